@@ -1,0 +1,58 @@
+# One non-recursive build. Each folder lists its own files in a build.am, included below.
+ACLOCAL_AMFLAGS = -I m4
+
+WARNINGS = -Wall -Wextra -Wshadow -Wformat=2 -Wstrict-prototypes -Wmissing-prototypes \
+	-Wold-style-definition -Wwrite-strings -Wundef -Wvla -Wpointer-arith -Wconversion \
+	-Wno-sign-conversion $(WERROR)
+AM_CPPFLAGS = -D_GNU_SOURCE -I$(top_srcdir)/include -I$(top_srcdir)/src -I$(top_srcdir)/tests \
+	-DBINDIR='"$(bindir)"' -DPKGLIBDIR='"$(pkglibdir)"' -DPKGLIBEXECDIR='"$(pkglibexecdir)"' \
+	-DSYSCONFDIR='"$(sysconfdir)"' \
+	$(ZMQ_CFLAGS) $(MSGPACK_CFLAGS) $(OPENSSL_CFLAGS) $(INIH_CFLAGS) $(JANSSON_CFLAGS) \
+	$(CMOCKA_CFLAGS)
+AM_CFLAGS = -std=gnu11 -pthread -fvisibility=hidden -fstack-protector-strong $(WARNINGS) $(SANITIZE)
+AM_LDFLAGS = -pthread $(SANITIZE)
+
+bin_PROGRAMS =
+pkglibexec_PROGRAMS =
+noinst_PROGRAMS =
+check_PROGRAMS =
+EXTRA_PROGRAMS =
+lib_LTLIBRARIES =
+pkglib_LTLIBRARIES =
+noinst_LTLIBRARIES =
+check_LTLIBRARIES =
+TESTS =
+CLEANFILES =
+EXTRA_DIST = README.md docs scripts
+
+TEST_EXTENSIONS = .sh
+SH_LOG_COMPILER = bash
+AM_TESTS_ENVIRONMENT = export BUILD_DIR='$(abs_top_builddir)' SOURCE_DIR='$(abs_top_srcdir)' \
+	SANITIZERS='$(SANITIZERS)' ASAN_OPTIONS=verify_asan_link_order=0;
+
+# Compiled-in folders change with --prefix, and make does not notice that by itself.
+src/base/paths.lo: Makefile
+
+include src/base/build.am
+include src/config/build.am
+include src/driver/build.am
+include src/client/build.am
+include src/sm/build.am
+include src/bridge/mesh/build.am
+include src/bridge/build.am
+include src/node/build.am
+include src/cli/build.am
+include conf/build.am
+include examples/build.am
+include bench/build.am
+include tests/base/build.am
+include tests/config/build.am
+include tests/driver/build.am
+include tests/conformance/build.am
+include tests/client/build.am
+include tests/sm/build.am
+include tests/mesh/build.am
+include tests/bridge/build.am
+include tests/node/build.am
+include tests/cli/build.am
+include tests/cluster/build.am

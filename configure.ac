@@ -1,0 +1,52 @@
+AC_PREREQ([2.69])
+AC_INIT([bindermesh], [0.1.0])
+AC_CONFIG_SRCDIR([src/base/log.c])
+AC_CONFIG_AUX_DIR([build-aux])
+AC_CONFIG_MACRO_DIRS([m4])
+AM_INIT_AUTOMAKE([1.14 foreign subdir-objects tar-ustar -Wall -Wno-portability])
+AM_SILENT_RULES([yes])
+
+AC_PROG_CC
+AM_PROG_AR
+LT_INIT([disable-static])
+PKG_PROG_PKG_CONFIG
+PKG_INSTALLDIR
+
+dnl BM_REQUIRE(VARIABLE, MODULES, DEBIAN-PACKAGE)
+AC_DEFUN([BM_REQUIRE], [PKG_CHECK_MODULES([$1], [$2], [],
+    [AC_MSG_ERROR([$2 is missing: install the package $3])])])
+BM_REQUIRE([ZMQ], [libzmq >= 4.3], [libzmq3-dev])
+PKG_CHECK_MODULES([MSGPACK], [msgpack-c], [],
+    [BM_REQUIRE([MSGPACK], [msgpack >= 3], [libmsgpack-dev])])
+BM_REQUIRE([OPENSSL], [openssl >= 3], [libssl-dev])
+BM_REQUIRE([INIH], [inih], [libinih-dev])
+BM_REQUIRE([JANSSON], [jansson >= 2.13], [libjansson-dev])
+AC_CHECK_HEADER([uthash.h], [],
+    [AC_MSG_ERROR([uthash.h is missing: install the package uthash-dev])])
+AC_CHECK_HEADER([linux/android/binder.h], [],
+    [AC_MSG_ERROR([linux/android/binder.h is missing: install the package linux-libc-dev])])
+
+PKG_CHECK_MODULES([CMOCKA], [cmocka], [have_cmocka=yes], [have_cmocka=no
+    AC_MSG_WARN([cmocka is missing: make check needs the package libcmocka-dev])])
+PKG_CHECK_MODULES([SYSTEMD], [libsystemd], [have_systemd=yes], [have_systemd=no
+    AC_MSG_NOTICE([libsystemd is missing: the D-Bus benchmark needs the package libsystemd-dev])])
+AM_CONDITIONAL([HAVE_SYSTEMD], [test "$have_systemd" = yes])
+
+AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat warnings as errors])])
+AS_IF([test "$enable_werror" = yes], [WERROR=-Werror])
+AC_SUBST([WERROR])
+
+AC_ARG_ENABLE([sanitizers],
+    [AS_HELP_STRING([--enable-sanitizers=LIST], [build with, for example, address,undefined])],
+    [SANITIZE="-fsanitize=$enableval -fno-sanitize-recover=all -fno-omit-frame-pointer"
+     SANITIZERS=$enableval])
+AC_SUBST([SANITIZE])
+AC_SUBST([SANITIZERS])
+
+AC_ARG_ENABLE([fuzzers],
+    [AS_HELP_STRING([--enable-fuzzers], [build the libFuzzer targets (needs CC=clang)])])
+AS_IF([test "$enable_fuzzers" = yes], [SANITIZE="$SANITIZE -fsanitize=fuzzer-no-link"])
+AM_CONDITIONAL([FUZZERS], [test "$enable_fuzzers" = yes])
+
+AC_CONFIG_FILES([Makefile])
+AC_OUTPUT

@@ -1,0 +1,32 @@
+/* Where a node's runtime files and the installed helpers are. */
+#pragma once
+
+#include <limits.h>
+
+/* Attaches a program to a node; `bindermesh run` and bindermeshd set it for what they start. */
+#define RUNTIME_DIR_VARIABLE "BINDERMESH_RUNTIME_DIR"
+#define SYSTEM_RUNTIME_DIR "/run/bindermesh"
+
+/* In the runtime folder: the userspace driver's socket, or else a link to the kernel's device. */
+#define RUNTIME_BROKER_SOCKET "broker"
+#define RUNTIME_DEVICE_LINK "device"
+
+typedef enum Helper {
+    HELPER_BROKER,
+    HELPER_SERVICEMANAGER,
+    HELPER_BRIDGE,
+    HELPER_PRELOAD,
+} Helper;
+
+/* All return 0 or a negative errno. */
+
+int paths_join(char out[PATH_MAX], const char *folder, const char *name);
+
+/* Where this user's node lives by default: the system folder for root, else a private one. */
+int paths_default_runtime_dir(char out[PATH_MAX]);
+
+/* Where a program looks: the variable, else this user's node if it has one, else the system's. */
+int paths_find_runtime_dir(char out[PATH_MAX]);
+
+/* Looks beside the running program, then where it was installed, even if that has been moved. */
+int paths_find_helper(char out[PATH_MAX], Helper helper);

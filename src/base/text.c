@@ -1,0 +1,62 @@
+#include "base/text.h"
+#include <stdbool.h>
+#include <stdio.h>
+#include <string.h>
+
+size_t text_decode_utf8(const char *text, size_t size, uint32_t *character) {
+    static const uint32_t smallest[] = {0, 0, 0x80, 0x800, 0x10000};
+    const uint8_t *bytes = (const uint8_t *)text;
+    if (size == 0)
+        return 0;
+    if (bytes[0] < 0x80) {
+        *character = bytes[0];
+        return 1;
+    }
+    if (bytes[0] < 0xc0 || bytes[0] >= 0xf8)
+        return 0;
+    const size_t length = bytes[0] >= 0xf0 ? 4 : bytes[0] >= 0xe0 ? 3 : 2;
+    if (length > size)
+        return 0;
+    uint32_t value = bytes[0] & (0x7fU >> length);
+    for (size_t i = 1; i < length; i++) {
+        if ((bytes[i] & 0xc0) != 0x80)
+            return 0;
+        value = value << 6 | (bytes[i] & 0x3fU);
+    }
+    if (value < smallest[length] || value > 0x10ffff || (value >= 0xd800 && value <= 0xdfff))
+        return 0;
+    *character = value;
+    return length;
+}
+
+static bool is_plain(uint32_t character) {
+    const bool control = character < 0x20 || (character >= 0x7f && character <= 0x9f);
+    const bool layout = (character >= 0x2028 && character <= 0x202e) ||
+                        (character >= 0x2066 && character <= 0x2069);
+    return !control && !layout;
+}
+
+char *text_escape(char *out, size_t out_size, const char *text, size_t size) {
+    size_t used = 0;
+    size_t cut = 0; /* the last boundary after which "..." still fits */
+    for (size_t at = 0; at < size;) {
+        uint32_t character = 0;
+        const size_t length = text_decode_utf8(text + at, size - at, &character);
+        const bool plain = length > 0 && is_plain(character);
+        const size_t needed = plain ? length : 4;
+        if (used + needed >= out_size) {
+            memcpy(out + cut, "...", 4);
+            return out;
+        }
+        if (plain)
+            memcpy(out + used, text + at, length);
+        else
+            snprintf(out + used, 5, "\\x%02x", (uint8_t)text[at]);
+        at += plain ? length : 1;
+        used += needed;
+        if (used + 4 <= out_size)
+            cut = used;
+    }
+    out[used] = '\0';
+    return out;
+}

@@ -1,0 +1,38 @@
+/* The kernel's binder header, and the names that headers older than Linux 6.12 lack. */
+#pragma once
+
+#include <linux/android/binder.h>
+#include <stdint.h>
+#include <sys/ioctl.h>
+
+/* The header's commands are enumerators, so these take names of their own. */
+typedef struct AbiFrozenState {
+    binder_uintptr_t cookie;
+    uint32_t is_frozen;
+    uint32_t reserved;
+} AbiFrozenState;
+
+#define ABI_BR_TRANSACTION_PENDING_FROZEN _IO('r', 20)
+#define ABI_BR_FROZEN_BINDER _IOR('r', 21, AbiFrozenState)
+#define ABI_BR_CLEAR_FREEZE_NOTIFICATION_DONE _IOR('r', 22, binder_uintptr_t)
+#define ABI_BC_REQUEST_FREEZE_NOTIFICATION _IOW('c', 19, struct binder_handle_cookie)
+#define ABI_BC_CLEAR_FREEZE_NOTIFICATION _IOW('c', 20, struct binder_handle_cookie)
+#define ABI_BC_FREEZE_NOTIFICATION_DONE _IOW('c', 21, binder_uintptr_t)
+
+/* The devices of one host. Each has its own handle 0, and objects do not cross between them. */
+typedef enum Domain {
+    DOMAIN_BINDER,
+    DOMAIN_HWBINDER,
+    DOMAIN_VNDBINDER,
+    DOMAIN_COUNT,
+} Domain;
+
+static inline const char *domain_name(Domain domain) {
+    static const char *const names[DOMAIN_COUNT] = {"binder", "hwbinder", "vndbinder"};
+    return names[domain];
+}
+
+enum {
+    /* bindermeshd draws this many random bytes, by which the bridge proves itself. */
+    BRIDGE_TOKEN_SIZE = 32
+};

@@ -1,0 +1,58 @@
+/*
+ * An endpoint opened with ENDPOINT_DRIVEN, for a program that keeps many calls in flight from one
+ * event loop. Its binder threads are strands: each has a call stack and a queue as a thread has,
+ * but no thread of the system, and never waits. The loop is:
+ *
+ *     endpoint_wake(endpoint);
+ *     while (work comes, or spinning pays)
+ *         while ((strand = endpoint_next_strand(endpoint)))
+ *             strand_write_read(strand, ...);
+ *     if (endpoint_sleep(endpoint, &deadline))
+ *         wait for endpoint_fd(endpoint), the loop's other descriptors, or the deadline;
+ *
+ * Between wake and sleep neither side makes a system call for a call without objects. Sending
+ * objects, and the first call to a process, wait for the broker's answer and for nobody else.
+ */
+#pragma once
+
+#include "driver/endpoint/endpoint.h"
+
+typedef struct Strand Strand;
+
+/* Gives NULL when memory runs out. `owner` is the caller's, and comes back from strand_owner. */
+Strand *strand_new(Endpoint *endpoint, void *owner);
+/* As BINDER_THREAD_EXIT: the calls that it was serving get BR_DEAD_REPLY. */
+void strand_free(Strand *strand);
+void *strand_owner(const Strand *strand);
+
+/*
+ * As BINDER_WRITE_READ with O_NONBLOCK. A strand whose read gave -EAGAIN counts as waiting: with
+ * an empty call stack it is offered the process's work, otherwise only its own.
+ */
+int strand_write_read(Strand *strand, struct binder_write_read *exchange);
+/* As BINDER_GET_EXTENDED_ERROR. */
+struct binder_extended_error strand_take_error(Strand *strand);
+
+/* Looks at the links, and returns a waiting strand that now has something to read, or NULL. */
+Strand *endpoint_next_strand(Endpoint *endpoint);
+
+/* The loop is running: senders need not ring. Also call it whenever the descriptor is readable. */
+void endpoint_wake(Endpoint *endpoint);
+/*
+ * The loop is about to wait; false means that work came and it must not. Lowers `*deadline`
+ * (see clock_now) if the endpoint has housekeeping to do by then.
+ */
+bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline);
+
+/* Gains the two powers below. -EPERM: that is not the token which the broker was started with. */
+int endpoint_claim_bridge(Endpoint *endpoint, const uint8_t token[BRIDGE_TOKEN_SIZE]);
+
+/*
+ * Kills one local object as if its process had died: holders get their death notices, and later
+ * calls get BR_DEAD_REPLY. BR_RELEASE and BR_DECREFS follow once the calls already queued for it
+ * are freed. Do not send that pointer again. -ENOENT: the driver does not know the pointer.
+ */
+int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer);
+
+/* The strand's later calls and replies arrive with this sender_euid; (uid_t)-1 is the real one. */
+int strand_set_uid(Strand *strand, uid_t uid);
