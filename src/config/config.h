@@ -1,0 +1,174 @@
+/*
+ * The conf file, parsed and checked once into plain structs.
+ *
+ * Defaults are filled in, [mesh] is folded into each peer, paths are absolute with %n replaced,
+ * and users and groups are numbers. A Config owns all that it points to and does not change.
+ */
+#pragma once
+
+#include "base/buffer.h"
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+#define CONFIG_VARIABLE "BINDERMESH_CONF"
+
+enum {
+    CONFIG_DEFAULT_PORT = 7411,
+    CONFIG_NAME_MAX = 253,   /* a node's name: as long as a host name may be */
+    CONFIG_NOBODY = 65534,   /* the uid of an unmapped remote caller */
+    CONFIG_ERROR_SIZE = 2048 /* room for any message of this folder */
+};
+
+/* Followed by NULL whenever `count` is not 0. */
+typedef struct Strings {
+    const char **items;
+    size_t count;
+} Strings;
+
+typedef struct Address {
+    const char *host; /* a name, IPv4, or IPv6 without brackets; NULL if there is no address */
+    uint16_t port;
+} Address;
+
+typedef struct Account {
+    bool is_set; /* if not, the rest is 0 */
+    uid_t uid;
+    gid_t gid;
+} Account;
+
+typedef enum DriverChoice {
+    DRIVER_AUTO,
+    DRIVER_USERSPACE,
+    DRIVER_KERNEL,
+} DriverChoice;
+
+typedef struct NodeConfig {
+    const char *name;
+    Address listen;          /* no host: no port is opened */
+    const char *runtime_dir; /* NULL if the file names none: see base/paths.h */
+    DriverChoice driver;
+    const char *device;
+    const char *android; /* "4" to "16", or "15a", "15b", "15c" */
+    Account user;
+    bool servicemanager; /* whether the node starts its own */
+    bool vndbinder;      /* whether it starts a second one, for vndbinder */
+    bool spin;
+} NodeConfig;
+
+/* Paths. Either `ca`, `cert` and `key` are all set or none is; `crl` may be NULL. */
+typedef struct TlsConfig {
+    const char *ca;
+    const char *cert;
+    const char *key;
+    const char *crl;
+} TlsConfig;
+
+typedef struct UidMapping {
+    uid_t theirs;
+    uid_t ours;
+} UidMapping;
+
+typedef struct UidMap {
+    UidMapping *items;
+    size_t count;
+} UidMap;
+
+typedef struct PeerConfig {
+    const char *name;
+    Address address; /* no host: this peer dials us */
+    Strings exports; /* globs */
+    Strings imports; /* globs */
+    UidMap uid_map;
+    uint64_t heartbeat_ns;
+    uint64_t timeout_ns; /* at least twice the heartbeat */
+} PeerConfig;
+
+typedef enum PrincipalKind {
+    PRINCIPAL_EVERYONE, /* "*" */
+    PRINCIPAL_USER,     /* "alice", "1000" */
+    PRINCIPAL_GROUP,    /* "@finance", "@50" */
+    PRINCIPAL_LABEL,    /* "label:GLOB" */
+} PrincipalKind;
+
+typedef struct Principal {
+    PrincipalKind kind;
+    uint32_t id;       /* the uid or gid */
+    const char *label; /* the glob, for PRINCIPAL_LABEL */
+} Principal;
+
+typedef struct Principals {
+    bool is_set; /* if not, the default holds; set but empty means nobody */
+    Principal *items;
+    size_t count;
+} Principals;
+
+typedef struct AccessConfig {
+    const char *title; /* the patterns as one text, to name the rule: [access TITLE] */
+    Strings patterns;
+    Principals add;
+    Principals find;
+    Principals list;
+} AccessConfig;
+
+typedef struct ServiceConfig {
+    const char *name;
+    Strings exec; /* the arguments; a program without a slash is looked for in PATH */
+    Account user;
+    bool critical;
+    Strings onrestart; /* names of other [service] sections */
+    Strings provides;  /* exact binder names; each belongs to one service */
+} ServiceConfig;
+
+typedef struct Config {
+    const char *path; /* the file, absolute; NULL if there is none */
+    NodeConfig node;
+    TlsConfig tls;
+    PeerConfig *peers; /* in file order, without the node's own entry */
+    size_t n_peers;
+    AccessConfig *rules; /* in file order */
+    size_t n_rules;
+    ServiceConfig *services; /* in file order */
+    size_t n_services;
+    struct Arena *arena;
+} Config;
+
+/* "FILE:LINE: what is wrong; what was expected". It holds the file's bytes: show it with log_*. */
+typedef struct ConfigError {
+    char text[CONFIG_ERROR_SIZE];
+} ConfigError;
+
+/*
+ * `path` (-c) and `name` (--name) may be NULL. Without a path it tries CONFIG_VARIABLE, then the
+ * installed file; only that one may be missing, which gives the defaults.
+ * Returns 0, or a negative errno with `error` filled in.
+ */
+int config_load(Config **config, const char *path, const char *name, ConfigError *error);
+
+/* The same from bytes, as if read from the file `path`. */
+int config_parse(Config **config, const void *bytes, size_t size, const char *path,
+                 const char *name, ConfigError *error);
+
+void config_free(Config *config);
+
+static inline void config_free_pointer(Config **config) {
+    config_free(*config);
+}
+#define AUTO_CONFIG CLEANUP(config_free_pointer)
+
+/* Appends the effective settings as a conf file that parses to the same Config. 0 or -ENOMEM. */
+int config_print(const Config *config, Buffer *text);
+
+/* These give NULL if there is none. Node names compare without regard to letter case. */
+const PeerConfig *config_find_peer(const Config *config, const char *name);
+const AccessConfig *config_find_rule(const Config *config, const char *binder_name);
+const ServiceConfig *config_find_provider(const Config *config, const char *binder_name);
+
+/* Whether any of the globs matches. `*` matches dots and slashes too. */
+bool config_matches(const Strings *patterns, const char *binder_name);
+
+/* Our uid for a caller from that peer: the mapped one, else CONFIG_NOBODY. */
+uid_t config_map_uid(const PeerConfig *peer, uid_t theirs);
+
+/* Letters, digits, '.', '-' and '_', starting with a letter or digit; up to CONFIG_NAME_MAX. */
+bool config_is_node_name(const char *name);
