@@ -1,0 +1,60 @@
+/* A command of the `bindermesh` program. Its one description drives parsing and help alike. */
+#pragma once
+
+#include "base/macros.h"
+#include <jansson.h>
+#include <stdbool.h>
+
+typedef enum ExitStatus {
+    EXIT_DONE = 0,
+    EXIT_FAILED = 1,
+    EXIT_USAGE = 2, /* wrong usage or conf */
+} ExitStatus;
+
+enum {
+    COMMAND_MAX_OPTIONS = 6,
+    COMMAND_ANY_NUMBER = -1,
+};
+
+typedef struct Option {
+    const char *name;  /* without the dashes */
+    const char *value; /* its name in the help, such as "SECONDS"; NULL for a switch */
+    const char *help;
+} Option;
+
+typedef struct Invocation Invocation;
+
+typedef struct Command {
+    const char *name;
+    const char *arguments; /* for the usage line; a newline starts another form */
+    const char *summary;   /* one short line */
+    const char *details;   /* lines of at most 80 columns, or NULL */
+    const char *example;   /* whole command lines, one to a line */
+    Option options[COMMAND_MAX_OPTIONS];
+    int min_arguments;
+    int max_arguments;
+    /* If not 0, all that follows this many arguments is an argument, even if it has dashes. */
+    int verbatim_after;
+    bool reports; /* takes --json */
+    ExitStatus (*run)(const Invocation *invocation);
+} Command;
+
+struct Invocation {
+    const Command *command;
+    const char *conf_path; /* -c, or NULL */
+    const char *node_name; /* --name, or NULL */
+    bool json;
+    const char *values[COMMAND_MAX_OPTIONS];
+    int argc;    /* the arguments, without the command's name and its options */
+    char **argv; /* ends with NULL */
+};
+
+/* The option's value, "" for a switch that was given, or NULL. */
+const char *invocation_option(const Invocation *invocation, const char *name);
+
+/* Both log the message. The first points to the command's help too, and gives EXIT_USAGE. */
+ExitStatus command_misused(const Invocation *invocation, const char *format, ...) PRINTF_LIKE(2, 3);
+ExitStatus command_failed(const char *format, ...) PRINTF_LIKE(1, 2);
+
+/* Prints the value on one line and releases it. NULL counts as running out of memory. */
+ExitStatus command_print_json(json_t *value);

@@ -1,0 +1,57 @@
+/* What the project's own programs need of libbindermesh beyond its public interface. */
+#pragma once
+
+#include "client/device.h"
+#include "client/flat.h"
+#include <bindermesh/bindermesh.h>
+
+typedef struct Dialect Dialect;
+
+/* Records the text of bm_last_error, escaped, and returns `status`. */
+int error_set(int status, const char *format, ...) PRINTF_LIKE(2, 3);
+
+Device *connection_device(bm_connection *connection);
+const Dialect *connection_dialect(const bm_connection *connection);
+
+/* Takes handle 0 for a local object. -EBUSY: it is taken. -EPERM: it is bound to another user. */
+int object_become_context_manager(bm_object *object);
+/* The strong count of a proxy's node, or a status. Only the context manager may ask. */
+int object_strong_count(const bm_object *object);
+uint32_t object_handle(const bm_object *proxy);
+
+/* A parcel's two flat sides. The reader is good until the next write. */
+FlatReader *parcel_reader(bm_parcel *parcel);
+FlatWriter *parcel_writer(bm_parcel *parcel);
+
+/* How later objects are written and read. A reply is read in the form of its request. */
+FlatForm *parcel_form(bm_parcel *parcel);
+/* As bm_parcel_new, in a form other than the connection's. */
+bm_parcel *parcel_new_in_form(bm_connection *connection, const FlatForm *form,
+                              const char *interface);
+
+/*
+ * The object for what flat_read_object gave from this parcel; it lasts as long as the parcel.
+ * NULL for a null binder, and after a failure, which sticks in the parcel. A proxy takes the first
+ * `level` other than 0 as its stability.
+ */
+bm_object *parcel_resolve_object(bm_parcel *parcel, const struct flat_binder_object *flat,
+                                 uint8_t level);
+/* As bm_parcel_write_object, with this level in place of the object's own. */
+void parcel_write_object_at_level(bm_parcel *parcel, bm_object *object, uint8_t level);
+
+/* For CLEANUP. */
+static inline void connection_cleanup(bm_connection **connection) {
+    bm_disconnect(*connection);
+}
+
+static inline void object_cleanup(bm_object **object) {
+    bm_object_unref(*object);
+}
+
+static inline void parcel_cleanup(bm_parcel **parcel) {
+    bm_parcel_free(*parcel);
+}
+
+#define AUTO_DISCONNECT CLEANUP(connection_cleanup)
+#define AUTO_OBJECT CLEANUP(object_cleanup)
+#define AUTO_PARCEL CLEANUP(parcel_cleanup)
