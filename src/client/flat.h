@@ -6,32 +6,14 @@
 #pragma once
 
 #include "base/buffer.h"
+#include "client/dialect.h"
 #include "driver/abi.h"
 #include <bindermesh/types.h>
 
-/* The value is the number of words before the interface's name. */
-typedef enum TokenLayout {
-    TOKEN_POLICY = 1,      /* up to Android 9 */
-    TOKEN_WORK_SOURCE = 2, /* 10 */
-    TOKEN_MARKER = 3,      /* from 11 */
-} TokenLayout;
-
-typedef enum StabilityForm {
-    STABILITY_ABSENT,    /* up to Android 10 */
-    STABILITY_PLAIN,     /* 11, and from 13 */
-    STABILITY_VERSIONED, /* 12 */
-} StabilityForm;
-
-enum {
-    MARKER_SYSTEM = 0x53595354, /* "SYST" */
-    MARKER_VENDOR = 0x564e4452, /* "VNDR" */
-};
-
-/* What differs between Android releases in any parcel. */
+/* How a parcel's tokens and stability words are written. */
 typedef struct FlatForm {
-    TokenLayout token;
-    StabilityForm stability;
-    uint32_t marker; /* with TOKEN_MARKER */
+    const Dialect *dialect;
+    uint32_t marker; /* where the dialect's token has one */
 } FlatForm;
 
 /* A String16 where it lies. `units` is NULL for a null string. */
@@ -72,8 +54,8 @@ void flat_write_string(FlatWriter *writer, const char *text);
 void flat_write_token(FlatWriter *writer, const FlatForm *form, const char *interface);
 /* A binder, a handle or a descriptor. A null binder and handle 0 stay out of the offsets. */
 void flat_write_object(FlatWriter *writer, const struct flat_binder_object *object);
-/* The word after a binder. `level` is 0 after a null one. */
-void flat_write_stability(FlatWriter *writer, StabilityForm form, uint8_t level);
+/* The word after a binder. `level` is STABILITY_NONE after a null one. */
+void flat_write_stability(FlatWriter *writer, StabilityForm form, Stability level);
 
 FlatReader flat_reader_of_writer(const FlatWriter *writer);
 FlatReader flat_reader_of_transaction(const struct binder_transaction_data *transaction);
@@ -89,8 +71,8 @@ int32_t flat_read_i32(FlatReader *reader);
 int64_t flat_read_i64(FlatReader *reader);
 String16 flat_read_string16(FlatReader *reader);
 /*
- * Finds `interface` in a token of any layout, and sets `form->token` and `form->marker`. Leaves
- * `form->stability` alone, since a token does not settle it. Fails with BM_BAD_TYPE.
+ * Finds `interface` in a token of any layout, or fails with BM_BAD_TYPE. Sets the form's marker,
+ * and keeps its dialect if that has this layout; otherwise takes the newest one that has.
  */
 bool flat_read_token(FlatReader *reader, const char *interface, FlatForm *form);
 /*
@@ -98,8 +80,8 @@ bool flat_read_token(FlatReader *reader, const char *interface, FlatForm *form);
  * binder or handle 0. Anything else fails with BM_BAD_TYPE, and gives a null binder.
  */
 struct flat_binder_object flat_read_object(FlatReader *reader);
-/* Reads the word after a binder in either form, and returns its level, unchecked. */
-uint8_t flat_read_stability(FlatReader *reader, StabilityForm *seen);
+/* Reads the word after a binder in either form. An unknown level fails with BM_BAD_TYPE. */
+Stability flat_read_stability(FlatReader *reader, StabilityForm *seen);
 
 static inline bool flat_object_is_null(const struct flat_binder_object *object) {
     return object->hdr.type == BINDER_TYPE_BINDER && object->binder == 0;

@@ -5,13 +5,13 @@
 #include "client/flat.h"
 #include <bindermesh/bindermesh.h>
 
-typedef struct Dialect Dialect;
-
 /* Records the text of bm_last_error, escaped, and returns `status`. */
 int error_set(int status, const char *format, ...) PRINTF_LIKE(2, 3);
 
 Device *connection_device(bm_connection *connection);
+const DeviceAddress *connection_address(const bm_connection *connection);
 const Dialect *connection_dialect(const bm_connection *connection);
+void connection_set_dialect(bm_connection *connection, const Dialect *dialect);
 
 /* Takes handle 0 for a local object. -EBUSY: it is taken. -EPERM: it is bound to another user. */
 int object_become_context_manager(bm_object *object);
@@ -32,12 +32,12 @@ bm_parcel *parcel_new_in_form(bm_connection *connection, const FlatForm *form,
 /*
  * The object for what flat_read_object gave from this parcel; it lasts as long as the parcel.
  * NULL for a null binder, and after a failure, which sticks in the parcel. A proxy takes the first
- * `level` other than 0 as its stability.
+ * `level` other than STABILITY_NONE as its stability.
  */
 bm_object *parcel_resolve_object(bm_parcel *parcel, const struct flat_binder_object *flat,
-                                 uint8_t level);
+                                 Stability level);
 /* As bm_parcel_write_object, with this level in place of the object's own. */
-void parcel_write_object_at_level(bm_parcel *parcel, bm_object *object, uint8_t level);
+void parcel_write_object_at_level(bm_parcel *parcel, bm_object *object, Stability level);
 
 /* For CLEANUP. */
 static inline void connection_cleanup(bm_connection **connection) {
