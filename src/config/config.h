@@ -7,6 +7,7 @@
 #pragma once
 
 #include "base/buffer.h"
+#include "base/release.h"
 #include <stdbool.h>
 #include <stdint.h>
 #include <sys/types.h>
@@ -49,7 +50,7 @@ typedef struct NodeConfig {
     const char *runtime_dir; /* NULL if the file names none: see base/paths.h */
     DriverChoice driver;
     const char *device;
-    const char *android; /* "4" to "16", or "15a", "15b", "15c" */
+    Release android;
     Account user;
     bool servicemanager; /* whether the node starts its own */
     bool vndbinder;      /* whether it starts a second one, for vndbinder */
