@@ -5,5 +5,6 @@
 #pragma once
 
 #include <bindermesh/connection.h>
+#include <bindermesh/manager.h>
 #include <bindermesh/object.h>
 #include <bindermesh/parcel.h>
