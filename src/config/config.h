@@ -13,6 +13,8 @@
 #include <sys/types.h>
 
 #define CONFIG_VARIABLE "BINDERMESH_CONF"
+/* For messages: what config_is_node_name takes. */
+#define CONFIG_NAME_CHOICES "up to 253 letters, digits, '.', '-' and '_', first a letter or digit"
 
 enum {
     CONFIG_DEFAULT_PORT = 7411,
@@ -31,6 +33,9 @@ typedef struct Address {
     const char *host; /* a name, IPv4, or IPv6 without brackets; NULL if there is no address */
     uint16_t port;
 } Address;
+
+/* The uid of an Account for which only a group was given. */
+#define UID_UNCHANGED ((uid_t)-1)
 
 typedef struct Account {
     bool is_set; /* if not, the rest is 0 */
@@ -171,5 +176,6 @@ bool config_matches(const Strings *patterns, const char *binder_name);
 /* Our uid for a caller from that peer: the mapped one, else CONFIG_NOBODY. */
 uid_t config_map_uid(const PeerConfig *peer, uid_t theirs);
 
-/* Letters, digits, '.', '-' and '_', starting with a letter or digit; up to CONFIG_NAME_MAX. */
 bool config_is_node_name(const char *name);
+
+const char *driver_choice_name(DriverChoice driver);

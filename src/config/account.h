@@ -1,0 +1,10 @@
+/* Turning a process into a configured user. */
+#pragma once
+
+#include "config/config.h"
+
+/*
+ * Takes the account's uid and gid and its user's other groups, for good. The process still dies
+ * with its parent if it did before. Returns 0 or a negative errno.
+ */
+int account_become(const Account *account);

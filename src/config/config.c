@@ -1,0 +1,73 @@
+/* Finding the conf file, and looking things up in a Config. */
+#include "base/file.h"
+#include "config/parser.h"
+#include <ctype.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <fnmatch.h>
+#include <stdio.h>
+#include <string.h>
+
+#define INSTALLED_FILE SYSCONFDIR "/bindermesh/bindermesh.conf"
+
+int config_load(Config **config, const char *path, const char *name, ConfigError *error) {
+    const char *variable = secure_getenv(CONFIG_VARIABLE);
+    const bool is_named = path || (variable && *variable);
+    if (!path)
+        path = is_named ? variable : INSTALLED_FILE;
+
+    CLEANUP(buffer_deinit) Buffer bytes = {0};
+    const int r = file_read(path, CONFIG_MAX_SIZE, &bytes);
+    if (r == -ENOENT && !is_named)
+        return config_parse(config, "", 0, NULL, name, error);
+    if (r < 0) {
+        snprintf(error->text, sizeof error->text, "%.1000s: cannot read the conf file: %s", path,
+                 strerror(-r));
+        return r;
+    }
+    return config_parse(config, bytes.data, bytes.size, path, name, error);
+}
+
+const PeerConfig *config_find_peer(const Config *config, const char *name) {
+    for (size_t i = 0; i < config->n_peers; i++)
+        if (strcasecmp(config->peers[i].name, name) == 0)
+            return &config->peers[i];
+    return NULL;
+}
+
+const AccessConfig *config_find_rule(const Config *config, const char *binder_name) {
+    for (size_t i = 0; i < config->n_rules; i++)
+        if (config_matches(&config->rules[i].patterns, binder_name))
+            return &config->rules[i];
+    return NULL;
+}
+
+const ServiceConfig *config_find_provider(const Config *config, const char *binder_name) {
+    for (size_t i = 0; i < config->n_services; i++) {
+        const Strings *provides = &config->services[i].provides;
+        for (size_t j = 0; j < provides->count; j++)
+            if (strcmp(provides->items[j], binder_name) == 0)
+                return &config->services[i];
+    }
+    return NULL;
+}
+
+bool config_matches(const Strings *patterns, const char *binder_name) {
+    for (size_t i = 0; i < patterns->count; i++)
+        if (fnmatch(patterns->items[i], binder_name, 0) == 0)
+            return true;
+    return false;
+}
+
+uid_t config_map_uid(const PeerConfig *peer, uid_t theirs) {
+    for (size_t i = 0; i < peer->uid_map.count; i++)
+        if (peer->uid_map.items[i].theirs == theirs)
+            return peer->uid_map.items[i].ours;
+    return CONFIG_NOBODY;
+}
+
+bool config_is_node_name(const char *name) {
+    const size_t length =
+        strspn(name, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_");
+    return isalnum((uint8_t)name[0]) && name[length] == '\0' && length <= CONFIG_NAME_MAX;
+}
