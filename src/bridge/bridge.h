@@ -1,0 +1,26 @@
+/* The upper half of the bridge: names, objects, calls and streams, on top of sessions. */
+#pragma once
+
+#include "bridge/mesh/loop.h"
+#include "bridge/mesh/session.h"
+#include "config/handoff.h"
+#include <jansson.h>
+
+typedef struct Bridge Bridge;
+
+/*
+ * Opens the driver, on the thread that will run the loop. On failure it has logged why. A later
+ * fatal error ends the loop with a negative errno.
+ */
+int bridge_new(Bridge **bridge, Loop *loop, const HandoffFacts *facts, const Config *config);
+
+/* All sessions must be down. A negative result means that something was made and not freed. */
+int bridge_free(Bridge *bridge);
+
+SessionHandler *bridge_handler(Bridge *bridge);
+
+/* A Config must last until the next reload returns. Removed peers' sessions are down already. */
+void bridge_reload(Bridge *bridge, const Config *config);
+
+/* Adds counts to `status` and to each element of its "peers". */
+void bridge_report(Bridge *bridge, json_t *status, uid_t asker);
