@@ -28,7 +28,7 @@ BM_API void bm_disconnect(bm_connection *connection);
 
 /*
  * Chooses the Android release whose formats this connection writes, such as "9", "12" or "15b".
- * The default is $BINDERMESH_ANDROID, else the node's. Call it before other threads use it.
+ * The default is $BINDERMESH_ANDROID, else 16. Call it before other threads use it.
  */
 BM_API int bm_set_android(bm_connection *connection, const char *release);
 

@@ -5,6 +5,15 @@
 #include "client/flat.h"
 #include <bindermesh/bindermesh.h>
 
+/* Chooses the dialect of a new connection. */
+#define ANDROID_VARIABLE "BINDERMESH_ANDROID"
+
+/* What a connection has learned about its servicemanager. */
+typedef struct ManagerMemo {
+    _Atomic(const Dialect *) dialect;
+    _Atomic bool foreign;
+} ManagerMemo;
+
 /* Records the text of bm_last_error, escaped, and returns `status`. */
 int error_set(int status, const char *format, ...) PRINTF_LIKE(2, 3);
 
@@ -12,6 +21,10 @@ Device *connection_device(bm_connection *connection);
 const DeviceAddress *connection_address(const bm_connection *connection);
 const Dialect *connection_dialect(const bm_connection *connection);
 void connection_set_dialect(bm_connection *connection, const Dialect *dialect);
+/* Whether the dialect was set, by the program or by ANDROID_VARIABLE. */
+bool connection_dialect_is_chosen(const bm_connection *connection);
+/* All zeros at first, and again after the dialect is set. */
+ManagerMemo *connection_manager_memo(bm_connection *connection);
 
 /* Takes handle 0 for a local object. -EBUSY: it is taken. -EPERM: it is bound to another user. */
 int object_become_context_manager(bm_object *object);
@@ -38,6 +51,9 @@ bm_object *parcel_resolve_object(bm_parcel *parcel, const struct flat_binder_obj
                                  Stability level);
 /* As bm_parcel_write_object, with this level in place of the object's own. */
 void parcel_write_object_at_level(bm_parcel *parcel, bm_object *object, Stability level);
+
+/* Such as "illegal state", or NULL for an unknown code. */
+const char *exception_name(int32_t exception);
 
 /* For CLEANUP. */
 static inline void connection_cleanup(bm_connection **connection) {
