@@ -1,0 +1,166 @@
+/* The supervisor: setting the node up, and its event loop. */
+#include "base/log.h"
+#include "base/paths.h"
+#include "node/driver.h"
+#include "node/keeper.h"
+#include "node/node.h"
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/random.h>
+#include <sys/signalfd.h>
+#include <sys/wait.h>
+
+enum {
+    POLL_SIGNALS,
+    POLL_KEEPER,
+    POLL_FIRST_PROCESS,
+};
+
+static bool keeps_manager(const Node *node, Role role) {
+    const HandoffFacts facts = process_facts(node, role);
+    const bool present = driver_has_manager(&facts);
+    if (present)
+        log_info("%s already has a context manager, which stays", facts.device);
+    return present;
+}
+
+static int add_processes(Node *node) {
+    const NodeConfig *config = &node->settings.config->node;
+    node->facts.foreign_manager = !config->servicemanager || keeps_manager(node, ROLE_MANAGER);
+    const struct {
+        const char *name;
+        bool needed;
+    } daemons[] = {
+        [ROLE_BROKER] = {"broker", node->facts.driver == DRIVER_USERSPACE},
+        [ROLE_MANAGER] = {"servicemanager", !node->facts.foreign_manager},
+        [ROLE_VENDOR_MANAGER] = {"vndservicemanager",
+                                 config->vndbinder && !keeps_manager(node, ROLE_VENDOR_MANAGER)},
+        [ROLE_BRIDGE] = {"bridge", true},
+    };
+    for (Role role = 0; role < ARRAY_SIZE(daemons); role++)
+        if (daemons[role].needed && !process_new(node, role, daemons[role].name))
+            return -ENOMEM;
+    return reload_services(node, node->settings.config);
+}
+
+static int set_up(Node *node) {
+    HandoffFacts *facts = &node->facts;
+    if (getrandom(facts->token, sizeof facts->token, 0) != sizeof facts->token)
+        return -errno;
+    if (!node->settings.config->node.spin && setenv("BINDERMESH_SPIN", "0", 1) < 0)
+        return -errno;
+    if (facts->driver == DRIVER_KERNEL && symlink(facts->device, RUNTIME_DEVICE_LINK) < 0)
+        return -errno;
+    if (facts->driver == DRIVER_USERSPACE &&
+        (node->broker_fd = runtime_listen(RUNTIME_BROKER_SOCKET)) < 0)
+        return node->broker_fd;
+    return add_processes(node);
+}
+
+/* From the bottom up, so that a service is not blamed for the broker's death. */
+static void reap(Node *node, uint64_t now) {
+    siginfo_t info = {0};
+    while (waitid(P_ALL, 0, &info, WEXITED | WNOHANG | WNOWAIT) == 0 && info.si_pid != 0) {
+        bool known = false;
+        LIST_FOR_EACH (process, &node->processes, Process, link) {
+            int status = 0;
+            known |= process->pid == info.si_pid;
+            if (process->pid && waitpid(process->pid, &status, WNOHANG) > 0)
+                supervise_exit(node, process, status, now);
+        }
+        if (!known)
+            waitpid(info.si_pid, NULL, WNOHANG); /* an orphan that we adopted */
+        info.si_pid = 0;
+    }
+}
+
+static void read_signals(Node *node, int signal_fd) {
+    struct signalfd_siginfo signal;
+    while (read(signal_fd, &signal, sizeof signal) == sizeof signal) {
+        if (signal.ssi_signo == SIGHUP)
+            node->reload.requested = true;
+        else if (signal.ssi_signo != SIGCHLD)
+            supervise_stop(node, EXIT_SUCCESS);
+    }
+}
+
+static int watch(Buffer *fds, int fd) {
+    return buffer_append(fds, &(struct pollfd){.fd = fd, .events = POLLIN}, sizeof(struct pollfd));
+}
+
+static int wait_for_events(Node *node, int signal_fd, uint64_t due) {
+    CLEANUP(buffer_deinit) Buffer watched = {0};
+    int r = watch(&watched, signal_fd) ?: watch(&watched, node->keeper_fd);
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        const bool is_service = process->role == ROLE_SERVICE;
+        r = r ?: watch(&watched, is_service ? process->output.read_fd : process->control_fd);
+    }
+    if (r < 0)
+        return r;
+    struct pollfd *fds = (struct pollfd *)watched.data;
+    if (poll(fds, watched.size / sizeof *fds, clock_timeout_ms(due, clock_now())) < 0)
+        return errno == EINTR ? 0 : -errno;
+    if (fds[POLL_KEEPER].revents)
+        return -EOWNERDEAD;
+
+    const uint64_t now = clock_now();
+    const struct pollfd *next = &fds[POLL_FIRST_PROCESS];
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        const bool readable = next++->revents != 0;
+        if (readable && process->role == ROLE_SERVICE)
+            output_forward(&process->output, process->name);
+        else if (readable)
+            supervise_reports(node, process, now);
+        if (next == fds + watched.size / sizeof *fds)
+            break; /* a reload has just added the rest */
+    }
+    if (fds[POLL_SIGNALS].revents) {
+        read_signals(node, signal_fd);
+        reap(node, now);
+    }
+    return 0;
+}
+
+static bool all_are_down(const Node *node) {
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        if (process->state != PROCESS_DOWN)
+            return false;
+    }
+    return true;
+}
+
+static int serve(Node *node, int signal_fd) {
+    for (;;) {
+        const uint64_t due = supervise_step(node, clock_now());
+        if (node->stopping && all_are_down(node))
+            return 0;
+        if (node->ready && node->changed)
+            state_publish(node);
+        node->changed = false;
+        const int r = wait_for_events(node, signal_fd, due);
+        if (r < 0)
+            return r;
+    }
+}
+
+int node_run(Node *node, int signal_fd) {
+    const int r = set_up(node) ?: serve(node, signal_fd);
+    /* Top down, so that nothing lives to see its ground go and to say goodbye to peers. */
+    for (List *link = node->processes.previous; link != &node->processes; link = link->previous)
+        if (CONTAINER_OF(link, Process, link)->pid)
+            process_kill(CONTAINER_OF(link, Process, link));
+    keeper_sweep();
+    if (r == -EOWNERDEAD)
+        log_error("bindermeshd was killed; its processes have been ended");
+    else if (r < 0)
+        log_error("cannot run the node: %s", strerror(-r));
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        process_free(process);
+    }
+    settings_deinit(&node->reload.pending);
+    fd_close(&node->broker_fd);
+    fd_close(&node->status_fd);
+    return r < 0 ? EXIT_FAILURE : node->status;
+}

@@ -1,0 +1,168 @@
+/* bindermeshd: the command line, and what is done once before the node's processes start. */
+#include "base/file.h"
+#include "base/log.h"
+#include "node/driver.h"
+#include "node/keeper.h"
+#include "node/node.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <getopt.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+
+typedef enum Task {
+    TASK_RUN,
+    TASK_CHECK,
+    TASK_PRINT,
+    TASK_HELP,
+    TASK_VERSION,
+    TASK_MISUSED,
+} Task;
+
+static const char help[] =
+    "Usage: bindermeshd [-c FILE] [--name NODE] [--user USER] [--check | --print-config]\n"
+    "\n"
+    "Runs a bindermesh node in the foreground and logs on stderr.\n"
+    "SIGTERM stops it; SIGHUP reloads the conf file and the certificates.\n"
+    "\n"
+    "  -c, --config FILE  the conf file; by default $" CONFIG_VARIABLE ", then\n"
+    "                     " SYSCONFDIR "/bindermesh/bindermesh.conf\n"
+    "  --name NODE        this node's name, in place of the file's or the host's\n"
+    "  --user USER        whom the daemons become, if the file names nobody\n"
+    "  --check            only check the file and the certificates\n"
+    "  --print-config     only print the settings in effect\n"
+    "  -h, --help         print this text\n"
+    "  --version          print the version\n"
+    "\n"
+    "Exit status: 0 done, 1 failed, 2 wrong usage or conf.\n"
+    "\n"
+    "Example:\n"
+    "  bindermeshd -c cluster/bindermesh.conf --name alpha\n";
+
+static Task misused(const char *problem, const char *word) {
+    log_error("%s \"%s\"; see bindermeshd --help", problem, word);
+    return TASK_MISUSED;
+}
+
+static Task read_arguments(int argc, char **argv, Source *source) {
+    static const struct option options[] = {
+        {"config", required_argument, NULL, 'c'},        {"name", required_argument, NULL, 'n'},
+        {"user", required_argument, NULL, 'u'},          {"check", no_argument, NULL, TASK_CHECK},
+        {"print-config", no_argument, NULL, TASK_PRINT}, {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, TASK_VERSION},    {0},
+    };
+    Task task = TASK_RUN;
+    for (int option = 0; (option = getopt_long(argc, argv, ":c:h", options, NULL)) != -1;) {
+        if (option == 'c')
+            source->path = optarg;
+        else if (option == 'n')
+            source->name = optarg;
+        else if (option == 'u')
+            source->user = optarg;
+        else if (option == 'h')
+            return TASK_HELP;
+        else if (option == ':')
+            return misused("a value must follow", argv[optind - 1]);
+        else if (option == '?')
+            return misused("unknown option", argv[optind - 1]);
+        else if (task != TASK_RUN && task != (Task)option)
+            return misused("one task at a time, so no", argv[optind - 1]);
+        else
+            task = (Task)option;
+    }
+    return optind < argc ? misused("unexpected argument", argv[optind]) : task;
+}
+
+static int print(const char *text) {
+    const int r = file_write_all(STDOUT_FILENO, text, strlen(text));
+    if (r < 0)
+        log_error("cannot write the output: %s", strerror(-r));
+    return r < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+static int print_config(const Config *config) {
+    CLEANUP(buffer_deinit) Buffer text = {0};
+    if (config_print(config, &text) == 0)
+        return print((const char *)text.data);
+    log_error("%s", strerror(ENOMEM));
+    return EXIT_FAILURE;
+}
+
+static int reject(const ConfigError *error) {
+    log_error("%s", error->text);
+    return EXIT_USAGE;
+}
+
+static int check(const Node *node) {
+    const Config *config = node->settings.config;
+    ConfigError error;
+    if (settings_check_tls(&node->settings, &node->facts, &error) < 0)
+        return reject(&error);
+    log_info("%s: good for node %s, with %zu peer%s", config->path ?: "no conf file",
+             config->node.name, config->n_peers, config->n_peers == 1 ? "" : "s");
+    return EXIT_SUCCESS;
+}
+
+static int run(Node *node, int signal_fd) {
+    /* Reloads happen in the runtime folder, and the Config that holds this path will be freed. */
+    const Config *config = node->settings.config;
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s", config->path ?: "");
+    if (driver_choose(config, &node->facts) < 0 ||
+        runtime_open(&node->runtime, config->node.runtime_dir) < 0)
+        return EXIT_FAILURE;
+
+    int status = EXIT_FAILURE;
+    node->keeper_pid = getpid();
+    node->source.path = config->path ? path : NULL;
+    const int r = keeper_fork(signal_fd, &node->keeper_fd, &status);
+    if (r < 0)
+        log_error("cannot start the supervisor: %s", strerror(-r));
+    if (r == 0)
+        status = node_run(node, signal_fd);
+    node->source.path = NULL;
+    runtime_close(&node->runtime);
+    return status;
+}
+
+static int perform(Node *node, Task task) {
+    /* From here on a SIGHUP waits its turn, and does not end a node that is starting. */
+    AUTO_CLOSE int signal_fd = task == TASK_RUN ? keeper_catch_signals() : -1;
+    if (task == TASK_RUN && signal_fd < 0) {
+        log_error("cannot catch signals: %s", strerror(-signal_fd));
+        return EXIT_FAILURE;
+    }
+    ConfigError error;
+    if (settings_load_conf(&node->settings, &node->source, &error) < 0)
+        return reject(&error);
+    if (task == TASK_PRINT)
+        return print_config(node->settings.config);
+    if (settings_complete(&node->settings, &error) < 0)
+        return reject(&error);
+    settings_choose_accounts(node->settings.config, &node->facts);
+    return task == TASK_CHECK ? check(node) : run(node, signal_fd);
+}
+
+/* Otherwise a socket could take the place of stderr, and get the log. */
+static void fill_standard_fds(void) {
+    int fd = -1;
+    while ((fd = open("/dev/null", O_RDWR)) >= 0 && fd <= STDERR_FILENO)
+        continue;
+    fd_close(&fd);
+}
+
+int main(int argc, char **argv) {
+    log_set_name("bindermeshd");
+    fill_standard_fds();
+    Node node = {.broker_fd = -1, .status_fd = -1, .keeper_fd = -1};
+    list_init(&node.processes);
+    const Task task = read_arguments(argc, argv, &node.source);
+    if (task == TASK_MISUSED)
+        return EXIT_USAGE;
+    if (task == TASK_HELP || task == TASK_VERSION)
+        return print(task == TASK_HELP ? help : "bindermeshd " PACKAGE_VERSION "\n");
+    const int status = perform(&node, task);
+    settings_deinit(&node.settings);
+    return status;
+}

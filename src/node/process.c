@@ -1,0 +1,137 @@
+/* One supervised process: starting it, signalling it, and clearing up after it. */
+#include "base/log.h"
+#include "node/driver.h"
+#include "node/node.h"
+#include "node/spawn.h"
+#include <errno.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+
+#define START_PATIENCE (60 * NS_PER_SECOND)
+#define SERVICE_STOP_PATIENCE (5 * NS_PER_SECOND)
+#define DAEMON_STOP_PATIENCE (10 * NS_PER_SECOND)
+
+Process *process_new(Node *node, Role role, const char *name) {
+    Process *process = malloc(sizeof *process);
+    if (!process)
+        return NULL;
+    *process = (Process){.role = role, .control_fd = -1, .output = OUTPUT_CLOSED};
+    snprintf(process->name, sizeof process->name, "%s", name);
+    list_append(&node->processes, &process->link);
+    return process;
+}
+
+void process_free(Process *process) {
+    list_unlink(&process->link);
+    fd_close(&process->control_fd);
+    output_close(&process->output);
+    free(process);
+}
+
+Process *process_find(const Node *node, Role role, const char *name) {
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        if (process->role == role && (!name || strcmp(process->name, name) == 0))
+            return process;
+    }
+    return NULL;
+}
+
+HandoffFacts process_facts(const Node *node, Role role) {
+    const Config *config = node->settings.config;
+    HandoffFacts facts = node->facts;
+    facts.become = role == ROLE_BRIDGE ? account_of_bridge(config) : account_of_daemons(config);
+    if (role == ROLE_VENDOR_MANAGER) {
+        driver_locate(&facts, DOMAIN_VNDBINDER);
+        facts.foreign_manager = false;
+    }
+    return facts;
+}
+
+static pid_t launch_service(const Node *node, Process *process) {
+    const int r = output_open(&process->output);
+    if (r < 0)
+        return r;
+    return spawn_service(&(ServiceLaunch){
+        .command = &process->service->exec,
+        .account = account_of_service(node->settings.config, process->service),
+        .conf_path = node->settings.config->path,
+        .runtime_dir = node->runtime.path,
+        .preload = node->facts.driver == DRIVER_USERSPACE,
+        .output_fd = process->output.write_fd,
+    });
+}
+
+static pid_t launch_bridge(Node *node, Process *process, const HandoffFacts *facts) {
+    if (node->status_fd < 0)
+        node->status_fd = runtime_listen(RUNTIME_BRIDGE_SOCKET);
+    if (node->status_fd < 0)
+        return node->status_fd;
+    node->reload.asked = node->reload.pending.config != NULL;
+    return spawn_daemon(HELPER_BRIDGE, facts, reload_newest(node), node->status_fd,
+                        &process->control_fd);
+}
+
+static pid_t launch(Node *node, Process *process) {
+    const HandoffFacts facts = process_facts(node, process->role);
+    switch (process->role) {
+    case ROLE_BROKER:
+        return spawn_broker(node->broker_fd, facts.token, &facts.become);
+    case ROLE_BRIDGE:
+        return launch_bridge(node, process, &facts);
+    case ROLE_SERVICE:
+        return launch_service(node, process);
+    default:
+        return spawn_daemon(HELPER_SERVICEMANAGER, &facts, &node->settings, -1,
+                            &process->control_fd);
+    }
+}
+
+int process_start(Node *node, Process *process, uint64_t now) {
+    process->started = now;
+    process->failed = false;
+    process->refused = false;
+    const pid_t pid = launch(node, process);
+    if (pid < 0)
+        return pid;
+    /* The child does this too; whichever is first, no signal to the group gets lost. */
+    setpgid(pid, pid);
+    process->pid = pid;
+    process->starts++;
+    /* The broker's socket listens already, and its clients wait there. */
+    process->state = process->control_fd < 0 ? PROCESS_RUNNING : PROCESS_STARTING;
+    process->deadline = now + START_PATIENCE;
+    log_info("started %s%s (pid %d)", process->role == ROLE_SERVICE ? "service " : "",
+             process->name, pid);
+    return 0;
+}
+
+/* The process may have left its group. */
+static void send_signal(const Process *process, int number) {
+    kill(-process->pid, number);
+    if (getpgid(process->pid) != process->pid)
+        kill(process->pid, number);
+}
+
+void process_stop(Process *process, uint64_t now) {
+    process->state = PROCESS_STOPPING;
+    process->deadline =
+        now + (process->role == ROLE_SERVICE ? SERVICE_STOP_PATIENCE : DAEMON_STOP_PATIENCE);
+    /* SIGCONT first: later it could cancel the stop by which a leak checker attaches at exit. */
+    send_signal(process, SIGCONT);
+    send_signal(process, SIGTERM);
+}
+
+void process_kill(Process *process) {
+    process->deadline = UINT64_MAX;
+    send_signal(process, SIGKILL);
+}
+
+void process_ended(Process *process) {
+    kill(-process->pid, SIGKILL);
+    output_flush(&process->output, process->name);
+    fd_close(&process->control_fd);
+    process->state = PROCESS_DOWN;
+    process->pid = 0;
+    process->stale = false;
+}

@@ -1,0 +1,23 @@
+/* The runtime folder: made safe, locked for one node, and emptied afterwards. */
+#pragma once
+
+#include <limits.h>
+#include <stdbool.h>
+
+typedef struct Runtime {
+    char path[PATH_MAX];
+    int lock_fd;
+    int made; /* how many folders, counted from the end of the path, are ours to remove */
+} Runtime;
+
+/*
+ * `path` is absolute, or NULL for this user's default. The folder becomes the current one, so that
+ * nobody can swap it by renaming one above. On failure it has logged why.
+ */
+int runtime_open(Runtime *runtime, const char *path);
+
+/* Removes what a node puts there, and then the folder. Harmless if another process just has. */
+void runtime_close(Runtime *runtime);
+
+/* Returns a listening socket that anyone who reaches the folder may use, or logs why not. */
+int runtime_listen(const char *name);

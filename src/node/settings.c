@@ -1,0 +1,164 @@
+#include "node/settings.h"
+#include "base/file.h"
+#include "base/log.h"
+#include "config/handoff-wire.h"
+#include "node/spawn.h"
+#include <errno.h>
+#include <poll.h>
+#include <pwd.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+
+enum {
+    TLS_FILE_MAX_SIZE = 16 << 20,
+    CHECK_TIMEOUT_MS = 60000,
+};
+
+PRINTF_LIKE(3, 4)
+static int fail(ConfigError *error, const Config *config, const char *format, ...) {
+    const int used =
+        config->path ? snprintf(error->text, sizeof error->text, "%.1000s: ", config->path) : 0;
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(error->text + used, sizeof error->text - (size_t)used, format, arguments);
+    va_end(arguments);
+    return -EINVAL;
+}
+
+int settings_load_conf(Settings *settings, const Source *source, ConfigError *error) {
+    *settings = (Settings){0};
+    const int r = config_load(&settings->config, source->path, source->name, error);
+    if (r < 0 || !source->user)
+        return r;
+    Account *account = &settings->config->node.user;
+    if (account->is_set && account->uid != UID_UNCHANGED)
+        return 0;
+    const struct passwd *user = getpwnam(source->user);
+    if (!user) {
+        snprintf(error->text, sizeof error->text,
+                 "--user: bad value \"%s\": expected a user of this host", source->user);
+        return -EINVAL;
+    }
+    *account = (Account){true, user->pw_uid, account->is_set ? account->gid : user->pw_gid};
+    return 0;
+}
+
+Account account_of_daemons(const Config *config) {
+    Account account = geteuid() == 0 ? config->node.user : (Account){0};
+    if (account.uid == UID_UNCHANGED)
+        account.uid = 0;
+    return account;
+}
+
+/* Remote callers must not borrow root from the bridge, and it is what faces the network. */
+Account account_of_bridge(const Config *config) {
+    const Account account = account_of_daemons(config);
+    if (geteuid() != 0 || account.uid != 0)
+        return account;
+    const struct passwd *nobody = getpwnam("nobody");
+    return nobody && nobody->pw_uid != 0 ? (Account){true, nobody->pw_uid, nobody->pw_gid}
+                                         : (Account){true, CONFIG_NOBODY, CONFIG_NOBODY};
+}
+
+Account account_of_service(const Config *config, const ServiceConfig *service) {
+    const Account daemons = account_of_daemons(config);
+    Account account = service->user.is_set ? service->user : daemons;
+    if (account.uid == UID_UNCHANGED)
+        account.uid = daemons.is_set ? daemons.uid : geteuid();
+    return account;
+}
+
+void settings_choose_accounts(const Config *config, HandoffFacts *facts) {
+    const Account daemons = account_of_daemons(config);
+    const Account bridge = account_of_bridge(config);
+    facts->node_uid = daemons.is_set ? daemons.uid : geteuid();
+    facts->node_gid = daemons.is_set ? daemons.gid : getegid();
+    facts->bridge_uid = bridge.is_set ? bridge.uid : geteuid();
+}
+
+static int read_tls(Settings *settings, ConfigError *error) {
+    static const char *const keys[TLS_FILE_COUNT] = {"ca", "cert", "key", "crl"};
+    const TlsConfig *tls = &settings->config->tls;
+    const char *const paths[TLS_FILE_COUNT] = {tls->ca, tls->cert, tls->key, tls->crl};
+    for (size_t i = 0; i < TLS_FILE_COUNT; i++) {
+        const int r = paths[i] ? file_read(paths[i], TLS_FILE_MAX_SIZE, &settings->tls[i]) : 0;
+        if (r < 0)
+            return fail(error, settings->config, "[tls] %s: cannot read %s: %s", keys[i], paths[i],
+                        strerror(-r));
+        /* Above all, a revocation list that was cut to nothing must not pass for "no list". */
+        if (paths[i] && settings->tls[i].size == 0)
+            return fail(error, settings->config, "[tls] %s: %s is empty", keys[i], paths[i]);
+    }
+    struct stat status;
+    if (tls->key && stat(tls->key, &status) == 0 && (status.st_mode & S_IROTH))
+        log_warning("the key %s is readable by others; run chmod o= on it", tls->key);
+    return 0;
+}
+
+int settings_complete(Settings *settings, ConfigError *error) {
+    const Config *config = settings->config;
+    for (size_t i = 0; geteuid() != 0 && i < config->n_services; i++) {
+        const Account account = account_of_service(config, &config->services[i]);
+        if (account.is_set && (account.uid != geteuid() || account.gid != getegid()))
+            return fail(error, config,
+                        "[service %s] is to run as uid %u and gid %u, which needs a bindermeshd "
+                        "that is started as root",
+                        config->services[i].name, account.uid, account.gid);
+    }
+    return read_tls(settings, error);
+}
+
+int settings_check_tls(const Settings *settings, const HandoffFacts *facts, ConfigError *error) {
+    const Config *config = settings->config;
+    if (!config->tls.ca)
+        return 0;
+    HandoffFacts check = *facts;
+    check.check_only = true;
+    check.become = account_of_bridge(config);
+    explicit_bzero(check.token, sizeof check.token);
+
+    AUTO_CLOSE int control = -1;
+    const pid_t pid = spawn_daemon(HELPER_BRIDGE, &check, settings, -1, &control);
+    if (pid < 0)
+        return fail(error, config, "cannot check the certificates: %s", strerror(-pid));
+    HandoffReport report;
+    poll(&(struct pollfd){.fd = control, .events = POLLIN}, 1, CHECK_TIMEOUT_MS);
+    const int r = handoff_receive_report(control, &report);
+    if (r < 0)
+        kill(pid, SIGKILL);
+    fd_close(&control);
+    waitpid(pid, NULL, 0);
+    if (r < 0)
+        return fail(error, config, "cannot check the certificates: the bridge gave no answer");
+    return report.verb == HANDOFF_ACCEPT ? 0 : fail(error, config, "%s", report.text);
+}
+
+static const char *changed_key(const NodeConfig *now, const NodeConfig *next) {
+    const struct {
+        const char *name;
+        bool changed;
+    } keys[] = {
+        {"name", strcmp(now->name, next->name) != 0},
+        {"runtime_dir", strcmp(now->runtime_dir ?: "", next->runtime_dir ?: "") != 0},
+        {"driver", now->driver != next->driver},
+        {"device", strcmp(now->device, next->device) != 0},
+        {"user", now->user.is_set != next->user.is_set || now->user.uid != next->user.uid},
+        {"group", now->user.gid != next->user.gid},
+        {"servicemanager", now->servicemanager != next->servicemanager},
+        {"vndbinder", now->vndbinder != next->vndbinder},
+        {"spin", now->spin != next->spin},
+    };
+    for (size_t i = 0; i < ARRAY_SIZE(keys); i++)
+        if (keys[i].changed)
+            return keys[i].name;
+    return NULL;
+}
+
+int settings_check_reloadable(const Config *now, const Config *next, ConfigError *error) {
+    const char *key = changed_key(&now->node, &next->node);
+    return key ? fail(error, next, "[node] %s has changed, which takes a restart", key) : 0;
+}

@@ -1,0 +1,27 @@
+/*
+ * Starting child processes. Each leads a process group of its own, gets only the descriptors meant
+ * for it, and dies with its parent. Functions return the pid or a negative errno; a child that
+ * cannot execute its program logs why and exits with status 127.
+ */
+#pragma once
+
+#include "base/paths.h"
+#include "config/handoff.h"
+
+/* The broker finds the listening socket and the token at descriptors of their own. */
+pid_t spawn_broker(int listen_fd, const uint8_t token[BRIDGE_TOKEN_SIZE], const Account *account);
+
+/* Hands over the settings, and gives our end of the socket in `*control`. `status_fd` may be -1. */
+pid_t spawn_daemon(Helper helper, const HandoffFacts *facts, const Settings *settings,
+                   int status_fd, int *control);
+
+typedef struct ServiceLaunch {
+    const Strings *command;
+    Account account;
+    const char *conf_path; /* it starts in this file's folder */
+    const char *runtime_dir;
+    bool preload;
+    int output_fd;
+} ServiceLaunch;
+
+pid_t spawn_service(const ServiceLaunch *launch);

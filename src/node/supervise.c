@@ -1,0 +1,295 @@
+/* What to start and stop, and what a process's end means for the others. */
+#include "base/log.h"
+#include "config/handoff-wire.h"
+#include "node/keeper.h"
+#include "node/node.h"
+#include <errno.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/wait.h>
+
+#define LONGEST_DAEMON_DELAY (2 * NS_PER_SECOND)
+#define LONGEST_SERVICE_DELAY (30 * NS_PER_SECOND)
+#define EXIT_RACE NS_PER_SECOND
+
+enum {
+    REPORTS_PER_TURN = 64,
+    LABEL_SIZE = CONFIG_NAME_MAX + sizeof "service ",
+    ENDING_SIZE = 128,
+};
+
+static const char *label(char text[LABEL_SIZE], const Process *process) {
+    snprintf(text, LABEL_SIZE, "%s%s", process->role == ROLE_SERVICE ? "service " : "",
+             process->name);
+    return text;
+}
+
+static bool is_lazy(const Process *process) {
+    return process->service && process->service->provides.count > 0;
+}
+
+/* Nothing stands on the bridge, so local calls never notice its restart. */
+static bool stands_on(const Process *upper, const Process *lower) {
+    if (lower->role == ROLE_BROKER || upper->role == ROLE_SERVICE)
+        return lower->role < ROLE_BRIDGE && upper != lower;
+    return upper->role == ROLE_BRIDGE && lower->role == ROLE_MANAGER;
+}
+
+static bool is_wanted(const Node *node, const Process *process) {
+    if (node->stopping)
+        return false;
+    if (process->role == ROLE_BRIDGE)
+        return reload_newest(node)->config->tls.ca;
+    if (process->role == ROLE_SERVICE)
+        return node->ready && process->service && (process->demanded || !is_lazy(process));
+    return true;
+}
+
+static bool carries_any(const Node *node, const Process *lower) {
+    LIST_FOR_EACH (upper, &node->processes, Process, link) {
+        if (upper->state != PROCESS_DOWN && stands_on(upper, lower))
+            return true;
+    }
+    return false;
+}
+
+static bool may_start(const Node *node, const Process *process) {
+    LIST_FOR_EACH (lower, &node->processes, Process, link) {
+        if (lower->role == ROLE_SERVICE)
+            break;
+        if (stands_on(process, lower) && (lower->state != PROCESS_RUNNING || lower->stale))
+            return false;
+    }
+    return process->role >= ROLE_BRIDGE || !carries_any(node, process);
+}
+
+void supervise_stop(Node *node, int status) {
+    if (!node->stopping) {
+        log_info("stopping");
+        keeper_notify(node->keeper_fd, "STOPPING=1");
+    }
+    node->stopping = true;
+    node->status = MAX(node->status, status);
+}
+
+/* Follows `onrestart` from service to service; a cycle ends at one that is stale or down. */
+static void restart_companions(Node *node, const Process *process) {
+    const Strings *names = &process->service->onrestart;
+    for (size_t i = 0; i < names->count; i++) {
+        Process *other = process_find(node, ROLE_SERVICE, names->items[i]);
+        if (other->state != PROCESS_RUNNING || other->stale)
+            continue;
+        log_info("restarting service %s with %s", other->name, process->name);
+        other->stale = true;
+        restart_companions(node, other);
+    }
+}
+
+/* At the first start there is nobody to keep a node alive for, so a daemon's failure is final. */
+static void give_up_starting(Node *node, const Process *process) {
+    ConfigError error;
+    const bool conf_is_wrong = process->role == ROLE_BRIDGE && process->refused &&
+                               settings_check_tls(&node->settings, &node->facts, &error) < 0;
+    supervise_stop(node, conf_is_wrong ? EXIT_USAGE : EXIT_FAILURE);
+}
+
+static void handle_failure(Node *node, Process *process, const char *ending, uint64_t now) {
+    char name[LABEL_SIZE];
+    label(name, process);
+    if (!node->ready || node->stopping) {
+        if (!process->refused)
+            log_error("%s %s", name, ending);
+        if (!node->stopping)
+            give_up_starting(node, process);
+        return;
+    }
+    const uint64_t delay =
+        backoff_fail(&process->backoff, process->started, now,
+                     process->role == ROLE_SERVICE ? LONGEST_SERVICE_DELAY : LONGEST_DAEMON_DELAY);
+    process->not_before = now + delay;
+    process->failed = true;
+    if (process->service && process->service->critical &&
+        backoff_is_looping(&process->backoff, now)) {
+        log_error("%s %s; it is critical and in a crash loop (%d failures within %d minutes), so "
+                  "the node stops",
+                  name, ending, CRASH_LOOP_FAILURES, CRASH_LOOP_MINUTES);
+        supervise_stop(node, EXIT_FAILURE);
+    } else if (is_wanted(node, process)) {
+        log_warning("%s %s; restarting it in %.1fs", name, ending, (double)delay / NS_PER_SECOND);
+    } else {
+        log_warning("%s %s", name, ending);
+    }
+    LIST_FOR_EACH (upper, &node->processes, Process, link) {
+        upper->stale |= upper->state != PROCESS_DOWN && stands_on(upper, process);
+    }
+}
+
+static const char *describe_ending(char text[ENDING_SIZE], int wait_status) {
+    if (WIFEXITED(wait_status))
+        snprintf(text, ENDING_SIZE, "exited with status %d", WEXITSTATUS(wait_status));
+    else
+        snprintf(text, ENDING_SIZE, "was killed by signal %d (%s)", WTERMSIG(wait_status),
+                 strsignal(WTERMSIG(wait_status)));
+    return text;
+}
+
+/*
+ * A lazy service gives up its name before it exits, and a look-up may fall in between. Those of its
+ * first moments came before it had the name, and were served.
+ */
+static bool missed_a_request(const Process *process, uint64_t now) {
+    return process->requested > process->started + EXIT_RACE &&
+           now - process->requested < EXIT_RACE;
+}
+
+void supervise_exit(Node *node, Process *process, int wait_status, uint64_t now) {
+    supervise_reports(node, process, now);
+    const bool expected = process->state == PROCESS_STOPPING || process->stale;
+    /* One that has lost its ground, or has said why it cannot start, may well fail. */
+    const bool excused = process->stale || process->refused;
+    process_ended(process);
+    node->changed = true;
+    char ending[ENDING_SIZE];
+    describe_ending(ending, wait_status);
+    if (process->role == ROLE_BRIDGE && node->reload.asked)
+        reload_answer(node, "the bridge ended before it answered");
+
+    if (process->role == ROLE_SERVICE && (expected || node->stopping)) {
+        log_info("stopped service %s", process->name);
+    } else if (expected) {
+        const bool by_us = WIFSIGNALED(wait_status) && WTERMSIG(wait_status) == SIGTERM;
+        if (wait_status == 0 || by_us || (excused && WIFEXITED(wait_status)))
+            return;
+        log_error("%s %s", process->name, ending);
+        if (node->stopping)
+            supervise_stop(node, EXIT_FAILURE);
+    } else if (is_lazy(process)) {
+        process->demanded = missed_a_request(process, now);
+        if (wait_status == 0)
+            log_info("service %s has ended; the next look-up starts it", process->name);
+        else
+            handle_failure(node, process, ending, now);
+    } else if (wait_status != 0 || !node->stopping) {
+        handle_failure(node, process, ending, now);
+    }
+}
+
+static void demand(Node *node, const char *binder_name, uint64_t now) {
+    const ServiceConfig *service = config_find_provider(node->settings.config, binder_name);
+    Process *process = service ? process_find(node, ROLE_SERVICE, service->name) : NULL;
+    if (!process)
+        return;
+    node->changed |= !process->demanded;
+    process->demanded = true;
+    process->requested = now;
+}
+
+static void handle_answer(Node *node, Process *process, const char *refusal) {
+    const bool starting = process->state == PROCESS_STARTING;
+    if (starting && !refusal)
+        process->state = PROCESS_RUNNING;
+    process->refused = starting && refusal;
+    node->changed = true;
+    if (process->role == ROLE_BRIDGE && node->reload.asked)
+        reload_answer(node, refusal);
+    else if (refusal)
+        log_error("%s cannot %s: %s", process->name, starting ? "start" : "reload", refusal);
+}
+
+void supervise_reports(Node *node, Process *process, uint64_t now) {
+    for (int i = 0; process->control_fd >= 0 && i < REPORTS_PER_TURN; i++) {
+        HandoffReport report;
+        const int r = handoff_receive_report(process->control_fd, &report);
+        if (r == -EAGAIN)
+            return;
+        if (r < 0)
+            fd_close(&process->control_fd);
+        else if (report.verb != HANDOFF_REQUEST)
+            handle_answer(node, process, report.verb == HANDOFF_REFUSE ? report.text : NULL);
+        else if (process->role != ROLE_BRIDGE)
+            demand(node, report.text, now);
+    }
+}
+
+static void start(Node *node, Process *process, uint64_t now) {
+    if (process->failed && process->service)
+        restart_companions(node, process);
+    const int r = process_start(node, process, now);
+    if (r == 0)
+        return;
+    char ending[ENDING_SIZE];
+    snprintf(ending, sizeof ending, "cannot be started: %s", strerror(-r));
+    if (process->role == ROLE_BRIDGE && node->reload.pending.config)
+        reload_answer(node, "the bridge cannot be started");
+    handle_failure(node, process, ending, now);
+}
+
+/* Does at most one thing to the process, and says whether it did. Lowers `*due` if it must wait. */
+static bool advance(Node *node, Process *process, uint64_t now, uint64_t *due) {
+    const bool wanted = is_wanted(node, process);
+    if (process->state == PROCESS_DOWN) {
+        if (process->role == ROLE_SERVICE && !process->service) {
+            process_free(process);
+            return true;
+        }
+        if (!wanted || !may_start(node, process))
+            return false;
+        if (now < process->not_before) {
+            *due = MIN(*due, process->not_before);
+            return false;
+        }
+        start(node, process, now);
+        return true;
+    }
+    if (process->state != PROCESS_STOPPING && (!wanted || process->stale) &&
+        !carries_any(node, process)) {
+        process_stop(process, now);
+        return true;
+    }
+    if (process->state == PROCESS_RUNNING)
+        return false;
+    if (now >= process->deadline) {
+        char name[LABEL_SIZE];
+        log_warning("%s takes too long to %s; killing it", label(name, process),
+                    process->state == PROCESS_STARTING ? "start" : "stop");
+        process_kill(process);
+    }
+    *due = MIN(*due, process->deadline);
+    return false;
+}
+
+static bool daemons_are_up(const Node *node) {
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        if (process->role != ROLE_SERVICE && is_wanted(node, process) &&
+            process->state != PROCESS_RUNNING)
+            return false;
+    }
+    return true;
+}
+
+static void announce(Node *node) {
+    node->ready = true;
+    state_publish(node);
+    const HandoffFacts *facts = &node->facts;
+    log_info("node %s is ready, on the %s driver%s%s, in %s", node->settings.config->node.name,
+             driver_choice_name(facts->driver), *facts->device ? " at " : "", facts->device,
+             node->runtime.path);
+    keeper_notify(node->keeper_fd, "READY=1");
+}
+
+uint64_t supervise_step(Node *node, uint64_t now) {
+    uint64_t due = UINT64_MAX;
+    for (bool acted = true; acted;) {
+        acted = false;
+        due = UINT64_MAX;
+        if (!node->ready && !node->stopping && daemons_are_up(node))
+            announce(node);
+        reload_step(node);
+        LIST_FOR_EACH (process, &node->processes, Process, link) {
+            acted |= advance(node, process, now, &due);
+        }
+        node->changed |= acted;
+    }
+    return due;
+}
