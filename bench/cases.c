@@ -1,0 +1,64 @@
+/* Every case, with its baseline and its target. */
+#include "case.h"
+
+#include "base/clock.h"
+
+// clang-format off
+#define LOCAL {.label = "bindermesh", .ipc = IPC_LOCAL}
+#define REMOTE {.label = "bindermesh", .ipc = IPC_REMOTE}
+#define KERNEL {.label = "kernel binder", .ipc = IPC_KERNEL}
+#define UNIX {.label = "Unix socket", .ipc = IPC_UNIX}
+#define UNIX_EPOLL {.label = "Unix socket, epoll", .ipc = IPC_UNIX, .threads = 1}
+#define TLS {.label = "TLS on TCP", .ipc = IPC_TLS}
+#define DBUS {.label = "D-Bus", .ipc = IPC_DBUS}
+#define COMPARE(...) .measure = measure_comparison, .comparison = {.sides = __VA_ARGS__}
+
+const Case cases[] = {
+    {"local-64", "Local, 64 B, back to back",
+     COMPARE({LOCAL, UNIX}, OP_ECHO, 64, .goal = GOAL_FASTER, .target = 25, .max_syscalls = 0.01)},
+    {"local-64k", "Local, 64 KiB",
+     COMPARE({LOCAL, UNIX}, OP_ECHO, 65536, .goal = GOAL_FASTER, .target = 4)},
+    {"local-paced", "Local, 64 B, one call a millisecond",
+     COMPARE({LOCAL, UNIX}, OP_ECHO, 64, .interval = NS_PER_MS, .goal = GOAL_TIME, .target = 1.2,
+             .max_cpu_ratio = 2)},
+    {"local-pinned", "Local, 64 B, all on one core",
+     COMPARE({LOCAL, UNIX}, OP_ECHO, 64, .pinned = true, .goal = GOAL_TIME, .target = 1.2)},
+    {"kernel-64", "Local, 64 B, in the QEMU guest", .in_guest = true,
+     COMPARE({LOCAL, KERNEL}, OP_ECHO, 64, .goal = GOAL_FASTER, .target = 4)},
+    {"kernel-64k", "Local, 64 KiB, in the QEMU guest", .in_guest = true,
+     COMPARE({LOCAL, KERNEL}, OP_ECHO, 65536, .goal = GOAL_FASTER, .target = 1)},
+    {"local-clients", "Local, 64 B, 16 client processes",
+     COMPARE({LOCAL, UNIX, UNIX_EPOLL}, OP_ECHO, 64, .clients = 16, .goal = GOAL_RATE, .target = 3)},
+    {"local-dbus", "Local, 64 B, against D-Bus",
+     COMPARE({LOCAL, DBUS}, OP_ECHO, 64, .goal = GOAL_FASTER, .target = 30)},
+    {"local-object", "Local, 64 B and an object",
+     COMPARE({LOCAL, UNIX}, OP_LEND, 64, .goal = GOAL_TIME, .target = 2)},
+    {"local-oneway", "Local oneway, 64 B",
+     COMPARE({LOCAL, UNIX}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 5)},
+    {"remote-64", "Remote, 64 B",
+     COMPARE({REMOTE, TLS}, OP_ECHO, 64, .goal = GOAL_TIME, .target = 1)},
+    {"remote-4k", "Remote, 4 KiB",
+     COMPARE({REMOTE, TLS}, OP_ECHO, 4096, .goal = GOAL_TIME, .target = 1)},
+    {"remote-64k", "Remote, 64 KiB",
+     COMPARE({REMOTE, TLS}, OP_ECHO, 65536, .goal = GOAL_TIME, .target = 1.15)},
+    {"remote-oneway", "Remote oneway, 64 B",
+     COMPARE({REMOTE, TLS}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 5)},
+    {"remote-clients", "Remote, 64 B, 16 callers",
+     COMPARE({REMOTE, TLS}, OP_ECHO, 64, .clients = 16, .goal = GOAL_RATE, .target = 1.5)},
+    {"lookup-remote", "Look-up of a remote name",
+     COMPARE({{.label = "remote name", .ipc = IPC_REMOTE},
+              {.label = "local name", .ipc = IPC_BESIDE_PEER}},
+             OP_LOOKUP, 64, .goal = GOAL_TIME, .target = 1.2)},
+    {"lookup-many", "Look-up among 10,000 names",
+     COMPARE({{.label = "10,000 names", .ipc = IPC_LOCAL, .names = 10000},
+              {.label = "10 names", .ipc = IPC_LOCAL, .names = 10}},
+             OP_LOOKUP, 64, .goal = GOAL_TIME, .target = 1.5)},
+    {"cost-idle", "An idle node with one peer", .measure = measure_idle},
+    {"cost-processes", "Many processes on one service", .measure = measure_processes},
+    {"scale-mesh", "A full mesh on one machine", .measure = measure_mesh},
+    {"scale-names", "Ten times the names", .measure = measure_growth_names},
+    {"scale-objects", "Ten times the objects", .measure = measure_growth_objects},
+    {"scale-calls", "Ten times the calls in flight", .measure = measure_growth_calls},
+    {0},
+};
+// clang-format on

@@ -1,0 +1,113 @@
+/* The binder worker's calls. */
+#include "binder.h"
+
+#include <pthread.h>
+#include <sched.h>
+#include <sys/ioctl.h>
+
+enum {
+    FIRST_OBJECT_POINTER = 1 << 30, /* above those of names */
+    ARRIVAL_POLL_US = 100,
+};
+
+static uint32_t service;
+
+static void connect_service(UNUSED const Order *order, UNUSED Outcome *outcome) {
+    service = names_get(0);
+    must(raw_flush(binder_thread()), "write to the driver");
+}
+
+static void expect_echo(const RawTransaction *call, const Message *message) {
+    const RawTransaction reply = binder_call(call);
+    message_check_reply(message, raw_data(&reply), reply.data_size);
+    binder_free(&reply);
+}
+
+static void call_plain(Code code, const Message *message) {
+    const RawTransaction call =
+        raw_plain_transaction(service, code, TF_ACCEPT_FDS, message->bytes, message->size);
+    expect_echo(&call, message);
+}
+
+static void call_with_object(Code code, const Message *message, binder_uintptr_t pointer) {
+    RawParcel parcel;
+    /* Someone must read the notices that nobody holds the object any more. */
+    binder_start_pool(0);
+    parcel.size = parcel.n_objects = 0;
+    raw_add(&parcel, message->bytes, message->size);
+    raw_add_binder(&parcel, pointer, pointer, 0);
+    const RawTransaction call = raw_transaction(service, code, TF_ACCEPT_FDS, &parcel);
+    expect_echo(&call, message);
+}
+
+static void step_echo(UNUSED const Order *order, const Message *message) {
+    call_plain(CODE_ECHO, message);
+}
+
+static void step_lend(UNUSED const Order *order, const Message *message) {
+    call_with_object(CODE_ECHO, message, FIRST_OBJECT_POINTER);
+}
+
+static void step_give(UNUSED const Order *order, const Message *message) {
+    call_with_object(CODE_KEEP, message, FIRST_OBJECT_POINTER + message->number);
+}
+
+static void settle_give(const Outcome *outcome, uint64_t sent) {
+    call_plain(CODE_DROP, &(Message){.bytes = (const uint8_t *)&sent, .size = sizeof(sent)});
+    must(raw_flush(binder_thread()), "write to the driver");
+    for (uint64_t i = 0; i < outcome->calls; i++)
+        binder_await_release();
+}
+
+/* Binder never blocks a sender: it refuses the call while the receiver's allowance is spent. */
+static void step_oneway(UNUSED const Order *order, const Message *message) {
+    const RawTransaction call = raw_plain_transaction(
+        service, CODE_ONEWAY, TF_ONE_WAY | TF_ACCEPT_FDS, message->bytes, message->size);
+    int error;
+    while ((error = raw_call(binder_thread(), &call, NULL)) == -ECOMM)
+        sched_yield();
+    must(error, "make a oneway call");
+}
+
+/* A two-way call overtakes oneway ones, so it takes polling. */
+static void settle_oneway(UNUSED const Outcome *outcome, uint64_t expected) {
+    const RawTransaction call = raw_transaction(service, CODE_ARRIVED, TF_ACCEPT_FDS, NULL);
+    for (;; usleep(ARRIVAL_POLL_US)) {
+        const RawTransaction reply = binder_call(&call);
+        const bool reached = reply.data_size == sizeof(expected) &&
+                             memcmp(raw_data(&reply), &expected, sizeof(expected)) == 0;
+        binder_free(&reply);
+        if (reached)
+            return;
+    }
+}
+
+static void *gather_one(void *count) {
+    call_plain(CODE_GATHER, &(Message){.bytes = count, .size = sizeof(uint32_t)});
+    must(raw_flush(binder_thread()), "write to the driver");
+    must_libc(ioctl(binder_thread()->fd, BINDER_THREAD_EXIT, NULL), "end a thread");
+    return NULL;
+}
+
+static void step_gather(const Order *order, UNUSED const Message *message) {
+    uint32_t count = order->count;
+    AUTO_FREE pthread_t *threads = must_allocate(count, sizeof(*threads));
+    for (size_t i = 0; i < count; i++)
+        must(-pthread_create(&threads[i], NULL, gather_one, &count), "start a thread");
+    for (size_t i = 0; i < count; i++)
+        pthread_join(threads[i], NULL);
+}
+
+const Action transport[OP_COUNT] = {
+    [OP_SERVE] = {.once = names_publish},
+    [OP_CONNECT] = {.once = connect_service},
+    [OP_WATCH] = {.once = names_watch},
+    [OP_AWAIT] = {.once = names_await},
+    [OP_CENSUS] = {.once = names_census},
+    [OP_ECHO] = {.step = step_echo},
+    [OP_ONEWAY] = {.step = step_oneway, .settle = settle_oneway},
+    [OP_LEND] = {.step = step_lend},
+    [OP_GIVE] = {.step = step_give, .settle = settle_give},
+    [OP_LOOKUP] = {.step = names_look_up},
+    [OP_GATHER] = {.step = step_gather},
+};
