@@ -72,9 +72,8 @@ int manager_info_read(FlatReader *reader, ManagerInfo *info) {
     return reader->error;
 }
 
-uint32_t private_write_list(FlatWriter *writer, const char *after, uint32_t mask) {
+uint32_t private_write_list(FlatWriter *writer, const char *after) {
     flat_write_string(writer, after);
-    flat_write_i32(writer, (int32_t)mask);
     return PRIVATE_LIST;
 }
 

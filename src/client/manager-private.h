@@ -81,7 +81,7 @@ int manager_info_read(FlatReader *reader, ManagerInfo *info);
  * The reply is the records of the next names above `after` ("" at first) in bytewise order, each
  * name's chosen record first. An empty reply ends the list.
  */
-uint32_t private_write_list(FlatWriter *writer, const char *after, uint32_t mask);
+uint32_t private_write_list(FlatWriter *writer, const char *after);
 
 /* Feeds the listener with changes from now on, of every node's names that the caller may list. */
 uint32_t private_write_watch(FlatWriter *writer, const struct flat_binder_object *listener);

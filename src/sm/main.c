@@ -1,0 +1,17 @@
+#include "base/log.h"
+#include "client/internal.h"
+#include "sm/server.h"
+
+int main(void) {
+    log_set_name("servicemanager");
+    /* It answers in each caller's dialect, whatever bindermeshd's environment says. */
+    unsetenv(ANDROID_VARIABLE);
+    Handoff handoff;
+    if (handoff_start(&handoff) < 0)
+        return EXIT_FAILURE;
+    if (handoff.facts.domain == DOMAIN_VNDBINDER)
+        log_set_name("vndservicemanager");
+    const bool stopped = server_run(&handoff);
+    handoff_deinit(&handoff);
+    return stopped ? EXIT_SUCCESS : EXIT_FAILURE;
+}

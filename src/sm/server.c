@@ -1,0 +1,197 @@
+#include "sm/server.h"
+#include "base/clock.h"
+#include "client/internal.h"
+#include "client/object.h"
+#include "sm/manager.h"
+#include <poll.h>
+#include <signal.h>
+#include <sys/epoll.h>
+#include <sys/signalfd.h>
+
+enum {
+    /* A driver releases a manager that was killed a moment after its process has ended. */
+    BUSY_TRIES = 200,
+    BUSY_PAUSE_MS = 10,
+};
+
+typedef enum Source {
+    SOURCE_DRIVER,
+    SOURCE_NODE,
+    SOURCE_SIGNAL,
+    SOURCE_COUNT,
+} Source;
+
+struct Host {
+    Handoff *handoff;
+    bm_connection *connection;
+    bm_parcel *request; /* the one being served */
+    Manager manager;
+};
+
+static void on_death(void *userdata, UNUSED bm_object *object) {
+    ref_mark_dead(userdata);
+}
+
+bm_object *host_hold(Host *host, uint32_t handle, Ref *ref) {
+    struct flat_binder_object flat = {.hdr.type = BINDER_TYPE_HANDLE};
+    flat.handle = handle;
+    bm_object *object = parcel_resolve_object(host->request, &flat, STABILITY_NONE);
+    return object && bm_link_to_death(object, on_death, ref) == 0 ? bm_object_ref(object) : NULL;
+}
+
+void host_release(bm_object *object, Ref *ref) {
+    bm_unlink_to_death(object, on_death, ref);
+    bm_object_unref(object);
+}
+
+int host_send(Host *host, bm_object *object, uint32_t code, FlatWriter *request) {
+    AUTO_PARCEL bm_parcel *parcel = bm_parcel_new(host->connection, NULL);
+    if (!parcel) {
+        flat_writer_deinit(request);
+        return -ENOMEM;
+    }
+    *parcel_writer(parcel) = *request;
+    *request = (FlatWriter){0};
+    return bm_call_oneway(object, code, parcel);
+}
+
+int host_strong_count(bm_object *object) {
+    return object_strong_count(object);
+}
+
+void host_start_service(Host *host, const char *name) {
+    handoff_request_service(host->handoff, name);
+}
+
+static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
+    Host *host = userdata;
+    /* No method is oneway, and the driver does not say which process sent such a call. */
+    if (!bm_caller_waits(request))
+        return 0;
+    AUTO_CALLER Caller caller = {.pid = bm_caller_pid(request),
+                                 .uid = bm_caller_uid(request),
+                                 .label = bm_caller_label(request)};
+    host->request = request;
+    return manager_serve(&host->manager, &caller, code, *parcel_reader(request),
+                         parcel_writer(reply), clock_now());
+}
+
+static bool take_handle_0(const Handoff *handoff, bm_object *object) {
+    int r = object_become_context_manager(object);
+    for (int i = 0; r == -EBUSY && i < BUSY_TRIES; i++) {
+        poll(NULL, 0, BUSY_PAUSE_MS);
+        r = object_become_context_manager(object);
+    }
+    const char *domain = domain_name(handoff->facts.domain);
+    if (r == -EBUSY)
+        handoff_refuse(handoff,
+                       "%s already has a context manager; stop it, or set `servicemanager = no`",
+                       domain);
+    else if (r == -EPERM)
+        handoff_refuse(handoff,
+                       "handle 0 of %s is bound to the user who first took it, and uid %u is "
+                       "another; run the node as that user, or give it a new device",
+                       domain, geteuid());
+    else if (r < 0)
+        handoff_refuse(handoff, "cannot take handle 0 of %s: %s", domain, bm_strerror(r));
+    return r == 0;
+}
+
+/* Returns false once bindermeshd has gone. */
+static bool reload(Host *host) {
+    Handoff *handoff = host->handoff;
+    Settings next;
+    const int r = handoff_receive_reload(handoff, &next);
+    if (r == -EAGAIN)
+        return true;
+    if (r < 0) {
+        log_error("bindermeshd has gone");
+        return false;
+    }
+    manager_reload(&host->manager, next.config, clock_now());
+    settings_deinit(&handoff->settings);
+    handoff->settings = next;
+    handoff_accept(handoff);
+    return true;
+}
+
+static bool serve(Host *host, int epoll) {
+    for (;;) {
+        const uint64_t now = clock_now();
+        const uint64_t deadline = manager_run(&host->manager, now);
+        struct epoll_event events[SOURCE_COUNT];
+        const int count = epoll_wait(epoll, events, SOURCE_COUNT, clock_timeout_ms(deadline, now));
+        if (count < 0 && errno != EINTR) {
+            log_error("cannot wait: %s", strerror(errno));
+            return false;
+        }
+        bool ready[SOURCE_COUNT] = {false};
+        for (int i = 0; i < count; i++)
+            ready[events[i].data.u32] = true;
+
+        if (ready[SOURCE_SIGNAL])
+            return true;
+        if (ready[SOURCE_NODE] && !reload(host))
+            return false;
+        if (ready[SOURCE_DRIVER] && bm_dispatch(host->connection) < 0) {
+            log_error("%s", bm_last_error());
+            return false;
+        }
+    }
+}
+
+static int watch_sources(int epoll, const int fds[SOURCE_COUNT]) {
+    for (Source source = 0; source < SOURCE_COUNT; source++) {
+        struct epoll_event event = {.events = EPOLLIN, .data.u32 = source};
+        if (fds[source] < 0)
+            return fds[source];
+        if (epoll_ctl(epoll, EPOLL_CTL_ADD, fds[source], &event) < 0)
+            return -errno;
+    }
+    return 0;
+}
+
+static int open_stop_signal(void) {
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigprocmask(SIG_BLOCK, &signals, NULL);
+    const int fd = signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
+    return fd < 0 ? -errno : fd;
+}
+
+bool server_run(Handoff *handoff) {
+    const HandoffFacts *facts = &handoff->facts;
+    AUTO_CLOSE int stop_signal = open_stop_signal();
+    AUTO_DISCONNECT bm_connection *connection = NULL;
+    if (bm_connect_to(&connection, *facts->device ? facts->device : NULL,
+                      (bm_domain)facts->domain) < 0) {
+        handoff_refuse(handoff, "%s", bm_last_error());
+        return false;
+    }
+
+    /* A descriptor could only be for a dump, and writing to it could make the manager wait. */
+    Host host = {.handoff = handoff, .connection = connection};
+    AUTO_OBJECT bm_object *object =
+        bm_object_new(connection, MANAGER_DESCRIPTOR, on_call, &host,
+                      BM_OBJECT_RAW | BM_OBJECT_WANTS_LABEL | BM_OBJECT_NO_FDS);
+    const struct flat_binder_object self = object_flatten(object);
+    const int fds[SOURCE_COUNT] = {[SOURCE_DRIVER] = bm_fd(connection),
+                                   [SOURCE_NODE] = handoff->fd,
+                                   [SOURCE_SIGNAL] = stop_signal};
+    AUTO_CLOSE int epoll = epoll_create1(EPOLL_CLOEXEC);
+    int r = epoll < 0 ? -errno : object ? watch_sources(epoll, fds) : -ENOMEM;
+    r = r ?: manager_init(&host.manager, &host, handoff->settings.config, facts, &self);
+    if (r < 0) {
+        handoff_refuse(handoff, "cannot start: %s", bm_strerror(r));
+        return false;
+    }
+
+    bool stopped = false;
+    if (take_handle_0(handoff, object)) {
+        handoff_accept(handoff);
+        stopped = serve(&host, epoll);
+    }
+    manager_deinit(&host.manager);
+    return stopped;
+}

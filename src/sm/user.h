@@ -1,0 +1,40 @@
+/* What each uid has made the manager hold. A User lasts while anything is charged to it. */
+#pragma once
+
+#include "base/list.h"
+#include "client/manager-private.h"
+#include "sm/table.h"
+
+typedef enum Quota {
+    QUOTA_NAMES,
+    QUOTA_NOTIFICATIONS,
+    QUOTA_CLIENT_CALLBACKS,
+    QUOTA_WATCHERS,
+    QUOTA_SPEAKERS,
+    QUOTA_COUNT,
+} Quota;
+
+typedef struct Misfits {
+    uint32_t count;
+    char latest[MISFIT_SIZE];
+} Misfits;
+
+typedef struct User {
+    uid_t uid;
+    uint32_t used[QUOTA_COUNT];
+    List speakers; /* the one that was checked longest ago comes first */
+    Misfits misfits;
+    UT_hash_handle hh;
+} User;
+
+typedef struct Users {
+    User *by_uid;
+} Users;
+
+uint32_t quota_limit(Quota quota);
+const char *quota_name(Quota quota);
+
+User *users_find(const Users *users, uid_t uid);
+/* Returns 0, -EDQUOT or -ENOMEM. */
+int users_charge(Users *users, uid_t uid, Quota quota, User **user);
+void users_refund(Users *users, User *user, Quota quota);
