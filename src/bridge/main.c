@@ -1,0 +1,133 @@
+/* bindermesh-bridge: joins the mesh below to the objects and calls above, on one event loop. */
+#include "base/log.h"
+#include "bridge/bridge.h"
+#include "bridge/mesh/status.h"
+#include <errno.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+
+typedef struct Daemon {
+    Handoff handoff;
+    int signal_fd;
+    Loop *loop;
+    Bridge *bridge;
+    Mesh *mesh;
+    Status *status;
+    LoopWatch signal_watch;
+    LoopWatch handoff_watch;
+} Daemon;
+
+static void on_signal(LoopWatch *watch, UNUSED uint32_t events) {
+    loop_exit(watch->loop, 0);
+}
+
+static void on_handoff(LoopWatch *watch, UNUSED uint32_t events) {
+    Daemon *daemon = CONTAINER_OF(watch, Daemon, handoff_watch);
+    Handoff *handoff = &daemon->handoff;
+    Settings next;
+    const int r = handoff_receive_reload(handoff, &next);
+    if (r < 0) {
+        if (r != -EAGAIN)
+            loop_exit(daemon->loop, 0);
+        return;
+    }
+    Fault fault;
+    if (mesh_configure(daemon->mesh, &next, &fault) < 0) {
+        settings_deinit(&next);
+        handoff_refuse(handoff, "%s", fault.message);
+        return;
+    }
+    bridge_reload(daemon->bridge, next.config);
+    settings_deinit(&handoff->settings);
+    handoff->settings = next;
+    handoff_accept(handoff);
+}
+
+static void extend_report(void *bridge, json_t *report, uid_t asker) {
+    bridge_report(bridge, report, asker);
+}
+
+/* Before any thread starts, so that each inherits the blocked signal. */
+static int prepare_process(Daemon *daemon) {
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+    signal(SIGPIPE, SIG_IGN);
+    sigset_t stop;
+    sigemptyset(&stop);
+    sigaddset(&stop, SIGTERM);
+    sigprocmask(SIG_BLOCK, &stop, NULL);
+    daemon->signal_fd = signalfd(-1, &stop, SFD_CLOEXEC | SFD_NONBLOCK);
+    return daemon->signal_fd < 0 ? -errno : 0;
+}
+
+static int make_parts(Daemon *daemon) {
+    const Handoff *handoff = &daemon->handoff;
+    int r = prepare_process(daemon);
+    if (r == 0)
+        r = loop_new(&daemon->loop);
+    if (r == 0)
+        r = loop_watch_start(&daemon->signal_watch, daemon->loop, daemon->signal_fd, EPOLLIN,
+                             on_signal);
+    if (r == 0)
+        r = loop_watch_start(&daemon->handoff_watch, daemon->loop, handoff->fd, EPOLLIN,
+                             on_handoff);
+    if (r == 0)
+        r = bridge_new(&daemon->bridge, daemon->loop, &handoff->facts, handoff->settings.config);
+    if (r == 0)
+        r = mesh_new(&daemon->mesh, daemon->loop, bridge_handler(daemon->bridge));
+    if (r == 0)
+        r = status_new(&daemon->status, daemon->loop, daemon->mesh, handoff->status_fd,
+                       extend_report, daemon->bridge);
+    return r;
+}
+
+static bool run(Daemon *daemon) {
+    const Handoff *handoff = &daemon->handoff;
+    Fault fault;
+    const int r = make_parts(daemon);
+    if (r < 0) {
+        handoff_refuse(handoff, "the bridge cannot start: %s", strerror(-r));
+        return false;
+    }
+    if (mesh_configure(daemon->mesh, &handoff->settings, &fault) < 0) {
+        handoff_refuse(handoff, "%s", fault.message);
+        return false;
+    }
+    handoff_accept(handoff);
+    const int result = loop_run(daemon->loop);
+    if (result < 0)
+        log_error("stopping: %s", strerror(-result));
+    return result == 0;
+}
+
+static bool check(const Handoff *handoff) {
+    Fault fault;
+    const bool is_good = mesh_check(&handoff->settings, &fault);
+    if (is_good)
+        handoff_accept(handoff);
+    else
+        handoff_refuse(handoff, "%s", fault.message);
+    return is_good;
+}
+
+int main(void) {
+    log_set_name("bridge");
+    Daemon daemon = {.signal_fd = -1};
+    if (handoff_start(&daemon.handoff) < 0)
+        return EXIT_FAILURE;
+    bool succeeded = daemon.handoff.facts.check_only ? check(&daemon.handoff) : run(&daemon);
+
+    status_free(daemon.status);
+    mesh_free(daemon.mesh);
+    if (daemon.bridge && bridge_free(daemon.bridge) < 0)
+        succeeded = false;
+    loop_free(daemon.loop);
+    fd_close(&daemon.signal_fd);
+    handoff_deinit(&daemon.handoff);
+    return succeeded ? EXIT_SUCCESS : EXIT_FAILURE;
+}

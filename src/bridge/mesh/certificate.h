@@ -1,0 +1,18 @@
+/* What the mesh reads from a certificate. */
+#pragma once
+
+#include "config/config.h"
+#include <openssl/x509.h>
+#include <time.h>
+
+/* Only a DNS subjectAltName counts, whole and in any letter case. Wildcards match nothing. */
+bool certificate_names(const X509 *certificate, const char *node);
+
+/* How many of the listed peers it names; `*peer` is one of them, or NULL. */
+size_t certificate_find_peers(const X509 *certificate, const Config *config,
+                              const PeerConfig **peer);
+
+/* For messages: its first DNS name, else its subject. Returns `out`. */
+char *certificate_label(const X509 *certificate, char *out, size_t size);
+
+time_t certificate_time(const ASN1_TIME *time);

@@ -1,0 +1,260 @@
+#include "base/clock.h"
+#include "bridge/mesh/mesh-private.h"
+#include <errno.h>
+#include <netdb.h>
+#include <string.h>
+#include <sys/random.h>
+
+enum {
+    REFUSAL_LOG_SECONDS = 60 /* between lines about the same refusal */
+};
+
+/* What a new configuration needs that can fail, made before anything is changed. */
+typedef struct Plan {
+    Credentials credentials;
+    bool moves_listener;
+    Listener *listener;
+    Remote **remotes;
+    size_t n_remotes;
+} Plan;
+
+bool mesh_check(const Settings *settings, Fault *fault) {
+    CLEANUP(credentials_deinit) Credentials credentials;
+    return credentials_load(&credentials, settings, fault) == 0 &&
+           credentials_check_own(&credentials, settings->config, fault);
+}
+
+/* Beats fall on multiples of the wall clock, so those from all peers arrive together, too. */
+static uint64_t wall_clock_origin(void) {
+    struct timespec wall;
+    clock_gettime(CLOCK_REALTIME, &wall);
+    return clock_now() - ((uint64_t)wall.tv_sec * NS_PER_SECOND + (uint64_t)wall.tv_nsec);
+}
+
+int mesh_new(Mesh **mesh, Loop *loop, SessionHandler *handler) {
+    uint64_t random;
+    if (TEMP_FAILURE_RETRY(getrandom(&random, sizeof random, 0)) < 0)
+        return -errno;
+    Mesh *made = calloc(1, sizeof *made);
+    if (!made)
+        return -ENOMEM;
+    made->loop = loop;
+    made->host = (PeerHost){
+        .incarnation = random | 1, .beat_origin = wall_clock_origin(), .handler = handler};
+    remote_fill_host(&made->host);
+    list_init(&made->handshakes);
+    const int r = transport_new(&made->transport, loop, connection_accept, made);
+    if (r < 0)
+        free(made);
+    else
+        *mesh = made;
+    return r;
+}
+
+static void drop_handshakes(Mesh *mesh) {
+    LIST_FOR_EACH (connection, &mesh->handshakes, Connection, entry)
+        connection_free(connection);
+}
+
+void mesh_free(Mesh *mesh) {
+    if (!mesh)
+        return;
+    Fault reason;
+    drop_handshakes(mesh);
+    for (size_t i = 0; i < mesh->n_remotes; i++)
+        remote_free(mesh->remotes[i],
+                    fault_set(&reason, CAUSE_STOPPED, "%s is stopping", mesh->host.name));
+    free(mesh->remotes);
+    listener_free(mesh->listener);
+    transport_free(mesh->transport);
+    credentials_deinit(&mesh->credentials);
+    wire_writer_deinit(&mesh->frames);
+    free(mesh);
+}
+
+static Remote *find_remote(const Mesh *mesh, const char *name) {
+    const PeerConfig *peer = mesh->config ? config_find_peer(mesh->config, name) : NULL;
+    return peer ? mesh->remotes[peer - mesh->config->peers] : NULL;
+}
+
+/*
+ * A node whose certificate has lapsed must still start, for its local users' sake, and must still
+ * reload. Only a new certificate that does not work is refused.
+ */
+static int plan_credentials(Plan *plan, const Mesh *mesh, const Settings *settings, Fault *fault) {
+    const int r = credentials_load(&plan->credentials, settings, fault);
+    if (r < 0 || credentials_check_own(&plan->credentials, settings->config, fault))
+        return r;
+    if (mesh->config && !credentials_share_certificate(&plan->credentials, &mesh->credentials))
+        return -EINVAL;
+    log_warning("peers may refuse this node: %s", fault->message);
+    return 0;
+}
+
+static const char *explain_listen_error(int error) {
+    switch (error) {
+    case EADDRINUSE:
+        return "the port is in use; stop what holds it, or choose another";
+    case EADDRNOTAVAIL:
+    case ENODEV:
+        return "that is not an address of this host; set listen in [node] to one that is";
+    case EACCES:
+        return "the bridge is unprivileged; choose a port from 1024 up";
+    default:
+        return strerror(error);
+    }
+}
+
+static int plan_listener(Plan *plan, const Mesh *mesh, const Address *address, Fault *fault) {
+    plan->moves_listener = !mesh->config || !address_equal(address, &mesh->config->node.listen);
+    if (!plan->moves_listener || !address->host)
+        return 0;
+    Resolved hosts;
+    resolve_now(&hosts, address->host, false);
+    const int r = hosts.error != 0
+                      ? -ENOENT
+                      : listener_new(&plan->listener, mesh->transport, &hosts, address->port);
+    char text[ADDRESS_TEXT_SIZE];
+    if (r < 0)
+        fault_set(fault, CAUSE_UNREACHABLE, "cannot listen on %s: %s",
+                  address_format(text, address),
+                  hosts.error != 0 ? gai_strerror(hosts.error) : explain_listen_error(-r));
+    return r;
+}
+
+static int plan_remotes(Plan *plan, Mesh *mesh, const Config *config, Fault *fault) {
+    plan->remotes = calloc(config->n_peers + 1, sizeof *plan->remotes);
+    while (plan->remotes && plan->n_remotes < config->n_peers) {
+        const PeerConfig *peer = &config->peers[plan->n_remotes];
+        Remote *remote = find_remote(mesh, peer->name);
+        if (!remote && !(remote = remote_new(mesh, peer)))
+            break;
+        plan->remotes[plan->n_remotes++] = remote;
+    }
+    if (plan->remotes && plan->n_remotes == config->n_peers)
+        return 0;
+    fault_set(fault, CAUSE_LIMIT, "out of memory");
+    return -ENOMEM;
+}
+
+static void plan_discard(Plan *plan, const Mesh *mesh, const Fault *fault) {
+    for (size_t i = 0; i < plan->n_remotes; i++)
+        if (!find_remote(mesh, plan->remotes[i]->name))
+            remote_free(plan->remotes[i], fault);
+    free(plan->remotes);
+    listener_free(plan->listener);
+    credentials_deinit(&plan->credentials);
+}
+
+/* A peer keeps the certificate that it was shown, so a new one needs a new connection. */
+static void review_lines(Remote *remote, bool is_renewed) {
+    LIST_FOR_EACH (connection, &remote->peer.lines, Connection, line.entry) {
+        Fault fault;
+        if (!tls_verify_again(&connection->tls, &remote->mesh->credentials, &fault))
+            line_refuse(&connection->line, &fault);
+        else if (is_renewed)
+            line_retire(&connection->line);
+    }
+}
+
+static void plan_apply(const Plan *plan, Mesh *mesh, const Config *config) {
+    drop_handshakes(mesh);
+    for (size_t i = 0; i < mesh->n_remotes; i++) {
+        Remote *remote = mesh->remotes[i];
+        Fault reason;
+        if (!config_find_peer(config, remote->name))
+            remote_free(remote, fault_set(&reason, CAUSE_REMOVED, "%s no longer lists %s as a peer",
+                                          config->node.name, remote->name));
+    }
+    free(mesh->remotes);
+    mesh->remotes = plan->remotes;
+    mesh->n_remotes = plan->n_remotes;
+
+    const bool is_renewed =
+        mesh->config && !credentials_share_certificate(&plan->credentials, &mesh->credentials);
+    credentials_deinit(&mesh->credentials);
+    mesh->credentials = plan->credentials;
+    mesh->config = config;
+    mesh->host.name = config->node.name;
+    for (size_t i = 0; i < mesh->n_remotes; i++) {
+        remote_configure(mesh->remotes[i], &config->peers[i]);
+        review_lines(mesh->remotes[i], is_renewed);
+    }
+    if (plan->moves_listener) {
+        listener_free(mesh->listener);
+        mesh->listener = plan->listener;
+    }
+    if (mesh->changed)
+        loop_task_schedule(mesh->changed);
+}
+
+int mesh_configure(Mesh *mesh, const Settings *settings, Fault *fault) {
+    const Config *config = settings->config;
+    if (!mesh->config)
+        mesh->host.name = config->node.name;
+    Plan plan = {0};
+    int r = plan_credentials(&plan, mesh, settings, fault);
+    if (r == 0)
+        r = plan_listener(&plan, mesh, &config->node.listen, fault);
+    if (r == 0)
+        r = plan_remotes(&plan, mesh, config, fault);
+    if (r == 0)
+        plan_apply(&plan, mesh, config);
+    else
+        plan_discard(&plan, mesh, fault);
+    return r;
+}
+
+void mesh_observe(Mesh *mesh, LoopTask *changed, LoopTask *probed) {
+    mesh->changed = changed;
+    mesh->probed = probed;
+}
+
+void mesh_start_probe(Mesh *mesh) {
+    for (size_t i = 0; i < mesh->n_remotes; i++)
+        remote_start_probe(mesh->remotes[i]);
+    if (mesh->n_probing == 0 && mesh->probed)
+        loop_task_schedule(mesh->probed);
+}
+
+void mesh_end_probe(Mesh *mesh) {
+    for (size_t i = 0; i < mesh->n_remotes; i++)
+        remote_end_probe(mesh->remotes[i]);
+}
+
+/* Takes the entry that matches out of the list, else makes room for a new one. */
+static Refused take_refused(Mesh *mesh, const Refused *fresh) {
+    size_t i = 0;
+    while (i < mesh->n_refused && !(fault_equals(&mesh->refused[i].fault, &fresh->fault) &&
+                                    strcmp(mesh->refused[i].host, fresh->host) == 0))
+        i++;
+    const Refused taken = i < mesh->n_refused ? mesh->refused[i] : *fresh;
+    if (i == MAX_REFUSALS)
+        i = 0;
+    if (i < mesh->n_refused)
+        memmove(&mesh->refused[i], &mesh->refused[i + 1], (--mesh->n_refused - i) * sizeof taken);
+    return taken;
+}
+
+void mesh_note_refusal(Mesh *mesh, const char *host, const char *name, const Fault *fault) {
+    Refused refused = {.fault = *fault};
+    snprintf(refused.host, sizeof refused.host, "%s", host);
+    snprintf(refused.name, sizeof refused.name, "%s", name ? name : "");
+    refused = take_refused(mesh, &refused);
+    refused.count++;
+    refused.time = time(NULL);
+    if (refused.time - refused.logged_time >= REFUSAL_LOG_SECONDS &&
+        log_limit_allows(&mesh->log_limit, loop_now(mesh->loop))) {
+        refused.logged_time = refused.time;
+        log_warning("%s from %s: %s (%s)",
+                    fault->remote ? "was refused by a connection" : "refused a connection", host,
+                    fault->message, cause_name(fault->cause));
+    }
+    mesh->refused[mesh->n_refused++] = refused;
+    mesh->refused_connections++;
+
+    /* Anyone can claim a name, so this never touches a peer that has a session. */
+    Remote *remote = name ? find_remote(mesh, name) : NULL;
+    if (remote && remote->peer.state == PEER_DOWN)
+        remote_note_fault(remote, fault);
+}

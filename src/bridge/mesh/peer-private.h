@@ -1,0 +1,13 @@
+/* Between peer.c, which keeps the time, and line.c, which speaks the frames. */
+#pragma once
+
+#include "bridge/mesh/peer.h"
+
+/* Ends the session or withdraws its offer, and closes the chosen line, saying why. */
+void peer_end_session(Peer *peer, const Fault *fault);
+/* Leaves a connection that is being set up the time to finish. */
+void peer_postpone_dial(Peer *peer, uint64_t now);
+void peer_schedule_redial(Peer *peer, uint64_t now);
+
+/* `ended_session` is a session's number, or 0. */
+void line_close(Line *line, const Fault *fault, uint64_t ended_session);
