@@ -88,6 +88,7 @@ static void open_session(Line *line, uint64_t received_by_peer, uint64_t now) {
     if (!peer->session.is_up)
         session_begin(&peer->session, peer->incarnation);
     session_resume(&peer->session, received_by_peer);
+    peer_postpone_dial(peer, now);
 }
 
 static void meet_incarnation(Line *line, uint64_t incarnation) {
