@@ -104,13 +104,7 @@ static int check_header(bm_parcel *reply) {
         return 0;
     if (r != BM_EXCEPTION)
         return error_set(r, "the reply has no valid exception header: %s", bm_strerror(r));
-    const Thrown *thrown = &reply->thrown;
-    const char *name = exception_name(thrown->exception);
-    const char *message = bm_parcel_exception_message(reply);
-    if (thrown->exception == BM_EX_SERVICE_SPECIFIC)
-        return error_set(r, "service error %d: %s", thrown->service_error, message);
-    return name ? error_set(r, "%s exception: %s", name, message)
-                : error_set(r, "exception %d: %s", thrown->exception, message);
+    return exception_explain(reply);
 }
 
 int bm_call(bm_object *object, uint32_t code, const bm_parcel *request, bm_parcel **reply) {

@@ -100,3 +100,13 @@ const char *exception_name(int32_t exception) {
     };
     return exception < 0 && exception > -(int32_t)ARRAY_SIZE(names) ? names[-exception] : NULL;
 }
+
+int exception_explain(const bm_parcel *reply) {
+    const Thrown *thrown = &reply->thrown;
+    const char *name = exception_name(thrown->exception);
+    const char *message = bm_parcel_exception_message(reply);
+    if (thrown->exception == BM_EX_SERVICE_SPECIFIC)
+        return error_set(BM_EXCEPTION, "service error %d: %s", thrown->service_error, message);
+    return name ? error_set(BM_EXCEPTION, "%s exception: %s", name, message)
+                : error_set(BM_EXCEPTION, "exception %d: %s", thrown->exception, message);
+}

@@ -3,8 +3,6 @@
 #include "client/parcel.h"
 #include <signal.h>
 
-#define RESULT_RECEIVER_INTERFACE "com.android.internal.os.IResultReceiver"
-
 typedef struct Arguments {
     int count;
     const char **values;

@@ -5,6 +5,9 @@
 #include "client/flat.h"
 #include <bindermesh/bindermesh.h>
 
+/* Where a shell command's result goes, as an i32 in a oneway call of the first code. */
+#define RESULT_RECEIVER_INTERFACE "com.android.internal.os.IResultReceiver"
+
 /* Chooses the dialect of a new connection. */
 #define ANDROID_VARIABLE "BINDERMESH_ANDROID"
 
@@ -54,6 +57,8 @@ void parcel_write_object_at_level(bm_parcel *parcel, bm_object *object, Stabilit
 
 /* Such as "illegal state", or NULL for an unknown code. */
 const char *exception_name(int32_t exception);
+/* Puts the exception that was read from a reply in bm_last_error. Returns BM_EXCEPTION. */
+int exception_explain(const bm_parcel *reply);
 
 /* For CLEANUP. */
 static inline void connection_cleanup(bm_connection **connection) {
