@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/macros.h"
+#include "driver/abi.h"
 #include <jansson.h>
 #include <stdbool.h>
 
@@ -35,6 +36,8 @@ typedef struct Command {
     int max_arguments;
     /* If not 0, all that follows this many arguments is an argument, even if it has dashes. */
     int verbatim_after;
+    /* If set, tells the words after which the next one is an argument, even if it has dashes. */
+    bool (*takes_value)(const char *word);
     bool reports; /* takes --json */
     ExitStatus (*run)(const Invocation *invocation);
 } Command;
@@ -43,6 +46,8 @@ struct Invocation {
     const Command *command;
     const char *conf_path; /* -c, or NULL */
     const char *node_name; /* --name, or NULL */
+    const char *android;   /* --android, or NULL; it is a known release */
+    Domain domain;
     bool json;
     const char *values[COMMAND_MAX_OPTIONS];
     int argc;    /* the arguments, without the command's name and its options */
@@ -51,6 +56,10 @@ struct Invocation {
 
 /* The option's value, "" for a switch that was given, or NULL. */
 const char *invocation_option(const Invocation *invocation, const char *name);
+
+/* These leave the result alone if the option is absent, and report a bad value as misuse. */
+ExitStatus invocation_seconds(const Invocation *invocation, const char *name, uint64_t *ns);
+ExitStatus invocation_count(const Invocation *invocation, const char *name, uint32_t *count);
 
 /* Both log the message. The first points to the command's help too, and gives EXIT_USAGE. */
 ExitStatus command_misused(const Invocation *invocation, const char *format, ...) PRINTF_LIKE(2, 3);

@@ -1,0 +1,34 @@
+/* What the parts of `bindermesh doctor` share. */
+#pragma once
+
+#include "cli/health.h"
+
+typedef enum Verdict {
+    VERDICT_OK,
+    VERDICT_NOTE,
+    VERDICT_WARNING,
+    VERDICT_FAULT,
+} Verdict;
+
+typedef struct Finding {
+    Verdict verdict;
+    const char *check;   /* "driver", "peer" and so on */
+    const char *subject; /* which peer, name or file; may be NULL */
+    const char *cause;   /* a fixed word for programs; NULL if all is well */
+    const char *cure;
+} Finding;
+
+typedef struct Doctor {
+    Node *node;
+    const Config *config; /* NULL if it cannot be read */
+    const Health *health;
+    json_t *findings;
+    unsigned n_faults;
+} Doctor;
+
+void doctor_report(Doctor *doctor, Finding finding, const char *format, ...) PRINTF_LIKE(3, 4);
+
+void doctor_check_node(Doctor *doctor);
+void doctor_check_certificates(Doctor *doctor);
+void doctor_check_peers(Doctor *doctor);
+void doctor_check_names(Doctor *doctor);
