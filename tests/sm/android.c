@@ -2,22 +2,6 @@
 #include <stdio.h>
 #include <sys/mman.h>
 
-// clang-format off
-const Android androids[N_ANDROIDS] = {
-    {"8",    8, 24,  0, {.get = 1, .check = 2, .add = 3, .list = 4}},
-    {"9",    9, 24,  0, {.get = 1, .check = 2, .add = 3, .list = 4}},
-    {"10",  10, 24,  0, {.get = 1, .check = 2, .add = 3, .list = 4}},
-    {"11",  11, 32,  0, {1, 0, 2, 0, 3, 4, 5, 6, 7,  0,  0,  0,  0,  8,  9,  0,  0}},
-    {"12",  12, 32,  0, {1, 0, 2, 0, 3, 4, 5, 6, 7,  8,  9,  0,  0, 10, 11, 12,  0}},
-    {"13",  13, 32,  0, {1, 0, 2, 0, 3, 4, 5, 6, 7,  8,  9,  0, 10, 11, 12, 13,  0}},
-    {"14",  14, 32,  0, {1, 0, 2, 0, 3, 4, 5, 6, 7,  8,  9, 10, 11, 12, 13, 14,  0}},
-    {"15a", 15, 32,  0, {1, 0, 2, 0, 3, 4, 5, 6, 7,  8,  9, 10, 11, 12, 13, 14,  0}},
-    {"15b", 15, 40, 40, {1, 2, 3, 0, 4, 5, 6, 7, 8,  9, 10, 11, 12, 13, 14, 15,  0}},
-    {"15c", 15, 52, 52, {1, 2, 3, 0, 4, 5, 6, 7, 8,  9, 10, 11, 12, 13, 14, 15,  0}},
-    {"16",  16, 32, 52, {1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17}},
-};
-// clang-format on
-
 Client client;
 int reply_status;
 FlatWriter reply;
@@ -101,11 +85,9 @@ int end(UNUSED void **state) {
 }
 
 void become(const char *release, pid_t pid, uid_t uid) {
-    size_t i = 0;
-    while (strcmp(androids[i].name, release) != 0)
-        i++;
-    client = (Client){.android = &androids[i],
-                      .policy = androids[i].number >= 10 ? 0x80000000 : 0x00400000,
+    const Android *android = android_named(release);
+    client = (Client){.android = android,
+                      .policy = android->number >= 10 ? 0x80000000 : 0x00400000,
                       .marker = 0x53595354,
                       .caller = {.pid = pid, .uid = uid}};
 }

@@ -12,24 +12,12 @@
  */
 #pragma once
 
+#include "sm/releases.h"
 #include "sm/world.h"
 #include <setjmp.h>
 #include <stdarg.h>
 
 #include <cmocka.h>
-
-typedef struct Codes {
-    uint32_t get, get2, check, check2, add, list, subscribe, unsubscribe, is_declared, instances,
-        via_apex, updatable, connection, client_callback, try_unregister, debug_info, access;
-} Codes;
-
-typedef struct Android {
-    const char *name;
-    int number;
-    int check_size;   /* of checkService's reply; 24 for the legacy protocol */
-    int service_size; /* of getService2's and checkService2's */
-    Codes codes;
-} Android;
 
 typedef struct Client {
     const Android *android;
@@ -39,14 +27,11 @@ typedef struct Client {
 } Client;
 
 enum {
-    N_ANDROIDS = 11,
     VENDOR = 3,
     SYSTEM = 12,
     VINTF = 63,
     TEST_SECONDS = 120,
 };
-
-extern const Android androids[N_ANDROIDS];
 
 /* Who makes the calls below, and the latest one's answer. */
 extern Client client;

@@ -1,0 +1,11 @@
+#!/bin/bash
+# The same tests on Debian's kernel, with AppArmor: it labels processes, but fails every call to a
+# node that asks for the label.
+set -euo pipefail
+if [[ -n $SANITIZERS ]]; then
+    echo "skipped: sanitizer builds are too slow in the emulator"
+    exit 77
+fi
+cd "$BUILD_DIR"
+GUEST_SECONDS=300 exec "$SOURCE_DIR/scripts/with-kernel" env TEST_DEVICE=/dev/binder \
+    sh -c 'tests/sm/live && tests/sm/foreign'
