@@ -7,5 +7,4 @@ if [[ -n $SANITIZERS ]]; then
     exit 77
 fi
 cd "$BUILD_DIR"
-GUEST_SECONDS=300 exec "$SOURCE_DIR/scripts/with-kernel" env TEST_DEVICE=/dev/binder \
-    sh -c 'tests/sm/live && tests/sm/foreign'
+exec "$SOURCE_DIR/scripts/with-kernel" env TEST_KERNEL=1 sh -c 'tests/sm/live && tests/sm/foreign'

@@ -17,7 +17,6 @@
     "[service s]\nexec = s\nprovides = on.demand\n"
 
 enum {
-    MANY = 10000,
     STRANGER = 4711,
 };
 
@@ -206,8 +205,10 @@ static int on_feed(void *userdata, UNUSED uint32_t code, bm_parcel *request,
 }
 
 static void test_bridge_with_many_names(UNUSED void **state) {
+    /* The emulator is slow, and this many still fill several batches. */
+    const int many = stage_is_kernel() ? 1000 : 10000;
     char name[32];
-    for (int i = 0; i < MANY; i++) {
+    for (int i = 0; i < many; i++) {
         snprintf(name, sizeof name, "name.%d", i);
         assert_int_equal(bm_add_service(server, name, service), 0);
     }
@@ -220,15 +221,15 @@ static void test_bridge_with_many_names(UNUSED void **state) {
     FlatWriter request = {0};
     const uint32_t code = private_write_subscribe(&request, stage_token, &mirror.listener);
     assert_int_equal(call_private(mirror.connection, code, &request), 0);
-    AWAIT(mirror.n_names == MANY);
+    AWAIT(mirror.n_names == many);
 
     atomic_int listed = 0;
     assert_int_equal(bm_list_services(client, count_change, &listed), 0);
-    assert_int_equal(listed, 2 * MANY + 1);
-    assert_int_equal(check(client, "name.9999@beta"), 0);
+    assert_int_equal(listed, 2 * many + 1);
+    assert_int_equal(check(client, "name.999@beta"), 0);
     bm_disconnect(mirror.connection);
-    AWAIT(check(client, "name.9999@beta") == BM_NAME_NOT_FOUND);
-    assert_int_equal(check(client, "name.9999"), 0);
+    AWAIT(check(client, "name.999@beta") == BM_NAME_NOT_FOUND);
+    assert_int_equal(check(client, "name.999"), 0);
 }
 
 static void test_reload(UNUSED void **state) {
@@ -323,10 +324,6 @@ static void test_handle_0_is_taken_once(UNUSED void **state) {
 }
 
 static void test_vndbinder(UNUSED void **state) {
-    if (stage_is_kernel()) {
-        print_message("the kernel under test has one device\n");
-        skip();
-    }
     Daemon vendor_manager = daemon_start(CONF, DOMAIN_VNDBINDER);
     assert_int_equal(daemon_report(&vendor_manager).verb, HANDOFF_ACCEPT);
     AUTO_DISCONNECT bm_connection *vendor = stage_connect(BM_DOMAIN_VNDBINDER);

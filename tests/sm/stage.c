@@ -26,7 +26,7 @@ static char folder[] = "/tmp/bindermesh-sm-XXXXXX";
 static pid_t broker;
 
 bool stage_is_kernel(void) {
-    return getenv("TEST_DEVICE");
+    return getenv("TEST_KERNEL");
 }
 
 /* `fd`, unless it is negative, becomes the child's HANDOFF_FD. */
@@ -89,9 +89,14 @@ int stage_tear_down(UNUSED void **state) {
     return nftw(folder, remove_entry, 4, FTW_DEPTH | FTW_PHYS) ?: status;
 }
 
+static const char *kernel_device(Domain domain) {
+    return domain == DOMAIN_VNDBINDER ? "/dev/vndbinder" : "/dev/binder";
+}
+
 bm_connection *stage_connect(bm_domain domain) {
     bm_connection *connection;
-    if (bm_connect_to(&connection, getenv("TEST_DEVICE"), domain) < 0)
+    if (bm_connect_to(&connection, stage_is_kernel() ? kernel_device((Domain)domain) : NULL,
+                      domain) < 0)
         fail_msg("%s", bm_last_error());
     return connection;
 }
@@ -102,7 +107,8 @@ static void send_settings(const Daemon *daemon, const char *conf, Domain domain)
                           .node_uid = geteuid(),
                           .node_gid = STAGE_NODE_GID};
     memcpy(facts.token, stage_token, sizeof facts.token);
-    snprintf(facts.device, sizeof facts.device, "%s", getenv("TEST_DEVICE") ?: "");
+    if (stage_is_kernel())
+        snprintf(facts.device, sizeof facts.device, "%s", kernel_device(domain));
     CLEANUP(settings_deinit) Settings settings = {0};
     ConfigError error;
     if (config_parse(&settings.config, conf, strlen(conf), "/test.conf", "alpha", &error) < 0)

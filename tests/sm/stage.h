@@ -1,6 +1,6 @@
 /*
  * A real driver and a real servicemanager, with this process in bindermeshd's place. The driver is
- * a broker of its own, or the kernel's device that $TEST_DEVICE names.
+ * a broker of its own, or the kernel's if $TEST_KERNEL is set.
  */
 #pragma once
 
