@@ -31,6 +31,7 @@ void line_detach(Line *line, const Fault *fault, uint64_t now) {
     buffer_deinit(&line->input);
     wire_writer_deinit(&line->control);
     line->peer = NULL;
+    peer_update_state(peer, now);
     if (list_is_empty(&peer->lines))
         peer_schedule_redial(peer, now);
     peer->host->wake(peer->host, peer);

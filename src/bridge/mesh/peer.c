@@ -84,6 +84,12 @@ static uint64_t lifetime(const Peer *peer) {
     return peer->settings.timeout + peer->settings.heartbeat * 3 / 2;
 }
 
+void peer_update_state(Peer *peer, uint64_t now) {
+    if (peer->session.is_up)
+        set_state(peer, has_open_line(peer) && now < suspect_at(peer) ? PEER_CONNECTED
+                                                                      : PEER_RECONNECTING);
+}
+
 static void check_session(Peer *peer, uint64_t now) {
     const Outbox *outbox = &peer->session.outbox;
     if (peer->state != PEER_CONNECTED || outbox->start == outbox->sent ||
@@ -123,9 +129,7 @@ void peer_run(Peer *peer, uint64_t now) {
         line_close(line, &fault, 0);
         peer->host->failed(peer->host, peer, &fault);
     }
-    if (peer->session.is_up)
-        set_state(peer, has_open_line(peer) && now < suspect_at(peer) ? PEER_CONNECTED
-                                                                      : PEER_RECONNECTING);
+    peer_update_state(peer, now);
 }
 
 static uint64_t dial_deadline(const Peer *peer) {

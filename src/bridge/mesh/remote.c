@@ -25,11 +25,16 @@ void remote_note_fault(Remote *remote, const Fault *fault) {
     remote->fault_time = time(NULL);
 }
 
+/* Nothing that befalls a peer then is news. */
+static bool is_stopping(const Remote *remote) {
+    return remote->fault.cause == CAUSE_STOPPED && !remote->fault.remote;
+}
+
 static void on_failed(UNUSED PeerHost *host, Peer *peer, const Fault *fault) {
     Remote *remote = remote_of(peer);
     remote_note_fault(remote, fault);
     settle_probe(remote, PROBE_FAILED);
-    if (fault_equals(fault, &remote->logged) ||
+    if (is_stopping(remote) || fault_equals(fault, &remote->logged) ||
         !log_limit_allows(&remote->log_limit, loop_now(remote->mesh->loop)))
         return;
     remote->logged = *fault;
@@ -51,7 +56,7 @@ static void on_changed(UNUSED PeerHost *host, Peer *peer, PeerState before) {
     if (peer->state == PEER_CONNECTED)
         remote->logged.cause = CAUSE_NONE;
     const bool is_back = before == PEER_RECONNECTING && peer->state == PEER_CONNECTED;
-    if (log_limit_allows(&remote->log_limit, loop_now(mesh->loop)))
+    if (!is_stopping(remote) && log_limit_allows(&remote->log_limit, loop_now(mesh->loop)))
         log_info("peer %s %s%s", remote->name, news[peer->state], is_back ? " again" : "");
     if (mesh->changed)
         loop_task_schedule(mesh->changed);
