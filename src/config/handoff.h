@@ -25,6 +25,8 @@
 #define RUNTIME_BRIDGE_SOCKET "bridge"
 /* In the runtime folder: how the node was started and what it runs, as JSON. */
 #define RUNTIME_STATE_FILE "state.json"
+/* In the runtime folder from the very start, while the state file comes once the node is ready. */
+#define RUNTIME_LOCK_FILE "bindermeshd.lock"
 
 typedef enum TlsFile {
     TLS_FILE_CA,

@@ -41,7 +41,6 @@ static int read_patterns(Parser *parser, const Section *section, Strings *patter
 }
 
 static int read_title(Parser *parser, const Section *section, const char **title) {
-    *title = "";
     if (!section->schema->argument)
         return 0;
     if (section->schema->kind != SECTION_ACCESS) {
@@ -54,15 +53,17 @@ static int read_title(Parser *parser, const Section *section, const char **title
     if (r < 0)
         return r;
     char *out = parser_allocate(parser, strlen(section->argument) + patterns.count + 1, 1);
+    if (!out)
+        return -ENOMEM;
     *title = out;
-    for (size_t i = 0; out && i < patterns.count; i++)
+    for (size_t i = 0; i < patterns.count; i++)
         out = stpcpy(stpcpy(out, i ? ", " : ""), patterns.items[i]);
-    return out ? 0 : -ENOMEM;
+    return 0;
 }
 
 static int check_sections(Parser *parser) {
     LIST_FOR_EACH (section, &parser->sections, Section, link) {
-        const char *title = NULL;
+        const char *title = "";
         int r = schema_check(parser, section);
         if (r == 0)
             r = read_title(parser, section, &title);

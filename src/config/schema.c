@@ -74,7 +74,7 @@ static size_t distance(const char *typed, const char *known) {
     size_t row[WORD_MAX + 1];
     for (size_t j = 0; j <= length; j++)
         row[j] = j;
-    for (size_t i = 0; typed[i] && i < WORD_MAX; i++) {
+    for (size_t i = 0; i < WORD_MAX && typed[i]; i++) {
         size_t diagonal = row[0]++;
         for (size_t j = 1; j <= length; j++) {
             const size_t changed = diagonal + (tolower((uint8_t)typed[i]) != known[j - 1]);

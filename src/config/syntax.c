@@ -5,6 +5,7 @@
  * takes the headers itself. It also cuts long lines, joins indented ones and sees comments inside
  * quotes; those are switched off, and words.c finds the comments.
  */
+#include "config/blanks.h"
 #include "config/parser.h"
 #include <errno.h>
 #include <ini.h>
@@ -22,25 +23,8 @@ typedef struct Reader {
     int result;
 } Reader;
 
-/* Blanks, and what looks like them: the no-break space and the byte-order mark. */
-static const char *const blanks[] = {" ", "\t", "\f", "\v", "\xc2\xa0", "\xef\xbb\xbf"};
-
-static void trim(const char **start, const char **end) {
-    for (bool changed = true; changed;) {
-        changed = false;
-        for (size_t i = 0; i < ARRAY_SIZE(blanks); i++) {
-            const ptrdiff_t size = (ptrdiff_t)strlen(blanks[i]);
-            for (; *end - *start >= size && memcmp(*start, blanks[i], size) == 0; changed = true)
-                *start += size;
-            for (; *end - *start >= size && memcmp(*end - size, blanks[i], size) == 0;
-                 changed = true)
-                *end -= size;
-        }
-    }
-}
-
 static char *copy_trimmed(Parser *parser, const char *start, const char *end) {
-    trim(&start, &end);
+    blanks_trim(&start, &end);
     return parser_copy(parser, start, (size_t)(end - start));
 }
 
@@ -55,7 +39,7 @@ static const char *find_header_end(const char *start, const char *end) {
         if (*at != ']')
             continue;
         const char *rest = at + 1;
-        trim(&rest, &end);
+        blanks_trim(&rest, &end);
         if (rest == end || *rest == ';' || *rest == '#')
             return at;
     }
@@ -71,9 +55,9 @@ static int add_section(Reader *reader) {
     if (++reader->n_sections > CONFIG_MAX_SECTIONS)
         return parser_fail(parser, reader->line, "too many sections; expected at most %d",
                            CONFIG_MAX_SECTIONS);
-    trim(&start, &end);
+    blanks_trim(&start, &end);
     const char *gap = start;
-    while (gap < end && *gap != ' ' && *gap != '\t')
+    while (gap < end && !blank_at(gap, end))
         gap++;
 
     Section *section = parser_allocate(parser, 1, sizeof *section);
@@ -112,7 +96,7 @@ static char *on_read(char *out, UNUSED int room, void *stream) {
     reader->text = reader->next;
     reader->next = end + 1;
     reader->line++;
-    trim(&reader->text, &end);
+    blanks_trim(&reader->text, &end);
     reader->length = (int)(end - reader->text);
 
     const bool is_header = reader->length > 0 && reader->text[0] == '[';

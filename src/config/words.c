@@ -5,24 +5,25 @@
  * everything; in double quotes \" and \\ stand for the character and \xNN for a byte.
  */
 #include "base/text.h"
+#include "config/blanks.h"
 #include "config/parser.h"
 #include <ctype.h>
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
-#define BLANKS " \t"
-
 /* Words are never longer than their source, so all of them go into one copy of its size. */
 typedef struct Scanner {
     Parser *parser;
     const Entry *entry;
     const char *at;
+    const char *end;
     char *out;
 } Scanner;
 
 static int scanner_init(Scanner *scanner, Parser *parser, const Entry *entry) {
     *scanner = (Scanner){.parser = parser, .entry = entry, .at = entry->value};
+    scanner->end = strchr(entry->value, '\0');
     scanner->out = parser_allocate(parser, strlen(entry->value) + 1, 1);
     return scanner->out ? 0 : -ENOMEM;
 }
@@ -36,12 +37,14 @@ static bool is_quote(char character) {
 }
 
 static void skip_blanks(Scanner *scanner) {
-    scanner->at += strspn(scanner->at, BLANKS);
+    for (size_t size = 0; (size = blank_at(scanner->at, scanner->end));)
+        scanner->at += size;
 }
 
 static bool at_end(const Scanner *scanner) {
     const char *at = scanner->at;
-    return !*at || ((*at == ';' || *at == '#') && (at == scanner->entry->value || isblank(at[-1])));
+    const char *start = scanner->entry->value;
+    return !*at || ((*at == ';' || *at == '#') && (at == start || blank_before(start, at)));
 }
 
 /* Legacy code pages are fine in comments; in a value nobody can tell which one was meant. */
@@ -107,8 +110,8 @@ static int copy_item(Scanner *scanner, char separator) {
     int r = refuse_curly_quote(scanner);
     while (r == 0 && *scanner->at != separator && !at_end(scanner))
         r = copy_character(scanner);
-    while (scanner->out > start && isblank(scanner->out[-1]))
-        scanner->out--;
+    for (size_t size = 0; (size = blank_before(start, scanner->out));)
+        scanner->out -= size;
     return r;
 }
 
@@ -145,18 +148,19 @@ int words_read_list(Parser *parser, const Entry *entry, Strings *words) {
     }
     *scanner.out = '\0';
     for (char *item = NULL; (item = strsep(&joined, ","));) {
-        item += strspn(item, BLANKS);
-        for (char *end = strchr(item, '\0'); end > item && isblank(end[-1]);)
-            *--end = '\0';
-        if (*item)
-            words->items[words->count++] = item;
+        const char *start = item;
+        const char *end = strchr(item, '\0');
+        blanks_trim(&start, &end);
+        item[end - item] = '\0';
+        if (*start)
+            words->items[words->count++] = start;
     }
     return 0;
 }
 
 static int copy_argument(Scanner *scanner) {
     int r = refuse_curly_quote(scanner);
-    while (r == 0 && *scanner->at && !isblank(*scanner->at)) {
+    while (r == 0 && *scanner->at && !blank_at(scanner->at, scanner->end)) {
         if (is_quote(*scanner->at)) {
             r = copy_quoted(scanner);
             continue;
@@ -195,7 +199,7 @@ static bool names_a_file(const Parser *parser, const char *path) {
 int words_read_command(Parser *parser, const Entry *entry, Strings *words) {
     const int r = split_command(parser, entry, words);
     if (r < 0 || words->count != 1 || !is_quote(entry->value[0]) ||
-        !strpbrk(words->items[0], BLANKS) || names_a_file(parser, words->items[0]))
+        !strpbrk(words->items[0], " \t") || names_a_file(parser, words->items[0]))
         return r;
     const Entry inner = {.key = entry->key, .value = words->items[0], .line = entry->line};
     return split_command(parser, &inner, words);

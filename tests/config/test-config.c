@@ -130,8 +130,8 @@ static void test_ways_of_typing(UNUSED void **state) {
         "[NODE]\nRuntime_Dir=\"my run/o'b\"\nDRIVER: 'Kernel'\n" TLS
         "[Peer \"beta\"]\nexport = \"a\",'b',\n[ peer\tgamma ]\n\x1a",
         "; caf\xe9\n  [node] # \x93x\x94\n\truntime_dir\t=\tmy run/o'b\t; it's \xe9\n"
-        "    driver\xc2\xa0= kernel\xc2\xa0\n" TLS
-        "[peer beta];x\n  export = \"a, b\" # \"c\n\xef\xbb\xbf[peer gamma]\n",
+        "    driver\xc2\xa0= kernel\xc2\xa0\xc2\xa0; x\n" TLS "[peer\xc2\xa0"
+        "beta];x\n  export = \"a\xc2\xa0, b\" # \"c\n\xef\xbb\xbf[peer gamma]\n",
     };
     for (size_t i = 0; i < ARRAY_SIZE(forms); i++)
         assert_same(clean, forms[i], strlen(forms[i]));
