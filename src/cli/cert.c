@@ -81,7 +81,7 @@ static ExitStatus run(const Invocation *invocation) {
 const Command command_cert = {
     .name = "cert",
     .arguments = "init DIR\nissue DIR NODE...\nrenew DIR NODE...\nrevoke DIR NODE...",
-    .summary = "make a CA, and issue, renew and revoke certificates",
+    .summary = "Make a CA, and issue, renew and revoke certificates",
     .details = "init    makes DIR/ca.crt, DIR/ca.key and an empty DIR/revoked.crl; it never\n"
                "        overwrites\n"
                "issue   makes DIR/NODE.crt and DIR/NODE.key, or renews a node that has them\n"

@@ -23,6 +23,7 @@ typedef struct Cluster {
 } Cluster;
 
 static ExitStatus read_member(const Invocation *invocation, const char *text, Member *member) {
+    *member = (Member){0};
     const char *equals = strchr(text, '=');
     if (!equals)
         return command_misused(invocation, "bad node \"%s\": expected NODE=ADDRESS", text);
@@ -66,12 +67,15 @@ static int write_conf(Buffer *text, const Cluster *cluster, const char *runtime_
         text,
         "; One file for the whole cluster: see bindermesh.conf(5). Paths start at this\n"
         "; file's folder, and %%n is the node's name: the short host name, or --name.\n"
-        "\n[node]\n%sruntime_dir = %s\n"
+        "\n[node]\n%sruntime_dir = %s\n%s"
         "\n[tls]\nca = " CERTS_FOLDER "/" PKI_CA ".crt\ncert = " CERTS_FOLDER "/%%n.crt\n"
         "key = " CERTS_FOLDER "/%%n.key\ncrl = " CERTS_FOLDER "/" PKI_REVOKED ".crl\n"
         "\n[mesh]\n; Only these names leave a host.\nexport = %s\n",
         runtime_dir ? "" : "; Several nodes on one host need a folder each:\n;",
-        runtime_dir ?: "run/%n", exports);
+        runtime_dir ?: "run/%n",
+        cluster->shares_a_host ? "; Nodes cannot share the kernel's device.\ndriver = userspace\n"
+                               : "",
+        exports);
     for (int i = 0; r == 0 && i < cluster->count; i++) {
         const Member *member = &cluster->members[i];
         char address[ADDRESS_TEXT_SIZE];
@@ -122,9 +126,10 @@ static ExitStatus run(const Invocation *invocation) {
     if (!*folder || paths_join(path, folder, CONF_FILE) < 0 ||
         paths_join(certs, folder, CERTS_FOLDER) < 0)
         return command_misused(invocation, "bad folder \"%s\"", folder);
-    AUTO_FREE Member *members = calloc((size_t)invocation->argc, sizeof *members);
-    if (!members)
+    CLEANUP(buffer_deinit) Buffer room = {0};
+    if (buffer_reserve(&room, (size_t)invocation->argc * sizeof(Member)) < 0)
         return command_failed("%s", strerror(ENOMEM));
+    Member *members = (Member *)room.data;
     Cluster cluster = {.members = members, .count = invocation->argc - 1};
     CLEANUP(buffer_deinit) Buffer text = {0};
     const ExitStatus status =
@@ -151,7 +156,7 @@ static ExitStatus run(const Invocation *invocation) {
 const Command command_init = {
     .name = "init",
     .arguments = "DIR NODE=ADDRESS...",
-    .summary = "write a whole cluster's conf file and certificates",
+    .summary = "Write a whole cluster's conf file and certificates",
     .details = "Writes DIR/bindermesh.conf, which serves every node, and DIR/certs. An ADDRESS\n"
                "is a host name, IPv4 or [IPv6], with :PORT unless that is 7411. A node with an\n"
                "empty address listens nowhere and dials the others. Nodes that share a host\n"

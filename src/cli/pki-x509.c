@@ -1,4 +1,5 @@
 #include "cli/pki-x509.h"
+#include "config/config.h"
 #include <openssl/rand.h>
 #include <openssl/x509v3.h>
 #include <stdio.h>
@@ -73,11 +74,11 @@ X509 *x509_make_ca(EVP_PKEY *key, int days) {
 }
 
 X509 *x509_make_node(const Signer *ca, const char *node, EVP_PKEY *key, int days) {
-    AUTO_FREE char *names = malloc(sizeof "DNS:" + strlen(node));
-    X509 *cert = names ? begin(node, key, days) : NULL;
+    char names[sizeof "DNS:" + CONFIG_NAME_MAX];
+    snprintf(names, sizeof names, "DNS:%s", node);
+    X509 *cert = begin(node, key, days);
     if (!cert)
         return NULL;
-    stpcpy(stpcpy(names, "DNS:"), node);
     const ASN1_TIME *limit = X509_get0_notAfter(ca->cert);
     const bool outlasts = ASN1_TIME_compare(X509_get0_notAfter(cert), limit) > 0;
     return finish(cert, ca,

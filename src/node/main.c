@@ -26,7 +26,7 @@ static const char help[] =
     "Runs a bindermesh node in the foreground and logs on stderr.\n"
     "SIGTERM stops it; SIGHUP reloads the conf file and the certificates.\n"
     "\n"
-    "  -c, --config FILE  the conf file; by default $" CONFIG_VARIABLE ", then\n"
+    "  -c, --conf FILE    the conf file; by default $" CONFIG_VARIABLE ", then\n"
     "                     " SYSCONFDIR "/bindermesh/bindermesh.conf\n"
     "  --name NODE        this node's name, in place of the file's or the host's\n"
     "  --user USER        whom the daemons become, if the file names nobody\n"
@@ -47,7 +47,7 @@ static Task misused(const char *problem, const char *word) {
 
 static Task read_arguments(int argc, char **argv, Source *source) {
     static const struct option options[] = {
-        {"config", required_argument, NULL, 'c'},        {"name", required_argument, NULL, 'n'},
+        {"conf", required_argument, NULL, 'c'},          {"name", required_argument, NULL, 'n'},
         {"user", required_argument, NULL, 'u'},          {"check", no_argument, NULL, TASK_CHECK},
         {"print-config", no_argument, NULL, TASK_PRINT}, {"help", no_argument, NULL, 'h'},
         {"version", no_argument, NULL, TASK_VERSION},    {0},

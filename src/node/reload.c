@@ -108,7 +108,7 @@ static void begin(Node *node, Process *bridge) {
     keeper_notify(node->keeper_fd, notice);
     node->reload.requested = false;
     ConfigError error;
-    if (load(node, &node->reload.pending, &error) < 0)
+    if (load(node, &node->reload.pending, &error) != 0)
         finish(node, error.text);
     else if (!node->reload.pending.config->tls.ca)
         reload_answer(node, NULL);

@@ -13,7 +13,6 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 
-#define LOCK_FILE "bindermeshd.lock"
 /* A node that was just killed takes a moment to clear up. */
 #define LOCK_PATIENCE (2 * NS_PER_SECOND)
 
@@ -66,7 +65,8 @@ static int check_safety(const Runtime *runtime) {
 static bool holds_lock_file(int fd) {
     struct stat held;
     struct stat named;
-    return fstat(fd, &held) == 0 && lstat(LOCK_FILE, &named) == 0 && held.st_ino == named.st_ino;
+    return fstat(fd, &held) == 0 && lstat(RUNTIME_LOCK_FILE, &named) == 0 &&
+           held.st_ino == named.st_ino;
 }
 
 /* -EAGAIN: another node has the folder. -ENOENT: perhaps one has just removed it. */
@@ -81,7 +81,7 @@ static int try_to_take(Runtime *runtime, bool is_private) {
     const int r = check_safety(runtime);
     if (r < 0)
         return r;
-    AUTO_CLOSE int fd = open(LOCK_FILE, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+    AUTO_CLOSE int fd = open(RUNTIME_LOCK_FILE, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
     if (fd < 0)
         return errno == ENOENT ? -ENOENT : refuse(runtime, strerror(errno));
     if (flock(fd, LOCK_EX | LOCK_NB) < 0)
@@ -129,7 +129,7 @@ int runtime_open(Runtime *runtime, const char *path) {
 void runtime_close(Runtime *runtime) {
     if (runtime->lock_fd >= 0 && holds_lock_file(runtime->lock_fd)) {
         remove_contents();
-        unlink(LOCK_FILE);
+        unlink(RUNTIME_LOCK_FILE);
         for (; runtime->made > 0 && rmdir(runtime->path) == 0; runtime->made--)
             *strrchr(runtime->path, '/') = '\0';
     }

@@ -159,6 +159,10 @@ static const char *changed_key(const NodeConfig *now, const NodeConfig *next) {
 }
 
 int settings_check_reloadable(const Config *now, const Config *next, ConfigError *error) {
+    /* That is what a failed copy leaves, and it would drop every peer and service. */
+    struct stat status;
+    if (next->path && stat(next->path, &status) == 0 && status.st_size == 0)
+        return fail(error, next, "the file is empty; for the defaults, write [node] in it");
     const char *key = changed_key(&now->node, &next->node);
     return key ? fail(error, next, "[node] %s has changed, which takes a restart", key) : 0;
 }

@@ -74,7 +74,7 @@ static int find_helper(char path[PATH_MAX], Helper helper) {
 
 pid_t spawn_broker(int listen_fd, const uint8_t token[BRIDGE_TOKEN_SIZE], const Account *account) {
     char path[PATH_MAX];
-    int ends[2];
+    int ends[2] = {-1, -1};
     int r = find_helper(path, HELPER_BROKER) ?: checked(pipe2(ends, O_CLOEXEC));
     if (r < 0)
         return r;
@@ -100,7 +100,7 @@ pid_t spawn_broker(int listen_fd, const uint8_t token[BRIDGE_TOKEN_SIZE], const 
 pid_t spawn_daemon(Helper helper, const HandoffFacts *facts, const Settings *settings,
                    int status_fd, int *control) {
     char path[PATH_MAX];
-    int ends[2];
+    int ends[2] = {-1, -1};
     int r = find_helper(path, helper)
                 ?: checked(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends));
     if (r < 0)
