@@ -1,0 +1,55 @@
+#!/bin/bash
+# SIGKILL for each daemon in turn, while local and remote calls are under way.
+# shellcheck source=tests/node/common.sh
+source "$SOURCE_DIR/tests/node/common.sh"
+
+calls() { log_count "$1" '^called'; }
+goes_on() { await_log "$1" '^called' $(($(calls "$1") + 2)); }
+
+start_load() {
+    spawn local alpha "$BUILD_DIR/tests/node/keep-calling" alpha.echo
+    spawn outward alpha "$BUILD_DIR/tests/node/keep-calling" beta.echo
+    spawn inward beta "$BUILD_DIR/tests/node/keep-calling" alpha.echo
+    for name in local outward inward; do goes_on $name; done
+}
+
+# kill_under_load DAEMON RESTARTED...: exactly those must restart, in that order.
+kill_under_load() {
+    local before old name
+    before=$(log_count alpha ' started ')
+    mapfile -t old < <(for name in "${@:2}"; do daemon_pid alpha "$name"; done)
+    kill_daemon alpha "$1"
+    await_log alpha ' started ' $((before + $# - 1))
+    for name in local outward inward; do goes_on $name; done
+    assert_equal "$(sed -En 's/.* started (service )?([a-z]+) .*/\2/p' "$WORK/alpha.log" |
+        tail -n +$((before + 1)) | xargs)" "${*:2}"
+    none_is_running "${old[@]}"
+    assert_equal "$(descendants "${NODE_PID[alpha]}" | wc -l)" 5
+}
+
+case_bridge() {
+    kill_under_load bridge bridge
+    not log_has local '^failed'
+}
+
+case_servicemanager() { kill_under_load servicemanager servicemanager bridge echo; }
+case_broker() { kill_under_load broker broker servicemanager bridge echo; }
+case_service() { kill_under_load echo echo; }
+
+case_all_at_once() {
+    local name old
+    mapfile -t old < <(for name in bridge servicemanager broker echo; do daemon_pid alpha $name; done)
+    kill -KILL "${old[@]}"
+    await none_is_running "${old[@]}"
+    for name in local outward inward; do goes_on $name; done
+    assert_equal "$(descendants "${NODE_PID[alpha]}" | wc -l)" 5
+    assert_equal "$(log_count beta ' started ')" 4
+}
+
+cluster_create alpha beta
+conf_set all 'service echo' exec "'$ECHO_SERVICE' %n.echo"
+start_nodes alpha beta
+bm alpha wait alpha.echo beta.echo
+bm beta wait alpha.echo
+start_load
+run_cases case_bridge case_servicemanager case_broker case_service case_all_at_once

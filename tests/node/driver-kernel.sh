@@ -1,0 +1,54 @@
+#!/bin/bash
+# Choosing the kernel's driver, on Debian's kernel in QEMU.
+if [[ ${1:-} != --guest ]]; then
+    if [[ -n $SANITIZERS ]]; then
+        echo "skipped: too slow under emulation with sanitizers"
+        exit 77
+    fi
+    exec "$SOURCE_DIR/scripts/with-kernel" env TEST_LOOPBACK=1 bash "$0" --guest
+fi
+# shellcheck source=tests/node/common.sh
+source "$SOURCE_DIR/tests/node/common.sh"
+
+case_device_that_the_bridge_cannot_open() {
+    chmod 600 /dev/binder
+    conf_set alpha node driver kernel
+    expect 1 'uid 65534, which the bridge runs as, cannot open /dev/binder.*chmod' daemon alpha
+    conf_set alpha node driver auto
+    start_nodes alpha
+    log_has alpha 'warning: using the userspace driver: uid 65534'
+    stop_nodes alpha
+    chmod 666 /dev/binder
+}
+
+case_auto_takes_the_kernels() {
+    conf_set alpha node user root
+    conf_set alpha 'service echo' exec "'$ECHO_SERVICE'"
+    start_nodes alpha
+    assert_equal "$(readlink "$WORK/run/alpha/device")" /dev/binder
+    not test -e "$WORK/run/alpha/broker"
+    assert_equal "$(uid_of "$(daemon_pid alpha bridge)")" 65534:65534:65534
+    await echoes alpha demo.echo
+    kill_daemon alpha servicemanager
+    await echoes alpha demo.echo
+}
+
+case_keeps_a_context_manager() {
+    conf_set beta node driver kernel
+    conf_unset beta 'peer alpha'
+    start_nodes beta
+    log_has beta '/dev/binder already has a context manager'
+    not log_has beta 'started servicemanager'
+    echoes beta demo.echo
+    stop_nodes beta
+}
+
+case_takes_over_from_a_killed_node() {
+    kill_node alpha
+    start_nodes alpha
+    grep -q '"manager":"own"' "$WORK/run/alpha/state.json"
+}
+
+cluster_create alpha beta
+run_cases case_device_that_the_bridge_cannot_open case_auto_takes_the_kernels \
+    case_keeps_a_context_manager case_takes_over_from_a_killed_node
