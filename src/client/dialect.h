@@ -62,16 +62,16 @@ typedef enum Method {
 
 typedef struct Dialect {
     Release release;
-    /* The words before a token's descriptor: 1 policy, 2 and work source (-1), 3 and marker. */
-    uint8_t token_words;
     uint32_t policy;
     StabilityForm stability_form;
-    bool aidl;                   /* replies start with an exception word; lists come whole */
-    bool has_priority;           /* add carries a dump priority, and list a mask */
-    bool has_stack_size;         /* an exception's message is followed by a stack-trace size */
-    bool short_string8;          /* an empty String8 is its length word alone */
-    LookupForm check_form;       /* of checkService */
-    LookupForm service_form;     /* of getService2 and checkService2 */
+    bool aidl;               /* replies start with an exception word; lists come whole */
+    bool has_priority;       /* add carries a dump priority, and list a mask */
+    bool has_stack_size;     /* an exception's message is followed by a stack-trace size */
+    bool short_string8;      /* an empty String8 is its length word alone */
+    LookupForm check_form;   /* of checkService */
+    LookupForm service_form; /* of getService2 and checkService2 */
+    /* The words before a token's descriptor: 1 policy, 2 and work source (-1), 3 and marker. */
+    uint8_t token_words;
     uint8_t codes[METHOD_COUNT]; /* 0: the release has no such method */
 } Dialect;
 

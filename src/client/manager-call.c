@@ -69,6 +69,9 @@ int manager_hello(bm_connection *connection, HelloKind kind, Release release, Ma
     const Release stated = kind == HELLO_ASK ? RELEASE_DEFAULT : release;
     const int r = manager_call_send(&call, private_write_hello(&call.request, kind, stated))
                       ?: manager_info_read(&call.reader, info ? info : &unwanted);
+    if (r == -ESRCH)
+        return error_set(r, "the servicemanager cannot see this process from its pid namespace; "
+                            "set `android =` in the conf file instead");
     if (r < 0 && was_answered(r))
         return error_set(BM_INVALID_OPERATION, "the servicemanager is not bindermesh's own");
     return r;

@@ -58,6 +58,7 @@ void manager_info_write(FlatWriter *writer, const ManagerInfo *info) {
     flat_write_string(writer, release_name(info->release));
     flat_write_i32(writer, (int32_t)info->n_misfits);
     flat_write_string(writer, info->misfit);
+    flat_write_i32(writer, (int32_t)info->misfit_age_seconds);
 }
 
 int manager_info_read(FlatReader *reader, ManagerInfo *info) {
@@ -69,6 +70,7 @@ int manager_info_read(FlatReader *reader, ManagerInfo *info) {
         info->release = RELEASE_COUNT - 1;
     info->n_misfits = (uint32_t)flat_read_i32(reader);
     read_text(reader, info->misfit, sizeof info->misfit);
+    info->misfit_age_seconds = (uint32_t)flat_read_i32(reader);
     return reader->error;
 }
 

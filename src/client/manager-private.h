@@ -70,6 +70,7 @@ typedef struct ManagerInfo {
     Release release;    /* the node's `android =` */
     uint32_t n_misfits; /* the caller's uid's requests that fit no dialect; root: everyone's */
     char misfit[MISFIT_SIZE]; /* the latest one: its pid and likely cause */
+    uint32_t misfit_age_seconds;
 } ManagerInfo;
 
 /* The reply is a ManagerInfo. */

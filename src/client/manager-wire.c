@@ -1,11 +1,5 @@
 #include "client/manager-wire.h"
 
-enum {
-    EXCEPTION_REPLY_HEADER = -128,
-    EXCEPTION_APP_OPS_HEADER = -127,
-    SERVICE_TAG_BINDER = 0,
-};
-
 void manager_write_binder(FlatWriter *writer, const FlatForm *form, const ServiceBinder *binder) {
     Stability level = binder->level;
     if (flat_object_is_null(&binder->object))
@@ -30,14 +24,7 @@ uint32_t manager_write_lookup(FlatWriter *writer, const FlatForm *form, const ch
 int manager_read_outcome(FlatReader *reader, const Dialect *dialect) {
     if (!dialect->aidl)
         return reader->error;
-    int32_t code = flat_read_i32(reader);
-    while (code == EXCEPTION_APP_OPS_HEADER || code == EXCEPTION_REPLY_HEADER) {
-        const int32_t size = flat_read_i32(reader);
-        if (size > 4)
-            flat_read_raw(reader, (size_t)size - 4);
-        code = code == EXCEPTION_REPLY_HEADER ? 0 : flat_read_i32(reader);
-    }
-    if (reader->error || code == 0)
+    if (flat_read_i32(reader) == 0)
         return reader->error;
     reader->position = 0;
     return BM_EXCEPTION;

@@ -14,7 +14,8 @@
 enum {
     SERVICE_NAME_UNITS = 127, /* the longest name, in UTF-16 units */
     SERVICE_NAME_SIZE = STRING16_UTF8_SIZE(SERVICE_NAME_UNITS),
-    CALLBACK_CODE = 1, /* onRegistration and onClients */
+    SERVICE_TAG_BINDER = 0, /* in the Service union */
+    CALLBACK_CODE = 1,      /* onRegistration and onClients */
 };
 
 enum {

@@ -89,13 +89,15 @@ int call_throw_misfit(Call *call, uint32_t code, int status) {
     const Request *request = &call->request;
     Misfits *misfits = &manager->misfits;
     misfits->count++;
+    misfits->latest_at = manager->now;
     snprintf(misfits->latest, sizeof misfits->latest, "code %u from pid %d, read as Android %s: %s",
              code, call->caller->pid, release_name(request->form.dialect->release),
              request->misfit);
     User *user = users_find(&manager->users, call->caller->uid);
     if (user) {
-        user->misfits.count++;
-        memcpy(user->misfits.latest, misfits->latest, sizeof misfits->latest);
+        const uint32_t count = user->misfits.count + 1;
+        user->misfits = *misfits;
+        user->misfits.count = count;
     }
     if (log_limit_allows(&manager->misfit_limit, manager->now))
         log_warning("a request fits no dialect: %s", misfits->latest);

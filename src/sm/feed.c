@@ -6,6 +6,7 @@
 #include "sm/feed.h"
 #include "base/clock.h"
 #include "sm/service.h"
+#include <assert.h>
 #include <stdio.h>
 
 #define FIRST_RETRY (10 * NS_PER_MS)
@@ -30,6 +31,7 @@ struct Feed {
 };
 
 static void pending_free(Feed *feed, Pending *pending) {
+    assert((pending == feed->pending) == !pending->hh.prev);
     HASH_DEL(feed->pending, pending);
     free(pending);
 }
@@ -189,7 +191,7 @@ static void send_batch(Manager *manager, Feed *feed) {
         feed->awaits_acknowledgement = true;
         feed->retry_delay = 0;
     }
-    while (feed->pending != end)
+    while (feed->pending && feed->pending != end)
         pending_free(feed, feed->pending);
 }
 

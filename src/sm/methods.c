@@ -5,9 +5,8 @@
 #include <stdio.h>
 
 enum {
-    PRESENT = 1,            /* a parcelable that is not null */
-    SERVICE_TAG_BINDER = 0, /* in the Service union */
-    METADATA_SIZE = 36,     /* of a ServiceWithMetadata: size, binder, stability, isLazyService */
+    PRESENT = 1,        /* a parcelable that is not null */
+    METADATA_SIZE = 36, /* of a ServiceWithMetadata: size, binder, stability, isLazyService */
 };
 
 typedef int MethodHandler(Call *call);

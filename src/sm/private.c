@@ -1,4 +1,5 @@
 #include "sm/private.h"
+#include "base/clock.h"
 #include "sm/feed.h"
 #include "sm/service.h"
 
@@ -15,6 +16,8 @@ static int hello(Call *call, FlatReader *reader) {
     if (string16_to_utf8(flat_read_string16(reader), text, sizeof text) < 0 ||
         release_parse(text, &release) < 0)
         return BM_BAD_VALUE;
+    if (kind == HELLO_PIN && call->speaker == &manager->speakers.stranger)
+        return -ESRCH;
     if (kind == HELLO_SPEAK)
         speaker_learn(call->speaker, RELEASE_BIT(release));
     else if (kind == HELLO_PIN)
@@ -28,7 +31,8 @@ static int hello(Call *call, FlatReader *reader) {
     const Misfits *misfits = call->caller->uid == 0 ? &manager->misfits
                              : user                 ? &user->misfits
                                                     : NULL;
-    if (misfits) {
+    if (misfits && misfits->count > 0) {
+        info.misfit_age_seconds = (uint32_t)((manager->now - misfits->latest_at) / NS_PER_SECOND);
         info.n_misfits = misfits->count;
         memcpy(info.misfit, misfits->latest, sizeof info.misfit);
     }

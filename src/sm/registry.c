@@ -19,7 +19,7 @@ bool target_parse(Target *target, const char *text) {
 
 static void make_node_key(char key[NODE_NAME_SIZE], const char *name) {
     size_t i = 0;
-    for (; name[i] && i < NODE_NAME_SIZE - 1; i++)
+    for (; i < NODE_NAME_SIZE - 1 && name[i]; i++)
         key[i] = (char)tolower((unsigned char)name[i]);
     key[i] = '\0';
 }

@@ -5,6 +5,7 @@
  */
 #include "sm/speaker.h"
 #include "base/clock.h"
+#include <assert.h>
 
 /* Start times count in steps of this, so checking more often could tell nothing more apart. */
 #define CHECK_INTERVAL (10 * NS_PER_MS)
@@ -22,6 +23,7 @@ static Speaker *find(const Speakers *speakers, pid_t pid) {
 
 static void forget(Speakers *speakers, Speaker *speaker) {
     speakers->n_pinned -= speaker->pinned != 0;
+    assert((speaker == speakers->by_pid) == !speaker->hh.prev);
     HASH_DEL(speakers->by_pid, speaker);
     list_unlink(&speaker->link);
     users_refund(speakers->users, speaker->user, QUOTA_SPEAKERS);
@@ -106,7 +108,7 @@ Speaker *speakers_get(Speakers *speakers, pid_t pid, uid_t uid, uint64_t now) {
 }
 
 void speakers_pin(Speakers *speakers, Speaker *speaker, Release release) {
-    speakers->n_pinned += speaker != &speakers->stranger && !speaker->pinned;
+    speakers->n_pinned += !speaker->pinned;
     speaker->pinned = RELEASE_BIT(release);
     /* What it has shown so far was the launcher's, not the program's that it will become. */
     speaker->shown = ALL_RELEASES;

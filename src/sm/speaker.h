@@ -40,6 +40,7 @@ void speakers_deinit(Speakers *speakers);
 
 /* Never NULL. It is good until the next call. */
 Speaker *speakers_get(Speakers *speakers, pid_t pid, uid_t uid, uint64_t now);
+/* Not for the stranger. */
 void speakers_pin(Speakers *speakers, Speaker *speaker, Release release);
 
 /* Notes that a request fits just these releases. If no earlier one did, it starts afresh. */

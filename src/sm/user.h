@@ -17,6 +17,7 @@ typedef enum Quota {
 typedef struct Misfits {
     uint32_t count;
     char latest[MISFIT_SIZE];
+    uint64_t latest_at;
 } Misfits;
 
 typedef struct User {
