@@ -14,6 +14,13 @@ static inline uint64_t clock_now(void) {
     return (uint64_t)now.tv_sec * NS_PER_SECOND + (uint64_t)now.tv_nsec;
 }
 
+/* The same clock for a fraction of the cost, up to a timer tick behind. */
+static inline uint64_t clock_now_coarse(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+    return (uint64_t)now.tv_sec * NS_PER_SECOND + (uint64_t)now.tv_nsec;
+}
+
 /* The timeout for poll or epoll_wait that ends at the deadline; UINT64_MAX means never. */
 static inline int clock_timeout_ms(uint64_t deadline, uint64_t now) {
     if (deadline == UINT64_MAX)

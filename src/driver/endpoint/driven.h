@@ -30,7 +30,7 @@ void *strand_owner(const Strand *strand);
  * an empty call stack it is offered the process's work, otherwise only its own.
  */
 int strand_write_read(Strand *strand, struct binder_write_read *exchange);
-/* As BINDER_GET_EXTENDED_ERROR. */
+/* As BINDER_GET_EXTENDED_ERROR, but a message that can never fit its receiver gives -EMSGSIZE. */
 struct binder_extended_error strand_take_error(Strand *strand);
 
 /* Looks at the links, and returns a waiting strand that now has something to read, or NULL. */
@@ -44,7 +44,7 @@ void endpoint_wake(Endpoint *endpoint);
  */
 bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline);
 
-/* Gains the two powers below. -EPERM: that is not the token which the broker was started with. */
+/* Gains the powers below. -EPERM: that is not the token which the broker was started with. */
 int endpoint_claim_bridge(Endpoint *endpoint, const uint8_t token[BRIDGE_TOKEN_SIZE]);
 
 /*
@@ -53,6 +53,12 @@ int endpoint_claim_bridge(Endpoint *endpoint, const uint8_t token[BRIDGE_TOKEN_S
  * are freed. Do not send that pointer again. -ENOENT: the driver does not know the pointer.
  */
 int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer);
+
+/*
+ * While set, new oneway calls to that object fail at their senders as when the oneway allowance is
+ * spent. Those already accepted still arrive. It lasts while anybody holds the object.
+ */
+int endpoint_refuse_oneway(Endpoint *endpoint, binder_uintptr_t pointer, bool refuse);
 
 /* The strand's later calls and replies arrive with this sender_euid; (uid_t)-1 is the real one. */
 int strand_set_uid(Strand *strand, uid_t uid);

@@ -1,0 +1,93 @@
+/*
+ * The broker: the part of the driver that needs trust. It knows who each process is, which nodes
+ * exist and who holds them, and it introduces processes to each other. It sees no payload.
+ *
+ * It is one thread and never waits for a process. Requests from all processes are merged by their
+ * stamps, and events are stamped too, so whatever a request causes is visible to everybody by the
+ * time that its answer is.
+ */
+#pragma once
+
+#include "base/list.h"
+#include "base/log.h"
+#include "base/table.h"
+#include "driver/link/census.h"
+#include "driver/link/inbox.h"
+#include "driver/link/spin.h"
+
+typedef struct Node Node;
+typedef struct Proc Proc;
+typedef struct User User;
+
+enum {
+    FAILURE_LOG_SIZE = 64
+};
+
+typedef struct Manager {
+    Node *node;
+    bool uid_is_bound; /* the first manager's uid keeps the role */
+    uid_t uid;
+} Manager;
+
+typedef struct LoggedFailure {
+    uint64_t stamp;
+    pid_t pid;
+    uid_t uid;
+    Row row;
+} LoggedFailure;
+
+typedef struct Broker {
+    int listener;
+    int epoll;
+    int presence_fd;
+    Presence *presence;
+    uint32_t presence_state;
+    Inbox inbox;
+    SpinHistory spin;
+    int last_cpu; /* of the latest request */
+
+    bool has_token;
+    uint8_t token[BRIDGE_TOKEN_SIZE];
+
+    uint64_t last_id; /* of processes, links and surveys */
+    uint64_t mark;    /* see proc_announce */
+    Proc *procs;
+    Node *nodes;
+    User *users;
+    Manager managers[DOMAIN_COUNT];
+    List surveys; /* by deadline */
+    List to_ring; /* processes with new events that they should wake for */
+    List doomed;  /* processes to drop once the current request is done */
+    uint64_t trim_at;
+    uint64_t listen_at; /* descriptors ran out: accept nobody until then */
+
+    Census census;
+    Census departed; /* of endpoints that have closed */
+    LoggedFailure failures[FAILURE_LOG_SIZE];
+    uint64_t failure_count;
+    LogLimit log_limit;
+} Broker;
+
+/* What an epoll event is about: a Source, plus a process id shifted by SOURCE_BITS. */
+typedef enum Source {
+    SOURCE_LISTENER,
+    SOURCE_STOP,
+    SOURCE_SOCKET,
+    SOURCE_PIDFD,
+} Source;
+
+enum {
+    SOURCE_BITS = 2
+};
+
+/* Takes `listener`. `token` may be NULL: then nobody can become the bridge. */
+int broker_init(Broker *broker, int listener, const uint8_t *token);
+/* False if the counts of objects made and freed do not balance. */
+bool broker_deinit(Broker *broker);
+
+/* Serves until `stop_fd` is readable. */
+int broker_run(Broker *broker, int stop_fd);
+/* Handles the requests that are waiting now. */
+void broker_pump(Broker *broker);
+
+int broker_watch(Broker *broker, int fd, uint32_t events, Source source, uint64_t id);

@@ -1,0 +1,112 @@
+#include "base/paths.h"
+#include "base/socket.h"
+#include "driver/broker/broker.h"
+#include <errno.h>
+#include <getopt.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+
+enum {
+    EXIT_USAGE = 2
+};
+
+typedef struct Arguments {
+    const char *runtime_dir;
+    int listen_fd;
+    int token_fd;
+} Arguments;
+
+static bool parse_fd(const char *text, int *fd) {
+    char *end = NULL;
+    const long value = strtol(text, &end, 10);
+    *fd = (int)value;
+    return *text && !*end && value >= 0 && value <= INT_MAX;
+}
+
+static bool parse_arguments(Arguments *arguments, int argc, char **argv) {
+    static const struct option options[] = {
+        {"runtime-dir", required_argument, NULL, 'r'},
+        {"listen-fd", required_argument, NULL, 'l'},
+        {"token-fd", required_argument, NULL, 't'},
+        {0},
+    };
+    *arguments = (Arguments){.listen_fd = -1, .token_fd = -1};
+    for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
+        if (option == 'r')
+            arguments->runtime_dir = optarg;
+        else if (option == '?' ||
+                 !parse_fd(optarg, option == 'l' ? &arguments->listen_fd : &arguments->token_fd))
+            return false;
+    }
+    return optind == argc && (arguments->runtime_dir != NULL) != (arguments->listen_fd >= 0);
+}
+
+static int open_stop_signals(void) {
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGINT);
+    sigprocmask(SIG_BLOCK, &signals, NULL);
+    return signalfd(-1, &signals, SFD_CLOEXEC);
+}
+
+static void raise_file_limit(void) {
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+}
+
+static int serve(int listener, const uint8_t *token, int stop_fd) {
+    static Broker broker;
+    int r = broker_init(&broker, listener, token);
+    if (r == 0)
+        r = broker_run(&broker, stop_fd);
+    if (r < 0)
+        log_error("cannot serve: %s", strerror(-r));
+    return broker_deinit(&broker) && r == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+int main(int argc, char **argv) {
+    Arguments arguments;
+    log_set_name("broker");
+    if (!parse_arguments(&arguments, argc, argv)) {
+        fputs("usage: bindermesh-broker (--listen-fd N | --runtime-dir DIR) [--token-fd N]\n",
+              stderr);
+        return EXIT_USAGE;
+    }
+#ifndef __SANITIZE_ADDRESS__ /* whose leak check needs to trace the process */
+    /* Other processes of the same user must not read the token out of this one. */
+    prctl(PR_SET_DUMPABLE, 0);
+#endif
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGHUP, SIG_IGN);
+    raise_file_limit();
+    const int stop_fd = open_stop_signals();
+
+    uint8_t token[BRIDGE_TOKEN_SIZE];
+    const bool has_token = arguments.token_fd >= 0;
+    if (has_token && read(arguments.token_fd, token, sizeof token) != sizeof token) {
+        log_error("descriptor %d holds no token", arguments.token_fd);
+        return EXIT_USAGE;
+    }
+    fd_close(&arguments.token_fd);
+    if (!arguments.runtime_dir)
+        return serve(arguments.listen_fd, has_token ? token : NULL, stop_fd);
+
+    char path[PATH_MAX];
+    int r = paths_join(path, arguments.runtime_dir, RUNTIME_BROKER_SOCKET);
+    if (r == 0)
+        r = socket_listen(arguments.runtime_dir, RUNTIME_BROKER_SOCKET, SOCK_STREAM, 0666);
+    if (r < 0) {
+        log_error("cannot listen in %s: %s", arguments.runtime_dir, strerror(-r));
+        return EXIT_FAILURE;
+    }
+    const int status = serve(r, has_token ? token : NULL, stop_fd);
+    unlink(path);
+    return status;
+}

@@ -1,0 +1,251 @@
+#include "driver/broker/node.h"
+#include <errno.h>
+
+static int node_new(Node **result, Proc *owner, uint64_t serial, uint32_t flags) {
+    Broker *broker = owner->broker;
+    if (!user_charge(owner->user, QUOTA_NODES))
+        return -ENOMEM;
+    Node *node = census_new(&broker->census, KIND_NODE, sizeof *node);
+    if (node) {
+        *node = (Node){.id = {owner->id, serial}, .owner = owner};
+        node->flags = flags & OBJECT_ACCEPTS_FDS;
+        list_init(&node->refs);
+    }
+    if (!node || !node_table_add(&broker->nodes, node)) {
+        census_free(&broker->census, KIND_NODE, node);
+        user_refund(owner->user, QUOTA_NODES);
+        return -ENOMEM;
+    }
+    list_append(&owner->nodes, &node->in_owner);
+    *result = node;
+    return 0;
+}
+
+/* A dead node is charged to nobody: its holders' references pay for it. */
+static void node_disown(Node *node) {
+    Proc *owner = node->owner;
+    if (!owner)
+        return;
+    Manager *manager = &owner->broker->managers[owner->domain];
+    if (manager->node == node)
+        manager->node = NULL;
+    list_unlink(&node->in_owner);
+    user_refund(owner->user, QUOTA_NODES);
+    node->owner = NULL;
+    node->flags = (node->flags & ~(uint32_t)OBJECT_MANAGER) | OBJECT_DEAD;
+}
+
+static void node_settle(Broker *broker, Node *node) {
+    if (!list_is_empty(&node->refs) || (node->flags & OBJECT_MANAGER))
+        return;
+    node_disown(node);
+    node_table_remove(&broker->nodes, node);
+    census_free(&broker->census, KIND_NODE, node);
+}
+
+Object node_describe(const Node *node) {
+    const bool frozen = node->owner && (node->owner->flags & PEER_FROZEN);
+    return (Object){.node = node->id, .flags = node->flags | (frozen ? OBJECT_FROZEN : 0)};
+}
+
+static Holding ref_holding(const Ref *ref) {
+    if (ref->strong_grants > 0)
+        return HOLDING_STRONG;
+    return ref->grants > 0 ? HOLDING_WEAK : HOLDING_NONE;
+}
+
+static void tell_owner(const Ref *ref, Holding holding, Urgency urgency) {
+    const HolderEvent event = {
+        .serial = ref->id.serial, .holder = ref->holder->id, .holding = holding};
+    if (ref->node->owner)
+        proc_send(ref->node->owner, EVENT_HOLDER, urgency, &event, sizeof event, NULL, 0);
+}
+
+/* Finds or makes a reference; a new one has no grants yet. */
+static int ref_get(Ref **result, Proc *holder, Node *node) {
+    Census *census = &holder->broker->census;
+    *result = ref_table_find(holder->refs, node->id);
+    if (*result)
+        return 0;
+    if (!user_charge(holder->user, QUOTA_REFS))
+        return -ENOMEM;
+    Ref *ref = census_new(census, KIND_REF, sizeof *ref);
+    if (ref)
+        *ref = (Ref){.id = node->id, .node = node, .holder = holder};
+    if (!ref || !ref_table_add(&holder->refs, ref)) {
+        census_free(census, KIND_REF, ref);
+        user_refund(holder->user, QUOTA_REFS);
+        return -ENOMEM;
+    }
+    list_append(&node->refs, &ref->in_node);
+    *result = ref;
+    return 0;
+}
+
+/* The one place where grants change. It frees the reference, and maybe the node, at zero. */
+static void ref_set(Ref *ref, uint64_t grants, uint64_t strong_grants) {
+    Node *node = ref->node;
+    Proc *holder = ref->holder;
+    const Holding before = ref_holding(ref);
+    ref->grants = grants;
+    ref->strong_grants = strong_grants;
+    const Holding after = ref_holding(ref);
+
+    node->strong_holders += (after == HOLDING_STRONG) - (before == HOLDING_STRONG);
+    if (after == HOLDING_NONE)
+        list_unlink(&ref->in_node);
+    if (after != before) {
+        /* The owner has something to do only when the last holder of a sort has gone. */
+        const bool last = after < before && node->strong_holders == 0;
+        tell_owner(ref, after, last && !(node->flags & OBJECT_MANAGER) ? LOUD : QUIET);
+    }
+    if (after == HOLDING_NONE) {
+        ref_table_remove(&holder->refs, ref);
+        user_refund(holder->user, QUOTA_REFS);
+        census_free(&holder->broker->census, KIND_REF, ref);
+        node_settle(holder->broker, node);
+    }
+}
+
+static int find_sent_node(Node **node, Proc *sender, const Object *object) {
+    const Ref *ref = ref_table_find(sender->refs, object->node);
+    if (ref) {
+        *node = ref->node;
+        return ref->strong_grants > 0 || !(object->flags & OBJECT_STRONG) ? 0 : -EINVAL;
+    }
+    if (object->node.proc != sender->id)
+        return -EINVAL;
+    *node = node_table_find(sender->broker->nodes, object->node);
+    return *node ? 0 : node_new(node, sender, object->node.serial, object->flags);
+}
+
+/* Makes all that can fail, and rewrites the object for the receiver. */
+static int prepare(Proc *sender, Proc *receiver, Object *object) {
+    Node *node = NULL;
+    Ref *ref = NULL;
+    int r = find_sent_node(&node, sender, object);
+    if (r < 0)
+        return r;
+    if (node->owner && node->owner != sender && proc_is_congested(node->owner))
+        return -ENOSPC;
+    if (node->owner != receiver)
+        r = ref_get(&ref, receiver, node);
+    if (r < 0) {
+        node_settle(sender->broker, node);
+        return r;
+    }
+    const uint32_t strong = object->flags & OBJECT_STRONG;
+    *object = node_describe(node);
+    object->flags |= strong;
+    return 0;
+}
+
+static void deliver(Proc *receiver, Ticket ticket, const Object *objects, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        Ref *ref = ref_table_find(receiver->refs, objects[i].node);
+        if (ref)
+            ref_set(ref, ref->grants + 1,
+                    ref->strong_grants + !!(objects[i].flags & OBJECT_STRONG));
+    }
+    proc_send(receiver, EVENT_DELIVERY, QUIET, &ticket, sizeof ticket, objects,
+              count * sizeof *objects);
+}
+
+int node_translate(Proc *sender, Proc *receiver, uint64_t ticket, Object *objects, size_t count) {
+    if (proc_is_congested(receiver))
+        return -ENOSPC;
+    for (size_t done = 0; done < count; done++) {
+        const int r = prepare(sender, receiver, &objects[done]);
+        if (r == 0)
+            continue;
+        while (done-- > 0) {
+            Ref *ref = ref_table_find(receiver->refs, objects[done].node);
+            if (ref && ref->grants == 0)
+                ref_set(ref, 0, 0);
+        }
+        return r;
+    }
+    deliver(receiver, (Ticket){sender->id, ticket}, objects, count);
+    return 0;
+}
+
+int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {
+    Node *node = holder->broker->managers[holder->domain].node;
+    if (!node)
+        return -ENOENT;
+    if (node->owner == holder)
+        return -EINVAL;
+    if (proc_is_congested(node->owner))
+        return -ENOSPC;
+    Ref *ref = NULL;
+    const int r = ref_get(&ref, holder, node);
+    if (r < 0)
+        return r;
+    Object object = node_describe(node);
+    object.flags |= strong ? OBJECT_STRONG : 0;
+    deliver(holder, (Ticket){0, ticket}, &object, 1);
+    return 0;
+}
+
+int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grants) {
+    Ref *ref = ref_table_find(holder->refs, id);
+    if (!ref || grants > ref->grants || strong_grants > ref->strong_grants ||
+        ref->strong_grants - strong_grants > ref->grants - grants)
+        return -EBADMSG;
+    ref_set(ref, ref->grants - grants, ref->strong_grants - strong_grants);
+    return 0;
+}
+
+int node_set_manager(Proc *proc, uint64_t serial, uint32_t flags) {
+    Manager *manager = &proc->broker->managers[proc->domain];
+    if (manager->node)
+        return -EBUSY;
+    if (manager->uid_is_bound && manager->uid != proc->uid)
+        return -EPERM;
+    Node *node = node_table_find(proc->broker->nodes, (NodeId){proc->id, serial});
+    const int r = node ? 0 : node_new(&node, proc, serial, flags);
+    if (r < 0)
+        return r;
+    if (!node->owner)
+        return -EINVAL;
+    node->flags |= OBJECT_MANAGER;
+    *manager = (Manager){.node = node, .uid_is_bound = true, .uid = proc->uid};
+    return 0;
+}
+
+static void tell_holders(const Node *node, Urgency urgency) {
+    const Object object = node_describe(node);
+    LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
+        proc_send(ref->holder, EVENT_NODE, urgency, &object, sizeof object, NULL, 0);
+}
+
+int node_retire(Proc *owner, uint64_t serial) {
+    Node *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serial});
+    if (!node || !node->owner)
+        return 0;
+    if (node->flags & OBJECT_MANAGER)
+        return -EINVAL;
+    LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
+        tell_owner(ref, HOLDING_NONE, QUIET);
+    node_disown(node);
+    tell_holders(node, LOUD);
+    return 0;
+}
+
+int node_refuse_oneway(Proc *owner, uint64_t serial, bool refuse) {
+    Node *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serial});
+    if (node && refuse != !!(node->flags & OBJECT_REFUSES_ONEWAY)) {
+        node->flags ^= OBJECT_REFUSES_ONEWAY;
+        tell_holders(node, QUIET);
+    }
+    return 0;
+}
+
+void node_free_all(Proc *proc) {
+    TABLE_FOR_EACH (ref, proc->refs, Ref, by_id)
+        ref_set(ref, 0, 0);
+    LIST_FOR_EACH (node, &proc->nodes, Node, in_owner) {
+        node_disown(node);
+        node_settle(proc->broker, node);
+    }
+}

@@ -1,0 +1,50 @@
+/*
+ * Nodes, and who holds them. The broker knows a node only while somebody other than its owner
+ * holds it, or it is a context manager.
+ *
+ * Each handle delivered is one grant, and a holder gives grants back by number. A release that
+ * crosses a new grant therefore leaves that grant standing.
+ */
+#pragma once
+
+#include "driver/broker/proc.h"
+
+struct Node {
+    NodeId id;
+    UT_hash_handle by_id;
+    Proc *owner; /* NULL once dead */
+    List in_owner;
+    uint32_t flags; /* ObjectFlags that are the same for every holder */
+    List refs;
+    uint32_t strong_holders;
+};
+
+struct Ref {
+    NodeId id;
+    UT_hash_handle by_id;
+    Node *node;
+    List in_node;
+    Proc *holder;
+    uint64_t grants;
+    uint64_t strong_grants;
+};
+
+TABLE_DEFINE(node_table, Node, id, by_id)
+TABLE_DEFINE(ref_table, Ref, id, by_id)
+
+/* These return 0 or a negative errno, and change nothing on failure. */
+
+/* Grants `objects` to the receiver, which learns of them under the sender's ticket. */
+int node_translate(Proc *sender, Proc *receiver, uint64_t ticket, Object *objects, size_t count);
+int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket);
+int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grants);
+
+int node_set_manager(Proc *proc, uint64_t serial, uint32_t flags);
+int node_retire(Proc *owner, uint64_t serial);
+int node_refuse_oneway(Proc *owner, uint64_t serial, bool refuse);
+
+/* How the node looks to a holder. */
+Object node_describe(const Node *node);
+
+/* Drops all that a dead process holds, and leaves its nodes dead. */
+void node_free_all(Proc *proc);

@@ -1,0 +1,122 @@
+#include "driver/broker/pair.h"
+#include "base/clock.h"
+#include "driver/broker/node.h"
+#include "driver/link/memory.h"
+#include <errno.h>
+
+struct Pair {
+    PairEnd ends[2]; /* the asker's, which pays, then the owner's */
+    uint64_t link;
+};
+
+TABLE_DEFINE(end_table, PairEnd, other_id, by_other)
+
+bool pair_exists(const Proc *proc, const Proc *other) {
+    return end_table_find(proc->pairs, other->id) != NULL;
+}
+
+/* Each link costs the owner a descriptor, and one user must not be able to take them all. */
+static bool has_room_for(const Proc *owner, const User *user) {
+    const uint32_t limit =
+        atomic_load_explicit(&owner->link.presence->links_per_user, memory_order_relaxed);
+    if (HASH_CNT(by_other, owner->pairs) < limit)
+        return true;
+    uint32_t count = 0;
+    TABLE_FOR_EACH (end, owner->pairs, PairEnd, by_other)
+        count += end->other->user == user;
+    if (count >= limit && log_limit_allows(&owner->broker->log_limit, clock_now()))
+        log_warning("pid %d takes no more than %u links from one user; raise its limit of open "
+                    "files",
+                    owner->pid, limit);
+    return count < limit;
+}
+
+static int pair_new(Pair **result, Proc *asker, Proc *owner) {
+    Census *census = &asker->broker->census;
+    if (!has_room_for(owner, asker->user) || !user_charge(asker->user, QUOTA_LINKS))
+        return -EMFILE;
+    Pair *pair = census_new(census, KIND_LINK, sizeof *pair);
+    if (pair) {
+        *pair = (Pair){.ends = {{.other_id = owner->id, .other = owner, .pair = pair},
+                                {.other_id = asker->id, .other = asker, .pair = pair}}};
+        if (end_table_add(&asker->pairs, &pair->ends[0])) {
+            *result = pair;
+            if (end_table_add(&owner->pairs, &pair->ends[1]))
+                return 0;
+            end_table_remove(&asker->pairs, &pair->ends[0]);
+        }
+    }
+    census_free(census, KIND_LINK, pair);
+    user_refund(asker->user, QUOTA_LINKS);
+    return -ENOMEM;
+}
+
+void pair_free_all(Proc *proc) {
+    TABLE_FOR_EACH (end, proc->pairs, PairEnd, by_other) {
+        Pair *pair = end->pair;
+        Proc *asker = pair->ends[1].other;
+        end_table_remove(&asker->pairs, &pair->ends[0]);
+        end_table_remove(&pair->ends[0].other->pairs, &pair->ends[1]);
+        user_refund(asker->user, QUOTA_LINKS);
+        census_free(&proc->broker->census, KIND_LINK, pair);
+    }
+}
+
+/* Descriptors in flight count against the broker's own limit, so each user gets a share. */
+static bool may_hand_over(const Proc *proc) {
+    User *user = proc->user;
+    if (user->used[QUOTA_SOCKET_BYTES] >= user_limit(QUOTA_SOCKET_BYTES))
+        proc_recount_user(user);
+    return user->used[QUOTA_SOCKET_BYTES] < user_limit(QUOTA_SOCKET_BYTES) &&
+           !proc_is_congested(proc);
+}
+
+static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int memory) {
+    const int fds[] = {socket, memory, peer->presence_fd};
+    const int r = link_send_fds(&to->link, fds, ARRAY_SIZE(fds));
+    if (r < 0)
+        return r == -ETOOMANYREFS ? -EAGAIN : r;
+    proc_recount_socket(to);
+    LinkEvent event = {.peer = proc_state(peer), .link = link};
+    memcpy(event.label, peer->label, sizeof event.label);
+    proc_send(to, EVENT_LINK, LOUD, &event, sizeof event, NULL, 0);
+    return 0;
+}
+
+static int make_link(Pair *pair, Proc *asker, Proc *owner) {
+    if (!may_hand_over(asker) || !may_hand_over(owner))
+        return -EAGAIN;
+    AUTO_CLOSE int memory = memory_create("binder-link", link_memory_size(LINK_PEER_LANE));
+    if (memory < 0)
+        return memory;
+    int sockets[2];
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, sockets) < 0)
+        return -errno;
+
+    /* The owner first: it must know of the link before anything can be sent on it. */
+    const uint64_t link = ++asker->broker->last_id;
+    int r = hand_over(owner, asker, link, sockets[0], memory);
+    if (r == 0)
+        r = hand_over(asker, owner, link, sockets[1], memory);
+    pair->link = r == 0 ? link : 0;
+    close(sockets[0]);
+    close(sockets[1]);
+    return r;
+}
+
+int pair_connect(Proc *asker, NodeId node, uint64_t known_link) {
+    Proc *owner = proc_find_peer(asker, node.proc);
+    if (!owner || (owner->flags & PEER_EXITED))
+        return -EPIPE;
+    const Node *manager = asker->broker->managers[asker->domain].node;
+    if (owner == asker ||
+        (!ref_table_find(asker->refs, node) && !(manager && manager->owner == owner)))
+        return -EINVAL;
+
+    const PairEnd *end = end_table_find(asker->pairs, owner->id);
+    Pair *pair = end ? end->pair : NULL;
+    if (pair && pair->link > known_link)
+        return 0;
+    const int r = pair ? 0 : pair_new(&pair, asker, owner);
+    return r < 0 ? r : make_link(pair, asker, owner);
+}

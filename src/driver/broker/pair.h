@@ -1,0 +1,23 @@
+/* Two processes that the broker has given a link. It keeps none of the link's descriptors. */
+#pragma once
+
+#include "driver/broker/proc.h"
+
+typedef struct Pair Pair;
+
+struct PairEnd {
+    uint64_t other_id;
+    UT_hash_handle by_other;
+    Proc *other;
+    Pair *pair;
+};
+
+bool pair_exists(const Proc *proc, const Proc *other);
+
+/*
+ * Gives both a link, unless they have a newer one than `known_link`. The asker must hold `node`,
+ * or it must be the manager's. -EAGAIN: one of them is behind with its hand-overs.
+ */
+int pair_connect(Proc *asker, NodeId node, uint64_t known_link);
+
+void pair_free_all(Proc *proc);

@@ -1,0 +1,296 @@
+#include "driver/broker/proc.h"
+#include "base/clock.h"
+#include "base/socket.h"
+#include "driver/broker/node.h"
+#include "driver/broker/pair.h"
+#include "driver/broker/survey.h"
+#include "driver/inspect.h"
+#include "driver/link/memory.h"
+#include <errno.h>
+#include <linux/sockios.h>
+#include <sys/epoll.h>
+#include <sys/syscall.h>
+
+enum {
+    QUIET_BACKLOG = 2048,
+    CONGESTED_BACKLOG = 4 << 20,
+};
+
+static void refuse(int socket, int error) {
+    const Welcome welcome = {.error = error};
+    socket_send(socket, &welcome, sizeof welcome, NULL, 0, MSG_DONTWAIT);
+}
+
+static void read_label(Proc *proc) {
+    socklen_t size = sizeof proc->label - 1;
+    if (getsockopt(proc->socket, SOL_SOCKET, SO_PEERSEC, proc->label, &size) < 0 || !proc->label[0])
+        strcpy(proc->label, "unlabeled");
+}
+
+static int proc_new(User *user, int socket, const struct ucred *credentials) {
+    Broker *broker = user->broker;
+    Proc *proc = census_new(&broker->census, KIND_PROC, sizeof *proc);
+    if (!proc)
+        return -ENOMEM;
+    *proc = (Proc){
+        .broker = broker,
+        .id = ++broker->last_id,
+        .user = user,
+        .socket = socket,
+        .pidfd = -1,
+        .presence_fd = -1,
+        .pid = credentials->pid,
+        .uid = credentials->uid,
+    };
+    list_init(&proc->nodes);
+    list_init(&proc->in_to_ring);
+    list_init(&proc->in_doomed);
+    read_label(proc);
+    if (broker_watch(broker, socket, EPOLLIN | EPOLLRDHUP | EPOLLET, SOURCE_SOCKET, proc->id) < 0 ||
+        !proc_table_add(&broker->procs, proc)) {
+        census_free(&broker->census, KIND_PROC, proc);
+        return -ENOMEM;
+    }
+    list_append(&user->procs, &proc->in_user);
+    return 0;
+}
+
+void proc_accept(Broker *broker, int socket) {
+    struct ucred credentials;
+    socklen_t size = sizeof credentials;
+    User *user = NULL;
+    if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size) == 0)
+        user = user_get(broker, credentials.uid);
+
+    int r = -ENOMEM;
+    if (user) {
+        const bool charged = user_charge(user, QUOTA_OPENS);
+        r = charged ? proc_new(user, socket, &credentials) : -EMFILE;
+        if (r < 0 && charged)
+            user_refund(user, QUOTA_OPENS);
+        user_settle(user);
+    }
+    if (r < 0) {
+        refuse(socket, r);
+        close(socket);
+    }
+}
+
+/* Without this, a child could go on calling under a pid that has been given to somebody else. */
+static int watch_exit(Proc *proc) {
+    proc->pidfd = (int)syscall(SYS_pidfd_open, proc->pid, 0);
+    if (proc->pidfd >= 0)
+        return broker_watch(proc->broker, proc->pidfd, EPOLLIN, SOURCE_PIDFD, proc->id);
+    /* An old kernel, a sandbox, or a pid from outside our name space: the socket must do. */
+    return errno == ENOSYS || errno == EPERM || errno == EINVAL ? 0 : -errno;
+}
+
+static int open_device(Proc *proc, Domain domain) {
+    Broker *broker = proc->broker;
+    const int on = 1;
+    if (!memory_is_safe(proc->presence_fd, PRESENCE_SIZE))
+        return -EINVAL;
+    if (setsockopt(proc->socket, SOL_SOCKET, SO_PASSCRED, &on, sizeof on) < 0)
+        return -errno;
+    int r = watch_exit(proc);
+    if (r < 0)
+        return r;
+    AUTO_CLOSE int memory = memory_create("binder-control", link_memory_size(LINK_BROKER_LANE));
+    if (memory < 0)
+        return memory;
+    r = link_init(&proc->link, proc->socket, memory, proc->presence_fd, LINK_BROKER_LANE, true);
+    if (r < 0)
+        return r;
+    proc->socket = -1;
+    proc->domain = domain;
+    r = inbox_add(&broker->inbox, &proc->link);
+    if (r < 0) {
+        link_deinit(&proc->link);
+        return r;
+    }
+
+    const Welcome welcome = {.proc = proc->id, .pid = proc->pid, .uid = proc->uid};
+    const int fds[] = {memory, broker->presence_fd};
+    const ssize_t sent =
+        socket_send(proc->link.socket, &welcome, sizeof welcome, fds, 2, MSG_DONTWAIT);
+    return sent < 0 ? (int)sent : 0;
+}
+
+void proc_greet(Proc *proc) {
+    if (proc->greeted)
+        return;
+    Hello hello;
+    size_t fds = 1;
+    const ssize_t got =
+        socket_receive(proc->socket, &hello, sizeof hello, &proc->presence_fd, &fds, MSG_DONTWAIT);
+    if (got == -EAGAIN)
+        return;
+    if (fds == 0)
+        proc->presence_fd = -1;
+    proc->greeted = true;
+
+    int r = -EPROTO;
+    if (got == -EMFILE)
+        r = -ENFILE;
+    else if (got != sizeof hello || hello.version != CONTROL_VERSION)
+        r = -EPROTO;
+    else if (hello.kind == HELLO_OPEN && hello.subject < DOMAIN_COUNT)
+        r = open_device(proc, (Domain)hello.subject);
+    else if (hello.kind == HELLO_INSPECT && hello.subject < INSPECT_VIEW_COUNT)
+        r = survey_view(proc, (InspectView)hello.subject);
+    if (r < 0) {
+        refuse(link_is_open(&proc->link) ? proc->link.socket : proc->socket, r);
+        proc_drop(proc, r == -EPROTO ? "it does not speak this version of the driver's protocol"
+                                     : strerror(-r));
+    }
+}
+
+Proc *proc_find_peer(const Proc *asker, uint64_t id) {
+    Proc *proc = proc_table_find(asker->broker->procs, id);
+    return proc && link_is_open(&proc->link) && proc->domain == asker->domain ? proc : NULL;
+}
+
+bool proc_may_oversee(const Proc *proc, uid_t uid) {
+    return proc->uid == 0 || proc->uid == geteuid() || proc->uid == uid;
+}
+
+void proc_drop(Proc *proc, const char *reason) {
+    if (list_is_linked(&proc->in_doomed) || (proc->flags & PEER_DEAD))
+        return;
+    if (reason && log_limit_allows(&proc->broker->log_limit, clock_now()))
+        log_warning("dropped pid %d of uid %u: %s", proc->pid, proc->uid, reason);
+    list_append(&proc->broker->doomed, &proc->in_doomed);
+}
+
+static void close_link(Proc *proc) {
+    if (!link_is_open(&proc->link))
+        return;
+    if (!(proc->flags & PEER_EXITED))
+        inbox_remove(&proc->broker->inbox, &proc->link);
+    link_deinit(&proc->link);
+}
+
+static void proc_free(Proc *proc) {
+    Broker *broker = proc->broker;
+    User *user = proc->user;
+    close_link(proc);
+    proc->flags |= PEER_DEAD;
+    proc_announce(proc, LOUD);
+    survey_forget(proc);
+    pair_free_all(proc);
+    node_free_all(proc);
+
+    fd_close(&proc->socket);
+    fd_close(&proc->pidfd);
+    fd_close(&proc->presence_fd);
+    list_unlink(&proc->in_to_ring);
+    list_unlink(&proc->in_user);
+    user->used[QUOTA_QUEUED_BYTES] -= proc->queued_bytes;
+    user->used[QUOTA_SOCKET_BYTES] -= proc->socket_bytes;
+    user_refund(user, QUOTA_OPENS);
+    user_settle(user);
+    proc_table_remove(&broker->procs, proc);
+    census_free(&broker->census, KIND_PROC, proc);
+}
+
+void proc_reap(Broker *broker) {
+    Proc *proc;
+    while ((proc = LIST_POP(&broker->doomed, Proc, in_doomed)))
+        proc_free(proc);
+}
+
+void proc_exited(Proc *proc) {
+    fd_close(&proc->pidfd);
+    if (proc->flags & PEER_EXITED)
+        return;
+    inbox_remove(&proc->broker->inbox, &proc->link);
+    proc->flags |= PEER_EXITED;
+    proc_announce(proc, LOUD);
+}
+
+static void recount(User *user, Quota quota, uint64_t *charged, uint64_t now) {
+    user->used[quota] += now - *charged;
+    *charged = now;
+}
+
+void proc_recount_socket(Proc *proc) {
+    int bytes = 0;
+    ioctl(proc->link.socket, SIOCOUTQ, &bytes);
+    recount(proc->user, QUOTA_SOCKET_BYTES, &proc->socket_bytes, (uint64_t)bytes);
+}
+
+void proc_recount_user(User *user) {
+    LIST_FOR_EACH (proc, &user->procs, Proc, in_user) {
+        if (!link_is_open(&proc->link))
+            continue;
+        recount(user, QUOTA_QUEUED_BYTES, &proc->queued_bytes, ring_backlog(&proc->link.out));
+        if (proc->socket_bytes > 0)
+            proc_recount_socket(proc);
+    }
+}
+
+static bool is_over_quota(Proc *proc) {
+    User *user = proc->user;
+    recount(user, QUOTA_QUEUED_BYTES, &proc->queued_bytes, ring_backlog(&proc->link.out));
+    if (proc->queued_bytes <= QUIET_BACKLOG ||
+        user->used[QUOTA_QUEUED_BYTES] <= user_limit(QUOTA_QUEUED_BYTES))
+        return false;
+    proc_recount_user(user);
+    return user->used[QUOTA_QUEUED_BYTES] > user_limit(QUOTA_QUEUED_BYTES);
+}
+
+void proc_send(Proc *proc, EventType type, Urgency urgency, const void *head, size_t head_size,
+               const void *tail, size_t tail_size) {
+    Broker *broker = proc->broker;
+    if (!link_is_open(&proc->link) || (proc->flags & PEER_EXITED) ||
+        list_is_linked(&proc->in_doomed))
+        return;
+    if (is_over_quota(proc) ||
+        link_write(&proc->link, type, head, head_size, tail, tail_size) < 0) {
+        proc_drop(proc, "it has left too many events unread");
+        return;
+    }
+    if ((urgency == LOUD || proc->queued_bytes + tail_size > QUIET_BACKLOG) &&
+        !list_is_linked(&proc->in_to_ring))
+        list_append(&broker->to_ring, &proc->in_to_ring);
+    if (proc->link.out.bloated && broker->trim_at == UINT64_MAX)
+        broker->trim_at = clock_now() + NS_PER_SECOND;
+}
+
+void proc_answer(Proc *proc, const Answer *answer) {
+    if (answer->question != 0)
+        proc_send(proc, EVENT_ANSWER, LOUD, answer, sizeof *answer, NULL, 0);
+}
+
+void proc_ring_all(Broker *broker) {
+    Proc *proc;
+    while ((proc = LIST_POP(&broker->to_ring, Proc, in_to_ring)))
+        link_ring(&proc->link, link_look(&proc->link));
+}
+
+bool proc_is_congested(const Proc *proc) {
+    return ring_backlog(&proc->link.out) > CONGESTED_BACKLOG;
+}
+
+PeerState proc_state(const Proc *proc) {
+    return (PeerState){.proc = proc->id, .pid = proc->pid, .uid = proc->uid, .flags = proc->flags};
+}
+
+static void announce_to(Proc *listener, const PeerState *state, Urgency urgency) {
+    if (listener->mark == listener->broker->mark)
+        return;
+    listener->mark = listener->broker->mark;
+    proc_send(listener, EVENT_PEER, urgency, state, sizeof *state, NULL, 0);
+}
+
+void proc_announce(Proc *proc, Urgency urgency) {
+    const PeerState state = proc_state(proc);
+    proc->broker->mark++;
+    announce_to(proc, &state, QUIET);
+    TABLE_FOR_EACH (end, proc->pairs, PairEnd, by_other)
+        announce_to(end->other, &state, urgency);
+    LIST_FOR_EACH (node, &proc->nodes, Node, in_owner) {
+        LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
+            announce_to(ref->holder, &state, urgency);
+    }
+}

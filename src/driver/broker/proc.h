@@ -1,0 +1,79 @@
+/* One connection to the broker: an open of the device, or somebody who asks for a view. */
+#pragma once
+
+#include "driver/broker/user.h"
+
+typedef struct Ref Ref;
+typedef struct PairEnd PairEnd;
+
+/* Whether an event is worth waking a sleeping process for. It is read in order either way. */
+typedef enum Urgency {
+    QUIET,
+    LOUD,
+} Urgency;
+
+struct Proc {
+    Broker *broker;
+    uint64_t id;
+    UT_hash_handle by_id;
+    User *user; /* who opened it; stays when `uid` changes */
+    List in_user;
+
+    int socket; /* until the link takes it over */
+    int pidfd;
+    int presence_fd;
+    Link link;
+    bool greeted;
+
+    pid_t pid;
+    uid_t uid;
+    char label[LABEL_SIZE];
+    Domain domain;
+    uint32_t flags; /* PeerFlags */
+
+    bool got_call_frozen;
+    bool got_oneway_frozen;
+
+    List nodes;
+    Ref *refs;
+    PairEnd *pairs;
+
+    uint64_t queued_bytes; /* as charged to the user */
+    uint64_t socket_bytes;
+    uint32_t overdue_surveys;
+    uint32_t own_surveys;
+    uint64_t mark;
+    List in_to_ring;
+    List in_doomed;
+};
+
+TABLE_DEFINE(proc_table, Proc, id, by_id)
+
+/* Takes the socket in any case. */
+void proc_accept(Broker *broker, int socket);
+/* Reads the Hello, if it has come. */
+void proc_greet(Proc *proc);
+/* An open in the asker's domain that is still alive, or NULL. */
+Proc *proc_find_peer(const Proc *asker, uint64_t id);
+/* Root and the broker's own user may see and freeze every process; others only their own. */
+bool proc_may_oversee(const Proc *proc, uid_t uid);
+
+/* Marks it for proc_reap. A reason is logged; NULL means that it just went away. */
+void proc_drop(Proc *proc, const char *reason);
+void proc_reap(Broker *broker);
+/* The process that opened it has ended or closed it, though a child may still hold its socket. */
+void proc_exited(Proc *proc);
+
+void proc_send(Proc *proc, EventType type, Urgency urgency, const void *head, size_t head_size,
+               const void *tail, size_t tail_size);
+void proc_answer(Proc *proc, const Answer *answer);
+void proc_ring_all(Broker *broker);
+/* Whether it is so far behind with its events that others may cause it no more. */
+bool proc_is_congested(const Proc *proc);
+/* Brings what the user is charged for unread events and hand-overs up to date. */
+void proc_recount_user(User *user);
+void proc_recount_socket(Proc *proc);
+
+PeerState proc_state(const Proc *proc);
+/* Sends its state to itself and, once each, to all who hold its nodes or have a link to it. */
+void proc_announce(Proc *proc, Urgency urgency);

@@ -1,0 +1,263 @@
+#include "driver/broker/request.h"
+#include "base/clock.h"
+#include "driver/broker/node.h"
+#include "driver/broker/pair.h"
+#include "driver/broker/survey.h"
+#include <errno.h>
+
+enum {
+    ANSWERS_LATER = 1
+};
+
+/* A private copy of one request, and the answer so far. */
+typedef struct Exchange {
+    Proc *proc;
+    Request request;
+    void *tail; /* `count` items of the size that the table gives */
+    size_t count;
+    Answer answer;
+} Exchange;
+
+/* Returns 0, ANSWERS_LATER or a negative errno; -EBADMSG drops the asker. */
+typedef int Handler(Exchange *exchange);
+
+static int find_receiver(const Exchange *exchange, Proc **receiver) {
+    *receiver = proc_find_peer(exchange->proc, exchange->request.node.proc);
+    if (!*receiver || ((*receiver)->flags & PEER_EXITED))
+        return -EPIPE;
+    return pair_exists(exchange->proc, *receiver) ? 0 : -EINVAL;
+}
+
+static int translate(Exchange *exchange) {
+    Proc *receiver = NULL;
+    const int r = find_receiver(exchange, &receiver);
+    if (r < 0)
+        return r;
+    return node_translate(exchange->proc, receiver, exchange->request.a, exchange->tail,
+                          exchange->count);
+}
+
+static int cancel(Exchange *exchange) {
+    Proc *receiver = NULL;
+    const Ticket ticket = {exchange->proc->id, exchange->request.a};
+    if (find_receiver(exchange, &receiver) == 0 && !proc_is_congested(receiver))
+        proc_send(receiver, EVENT_CANCEL, LOUD, &ticket, sizeof ticket, NULL, 0);
+    return 0;
+}
+
+static int release(Exchange *exchange) {
+    const Request *request = &exchange->request;
+    return node_release(exchange->proc, request->node, request->a, request->b);
+}
+
+static int acquire_manager(Exchange *exchange) {
+    const Request *request = &exchange->request;
+    return node_acquire_manager(exchange->proc, request->a != 0, request->b);
+}
+
+static int connect_to_owner(Exchange *exchange) {
+    return pair_connect(exchange->proc, exchange->request.node, exchange->request.a);
+}
+
+static int find_manager(Exchange *exchange) {
+    const Proc *proc = exchange->proc;
+    const Node *node = proc->broker->managers[proc->domain].node;
+    if (!node)
+        return -ENOENT;
+    exchange->answer.node = node->id;
+    exchange->answer.a = node->flags;
+    return node->owner->pid == proc->pid ? -EINVAL : 0;
+}
+
+static int set_manager(Exchange *exchange) {
+    const Request *request = &exchange->request;
+    return node_set_manager(exchange->proc, request->node.serial, (uint32_t)request->a);
+}
+
+static int change_identity(Exchange *exchange) {
+    Proc *proc = exchange->proc;
+    struct ucred credentials;
+    if (link_receive_credentials(&proc->link, &credentials) < 0 || credentials.pid != proc->pid)
+        return -EBADMSG;
+    if (proc->uid != credentials.uid) {
+        proc->uid = credentials.uid;
+        proc_announce(proc, QUIET);
+    }
+    return 0;
+}
+
+static int node_info(Exchange *exchange) {
+    const Ref *ref = ref_table_find(exchange->proc->refs, exchange->request.node);
+    if (!ref || ref->strong_grants == 0)
+        return -EINVAL;
+    const int r = survey_node(exchange->proc, exchange->request.question, ref->node);
+    return r < 0 ? r : ANSWERS_LATER;
+}
+
+/* Only the opens of one pid count, and the asker must be allowed at all of them. */
+static int check_oversight(const Proc *asker, uint64_t pid) {
+    int r = -EINVAL;
+    TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id) {
+        if ((uint64_t)proc->pid != pid || !link_is_open(&proc->link))
+            continue;
+        if (!proc_may_oversee(asker, proc->uid))
+            return -EPERM;
+        r = 0;
+    }
+    return r;
+}
+
+static int freeze(Exchange *exchange) {
+    const Request *request = &exchange->request;
+    if (request->b > FREEZE_CANCEL)
+        return -EBADMSG;
+    const int r = check_oversight(exchange->proc, request->a);
+    if (r < 0)
+        return r;
+    TABLE_FOR_EACH (proc, exchange->proc->broker->procs, Proc, by_id) {
+        if ((uint64_t)proc->pid != request->a || !link_is_open(&proc->link))
+            continue;
+        const bool counts = request->b == FREEZE_THAW || request->b == FREEZE_COMMIT;
+        if (request->b == FREEZE_THAW || request->b == FREEZE_BEGIN)
+            proc->got_call_frozen = proc->got_oneway_frozen = false;
+        if (request->b == FREEZE_THAW || request->b == FREEZE_CANCEL)
+            proc->flags &= ~(uint32_t)(PEER_BARRED | PEER_FROZEN);
+        else
+            proc->flags |= PEER_BARRED | (request->b == FREEZE_COMMIT ? PEER_FROZEN : 0);
+        proc->flags |= counts ? PEER_FREEZE_NEWS : 0;
+        proc_announce(proc, counts ? LOUD : QUIET);
+        proc->flags &= ~(uint32_t)PEER_FREEZE_NEWS;
+    }
+    return 0;
+}
+
+static int frozen_info(Exchange *exchange) {
+    const Request *request = &exchange->request;
+    int r = check_oversight(exchange->proc, request->a);
+    if (r == 0)
+        r = survey_pending(exchange->proc, request->question, (pid_t)request->a);
+    return r < 0 ? r : ANSWERS_LATER;
+}
+
+static int frozen_call(Exchange *exchange) {
+    Proc *receiver = NULL;
+    if (find_receiver(exchange, &receiver) == 0 && (receiver->flags & PEER_BARRED))
+        *(exchange->request.a ? &receiver->got_oneway_frozen : &receiver->got_call_frozen) = true;
+    return 0;
+}
+
+static int claim_bridge(Exchange *exchange) {
+    const Broker *broker = exchange->proc->broker;
+    const uint8_t *token = exchange->tail;
+    if (!broker->has_token || exchange->count != 1)
+        return -EPERM;
+    volatile uint8_t difference = 0;
+    for (size_t i = 0; i < BRIDGE_TOKEN_SIZE; i++)
+        difference |= token[i] ^ broker->token[i];
+    if (difference != 0)
+        return -EPERM;
+    exchange->proc->flags |= PEER_BRIDGE;
+    proc_announce(exchange->proc, QUIET);
+    return 0;
+}
+
+static int retire(Exchange *exchange) {
+    if (!(exchange->proc->flags & PEER_BRIDGE))
+        return -EPERM;
+    return node_retire(exchange->proc, exchange->request.node.serial);
+}
+
+static int refuse_oneway(Exchange *exchange) {
+    const Request *request = &exchange->request;
+    if (!(exchange->proc->flags & PEER_BRIDGE))
+        return -EPERM;
+    return node_refuse_oneway(exchange->proc, request->node.serial, request->a != 0);
+}
+
+static int report(Exchange *exchange) {
+    survey_take_report(exchange->proc, exchange->request.a, exchange->tail, exchange->count);
+    return 0;
+}
+
+static int log_failure(Exchange *exchange) {
+    const Proc *proc = exchange->proc;
+    Broker *broker = proc->broker;
+    if (exchange->count != 1)
+        return -EBADMSG;
+    LoggedFailure *entry = &broker->failures[broker->failure_count++ % FAILURE_LOG_SIZE];
+    *entry = (LoggedFailure){clock_now(), proc->pid, proc->uid, *(const Row *)exchange->tail};
+    entry->row.kind = ROW_FAILURE;
+    return 0;
+}
+
+/* The totals decide the broker's exit status, so strangers' claims stay out of them. */
+static int farewell(Exchange *exchange) {
+    Census *departed = &exchange->proc->broker->departed;
+    const Row *rows = exchange->tail;
+    if (exchange->proc->uid != 0 && exchange->proc->uid != geteuid())
+        return 0;
+    for (size_t i = 0; i < exchange->count; i++) {
+        if (rows[i].values[0] >= KIND_COUNT)
+            return -EBADMSG;
+        departed->made[rows[i].values[0]] += rows[i].values[1];
+        departed->freed[rows[i].values[0]] += rows[i].values[2];
+    }
+    return 0;
+}
+
+static const struct {
+    Handler *handler;
+    size_t item_size;
+    size_t max_items;
+} kinds[REQUEST_TYPE_END] = {
+    [REQUEST_TRANSLATE] = {translate, sizeof(Object), MAX_OBJECTS},
+    [REQUEST_CANCEL] = {cancel, 1, 0},
+    [REQUEST_RELEASE] = {release, 1, 0},
+    [REQUEST_ACQUIRE_MANAGER] = {acquire_manager, 1, 0},
+    [REQUEST_CONNECT] = {connect_to_owner, 1, 0},
+    [REQUEST_FIND_MANAGER] = {find_manager, 1, 0},
+    [REQUEST_SET_MANAGER] = {set_manager, 1, 0},
+    [REQUEST_IDENTITY] = {change_identity, 1, 0},
+    [REQUEST_NODE_INFO] = {node_info, 1, 0},
+    [REQUEST_FREEZE] = {freeze, 1, 0},
+    [REQUEST_FROZEN_INFO] = {frozen_info, 1, 0},
+    [REQUEST_FROZEN_CALL] = {frozen_call, 1, 0},
+    [REQUEST_CLAIM_BRIDGE] = {claim_bridge, BRIDGE_TOKEN_SIZE, 1},
+    [REQUEST_RETIRE] = {retire, 1, 0},
+    [REQUEST_REFUSE_ONEWAY] = {refuse_oneway, 1, 0},
+    [REQUEST_REPORT] = {report, sizeof(Row), MAX_ROWS},
+    [REQUEST_LOG_FAILURE] = {log_failure, sizeof(Row), 1},
+    [REQUEST_FAREWELL] = {farewell, sizeof(Row), KIND_COUNT},
+};
+
+static int carry_out(Exchange *exchange, const Record *record) {
+    if (record->type == 0 || record->type >= REQUEST_TYPE_END || record->size < sizeof(Request))
+        return -EBADMSG;
+    const size_t tail_size = record->size - sizeof(Request);
+    exchange->count = tail_size / kinds[record->type].item_size;
+    if (tail_size % kinds[record->type].item_size != 0 ||
+        exchange->count > kinds[record->type].max_items)
+        return -EBADMSG;
+
+    memcpy(&exchange->request, record->body, sizeof(Request));
+    exchange->answer.question = exchange->request.question;
+    if (tail_size > 0) {
+        exchange->tail = malloc(tail_size);
+        if (!exchange->tail)
+            return -ENOMEM;
+        memcpy(exchange->tail, record->body + sizeof(Request), tail_size);
+    }
+    return kinds[record->type].handler(exchange);
+}
+
+void request_handle(Proc *proc, const Record *record) {
+    Exchange exchange = {.proc = proc};
+    const int r = carry_out(&exchange, record);
+    free(exchange.tail);
+    if (r == -EBADMSG) {
+        proc_drop(proc, "it sent a malformed request");
+    } else if (r != ANSWERS_LATER) {
+        exchange.answer.error = r;
+        proc_answer(proc, &exchange.answer);
+    }
+}

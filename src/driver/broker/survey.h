@@ -1,0 +1,19 @@
+/*
+ * Questions that only endpoints can answer. The broker asks them, goes on with its work, and
+ * answers the asker when all have reported or time is up. A process that has missed a deadline,
+ * being stopped, is not asked again until it has caught up.
+ */
+#pragma once
+
+#include "driver/broker/proc.h"
+#include "driver/inspect.h"
+
+/* Each returns 0 if the asker will get its answer, or a negative errno. */
+int survey_node(Proc *asker, uint64_t question, const Node *node);
+int survey_pending(Proc *asker, uint64_t question, pid_t pid);
+int survey_view(Proc *asker, InspectView view);
+
+void survey_take_report(Proc *proc, uint64_t id, const Row *rows, size_t count);
+/* Finishes the overdue ones, and returns the next deadline. */
+uint64_t survey_expire(Broker *broker, uint64_t now);
+void survey_forget(Proc *proc);

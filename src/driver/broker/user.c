@@ -1,0 +1,72 @@
+#include "driver/broker/user.h"
+#include "base/clock.h"
+#include <inttypes.h>
+#include <sys/resource.h>
+
+TABLE_DEFINE(user_table, User, uid, by_uid)
+
+enum {
+    FDS_PER_OPEN = 3
+};
+
+static const struct {
+    const char *name;
+    uint64_t limit;
+} quotas[QUOTA_COUNT] = {
+    [QUOTA_OPENS] = {"opens", 16384},
+    [QUOTA_NODES] = {"nodes", 1 << 19},
+    [QUOTA_REFS] = {"references", 1 << 21},
+    [QUOTA_LINKS] = {"links", 1 << 16},
+    [QUOTA_QUEUED_BYTES] = {"queued_bytes", 128 << 20},
+    [QUOTA_SOCKET_BYTES] = {"socket_bytes", 1 << 20},
+};
+
+uint64_t user_limit(Quota quota) {
+    /* One user's opens may take at most half of the broker's descriptors. */
+    struct rlimit files;
+    if (quota == QUOTA_OPENS && getrlimit(RLIMIT_NOFILE, &files) == 0)
+        return MIN(quotas[quota].limit, files.rlim_cur / FDS_PER_OPEN / 2);
+    return quotas[quota].limit;
+}
+
+const char *user_quota_name(Quota quota) {
+    return quotas[quota].name;
+}
+
+User *user_get(Broker *broker, uid_t uid) {
+    User *user = user_table_find(broker->users, uid);
+    if (user)
+        return user;
+    user = malloc(sizeof *user);
+    if (!user)
+        return NULL;
+    *user = (User){.broker = broker, .uid = uid};
+    list_init(&user->procs);
+    if (user_table_add(&broker->users, user))
+        return user;
+    free(user);
+    return NULL;
+}
+
+void user_settle(User *user) {
+    for (Quota quota = 0; quota < QUOTA_COUNT; quota++)
+        if (user->used[quota] != 0)
+            return;
+    user_table_remove(&user->broker->users, user);
+    free(user);
+}
+
+bool user_charge(User *user, Quota quota) {
+    if (user->used[quota] < user_limit(quota)) {
+        user->used[quota]++;
+        return true;
+    }
+    if (log_limit_allows(&user->broker->log_limit, clock_now()))
+        log_warning("uid %" PRIu64 " has reached its limit of %" PRIu64 " %s", user->uid,
+                    user_limit(quota), quotas[quota].name);
+    return false;
+}
+
+void user_refund(User *user, Quota quota) {
+    user->used[quota]--;
+}

@@ -1,0 +1,34 @@
+/* What one uid may make the broker hold. The limits are far above real use. */
+#pragma once
+
+#include "driver/broker/broker.h"
+
+typedef enum Quota {
+    QUOTA_OPENS,
+    QUOTA_NODES,
+    QUOTA_REFS,
+    QUOTA_LINKS,
+    QUOTA_QUEUED_BYTES, /* events that its processes have not read */
+    QUOTA_SOCKET_BYTES, /* likewise for links handed over, whose descriptors are in flight */
+    QUOTA_COUNT,
+} Quota;
+
+struct User {
+    Broker *broker;
+    uint64_t uid;
+    UT_hash_handle by_uid;
+    List procs;
+    uint64_t used[QUOTA_COUNT];
+};
+
+/* Finds or makes one; NULL when memory runs out. */
+User *user_get(Broker *broker, uid_t uid);
+/* Frees it if nothing is charged to it. */
+void user_settle(User *user);
+
+uint64_t user_limit(Quota quota);
+const char *user_quota_name(Quota quota);
+
+/* False, with a log line, if that would pass the limit. */
+bool user_charge(User *user, Quota quota);
+void user_refund(User *user, Quota quota);

@@ -1,0 +1,17 @@
+/* Turns what the broker knows and what endpoints report into the text of driver/inspect.h. */
+#pragma once
+
+#include "driver/broker/proc.h"
+#include "driver/inspect.h"
+
+/* Followed by `count` Rows. */
+typedef struct Report {
+    uint64_t proc;
+    uint64_t count;
+} Report;
+
+bool view_shows(const Proc *asker, const Proc *proc);
+const char *view_kind_name(ObjectKind kind);
+
+/* Sends the view and ends the asker's connection. */
+void view_send(Proc *asker, InspectView view, const Buffer *reports);

@@ -1,0 +1,14 @@
+/*
+ * The sender's view of a receiver's oneway allowance, which is half of its map. It is exact for
+ * what we have sent ourselves. Others' calls count once the receiver has taken them off their
+ * links.
+ */
+#pragma once
+
+#include "driver/endpoint/peer.h"
+
+bool allowance_has_room(const Peer *peer, uint32_t charge, uint32_t map_size);
+/* Counts a call that has been sent. True if it is the one that makes us suspect of spam. */
+bool allowance_spend(Peer *peer, uint32_t charge);
+/* Bytes that we have sent and that still wait on the link. */
+uint32_t allowance_untaken(const Peer *peer);

@@ -1,0 +1,129 @@
+#include "driver/endpoint/call.h"
+#include "driver/endpoint/peer.h"
+#include "driver/endpoint/report.h"
+#include "driver/endpoint/transaction.h"
+
+static uint64_t rotate(uint64_t word, unsigned bits) {
+    return word << bits | word >> (64 - bits);
+}
+
+static inline void sip_round(uint64_t v[4]) {
+    v[0] += v[1];
+    v[2] += v[3];
+    v[1] = rotate(v[1], 13) ^ v[0];
+    v[3] = rotate(v[3], 16) ^ v[2];
+    v[0] = rotate(v[0], 32) + v[3];
+    v[2] += v[1];
+    v[1] = rotate(v[1], 17) ^ v[2];
+    v[3] = rotate(v[3], 21) ^ v[0];
+    v[2] = rotate(v[2], 32);
+}
+
+/* SipHash's rounds over a counter: who has seen some chain ids must not guess the next. */
+static uint64_t draw_chain(Endpoint *endpoint) {
+    const uint64_t *key = endpoint->secret;
+    const uint64_t counter = ++endpoint->last_serial;
+    uint64_t v[4] = {key[0], key[1], key[2], key[3] ^ counter};
+    sip_round(v);
+    v[0] ^= counter;
+    v[2] ^= 0xff;
+    for (int i = 0; i < 4; i++)
+        sip_round(v);
+    return v[0] ^ v[1] ^ v[2] ^ v[3];
+}
+
+uint64_t call_chain(Thread *thread) {
+    if (thread->stack)
+        return CONTAINER_OF(thread->stack, Transaction, frame)->message.chain;
+    return draw_chain(thread->endpoint);
+}
+
+static List *bucket(Endpoint *endpoint, uint64_t chain) {
+    return &endpoint->calls[chain % CALL_BUCKETS];
+}
+
+void call_start(Call *call, Thread *thread, Peer *peer, const Message *message, uint32_t handle,
+                uint64_t stamp) {
+    *call = (Call){
+        .frame = {.below = thread->stack, .outgoing = true},
+        .thread = thread,
+        .peer = peer,
+        .key = {.chain = message->chain, .id = message->id},
+        .serial = message->target,
+        .stamp = stamp,
+        .handle = handle,
+        .code = message->code,
+        .flags = message->flags,
+        .size = message->data_size,
+    };
+    work_init(&call->accepted, WORK_ACCEPTED);
+    work_init(&call->result, WORK_RESULT);
+    thread->stack = &call->frame;
+    list_append(&peer->calls, &call->in_peer);
+    list_prepend(bucket(thread->endpoint, message->chain), &call->in_bucket);
+    thread_queue_quietly(thread, &call->accepted);
+}
+
+Call *call_find(const Peer *peer, uint64_t chain, uint32_t id) {
+    LIST_FOR_EACH (call, bucket(peer->endpoint, chain), Call, in_bucket)
+        if (call->key.id == id && call->peer == peer)
+            return call;
+    return NULL;
+}
+
+Call *call_find_waiting(Endpoint *endpoint, uint64_t chain) {
+    LIST_FOR_EACH (call, bucket(endpoint, chain), Call, in_bucket)
+        if (call->key.chain == chain)
+            return call->has_nested ? NULL : call;
+    return NULL;
+}
+
+static void queue_result_if_due(Call *call) {
+    if (call->peer || call->has_nested)
+        return;
+    call->thread->stack = call->frame.below;
+    thread_queue(call->thread, &call->result);
+}
+
+static void stop_waiting(Call *call) {
+    list_unlink(&call->in_peer);
+    list_unlink(&call->in_bucket);
+    call->peer = NULL;
+}
+
+void call_succeed(Call *call, Transaction *reply) {
+    call->reply = reply;
+    stop_waiting(call);
+    queue_result_if_due(call);
+}
+
+void call_fail(Call *call, Verdict verdict, bool refused) {
+    Thread *thread = call->thread;
+    const Message message = {.id = call->key.id, .code = call->code, .data_size = call->size};
+    report_failure(thread, CALL_TWO_WAY, &message, call->peer, call->handle, verdict);
+    call->failure = outcome_command(verdict.outcome);
+    if (refused || verdict.error != 0)
+        thread->error = (struct binder_extended_error){call->key.id, call->failure, -verdict.error};
+    if (refused)
+        list_unlink(&call->accepted.entry);
+    stop_waiting(call);
+    queue_result_if_due(call);
+}
+
+void call_end_nested(Call *call) {
+    call->has_nested = false;
+    queue_result_if_due(call);
+}
+
+void call_abandon(Call *call) {
+    peer_send(call->peer, MESSAGE_ABANDON, &call->key, sizeof call->key);
+    stop_waiting(call);
+    call->thread->stack = call->frame.below;
+    call_free(call);
+}
+
+void call_free(Call *call) {
+    if (call->reply)
+        transaction_free_buffer(call->reply);
+    census_free(&call->thread->endpoint->census, KIND_CALL, call);
+}

@@ -1,0 +1,47 @@
+/* Our two-way calls, from sending until the thread has read how they ended. */
+#pragma once
+
+#include "driver/endpoint/thread.h"
+
+struct Call {
+    Frame frame;
+    Thread *thread;
+    Peer *peer; /* NULL once it has ended; until then the open link pins it */
+    List in_peer;
+    List in_bucket;
+    CallKey key;
+
+    Work accepted; /* BR_TRANSACTION_COMPLETE */
+    Work result;
+    Transaction *reply; /* or else */
+    uint32_t failure;
+    /* A call that its thread is serving, or has to, on its behalf. The result waits for that. */
+    bool has_nested;
+
+    /* For the views. */
+    uint64_t serial;
+    uint64_t stamp;
+    uint32_t handle;
+    uint32_t code;
+    uint32_t flags;
+    uint32_t size;
+};
+
+/* The chain that a new call of this thread belongs to: that of the call it serves, or a new one. */
+uint64_t call_chain(Thread *thread);
+
+/* Puts a call, which the caller has allocated and just sent, on the thread's stack. */
+void call_start(Call *call, Thread *thread, Peer *peer, const Message *message, uint32_t handle,
+                uint64_t stamp);
+Call *call_find(const Peer *peer, uint64_t chain, uint32_t id);
+/* The call whose thread should serve an incoming call of this chain, or NULL. */
+Call *call_find_waiting(Endpoint *endpoint, uint64_t chain);
+
+void call_succeed(Call *call, Transaction *reply);
+void call_fail(Call *call, Verdict verdict, bool refused);
+void call_end_nested(Call *call);
+
+/* For the top of the stack of a thread that is going. */
+void call_abandon(Call *call);
+/* Also discards a reply that has not been read. */
+void call_free(Call *call);

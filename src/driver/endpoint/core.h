@@ -1,0 +1,199 @@
+/*
+ * The state of one open of the device.
+ *
+ * One mutex guards the endpoint and everything that it points to. It is given up only in wait.c,
+ * so a function that may wait says so, and its caller must expect anything to have changed that it
+ * has not pinned. The inbox's own lock is taken inside it, never the other way round.
+ *
+ * What arrives is taken off the links by a pump, run by whichever thread is here: one that reads,
+ * one that waits, or else the endpoint's own background thread. That thread does what the kernel
+ * does while a process is busy elsewhere.
+ */
+#pragma once
+
+#include "base/list.h"
+#include "base/table.h"
+#include "driver/endpoint/endpoint.h"
+#include "driver/endpoint/map.h"
+#include "driver/link/census.h"
+#include "driver/link/inbox.h"
+#include "driver/link/messages.h"
+#include "driver/link/spin.h"
+
+typedef struct Call Call;
+typedef struct Delivery Delivery;
+typedef struct Node Node;
+typedef struct Peer Peer;
+typedef struct Ref Ref;
+typedef struct Strand Thread;
+typedef struct Waiter Waiter;
+typedef struct Watch Watch;
+
+enum {
+    CALL_BUCKETS = 256,
+    COMMAND_NUMBERS = 32,
+    LOG_SIZE = 32,
+    DEFERRED_WAKES = 8,
+};
+
+/* The order is that in which a doorbell looks for a sleeper. */
+typedef enum PostKind {
+    POST_CALLER,
+    POST_LOOPER,
+    POST_BACKGROUND,
+    POST_COUNT,
+} PostKind;
+
+/* A place where one thread sleeps on all the doorbells. */
+typedef struct Post {
+    int epoll;
+    int bell; /* an eventfd, for waking it from inside the process */
+    bool occupied;
+} Post;
+
+typedef enum WaitKind {
+    WAIT_REPLY,
+    WAIT_WORK,
+    WAIT_BROKER,
+    WAIT_KIND_COUNT,
+} WaitKind;
+
+typedef struct Wake {
+    _Atomic uint32_t *futex; /* or else */
+    int bell;
+} Wake;
+
+typedef struct Handles {
+    Ref **refs;
+    uint64_t *taken; /* a bit for each */
+    uint32_t capacity;
+    uint32_t first_free_word;
+} Handles;
+
+typedef struct CommandCount {
+    uint32_t code;
+    uint64_t count;
+} CommandCount;
+
+typedef struct LogEntry {
+    uint64_t stamp;
+    uint64_t serial;
+    uint32_t id;
+    uint32_t code;
+    uint32_t size;
+    pid_t from;
+    CallKind kind;
+} LogEntry;
+
+struct Endpoint {
+    pthread_mutex_t lock;
+
+    /* Fixed once open. */
+    uint64_t instance; /* never shared with another endpoint of this process */
+    uint64_t id;
+    pid_t pid;
+    bool shares_pids; /* the broker's pids mean the same here */
+    bool driven;
+    unsigned max_spinners;
+    int default_nice;
+    uint64_t secret[4];
+    Presence *presence;
+
+    bool nonblock;
+    bool checks_uid;
+    uid_t uid;      /* as last told to the broker */
+    uint32_t flags; /* PeerFlags: how the broker sees this process */
+    bool closing;
+    uint32_t last_id;
+    uint64_t last_serial;
+
+    Link broker; /* closed once the broker has gone */
+    List questions;
+    Inbox inbox;
+    Peer *peers;
+    int last_cpu; /* of whoever sent or was sent the latest message */
+
+    Thread *threads;
+    List idle;                /* threads that wait for the process's work, latest first */
+    unsigned summoned;        /* taken from there for that work, but not yet running */
+    List work;                /* for any thread */
+    List ready_strands;       /* see endpoint_next_strand */
+    List calls[CALL_BUCKETS]; /* awaiting replies, by chain, latest first */
+    uint32_t max_threads;
+    uint32_t started_threads;
+    bool thread_requested;
+    bool detects_spam;
+
+    Map map;
+    uint32_t oneway_bytes;        /* taken from links and not yet freed */
+    uint32_t mapped_oneway_bytes; /* the part of them that lies in the map */
+    List starved;                 /* oneway calls whose turn has come, but that find no room */
+    List transactions;            /* queued, being served, or not yet freed */
+    uint32_t unread_fds;
+
+    Node *nodes_by_pointer;
+    Node *nodes_by_serial;
+    Node *own_manager;
+    Object manager; /* whom handle 0 last meant; proc 0 if not known */
+    Ref *refs;
+    Handles handles;
+    List acquired; /* Deliveries from the broker itself */
+    List read_deaths;
+    List read_freezes;
+
+    Post posts[POST_COUNT];
+    pthread_t background;
+    bool has_background;
+    uint64_t trim_at;
+    SpinHistory spins[WAIT_KIND_COUNT];
+    unsigned spinners;
+    unsigned sleepers;
+    bool loop_is_awake;
+    uint32_t presence_state;
+    bool presence_is_spent; /* a bell has rung for it */
+    Wake wakes[DEFERRED_WAKES];
+    unsigned wake_count;
+
+    int level_fd; /* an eventfd, readable while `level` */
+    bool level;
+    bool always_polled;
+    List pollers; /* threads that have polled or tried */
+
+    Census census;
+    CommandCount written[COMMAND_NUMBERS];
+    CommandCount returned[COMMAND_NUMBERS];
+    LogEntry log[LOG_SIZE];
+    uint64_t log_count;
+};
+
+/* Why a transaction failed. */
+typedef struct Verdict {
+    Outcome outcome;
+    int error; /* a positive errno; 0 for a frozen receiver */
+} Verdict;
+
+static inline uint32_t outcome_command(Outcome outcome) {
+    if (outcome == OUTCOME_DEAD)
+        return BR_DEAD_REPLY;
+    return outcome == OUTCOME_FROZEN ? BR_FROZEN_REPLY : BR_FAILED_REPLY;
+}
+
+static inline void command_count(CommandCount *counts, uint32_t code) {
+    CommandCount *count = &counts[_IOC_NR(code) % COMMAND_NUMBERS];
+    count->code = code;
+    count->count++;
+}
+
+/* Each of a message's three parts is padded to this. */
+static inline size_t pad8(size_t size) {
+    return ALIGN_UP(size, sizeof(uint64_t));
+}
+
+static inline size_t message_size(const Message *message) {
+    return pad8(message->data_size) + pad8(message->offsets_size) + pad8(message->buffers_size);
+}
+
+/* What it takes of a map or of the oneway allowance. */
+static inline uint32_t message_charge(const Message *message) {
+    return (uint32_t)MAX(message_size(message), sizeof(uint64_t));
+}

@@ -1,0 +1,38 @@
+/*
+ * The objects of one message, as the broker translated them. They come ahead of the message, wait
+ * under its ticket, and are held until its buffer is freed.
+ */
+#pragma once
+
+#include "driver/endpoint/core.h"
+
+typedef enum HoldKind {
+    HOLD_NOTHING, /* memory ran out */
+    HOLD_NODE,
+    HOLD_HANDLE,
+} HoldKind;
+
+typedef struct Hold {
+    HoldKind kind;
+    bool strong;
+    uint32_t handle; /* by number, since the program can delete a handle that a buffer holds */
+    Node *node;
+} Hold;
+
+struct Delivery {
+    List entry;
+    uint64_t ticket;
+    size_t count;
+    Hold holds[];
+};
+
+/* `objects` lie in the broker's ring. */
+void delivery_accept(Endpoint *endpoint, const Ticket *ticket, const Object *objects, size_t count);
+/* Takes it out of waiting, or gives NULL. */
+Delivery *delivery_claim(Peer *sender, uint64_t ticket);
+/* Lets go of what it holds. NULL is fine. */
+void delivery_free(Endpoint *endpoint, Delivery *delivery);
+void delivery_drop_all(Peer *sender);
+
+/* Frees the broker's own delivery for that ticket, and leaves its counts standing. */
+void delivery_keep_counts(Endpoint *endpoint, uint64_t ticket);

@@ -1,0 +1,122 @@
+#include "driver/endpoint/driven.h"
+#include "base/clock.h"
+#include "driver/endpoint/ask.h"
+#include "driver/endpoint/exchange.h"
+#include "driver/endpoint/node.h"
+#include "driver/endpoint/pump.h"
+#include "driver/endpoint/wait.h"
+#include <errno.h>
+
+Strand *strand_new(Endpoint *endpoint, void *owner) {
+    endpoint_lock(endpoint);
+    Strand *strand = thread_new(endpoint, 0);
+    if (strand)
+        strand->owner = owner;
+    endpoint_unlock(endpoint);
+    return strand;
+}
+
+void strand_free(Strand *strand) {
+    Endpoint *endpoint = strand->endpoint;
+    endpoint_lock(endpoint);
+    thread_free(strand);
+    endpoint_unlock(endpoint);
+}
+
+void *strand_owner(const Strand *strand) {
+    return strand->owner;
+}
+
+int strand_write_read(Strand *strand, struct binder_write_read *exchange) {
+    Endpoint *endpoint = strand->endpoint;
+    endpoint_lock(endpoint);
+    const bool was_waiting = strand->waiting || list_is_linked(&strand->in_waiting);
+    thread_stop_waiting(strand);
+    const int r = exchange_run(strand, exchange, false);
+    if (exchange->read_size > 0 ? r == -EAGAIN : was_waiting) {
+        thread_start_waiting(strand, NULL, thread_is_available(strand));
+        if (thread_has_work(strand, false))
+            thread_wake(strand);
+    }
+    endpoint_unlock(endpoint);
+    return r;
+}
+
+struct binder_extended_error strand_take_error(Strand *strand) {
+    endpoint_lock(strand->endpoint);
+    const struct binder_extended_error error = strand->error;
+    strand->error = (struct binder_extended_error){.command = BR_OK};
+    endpoint_unlock(strand->endpoint);
+    return error;
+}
+
+int strand_set_uid(Strand *strand, uid_t uid) {
+    endpoint_lock(strand->endpoint);
+    const bool allowed = strand->endpoint->flags & PEER_BRIDGE;
+    if (allowed)
+        strand->mapped_uid = uid;
+    endpoint_unlock(strand->endpoint);
+    return allowed ? 0 : -EPERM;
+}
+
+Strand *endpoint_next_strand(Endpoint *endpoint) {
+    endpoint_lock(endpoint);
+    if (list_is_empty(&endpoint->ready_strands)) {
+        pump(endpoint);
+        thread_summon(endpoint);
+    }
+    Strand *strand = LIST_POP(&endpoint->ready_strands, Strand, in_waiting);
+    endpoint_unlock(endpoint);
+    return strand;
+}
+
+void endpoint_wake(Endpoint *endpoint) {
+    endpoint_lock(endpoint);
+    endpoint->loop_is_awake = true;
+    wait_collect(endpoint);
+    endpoint_unlock(endpoint);
+}
+
+bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline) {
+    endpoint_lock(endpoint);
+    if (endpoint->trim_at != UINT64_MAX)
+        wait_trim_if_due(endpoint, clock_now());
+    *deadline = MIN(*deadline, endpoint->trim_at);
+    endpoint->loop_is_awake = false;
+    endpoint_unlock_to_sleep(endpoint);
+
+    endpoint_lock(endpoint);
+    const bool may_sleep = list_is_empty(&endpoint->ready_strands);
+    endpoint->loop_is_awake = !may_sleep;
+    endpoint_unlock_to_sleep(endpoint);
+    return may_sleep;
+}
+
+int endpoint_claim_bridge(Endpoint *endpoint, const uint8_t token[BRIDGE_TOKEN_SIZE]) {
+    endpoint_lock(endpoint);
+    const int r = ask(endpoint, REQUEST_CLAIM_BRIDGE, (Request){0}, token, BRIDGE_TOKEN_SIZE, NULL);
+    endpoint_unlock(endpoint);
+    return r;
+}
+
+static int ask_about_node(Endpoint *endpoint, RequestType type, binder_uintptr_t pointer,
+                          bool argument) {
+    endpoint_lock(endpoint);
+    Node *node = node_by_pointer_find(endpoint->nodes_by_pointer, pointer);
+    int r = endpoint->flags & PEER_BRIDGE ? -ENOENT : -EPERM;
+    if (node && r == -ENOENT) {
+        node->retired |= type == REQUEST_RETIRE;
+        r = ask(endpoint, type, (Request){.node.serial = node->serial, .a = argument}, NULL, 0,
+                NULL);
+    }
+    endpoint_unlock(endpoint);
+    return r;
+}
+
+int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer) {
+    return ask_about_node(endpoint, REQUEST_RETIRE, pointer, false);
+}
+
+int endpoint_refuse_oneway(Endpoint *endpoint, binder_uintptr_t pointer, bool refuse) {
+    return ask_about_node(endpoint, REQUEST_REFUSE_ONEWAY, pointer, refuse);
+}

@@ -1,0 +1,68 @@
+#include "driver/endpoint/hosted.h"
+#include "base/clock.h"
+#include "driver/endpoint/peer.h"
+#include "driver/endpoint/send.h"
+#include "driver/endpoint/wait.h"
+
+static const uint64_t uid_patience = 100 * NS_PER_MS;
+
+void endpoint_forget_map(Endpoint *endpoint) {
+    endpoint_lock(endpoint);
+    endpoint->map.length = 0;
+    atomic_store(&endpoint->presence->map_size, 0);
+    endpoint_unlock(endpoint);
+}
+
+void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock) {
+    endpoint_lock(endpoint);
+    endpoint->nonblock = nonblock;
+    endpoint_unlock(endpoint);
+}
+
+static bool hurry_receivers(Endpoint *endpoint) {
+    bool behind = false;
+    endpoint_lock(endpoint);
+    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
+        if (link_is_open(&peer->link) && ring_backlog(&peer->link.out) > 0) {
+            link_ring(&peer->link, link_look(&peer->link));
+            behind = true;
+        }
+    }
+    endpoint_unlock(endpoint);
+    return behind;
+}
+
+/* A receiver that checks root's word after the change would find the new uid. */
+void endpoint_before_uid_change(Endpoint *endpoint) {
+    const uint64_t deadline = clock_now() + uid_patience;
+    while (geteuid() == 0 && hurry_receivers(endpoint) && clock_now() < deadline)
+        usleep(200);
+}
+
+void endpoint_after_uid_change(Endpoint *endpoint) {
+    endpoint_lock(endpoint);
+    send_identity(endpoint);
+    endpoint_unlock(endpoint);
+}
+
+void endpoint_before_fork(Endpoint *endpoint) {
+    endpoint_lock(endpoint);
+}
+
+void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
+    if (!in_child) {
+        endpoint_unlock(endpoint);
+        return;
+    }
+    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
+        if (link_is_open(&peer->link))
+            close(peer->link.socket);
+    wait_deinit(endpoint);
+    fd_close(&endpoint->level_fd);
+    thread_forget_current();
+}
+
+void endpoint_close_inherited(Endpoint *endpoint) {
+    if (link_is_open(&endpoint->broker))
+        fd_close(&endpoint->broker.socket);
+}

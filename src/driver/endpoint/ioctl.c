@@ -1,0 +1,250 @@
+/* The ioctls, from the program's pointer to the part of the endpoint that each concerns. */
+#include "base/clock.h"
+#include "driver/endpoint/ask.h"
+#include "driver/endpoint/exchange.h"
+#include "driver/endpoint/node.h"
+#include "driver/endpoint/poll.h"
+#include "driver/endpoint/probe.h"
+#include "driver/endpoint/pump.h"
+#include "driver/endpoint/ref.h"
+#include "driver/endpoint/send.h"
+#include "driver/endpoint/wait.h"
+#include <errno.h>
+
+enum {
+    FREEZE_RETRY_US = 2000
+};
+
+typedef union Argument {
+    struct binder_version version;
+    struct flat_binder_object manager;
+    struct binder_node_debug_info debug;
+    struct binder_node_info_for_ref node;
+    struct binder_freeze_info freeze;
+    struct binder_frozen_status_info frozen;
+    struct binder_extended_error error;
+    uint32_t number;
+} Argument;
+
+static int become_manager(Endpoint *endpoint, const struct flat_binder_object *object) {
+    if (endpoint->own_manager)
+        return -EBUSY;
+    if (endpoint->checks_uid)
+        send_identity(endpoint);
+    Node *node = NULL;
+    int r = node_get(endpoint, object, &node);
+    if (r < 0)
+        return r;
+    /* Calls may arrive ahead of the answer, if another thread takes them. */
+    endpoint->own_manager = node;
+    node->exports++;
+    const Request request = {
+        .node.serial = node->serial,
+        .a = node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS ? OBJECT_ACCEPTS_FDS : 0,
+    };
+    r = ask(endpoint, REQUEST_SET_MANAGER, request, NULL, 0, NULL);
+    node->exports--;
+    if (r == 0) {
+        node_hold(node, true);
+        node_hold(node, false);
+        node->told_strong = node->told_weak = true;
+    } else {
+        endpoint->own_manager = NULL;
+    }
+    node_settle(node);
+    return r;
+}
+
+static void describe_next_node(const Endpoint *endpoint, struct binder_node_debug_info *info) {
+    const Node *next = NULL;
+    TABLE_FOR_EACH (node, endpoint->nodes_by_pointer, Node, by_pointer)
+        if (node->pointer > info->ptr && (!next || node->pointer < next->pointer))
+            next = node;
+    *info = (struct binder_node_debug_info){0};
+    if (next)
+        *info = (struct binder_node_debug_info){next->pointer, next->cookie, next->told_strong,
+                                                next->told_weak};
+}
+
+static int ask_node_report(Endpoint *endpoint, uint32_t handle, NodeReport *report) {
+    const Ref *ref = ref_find(endpoint, handle);
+    if (!ref || ref->strong == 0)
+        return -EINVAL;
+    Answer answer = {0};
+    const int r = ask(endpoint, REQUEST_NODE_INFO, (Request){.node = ref->node}, NULL, 0, &answer);
+    *report = answer.report;
+    return r;
+}
+
+static int count_holders(Endpoint *endpoint, struct binder_node_info_for_ref *info) {
+    if (info->strong_count || info->weak_count || info->reserved1 || info->reserved2 ||
+        info->reserved3)
+        return -EINVAL;
+    if (!endpoint->own_manager)
+        return -EPERM;
+    NodeReport report = {0};
+    const int r = ask_node_report(endpoint, info->handle, &report);
+    info->strong_count = report.strong;
+    info->weak_count = report.weak;
+    return r;
+}
+
+static int ask_frozen(Endpoint *endpoint, struct binder_frozen_status_info *info) {
+    Answer answer = {0};
+    const int r = ask(endpoint, REQUEST_FROZEN_INFO, (Request){.a = info->pid}, NULL, 0, &answer);
+    info->sync_recv = answer.a;
+    info->async_recv = answer.b;
+    return r;
+}
+
+static int ask_freeze(Endpoint *endpoint, uint32_t pid, FreezeStep step) {
+    return ask(endpoint, REQUEST_FREEZE, (Request){.a = pid, .b = step}, NULL, 0, NULL);
+}
+
+static int freeze(Endpoint *endpoint, const struct binder_freeze_info *info) {
+    const uint64_t deadline = clock_now() + info->timeout_ms * NS_PER_MS;
+    int r = ask_freeze(endpoint, info->pid, info->enable ? FREEZE_BEGIN : FREEZE_THAW);
+    if (r < 0 || !info->enable)
+        return r;
+    struct binder_frozen_status_info status = {.pid = info->pid};
+    while ((r = ask_frozen(endpoint, &status)) == 0 && (status.sync_recv & FROZEN_INFO_PENDING)) {
+        if (clock_now() >= deadline) {
+            ask_freeze(endpoint, info->pid, FREEZE_CANCEL);
+            return -EAGAIN;
+        }
+        endpoint_unlock(endpoint);
+        usleep(FREEZE_RETRY_US);
+        endpoint_lock(endpoint);
+    }
+    return r < 0 ? r : ask_freeze(endpoint, info->pid, FREEZE_COMMIT);
+}
+
+static int run(Thread *thread, uint32_t request, Argument *argument) {
+    Endpoint *endpoint = thread->endpoint;
+    switch (request) {
+    case BINDER_VERSION:
+        argument->version.protocol_version = BINDER_CURRENT_PROTOCOL_VERSION;
+        return 0;
+    case BINDER_SET_MAX_THREADS:
+        endpoint->max_threads = argument->number;
+        return 0;
+    case BINDER_ENABLE_ONEWAY_SPAM_DETECTION:
+        endpoint->detects_spam = argument->number != 0;
+        return 0;
+    case BINDER_SET_CONTEXT_MGR:
+    case BINDER_SET_CONTEXT_MGR_EXT:
+        return become_manager(endpoint, &argument->manager);
+    case BINDER_GET_NODE_DEBUG_INFO:
+        describe_next_node(endpoint, &argument->debug);
+        return 0;
+    case BINDER_GET_NODE_INFO_FOR_REF:
+        return count_holders(endpoint, &argument->node);
+    case BINDER_FREEZE:
+        return freeze(endpoint, &argument->freeze);
+    case BINDER_GET_FROZEN_INFO:
+        return ask_frozen(endpoint, &argument->frozen);
+    case BINDER_GET_EXTENDED_ERROR:
+        argument->error = thread->error;
+        thread->error = (struct binder_extended_error){.command = BR_OK};
+        return 0;
+    default:
+        return -EINVAL;
+    }
+}
+
+static const struct {
+    uint32_t request;
+    bool reads;
+    bool writes;
+    int bad_pointer;
+} requests[] = {
+    {BINDER_VERSION, false, true, -EINVAL},
+    {BINDER_SET_MAX_THREADS, true, false, -EINVAL},
+    {BINDER_ENABLE_ONEWAY_SPAM_DETECTION, true, false, -EFAULT},
+    {BINDER_SET_CONTEXT_MGR, false, false, 0},
+    {BINDER_SET_CONTEXT_MGR_EXT, true, false, -EINVAL},
+    {BINDER_GET_NODE_DEBUG_INFO, true, true, -EFAULT},
+    {BINDER_GET_NODE_INFO_FOR_REF, true, true, -EFAULT},
+    {BINDER_FREEZE, true, false, -EFAULT},
+    {BINDER_GET_FROZEN_INFO, true, true, -EFAULT},
+    {BINDER_GET_EXTENDED_ERROR, false, true, -EFAULT},
+};
+
+static int run_rare(Thread *thread, uint32_t request, void *pointer) {
+    const size_t size = _IOC_SIZE(request);
+    pump(thread->endpoint);
+    for (size_t i = 0; i < ARRAY_SIZE(requests); i++) {
+        if (requests[i].request != request)
+            continue;
+        if ((requests[i].reads && !probe_readable((uintptr_t)pointer, size)) ||
+            (requests[i].writes && !probe_writable((uintptr_t)pointer, size)))
+            return requests[i].bad_pointer;
+        Argument argument = {.manager = {.binder = 0}};
+        if (requests[i].reads)
+            memcpy(&argument, pointer, size);
+        const int r = run(thread, request, &argument);
+        if (r == 0 && requests[i].writes)
+            memcpy(pointer, &argument, size);
+        return r;
+    }
+    return -EINVAL;
+}
+
+static int write_read(Thread *thread, struct binder_write_read *exchange, bool may_wait) {
+    if (!probe_writable((uintptr_t)exchange, sizeof *exchange))
+        return -EFAULT;
+    return exchange_run(thread, exchange, may_wait);
+}
+
+/* The kernel's ioctl is no cancellation point, and a cancelled thread would keep the lock. */
+static Thread *enter(Endpoint *endpoint, int *cancel_state) {
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, cancel_state);
+    endpoint_lock(endpoint);
+    return thread_current(endpoint);
+}
+
+static int leave(Endpoint *endpoint, Thread *thread, int cancel_state, int result) {
+    if (thread)
+        thread->must_return = false;
+    endpoint_unlock(endpoint);
+    pthread_setcancelstate(cancel_state, NULL);
+    return result;
+}
+
+int endpoint_ioctl(Endpoint *endpoint, uint32_t request, void *argument) {
+    int cancel_state;
+    Thread *thread = enter(endpoint, &cancel_state);
+    int r = 0;
+    if (!thread) {
+        r = -ENOMEM;
+    } else if (LIKELY(request == BINDER_WRITE_READ)) {
+        r = write_read(thread, argument, !endpoint->nonblock);
+    } else if (request == BINDER_THREAD_EXIT) {
+        pump(endpoint);
+        thread_free(thread);
+        thread = NULL;
+    } else {
+        r = run_rare(thread, request, argument);
+    }
+    return leave(endpoint, thread, cancel_state, r);
+}
+
+int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange) {
+    int cancel_state;
+    Thread *thread = enter(endpoint, &cancel_state);
+    if (thread)
+        poll_enlist(thread);
+    return leave(endpoint, thread, cancel_state,
+                 thread ? write_read(thread, exchange, false) : -ENOMEM);
+}
+
+int endpoint_get_load(Endpoint *endpoint, uint32_t handle, NodeLoad *load) {
+    NodeReport report = {0};
+    endpoint_lock(endpoint);
+    const int r = ask_node_report(endpoint, handle, &report);
+    endpoint_unlock(endpoint);
+    *load = (NodeLoad){report.calls, report.oneway_calls, report.pending, report.pid};
+    if (r < 0 || report.answered)
+        return r;
+    return report.pid != 0 ? -ETIMEDOUT : -EPIPE;
+}

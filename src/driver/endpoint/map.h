@@ -1,0 +1,44 @@
+/*
+ * The receive map and its best-fit allocator. The memory is mapped twice: read-only for the
+ * program, and writable for the endpoint. No other process ever has it.
+ */
+#pragma once
+
+#include "base/list.h"
+#include <stdint.h>
+
+typedef struct Transaction Transaction;
+
+enum {
+    MAP_BINS = 23 /* free blocks, by the highest bit of their size */
+};
+
+typedef struct Block {
+    List by_offset;
+    List in_bin;
+    uint32_t offset;
+    uint32_t size;
+    Transaction *owner; /* NULL: free */
+} Block;
+
+typedef struct Map {
+    uint8_t *writable; /* NULL until mapped */
+    const uint8_t *readable;
+    size_t length; /* of the readable mapping; 0 once the program has unmapped it */
+    uint32_t size; /* the part in use */
+    uint32_t free_bytes;
+    Block **index; /* the block in use at each multiple of 8 */
+    List blocks;
+    List bins[MAP_BINS];
+    uint32_t filled_bins;
+} Map;
+
+/* `hint` and the MAP_FIXED flags among `flags` are as for mmap. */
+int map_init(Map *map, size_t length, void *hint, int flags);
+void map_deinit(Map *map);
+
+/* `size` is a non-zero multiple of 8. NULL: no room. */
+Block *map_allocate(Map *map, uint32_t size, Transaction *owner);
+void map_release(Map *map, Block *block);
+/* The owner of the block that starts at an address of the readable mapping, or NULL. */
+Transaction *map_find(const Map *map, uint64_t address);

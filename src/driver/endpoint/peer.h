@@ -1,0 +1,78 @@
+/* Another process: one whose nodes we hold, that holds ours, or that we have a link to. */
+#pragma once
+
+#include "driver/endpoint/core.h"
+
+typedef struct Holder Holder;
+
+/* Running totals for one direction of a link. They may wrap. */
+typedef struct Flow {
+    uint32_t oneway_bytes;
+    uint32_t oneway_calls;
+    uint32_t fds;
+} Flow;
+
+struct Peer {
+    Endpoint *endpoint;
+    uint64_t id;
+    UT_hash_handle by_id;
+    uint32_t pins;
+
+    /* From the broker alone. */
+    uint32_t flags; /* PeerFlags */
+    pid_t pid;
+    uid_t uid;
+    char *label;
+    uint64_t uid_valid_until;
+
+    Link link; /* pins the peer while open */
+    uint64_t link_id;
+    int link_error; /* why the last one could not be opened */
+    Flow sent;
+    Flow taken;
+    Flow released; /* of `taken`: freed, or for descriptors passed on to the program */
+    bool suspected_of_spam;
+    size_t spilled_bytes;
+    size_t unread_fds;
+
+    List refs;
+    Holder *holders;
+    List deliveries;
+    size_t delivery_weight;
+    List calls;    /* ours that await its reply */
+    List incoming; /* its calls that await ours */
+};
+
+TABLE_DEFINE(peer_table, Peer, id, by_id)
+
+/* Finds or makes it, pinned. NULL when memory runs out. */
+Peer *peer_get(Endpoint *endpoint, uint64_t id);
+void peer_free(Peer *peer);
+
+static inline Peer *peer_pin(Peer *peer) {
+    peer->pins++;
+    return peer;
+}
+
+static inline void peer_unpin(Peer *peer) {
+    if (--peer->pins == 0)
+        peer_free(peer);
+}
+
+/* Waits, unless there is a link. `node` is one of its nodes. -EPIPE: it is dead. */
+int peer_connect(Peer *peer, NodeId node);
+void peer_take_link(Endpoint *endpoint, const LinkEvent *event);
+/* Ends all calls in both directions. The caller pins the peer. */
+void peer_close_link(Peer *peer);
+/* The caller pins the peer. */
+void peer_update(Peer *peer, const PeerState *state);
+
+/* Sends a small record. If even that finds no room, the peer is not reading, and is cut off. */
+void peer_send(Peer *peer, MessageType type, const void *body, size_t size);
+/* Tells the peer how much of what it sent we have taken and released. */
+void peer_publish_flow(Peer *peer);
+
+uid_t peer_uid(Peer *peer);
+/* Whether its user has more of our memory or descriptors tied up than one user may. */
+bool peer_user_is_over_quota(const Peer *peer);
+void peer_publish_link_limit(Endpoint *endpoint);

@@ -1,0 +1,7 @@
+/* Takes in the records that a peer sends. Nothing in them is trusted. */
+#pragma once
+
+#include "driver/endpoint/core.h"
+
+/* Never waits. -EBADMSG: no endpoint would have sent that, so the link must end. */
+int receive_record(Peer *peer, const Record *record);

@@ -1,0 +1,41 @@
+/*
+ * Handles to other processes' objects. The counts are kept here; the broker hears only when one
+ * falls to zero, and then gets back the grants that it had made.
+ */
+#pragma once
+
+#include "driver/endpoint/core.h"
+
+struct Ref {
+    NodeId node;
+    UT_hash_handle by_node;
+    Peer *owner; /* pinned */
+    List in_peer;
+    uint32_t handle;
+    uint32_t flags; /* ObjectFlags */
+    uint32_t strong;
+    uint32_t weak;
+    uint64_t grants;
+    uint64_t strong_grants;
+    Watch *death;
+    Watch *freeze;
+};
+
+TABLE_DEFINE(ref_table, Ref, node, by_node)
+
+static inline Ref *ref_find(const Endpoint *endpoint, uint32_t handle) {
+    return handle < endpoint->handles.capacity ? endpoint->handles.refs[handle] : NULL;
+}
+
+/* Takes one grant and raises the matching count. NULL: no memory, and the grant went back. */
+Ref *ref_accept(Endpoint *endpoint, const Object *object);
+void ref_decline(Endpoint *endpoint, const Object *object);
+
+/* BC_ACQUIRE and BC_INCREFS. May wait. */
+int ref_increment(Endpoint *endpoint, uint32_t handle, bool strong);
+/* BC_RELEASE and BC_DECREFS. An unknown handle or a count of zero is ignored. */
+void ref_decrement(Endpoint *endpoint, uint32_t handle, bool strong);
+
+/* New ObjectFlags; a death among them is announced. */
+void ref_update(Ref *ref, uint32_t flags);
+void ref_free_all(Endpoint *endpoint);

@@ -1,0 +1,52 @@
+/*
+ * The endpoint's lock, and how threads wait.
+ *
+ * A waiter spins on the links while that pays, and then sleeps. One caller and one looper sleep at
+ * a post, on the doorbells themselves, so the usual message costs one wake-up; the others sleep on
+ * futexes. A doorbell wakes only the first post that has a sleeper (EPOLLEXCLUSIVE), and the
+ * background thread is always at the last. Whoever wakes pumps, so the choice is only about speed.
+ */
+#pragma once
+
+#include "driver/endpoint/core.h"
+
+/* Lives on the waiting thread's stack. All zeros is a fresh one. */
+struct Waiter {
+    _Atomic uint32_t signalled;
+    bool on_futex;
+    Post *post;
+};
+
+int wait_init(Endpoint *endpoint);
+/* Needs the lock to be free. */
+void wait_stop_background(Endpoint *endpoint);
+void wait_deinit(Endpoint *endpoint);
+int wait_start_background(Endpoint *endpoint);
+
+/* `peer` is what a wake-up will name: a process id, or 0 for the broker. */
+int wait_add_link(Endpoint *endpoint, Link *link, uint64_t peer);
+void wait_remove_link(Endpoint *endpoint, Link *link);
+
+static inline void endpoint_lock(Endpoint *endpoint) {
+    pthread_mutex_lock(&endpoint->lock);
+}
+
+/* Also tells the peers how to treat us now, and wakes whom the last changes concern. */
+void endpoint_unlock(Endpoint *endpoint);
+/* The same, for a thread that goes on to sleep somewhere else. */
+void endpoint_unlock_to_sleep(Endpoint *endpoint);
+
+/* Spares the peers a bell, if this thread is about to spin for a reply anyway. */
+void wait_expect_reply(Endpoint *endpoint);
+
+/* Waits until signalled. Only WAIT_BROKER cannot end with -EINTR. */
+int wait_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind);
+/* Waits only for as long as spinning pays. */
+void wait_briefly(Endpoint *endpoint, Waiter *waiter, WaitKind kind);
+void wait_signal(Endpoint *endpoint, Waiter *waiter);
+
+/* Handles what the first post has collected, for a driven endpoint. */
+void wait_collect(Endpoint *endpoint);
+/* Has the pages of this link's ring given back once it is idle. */
+void wait_plan_trim(Endpoint *endpoint, const Link *link);
+void wait_trim_if_due(Endpoint *endpoint, uint64_t now);

@@ -1,0 +1,25 @@
+#include "driver/inspect.h"
+#include "driver/link/hello.h"
+#include <errno.h>
+#include <sys/stat.h>
+
+int inspect_driver(const char *runtime_dir, InspectView view, Buffer *text) {
+    const Hello hello = {.kind = HELLO_INSPECT, .subject = view};
+    Welcome welcome;
+    int received = -1;
+    AUTO_CLOSE int socket = hello_exchange(runtime_dir, hello, -1, &welcome, &received, 1);
+    if (socket < 0)
+        return socket;
+    AUTO_CLOSE int file = received;
+    struct stat status;
+    if (fstat(file, &status) < 0)
+        return -errno;
+    const size_t size = (size_t)status.st_size;
+    if (buffer_reserve(text, size + 1) < 0)
+        return -ENOMEM;
+    if (pread(file, text->data + text->size, size, 0) != status.st_size)
+        return -EIO;
+    text->size += size;
+    text->data[text->size] = '\0';
+    return 0;
+}

@@ -1,0 +1,242 @@
+/*
+ * What an endpoint and the broker say to each other. Both come from one installation, and
+ * CONTROL_VERSION refuses any other.
+ *
+ * The socket opens with a Hello and a Welcome; after that it is the socket of a link. A request
+ * with a non-zero `question` gets an EVENT_ANSWER, after all the events that it causes.
+ */
+#pragma once
+
+#include "driver/abi.h"
+#include <stdint.h>
+
+enum {
+    CONTROL_VERSION = 0x626d0001,
+    LABEL_SIZE = 256,
+    MAX_OBJECTS = 65536,     /* binders and handles in one message */
+    MAX_ROWS = 16384,        /* in one report */
+    FROZEN_INFO_PENDING = 2, /* the bit of sync_recv for transactions in progress */
+};
+
+typedef enum HelloKind {
+    HELLO_OPEN,    /* with the endpoint's presence memfd; `subject` is a Domain */
+    HELLO_INSPECT, /* `subject` is an InspectView; the Welcome brings a memfd with the text */
+} HelloKind;
+
+typedef struct Hello {
+    uint32_t version;
+    uint32_t kind;
+    uint32_t subject;
+} Hello;
+
+/* For an open it brings the link's memfd and the broker's presence. */
+typedef struct Welcome {
+    uint64_t proc;
+    int32_t error;
+    int32_t pid; /* as the broker sees it */
+    uint32_t uid;
+    uint32_t unused;
+} Welcome;
+
+/* Neither number is ever used again. The owner chooses the serial. */
+typedef struct NodeId {
+    uint64_t proc;
+    uint64_t serial;
+} NodeId;
+
+typedef enum ObjectFlags {
+    OBJECT_STRONG = 1 << 0,
+    OBJECT_ACCEPTS_FDS = 1 << 1,
+    OBJECT_MANAGER = 1 << 2,
+    OBJECT_DEAD = 1 << 3,
+    OBJECT_FROZEN = 1 << 4,
+    OBJECT_REFUSES_ONEWAY = 1 << 5,
+} ObjectFlags;
+
+/* From an endpoint only STRONG counts, and ACCEPTS_FDS for a node of its own. */
+typedef struct Object {
+    NodeId node;
+    uint32_t flags;
+    uint32_t unused;
+} Object;
+
+typedef enum RequestType {
+    REQUEST_TRANSLATE = 1,   /* `node.proc` receives, `a` is the ticket; Objects follow */
+    REQUEST_CANCEL,          /* the same: the message for that ticket will not come */
+    REQUEST_RELEASE,         /* `node`; gives back `a` grants, of which `b` strong */
+    REQUEST_ACQUIRE_MANAGER, /* one grant of its node; `a`: a strong one; `b`: the ticket */
+    REQUEST_CONNECT,         /* to `node.proc`; `a` is the last link to it that the asker knows */
+    REQUEST_FIND_MANAGER,    /* answers with its node, and ObjectFlags in `a` */
+    REQUEST_SET_MANAGER,     /* `node`, with ObjectFlags in `a` */
+    REQUEST_IDENTITY,        /* credentials wait on the socket */
+    REQUEST_NODE_INFO,       /* `node`; answers with a NodeReport */
+    REQUEST_FREEZE,          /* pid `a`, FreezeStep `b` */
+    REQUEST_FROZEN_INFO,     /* pid `a`; answers with binder_frozen_status_info's words in a, b */
+    REQUEST_FROZEN_CALL,     /* the asker met `node.proc` frozen; `a`: with a oneway call */
+    REQUEST_CLAIM_BRIDGE,    /* the token follows */
+    REQUEST_RETIRE,          /* `node` */
+    REQUEST_REFUSE_ONEWAY,   /* `node`; `a` switches it on or off */
+    REQUEST_REPORT,          /* replies to survey `a` with Rows */
+    REQUEST_LOG_FAILURE,     /* one Row */
+    REQUEST_FAREWELL,        /* the endpoint's last object counts, as Rows */
+    REQUEST_TYPE_END,
+} RequestType;
+
+typedef enum FreezeStep {
+    FREEZE_THAW,
+    FREEZE_BEGIN,  /* refuse calls from now on */
+    FREEZE_COMMIT, /* nothing was pending: tell those who asked to know */
+    FREEZE_CANCEL, /* something was: thaw, but remember the calls that came meanwhile */
+} FreezeStep;
+
+typedef struct Request {
+    uint64_t question;
+    NodeId node;
+    uint64_t a;
+    uint64_t b;
+} Request;
+
+typedef enum EventType {
+    EVENT_ANSWER = 1, /* Answer */
+    EVENT_LINK,       /* LinkEvent; its socket, memfd and the peer's presence are on the socket */
+    EVENT_PEER,       /* PeerState */
+    EVENT_DELIVERY,   /* Ticket, then Objects: each handle among them is one grant */
+    EVENT_CANCEL,     /* Ticket */
+    EVENT_HOLDER,     /* HolderEvent, to a node's owner */
+    EVENT_NODE,       /* Object, to a node's holders */
+    EVENT_SURVEY,     /* SurveyEvent */
+} EventType;
+
+typedef struct NodeReport {
+    uint64_t calls;
+    uint64_t oneway_calls;
+    uint32_t strong;
+    uint32_t weak;
+    uint32_t pending;
+    int32_t pid;
+    uint32_t answered; /* 0: the owner is stopped, so only holders were counted */
+    uint32_t unused;
+} NodeReport;
+
+typedef struct Answer {
+    uint64_t question;
+    int32_t error; /* 0 or a negative errno */
+    uint32_t a;
+    uint32_t b;
+    uint32_t unused;
+    NodeId node;
+    NodeReport report;
+} Answer;
+
+typedef enum PeerFlags {
+    PEER_DEAD = 1 << 0,
+    PEER_EXITED = 1 << 1, /* only a forked child's descriptor keeps it from being dead */
+    PEER_BARRED = 1 << 2, /* frozen, or about to be */
+    PEER_FROZEN = 1 << 3, /* what freeze notifications say */
+    PEER_BRIDGE = 1 << 4,
+    PEER_FREEZE_NEWS = 1 << 5, /* in one event only: notify, even if nothing has changed */
+} PeerFlags;
+
+typedef struct PeerState {
+    uint64_t proc;
+    int32_t pid;
+    uint32_t uid;
+    uint32_t flags;
+    uint32_t unused;
+} PeerState;
+
+typedef struct LinkEvent {
+    PeerState peer;
+    uint64_t link;
+    char label[LABEL_SIZE];
+} LinkEvent;
+
+typedef struct Ticket {
+    uint64_t sender; /* 0: the broker, for REQUEST_ACQUIRE_MANAGER */
+    uint64_t number;
+} Ticket;
+
+typedef enum Holding {
+    HOLDING_NONE,
+    HOLDING_WEAK,
+    HOLDING_STRONG,
+} Holding;
+
+typedef struct HolderEvent {
+    uint64_t serial;
+    uint64_t holder;
+    uint32_t holding;
+    uint32_t unused;
+} HolderEvent;
+
+typedef enum SurveyKind {
+    SURVEY_NODE,    /* one ROW_NODE, for serial `subject` */
+    SURVEY_PENDING, /* one ROW_PENDING */
+    SURVEY_VIEW,    /* the rows of InspectView `subject` */
+} SurveyKind;
+
+typedef struct SurveyEvent {
+    uint64_t survey;
+    uint64_t subject;
+    uint32_t kind;
+    uint32_t unused;
+} SurveyEvent;
+
+/* Endpoints report in numbers alone, and the broker turns them into text. */
+typedef enum RowKind {
+    ROW_PENDING,  /* transactions */
+    ROW_MAP,      /* size, free, oneway_bytes, max_threads, started_threads */
+    ROW_THREAD,   /* tid, looper, waiting, queued */
+    ROW_NODE,     /* NodeColumn */
+    ROW_REF,      /* handle, owner, serial, strong, weak, dead, watched */
+    ROW_OUTGOING, /* id, tid, to_pid, serial, code, flags, age_us */
+    ROW_INCOMING, /* id, tid, from_pid, serial, code, flags, age_us, size */
+    ROW_LOG,      /* stamp, CallKind, id, from_pid, serial, code, size, to_pid */
+    ROW_FAILURE,  /* CallKind, id, tid, to_pid, handle, code, size, command, errno */
+    ROW_COMMAND,  /* BC or BR code, count */
+    ROW_OBJECTS,  /* ObjectKind, made, freed */
+    ROW_KIND_COUNT,
+} RowKind;
+
+typedef enum NodeColumn {
+    NODE_SERIAL,
+    NODE_POINTER,
+    NODE_HOLDERS,
+    NODE_LOCAL_STRONG,
+    NODE_LOCAL_WEAK,
+    NODE_CALLS,
+    NODE_ONEWAY_CALLS,
+    NODE_PENDING,
+} NodeColumn;
+
+typedef enum CallKind {
+    CALL_TWO_WAY,
+    CALL_ONEWAY,
+    CALL_REPLY,
+    CALL_KIND_COUNT,
+} CallKind;
+
+typedef enum ObjectKind {
+    KIND_PROC,
+    KIND_LINK,
+    KIND_NODE,
+    KIND_REF,
+    KIND_THREAD,
+    KIND_PEER,
+    KIND_HOLDER,
+    KIND_DELIVERY,
+    KIND_CALL,
+    KIND_TRANSACTION,
+    KIND_WORK,
+    KIND_WATCH,
+    KIND_COUNT,
+} ObjectKind;
+
+enum {
+    ROW_VALUES = 9
+};
+
+typedef struct Row {
+    uint64_t kind;
+    uint64_t values[ROW_VALUES];
+} Row;

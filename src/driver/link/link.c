@@ -1,0 +1,172 @@
+#include "driver/link/link.h"
+#include "base/macros.h"
+#include "base/socket.h"
+#include "driver/link/memory.h"
+#include <errno.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/mman.h>
+
+enum {
+    /* A socket holds a few hundred single bytes, so reading them can wait this long. */
+    DRAIN_AFTER = 32,
+    DRAIN_SIZE = 1024,
+};
+
+typedef union CredentialsControl {
+    struct cmsghdr header;
+    char bytes[CMSG_SPACE(sizeof(struct ucred))];
+} CredentialsControl;
+
+int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lane_size,
+              bool first) {
+    uint8_t *memory = memory_map(memory_fd, link_memory_size(lane_size), PROT_READ | PROT_WRITE);
+    if (!memory)
+        return -errno;
+    const Presence *presence = memory_map(presence_fd, PRESENCE_SIZE, PROT_READ);
+    if (!presence) {
+        const int error = errno;
+        munmap(memory, link_memory_size(lane_size));
+        return -error;
+    }
+
+    LinkSide *sides = (LinkSide *)memory;
+    uint8_t *rings[] = {memory + LINK_HEADER_SIZE, memory + LINK_HEADER_SIZE + 2 * lane_size};
+    const size_t me = first ? 0 : 1;
+    const size_t other = 1 - me;
+    *link = (Link){
+        .socket = socket,
+        .memory = memory,
+        .mine = &sides[me],
+        .theirs = &sides[other],
+        .presence = presence,
+        .out = {.lanes = rings[me], .lane_size = lane_size, .progress = &sides[other].progress},
+        .in = {.lanes = rings[other], .lane_size = lane_size, .progress = &sides[me].progress},
+        .rung_for = ATTENTION_ATTENDING,
+        .cpu = -1,
+    };
+    return 0;
+}
+
+void link_deinit(Link *link) {
+    if (!link_is_open(link))
+        return;
+    munmap(link->memory, link_memory_size(link->in.lane_size));
+    munmap((void *)link->presence, PRESENCE_SIZE);
+    close(link->socket);
+    *link = (Link){.socket = -1};
+}
+
+int link_write(Link *link, uint16_t type, const void *head, size_t head_size, const void *tail,
+               size_t tail_size) {
+    uint8_t *body = ring_reserve(&link->out, head_size + tail_size, 0);
+    if (!body)
+        return -ENOSPC;
+    memcpy(body, head, head_size);
+    if (tail_size > 0)
+        memcpy(body + head_size, tail, tail_size);
+    ring_publish(&link->out, type, head_size + tail_size);
+    return 0;
+}
+
+uint32_t link_look(const Link *link) {
+    presence_fence();
+    return atomic_load_explicit(&link->presence->state, memory_order_relaxed);
+}
+
+void link_ring(Link *link, uint32_t state) {
+    static const uint8_t bell = 0;
+    if (presence_attention(state) == ATTENTION_ATTENDING || state == link->rung_for)
+        return;
+    /* A full socket means that a wake-up is on its way, and a broken one shows as a hang-up. */
+    link->rung_for = state;
+    atomic_store_explicit(&link->mine->bells, ++link->bells_sent, memory_order_relaxed);
+    send(link->socket, &bell, 1, MSG_DONTWAIT | MSG_NOSIGNAL);
+}
+
+/* Takes the bells off the socket. True if a carrier is next. */
+static bool skip_bells(Link *link) {
+    uint8_t bytes[DRAIN_SIZE];
+    const uint32_t sent = atomic_load_explicit(&link->theirs->bells, memory_order_relaxed);
+    const ssize_t seen = recv(link->socket, bytes, sizeof bytes, MSG_DONTWAIT | MSG_PEEK);
+    ssize_t bells = 0;
+    while (bells < seen && bytes[bells] == 0)
+        bells++;
+    if (bells > 0)
+        recv(link->socket, bytes, (size_t)bells, MSG_DONTWAIT);
+    if (bells < seen)
+        return true;
+    link->bells_drained = sent;
+    return false;
+}
+
+void link_drain(Link *link) {
+    const uint32_t sent = atomic_load_explicit(&link->theirs->bells, memory_order_relaxed);
+    if (sent - link->bells_drained >= DRAIN_AFTER)
+        skip_bells(link);
+}
+
+bool link_has_hung_up(const Link *link) {
+    struct pollfd watch = {.fd = link->socket, .events = POLLRDHUP};
+    return TEMP_FAILURE_RETRY(poll(&watch, 1, 0)) > 0;
+}
+
+int link_send_fds(Link *link, const int *fds, size_t count) {
+    static const uint8_t carrier = LINK_CARRIER;
+    const ssize_t sent = socket_send(link->socket, &carrier, 1, fds, count, MSG_DONTWAIT);
+    return sent < 0 ? (int)sent : 0;
+}
+
+int link_receive_fds(Link *link, int *fds, size_t count) {
+    if (!skip_bells(link))
+        return -EBADMSG;
+    uint8_t carrier = 0;
+    size_t received = count;
+    const ssize_t got = socket_receive(link->socket, &carrier, 1, fds, &received, MSG_DONTWAIT);
+    link_drain(link);
+    if (got == 1 && received == count)
+        return 0;
+    while (received > 0)
+        close(fds[--received]);
+    return got == -EMFILE ? -EMFILE : -EBADMSG;
+}
+
+int link_send_credentials(Link *link) {
+    const struct ucred credentials = {.pid = getpid(), .uid = geteuid(), .gid = getegid()};
+    uint8_t carrier = LINK_CARRIER;
+    CredentialsControl control = {.bytes = {0}};
+    control.header.cmsg_level = SOL_SOCKET;
+    control.header.cmsg_type = SCM_CREDENTIALS;
+    control.header.cmsg_len = CMSG_LEN(sizeof credentials);
+    memcpy(CMSG_DATA(&control.header), &credentials, sizeof credentials);
+    const struct msghdr message = {
+        .msg_iov = &(struct iovec){.iov_base = &carrier, .iov_len = 1},
+        .msg_iovlen = 1,
+        .msg_control = &control,
+        .msg_controllen = sizeof control,
+    };
+    return TEMP_FAILURE_RETRY(sendmsg(link->socket, &message, MSG_NOSIGNAL)) < 0 ? -errno : 0;
+}
+
+int link_receive_credentials(Link *link, struct ucred *credentials) {
+    /* One read stops where the sender's credentials change, so the bells may come in several. */
+    for (int reads = 0; reads < DRAIN_SIZE; reads++) {
+        uint8_t byte = 0;
+        CredentialsControl control;
+        struct msghdr message = {
+            .msg_iov = &(struct iovec){.iov_base = &byte, .iov_len = 1},
+            .msg_iovlen = 1,
+            .msg_control = &control,
+            .msg_controllen = sizeof control,
+        };
+        if (recvmsg(link->socket, &message, MSG_DONTWAIT) != 1)
+            break;
+        const struct cmsghdr *header = CMSG_FIRSTHDR(&message);
+        if (byte != 0 && header && header->cmsg_type == SCM_CREDENTIALS) {
+            memcpy(credentials, CMSG_DATA(header), sizeof *credentials);
+            link_drain(link);
+            return 0;
+        }
+    }
+    return -EBADMSG;
+}

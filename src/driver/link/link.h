@@ -1,0 +1,78 @@
+/*
+ * What joins two processes, or a process and the broker: a ring each way in one sealed memfd, a
+ * view of the other side's presence, and one stream socket.
+ *
+ * The socket is the doorbell, carries descriptors, and hangs up when the other side dies. A ring
+ * of the bell is a zero byte; anything else that travels there rides on a LINK_CARRIER byte. Unlike
+ * a shared eventfd, a socket cannot be made to block the ringer, and one descriptor per link lets
+ * a service have about as many clients as it may have files.
+ */
+#pragma once
+
+#include "driver/link/presence.h"
+#include "driver/link/ring.h"
+#include <sys/socket.h>
+
+enum {
+    LINK_HEADER_SIZE = 65536, /* whole pages on every machine; only the first is touched */
+    LINK_PEER_LANE = 8 << 20,
+    LINK_BROKER_LANE = 32 << 20,
+    LINK_CARRIER = 1,
+};
+
+/* Written by one side. The totals are of what the other side sent, and may wrap. */
+typedef struct LinkSide {
+    alignas(RING_ALIGNMENT) _Atomic uint64_t progress;
+    _Atomic uint32_t oneway_bytes_taken;
+    _Atomic uint32_t oneway_bytes_freed;
+    _Atomic uint32_t oneway_calls_freed;
+    _Atomic uint32_t fds_passed_on;
+    alignas(RING_ALIGNMENT) _Atomic uint32_t bells; /* bytes that this side sent on the socket */
+} LinkSide;
+
+typedef struct Link {
+    int socket;
+    uint8_t *memory; /* NULL: the link is closed */
+    LinkSide *mine;
+    const LinkSide *theirs;
+    const Presence *presence; /* the other side's */
+    Ring out;
+    Ring in;
+    uint32_t bells_sent;
+    uint32_t bells_drained;
+    uint32_t rung_for; /* the presence state at the last ring */
+    size_t slot;       /* in the inbox */
+    int cpu;           /* where the other side wrote its latest record */
+} Link;
+
+static inline size_t link_memory_size(size_t lane_size) {
+    return LINK_HEADER_SIZE + 4 * lane_size;
+}
+
+static inline bool link_is_open(const Link *link) {
+    return link->memory != NULL;
+}
+
+/* The two sides differ in `first`. On success the link owns `socket`, and never the memfds. */
+int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lane_size, bool first);
+void link_deinit(Link *link);
+
+/* Publishes a record of one or two parts without ringing. -ENOSPC: the reader is far behind. */
+int link_write(Link *link, uint16_t type, const void *head, size_t head_size, const void *tail,
+               size_t tail_size);
+
+/* The other side's presence state, read in the right order after a record was published. */
+uint32_t link_look(const Link *link);
+/* Rings unless `state` shows that it is of no use. */
+void link_ring(Link *link, uint32_t state);
+/* Call on each wake-up by the socket: now and then it takes the bells off. */
+void link_drain(Link *link);
+bool link_has_hung_up(const Link *link);
+
+/* Never wait. What is sent must be announced by a record, and is fetched when that is read. */
+int link_send_fds(Link *link, const int *fds, size_t count);
+/* -EBADMSG: there is no such batch. -EMFILE: it is gone, since it found no room. */
+int link_receive_fds(Link *link, int *fds, size_t count);
+/* The kernel vouches for these, so the receiving socket needs SO_PASSCRED. */
+int link_send_credentials(Link *link);
+int link_receive_credentials(Link *link, struct ucred *credentials);

@@ -1,0 +1,58 @@
+/* The records that two endpoints exchange on their link. Whatever is in them is a claim. */
+#pragma once
+
+#include <stdint.h>
+
+enum {
+    MAP_SIZE_LIMIT = 4 << 20,
+    /* Descriptors that a link may have queued unread; also the most in one message. */
+    MAX_QUEUED_FDS = 512,
+    /* Calls and replies leave this much of a lane free for the small records. */
+    MESSAGE_HEADROOM = 1 << 20,
+};
+
+#define UID_UNMAPPED UINT32_MAX
+
+typedef enum MessageType {
+    MESSAGE_CALL = 1,    /* Message, data, offsets, scatter-gather bytes */
+    MESSAGE_REPLY,       /* the same */
+    MESSAGE_FAILURE,     /* Failure */
+    MESSAGE_ABANDON,     /* CallKey: the caller's thread has gone */
+    MESSAGE_DISCARD_FDS, /* uint32_t: so many were sent for a message that then failed */
+} MessageType;
+
+/* The three parts follow, each padded to 8 bytes, just as they will lie in the receive map. */
+typedef struct Message {
+    uint64_t target; /* a call: the node's serial. A reply: the id of its call */
+    uint64_t chain;  /* shared by two-way calls that are nested in each other */
+    uint32_t id;     /* chosen by the sender; also the ticket of its objects at the broker */
+    uint32_t code;
+    uint32_t flags;
+    uint32_t data_size;
+    uint32_t offsets_size;
+    uint32_t buffers_size;
+    uint32_t uid; /* counts only if the sender is the bridge */
+    uint16_t fd_count;
+    int8_t nice;
+    uint8_t has_ticket;
+} Message;
+
+typedef struct CallKey {
+    uint64_t chain;
+    uint32_t id;
+    uint32_t unused;
+} CallKey;
+
+typedef enum Outcome {
+    OUTCOME_FAILED, /* BR_FAILED_REPLY */
+    OUTCOME_DEAD,   /* BR_DEAD_REPLY */
+    OUTCOME_FROZEN, /* BR_FROZEN_REPLY */
+} Outcome;
+
+typedef struct Failure {
+    CallKey call;
+    uint8_t outcome;
+    uint8_t refused; /* it was never accepted, so the caller reads no BR_TRANSACTION_COMPLETE */
+    uint16_t error;  /* an errno */
+    uint32_t unused;
+} Failure;

@@ -1,0 +1,102 @@
+#include "driver/link/ring.h"
+#include "base/clock.h"
+#include "base/macros.h"
+#include <errno.h>
+#include <sched.h>
+#include <sys/mman.h>
+
+enum {
+    JUMP_AFTER = 3072,
+    BLOATED_AFTER = 8192,
+};
+
+static size_t slot_size(size_t body_size) {
+    return ALIGN_UP(sizeof(RecordHeader) + body_size, RING_ALIGNMENT);
+}
+
+static RecordHeader *header_at(const Ring *ring, size_t offset) {
+    return (RecordHeader *)(ring->lanes + offset);
+}
+
+static void enter_other_lane(Ring *ring) {
+    ring->lane = ring->lane_size - ring->lane;
+    ring->at = 0;
+    ring->passed += RING_ALIGNMENT;
+}
+
+static void write_jump(Ring *ring) {
+    RecordHeader *jump = header_at(ring, ring->lane + ring->at);
+    enter_other_lane(ring);
+    ring->lane_entered = ring->passed;
+    atomic_store_explicit(&header_at(ring, ring->lane)->size, 0, memory_order_relaxed);
+    jump->type = RECORD_JUMP;
+    atomic_store_explicit(&jump->size, sizeof *jump, memory_order_release);
+}
+
+uint8_t *ring_reserve(Ring *ring, size_t size, size_t headroom) {
+    const size_t needed = slot_size(size) + RING_ALIGNMENT + headroom;
+    if (ring->at > 0 && (ring->at >= JUMP_AFTER || ring->at + needed > ring->lane_size) &&
+        atomic_load_explicit(ring->progress, memory_order_acquire) >= ring->lane_entered)
+        write_jump(ring);
+    if (ring->at + needed > ring->lane_size)
+        return NULL;
+    return (uint8_t *)(header_at(ring, ring->lane + ring->at) + 1);
+}
+
+uint64_t ring_publish(Ring *ring, uint16_t type, size_t size) {
+    RecordHeader *header = header_at(ring, ring->lane + ring->at);
+    const uint64_t stamp = clock_now();
+    ring->at += slot_size(size);
+    ring->passed += slot_size(size);
+    ring->bloated |= ring->at >= BLOATED_AFTER;
+    atomic_store_explicit(&header_at(ring, ring->lane + ring->at)->size, 0, memory_order_relaxed);
+    header->type = type;
+    header->cpu = (uint16_t)sched_getcpu();
+    header->stamp = stamp;
+    atomic_store_explicit(&header->size, (uint32_t)(sizeof *header + size), memory_order_release);
+    return stamp;
+}
+
+uint64_t ring_backlog(const Ring *ring) {
+    const uint64_t read = atomic_load_explicit(ring->progress, memory_order_acquire);
+    return ring->passed - MIN(read, ring->passed);
+}
+
+void ring_trim(Ring *ring) {
+    /* A hole reads as zeros, and zeros are an empty ring, so neither side's position moves. */
+    if (ring->bloated && ring->passed == ring->passed_at_trim && ring_backlog(ring) == 0) {
+        madvise(ring->lanes, 2 * ring->lane_size, MADV_REMOVE);
+        ring->bloated = false;
+    }
+    ring->passed_at_trim = ring->passed;
+}
+
+int ring_peek(Ring *ring, Record *record) {
+    for (;;) {
+        const volatile RecordHeader *header = header_at(ring, ring->lane + ring->at);
+        const uint32_t size = atomic_load_explicit(ring_head(ring), memory_order_acquire);
+        if (size == 0)
+            return 0;
+        if (size < sizeof *header || size > ring->lane_size - ring->at - RING_ALIGNMENT)
+            return -EBADMSG;
+        *record = (Record){
+            .body = (const uint8_t *)(header + 1),
+            .size = size - (uint32_t)sizeof *header,
+            .type = header->type,
+            .cpu = header->cpu,
+            .stamp = header->stamp,
+        };
+        if (record->type != RECORD_JUMP)
+            return 1;
+        if (ring->at == 0)
+            return -EBADMSG;
+        enter_other_lane(ring);
+        atomic_store_explicit(ring->progress, ring->passed, memory_order_release);
+    }
+}
+
+void ring_consume(Ring *ring, const Record *record) {
+    ring->at += slot_size(record->size);
+    ring->passed += slot_size(record->size);
+    atomic_store_explicit(ring->progress, ring->passed, memory_order_release);
+}

@@ -1,0 +1,66 @@
+#include "driver/link/spin.h"
+#include "base/clock.h"
+#include "base/macros.h"
+#include <sched.h>
+#include <string.h>
+
+static const uint64_t spin_limit = 80 * NS_PER_US;
+static const uint64_t yield_after = 20 * NS_PER_US;
+static const uint64_t slow_yield = 1 * NS_PER_MS;
+static const uint64_t crowded_pause = 4 * NS_PER_MS;
+
+enum {
+    MAX_DOUBLINGS = 8
+};
+
+bool spin_is_enabled(void) {
+    const char *value = getenv("BINDERMESH_SPIN");
+    return !value ||
+           (strcmp(value, "0") != 0 && strcmp(value, "no") != 0 && strcmp(value, "off") != 0);
+}
+
+void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
+    const uint64_t now = clock_now();
+    *spin = (Spin){
+        .start = now,
+        .now = now,
+        .shares_core = peer_cpu == sched_getcpu(),
+        .may_yield = now >= history->crowded_until,
+    };
+    if (history->pause > 0)
+        history->pause--;
+    else
+        spin->active = allowed && (spin->may_yield || !spin->shares_core);
+    spin->tried = spin->active;
+}
+
+bool spin_continue(Spin *spin) {
+    const uint64_t before = spin->now;
+    const bool yields = spin->shares_core || before - spin->start >= yield_after;
+    if (before - spin->start >= spin_limit || (yields && !spin->may_yield))
+        return spin->active = false;
+
+    if (yields)
+        sched_yield();
+    else
+        spin_relax();
+    spin->now = clock_now();
+    spin->crowded = yields && spin->now - before >= slow_yield;
+    return true;
+}
+
+void spin_end(const Spin *spin, SpinHistory *history) {
+    const uint64_t now = spin->active ? spin->now : clock_now();
+    if (spin->crowded) {
+        const uint64_t pause = crowded_pause << history->crowded_rounds;
+        const bool again = now < history->crowded_until + pause;
+        history->crowded_rounds = again ? MIN(history->crowded_rounds + 1, MAX_DOUBLINGS) : 0;
+        history->crowded_until = now + (crowded_pause << history->crowded_rounds);
+    } else if (spin->active || now - spin->start < spin_limit) {
+        history->failures = 0;
+        history->pause = 0;
+    } else if (spin->tried) {
+        history->pause = (1U << history->failures) - 1;
+        history->failures = MIN(history->failures + 1, MAX_DOUBLINGS);
+    }
+}
