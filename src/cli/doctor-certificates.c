@@ -1,8 +1,8 @@
 /* The doctor's checks of the files in [tls]. Only the key's own check needs to read the key. */
 #include "cli/doctor.h"
 #include "cli/output.h"
+#include "cli/pki-x509.h"
 #include <openssl/pem.h>
-#include <openssl/x509v3.h>
 #include <string.h>
 #include <sys/stat.h>
 
@@ -37,11 +37,10 @@ static Chain *read_chain(Doctor *doctor, const char *path) {
     if (!check_readable(doctor, path))
         return NULL;
     Chain *chain = sk_X509_new_null();
-    BIO *file = BIO_new_file(path, "r");
+    AUTO_BIO BIO *file = BIO_new_file(path, "r");
     for (X509 *next; file && (next = PEM_read_bio_X509(file, NULL, NULL, NULL));)
         if (!sk_X509_push(chain, next))
             X509_free(next);
-    BIO_free(file);
     if (sk_X509_num(chain) > 0)
         return chain;
     chain_cleanup(&chain);
@@ -117,9 +116,7 @@ static void check_issuer(Doctor *doctor, Chain *chain, const Chain *authorities)
 
 static void check_name(Doctor *doctor, X509 *certificate) {
     const char *name = doctor->config->node.name;
-    if (X509_check_host(certificate, name, 0,
-                        X509_CHECK_FLAG_NO_WILDCARDS | X509_CHECK_FLAG_NEVER_CHECK_SUBJECT,
-                        NULL) != 1)
+    if (!x509_names_node(certificate, name))
         doctor_report(doctor,
                       (Finding){VERDICT_FAULT, "certificate", doctor->config->tls.cert,
                                 "wrong_name",
@@ -142,17 +139,15 @@ static void check_key(Doctor *doctor, const X509 *certificate) {
                                 "chmod 600 it; if others have had access, revoke and reissue"},
                       "it is readable by others (mode %04o), who could pose as this node",
                       status.st_mode & 07777);
-    BIO *file = certificate ? BIO_new_file(path, "r") : NULL;
+    AUTO_BIO BIO *file = certificate ? BIO_new_file(path, "r") : NULL;
     if (!file)
         return;
-    EVP_PKEY *key = PEM_read_bio_PrivateKey(file, NULL, NULL, (char[]){""});
+    AUTO_KEY EVP_PKEY *key = PEM_read_bio_PrivateKey(file, NULL, NULL, (char[]){""});
     if (!key || X509_check_private_key(certificate, key) != 1)
         doctor_report(doctor,
                       (Finding){VERDICT_FAULT, "key", path, "wrong_key",
                                 "use the unencrypted key that was made with the certificate"},
                       "it is not the key of %s", doctor->config->tls.cert);
-    EVP_PKEY_free(key);
-    BIO_free(file);
 }
 
 void doctor_check_certificates(Doctor *doctor) {

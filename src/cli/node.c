@@ -94,6 +94,19 @@ void node_expect_manager(void) {
                  "the servicemanager does not answer; try `bindermesh doctor`");
 }
 
+/* A node's services are most likely of its servicemanager's release. */
+static void adopt_dialect(const Node *node) {
+    if (connection_dialect_is_chosen(node->connection))
+        return;
+    const ManagerMemo *memo = connection_manager_memo(node->connection);
+    json_auto_t *state = node_read_state(node);
+    Release release;
+    if (memo->foreign && memo->dialect)
+        connection_set_dialect(node->connection, memo->dialect);
+    else if (release_parse(member_text(state, "android", ""), &release) == 0)
+        connection_set_dialect(node->connection, dialect_of(release));
+}
+
 ExitStatus node_open_service(Node *node, const Invocation *invocation, bm_object **service) {
     const ExitStatus status = node_open(node, invocation);
     if (status != EXIT_DONE)
@@ -106,7 +119,10 @@ ExitStatus node_open_service(Node *node, const Invocation *invocation, bm_object
     watchdog_disarm();
     if (r == BM_NAME_NOT_FOUND)
         return command_failed("service %s: not found; `bindermesh doctor NAME` tells why", name);
-    return r < 0 ? command_failed("%s", bm_last_error()) : EXIT_DONE;
+    if (r < 0)
+        return command_failed("%s", bm_last_error());
+    adopt_dialect(node);
+    return EXIT_DONE;
 }
 
 json_t *node_read_state(const Node *node) {

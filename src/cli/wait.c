@@ -1,4 +1,6 @@
+#include "base/paths.h"
 #include "cli/commands.h"
+#include "config/handoff.h"
 #include "cli/node.h"
 #include "cli/patience.h"
 
@@ -22,11 +24,21 @@ static int await_names(const Node *node, uint64_t deadline, const char **missing
     return r;
 }
 
+/* Handle 0 answers before the bridge is up, and a script's next command may need that too. */
+static bool is_still_starting(const Node *node) {
+    char lock[PATH_MAX];
+    json_auto_t *state = node_read_state(node);
+    return !state && paths_join(lock, node->runtime_dir, RUNTIME_LOCK_FILE) == 0 &&
+           access(lock, F_OK) == 0;
+}
+
 static int try_once(Node *node, uint64_t deadline, const char **missing) {
     node_locate(node);
     int r = node_try_connect(node);
     if (r == 0)
         r = node_ping_manager(node);
+    if (r == 0 && is_still_starting(node))
+        r = error_set(-EAGAIN, "the node is still starting");
     if (r == 0)
         r = await_names(node, deadline, missing);
     bm_disconnect(node->connection);

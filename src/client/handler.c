@@ -50,7 +50,7 @@ static int answer_dump(const Local *local, bm_parcel *request) {
     const int r = read_arguments(request, &arguments);
     if (r < 0 || !local->dump)
         return r;
-    CLEANUP(discard_sigpipe) const sigset_t signals = hold_sigpipe();
+    CLEANUP(discard_sigpipe) UNUSED const sigset_t signals = hold_sigpipe();
     return local->dump(local->userdata, fd, arguments.count, arguments.values);
 }
 
@@ -77,7 +77,7 @@ static int answer_shell_command(const Local *local, bm_parcel *request) {
 
     int result = BM_INVALID_OPERATION;
     if (local->shell) {
-        CLEANUP(discard_sigpipe) const sigset_t signals = hold_sigpipe();
+        CLEANUP(discard_sigpipe) UNUSED const sigset_t signals = hold_sigpipe();
         result = local->shell(local->userdata, fds, arguments.count, arguments.values);
     }
     if (!receiver)
