@@ -56,3 +56,7 @@ include tests/bridge/build.am
 include tests/node/build.am
 include tests/cli/build.am
 include tests/cluster/build.am
+
+# Builds all that `make check` needs, and runs nothing.
+.PHONY: test-programs
+test-programs: all $(check_PROGRAMS)
