@@ -34,6 +34,7 @@ enum {
     COMMAND_NUMBERS = 32,
     LOG_SIZE = 32,
     DEFERRED_WAKES = 8,
+    SPENT_SOCKETS = 16,
 };
 
 /* The order is that in which a doorbell looks for a sleeper. */
@@ -145,6 +146,8 @@ struct Endpoint {
     pthread_t background;
     bool has_background;
     uint64_t trim_at;
+    int spent_sockets[SPENT_SOCKETS]; /* see wait_close_link */
+    unsigned spent_count;
     SpinHistory spins[WAIT_KIND_COUNT];
     unsigned spinners;
     unsigned sleepers;

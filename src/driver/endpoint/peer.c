@@ -113,9 +113,7 @@ void peer_close_link(Peer *peer) {
     Endpoint *endpoint = peer->endpoint;
     if (!link_is_open(&peer->link))
         return;
-    wait_remove_link(endpoint, &peer->link);
-    shutdown(peer->link.socket, SHUT_RDWR); /* a forked child may hold a copy */
-    link_deinit(&peer->link);
+    wait_close_link(endpoint, &peer->link);
     peer->pins--;
     if (endpoint->manager.node.proc == peer->id)
         endpoint->manager = (Object){0};

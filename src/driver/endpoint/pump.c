@@ -114,10 +114,8 @@ void pump_doorbell(Endpoint *endpoint, uint64_t id, bool hung_up) {
 }
 
 void pump_lose_broker(Endpoint *endpoint) {
-    if (link_is_open(&endpoint->broker)) {
-        wait_remove_link(endpoint, &endpoint->broker);
-        link_deinit(&endpoint->broker);
-    }
+    if (link_is_open(&endpoint->broker))
+        wait_close_link(endpoint, &endpoint->broker);
     /* One peer's end can free others, so all are pinned first. */
     TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
         peer_pin(peer);

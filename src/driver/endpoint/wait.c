@@ -38,7 +38,13 @@ int wait_init(Endpoint *endpoint) {
     return 0;
 }
 
+static void close_spent_sockets(Endpoint *endpoint) {
+    while (endpoint->spent_count > 0)
+        close(endpoint->spent_sockets[--endpoint->spent_count]);
+}
+
 void wait_deinit(Endpoint *endpoint) {
+    close_spent_sockets(endpoint);
     for (size_t i = 0; i < POST_COUNT; i++) {
         fd_close(&endpoint->posts[i].epoll);
         fd_close(&endpoint->posts[i].bell);
@@ -61,11 +67,6 @@ int wait_add_link(Endpoint *endpoint, Link *link, uint64_t peer) {
     if (r < 0)
         unwatch(endpoint, link);
     return r;
-}
-
-void wait_remove_link(Endpoint *endpoint, Link *link) {
-    unwatch(endpoint, link);
-    inbox_remove(&endpoint->inbox, link);
 }
 
 static void wake_now(Wake wake) {
@@ -258,17 +259,35 @@ int wait_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind) {
     return is_signalled(waiter) ? 0 : -EINTR;
 }
 
-void wait_plan_trim(Endpoint *endpoint, const Link *link) {
-    if (LIKELY(!link->out.bloated || endpoint->trim_at != UINT64_MAX))
+static void plan_trim(Endpoint *endpoint) {
+    if (endpoint->trim_at != UINT64_MAX)
         return;
     endpoint->trim_at = clock_now() + NS_PER_SECOND;
     if (endpoint->has_background)
         wake_soon(endpoint, (Wake){.bell = endpoint->posts[POST_BACKGROUND].bell});
 }
 
+void wait_plan_trim(Endpoint *endpoint, const Link *link) {
+    if (UNLIKELY(link->out.bloated))
+        plan_trim(endpoint);
+}
+
+void wait_close_link(Endpoint *endpoint, Link *link) {
+    unwatch(endpoint, link);
+    inbox_remove(&endpoint->inbox, link);
+    shutdown(link->socket, SHUT_RDWR);
+    if (endpoint->spent_count < SPENT_SOCKETS) {
+        endpoint->spent_sockets[endpoint->spent_count++] = fd_take(&link->socket);
+        plan_trim(endpoint);
+    }
+    link_deinit(link);
+}
+
 void wait_trim_if_due(Endpoint *endpoint, uint64_t now) {
-    if (now >= endpoint->trim_at)
-        endpoint->trim_at = inbox_trim(&endpoint->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+    if (now < endpoint->trim_at)
+        return;
+    close_spent_sockets(endpoint);
+    endpoint->trim_at = inbox_trim(&endpoint->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
 }
 
 static void *run_background(void *argument) {

@@ -25,7 +25,11 @@ int wait_start_background(Endpoint *endpoint);
 
 /* `peer` is what a wake-up will name: a process id, or 0 for the broker. */
 int wait_add_link(Endpoint *endpoint, Link *link, uint64_t peer);
-void wait_remove_link(Endpoint *endpoint, Link *link);
+/*
+ * The link ends at once, but its descriptor is closed a little later: a program that counts its
+ * descriptors around a call must not see one vanish because some other process has just ended.
+ */
+void wait_close_link(Endpoint *endpoint, Link *link);
 
 static inline void endpoint_lock(Endpoint *endpoint) {
     pthread_mutex_lock(&endpoint->lock);

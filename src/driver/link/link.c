@@ -53,7 +53,7 @@ void link_deinit(Link *link) {
         return;
     munmap(link->memory, link_memory_size(link->in.lane_size));
     munmap((void *)link->presence, PRESENCE_SIZE);
-    close(link->socket);
+    fd_close(&link->socket);
     *link = (Link){.socket = -1};
 }
 
