@@ -89,14 +89,16 @@ static void feed_note(Manager *manager, Feed *feed, const Offer *offer, Change c
         return;
     }
     pending = calloc(1, sizeof *pending + length + 1);
-    if (!pending) {
+    if (pending) {
+        pending->was_there = change != CHANGE_ADDED;
+        memcpy(pending->target, target, length + 1);
+        HASH_ADD_KEYPTR(hh, feed->pending, pending->target, length, pending);
+    }
+    if (!pending || !pending->hh.tbl) {
         /* Going on would leave peers wrong for good. bindermeshd restarts the manager instead. */
         log_error("out of memory");
         exit(EXIT_FAILURE);
     }
-    pending->was_there = change != CHANGE_ADDED;
-    memcpy(pending->target, target, length + 1);
-    HASH_ADD_KEYPTR(hh, feed->pending, pending->target, length, pending);
 }
 
 void feeds_note(Manager *manager, const Offer *offer, Change change) {
@@ -135,7 +137,7 @@ int feeds_subscribe_bridge(Manager *manager, const Caller *caller,
         if (!keeps_imports)
             services_withdraw_imports(manager);
     }
-    for (const Offer *offer = manager->registry.offers; offer; offer = offer->hh.next)
+    TABLE_FOR_EACH (offer, manager->registry.offers, Offer, hh)
         feed_note(manager, feed, offer, CHANGE_REPLACED);
     return 0;
 }

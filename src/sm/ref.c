@@ -5,6 +5,8 @@ enum {
     HANDLE_FLAGS = 0x7f | FLAT_BINDER_FLAG_ACCEPTS_FDS
 };
 
+TABLE_DEFINE(ref_table, Ref, handle, hh)
+
 void refs_init(Refs *refs, Host *host) {
     *refs = (Refs){.host = host};
     list_init(&refs->dead);
@@ -24,14 +26,13 @@ void refs_reap(Refs *refs, Manager *manager) {
 }
 
 void refs_reap_all(Refs *refs, Manager *manager) {
-    for (Ref *ref = refs->by_handle; ref; ref = ref->hh.next)
+    TABLE_FOR_EACH (ref, refs->by_handle, Ref, hh)
         ref_mark_dead(ref);
     refs_reap(refs, manager);
 }
 
 static Ref *refs_ensure(Refs *refs, uint32_t handle) {
-    Ref *ref;
-    HASH_FIND(hh, refs->by_handle, &handle, sizeof handle, ref);
+    Ref *ref = ref_table_find(refs->by_handle, handle);
     if (ref)
         return ref;
     ref = calloc(1, sizeof *ref);
@@ -42,12 +43,12 @@ static Ref *refs_ensure(Refs *refs, uint32_t handle) {
     list_init(&ref->holds);
     list_init(&ref->dead_link);
     ref->object = host_hold(refs->host, handle, ref);
-    if (!ref->object) {
-        free(ref);
-        return NULL;
-    }
-    HASH_ADD(hh, refs->by_handle, handle, sizeof handle, ref);
-    return ref;
+    if (ref->object && ref_table_add(&refs->by_handle, ref))
+        return ref;
+    if (ref->object)
+        host_release(ref->object, ref);
+    free(ref);
+    return NULL;
 }
 
 int hold_take(Hold *hold, Refs *refs, const struct flat_binder_object *object,
@@ -75,7 +76,7 @@ void hold_drop(Hold *hold) {
     if (!list_is_empty(&ref->holds))
         return;
     list_unlink(&ref->dead_link);
-    HASH_DEL(ref->refs->by_handle, ref);
+    ref_table_remove(&ref->refs->by_handle, ref);
     host_release(ref->object, ref);
     free(ref);
 }

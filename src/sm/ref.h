@@ -6,8 +6,8 @@
 #pragma once
 
 #include "base/list.h"
+#include "base/table.h"
 #include "sm/host.h"
-#include "sm/table.h"
 
 typedef struct Manager Manager;
 typedef struct Hold Hold;

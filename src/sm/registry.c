@@ -3,6 +3,8 @@
 #include <ctype.h>
 #include <stdio.h>
 
+TABLE_DEFINE(offer_table, Offer, key, hh)
+
 bool target_parse(Target *target, const char *text) {
     const size_t length = strcspn(text, "@");
     const char *node = text[length] ? text + length + 1 : "";
@@ -66,7 +68,10 @@ Entry *registry_ensure(Registry *registry, const char *name) {
     list_init(&entry->client_callbacks);
     list_init(&entry->age_link);
     HASH_ADD_KEYPTR(hh, registry->entries, entry->name, length, entry);
-    return entry;
+    if (entry->hh.tbl)
+        return entry;
+    free(entry);
+    return NULL;
 }
 
 void registry_collect(Registry *registry, Entry *entry) {
@@ -97,7 +102,17 @@ static Node *ensure_node(Registry *registry, const Config *config, const char *n
     node_set_name(node, name);
     node->rank = rank_of_peer(config, name);
     HASH_ADD_STR(registry->peers, key, node);
-    return node;
+    if (node->hh.tbl)
+        return node;
+    free(node);
+    return NULL;
+}
+
+static void collect_node(Registry *registry, Node *node) {
+    if (node->n_offers == 0 && node != &registry->self) {
+        HASH_DEL(registry->peers, node);
+        free(node);
+    }
 }
 
 Offer *registry_find_offer(const Registry *registry, const char *name, const char *node) {
@@ -107,9 +122,7 @@ Offer *registry_find_offer(const Registry *registry, const char *name, const cha
     if (!*node)
         return entry_chosen(entry);
     const OfferKey key = {entry, (Node *)registry_find_node(registry, node)};
-    Offer *offer;
-    HASH_FIND(hh, registry->offers, &key, sizeof key, offer);
-    return offer;
+    return offer_table_find(registry->offers, key);
 }
 
 /* Searches from the back, where offers that come in order of rank belong. */
@@ -128,15 +141,17 @@ Offer *registry_insert(Registry *registry, const Config *config, const char *nam
         return NULL;
     Offer *offer = calloc(1, sizeof *offer);
     Node *node = offer ? ensure_node(registry, config, node_name) : NULL;
-    if (!node) {
+    if (node)
+        offer->key = (OfferKey){entry, node};
+    if (!node || !offer_table_add(&registry->offers, offer)) {
         free(offer);
+        if (node)
+            collect_node(registry, node);
         registry_collect(registry, entry);
         return NULL;
     }
 
-    offer->key = (OfferKey){entry, node};
     node->n_offers++;
-    HASH_ADD(hh, registry->offers, key, sizeof offer->key, offer);
     if (list_is_empty(&entry->offers)) {
         list_prepend(&registry->newest_first, &entry->age_link);
         registry->generation++;
@@ -148,21 +163,19 @@ Offer *registry_insert(Registry *registry, const Config *config, const char *nam
 void registry_remove(Registry *registry, Offer *offer) {
     Entry *entry = offer->key.entry;
     Node *node = offer->key.node;
-    HASH_DEL(registry->offers, offer);
+    offer_table_remove(&registry->offers, offer);
     list_unlink(&offer->link);
     free(offer);
     if (list_is_empty(&entry->offers)) {
         list_unlink(&entry->age_link);
         registry->generation++;
     }
-    if (--node->n_offers == 0 && node != &registry->self) {
-        HASH_DEL(registry->peers, node);
-        free(node);
-    }
+    node->n_offers--;
+    collect_node(registry, node);
 }
 
 void registry_rank(Registry *registry, const Config *config) {
-    for (Node *node = registry->peers; node; node = node->hh.next)
+    TABLE_FOR_EACH (node, registry->peers, Node, hh)
         node->rank = rank_of_peer(config, node->name);
 }
 

@@ -5,7 +5,6 @@
  */
 #include "sm/speaker.h"
 #include "base/clock.h"
-#include <assert.h>
 
 /* Start times count in steps of this, so checking more often could tell nothing more apart. */
 #define CHECK_INTERVAL (10 * NS_PER_MS)
@@ -15,24 +14,19 @@ enum {
     MAX_ANCESTORS = 32,
 };
 
-static Speaker *find(const Speakers *speakers, pid_t pid) {
-    Speaker *speaker;
-    HASH_FIND(hh, speakers->by_pid, &pid, sizeof pid, speaker);
-    return speaker;
-}
+TABLE_DEFINE(speaker_table, Speaker, pid, hh)
 
 static void forget(Speakers *speakers, Speaker *speaker) {
     speakers->n_pinned -= speaker->pinned != 0;
-    assert((speaker == speakers->by_pid) == !speaker->hh.prev);
-    HASH_DEL(speakers->by_pid, speaker);
+    speaker_table_remove(&speakers->by_pid, speaker);
     list_unlink(&speaker->link);
     users_refund(speakers->users, speaker->user, QUOTA_SPEAKERS);
     free(speaker);
 }
 
 void speakers_deinit(Speakers *speakers) {
-    while (speakers->by_pid)
-        forget(speakers, speakers->by_pid);
+    TABLE_FOR_EACH (speaker, speakers->by_pid, Speaker, hh)
+        forget(speakers, speaker);
 }
 
 /* Forgets the speaker, and returns false, if its process has gone. */
@@ -66,7 +60,7 @@ static void make_room(Speakers *speakers, uid_t uid, uint64_t now) {
 /* So that a pin reaches the programs that a wrapper script starts. */
 static ReleaseSet inherited_pin(const Speakers *speakers, Lineage lineage) {
     for (int i = 0; speakers->n_pinned > 0 && lineage.parent > 0 && i < MAX_ANCESTORS; i++) {
-        const Speaker *ancestor = find(speakers, lineage.parent);
+        const Speaker *ancestor = speaker_table_find(speakers->by_pid, lineage.parent);
         if (host_read_lineage(lineage.parent, &lineage) < 0)
             break;
         if (ancestor && ancestor->pinned && ancestor->start_time == lineage.start_time)
@@ -86,18 +80,22 @@ static Speaker *remember(Speakers *speakers, pid_t pid, uid_t uid, uint64_t now)
         return NULL;
     }
     speaker->pid = pid;
+    if (!speaker_table_add(&speakers->by_pid, speaker)) {
+        users_refund(speakers->users, speaker->user, QUOTA_SPEAKERS);
+        free(speaker);
+        return NULL;
+    }
     speaker->start_time = lineage.start_time;
     speaker->checked_at = now;
     speaker->shown = ALL_RELEASES;
     speaker->pinned = inherited_pin(speakers, lineage);
     speakers->n_pinned += speaker->pinned != 0;
     list_append(&speaker->user->speakers, &speaker->link);
-    HASH_ADD(hh, speakers->by_pid, pid, sizeof pid, speaker);
     return speaker;
 }
 
 Speaker *speakers_get(Speakers *speakers, pid_t pid, uid_t uid, uint64_t now) {
-    Speaker *speaker = find(speakers, pid);
+    Speaker *speaker = speaker_table_find(speakers->by_pid, pid);
     if (speaker && (now - speaker->checked_at < CHECK_INTERVAL || check(speakers, speaker, now)))
         return speaker;
     speaker = remember(speakers, pid, uid, now);

@@ -1,5 +1,7 @@
 #include "sm/user.h"
 
+TABLE_DEFINE(user_table, User, uid, hh)
+
 static const struct {
     uint32_t limit;
     const char *name;
@@ -20,9 +22,7 @@ const char *quota_name(Quota quota) {
 }
 
 User *users_find(const Users *users, uid_t uid) {
-    User *user;
-    HASH_FIND(hh, users->by_uid, &uid, sizeof uid, user);
-    return user;
+    return user_table_find(users->by_uid, uid);
 }
 
 int users_charge(Users *users, uid_t uid, Quota quota, User **user) {
@@ -33,7 +33,10 @@ int users_charge(Users *users, uid_t uid, Quota quota, User **user) {
             return -ENOMEM;
         found->uid = uid;
         list_init(&found->speakers);
-        HASH_ADD(hh, users->by_uid, uid, sizeof uid, found);
+        if (!user_table_add(&users->by_uid, found)) {
+            free(found);
+            return -ENOMEM;
+        }
     } else if (found->used[quota] == quota_limit(quota)) {
         return -EDQUOT;
     }
@@ -47,6 +50,6 @@ void users_refund(Users *users, User *user, Quota quota) {
     for (Quota each = 0; each < QUOTA_COUNT; each++)
         if (user->used[each] > 0)
             return;
-    HASH_DEL(users->by_uid, user);
+    user_table_remove(&users->by_uid, user);
     free(user);
 }

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "base/list.h"
+#include "base/table.h"
 #include "client/manager-private.h"
-#include "sm/table.h"
 
 typedef enum Quota {
     QUOTA_NAMES,
