@@ -115,7 +115,7 @@ static bool manager_takes_ping(Device *device) {
         uint32_t command;
         struct binder_transaction_data call;
     } ping = {BC_TRANSACTION, {.code = PING_CODE, .flags = TF_ONE_WAY}};
-    uint32_t answers[8] = {0};
+    uint32_t answers[64] = {0}; /* the driver gives nothing unless a whole call would fit */
     struct binder_write_read exchange = {
         .write_size = sizeof ping,
         .write_buffer = (uintptr_t)&ping,
