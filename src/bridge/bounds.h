@@ -1,0 +1,27 @@
+/* What a peer or a local program can make the bridge hold. docs/cluster.md states each. */
+#pragma once
+
+enum {
+    MAX_PARCEL_SIZE = 7 << 20, /* data, buffers and copies of files together */
+    MAX_PARCEL_ITEMS = 1024,   /* entries in the offsets, and likewise attachments */
+    MAX_HOPS = 16,             /* relays that a call may pass */
+    MAX_NESTING = 256,         /* calls of one chain that are open on one host */
+    MAX_CALLS = 16384,         /* two-way calls in flight, from and to everyone */
+
+    /* For each session: */
+    MAX_PEER_CALLS = 4096,  /* in each direction */
+    MAX_GRANT_CALLS = 1024, /* to one object */
+    MAX_PEER_OBJECTS = 1 << 18,
+    MAX_PEER_NAMES = 1 << 16,
+    MAX_PEER_STREAMS = 1024,
+    MAX_PEER_STAGED = 1 << 19,        /* attachments whose parcels have yet to come */
+    MAX_PEER_POSTPONED = 256 << 20,   /* bytes of large calls and replies that wait for room */
+    ONEWAY_PEER_WINDOW = 64 << 20,    /* oneway calls sent and not yet taken */
+    ONEWAY_OBJECT_WINDOW = 256 << 10, /* the same for one object */
+
+    /* An object's local senders are refused from the first mark until the second. */
+    ONEWAY_QUEUE_HIGH = 512 << 10,
+    ONEWAY_QUEUE_LOW = 256 << 10,
+
+    STREAM_WINDOW = 128 << 10,
+};

@@ -1,0 +1,127 @@
+/* Connects the state machine of core.h to the event loop, the clock and a real driver. */
+#include "bridge/bridge.h"
+#include "base/clock.h"
+#include "base/paths.h"
+#include "bridge/report.h"
+#include <signal.h>
+#include <stdio.h>
+
+struct Bridge {
+    Core core;
+    FlatForm form; /* in which the context manager is spoken to */
+    LoopHook hook;
+    LoopWatch watch;
+    uid_t node_uid;
+};
+
+static bool on_poll(LoopHook *hook) {
+    Core *core = &CONTAINER_OF(hook, Bridge, hook)->core;
+    if (core->error < 0)
+        return false;
+    core->now = MAX(core->now, loop_now(core->loop));
+    const bool found = core_poll(core);
+    if (core->error < 0) {
+        log_error("the binder driver has gone: %s", strerror(-core->error));
+        loop_exit(core->loop, core->error);
+    }
+    return found;
+}
+
+static bool on_sleep(LoopHook *hook, uint64_t *deadline) {
+    Core *core = &CONTAINER_OF(hook, Bridge, hook)->core;
+    const uint64_t own = core_deadline(core);
+    *deadline = MIN(*deadline, own);
+    return own > core->now && core->driver->ops->sleep(core->driver, deadline);
+}
+
+static void on_wake(LoopHook *hook) {
+    Core *core = &CONTAINER_OF(hook, Bridge, hook)->core;
+    core->now = clock_now();
+    core->driver->ops->wake(core->driver);
+}
+
+static void on_readable(LoopWatch *watch, UNUSED uint32_t events) {
+    Driver *driver = CONTAINER_OF(watch, Bridge, watch)->core.driver;
+    driver->ops->notice(driver);
+}
+
+static int open_driver(Bridge *bridge, const HandoffFacts *facts, Driver **driver) {
+    DeviceAddress address = {.kernel = facts->driver == DRIVER_KERNEL, .domain = facts->domain};
+    int r;
+    if (address.kernel && geteuid() == 0) {
+        log_error("on the kernel's driver remote callers appear as the bridge's user, so it must "
+                  "not run as root; set `user` in [node] to another");
+        return -EPERM;
+    }
+    if (address.kernel) {
+        snprintf(address.path, sizeof address.path, "%s", facts->device);
+        r = driver_open_kernel(driver, &address, &bridge->form);
+    } else {
+        r = paths_find_runtime_dir(address.path);
+        if (r == 0)
+            r = driver_open_userspace(driver, &address, facts->token);
+    }
+    if (r < 0) {
+        char explanation[DEVICE_EXPLANATION_SIZE];
+        log_error("%s", device_explain(explanation, &address, r));
+    }
+    return r;
+}
+
+static void set_form(Bridge *bridge, const Config *config) {
+    bridge->form = (FlatForm){dialect_of(config->node.android), MARKER_SYSTEM};
+}
+
+int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Config *config) {
+    Bridge *bridge = memory_zeroed(sizeof *bridge);
+    Core *core = &bridge->core;
+    Driver *driver;
+    set_form(bridge, config);
+    int r = open_driver(bridge, facts, &driver);
+    if (r < 0) {
+        free(bridge);
+        return r;
+    }
+    /* A stream may be the terminal in whose background the node runs. */
+    signal(SIGTTIN, SIG_IGN);
+    signal(SIGTTOU, SIG_IGN);
+    bridge->node_uid = facts->node_uid;
+    bridge->hook = (LoopHook){.poll = on_poll, .sleep = on_sleep, .wake = on_wake};
+    loop_hook_add(&bridge->hook, loop);
+    r = core_init(core, driver, loop, config);
+    core->now = clock_now();
+    core->registrar = facts->foreign_manager ? registrar_new_foreign(core, &bridge->form)
+                                             : registrar_new_own(core, facts->token);
+    if (r == 0)
+        r = loop_watch_start(&bridge->watch, loop, driver->fd, EPOLLIN, on_readable);
+    if (r < 0) {
+        log_error("cannot start the bridge: %s", strerror(-r));
+        bridge_free(bridge);
+        return r;
+    }
+    *result = bridge;
+    return 0;
+}
+
+int bridge_free(Bridge *bridge) {
+    Driver *driver = bridge->core.driver;
+    loop_hook_remove(&bridge->hook);
+    loop_watch_stop(&bridge->watch);
+    const int r = core_deinit(&bridge->core);
+    driver->ops->free(driver);
+    free(bridge);
+    return r;
+}
+
+SessionHandler *bridge_handler(Bridge *bridge) {
+    return &bridge->core.handler;
+}
+
+void bridge_reload(Bridge *bridge, const Config *config) {
+    set_form(bridge, config);
+    core_reload(&bridge->core, config);
+}
+
+void bridge_report(Bridge *bridge, json_t *status, uid_t asker) {
+    report_add(&bridge->core, status, asker, asker == 0 || asker == bridge->node_uid);
+}

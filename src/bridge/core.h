@@ -1,0 +1,75 @@
+/*
+ * The upper half of the bridge as one state machine. Its inputs are session events, the driver's
+ * returns and the time; it opens no socket and reads no clock, so a test can run whole clusters.
+ *
+ *   objects   what each object is on this host, and who needs it
+ *   grants    the objects that peers were given; sources: those that this node was given
+ *   calls     two-way calls; oneway: the others, with their order and push-back
+ *   lanes     binder threads and their call stacks
+ *   parcel    a parcel's form; cargo: to and from the driver; transfer: to and from a peer
+ *   streams   descriptors that cross as byte streams; descriptors: which ones do
+ *   directory exported and imported names; registrar: telling the servicemanager
+ *
+ * Dropping the last hold on an object frees nothing at once. The object is marked, and reviewed at
+ * the end of core_poll; so no function has an object vanish under it.
+ */
+#pragma once
+
+#include "bridge/calls.h"
+#include "bridge/directory.h"
+#include "bridge/failures.h"
+#include "bridge/mesh/loop.h"
+#include "bridge/oneway.h"
+#include "bridge/registrar.h"
+
+typedef enum Tally {
+    TALLY_PEERS,
+    TALLY_OBJECTS,
+    TALLY_GRANTS,
+    TALLY_CALLS,
+    TALLY_ONEWAY_CALLS,
+    TALLY_STAGED_PARCELS,
+    TALLY_STREAMS,
+    TALLY_NAMES,
+    TALLY_COUNT,
+} Tally;
+
+struct Core {
+    SessionHandler handler;
+    Driver *driver;
+    Loop *loop;           /* for streams alone */
+    Registrar *registrar; /* may be NULL */
+    const Config *config;
+    uint64_t now; /* the owner keeps it current */
+    int error;    /* the driver has gone */
+
+    Index peers; /* those with a session, by name */
+    Objects objects;
+    Lanes lanes;
+    Oneway oneway;
+    Directory directory;
+
+    size_t alive[TALLY_COUNT];
+    Failures failures;
+    WireWriter writer;
+    uint64_t random[32]; /* getrandom gives up to 256 bytes whole */
+    size_t n_random;
+};
+
+int core_init(Core *core, Driver *driver, Loop *loop, const Config *config);
+/* All sessions must be down. Returns -EBUSY, after logging, if anything is left. */
+int core_deinit(Core *core);
+void core_reload(Core *core, const Config *config);
+
+/* Does what the driver has and what is due. Returns whether the driver had anything. */
+bool core_poll(Core *core);
+/* When core_poll is next needed though nothing comes; 0 for at once, UINT64_MAX for never. */
+uint64_t core_deadline(const Core *core);
+
+/* Zeroed memory that is counted, so that a leak is a number. */
+NEVER_NULL void *core_allocate(Core *core, Tally tally, size_t size);
+void core_release(Core *core, Tally tally, void *memory);
+const char *tally_name(Tally tally);
+
+/* Cannot be guessed, and is never 0. */
+uint64_t core_random(Core *core);

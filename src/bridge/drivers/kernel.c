@@ -1,0 +1,379 @@
+/* The main open. kernel.h has the design. */
+#include "bridge/drivers/kernel.h"
+#include "base/clock.h"
+#include "bridge/memory.h"
+#include <sys/epoll.h>
+
+typedef struct KernelThread {
+    DriverThread base;
+    void *owner;
+    Worker *worker; /* from its first call on */
+    Buffer fronts;  /* of Worker pointers: who waits for each call that it serves */
+    size_t last_size;
+    bool has_failed; /* to find a worker for its last send */
+} KernelThread;
+
+typedef struct Mail {
+    List entry;
+    DriverReturn item;
+    Worker *worker; /* for a two-way call: the one that read it, and must answer */
+    Worker *front;
+} Mail;
+
+static Kernel *kernel_of(Driver *driver) {
+    return CONTAINER_OF(driver, Kernel, base);
+}
+
+static KernelThread *thread_of(DriverThread *thread) {
+    return CONTAINER_OF(thread, KernelThread, base);
+}
+
+static void post(List *list, const DriverReturn *item, Worker *worker, Worker *front) {
+    Mail *mail = memory_zeroed(sizeof *mail);
+    *mail = (Mail){.item = *item, .worker = worker, .front = front};
+    list_append(list, &mail->entry);
+}
+
+void kernel_add_notice(Kernel *kernel, const DriverReturn *notice) {
+    post(&kernel->notices, notice, NULL, NULL);
+}
+
+static void discard(const Kernel *kernel, const struct binder_transaction_data *transaction) {
+    transaction_close_descriptors(transaction);
+    open_write(kernel->main.fd, BC_FREE_BUFFER, &transaction->data.ptr.buffer);
+}
+
+static void answer(Worker *worker, int32_t status) {
+    const struct binder_transaction_data_sg reply = transaction_of_status(&status);
+    worker_write(worker, BC_REPLY_SG, &reply);
+}
+
+/*
+ * Makes a call to the gate look like the call to a proxy that it carries, and tells whether it is
+ * one. Loans and strangers' calls end here.
+ */
+static bool unwrap(Kernel *kernel, Worker *worker, struct binder_transaction_data *call,
+                   Worker **front) {
+    GateTrailer trailer;
+    const bool is_oneway = call->flags & TF_ONE_WAY;
+    if (is_oneway && call->target.ptr == DRIVER_LISTENER)
+        return true;
+    if (is_oneway || call->sender_pid != kernel->pid || call->data_size < sizeof trailer) {
+        discard(kernel, call);
+        if (!is_oneway)
+            answer(worker, BM_PERMISSION_DENIED);
+        return false;
+    }
+    memcpy(&trailer, (const uint8_t *)call->data.ptr.buffer + call->data_size - sizeof trailer,
+           sizeof trailer);
+    if (!trailer.front) {
+        proxies_note_loan(kernel, trailer.proxy,
+                          (const struct flat_binder_object *)call->data.ptr.buffer);
+        discard(kernel, call);
+    }
+    if (!trailer.front || (trailer.flags & TF_ONE_WAY))
+        answer(worker, 0);
+    call->target.ptr = trailer.proxy;
+    call->data_size = trailer.data_size;
+    call->flags = trailer.flags;
+    call->sender_euid = trailer.uid;
+    call->sender_pid = trailer.pid;
+    *front = trailer.front;
+    return trailer.front;
+}
+
+static Worker *hire_porter(Kernel *kernel) {
+    Worker *porter = worker_take(&kernel->workers, WORKER_PORTER, NULL, kernel->main.fd);
+    /* Older kernels wake no other thread for the process's work. */
+    if (porter)
+        worker_write(porter, BC_ENTER_LOOPER, NULL);
+    return porter;
+}
+
+static void fetch_call(Kernel *kernel, DriverReturn *item) {
+    Worker *front = NULL;
+    if (!unwrap(kernel, kernel->porter, &item->transaction, &front))
+        return;
+    if (item->transaction.flags & TF_ONE_WAY) {
+        post(&kernel->inbox, item, NULL, NULL);
+        return;
+    }
+    Worker *successor = hire_porter(kernel);
+    if (!successor) {
+        discard(kernel, &item->transaction);
+        answer(kernel->porter, BM_FAILED_TRANSACTION);
+        return;
+    }
+    post(&kernel->inbox, item, kernel->porter, front);
+    kernel->porter = successor;
+}
+
+void kernel_fetch(Kernel *kernel) {
+    DriverReturn item;
+    int r;
+    while ((r = worker_read(kernel->porter, &item, true)) == 0) {
+        if (item.command == BR_TRANSACTION)
+            fetch_call(kernel, &item);
+        else if (item.command == BR_DEAD_BINDER)
+            post(&kernel->inbox, &item, NULL, NULL);
+    }
+    if (r != -EAGAIN)
+        kernel->error = r;
+}
+
+static DriverThread *thread_new(Driver *driver, void *owner) {
+    KernelThread *thread = memory_zeroed(sizeof *thread);
+    thread->base.driver = driver;
+    thread->owner = owner;
+    return &thread->base;
+}
+
+static void thread_free(DriverThread *base) {
+    Kernel *kernel = kernel_of(base->driver);
+    KernelThread *thread = thread_of(base);
+    if (kernel->listener == thread)
+        kernel->listener = NULL;
+    if (thread->worker)
+        worker_put_back(thread->worker, true);
+    buffer_deinit(&thread->fronts);
+    free(thread);
+}
+
+static void push_front(KernelThread *thread, Worker *front) {
+    if (buffer_append(&thread->fronts, &front, sizeof(Worker *)) < 0)
+        memory_exhausted();
+}
+
+static Worker *pop_front(KernelThread *thread) {
+    Worker *front;
+    thread->fronts.size -= sizeof(Worker *);
+    memcpy(&front, thread->fronts.data + thread->fronts.size, sizeof(Worker *));
+    return front;
+}
+
+static void send_transaction(DriverThread *base, uint32_t command,
+                             const struct binder_transaction_data_sg *transaction,
+                             UNUSED uid_t uid) {
+    Kernel *kernel = kernel_of(base->driver);
+    KernelThread *thread = thread_of(base);
+    if (!thread->worker)
+        thread->worker = worker_take(&kernel->workers, WORKER_LANE, thread, kernel->main.fd);
+    thread->has_failed = !thread->worker;
+    thread->last_size = transaction->transaction_data.data_size + transaction->buffers_size;
+    if (thread->worker)
+        worker_write(thread->worker, command, transaction);
+    proxies_return_loans(kernel);
+    /* At once, so that replies do not pile up in the proxy's buffer. */
+    if (command == BC_REPLY_SG)
+        front_resume(pop_front(thread));
+}
+
+static bool take_notice(Kernel *kernel, DriverReturn *item) {
+    AUTO_FREE Mail *mail = LIST_POP(&kernel->notices, Mail, entry);
+    if (mail)
+        *item = mail->item;
+    return mail;
+}
+
+static int receive(DriverThread *base, DriverReturn *item) {
+    Kernel *kernel = kernel_of(base->driver);
+    KernelThread *thread = thread_of(base);
+    if (take_notice(kernel, item))
+        return 0;
+    if (thread->has_failed) {
+        item->command = BR_FAILED_REPLY;
+        return 0;
+    }
+    for (;;) {
+        const int r = worker_read(thread->worker, item, true);
+        Worker *front = NULL;
+        if (r < 0 || item->command != BR_TRANSACTION)
+            return r;
+        if (unwrap(kernel, thread->worker, &item->transaction, &front)) {
+            push_front(thread, front);
+            return 0;
+        }
+    }
+}
+
+static int accept_work(DriverThread *base, DriverReturn *item) {
+    Kernel *kernel = kernel_of(base->driver);
+    KernelThread *thread = thread_of(base);
+    kernel->listener = NULL;
+    if (take_notice(kernel, item))
+        return 0;
+    AUTO_FREE Mail *mail = LIST_POP(&kernel->inbox, Mail, entry);
+    if (!mail) {
+        kernel->listener = thread;
+        return kernel->error ? kernel->error : -EAGAIN;
+    }
+    *item = mail->item;
+    if (mail->worker) {
+        if (thread->worker)
+            worker_put_back(thread->worker, false);
+        thread->worker = mail->worker;
+        thread->worker->role = WORKER_LANE;
+        thread->worker->user = thread;
+        thread->has_failed = false;
+        push_front(thread, mail->front);
+    }
+    return 0;
+}
+
+static bool listener_has_work(const Kernel *kernel) {
+    return kernel->listener &&
+           (!list_is_empty(&kernel->inbox) || !list_is_empty(&kernel->notices) || kernel->error);
+}
+
+/* Returns the owner of a thread that may have something to receive, or NULL. */
+static void *handle_ready_worker(Kernel *kernel) {
+    Worker *worker = workers_next_ready(&kernel->workers);
+    if (worker && worker->role == WORKER_LANE)
+        return ((const KernelThread *)worker->user)->owner;
+    if (worker == kernel->porter)
+        kernel_fetch(kernel);
+    else if (worker)
+        front_resume(worker);
+    return NULL;
+}
+
+static void *next_ready(Driver *driver) {
+    Kernel *kernel = kernel_of(driver);
+    proxies_return_loans(kernel);
+    while (!listener_has_work(kernel)) {
+        struct epoll_event event;
+        kernel->has_events = kernel->has_events && epoll_wait(driver->fd, &event, 1, 0) == 1;
+        if (!kernel->has_events)
+            return NULL;
+        void *owner = NULL;
+        if (event.data.u64 == 0)
+            owner = handle_ready_worker(kernel);
+        else
+            proxies_serve(kernel, event.data.u64);
+        if (owner)
+            return owner;
+    }
+    return kernel->listener->owner;
+}
+
+static int take_error(DriverThread *base) {
+    const KernelThread *thread = thread_of(base);
+    struct binder_extended_error error = {0};
+    if (thread->has_failed)
+        return -ENOSPC;
+    /* Kernels before 6.0 do not have it. */
+    (void)worker_ioctl(thread->worker, BINDER_GET_EXTENDED_ERROR, &error);
+    /* The kernel does not say whether it ever will fit, so the usual receiver is assumed. */
+    const bool is_huge = thread->last_size >= DEVICE_MAP_SIZE / 2;
+    return is_huge && (error.param == 0 || error.param == -ENOSPC) ? -EMSGSIZE : error.param;
+}
+
+static void command(Driver *driver, uint32_t code, const void *argument) {
+    open_write(kernel_of(driver)->main.fd, code, argument);
+}
+
+static int lend(Driver *driver, uint64_t proxy, bool strong, struct flat_binder_object *object) {
+    return proxies_lend(kernel_of(driver), proxy, strong, object);
+}
+
+static uint64_t recognise(Driver *driver, const struct flat_binder_object *object) {
+    const uint32_t type = object->hdr.type;
+    const bool is_handle = type == BINDER_TYPE_HANDLE || type == BINDER_TYPE_WEAK_HANDLE;
+    return is_handle ? proxies_recognise(kernel_of(driver), object->handle) : 0;
+}
+
+static void retire(Driver *driver, uint64_t proxy) {
+    proxies_retire(kernel_of(driver), proxy);
+}
+
+static void refuse_oneway(Driver *driver, uint64_t proxy, bool refuse) {
+    proxies_refuse_oneway(kernel_of(driver), proxy, refuse);
+}
+
+static bool prepare_sleep(Driver *driver, uint64_t *deadline) {
+    Kernel *kernel = kernel_of(driver);
+    const uint64_t next = proxies_expire(kernel, clock_now());
+    *deadline = MIN(*deadline, next);
+    return !listener_has_work(kernel);
+}
+
+static void wake(Driver *driver) {
+    if (!list_is_empty(&kernel_of(driver)->retiring))
+        proxies_expire(kernel_of(driver), clock_now());
+}
+
+static void notice(Driver *driver) {
+    kernel_of(driver)->has_events = true;
+}
+
+static void free_mail(List *list) {
+    for (Mail *mail; (mail = LIST_POP(list, Mail, entry));)
+        free(mail);
+}
+
+static void kernel_free(Driver *driver) {
+    Kernel *kernel = kernel_of(driver);
+    proxies_close_all(kernel);
+    workers_deinit(&kernel->workers);
+    free_mail(&kernel->inbox);
+    free_mail(&kernel->notices);
+    buffer_deinit(&kernel->loans);
+    device_close(&kernel->main);
+    fd_close(&driver->fd);
+    free(kernel);
+}
+
+static const DriverOps ops = {
+    .thread_new = thread_new,
+    .thread_free = thread_free,
+    .send = send_transaction,
+    .receive = receive,
+    .accept = accept_work,
+    .next_ready = next_ready,
+    .take_error = take_error,
+    .command = command,
+    .lend = lend,
+    .recognise = recognise,
+    .retire = retire,
+    .refuse_oneway = refuse_oneway,
+    .sleep = prepare_sleep,
+    .wake = wake,
+    .notice = notice,
+    .free = kernel_free,
+};
+
+static int kernel_start(Kernel *kernel) {
+    int r = workers_init(&kernel->workers);
+    if (r == 0)
+        r = device_open(&kernel->main, &kernel->address, DRIVER_MAP_SIZE, ENDPOINT_NONBLOCK);
+    if (r < 0)
+        return r;
+    struct epoll_event event = {.events = EPOLLIN, .data.u64 = 0};
+    kernel->base.fd = epoll_create1(EPOLL_CLOEXEC);
+    if (kernel->base.fd < 0 ||
+        epoll_ctl(kernel->base.fd, EPOLL_CTL_ADD, kernel->workers.ready[0], &event) < 0)
+        return -errno;
+    kernel->porter = hire_porter(kernel);
+    if (!kernel->porter)
+        return -EAGAIN;
+    kernel_fetch(kernel);
+    return kernel->error;
+}
+
+int driver_open_kernel(Driver **driver, const DeviceAddress *address, const FlatForm *form) {
+    Kernel *kernel = memory_zeroed(sizeof *kernel);
+    kernel->base = (Driver){.ops = &ops, .fd = -1};
+    kernel->address = *address;
+    kernel->form = form;
+    kernel->main.fd = -1;
+    kernel->pid = getpid();
+    list_init(&kernel->inbox);
+    list_init(&kernel->notices);
+    list_init(&kernel->retiring);
+    const int r = kernel_start(kernel);
+    if (r < 0)
+        kernel_free(&kernel->base);
+    else
+        *driver = &kernel->base;
+    return r;
+}

@@ -1,0 +1,174 @@
+/* The seam on bindermesh's own driver, where a thread is a strand and a proxy is one node. */
+#include "base/log.h"
+#include "bridge/drivers/driver.h"
+#include "bridge/memory.h"
+#include "driver/endpoint/driven.h"
+#include <errno.h>
+#include <string.h>
+
+typedef struct Userspace {
+    Driver base;
+    Device device;
+    Strand *clerk; /* writes the commands that have no outcome, and never reads */
+} Userspace;
+
+typedef struct Thread {
+    DriverThread base;
+    Strand *strand;
+    uid_t uid;
+    int error; /* of a send that the driver did not even take */
+    ReturnBuffer returns;
+} Thread;
+
+static Userspace *userspace_of(Driver *driver) {
+    return CONTAINER_OF(driver, Userspace, base);
+}
+
+static Endpoint *endpoint_of(Driver *driver) {
+    return userspace_of(driver)->device.endpoint;
+}
+
+static Thread *thread_of(DriverThread *thread) {
+    return CONTAINER_OF(thread, Thread, base);
+}
+
+static int write_command(Strand *strand, uint32_t command, const void *argument) {
+    CommandBuffer buffer;
+    struct binder_write_read exchange = exchange_for_command(&buffer, command, argument);
+    return strand_write_read(strand, &exchange);
+}
+
+static DriverThread *thread_new(Driver *driver, void *owner) {
+    Strand *strand = strand_new(endpoint_of(driver), owner);
+    if (!strand)
+        return NULL;
+    Thread *thread = memory_zeroed(sizeof *thread);
+    thread->base.driver = driver;
+    thread->strand = strand;
+    thread->uid = DRIVER_OWN_UID;
+    return &thread->base;
+}
+
+static void thread_free(DriverThread *base) {
+    Thread *thread = thread_of(base);
+    strand_free(thread->strand);
+    free(thread);
+}
+
+static void command(Driver *driver, uint32_t code, const void *argument) {
+    /* It fails only once the broker has gone, which the next read tells. */
+    (void)write_command(userspace_of(driver)->clerk, code, argument);
+}
+
+static void send_transaction(DriverThread *base, uint32_t code,
+                             const struct binder_transaction_data_sg *transaction, uid_t uid) {
+    Thread *thread = thread_of(base);
+    if (thread->uid != uid) {
+        thread->error = strand_set_uid(thread->strand, uid);
+        if (thread->error < 0)
+            return;
+        thread->uid = uid;
+    }
+    thread->error = write_command(thread->strand, code, transaction);
+}
+
+static int receive(DriverThread *base, DriverReturn *item) {
+    Thread *thread = thread_of(base);
+    if (thread->error < 0)
+        return thread->error;
+    while (!return_buffer_take(&thread->returns, item)) {
+        struct binder_write_read exchange = exchange_for_returns(&thread->returns);
+        const int r = strand_write_read(thread->strand, &exchange);
+        if (r < 0)
+            return r;
+        thread->returns.size = exchange.read_consumed;
+    }
+    const uint32_t acknowledgement = driver_return_acknowledgement(item);
+    if (acknowledgement)
+        command(base->driver, acknowledgement, &item->node);
+    return 0;
+}
+
+static void *next_ready(Driver *driver) {
+    const Strand *strand = endpoint_next_strand(endpoint_of(driver));
+    return strand ? strand_owner(strand) : NULL;
+}
+
+static int take_error(DriverThread *thread) {
+    return strand_take_error(thread_of(thread)->strand).param;
+}
+
+static int lend(UNUSED Driver *driver, uint64_t proxy, bool strong,
+                struct flat_binder_object *object) {
+    *object = local_binder(proxy, strong);
+    return 0;
+}
+
+static uint64_t recognise(UNUSED Driver *driver, const struct flat_binder_object *object) {
+    const uint32_t type = object->hdr.type;
+    return type == BINDER_TYPE_BINDER || type == BINDER_TYPE_WEAK_BINDER ? object->binder : 0;
+}
+
+static void retire(Driver *driver, uint64_t proxy) {
+    /* The driver does not know a proxy that nobody holds, and then there is nobody to tell. */
+    (void)endpoint_retire_node(endpoint_of(driver), proxy);
+}
+
+static void refuse_oneway(Driver *driver, uint64_t proxy, bool refuse) {
+    (void)endpoint_refuse_oneway(endpoint_of(driver), proxy, refuse);
+}
+
+static bool prepare_sleep(Driver *driver, uint64_t *deadline) {
+    return endpoint_sleep(endpoint_of(driver), deadline);
+}
+
+static void wake(Driver *driver) {
+    endpoint_wake(endpoint_of(driver));
+}
+
+static void userspace_free(Driver *driver) {
+    Userspace *userspace = userspace_of(driver);
+    if (userspace->clerk)
+        strand_free(userspace->clerk);
+    device_close(&userspace->device);
+    free(userspace);
+}
+
+static const DriverOps ops = {
+    .thread_new = thread_new,
+    .thread_free = thread_free,
+    .send = send_transaction,
+    .receive = receive,
+    .accept = receive,
+    .next_ready = next_ready,
+    .take_error = take_error,
+    .command = command,
+    .lend = lend,
+    .recognise = recognise,
+    .retire = retire,
+    .refuse_oneway = refuse_oneway,
+    .sleep = prepare_sleep,
+    .wake = wake,
+    .notice = wake,
+    .free = userspace_free,
+};
+
+int driver_open_userspace(Driver **driver, const DeviceAddress *address,
+                          const uint8_t token[BRIDGE_TOKEN_SIZE]) {
+    Device device;
+    int r = device_open(&device, address, DRIVER_MAP_SIZE, ENDPOINT_DRIVEN | ENDPOINT_UID_REPORTED);
+    if (r < 0)
+        return r;
+    Userspace *userspace = memory_zeroed(sizeof *userspace);
+    userspace->base = (Driver){.ops = &ops, .fd = endpoint_fd(device.endpoint)};
+    userspace->device = device;
+    userspace->clerk = strand_new(device.endpoint, NULL);
+    r = userspace->clerk ? endpoint_claim_bridge(device.endpoint, token) : -ENOMEM;
+    if (r < 0) {
+        userspace_free(&userspace->base);
+        return r;
+    }
+    endpoint_wake(device.endpoint);
+    *driver = &userspace->base;
+    return 0;
+}

@@ -1,0 +1,202 @@
+#include "bridge/drivers/workers.h"
+#include "bridge/memory.h"
+#include <fcntl.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <sys/eventfd.h>
+
+enum {
+    /* Each is in the pipe once at most, and a pipe holds twice as many pointers. */
+    MAX_WORKERS = 4096,
+    STACK_SIZE = 128 << 10,
+};
+
+static int make_ioctl(int fd, uint32_t code, void *argument) {
+    return TEMP_FAILURE_RETRY(ioctl(fd, code, argument)) < 0 ? -errno : 0;
+}
+
+static void report_ready(Worker *worker) {
+    if (!atomic_exchange(&worker->is_reported, true) &&
+        write(worker->workers->ready[1], &worker, sizeof(Worker *)) < 0)
+        atomic_store(&worker->is_reported, false);
+}
+
+static void *worker_main(void *argument) {
+    Worker *worker = argument;
+    struct pollfd fds[2] = {{.fd = worker->bell, .events = POLLIN}, {.fd = -1, .events = POLLIN}};
+    for (;;) {
+        eventfd_t rung;
+        if (poll(fds, ARRAY_SIZE(fds), -1) <= 0)
+            continue;
+        fds[1].fd = -1;
+        if (!fds[0].revents || eventfd_read(worker->bell, &rung) < 0) {
+            report_ready(worker);
+            continue;
+        }
+        if (worker->request.quits)
+            return NULL;
+        const int r = worker->request.code ? make_ioctl(worker->request.fd, worker->request.code,
+                                                        worker->request.argument)
+                                           : 0;
+        if (r == -EAGAIN && worker->request.watches)
+            fds[1].fd = worker->request.fd;
+        worker->request.result = r;
+        sem_post(&worker->done);
+    }
+}
+
+static int finish_request(Worker *worker) {
+    if (worker->is_running)
+        while (sem_wait(&worker->done) < 0)
+            continue;
+    worker->is_running = false;
+    return worker->request.result;
+}
+
+static void start_request(Worker *worker, uint32_t code, void *argument, bool watches) {
+    finish_request(worker);
+    worker->request.fd = worker->fd;
+    worker->request.code = code;
+    worker->request.argument = argument;
+    worker->request.watches = watches;
+    worker->is_running = true;
+    worker->is_watching = watches;
+    eventfd_write(worker->bell, 1);
+}
+
+int worker_ioctl(Worker *worker, uint32_t code, void *argument) {
+    start_request(worker, code, argument, false);
+    return finish_request(worker);
+}
+
+void worker_write(Worker *worker, uint32_t command, const void *argument) {
+    CommandBuffer buffer;
+    struct binder_write_read exchange = exchange_for_command(&buffer, command, argument);
+    /* What becomes of a transaction is told by a return. */
+    (void)worker_ioctl(worker, BINDER_WRITE_READ, &exchange);
+}
+
+void open_write(int fd, uint32_t command, const void *argument) {
+    CommandBuffer buffer;
+    struct binder_write_read exchange = exchange_for_command(&buffer, command, argument);
+    (void)make_ioctl(fd, BINDER_WRITE_READ, &exchange);
+}
+
+/* `worker` is NULL for the calling thread. */
+static int read_return(Worker *worker, int fd, ReturnBuffer *returns, DriverReturn *item,
+                       bool watches) {
+    while (!return_buffer_take(returns, item)) {
+        struct binder_write_read exchange = exchange_for_returns(returns);
+        if (worker)
+            start_request(worker, BINDER_WRITE_READ, &exchange, watches);
+        const int r =
+            worker ? finish_request(worker) : make_ioctl(fd, BINDER_WRITE_READ, &exchange);
+        if (r < 0)
+            return r;
+        returns->size = exchange.read_consumed;
+    }
+    const uint32_t acknowledgement = driver_return_acknowledgement(item);
+    if (acknowledgement)
+        open_write(fd, acknowledgement, &item->node);
+    return 0;
+}
+
+int worker_read(Worker *worker, DriverReturn *item, bool watches) {
+    return read_return(worker, worker->fd, &worker->returns, item, watches);
+}
+
+int open_read(int fd, ReturnBuffer *returns, DriverReturn *item) {
+    return read_return(NULL, fd, returns, item, false);
+}
+
+static int start_thread(Worker *worker) {
+    pthread_attr_t attributes;
+    sigset_t all;
+    sigset_t earlier;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &earlier);
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, STACK_SIZE);
+    const int r = pthread_create(&worker->thread, &attributes, worker_main, worker);
+    pthread_attr_destroy(&attributes);
+    pthread_sigmask(SIG_SETMASK, &earlier, NULL);
+    return -r;
+}
+
+static void worker_free(Worker *worker) {
+    sem_destroy(&worker->done);
+    fd_close(&worker->bell);
+    free(worker);
+}
+
+static Worker *worker_new(Workers *workers) {
+    if (workers->count == MAX_WORKERS)
+        return NULL;
+    Worker *worker = memory_zeroed(sizeof *worker);
+    worker->workers = workers;
+    worker->bell = eventfd(0, EFD_CLOEXEC);
+    sem_init(&worker->done, 0, 0);
+    if (worker->bell < 0 || start_thread(worker) < 0) {
+        worker_free(worker);
+        return NULL;
+    }
+    list_append(&workers->all, &worker->of_all);
+    workers->count++;
+    return worker;
+}
+
+Worker *worker_take(Workers *workers, WorkerRole role, void *user, int fd) {
+    Worker *worker = LIST_POP(&workers->idle, Worker, of_idle);
+    if (!worker)
+        worker = worker_new(workers);
+    if (worker) {
+        worker->role = role;
+        worker->user = user;
+        worker->fd = fd;
+        worker->returns.size = 0;
+    }
+    return worker;
+}
+
+void worker_put_back(Worker *worker, bool exits) {
+    worker->role = WORKER_IDLE;
+    worker->user = NULL;
+    if (exits) {
+        /* Nobody waits for it: after polling, the kernel takes a grace period over this. */
+        start_request(worker, BINDER_THREAD_EXIT, NULL, false);
+        list_append(&worker->workers->idle, &worker->of_idle);
+        return;
+    }
+    /* Watching an open keeps it from closing. */
+    if (worker->is_watching)
+        worker_ioctl(worker, 0, NULL);
+    list_prepend(&worker->workers->idle, &worker->of_idle);
+}
+
+Worker *workers_next_ready(Workers *workers) {
+    Worker *worker;
+    if (read(workers->ready[0], &worker, sizeof(Worker *)) != sizeof(Worker *))
+        return NULL;
+    atomic_store(&worker->is_reported, false);
+    return worker;
+}
+
+int workers_init(Workers *workers) {
+    *workers = (Workers){.ready = {-1, -1}};
+    list_init(&workers->all);
+    list_init(&workers->idle);
+    return pipe2(workers->ready, O_CLOEXEC | O_NONBLOCK) < 0 ? -errno : 0;
+}
+
+void workers_deinit(Workers *workers) {
+    for (Worker *worker; (worker = LIST_POP(&workers->all, Worker, of_all));) {
+        finish_request(worker);
+        worker->request.quits = true;
+        eventfd_write(worker->bell, 1);
+        pthread_join(worker->thread, NULL);
+        worker_free(worker);
+    }
+    fd_close(&workers->ready[0]);
+    fd_close(&workers->ready[1]);
+}

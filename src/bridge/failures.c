@@ -1,0 +1,43 @@
+#include "bridge/core.h"
+#include <stdio.h>
+
+const Failure failure_no_target = {FAILURE_DEAD,
+                                   "the object has died, or was revoked or never given"};
+
+int32_t failure_status(FailureKind kind) {
+    static const int32_t statuses[] = {
+        [FAILURE_DEAD] = BM_DEAD_OBJECT,
+        [FAILURE_REFUSED] = BM_FAILED_TRANSACTION,
+        [FAILURE_DESCRIPTOR] = BM_FDS_NOT_ALLOWED,
+    };
+    return statuses[kind];
+}
+
+static const char *name_other_node(const FailedCall *call) {
+    if (call->from || call->judge)
+        return (call->from ? call->from : call->judge)->name;
+    return call->target ? call->target->identity->home : "";
+}
+
+void failures_add(Core *core, const FailedCall *call, Failure failure) {
+    Failures *failures = &core->failures;
+    FailureRecord *record = &failures->records[failures->count++ % KEPT_FAILURES];
+    *record = (FailureRecord){.time = core->now,
+                              .is_incoming = call->from,
+                              .code = call->code,
+                              .pid = call->pid,
+                              .uid = call->uid,
+                              .status = failure_status(failure.kind)};
+    snprintf(record->peer, sizeof record->peer, "%s", name_other_node(call));
+    snprintf(record->reason, sizeof record->reason, "%s", failure.reason);
+    if (call->target && call->target->label)
+        snprintf(record->service, sizeof record->service, "%s", call->target->label);
+    Peer *peer = peer_find(core, record->peer);
+    if (peer)
+        peer->n_calls_failed++;
+    if (log_limit_allows(&failures->log_limit, core->now))
+        log_warning("%scall %u to %s %s %s failed: %s", call->is_oneway ? "oneway " : "",
+                    call->code, record->service[0] ? record->service : "an object",
+                    call->from ? "from" : "on", record->peer[0] ? record->peer : "another node",
+                    failure.reason);
+}

@@ -1,0 +1,67 @@
+#include "bridge/core.h"
+
+void name_to_lower_case(char *name) {
+    for (; *name; name++)
+        if (*name >= 'A' && *name <= 'Z')
+            *name = (char)(*name - 'A' + 'a');
+}
+
+Peer *peer_new(Core *core, Session *session, const PeerConfig *config) {
+    Peer *peer = core_allocate(core, TALLY_PEERS, sizeof *peer);
+    peer->core = core;
+    peer->n_references = 1;
+    peer->name = memory_copy_text(config->name);
+    name_to_lower_case(peer->name);
+    peer->session = session;
+    peer->config = config;
+    list_init(&peer->waiters);
+    list_init(&peer->in_debt);
+    index_add_bytes(&core->peers, &peer->by_name, peer->name, strlen(peer->name));
+    return peer;
+}
+
+void peer_end(Peer *peer) {
+    index_remove(&peer->core->peers, &peer->by_name);
+    peer->session = NULL;
+    peer->config = NULL;
+}
+
+Peer *peer_ref(Peer *peer) {
+    peer->n_references++;
+    return peer;
+}
+
+void peer_unref(Peer *peer) {
+    if (!peer || --peer->n_references > 0)
+        return;
+    free(peer->name);
+    core_release(peer->core, TALLY_PEERS, peer);
+}
+
+Peer *peer_find(const Core *core, const char *name) {
+    return INDEX_FIND_TEXT(&core->peers, name, Peer, by_name);
+}
+
+WireWriter *peer_begin(Peer *peer, MessageType type, size_t n_fields) {
+    WireWriter *writer = &peer->core->writer;
+    wire_writer_reset(writer);
+    wire_put_array(writer, 1 + n_fields);
+    wire_put_uint(writer, type);
+    return writer;
+}
+
+void peer_send_on(Peer *peer, uint64_t channel, WireBytes tail) {
+    if (peer->session)
+        session_send(peer->session, channel, &peer->core->writer, tail);
+}
+
+void peer_send_control(Peer *peer) {
+    peer_send_on(peer, channel_of(CHANNEL_CONTROL, 0), (WireBytes){0});
+}
+
+void peer_send_numbers(Peer *peer, MessageType type, const uint64_t *numbers, size_t count) {
+    WireWriter *writer = peer_begin(peer, type, count);
+    for (size_t i = 0; i < count; i++)
+        wire_put_uint(writer, numbers[i]);
+    peer_send_control(peer);
+}

@@ -1,0 +1,163 @@
+#include "base/clock.h"
+#include "bridge/core.h"
+
+#define RETRY_NS (200 * NS_PER_MS)
+
+enum {
+    IMPORTS_PER_CALL = 64,
+    IMPORT_ATTEMPTS = 25,
+};
+
+typedef enum Request {
+    REQUEST_NONE,
+    REQUEST_SUBSCRIBE,
+    REQUEST_ACKNOWLEDGE,
+    REQUEST_IMPORT,
+} Request;
+
+typedef struct OwnRegistrar {
+    Registrar base;
+    Core *core;
+    uint8_t token[BRIDGE_TOKEN_SIZE];
+    Frame frame;
+    Request request; /* the one in flight */
+    uint64_t not_before;
+    LogLimit log_limit;
+
+    bool must_subscribe;
+    size_t n_unacknowledged;
+    NameChange changes[IMPORTS_PER_CALL]; /* kept until the manager has them */
+    size_t n_changes;
+    unsigned attempts;
+} OwnRegistrar;
+
+static OwnRegistrar *own_of(const Registrar *registrar) {
+    return CONTAINER_OF(registrar, OwnRegistrar, base);
+}
+
+static void drop_changes(OwnRegistrar *own) {
+    while (own->n_changes > 0)
+        object_drop(own->changes[--own->n_changes].service.object, true);
+    own->attempts = 0;
+}
+
+static void finish(OwnRegistrar *own, const char *error) {
+    const Request request = own->request;
+    own->request = REQUEST_NONE;
+    if (error) {
+        if (!own->core->lanes.is_closing && log_limit_allows(&own->log_limit, own->core->now))
+            log_warning("a call to the servicemanager failed: %s", error);
+        own->not_before = own->core->now + RETRY_NS;
+        own->must_subscribe |= request == REQUEST_SUBSCRIBE;
+        own->n_unacknowledged += request == REQUEST_ACKNOWLEDGE;
+    }
+    if (request != REQUEST_IMPORT || (error && ++own->attempts < IMPORT_ATTEMPTS))
+        return;
+    if (error)
+        log_error("%zu names of other nodes are missing here, %s of %s among them", own->n_changes,
+                  own->changes[0].name, own->changes[0].node);
+    drop_changes(own);
+}
+
+static void on_returned(Frame *frame, const struct binder_transaction_data *reply,
+                        Failure failure) {
+    const bool is_refused = reply && (reply->flags & TF_STATUS_CODE);
+    finish(CONTAINER_OF(frame, OwnRegistrar, frame), is_refused ? "it refused" : failure.reason);
+}
+
+static void write_change(FlatWriter *writer, const NameChange *change) {
+    const Service *service = &change->service;
+    NameRecord record = {.flags = RECORD_GONE};
+    memcpy(record.name, change->name, strlen(change->name) + 1);
+    memcpy(record.node, change->node, strlen(change->node) + 1);
+    if (service->object && !service->object->is_dead) {
+        record.flags = service->allow_isolated ? RECORD_ALLOW_ISOLATED : 0;
+        record.priority = service->priority;
+        record.binder.level = service->level;
+        const int r = object_to_flat(service->object, true, &record.binder.object);
+        if (r < 0)
+            flat_writer_fail(writer, r);
+    }
+    name_record_write(writer, &record);
+}
+
+static uint32_t write_request(OwnRegistrar *own, FlatWriter *writer) {
+    const struct flat_binder_object listener = local_binder(DRIVER_LISTENER, true);
+    if (own->must_subscribe) {
+        own->must_subscribe = false;
+        own->request = REQUEST_SUBSCRIBE;
+        return private_write_subscribe(writer, own->token, &listener);
+    }
+    if (own->n_unacknowledged > 0) {
+        own->n_unacknowledged--;
+        own->request = REQUEST_ACKNOWLEDGE;
+        return private_write_acknowledge(writer, &listener);
+    }
+    while (own->n_changes < IMPORTS_PER_CALL &&
+           directory_take_change(own->core, &own->changes[own->n_changes]))
+        own->n_changes++;
+    if (own->n_changes == 0)
+        return 0;
+    own->request = REQUEST_IMPORT;
+    const uint32_t code = private_write_import(writer, own->token);
+    for (size_t i = 0; i < own->n_changes && writer->error == 0; i++)
+        write_change(writer, &own->changes[i]);
+    return code;
+}
+
+static void run(Registrar *registrar) {
+    OwnRegistrar *own = own_of(registrar);
+    CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
+    struct binder_transaction_data transaction = {.code = write_request(own, &writer)};
+    if (own->request == REQUEST_NONE)
+        return;
+    flat_writer_attach(&writer, &transaction);
+    const char *error =
+        writer.error ? strerror(-writer.error)
+                     : lanes_call_raw(own->core, &own->frame, on_returned, &transaction).reason;
+    if (error)
+        finish(own, error);
+}
+
+static uint64_t deadline(const Registrar *registrar) {
+    const OwnRegistrar *own = own_of(registrar);
+    const bool has_work = own->must_subscribe || own->n_unacknowledged > 0 || own->n_changes > 0 ||
+                          !list_is_empty(&own->core->directory.changes);
+    return has_work && own->request == REQUEST_NONE ? own->not_before : UINT64_MAX;
+}
+
+static void hear(Registrar *registrar, const struct binder_transaction_data *transaction) {
+    OwnRegistrar *own = own_of(registrar);
+    if (transaction->code != FEED_CODE)
+        return;
+    FlatReader reader = flat_reader_of_transaction(transaction);
+    NameRecord record;
+    while (name_record_read(&reader, &record)) {
+        Service service = {.level = record.binder.level,
+                           .priority = record.priority,
+                           .allow_isolated = record.flags & RECORD_ALLOW_ISOLATED};
+        if (!(record.flags & RECORD_GONE) && directory_is_exported(own->core, record.name))
+            service.object = object_from_flat(own->core, &record.binder.object);
+        directory_set_local(own->core, record.name, &service);
+    }
+    own->n_unacknowledged++;
+}
+
+static void refresh(Registrar *registrar) {
+    own_of(registrar)->must_subscribe = true;
+}
+
+static void own_free(Registrar *registrar) {
+    OwnRegistrar *own = own_of(registrar);
+    drop_changes(own);
+    free(own);
+}
+
+Registrar *registrar_new_own(Core *core, const uint8_t token[BRIDGE_TOKEN_SIZE]) {
+    OwnRegistrar *own = memory_zeroed(sizeof *own);
+    own->base = (Registrar){deadline, run, hear, refresh, own_free};
+    own->core = core;
+    own->must_subscribe = true;
+    memcpy(own->token, token, sizeof own->token);
+    return &own->base;
+}
