@@ -1,0 +1,76 @@
+/*
+ * Messages and parcels from two admitted peers. An input is a series of steps: one byte that says
+ * who sends and what happens next, one byte of length, and the message.
+ */
+#include "base/clock.h"
+#include "bridge/stage.h"
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+
+enum {
+    STEP_SECOND_PEER = 1 << 0,
+    STEP_NO_ROOM = 1 << 1,
+    STEP_CONGESTED = 1 << 2,
+    STEP_TIME_PASSES = 1 << 3,
+    STEP_ANSWER = 1 << 4,
+    STEP_CALL_NAMES = 1 << 5,
+    STEP_RECONNECT = 1 << 6,
+};
+
+/* Calls each name that the peers have offered, with that very object as the argument. */
+static void call_names(Stage *stage) {
+    static const binder_size_t offset = 0;
+    NameChange change;
+    while (directory_take_change(&stage->core, &change)) {
+        struct flat_binder_object flat;
+        Object *object = change.service.object;
+        if (object && !object->is_local && object_to_flat(object, true, &flat) == 0) {
+            struct binder_transaction_data call = {
+                .target.ptr = flat.binder,
+                .data_size = sizeof flat,
+                .offsets_size = sizeof offset,
+                .data.ptr = {(uintptr_t)&flat, (uintptr_t)&offset}};
+            fake_call(&stage->driver, NULL, &call, stage);
+            call.flags = TF_ONE_WAY;
+            fake_call(&stage->driver, NULL, &call, NULL);
+            stage_poll(stage);
+        }
+        object_drop(object, true);
+    }
+}
+
+static void take_step(Stage *stage, uint8_t step, WireBytes message) {
+    Session *session = &stage->sessions[step & STEP_SECOND_PEER];
+    const bool was_congested = session->is_congested;
+    stage->has_no_room = step & STEP_NO_ROOM;
+    stage->last_thread = NULL;
+    session->is_congested = step & STEP_CONGESTED;
+    if (was_congested && !session->is_congested)
+        stage->core.handler.drained(&stage->core.handler, session);
+    stage_deliver(session, message);
+    if ((step & STEP_ANSWER) && stage->last_thread)
+        fake_reply(stage->last_thread, &(struct binder_transaction_data){0});
+    if (step & STEP_TIME_PASSES)
+        stage->core.now += 100 * NS_PER_MS;
+    stage_poll(stage);
+    if (step & STEP_CALL_NAMES)
+        call_names(stage);
+    if (session->failure[0] || (step & STEP_RECONNECT))
+        stage_reconnect(session);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    Stage *stage = stage_new();
+    stage->core.failures.log_limit = (LogLimit){.count = UINT32_MAX / 2};
+    while (size >= 2) {
+        /* A copy of its own lets the sanitizer see a read past the message. */
+        const size_t length = MIN(data[1], size - 2);
+        AUTO_FREE uint8_t *message = memory_resize(NULL, length);
+        memcpy(message, data + 2, length);
+        take_step(stage, data[0], (WireBytes){message, length});
+        data += 2 + length;
+        size -= 2 + length;
+    }
+    stage_free(stage);
+    return 0;
+}
