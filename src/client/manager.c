@@ -130,6 +130,17 @@ static void alarm_sleep(const Alarm *alarm, int milliseconds) {
         eventfd_read(alarm->fd, &count);
 }
 
+/* To a call, a broker that has gone looks like a missing manager; but no manager can come. */
+static int look_up_while_node_runs(bm_connection *connection, const char *name,
+                                   bm_object **object) {
+    const int r = look_up(connection, name, true, object);
+    struct binder_frozen_status_info harmless = {0};
+    if (r == BM_DEAD_OBJECT && device_ioctl(connection_device(connection), BINDER_GET_FROZEN_INFO,
+                                            &harmless) == -ECONNREFUSED)
+        return error_set(-ECONNREFUSED, "the node has stopped");
+    return r;
+}
+
 static bool may_yet_come(int status) {
     return status == BM_NAME_NOT_FOUND || status == BM_DEAD_OBJECT;
 }
@@ -139,7 +150,7 @@ static int wait_for(bm_connection *connection, const char *name, int timeout_ms,
                     bm_object **object) {
     const uint64_t deadline =
         timeout_ms < 0 ? UINT64_MAX : clock_now() + (uint64_t)timeout_ms * NS_PER_MS;
-    int r = look_up(connection, name, true, object);
+    int r = look_up_while_node_runs(connection, name, object);
     if (!may_yet_come(r) || timeout_ms == 0)
         return r;
 
@@ -152,7 +163,7 @@ static int wait_for(bm_connection *connection, const char *name, int timeout_ms,
         }
         alarm_sleep(&alarm, clock_timeout_ms(MIN(deadline, now + pause * NS_PER_MS), now));
         pause = MIN(2 * pause, alarm.callback ? LAST_NOTIFIED_PAUSE_MS : LAST_PAUSE_MS);
-        r = look_up(connection, name, true, object);
+        r = look_up_while_node_runs(connection, name, object);
     }
     return r;
 }

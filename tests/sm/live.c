@@ -337,6 +337,25 @@ static void test_vndbinder(UNUSED void **state) {
     assert_int_equal(daemon_stop(&vendor_manager), 0);
 }
 
+static void test_all_ends_with_the_broker(UNUSED void **state) {
+    if (stage_is_kernel()) {
+        print_message("the kernel's driver has no broker\n");
+        skip();
+    }
+    AUTO_DISCONNECT bm_connection *connection = stage_connect(BM_DOMAIN_BINDER);
+    bm_object *found;
+    assert_int_equal(bm_wait_for_service(connection, "demo", 20, &found), BM_TIMED_OUT);
+    assert_non_null(strstr(bm_last_error(), "no servicemanager answers"));
+    manager = daemon_start(CONF, DOMAIN_BINDER);
+    assert_int_equal(daemon_report(&manager).verb, HANDOFF_ACCEPT);
+
+    assert_int_equal(stage_stop_broker(), 0);
+    assert_int_equal(stage_await_exit(manager.pid), 1);
+    fd_close(&manager.fd);
+    assert_int_equal(bm_wait_for_service(connection, "demo", BM_WAIT_FOREVER, &found),
+                     -ECONNREFUSED);
+}
+
 #define TEST(function) cmocka_unit_test_setup_teardown(function, set_up, tear_down)
 
 int main(int argc, char **argv) {
@@ -357,6 +376,7 @@ int main(int argc, char **argv) {
         TEST(test_pin_survives_exec),
         TEST(test_handle_0_is_taken_once),
         TEST(test_vndbinder),
+        cmocka_unit_test(test_all_ends_with_the_broker),
     };
     return cmocka_run_group_tests(tests, stage_set_up, stage_tear_down);
 }

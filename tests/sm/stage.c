@@ -81,11 +81,16 @@ static int remove_entry(const char *path, UNUSED const struct stat *status, UNUS
     return remove(path);
 }
 
+int stage_stop_broker(void) {
+    const pid_t pid = broker;
+    broker = 0;
+    return pid > 0 ? kill(pid, SIGTERM) ?: stage_await_exit(pid) : 0;
+}
+
 int stage_tear_down(UNUSED void **state) {
     if (stage_is_kernel())
         return 0;
-    kill(broker, SIGTERM);
-    const int status = stage_await_exit(broker);
+    const int status = stage_stop_broker();
     return nftw(folder, remove_entry, 4, FTW_DEPTH | FTW_PHYS) ?: status;
 }
 

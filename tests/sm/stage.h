@@ -25,6 +25,8 @@ int stage_set_up(void **state);
 int stage_tear_down(void **state);
 
 bool stage_is_kernel(void);
+/* For a last test. Returns the exit status, or 0 if there is no broker. */
+int stage_stop_broker(void);
 bm_connection *stage_connect(bm_domain domain);
 
 /* Starts this program again. It is killed if this process ends first. */
