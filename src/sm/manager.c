@@ -44,6 +44,9 @@ void manager_reload(Manager *manager, const Config *config, uint64_t now) {
 
 int manager_serve(Manager *manager, Caller *caller, uint32_t code, FlatReader request,
                   FlatWriter *reply, uint64_t now) {
+    /* Unlike other objects, Android's managers answer this with nothing in every release. */
+    if (code == BM_CODE_PING)
+        return 0;
     if (code > BM_LAST_CODE)
         return BM_UNKNOWN_TRANSACTION;
     manager->now = now;

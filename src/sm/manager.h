@@ -42,7 +42,7 @@ void manager_reload(Manager *manager, const Config *config, uint64_t now);
 
 /*
  * Serves a two-way call. Returns 0 with `reply` written, or the transport status. A meta
- * transaction gives BM_UNKNOWN_TRANSACTION, and is the caller's to answer.
+ * transaction other than PING gives BM_UNKNOWN_TRANSACTION, and is the caller's to answer.
  */
 int manager_serve(Manager *manager, Caller *caller, uint32_t code, FlatReader request,
                   FlatWriter *reply, uint64_t now);

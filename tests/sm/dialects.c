@@ -75,6 +75,8 @@ static void check_lookups(void) {
 
     ask(codes->get, "Ts", "manager");
     assert_reply("emv", SYSTEM);
+    ask(0x5f504e47, "");
+    assert_reply("");
 }
 
 static void check_legacy_list(void) {
