@@ -48,8 +48,9 @@ case_all_at_once() {
 
 cluster_create alpha beta
 conf_set all 'service echo' exec "'$ECHO_SERVICE' %n.echo"
+conf_set all node spin no
 start_nodes alpha beta
 bm alpha wait alpha.echo beta.echo
 bm beta wait alpha.echo
-start_load
+BINDERMESH_SPIN=0 start_load
 run_cases case_bridge case_servicemanager case_broker case_service case_all_at_once

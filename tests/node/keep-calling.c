@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 enum {
-    BATCH = 100,
+    BATCH = 20,
     PAUSE_US = 20000,
     WAIT_MS = 200,
     LIFE_SECONDS = 300,
