@@ -112,7 +112,8 @@ static void run(Target *target) {
 static void greet(Target *target, Line *line, uint8_t choice) {
     wire_writer_reset(&target->out);
     frame_put(&target->out, &(Frame){.kind = FRAME_HELLO, .hello = {1, 1, 1 + choice % 2}});
-    frame_put(&target->out, &(Frame){.kind = FRAME_OPEN, .open = {1 + choice / 2, line->serial}});
+    frame_put(&target->out,
+              &(Frame){.kind = FRAME_OPEN, .open = {1 + choice / 2, line->serial, false, 0}});
     line_receive(line, wire_writer_bytes(&target->out), target->now);
 }
 
