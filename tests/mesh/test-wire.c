@@ -6,7 +6,8 @@
 static void test_what_is_written_is_read(UNUSED void **state) {
     static const uint64_t numbers[] = {0, 127, 128, 255, 256, 65535, 65536, UINT32_MAX, UINT64_MAX};
     static const int32_t signed_numbers[] = {INT32_MIN, -32769, -129, -33, -32, -1, 0, INT32_MAX};
-    static const uint8_t large[70000] = {[69999] = 7};
+    static uint8_t large[70000];
+    large[sizeof large - 1] = 7;
     CLEANUP(wire_writer_deinit) WireWriter writer = {0};
     wire_put_array(&writer, ARRAY_SIZE(numbers) + ARRAY_SIZE(signed_numbers) + 4);
     for (size_t i = 0; i < ARRAY_SIZE(numbers); i++)
