@@ -225,6 +225,18 @@ static void test_greeting_has_a_time_limit(UNUSED void **state) {
     expect_ended(CAUSE_HANDSHAKE_TIMEOUT, "no session opened");
 }
 
+static void test_idle_lines_give_way_but_the_chosen_one_stays(UNUSED void **state) {
+    open_line(false);
+    Line idle[PEER_MAX_LINES];
+    for (size_t i = 0; i < ARRAY_SIZE(idle); i++)
+        line_attach(&idle[i], &t.peer, ++t.n_lines, t.now);
+    for (size_t i = 0; i < ARRAY_SIZE(idle); i++) {
+        assert_int_equal(idle[i].state, i == 0 ? LINE_CLOSING : LINE_NEW);
+        line_detach(&idle[i], &(Fault){.cause = CAUSE_CONNECTION_LOST}, t.now);
+    }
+    assert_true(t.peer.state == PEER_CONNECTED && t.fault.cause == CAUSE_NONE);
+}
+
 static void test_large_messages_hold_up_no_others(UNUSED void **state) {
     open_line(false);
     take_output();
@@ -299,6 +311,7 @@ int main(void) {
         PEER_TEST(test_a_peer_that_always_fails_is_dialled_ever_more_rarely),
         PEER_TEST(test_greeting_has_a_time_limit),
         PEER_TEST(test_large_messages_hold_up_no_others),
+        PEER_TEST(test_idle_lines_give_way_but_the_chosen_one_stays),
         PEER_TEST(test_limits),
         PEER_TEST(test_heartbeats_measure_and_follow_the_shorter_interval),
     };

@@ -287,7 +287,7 @@ bool credentials_check_own(const Credentials *credentials, const Config *config,
         dials |= config->peers[i].address.host != NULL;
     Certificates *chain = credentials->chain;
     X509 *own = sk_X509_value(chain, 0);
-    Fault found;
+    Fault found = {0};
     if ((!dials || credentials_verify(credentials, own, chain, TLS_ROLE_CLIENT, &found)) &&
         (!config->node.listen.host ||
          credentials_verify(credentials, own, chain, TLS_ROLE_SERVER, &found)))

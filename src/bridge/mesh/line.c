@@ -5,7 +5,20 @@
 /* Only a line that lasted this long resets the back-off, so a peer that always fails stays slow. */
 #define STEADY_AFTER NS_PER_SECOND
 
+static void make_room(Peer *peer) {
+    Line *oldest = NULL;
+    size_t count = 0;
+    LIST_FOR_EACH (line, &peer->lines, Line, entry) {
+        count += line->state != LINE_CLOSING;
+        if (!oldest && line->state != LINE_CLOSING && line != peer->chosen)
+            oldest = line;
+    }
+    if (oldest && count >= PEER_MAX_LINES)
+        line_retire(oldest);
+}
+
 void line_attach(Line *line, Peer *peer, uint64_t serial, uint64_t now) {
+    make_room(peer);
     *line = (Line){.peer = peer, .serial = serial, .attached_at = now};
     list_append(&peer->lines, &line->entry);
     const HelloFrame hello = {PROTOCOL_VERSION, PROTOCOL_OLDEST_VERSION, peer->host->incarnation};

@@ -91,10 +91,12 @@ static int plan_credentials(Plan *plan, const Mesh *mesh, const Settings *settin
     return 0;
 }
 
-static const char *explain_listen_error(int error) {
+static const char *explain_listen_error(const Mesh *mesh, uint16_t port, int error) {
     switch (error) {
     case EADDRINUSE:
-        return "the port is in use; stop what holds it, or choose another";
+        return mesh->listener && mesh->config->node.listen.port == port
+                   ? "the port is in use, perhaps by this node; restart it to make this change"
+                   : "the port is in use; stop what holds it, or choose another";
     case EADDRNOTAVAIL:
     case ENODEV:
         return "that is not an address of this host; set listen in [node] to one that is";
@@ -118,7 +120,8 @@ static int plan_listener(Plan *plan, const Mesh *mesh, const Address *address, F
     if (r < 0)
         fault_set(fault, CAUSE_UNREACHABLE, "cannot listen on %s: %s",
                   address_format(text, address),
-                  hosts.error != 0 ? gai_strerror(hosts.error) : explain_listen_error(-r));
+                  hosts.error != 0 ? gai_strerror(hosts.error)
+                                   : explain_listen_error(mesh, address->port, -r));
     return r;
 }
 
@@ -229,8 +232,7 @@ static Refused take_refused(Mesh *mesh, const Refused *fresh) {
                                     strcmp(mesh->refused[i].host, fresh->host) == 0))
         i++;
     const Refused taken = i < mesh->n_refused ? mesh->refused[i] : *fresh;
-    if (i == MAX_REFUSALS)
-        i = 0;
+    i %= MAX_REFUSALS; /* no match in a full list: the oldest goes */
     if (i < mesh->n_refused)
         memmove(&mesh->refused[i], &mesh->refused[i + 1], (--mesh->n_refused - i) * sizeof taken);
     return taken;

@@ -1,10 +1,9 @@
 #include "bridge/mesh/outbox.h"
+#include "base/table.h"
 #include "bridge/mesh/frame.h"
 #include "bridge/mesh/session.h"
 #include <errno.h>
 #include <string.h>
-#define HASH_NONFATAL_OOM 1
-#include <uthash.h>
 
 enum {
     TAKE_SIZE = 64 << 10,
@@ -26,6 +25,8 @@ struct Lane {
     List entry;
     UT_hash_handle hh;
 };
+
+TABLE_DEFINE(lanes, Lane, channel, hh)
 
 void outbox_init(Outbox *outbox) {
     *outbox = (Outbox){0};
@@ -68,8 +69,7 @@ static Lane *lane_new(Outbox *outbox, uint64_t channel) {
     if (!lane)
         return NULL;
     *lane = (Lane){.channel = channel, .slot = NO_SLOT};
-    HASH_ADD(hh, outbox->lanes, channel, sizeof channel, lane);
-    if (!lane->hh.tbl) {
+    if (!lanes_add(&outbox->lanes, lane)) {
         free(lane);
         return NULL;
     }
@@ -80,8 +80,7 @@ static Lane *lane_new(Outbox *outbox, uint64_t channel) {
 
 int outbox_add(Outbox *outbox, uint64_t channel, WireBytes head, WireBytes tail) {
     const size_t size = head.size + tail.size;
-    Lane *lane;
-    HASH_FIND(hh, outbox->lanes, &channel, sizeof channel, lane);
+    Lane *lane = lanes_find(outbox->lanes, channel);
     const bool has_turn = !outbox->lanes && outbox->large_size < OUTBOX_WINDOW_SIZE;
     if (!lane && size <= (has_turn ? OUTBOX_CHUNK_SIZE : SESSION_SMALL_SIZE))
         return log_message(outbox, head, tail);
@@ -150,7 +149,7 @@ static int advance_lane(Outbox *outbox, Lane *lane) {
         free(message);
     }
     if (list_is_empty(&lane->messages)) {
-        HASH_DEL(outbox->lanes, lane);
+        lanes_remove(&outbox->lanes, lane);
         free(lane);
     } else {
         list_append(&outbox->ready, &lane->entry);

@@ -18,7 +18,8 @@
 #include "bridge/mesh/session-state.h"
 
 enum {
-    HANDSHAKE_SECONDS = 5 /* for TLS, and again for the greeting */
+    HANDSHAKE_SECONDS = 5, /* for TLS, and again for the greeting */
+    PEER_MAX_LINES = 8,    /* a further one closes the oldest that is not chosen */
 };
 
 typedef struct Peer Peer;

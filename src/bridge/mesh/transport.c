@@ -13,14 +13,13 @@
  */
 #include "bridge/mesh/transport.h"
 #include "base/clock.h"
+#include "base/table.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
 #include <zmq.h>
-#define HASH_NONFATAL_OOM 1
-#include <uthash.h>
 
 enum {
     /* In messages: libzmq reads 8 KiB at a time, and we send up to 160 KiB. */
@@ -66,7 +65,7 @@ struct Pipe {
     PipeOwner *owner; /* NULL once closed */
     bool connected;
     bool ended;
-    uint8_t id[ROUTING_ID_SIZE];
+    uint64_t id; /* libzmq's routing id is its first bytes */
     char remote_host[NUMERIC_HOST_SIZE];
     List blocked_entry;
 
@@ -78,6 +77,8 @@ struct Pipe {
     LoopTimer timer;
     UT_hash_handle hh;
 };
+
+TABLE_DEFINE(pipes, Pipe, id, hh)
 
 struct Transport {
     Loop *loop;
@@ -206,7 +207,7 @@ static void stop_flushing(Pipe *pipe) {
 static void accepted_free(Pipe *pipe) {
     stop_flushing(pipe);
     loop_timer_stop(&pipe->timer);
-    HASH_DEL(listener_of(pipe)->pipes, pipe);
+    pipes_remove(&listener_of(pipe)->pipes, pipe);
     free(pipe);
 }
 
@@ -258,13 +259,13 @@ static Pipe *pipe_new(Socket *socket) {
     return pipe;
 }
 
-static void pipe_connect(Pipe *pipe, const uint8_t id[ROUTING_ID_SIZE], const zmq_msg_t *notice) {
+static void pipe_connect(Pipe *pipe, uint64_t id, const zmq_msg_t *notice) {
     static const char mapped[] = "::ffff:";
     const char *host = zmq_msg_gets(notice, "Peer-Address");
     if (host && strncmp(host, mapped, strlen(mapped)) == 0 && strchr(host, '.'))
         host += strlen(mapped);
     snprintf(pipe->remote_host, sizeof pipe->remote_host, "%s", host ? host : "unknown");
-    memcpy(pipe->id, id, ROUTING_ID_SIZE);
+    pipe->id = id;
     pipe->connected = true;
 }
 
@@ -276,17 +277,14 @@ static void pipe_end(Pipe *pipe) {
         accepted_free(pipe);
 }
 
-static void listener_accept(Listener *listener, const uint8_t id[ROUTING_ID_SIZE],
-                            const zmq_msg_t *notice) {
+static void listener_accept(Listener *listener, uint64_t id, const zmq_msg_t *notice) {
     Transport *transport = listener->socket.transport;
     const int fd = zmq_msg_get(notice, ZMQ_SRCFD);
     const uint64_t cookie = cookie_of(fd, listener);
     Pipe *pipe = pipe_new(&listener->socket);
-    if (pipe) {
+    if (pipe)
         pipe_connect(pipe, id, notice);
-        HASH_ADD(hh, listener->pipes, id, ROUTING_ID_SIZE, pipe);
-    }
-    if (!pipe || !pipe->hh.tbl) {
+    if (!pipe || !pipes_add(&listener->pipes, pipe)) {
         free(pipe);
         shut_down(fd, cookie, listener);
         return;
@@ -323,8 +321,8 @@ int listener_new(Listener **listener, Transport *transport, const Resolved *host
 void listener_free(Listener *listener) {
     if (!listener)
         return;
-    while (listener->pipes)
-        pipe_end(listener->pipes);
+    TABLE_FOR_EACH (pipe, listener->pipes, Pipe, hh)
+        pipe_end(pipe);
     socket_deinit(&listener->socket);
     free(listener);
 }
@@ -398,11 +396,11 @@ int pipe_dial(Pipe **pipe, Transport *transport, const char *host, uint16_t port
     return 0;
 }
 
-static void socket_deliver(Socket *socket, const uint8_t id[ROUTING_ID_SIZE], zmq_msg_t *message) {
+static void socket_deliver(Socket *socket, uint64_t id, zmq_msg_t *message) {
     const WireBytes bytes = {zmq_msg_data(message), zmq_msg_size(message)};
     Pipe *pipe = socket->dialled;
     if (!pipe)
-        HASH_FIND(hh, CONTAINER_OF(socket, Listener, socket)->pipes, id, ROUTING_ID_SIZE, pipe);
+        pipe = pipes_find(CONTAINER_OF(socket, Listener, socket)->pipes, id);
     if (bytes.size > 0) {
         if (pipe && pipe->owner)
             pipe->owner->received(pipe->owner, bytes);
@@ -418,8 +416,8 @@ static void socket_deliver(Socket *socket, const uint8_t id[ROUTING_ID_SIZE], zm
 }
 
 static bool socket_receive_one(Socket *socket) {
-    uint8_t id[ROUTING_ID_SIZE] = {0};
-    if (TEMP_FAILURE_RETRY(zmq_recv(socket->zmq, id, sizeof id, ZMQ_DONTWAIT)) < 0)
+    uint64_t id = 0;
+    if (TEMP_FAILURE_RETRY(zmq_recv(socket->zmq, &id, ROUTING_ID_SIZE, ZMQ_DONTWAIT)) < 0)
         return false;
     zmq_msg_t message;
     zmq_msg_init(&message);
@@ -457,7 +455,7 @@ int pipe_send(Pipe *pipe, WireBytes bytes) {
     Socket *socket = pipe->socket;
     int r = 0;
     if (TEMP_FAILURE_RETRY(
-            zmq_send(socket->zmq, pipe->id, sizeof pipe->id, ZMQ_SNDMORE | ZMQ_DONTWAIT)) < 0) {
+            zmq_send(socket->zmq, &pipe->id, ROUTING_ID_SIZE, ZMQ_SNDMORE | ZMQ_DONTWAIT)) < 0) {
         r = errno == EAGAIN ? -EAGAIN : -EPIPE;
     } else if (TEMP_FAILURE_RETRY(zmq_send(socket->zmq, bytes.data, bytes.size, ZMQ_DONTWAIT)) <
                0) {
