@@ -24,12 +24,12 @@ case_cut_connections_are_invisible() {
     local before
     start_calls client beta alpha
     for _ in 1 2 3; do
-        before=$(log_count beta connection_lost)
+        before=$(peer_of beta alpha .connections)
         reset_link alpha beta
         await peer_is beta alpha .state reconnecting
-        await_log beta connection_lost $((before + 1))
         heal_link alpha beta
         await_progress client
+        (($(peer_of beta alpha .connections) > before))
     done
     finish_calls client 0
 }

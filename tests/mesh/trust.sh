@@ -53,8 +53,9 @@ case_another_ca() {
 
 case_expired() {
     cp "$WORK/certs/gamma.key" "$WORK/expired.key"
-    openssl x509 -in "$WORK/certs/gamma.crt" -CA "$WORK/certs/ca.crt" -CAkey "$WORK/certs/ca.key" \
-        -set_serial 1 -days -1 -out "$WORK/expired.crt"
+    openssl req -new -key "$WORK/expired.key" -subj /CN=gamma |
+        openssl x509 -req -CA "$WORK/certs/ca.crt" -CAkey "$WORK/certs/ca.key" -set_serial 1 \
+            -days -1 -extfile <(echo subjectAltName=DNS:gamma) -out "$WORK/expired.crt" 2>/dev/null
     knock_as expired
     expect_refusal certificate_dates "gamma expired on"
 }

@@ -30,12 +30,18 @@ static bool is_stopping(const Remote *remote) {
     return remote->fault.cause == CAUSE_STOPPED && !remote->fault.remote;
 }
 
+/* A flapping connection must not crowd out the lines about sessions beginning and ending. */
+static bool may_log(Remote *remote, bool is_about_connection) {
+    return !is_stopping(remote) &&
+           (!is_about_connection ||
+            log_limit_allows(&remote->log_limit, loop_now(remote->mesh->loop)));
+}
+
 static void on_failed(UNUSED PeerHost *host, Peer *peer, const Fault *fault) {
     Remote *remote = remote_of(peer);
     remote_note_fault(remote, fault);
     settle_probe(remote, PROBE_FAILED);
-    if (is_stopping(remote) || fault_equals(fault, &remote->logged) ||
-        !log_limit_allows(&remote->log_limit, loop_now(remote->mesh->loop)))
+    if (fault_equals(fault, &remote->logged) || !may_log(remote, peer->session_number != 0))
         return;
     remote->logged = *fault;
     const bool is_ordinary = fault->cause == CAUSE_STOPPED || fault->cause == CAUSE_REMOVED ||
@@ -56,7 +62,7 @@ static void on_changed(UNUSED PeerHost *host, Peer *peer, PeerState before) {
     if (peer->state == PEER_CONNECTED)
         remote->logged.cause = CAUSE_NONE;
     const bool is_back = before == PEER_RECONNECTING && peer->state == PEER_CONNECTED;
-    if (!is_stopping(remote) && log_limit_allows(&remote->log_limit, loop_now(mesh->loop)))
+    if (may_log(remote, before != PEER_DOWN && peer->state != PEER_DOWN))
         log_info("peer %s %s%s", remote->name, news[peer->state], is_back ? " again" : "");
     if (mesh->changed)
         loop_task_schedule(mesh->changed);
