@@ -8,6 +8,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <linux/sockios.h>
 #include <sys/epoll.h>
 #include <sys/mman.h>
 
@@ -18,6 +19,8 @@ enum {
 
 /* The longest that requests may keep the broker from looking at its sockets. */
 static const uint64_t busy_limit = 200 * NS_PER_US;
+/* How long one user's requests may take before the others' come first. */
+static const uint64_t user_share = 20 * NS_PER_MS;
 static const uint64_t listen_pause = 100 * NS_PER_MS;
 
 int broker_watch(Broker *broker, int fd, uint32_t events, Source source, uint64_t id) {
@@ -25,12 +28,31 @@ int broker_watch(Broker *broker, int fd, uint32_t events, Source source, uint64_
     return epoll_ctl(broker->epoll, EPOLL_CTL_ADD, fd, &event) < 0 ? -errno : 0;
 }
 
+void broker_plan_chores(Broker *broker) {
+    if (broker->chores_at == UINT64_MAX)
+        broker->chores_at = clock_now() + NS_PER_SECOND;
+}
+
+static int measure_message_cost(void) {
+    int ends[2];
+    int cost = 0;
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) < 0)
+        return 1;
+    if (write(ends[0], "", 1) == 1)
+        ioctl(ends[0], SIOCOUTQ, &cost);
+    close(ends[0]);
+    close(ends[1]);
+    return MAX(cost, 1);
+}
+
 int broker_init(Broker *broker, int listener, const uint8_t *token) {
     *broker = (Broker){
         .listener = listener,
         .presence_fd = -1,
+        .message_cost = measure_message_cost(),
+        .uid = geteuid(),
         .has_token = token != NULL,
-        .trim_at = UINT64_MAX,
+        .chores_at = UINT64_MAX,
         .listen_at = UINT64_MAX,
     };
     if (token)
@@ -88,9 +110,19 @@ void broker_pump(Broker *broker) {
     inbox_begin(&broker->inbox);
     while ((link = inbox_next(&broker->inbox, &record))) {
         Proc *proc = CONTAINER_OF(link, Proc, link);
+        User *user = proc->user;
+        if (user->round != broker->inbox.round)
+            user->round_time = 0;
+        user->round = broker->inbox.round;
+        if (user->round_time > user_share) {
+            inbox_postpone(&broker->inbox, link);
+            continue;
+        }
         broker->last_cpu = record.cpu;
         if (record.body) {
+            const uint64_t start = clock_now();
             request_handle(proc, &record);
+            user->round_time += clock_now() - start;
             inbox_consume(&broker->inbox, link);
         } else {
             proc_drop(proc, "its ring holds nonsense");
@@ -149,12 +181,15 @@ static uint64_t keep_house(Broker *broker, uint64_t now) {
         const int r = broker_watch(broker, broker->listener, EPOLLIN, SOURCE_LISTENER, 0);
         broker->listen_at = r < 0 ? now + listen_pause : UINT64_MAX;
     }
-    if (now >= broker->trim_at) {
-        broker->trim_at = inbox_trim(&broker->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+    if (now >= broker->chores_at) {
+        broker->chores_at = inbox_trim(&broker->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+        TABLE_FOR_EACH (proc, broker->procs, Proc, by_id)
+            if (!proc_catch_up(proc))
+                broker_plan_chores(broker);
     }
     const uint64_t survey_due = survey_expire(broker, now);
     finish_step(broker);
-    return MIN(survey_due, MIN(broker->listen_at, broker->trim_at));
+    return MIN(survey_due, MIN(broker->listen_at, broker->chores_at));
 }
 
 static bool spin_for_request(Broker *broker, Spin *spin) {

@@ -42,10 +42,12 @@ typedef struct Broker {
     int presence_fd;
     Presence *presence;
     uint32_t presence_state;
+    int message_cost; /* what SIOCOUTQ counts for one small message */
     Inbox inbox;
     SpinHistory spin;
     int last_cpu; /* of the latest request */
 
+    uid_t uid;
     bool has_token;
     uint8_t token[BRIDGE_TOKEN_SIZE];
 
@@ -58,7 +60,7 @@ typedef struct Broker {
     List surveys; /* by deadline */
     List to_ring; /* processes with new events that they should wake for */
     List doomed;  /* processes to drop once the current request is done */
-    uint64_t trim_at;
+    uint64_t chores_at;
     uint64_t listen_at; /* descriptors ran out: accept nobody until then */
 
     Census census;
@@ -90,4 +92,6 @@ int broker_run(Broker *broker, int stop_fd);
 /* Handles the requests that are waiting now. */
 void broker_pump(Broker *broker);
 
+/* Has rings trimmed, and missed states sent, in a second. */
+void broker_plan_chores(Broker *broker);
 int broker_watch(Broker *broker, int fd, uint32_t events, Source source, uint64_t id);

@@ -62,19 +62,21 @@ static void tell_owner(const Ref *ref, Holding holding, Urgency urgency) {
 }
 
 /* Finds or makes a reference; a new one has no grants yet. */
-static int ref_get(Ref **result, Proc *holder, Node *node) {
+static int ref_get(Ref **result, Proc *holder, Node *node, const Proc *sender) {
     Census *census = &holder->broker->census;
     *result = ref_table_find(holder->refs, node->id);
     if (*result)
         return 0;
-    if (!user_charge(holder->user, QUOTA_REFS))
+    const bool is_stranger = sender->user != holder->user && !proc_is_trusted(sender);
+    Granter *granter = NULL;
+    if (!user_charge_ref(holder->user, is_stranger ? sender->user : NULL, &granter))
         return -ENOMEM;
     Ref *ref = census_new(census, KIND_REF, sizeof *ref);
     if (ref)
-        *ref = (Ref){.id = node->id, .node = node, .holder = holder};
+        *ref = (Ref){.id = node->id, .node = node, .holder = holder, .granter = granter};
     if (!ref || !ref_table_add(&holder->refs, ref)) {
         census_free(census, KIND_REF, ref);
-        user_refund(holder->user, QUOTA_REFS);
+        user_refund_ref(holder->user, granter);
         return -ENOMEM;
     }
     list_append(&node->refs, &ref->in_node);
@@ -101,7 +103,7 @@ static void ref_set(Ref *ref, uint64_t grants, uint64_t strong_grants) {
     }
     if (after == HOLDING_NONE) {
         ref_table_remove(&holder->refs, ref);
-        user_refund(holder->user, QUOTA_REFS);
+        user_refund_ref(holder->user, ref->granter);
         census_free(&holder->broker->census, KIND_REF, ref);
         node_settle(holder->broker, node);
     }
@@ -129,7 +131,7 @@ static int prepare(Proc *sender, Proc *receiver, Object *object) {
     if (node->owner && node->owner != sender && proc_is_congested(node->owner))
         return -ENOSPC;
     if (node->owner != receiver)
-        r = ref_get(&ref, receiver, node);
+        r = ref_get(&ref, receiver, node, sender);
     if (r < 0) {
         node_settle(sender->broker, node);
         return r;
@@ -178,7 +180,7 @@ int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {
     if (proc_is_congested(node->owner))
         return -ENOSPC;
     Ref *ref = NULL;
-    const int r = ref_get(&ref, holder, node);
+    const int r = ref_get(&ref, holder, node, holder);
     if (r < 0)
         return r;
     Object object = node_describe(node);

@@ -25,6 +25,7 @@ struct Ref {
     Node *node;
     List in_node;
     Proc *holder;
+    Granter *granter;
     uint64_t grants;
     uint64_t strong_grants;
 };

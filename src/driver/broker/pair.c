@@ -65,10 +65,9 @@ void pair_free_all(Proc *proc) {
 /* Descriptors in flight count against the broker's own limit, so each user gets a share. */
 static bool may_hand_over(const Proc *proc) {
     User *user = proc->user;
-    if (user->used[QUOTA_SOCKET_BYTES] >= user_limit(QUOTA_SOCKET_BYTES))
+    if (user->used[QUOTA_HANDOVERS] >= user_limit(QUOTA_HANDOVERS))
         proc_recount_user(user);
-    return user->used[QUOTA_SOCKET_BYTES] < user_limit(QUOTA_SOCKET_BYTES) &&
-           !proc_is_congested(proc);
+    return user->used[QUOTA_HANDOVERS] < user_limit(QUOTA_HANDOVERS) && !proc_is_congested(proc);
 }
 
 static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int memory) {
@@ -76,7 +75,7 @@ static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int 
     const int r = link_send_fds(&to->link, fds, ARRAY_SIZE(fds));
     if (r < 0)
         return r == -ETOOMANYREFS ? -EAGAIN : r;
-    proc_recount_socket(to);
+    proc_count_handover(to);
     LinkEvent event = {.peer = proc_state(peer), .link = link};
     memcpy(event.label, peer->label, sizeof event.label);
     proc_send(to, EVENT_LINK, LOUD, &event, sizeof event, NULL, 0);

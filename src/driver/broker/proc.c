@@ -5,11 +5,17 @@
 #include "driver/broker/pair.h"
 #include "driver/broker/survey.h"
 #include "driver/inspect.h"
+#include "driver/link/disposal.h"
+#include "driver/link/identity.h"
 #include "driver/link/memory.h"
 #include <errno.h>
 #include <linux/sockios.h>
 #include <sys/epoll.h>
 #include <sys/syscall.h>
+
+#ifndef SO_PEERPIDFD
+#define SO_PEERPIDFD 77 /* Linux 6.5 */
+#endif
 
 enum {
     QUIET_BACKLOG = 2048,
@@ -25,6 +31,17 @@ static void read_label(Proc *proc) {
     socklen_t size = sizeof proc->label - 1;
     if (getsockopt(proc->socket, SOL_SOCKET, SO_PEERSEC, proc->label, &size) < 0 || !proc->label[0])
         strcpy(proc->label, "unlabeled");
+}
+
+/* Without this, a child could go on calling under a pid that has been given to somebody else. */
+static int watch_exit(Proc *proc) {
+    socklen_t size = sizeof proc->pidfd;
+    if (getsockopt(proc->socket, SOL_SOCKET, SO_PEERPIDFD, &proc->pidfd, &size) < 0)
+        proc->pidfd = errno == ENOPROTOOPT ? (int)syscall(SYS_pidfd_open, proc->pid, 0) : -1;
+    if (proc->pidfd >= 0)
+        return broker_watch(proc->broker, proc->pidfd, EPOLLIN, SOURCE_PIDFD, proc->id);
+    /* A sandbox, or a pid from outside our name space: the socket must do. */
+    return errno == ENOSYS || errno == EPERM || proc->pid == 0 ? 0 : -errno;
 }
 
 static int proc_new(User *user, int socket, const struct ucred *credentials) {
@@ -46,10 +63,13 @@ static int proc_new(User *user, int socket, const struct ucred *credentials) {
     list_init(&proc->in_to_ring);
     list_init(&proc->in_doomed);
     read_label(proc);
-    if (broker_watch(broker, socket, EPOLLIN | EPOLLRDHUP | EPOLLET, SOURCE_SOCKET, proc->id) < 0 ||
-        !proc_table_add(&broker->procs, proc)) {
+    int r = watch_exit(proc);
+    if (r == 0)
+        r = broker_watch(broker, socket, EPOLLIN | EPOLLRDHUP | EPOLLET, SOURCE_SOCKET, proc->id);
+    if (r < 0 || !proc_table_add(&broker->procs, proc)) {
+        fd_close(&proc->pidfd);
         census_free(&broker->census, KIND_PROC, proc);
-        return -ENOMEM;
+        return r < 0 ? r : -ENOMEM;
     }
     list_append(&user->procs, &proc->in_user);
     return 0;
@@ -72,33 +92,21 @@ void proc_accept(Broker *broker, int socket) {
     }
     if (r < 0) {
         refuse(socket, r);
-        close(socket);
+        link_socket_close(&socket);
     }
-}
-
-/* Without this, a child could go on calling under a pid that has been given to somebody else. */
-static int watch_exit(Proc *proc) {
-    proc->pidfd = (int)syscall(SYS_pidfd_open, proc->pid, 0);
-    if (proc->pidfd >= 0)
-        return broker_watch(proc->broker, proc->pidfd, EPOLLIN, SOURCE_PIDFD, proc->id);
-    /* An old kernel, a sandbox, or a pid from outside our name space: the socket must do. */
-    return errno == ENOSYS || errno == EPERM || errno == EINVAL ? 0 : -errno;
 }
 
 static int open_device(Proc *proc, Domain domain) {
     Broker *broker = proc->broker;
-    const int on = 1;
-    if (!memory_is_safe(proc->presence_fd, PRESENCE_SIZE))
+    if (!memory_is_safe(proc->presence_fd, PRESENCE_SIZE)) {
+        disposal_close(&proc->presence_fd, 1);
+        proc->presence_fd = -1;
         return -EINVAL;
-    if (setsockopt(proc->socket, SOL_SOCKET, SO_PASSCRED, &on, sizeof on) < 0)
-        return -errno;
-    int r = watch_exit(proc);
-    if (r < 0)
-        return r;
+    }
     AUTO_CLOSE int memory = memory_create("binder-control", link_memory_size(LINK_BROKER_LANE));
     if (memory < 0)
         return memory;
-    r = link_init(&proc->link, proc->socket, memory, proc->presence_fd, LINK_BROKER_LANE, true);
+    int r = link_init(&proc->link, proc->socket, memory, proc->presence_fd, LINK_BROKER_LANE, true);
     if (r < 0)
         return r;
     proc->socket = -1;
@@ -120,13 +128,12 @@ void proc_greet(Proc *proc) {
     if (proc->greeted)
         return;
     Hello hello;
-    size_t fds = 1;
-    const ssize_t got =
-        socket_receive(proc->socket, &hello, sizeof hello, &proc->presence_fd, &fds, MSG_DONTWAIT);
-    if (got == -EAGAIN)
+    ssize_t got = recv(proc->socket, &hello, sizeof hello, MSG_DONTWAIT | MSG_PEEK);
+    if (got < 0 && errno == EAGAIN)
         return;
-    if (fds == 0)
-        proc->presence_fd = -1;
+    if (got == sizeof hello)
+        got = link_socket_receive(proc->socket, &hello, sizeof hello, &proc->presence_fd,
+                                  hello.kind == HELLO_OPEN ? 1 : 0);
     proc->greeted = true;
 
     int r = -EPROTO;
@@ -150,8 +157,17 @@ Proc *proc_find_peer(const Proc *asker, uint64_t id) {
     return proc && link_is_open(&proc->link) && proc->domain == asker->domain ? proc : NULL;
 }
 
-bool proc_may_oversee(const Proc *proc, uid_t uid) {
-    return proc->uid == 0 || proc->uid == geteuid() || proc->uid == uid;
+bool proc_is_trusted(const Proc *proc) {
+    return proc->uid == 0 || proc->uid == proc->broker->uid;
+}
+
+void proc_check_root(Proc *proc) {
+    if (proc->uid == 0 && identity_read_uid(proc->pid, &proc->uid) && proc->uid != 0)
+        proc_announce(proc, QUIET);
+}
+
+bool proc_may_oversee(const Proc *asker, const Proc *proc) {
+    return proc_is_trusted(asker) || (asker->uid == proc->uid && asker->uid == proc->user->uid);
 }
 
 void proc_drop(Proc *proc, const char *reason) {
@@ -180,13 +196,13 @@ static void proc_free(Proc *proc) {
     pair_free_all(proc);
     node_free_all(proc);
 
-    fd_close(&proc->socket);
+    link_socket_close(&proc->socket);
     fd_close(&proc->pidfd);
     fd_close(&proc->presence_fd);
     list_unlink(&proc->in_to_ring);
     list_unlink(&proc->in_user);
     user->used[QUOTA_QUEUED_BYTES] -= proc->queued_bytes;
-    user->used[QUOTA_SOCKET_BYTES] -= proc->socket_bytes;
+    user->used[QUOTA_HANDOVERS] -= proc->handovers;
     user_refund(user, QUOTA_OPENS);
     user_settle(user);
     proc_table_remove(&broker->procs, proc);
@@ -213,10 +229,20 @@ static void recount(User *user, Quota quota, uint64_t *charged, uint64_t now) {
     *charged = now;
 }
 
-void proc_recount_socket(Proc *proc) {
+/* The socket is a queue: whatever it holds beyond the bells rung since may be hand-overs. */
+static void recount_handovers(Proc *proc) {
     int bytes = 0;
     ioctl(proc->link.socket, SIOCOUTQ, &bytes);
-    recount(proc->user, QUOTA_SOCKET_BYTES, &proc->socket_bytes, (uint64_t)bytes);
+    const uint64_t unread = (uint64_t)(bytes / proc->broker->message_cost);
+    const uint32_t bells = proc->link.bells_sent - proc->bells_at_handover;
+    recount(proc->user, QUOTA_HANDOVERS, &proc->handovers,
+            MIN(proc->handovers, unread - MIN(bells, unread)));
+}
+
+void proc_count_handover(Proc *proc) {
+    proc->bells_at_handover = proc->link.bells_sent;
+    recount(proc->user, QUOTA_HANDOVERS, &proc->handovers, proc->handovers + 1);
+    recount_handovers(proc);
 }
 
 void proc_recount_user(User *user) {
@@ -224,8 +250,8 @@ void proc_recount_user(User *user) {
         if (!link_is_open(&proc->link))
             continue;
         recount(user, QUOTA_QUEUED_BYTES, &proc->queued_bytes, ring_backlog(&proc->link.out));
-        if (proc->socket_bytes > 0)
-            proc_recount_socket(proc);
+        if (proc->handovers > 0)
+            recount_handovers(proc);
     }
 }
 
@@ -253,8 +279,8 @@ void proc_send(Proc *proc, EventType type, Urgency urgency, const void *head, si
     if ((urgency == LOUD || proc->queued_bytes + tail_size > QUIET_BACKLOG) &&
         !list_is_linked(&proc->in_to_ring))
         list_append(&broker->to_ring, &proc->in_to_ring);
-    if (proc->link.out.bloated && broker->trim_at == UINT64_MAX)
-        broker->trim_at = clock_now() + NS_PER_SECOND;
+    if (proc->link.out.bloated)
+        broker_plan_chores(broker);
 }
 
 void proc_answer(Proc *proc, const Answer *answer) {
@@ -269,7 +295,7 @@ void proc_ring_all(Broker *broker) {
 }
 
 bool proc_is_congested(const Proc *proc) {
-    return ring_backlog(&proc->link.out) > CONGESTED_BACKLOG;
+    return link_is_open(&proc->link) && ring_backlog(&proc->link.out) > CONGESTED_BACKLOG;
 }
 
 PeerState proc_state(const Proc *proc) {
@@ -280,7 +306,34 @@ static void announce_to(Proc *listener, const PeerState *state, Urgency urgency)
     if (listener->mark == listener->broker->mark)
         return;
     listener->mark = listener->broker->mark;
-    proc_send(listener, EVENT_PEER, urgency, state, sizeof *state, NULL, 0);
+    /* A process ends once, but can change its other states as often as it likes. */
+    if (!(state->flags & (PEER_DEAD | PEER_EXITED)) && proc_is_congested(listener)) {
+        listener->misses_states = true;
+        broker_plan_chores(listener->broker);
+    } else {
+        proc_send(listener, EVENT_PEER, urgency, state, sizeof *state, NULL, 0);
+    }
+}
+
+static void repeat_state(Proc *listener, Proc *proc) {
+    if (!proc || proc->mark == proc->broker->mark)
+        return;
+    proc->mark = proc->broker->mark;
+    const PeerState state = proc_state(proc);
+    proc_send(listener, EVENT_PEER, LOUD, &state, sizeof state, NULL, 0);
+}
+
+bool proc_catch_up(Proc *proc) {
+    if (!proc->misses_states || proc_is_congested(proc))
+        return !proc->misses_states;
+    proc->misses_states = false;
+    proc->broker->mark++;
+    repeat_state(proc, proc);
+    TABLE_FOR_EACH (end, proc->pairs, PairEnd, by_other)
+        repeat_state(proc, end->other);
+    TABLE_FOR_EACH (ref, proc->refs, Ref, by_id)
+        repeat_state(proc, ref->node->owner);
+    return true;
 }
 
 void proc_announce(Proc *proc, Urgency urgency) {

@@ -39,9 +39,11 @@ struct Proc {
     PairEnd *pairs;
 
     uint64_t queued_bytes; /* as charged to the user */
-    uint64_t socket_bytes;
+    uint64_t handovers;
+    uint32_t bells_at_handover;
     uint32_t overdue_surveys;
     uint32_t own_surveys;
+    bool misses_states; /* some were held back while it was congested */
     uint64_t mark;
     List in_to_ring;
     List in_doomed;
@@ -56,7 +58,10 @@ void proc_greet(Proc *proc);
 /* An open in the asker's domain that is still alive, or NULL. */
 Proc *proc_find_peer(const Proc *asker, uint64_t id);
 /* Root and the broker's own user may see and freeze every process; others only their own. */
-bool proc_may_oversee(const Proc *proc, uid_t uid);
+bool proc_is_trusted(const Proc *proc);
+bool proc_may_oversee(const Proc *asker, const Proc *proc);
+/* Notices if it has given up root without saying so. */
+void proc_check_root(Proc *proc);
 
 /* Marks it for proc_reap. A reason is logged; NULL means that it just went away. */
 void proc_drop(Proc *proc, const char *reason);
@@ -72,8 +77,10 @@ void proc_ring_all(Broker *broker);
 bool proc_is_congested(const Proc *proc);
 /* Brings what the user is charged for unread events and hand-overs up to date. */
 void proc_recount_user(User *user);
-void proc_recount_socket(Proc *proc);
+void proc_count_handover(Proc *proc);
 
+/* Sends the states that it has missed, if it has caught up. False: it has not. */
+bool proc_catch_up(Proc *proc);
 PeerState proc_state(const Proc *proc);
 /* Sends its state to itself and, once each, to all who hold its nodes or have a link to it. */
 void proc_announce(Proc *proc, Urgency urgency);

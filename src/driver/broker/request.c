@@ -3,7 +3,9 @@
 #include "driver/broker/node.h"
 #include "driver/broker/pair.h"
 #include "driver/broker/survey.h"
+#include "driver/link/disposal.h"
 #include <errno.h>
+#include <sys/un.h>
 
 enum {
     ANSWERS_LATER = 1
@@ -71,16 +73,38 @@ static int find_manager(Exchange *exchange) {
 
 static int set_manager(Exchange *exchange) {
     const Request *request = &exchange->request;
+    /* On a real node, a stranger who got there first could pose as every service. */
+    proc_check_root(exchange->proc);
+    if (exchange->proc->broker->has_token && !proc_is_trusted(exchange->proc))
+        return -EPERM;
     return node_set_manager(exchange->proc, request->node.serial, (uint32_t)request->a);
 }
 
+/* Any other socket could have been connected by a setuid program that the process has become. */
+static bool is_from_socketpair(int socket) {
+    struct sockaddr_un address;
+    socklen_t own_size = sizeof address;
+    socklen_t peer_size = sizeof address;
+    return getsockname(socket, (struct sockaddr *)&address, &own_size) == 0 &&
+           getpeername(socket, (struct sockaddr *)&address, &peer_size) == 0 &&
+           own_size == sizeof address.sun_family && peer_size == sizeof address.sun_family;
+}
+
+/* The proof is a socket that the process has made: the kernel noted its uid at that moment. */
 static int change_identity(Exchange *exchange) {
     Proc *proc = exchange->proc;
-    struct ucred credentials;
-    if (link_receive_credentials(&proc->link, &credentials) < 0 || credentials.pid != proc->pid)
+    int proof = -1;
+    if (link_receive_fds(&proc->link, &proof, 1) < 0)
         return -EBADMSG;
-    if (proc->uid != credentials.uid) {
-        proc->uid = credentials.uid;
+    struct ucred maker = {0};
+    socklen_t size = sizeof maker;
+    const bool is_pair =
+        getsockopt(proof, SOL_SOCKET, SO_PEERCRED, &maker, &size) == 0 && is_from_socketpair(proof);
+    disposal_close(&proof, 1);
+    if (!is_pair || maker.pid != proc->pid)
+        return -EBADMSG;
+    if (proc->uid != maker.uid) {
+        proc->uid = maker.uid;
         proc_announce(proc, QUIET);
     }
     return 0;
@@ -90,17 +114,21 @@ static int node_info(Exchange *exchange) {
     const Ref *ref = ref_table_find(exchange->proc->refs, exchange->request.node);
     if (!ref || ref->strong_grants == 0)
         return -EINVAL;
+    exchange->answer.report.strong = ref->node->strong_holders;
+    if (exchange->request.a)
+        return 0;
     const int r = survey_node(exchange->proc, exchange->request.question, ref->node);
     return r < 0 ? r : ANSWERS_LATER;
 }
 
 /* Only the opens of one pid count, and the asker must be allowed at all of them. */
-static int check_oversight(const Proc *asker, uint64_t pid) {
+static int check_oversight(Proc *asker, uint64_t pid) {
+    proc_check_root(asker);
     int r = -EINVAL;
     TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id) {
         if ((uint64_t)proc->pid != pid || !link_is_open(&proc->link))
             continue;
-        if (!proc_may_oversee(asker, proc->uid))
+        if (!proc_may_oversee(asker, proc))
             return -EPERM;
         r = 0;
     }
@@ -194,7 +222,7 @@ static int log_failure(Exchange *exchange) {
 static int farewell(Exchange *exchange) {
     Census *departed = &exchange->proc->broker->departed;
     const Row *rows = exchange->tail;
-    if (exchange->proc->uid != 0 && exchange->proc->uid != geteuid())
+    if (!proc_is_trusted(exchange->proc))
         return 0;
     for (size_t i = 0; i < exchange->count; i++) {
         if (rows[i].values[0] >= KIND_COUNT)

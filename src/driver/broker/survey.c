@@ -122,7 +122,8 @@ int survey_view(Proc *asker, InspectView view) {
 
 static void keep_report(Survey *survey, const Proc *proc, const Row *rows, size_t count) {
     const Report report = {proc->id, count};
-    if (survey->reports.size + count * sizeof *rows <= MAX_VIEW_BYTES &&
+    if (survey->reports.size + count * sizeof *rows <=
+            MAX_VIEW_BYTES * (proc_is_trusted(proc) ? 2U : 1U) &&
         buffer_reserve(&survey->reports, sizeof report + count * sizeof *rows) == 0) {
         buffer_append(&survey->reports, &report, sizeof report);
         buffer_append(&survey->reports, rows, count * sizeof *rows);

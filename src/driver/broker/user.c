@@ -5,8 +5,11 @@
 
 TABLE_DEFINE(user_table, User, uid, by_uid)
 
+TABLE_DEFINE(granter_table, Granter, uid, by_uid)
+
 enum {
-    FDS_PER_OPEN = 3
+    FDS_PER_OPEN = 3,
+    STRANGERS_SHARE = 4,
 };
 
 static const struct {
@@ -18,7 +21,7 @@ static const struct {
     [QUOTA_REFS] = {"references", 1 << 21},
     [QUOTA_LINKS] = {"links", 1 << 16},
     [QUOTA_QUEUED_BYTES] = {"queued_bytes", 128 << 20},
-    [QUOTA_SOCKET_BYTES] = {"socket_bytes", 1 << 20},
+    [QUOTA_HANDOVERS] = {"handovers", 1024},
 };
 
 uint64_t user_limit(Quota quota) {
@@ -69,4 +72,33 @@ bool user_charge(User *user, Quota quota) {
 
 void user_refund(User *user, Quota quota) {
     user->used[quota]--;
+}
+
+static Granter *granter_get(User *user, uint64_t uid) {
+    Granter *granter = granter_table_find(user->granters, uid);
+    if (granter || !(granter = calloc(1, sizeof *granter)))
+        return granter;
+    granter->uid = uid;
+    if (granter_table_add(&user->granters, granter))
+        return granter;
+    free(granter);
+    return NULL;
+}
+
+bool user_charge_ref(User *user, const User *stranger, Granter **granter) {
+    if (!user_charge(user, QUOTA_REFS))
+        return false;
+    *granter = stranger ? granter_get(user, stranger->uid) : NULL;
+    if (!stranger || (*granter && ++(*granter)->refs <= user_limit(QUOTA_REFS) / STRANGERS_SHARE))
+        return true;
+    user_refund_ref(user, *granter);
+    return false;
+}
+
+void user_refund_ref(User *user, Granter *granter) {
+    user_refund(user, QUOTA_REFS);
+    if (granter && --granter->refs == 0) {
+        granter_table_remove(&user->granters, granter);
+        free(granter);
+    }
 }

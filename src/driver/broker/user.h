@@ -9,9 +9,16 @@ typedef enum Quota {
     QUOTA_REFS,
     QUOTA_LINKS,
     QUOTA_QUEUED_BYTES, /* events that its processes have not read */
-    QUOTA_SOCKET_BYTES, /* likewise for links handed over, whose descriptors are in flight */
+    QUOTA_HANDOVERS,    /* links that they have not taken, whose descriptors are in flight */
     QUOTA_COUNT,
 } Quota;
+
+/* How many of a user's references another user has brought about. */
+typedef struct Granter {
+    uint64_t uid;
+    UT_hash_handle by_uid;
+    uint64_t refs;
+} Granter;
 
 struct User {
     Broker *broker;
@@ -19,6 +26,9 @@ struct User {
     UT_hash_handle by_uid;
     List procs;
     uint64_t used[QUOTA_COUNT];
+    uint64_t round; /* the inbox's, in which its requests have taken `round_time` */
+    uint64_t round_time;
+    Granter *granters;
 };
 
 /* Finds or makes one; NULL when memory runs out. */
@@ -32,3 +42,8 @@ const char *user_quota_name(Quota quota);
 /* False, with a log line, if that would pass the limit. */
 bool user_charge(User *user, Quota quota);
 void user_refund(User *user, Quota quota);
+
+/* Likewise for a reference. One stranger can fill only a share of the quota; NULL is no stranger.
+ */
+bool user_charge_ref(User *user, const User *stranger, Granter **granter);
+void user_refund_ref(User *user, Granter *granter);

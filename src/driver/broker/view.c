@@ -165,7 +165,7 @@ static void print_totals(FILE *out, const Proc *asker) {
     fputs("closed_endpoints\n", out);
     print_census(out, "  ", &broker->departed, KIND_COUNT);
     TABLE_FOR_EACH (user, broker->users, User, by_uid) {
-        if (!proc_may_oversee(asker, (uid_t)user->uid))
+        if (!proc_is_trusted(asker) && asker->uid != user->uid)
             continue;
         proc_recount_user(user);
         fprintf(out, "user uid=%" PRIu64 "\n", user->uid);
@@ -202,7 +202,7 @@ static void print_failures(FILE *out, const Proc *asker) {
     const uint64_t end = broker->failure_count;
     for (uint64_t i = end - MIN(end, FAILURE_LOG_SIZE); i < end; i++) {
         const LoggedFailure *entry = &broker->failures[i % FAILURE_LOG_SIZE];
-        if (!proc_may_oversee(asker, entry->uid))
+        if (!proc_is_trusted(asker) && asker->uid != entry->uid)
             continue;
         print_row(out, "", &entry->row);
         fprintf(out, " from_pid=%d uid=%u age_us=%" PRIu64 "\n", entry->pid, entry->uid,
@@ -211,7 +211,7 @@ static void print_failures(FILE *out, const Proc *asker) {
 }
 
 bool view_shows(const Proc *asker, const Proc *proc) {
-    return link_is_open(&proc->link) && proc_may_oversee(asker, proc->uid);
+    return link_is_open(&proc->link) && proc_may_oversee(asker, proc);
 }
 
 static void print_view(FILE *out, const Proc *asker, InspectView view, const Buffer *reports) {

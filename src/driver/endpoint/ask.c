@@ -2,6 +2,10 @@
 #include "driver/endpoint/wait.h"
 #include <errno.h>
 
+enum {
+    BACKED_UP = 8 << 20
+};
+
 typedef struct Question {
     List entry;
     Waiter waiter;
@@ -18,6 +22,10 @@ void ask_tell(Endpoint *endpoint, RequestType type, Request request, const void 
         shutdown(link->socket, SHUT_RDWR);
     link_ring(link, link_look(link));
     wait_plan_trim(endpoint, link);
+}
+
+bool ask_is_backed_up(const Endpoint *endpoint) {
+    return link_is_open(&endpoint->broker) && ring_backlog(&endpoint->broker.out) > BACKED_UP;
 }
 
 int ask(Endpoint *endpoint, RequestType type, Request request, const void *tail, size_t size,

@@ -20,7 +20,7 @@ static inline void sip_round(uint64_t v[4]) {
 }
 
 /* SipHash's rounds over a counter: who has seen some chain ids must not guess the next. */
-static uint64_t draw_chain(Endpoint *endpoint) {
+uint64_t call_draw_chain(Endpoint *endpoint) {
     const uint64_t *key = endpoint->secret;
     const uint64_t counter = ++endpoint->last_serial;
     uint64_t v[4] = {key[0], key[1], key[2], key[3] ^ counter};
@@ -32,10 +32,18 @@ static uint64_t draw_chain(Endpoint *endpoint) {
     return v[0] ^ v[1] ^ v[2] ^ v[3];
 }
 
-uint64_t call_chain(Thread *thread) {
-    if (thread->stack)
-        return CONTAINER_OF(thread->stack, Transaction, frame)->message.chain;
-    return draw_chain(thread->endpoint);
+size_t call_list_ancestors(const Thread *thread, Ancestor ancestors[MAX_ANCESTORS]) {
+    if (!thread->stack)
+        return 0;
+    const Transaction *served = CONTAINER_OF(thread->stack, Transaction, frame);
+    size_t count = 0;
+    ancestors[count++] = (Ancestor){served->from->id, served->message.chain};
+    for (size_t i = 0; i < served->message.ancestor_count && count < MAX_ANCESTORS; i++) {
+        const Ancestor *ancestor = &served->ancestors[i];
+        if (ancestor->proc != served->from->id && ancestor->proc != thread->endpoint->id)
+            ancestors[count++] = *ancestor;
+    }
+    return count;
 }
 
 static List *bucket(Endpoint *endpoint, uint64_t chain) {
@@ -71,10 +79,15 @@ Call *call_find(const Peer *peer, uint64_t chain, uint32_t id) {
     return NULL;
 }
 
-Call *call_find_waiting(Endpoint *endpoint, uint64_t chain) {
-    LIST_FOR_EACH (call, bucket(endpoint, chain), Call, in_bucket)
-        if (call->key.chain == chain)
-            return call->has_nested ? NULL : call;
+Call *call_find_waiting(const Transaction *transaction) {
+    for (size_t i = 0; i < transaction->message.ancestor_count; i++) {
+        const Ancestor *ancestor = &transaction->ancestors[i];
+        if (ancestor->proc != transaction->endpoint->id)
+            continue;
+        LIST_FOR_EACH (call, bucket(transaction->endpoint, ancestor->chain), Call, in_bucket)
+            if (call->key.chain == ancestor->chain)
+                return call->has_nested ? NULL : call;
+    }
     return NULL;
 }
 

@@ -27,15 +27,16 @@ struct Call {
     uint32_t size;
 };
 
-/* The chain that a new call of this thread belongs to: that of the call it serves, or a new one. */
-uint64_t call_chain(Thread *thread);
+uint64_t call_draw_chain(Endpoint *endpoint);
+/* Whose threads wait behind a new call of this thread. Returns how many. */
+size_t call_list_ancestors(const Thread *thread, Ancestor ancestors[MAX_ANCESTORS]);
 
 /* Puts a call, which the caller has allocated and just sent, on the thread's stack. */
 void call_start(Call *call, Thread *thread, Peer *peer, const Message *message, uint32_t handle,
                 uint64_t stamp);
 Call *call_find(const Peer *peer, uint64_t chain, uint32_t id);
-/* The call whose thread should serve an incoming call of this chain, or NULL. */
-Call *call_find_waiting(Endpoint *endpoint, uint64_t chain);
+/* Our call that has led to this one, so that its thread should serve it; or NULL. */
+Call *call_find_waiting(const Transaction *transaction);
 
 void call_succeed(Call *call, Transaction *reply);
 void call_fail(Call *call, Verdict verdict, bool refused);

@@ -21,6 +21,7 @@
 #include "driver/link/spin.h"
 
 typedef struct Call Call;
+typedef struct Debt Debt;
 typedef struct Delivery Delivery;
 typedef struct Node Node;
 typedef struct Peer Peer;
@@ -138,6 +139,7 @@ struct Endpoint {
     Object manager; /* whom handle 0 last meant; proc 0 if not known */
     Ref *refs;
     Handles handles;
+    Debt *debts;
     List acquired; /* Deliveries from the broker itself */
     List read_deaths;
     List read_freezes;
@@ -145,7 +147,7 @@ struct Endpoint {
     Post posts[POST_COUNT];
     pthread_t background;
     bool has_background;
-    uint64_t trim_at;
+    uint64_t chores_at;
     int spent_sockets[SPENT_SOCKETS]; /* see wait_close_link */
     unsigned spent_count;
     SpinHistory spins[WAIT_KIND_COUNT];

@@ -79,9 +79,9 @@ void endpoint_wake(Endpoint *endpoint) {
 
 bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline) {
     endpoint_lock(endpoint);
-    if (endpoint->trim_at != UINT64_MAX)
-        wait_trim_if_due(endpoint, clock_now());
-    *deadline = MIN(*deadline, endpoint->trim_at);
+    if (endpoint->chores_at != UINT64_MAX)
+        wait_do_chores(endpoint, clock_now());
+    *deadline = MIN(*deadline, endpoint->chores_at);
     endpoint->loop_is_awake = false;
     endpoint_unlock_to_sleep(endpoint);
 

@@ -40,7 +40,7 @@ static Endpoint *endpoint_new(unsigned flags) {
         .checks_uid = !(flags & ENDPOINT_UID_REPORTED) && can_change_uid(),
         .uid = geteuid(),
         .last_cpu = -1,
-        .trim_at = UINT64_MAX,
+        .chores_at = UINT64_MAX,
         .level_fd = -1,
     };
     List *lists[] = {&endpoint->questions,     &endpoint->idle,        &endpoint->work,
@@ -136,6 +136,7 @@ void endpoint_close(Endpoint *endpoint) {
         report_farewell(endpoint);
         /* A forked child may keep the socket open, and with it our nodes alive. */
         shutdown(endpoint->broker.socket, SHUT_WR);
+        fd_close(&endpoint->broker.socket);
         link_deinit(&endpoint->broker);
     }
     map_deinit(&endpoint->map);
@@ -165,12 +166,12 @@ int endpoint_map(Endpoint *endpoint, size_t size, const void **address) {
 }
 
 void endpoint_flush(Endpoint *endpoint) {
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     pump(endpoint);
     TABLE_FOR_EACH (thread, endpoint->threads, Thread, by_key) {
         thread->must_return = !thread->is_strand;
         if (thread->must_return)
             thread_wake(thread);
     }
-    endpoint_unlock(endpoint);
+    endpoint_leave(endpoint, cancel_state);
 }

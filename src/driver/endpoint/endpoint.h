@@ -57,3 +57,7 @@ int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange);
 
 /* Asks the owner of a handle. -ETIMEDOUT: it is stopped. -EPIPE: it is dead. */
 int endpoint_get_load(Endpoint *endpoint, uint32_t handle, NodeLoad *load);
+
+/* For the context manager: how many processes hold the object strongly. Its owner cannot delay it.
+ */
+int endpoint_count_holders(Endpoint *endpoint, uint32_t handle);

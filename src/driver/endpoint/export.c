@@ -109,6 +109,7 @@ int export_init(Export *export, Endpoint *endpoint, const struct binder_transact
     export->bytes = malloc(message_size(message));
     if (!export->bytes)
         return -ENOMEM;
+    export->secret_size = message->flags & TF_CLEAR_BUF ? message_size(message) : 0;
     export_copy(export->bytes, data, message);
     Walk walk = {export, endpoint, layout_of(export->bytes, message), 0, may_have_fds};
     int r = layout_check(&walk.layout);
@@ -142,6 +143,7 @@ void export_deinit(Export *export, Thread *sender) {
         node->exports--;
         node_settle(node);
     }
+    explicit_bzero(export->bytes, export->secret_size);
     free(export->bytes);
     free(export->objects);
     free(export->nodes);

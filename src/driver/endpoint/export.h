@@ -10,6 +10,7 @@
 /* All zeros is a fresh one. */
 typedef struct Export {
     uint8_t *bytes;
+    size_t secret_size; /* so many of them are wiped */
     Object *objects;
     Node **nodes; /* for each object: ours, or NULL */
     size_t object_count;

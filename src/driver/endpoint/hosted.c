@@ -21,14 +21,14 @@ void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock) {
 
 static bool hurry_receivers(Endpoint *endpoint) {
     bool behind = false;
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
         if (link_is_open(&peer->link) && ring_backlog(&peer->link.out) > 0) {
             link_ring(&peer->link, link_look(&peer->link));
             behind = true;
         }
     }
-    endpoint_unlock(endpoint);
+    endpoint_leave(endpoint, cancel_state);
     return behind;
 }
 
@@ -40,9 +40,9 @@ void endpoint_before_uid_change(Endpoint *endpoint) {
 }
 
 void endpoint_after_uid_change(Endpoint *endpoint) {
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     send_identity(endpoint);
-    endpoint_unlock(endpoint);
+    endpoint_leave(endpoint, cancel_state);
 }
 
 void endpoint_before_fork(Endpoint *endpoint) {
@@ -57,6 +57,8 @@ void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
     TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
         if (link_is_open(&peer->link))
             close(peer->link.socket);
+    while (endpoint->spent_count > 0)
+        close(endpoint->spent_sockets[--endpoint->spent_count]);
     wait_deinit(endpoint);
     fd_close(&endpoint->level_fd);
     thread_forget_current();

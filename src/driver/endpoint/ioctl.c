@@ -66,12 +66,14 @@ static void describe_next_node(const Endpoint *endpoint, struct binder_node_debu
                                                 next->told_weak};
 }
 
-static int ask_node_report(Endpoint *endpoint, uint32_t handle, NodeReport *report) {
+static int ask_node_report(Endpoint *endpoint, uint32_t handle, bool holders_only,
+                           NodeReport *report) {
     const Ref *ref = ref_find(endpoint, handle);
     if (!ref || ref->strong == 0)
         return -EINVAL;
     Answer answer = {0};
-    const int r = ask(endpoint, REQUEST_NODE_INFO, (Request){.node = ref->node}, NULL, 0, &answer);
+    const int r = ask(endpoint, REQUEST_NODE_INFO, (Request){.node = ref->node, .a = holders_only},
+                      NULL, 0, &answer);
     *report = answer.report;
     return r;
 }
@@ -83,7 +85,7 @@ static int count_holders(Endpoint *endpoint, struct binder_node_info_for_ref *in
     if (!endpoint->own_manager)
         return -EPERM;
     NodeReport report = {0};
-    const int r = ask_node_report(endpoint, info->handle, &report);
+    const int r = ask_node_report(endpoint, info->handle, false, &report);
     info->strong_count = report.strong;
     info->weak_count = report.weak;
     return r;
@@ -196,24 +198,16 @@ static int write_read(Thread *thread, struct binder_write_read *exchange, bool m
     return exchange_run(thread, exchange, may_wait);
 }
 
-/* The kernel's ioctl is no cancellation point, and a cancelled thread would keep the lock. */
-static Thread *enter(Endpoint *endpoint, int *cancel_state) {
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, cancel_state);
-    endpoint_lock(endpoint);
-    return thread_current(endpoint);
-}
-
 static int leave(Endpoint *endpoint, Thread *thread, int cancel_state, int result) {
     if (thread)
         thread->must_return = false;
-    endpoint_unlock(endpoint);
-    pthread_setcancelstate(cancel_state, NULL);
+    endpoint_leave(endpoint, cancel_state);
     return result;
 }
 
 int endpoint_ioctl(Endpoint *endpoint, uint32_t request, void *argument) {
-    int cancel_state;
-    Thread *thread = enter(endpoint, &cancel_state);
+    const int cancel_state = endpoint_enter(endpoint);
+    Thread *thread = thread_current(endpoint);
     int r = 0;
     if (!thread) {
         r = -ENOMEM;
@@ -230,8 +224,8 @@ int endpoint_ioctl(Endpoint *endpoint, uint32_t request, void *argument) {
 }
 
 int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange) {
-    int cancel_state;
-    Thread *thread = enter(endpoint, &cancel_state);
+    const int cancel_state = endpoint_enter(endpoint);
+    Thread *thread = thread_current(endpoint);
     if (thread)
         poll_enlist(thread);
     return leave(endpoint, thread, cancel_state,
@@ -240,11 +234,19 @@ int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange) {
 
 int endpoint_get_load(Endpoint *endpoint, uint32_t handle, NodeLoad *load) {
     NodeReport report = {0};
-    endpoint_lock(endpoint);
-    const int r = ask_node_report(endpoint, handle, &report);
-    endpoint_unlock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
+    const int r = ask_node_report(endpoint, handle, false, &report);
+    endpoint_leave(endpoint, cancel_state);
     *load = (NodeLoad){report.calls, report.oneway_calls, report.pending, report.pid};
     if (r < 0 || report.answered)
         return r;
     return report.pid != 0 ? -ETIMEDOUT : -EPIPE;
+}
+
+int endpoint_count_holders(Endpoint *endpoint, uint32_t handle) {
+    NodeReport report = {0};
+    const int cancel_state = endpoint_enter(endpoint);
+    const int r = endpoint->own_manager ? ask_node_report(endpoint, handle, true, &report) : -EPERM;
+    endpoint_leave(endpoint, cancel_state);
+    return r < 0 ? r : (int)report.strong;
 }

@@ -28,6 +28,8 @@ int oneway_charge(Transaction *transaction) {
 
 static void drop_spill(Transaction *transaction) {
     transaction->from->spilled_bytes -= spill_cost(transaction);
+    if (transaction->message.flags & TF_CLEAR_BUF)
+        explicit_bzero(transaction->spill, message_size(&transaction->message));
     free(transaction->spill);
     transaction->spill = NULL;
 }
@@ -103,17 +105,22 @@ void oneway_begin_serving(const Transaction *transaction) {
         atomic_store_explicit(serving, transaction->target->serial, memory_order_relaxed);
 }
 
+/* If true, senders may have left calls unannounced: fence, then pump. */
+static bool stop_serving(const Node *node) {
+    _Atomic uint64_t *serving = &node->endpoint->presence->serving_oneway;
+    if (atomic_load_explicit(serving, memory_order_relaxed) != node->serial)
+        return false;
+    atomic_store_explicit(serving, 0, memory_order_relaxed);
+    return true;
+}
+
 void oneway_end_serving(const Transaction *transaction) {
-    Endpoint *endpoint = transaction->endpoint;
-    const Node *node = transaction->target;
-    pump(endpoint);
-    if (!list_is_empty(&node->oneway_queue))
+    pump(transaction->endpoint);
+    if (!list_is_empty(&transaction->target->oneway_queue))
         return;
-    _Atomic uint64_t *serving = &endpoint->presence->serving_oneway;
-    if (atomic_load_explicit(serving, memory_order_relaxed) == node->serial)
-        atomic_store_explicit(serving, 0, memory_order_relaxed);
+    stop_serving(transaction->target);
     presence_fence();
-    pump(endpoint);
+    pump(transaction->endpoint);
 }
 
 void oneway_release(Transaction *transaction) {
@@ -138,6 +145,8 @@ void oneway_release(Transaction *transaction) {
     Transaction *next = LIST_POP(&transaction->target->oneway_queue, Transaction, work.entry);
     if (next)
         give_turn(next);
+    else if (stop_serving(transaction->target))
+        endpoint->presence_is_spent = true;
 }
 
 void oneway_feed_starved(Endpoint *endpoint) {

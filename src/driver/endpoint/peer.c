@@ -7,9 +7,8 @@
 #include "driver/endpoint/transaction.h"
 #include "driver/endpoint/wait.h"
 #include "driver/endpoint/watch.h"
+#include "driver/link/identity.h"
 #include <errno.h>
-#include <fcntl.h>
-#include <stdio.h>
 #include <sys/resource.h>
 
 enum {
@@ -46,7 +45,7 @@ void peer_free(Peer *peer) {
     census_free(&endpoint->census, KIND_PEER, peer);
 }
 
-int peer_connect(Peer *peer, NodeId node) {
+int peer_connect(Peer *peer, NodeId node, bool patient) {
     Endpoint *endpoint = peer->endpoint;
     uint64_t known_link = peer->link_id;
     for (useconds_t pause = 1000; !link_is_open(&peer->link);) {
@@ -55,6 +54,8 @@ int peer_connect(Peer *peer, NodeId node) {
         peer->link_error = 0;
         const int r =
             ask(endpoint, REQUEST_CONNECT, (Request){.node = node, .a = known_link}, NULL, 0, NULL);
+        if (r == -EAGAIN && !patient)
+            return -ENOSPC;
         if (r == -EAGAIN) {
             endpoint_unlock(endpoint);
             usleep(pause);
@@ -96,6 +97,7 @@ void peer_take_link(Endpoint *endpoint, const LinkEvent *event) {
     int fds[3] = {-1, -1, -1};
     int r = link_receive_fds(&endpoint->broker, fds, ARRAY_SIZE(fds));
     const bool received = r == 0;
+    endpoint->presence_is_spent = true; /* bells came off the socket too */
     Peer *peer = peer_get(endpoint, event->peer.proc);
     if (peer) {
         peer_close_link(peer);
@@ -128,16 +130,18 @@ void peer_close_link(Peer *peer) {
 
 void peer_update(Peer *peer, const PeerState *state) {
 
+    const bool freeze_news =
+        (state->flags & PEER_FREEZE_NEWS) || ((state->flags ^ peer->flags) & PEER_FROZEN);
     peer->flags = state->flags;
     peer->pid = state->pid;
     peer->uid = state->uid;
-    peer->uid_valid_until = clock_now() + uid_span;
+    peer->uid_valid_until = 0;
     if (peer->flags & (PEER_DEAD | PEER_EXITED))
         peer_close_link(peer);
     LIST_FOR_EACH (ref, &peer->refs, Ref, in_peer) {
         if (peer->flags & PEER_DEAD)
             ref_update(ref, ref->flags | OBJECT_DEAD);
-        else if (state->flags & PEER_FREEZE_NEWS)
+        else if (freeze_news)
             watch_notice_freeze(ref);
     }
 }
@@ -165,19 +169,6 @@ void peer_publish_flow(Peer *peer) {
     atomic_store_explicit(&side->fds_passed_on, peer->released.fds, memory_order_release);
 }
 
-static uid_t read_effective_uid(pid_t pid) {
-    char text[1024];
-    snprintf(text, sizeof text, "/proc/%d/status", pid);
-    AUTO_CLOSE int fd = open(text, O_RDONLY | O_CLOEXEC);
-    const ssize_t size = fd < 0 ? -1 : read(fd, text, sizeof text - 1);
-    if (size <= 0)
-        return 0;
-    text[size] = '\0';
-    const char *line = strstr(text, "\nUid:\t");
-    const char *second = line ? strchr(line + strlen("\nUid:\t"), '\t') : NULL;
-    return second ? (uid_t)strtoul(second, NULL, 10) : 0;
-}
-
 /*
  * A process reports its own change of uid, but one that gave up root and was then taken over would
  * not. So root's word is checked now and then. The check can only take privilege away.
@@ -185,11 +176,17 @@ static uid_t read_effective_uid(pid_t pid) {
 uid_t peer_uid(Peer *peer) {
     const uint64_t now = peer->uid == 0 ? clock_now_coarse() : 0;
     if (UNLIKELY(peer->uid == 0 && now >= peer->uid_valid_until)) {
-        peer->uid_valid_until = now + uid_span;
-        if (peer->endpoint->shares_pids)
-            peer->uid = read_effective_uid(peer->pid);
+        if (!peer->endpoint->shares_pids || identity_read_uid(peer->pid, &peer->uid) ||
+            errno != EMFILE)
+            peer->uid_valid_until = now + uid_span;
     }
     return peer->uid;
+}
+
+/* Seven eighths of our limit of open files, for links and unread descriptors together. */
+static size_t fds_per_user(const Endpoint *endpoint) {
+    return (size_t)atomic_load_explicit(&endpoint->presence->links_per_user, memory_order_relaxed) /
+           6 * 7;
 }
 
 bool peer_user_is_over_quota(const Peer *peer) {
@@ -199,12 +196,14 @@ bool peer_user_is_over_quota(const Peer *peer) {
     TABLE_FOR_EACH (other, endpoint->peers, Peer, by_id) {
         if (other->uid == peer->uid) {
             bytes += other->spilled_bytes;
-            fds += other->unread_fds;
+            fds += other->unread_fds + link_is_open(&other->link);
         }
     }
-    return bytes > SPILLED_BYTES_PER_USER ||
-           fds > MAX(MAX_QUEUED_FDS, atomic_load_explicit(&endpoint->presence->links_per_user,
-                                                          memory_order_relaxed));
+    return bytes > SPILLED_BYTES_PER_USER || (peer->unread_fds > 0 && fds > fds_per_user(endpoint));
+}
+
+bool peer_fds_are_scarce(const Endpoint *endpoint) {
+    return endpoint->unread_fds + endpoint->inbox.count > fds_per_user(endpoint);
 }
 
 void peer_publish_link_limit(Endpoint *endpoint) {

@@ -32,6 +32,8 @@ struct Peer {
     Flow taken;
     Flow released; /* of `taken`: freed, or for descriptors passed on to the program */
     bool suspected_of_spam;
+    uint32_t waste; /* records that came to nothing in that round of the inbox */
+    uint64_t waste_round;
     size_t spilled_bytes;
     size_t unread_fds;
 
@@ -59,8 +61,11 @@ static inline void peer_unpin(Peer *peer) {
         peer_free(peer);
 }
 
-/* Waits, unless there is a link. `node` is one of its nodes. -EPIPE: it is dead. */
-int peer_connect(Peer *peer, NodeId node);
+/*
+ * Waits, unless there is a link. `node` is one of its nodes. -EPIPE: it is dead. If it is behind
+ * with taking links, a `patient` caller waits for that too, and any other gets -ENOSPC.
+ */
+int peer_connect(Peer *peer, NodeId node, bool patient);
 void peer_take_link(Endpoint *endpoint, const LinkEvent *event);
 /* Ends all calls in both directions. The caller pins the peer. */
 void peer_close_link(Peer *peer);
@@ -75,4 +80,6 @@ void peer_publish_flow(Peer *peer);
 uid_t peer_uid(Peer *peer);
 /* Whether its user has more of our memory or descriptors tied up than one user may. */
 bool peer_user_is_over_quota(const Peer *peer);
+/* Whether any user could be over that quota for descriptors. */
+bool peer_fds_are_scarce(const Endpoint *endpoint);
 void peer_publish_link_limit(Endpoint *endpoint);

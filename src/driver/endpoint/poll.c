@@ -51,11 +51,11 @@ int endpoint_level_fd(const Endpoint *endpoint) {
 }
 
 bool endpoint_poll_begin(Endpoint *endpoint, PollStyle style) {
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     pump(endpoint);
     Thread *thread = thread_current(endpoint);
     if (!thread) {
-        endpoint_unlock(endpoint);
+        endpoint_leave(endpoint, cancel_state);
         return true;
     }
     if (style == POLL_MAY_SPIN && !is_ready(thread)) {
@@ -66,18 +66,19 @@ bool endpoint_poll_begin(Endpoint *endpoint, PollStyle style) {
     }
     const bool ready = is_ready(thread);
     if (ready && style != POLL_NEEDS_LEVEL) {
-        endpoint_unlock(endpoint);
+        endpoint_leave(endpoint, cancel_state);
         return true;
     }
     poll_enlist(thread);
     endpoint->sleepers += !thread->polling;
     thread->polling = true;
     endpoint_unlock_to_sleep(endpoint);
+    pthread_setcancelstate(cancel_state, NULL);
     return ready;
 }
 
 bool endpoint_poll_end(Endpoint *endpoint, bool told_ready) {
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     Thread *thread = thread_current(endpoint);
     const bool ready = !thread || is_ready(thread);
     if (thread) {
@@ -85,6 +86,6 @@ bool endpoint_poll_end(Endpoint *endpoint, bool told_ready) {
         thread->polling = false;
         thread->told_ready = ready || told_ready;
     }
-    endpoint_unlock(endpoint);
+    endpoint_leave(endpoint, cancel_state);
     return ready;
 }

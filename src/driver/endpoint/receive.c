@@ -6,10 +6,25 @@
 #include "driver/endpoint/oneway.h"
 #include "driver/endpoint/peer.h"
 #include "driver/endpoint/report.h"
+#include "driver/link/disposal.h"
 #include <errno.h>
 
 /* The label of a call that the bridge makes for somebody on another host. */
 static const char remote_label[] = "remote";
+
+enum {
+    ABANDON_SEARCH = 256,
+    /* An endpoint has about one useless record under way for each of its threads. */
+    WASTE_PER_ROUND = 8192,
+};
+
+/* Useful records are bounded by the map. This bounds the time that the others can take. */
+static int count_waste(Peer *peer) {
+    if (peer->waste_round != peer->endpoint->inbox.round)
+        peer->waste = 0;
+    peer->waste_round = peer->endpoint->inbox.round;
+    return ++peer->waste > WASTE_PER_ROUND ? -EBADMSG : 0;
+}
 
 static bool read_message(Message *message, const Record *record) {
     if (record->size < sizeof *message)
@@ -18,7 +33,9 @@ static bool read_message(Message *message, const Record *record) {
     return (message->data_size | message->offsets_size | message->buffers_size) <
                2 * MAP_SIZE_LIMIT &&
            (message->offsets_size | message->buffers_size) % sizeof(uint64_t) == 0 &&
-           message_size(message) == record->size - sizeof *message &&
+           message_size(message) + message->ancestor_count * sizeof(Ancestor) ==
+               record->size - sizeof *message &&
+           (message->ancestor_count == 0 || !(message->flags & TF_ONE_WAY)) &&
            message->fd_count <= MAX_QUEUED_FDS;
 }
 
@@ -29,12 +46,11 @@ static int fetch_fds(Peer *peer, size_t count, ReceivedFd *fds, size_t *kept) {
         int batch[SOCKET_MAX_FDS];
         const size_t size = MIN(left, SOCKET_MAX_FDS);
         const int r = link_receive_fds(&peer->link, batch, size);
-        for (size_t i = 0; i < size && r == 0; i++) {
-            if (fds)
-                fds[(*kept)++] = (ReceivedFd){.number = batch[i]};
-            else
-                close(batch[i]);
-        }
+        peer->endpoint->presence_is_spent = true; /* bells came off the socket too */
+        for (size_t i = 0; i < size && r == 0 && fds; i++)
+            fds[(*kept)++] = (ReceivedFd){.number = batch[i]};
+        if (r == 0 && !fds)
+            disposal_close(batch, size);
         result = r < 0 ? r : result;
         left -= size;
     }
@@ -52,7 +68,7 @@ static int take_fds(Transaction *transaction) {
     const int r = fetch_fds(from, count, transaction->fds, &transaction->fd_count);
     from->unread_fds += transaction->fd_count;
     endpoint->unread_fds += (uint32_t)transaction->fd_count;
-    if (r == 0 && endpoint->unread_fds > MAX_QUEUED_FDS && peer_user_is_over_quota(from))
+    if (r == 0 && peer_fds_are_scarce(endpoint) && peer_user_is_over_quota(from))
         return -EMFILE;
     return r == 0 && !transaction->fds ? -ENOMEM : r;
 }
@@ -96,7 +112,10 @@ static int admit_call(Transaction *transaction, const uint8_t *bytes) {
     if (r < 0)
         return r;
     list_append(&from->incoming, &transaction->in_caller);
-    transaction->nested_in = call_find_waiting(endpoint, message->chain);
+    if (message->ancestor_count > 0)
+        memcpy(transaction->ancestors, bytes + message_size(message),
+               message->ancestor_count * sizeof(Ancestor));
+    transaction->nested_in = call_find_waiting(transaction);
     if (transaction->nested_in) {
         transaction->nested_in->has_nested = true;
         thread_queue(transaction->nested_in->thread, &transaction->work);
@@ -156,6 +175,8 @@ static int receive_message(Peer *peer, const Record *record) {
     if (r == 0)
         r = kind == CALL_REPLY ? admit_reply(transaction, call, bytes)
                                : admit_call(transaction, bytes);
+    if (message.flags & TF_CLEAR_BUF)
+        explicit_bzero((uint8_t *)bytes, message_size(&message));
     if (r == 0)
         return 0;
 
@@ -166,7 +187,7 @@ static int receive_message(Peer *peer, const Record *record) {
         call_fail(call, verdict_for(r), false);
     else if (kind == CALL_TWO_WAY)
         refuse_call(peer, &message, r);
-    return 0;
+    return kind == CALL_ONEWAY && r == -ESRCH ? 0 : count_waste(peer);
 }
 
 static bool read_exactly(void *to, size_t size, const Record *record) {
@@ -182,24 +203,30 @@ static int receive_failure(Peer *peer, const Record *record) {
     Call *call = call_find(peer, failure.call.chain, failure.call.id);
     if (call)
         call_fail(call, (Verdict){(Outcome)failure.outcome, failure.error}, failure.refused);
-    return 0;
+    return call ? 0 : count_waste(peer);
 }
 
 static int receive_abandon(Peer *peer, const Record *record) {
     CallKey key;
     if (!read_exactly(&key, sizeof key, record))
         return -EBADMSG;
-    LIST_FOR_EACH (transaction, &peer->incoming, Transaction, in_caller)
-        if (transaction->message.id == key.id)
-            list_unlink(&transaction->in_caller);
-    return 0;
+    /* Missing it only costs a reply that nobody reads, so the search is short. */
+    List *entry = peer->incoming.previous;
+    for (int looked = 0; looked < ABANDON_SEARCH && entry != &peer->incoming; looked++) {
+        if (CONTAINER_OF(entry, Transaction, in_caller)->message.id == key.id) {
+            list_unlink(entry);
+            return 0;
+        }
+        entry = entry->previous;
+    }
+    return count_waste(peer);
 }
 
 static int receive_discard(Peer *peer, const Record *record) {
     uint32_t count = 0;
     if (!read_exactly(&count, sizeof count, record) || count > MAX_QUEUED_FDS)
         return -EBADMSG;
-    return fetch_fds(peer, count, NULL, NULL) == -EBADMSG ? -EBADMSG : 0;
+    return fetch_fds(peer, count, NULL, NULL) == -EBADMSG ? -EBADMSG : count_waste(peer);
 }
 
 int receive_record(Peer *peer, const Record *record) {

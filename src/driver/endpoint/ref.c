@@ -1,5 +1,6 @@
 #include "driver/endpoint/ref.h"
 #include "driver/endpoint/ask.h"
+#include "driver/endpoint/debt.h"
 #include "driver/endpoint/delivery.h"
 #include "driver/endpoint/peer.h"
 #include "driver/endpoint/watch.h"
@@ -83,19 +84,14 @@ static void ref_free(Ref *ref) {
 void ref_free_all(Endpoint *endpoint) {
     TABLE_FOR_EACH (ref, endpoint->refs, Ref, by_node)
         ref_free(ref);
+    debt_free_all(endpoint);
     free(endpoint->handles.refs);
     free(endpoint->handles.taken);
     endpoint->handles = (Handles){0};
 }
 
-static void give_back(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants) {
-    if (!endpoint->closing)
-        ask_tell(endpoint, REQUEST_RELEASE,
-                 (Request){.node = node, .a = grants, .b = strong_grants}, NULL, 0);
-}
-
 void ref_decline(Endpoint *endpoint, const Object *object) {
-    give_back(endpoint, object->node, 1, object->flags & OBJECT_STRONG ? 1 : 0);
+    debt_add(endpoint, object->node, 1, object->flags & OBJECT_STRONG ? 1 : 0);
 }
 
 Ref *ref_accept(Endpoint *endpoint, const Object *object) {
@@ -152,7 +148,7 @@ void ref_decrement(Endpoint *endpoint, uint32_t handle, bool strong) {
     if (*count == 0 || --*count > 0 || ref->strong > 0)
         return;
     const uint64_t kept = ref->weak > 0 ? 1 : 0;
-    give_back(endpoint, ref->node, ref->grants - kept, ref->strong_grants);
+    debt_add(endpoint, ref->node, ref->grants - kept, ref->strong_grants);
     ref->grants = kept;
     ref->strong_grants = 0;
     if (kept == 0)

@@ -152,6 +152,8 @@ void report_survey(Endpoint *endpoint, const SurveyEvent *survey) {
         if (node)
             add_node(&rows, node);
     }
+    if (ask_is_backed_up(endpoint))
+        rows.size = 0;
     ask_tell(endpoint, REQUEST_REPORT, (Request){.a = survey->survey}, rows.data, rows.size);
 }
 

@@ -56,13 +56,24 @@ static bool fail_by_broker(Sending *sending, int r) {
     return r == -EPIPE || r == -ECONNREFUSED ? fail_as_dead(sending, EINVAL) : fail(sending, -r);
 }
 
-void send_identity(Endpoint *endpoint) {
+int send_identity(Endpoint *endpoint) {
     const uid_t uid = geteuid();
-    if (uid != endpoint->uid && link_is_open(&endpoint->broker) &&
-        link_send_credentials(&endpoint->broker) == 0) {
-        endpoint->uid = uid;
-        ask(endpoint, REQUEST_IDENTITY, (Request){0}, NULL, 0, NULL);
+    if (LIKELY(uid == endpoint->uid) || !link_is_open(&endpoint->broker))
+        return 0;
+    int proof[2];
+    int r = socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, proof);
+    if (r == 0) {
+        r = link_send_fds(&endpoint->broker, proof, 1);
+        close(proof[0]);
+        close(proof[1]);
     }
+    /* Until that has worked, every message tries again, and none may go under the old uid. */
+    endpoint->checks_uid |= r < 0;
+    if (r < 0)
+        return -EMFILE;
+    endpoint->uid = uid;
+    ask(endpoint, REQUEST_IDENTITY, (Request){0}, NULL, 0, NULL);
+    return 0;
 }
 
 static bool find_manager(Sending *sending, Object *target) {
@@ -113,7 +124,8 @@ static bool address_call(Sending *sending) {
     if (sending->kind == CALL_TWO_WAY && !may_start_call(sending->thread))
         return fail(sending, EPROTO);
     if (UNLIKELY(!link_is_open(&sending->peer->link))) {
-        const int r = peer_connect(sending->peer, target.node);
+        const int r = peer_connect(sending->peer, target.node,
+                                   sending->kind == CALL_TWO_WAY && !endpoint->driven);
         if (r < 0)
             return fail_by_broker(sending, r);
     }
@@ -123,7 +135,7 @@ static bool address_call(Sending *sending) {
     sending->target_flags = target.flags;
     sending->message.target = target.node.serial;
     if (sending->kind == CALL_TWO_WAY) {
-        sending->message.chain = call_chain(sending->thread);
+        sending->message.chain = call_draw_chain(endpoint);
         if (!sending->thread->is_strand)
             sending->message.nice = (int8_t)priority_get(&sending->thread->priority);
     }
@@ -162,8 +174,9 @@ static bool check_frozen(Sending *sending) {
     const bool oneway = sending->kind == CALL_ONEWAY;
     if (LIKELY(!(sending->peer->flags & PEER_BARRED)) || sending->kind == CALL_REPLY)
         return true;
-    ask_tell(sending->endpoint, REQUEST_FROZEN_CALL,
-             (Request){.node.proc = sending->peer->id, .a = oneway}, NULL, 0);
+    if (!ask_is_backed_up(sending->endpoint))
+        ask_tell(sending->endpoint, REQUEST_FROZEN_CALL,
+                 (Request){.node.proc = sending->peer->id, .a = oneway}, NULL, 0);
     sending->completion = ABI_BR_TRANSACTION_PENDING_FROZEN;
     sending->verdict = (Verdict){OUTCOME_FROZEN, 0};
     return oneway;
@@ -234,9 +247,14 @@ static bool send_fds(Sending *sending) {
 
 static bool publish(Sending *sending, bool reads_next) {
     Ring *ring = &sending->peer->link.out;
-    const Message *message = &sending->message;
+    Message *message = &sending->message;
+    Ancestor ancestors[MAX_ANCESTORS];
+    if (sending->kind == CALL_TWO_WAY)
+        message->ancestor_count = call_list_ancestors(sending->thread, ancestors) & MAX_ANCESTORS;
     const size_t size = message_size(message);
-    uint8_t *body = ring_reserve(ring, sizeof *message + size, MESSAGE_HEADROOM);
+    const size_t whole = sizeof *message + size + message->ancestor_count * sizeof *ancestors;
+    uint8_t *body = ring_reserve(ring, whole,
+                                 sending->kind == CALL_ONEWAY ? ONEWAY_HEADROOM : MESSAGE_HEADROOM);
     if (!body)
         return fail(sending, ENOSPC);
     if (message->fd_count > 0 && !send_fds(sending))
@@ -249,9 +267,12 @@ static bool publish(Sending *sending, bool reads_next) {
         memcpy(body + sizeof *message, sending->export.bytes, size);
     else
         export_copy(body + sizeof *message, sending->data, message);
+    if (message->ancestor_count > 0)
+        memcpy(body + sizeof *message + size, ancestors,
+               message->ancestor_count * sizeof *ancestors);
     memcpy(body, message, sizeof *message);
-    sending->stamp = ring_publish(ring, sending->kind == CALL_REPLY ? MESSAGE_REPLY : MESSAGE_CALL,
-                                  sizeof *message + size);
+    sending->stamp =
+        ring_publish(ring, sending->kind == CALL_REPLY ? MESSAGE_REPLY : MESSAGE_CALL, whole);
     return true;
 }
 
@@ -347,8 +368,7 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
     Endpoint *endpoint = thread->endpoint;
     const struct binder_transaction_data *data = &transaction->transaction_data;
     const CallKind call_kind = data->flags & TF_ONE_WAY ? CALL_ONEWAY : CALL_TWO_WAY;
-    if (endpoint->checks_uid)
-        send_identity(endpoint);
+    const bool identified = !endpoint->checks_uid || send_identity(endpoint) == 0;
     pump_if_broker_spoke(endpoint);
     Sending sending = {
         .thread = thread,
@@ -373,7 +393,8 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
     } else {
         sent = fail(&sending, EPROTO);
     }
-    sent = sent && prepare(&sending, transaction->buffers_size) && translate(&sending) &&
+    sent = sent && (identified || fail(&sending, EMFILE)) &&
+           prepare(&sending, transaction->buffers_size) && translate(&sending) &&
            (sending.kind == CALL_TWO_WAY ? send_two_way(&sending, reads_next)
                                          : send_unanswered(&sending));
 

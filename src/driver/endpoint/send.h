@@ -8,4 +8,4 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
                       bool is_reply, bool reads_next);
 
 /* Waits. Tells the broker of the process's uid, if that has changed. */
-void send_identity(Endpoint *endpoint);
+int send_identity(Endpoint *endpoint);

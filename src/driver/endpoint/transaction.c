@@ -5,6 +5,7 @@
 #include "driver/endpoint/node.h"
 #include "driver/endpoint/oneway.h"
 #include "driver/endpoint/peer.h"
+#include "driver/link/disposal.h"
 #include <errno.h>
 #include <sys/resource.h>
 
@@ -16,7 +17,9 @@ enum {
 
 Transaction *transaction_new(Peer *from, CallKind kind, const Message *message, uint64_t stamp) {
     Endpoint *endpoint = from->endpoint;
-    Transaction *transaction = census_new(&endpoint->census, KIND_TRANSACTION, sizeof *transaction);
+    Transaction *transaction =
+        census_new(&endpoint->census, KIND_TRANSACTION,
+                   sizeof *transaction + message->ancestor_count * sizeof(Ancestor));
     if (!transaction)
         return NULL;
     *transaction = (Transaction){
@@ -143,9 +146,13 @@ static void free_if_done(Transaction *transaction) {
 static void release_fds(Transaction *transaction) {
     if (!transaction->read)
         pass_on_fds(transaction);
+    int ours[MAX_QUEUED_FDS];
+    size_t count = 0;
     for (size_t i = 0; i < transaction->fd_count; i++)
         if (!transaction->read || transaction->fds[i].closes_with_buffer)
-            close(transaction->fds[i].number);
+            ours[count++] = transaction->fds[i].number;
+    if (count > 0)
+        disposal_close(ours, count);
     free(transaction->fds);
 }
 

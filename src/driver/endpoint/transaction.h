@@ -41,6 +41,7 @@ struct Transaction {
     Thread *server;
     Frame frame;
     int saved_nice;
+    Ancestor ancestors[];
 };
 
 Transaction *transaction_new(Peer *from, CallKind kind, const Message *message, uint64_t stamp);

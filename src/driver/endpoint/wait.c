@@ -1,6 +1,6 @@
 #include "driver/endpoint/wait.h"
 #include "base/clock.h"
-#include "driver/endpoint/peer.h"
+#include "driver/endpoint/debt.h"
 #include "driver/endpoint/poll.h"
 #include "driver/endpoint/pump.h"
 #include "driver/endpoint/thread.h"
@@ -40,7 +40,7 @@ int wait_init(Endpoint *endpoint) {
 
 static void close_spent_sockets(Endpoint *endpoint) {
     while (endpoint->spent_count > 0)
-        close(endpoint->spent_sockets[--endpoint->spent_count]);
+        link_socket_close(&endpoint->spent_sockets[--endpoint->spent_count]);
 }
 
 void wait_deinit(Endpoint *endpoint) {
@@ -114,6 +114,9 @@ static void settle(Endpoint *endpoint, bool to_sleep) {
         presence_publish(endpoint->presence, &endpoint->presence_state, attention);
         if (attention != ATTENTION_ATTENDING)
             pump(endpoint);
+        /* That may have used up a bell, whose ringer will not ring again until we publish anew. */
+        if (endpoint->presence_is_spent)
+            wake_soon(endpoint, (Wake){.bell = endpoint->posts[post_count(endpoint) - 1].bell});
     }
     thread_summon(endpoint);
     poll_update_level(endpoint);
@@ -259,17 +262,17 @@ int wait_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind) {
     return is_signalled(waiter) ? 0 : -EINTR;
 }
 
-static void plan_trim(Endpoint *endpoint) {
-    if (endpoint->trim_at != UINT64_MAX)
+void wait_plan_chores(Endpoint *endpoint) {
+    if (endpoint->chores_at != UINT64_MAX)
         return;
-    endpoint->trim_at = clock_now() + NS_PER_SECOND;
+    endpoint->chores_at = clock_now() + NS_PER_SECOND;
     if (endpoint->has_background)
         wake_soon(endpoint, (Wake){.bell = endpoint->posts[POST_BACKGROUND].bell});
 }
 
 void wait_plan_trim(Endpoint *endpoint, const Link *link) {
     if (UNLIKELY(link->out.bloated))
-        plan_trim(endpoint);
+        wait_plan_chores(endpoint);
 }
 
 void wait_close_link(Endpoint *endpoint, Link *link) {
@@ -278,16 +281,17 @@ void wait_close_link(Endpoint *endpoint, Link *link) {
     shutdown(link->socket, SHUT_RDWR);
     if (endpoint->spent_count < SPENT_SOCKETS) {
         endpoint->spent_sockets[endpoint->spent_count++] = fd_take(&link->socket);
-        plan_trim(endpoint);
+        wait_plan_chores(endpoint);
     }
     link_deinit(link);
 }
 
-void wait_trim_if_due(Endpoint *endpoint, uint64_t now) {
-    if (now < endpoint->trim_at)
+void wait_do_chores(Endpoint *endpoint, uint64_t now) {
+    if (now < endpoint->chores_at)
         return;
     close_spent_sockets(endpoint);
-    endpoint->trim_at = inbox_trim(&endpoint->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+    endpoint->chores_at = inbox_trim(&endpoint->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+    debt_pay(endpoint);
 }
 
 static void *run_background(void *argument) {
@@ -297,10 +301,10 @@ static void *run_background(void *argument) {
     endpoint_lock(endpoint);
     while (endpoint->has_background) {
         const uint64_t now = clock_now();
-        wait_trim_if_due(endpoint, now);
+        wait_do_chores(endpoint, now);
         settle(endpoint, true);
         const int r = sleep_at_post(endpoint, &waiter, &endpoint->posts[POST_BACKGROUND],
-                                    clock_timeout_ms(endpoint->trim_at, now));
+                                    clock_timeout_ms(endpoint->chores_at, now));
         if (r < 0 && r != -EINTR)
             break;
     }

@@ -37,7 +37,20 @@ static inline void endpoint_lock(Endpoint *endpoint) {
 
 /* Also tells the peers how to treat us now, and wakes whom the last changes concern. */
 void endpoint_unlock(Endpoint *endpoint);
-/* The same, for a thread that goes on to sleep somewhere else. */
+/* For a program's thread: the device's operations are no cancellation points, but ours use some. */
+static inline int endpoint_enter(Endpoint *endpoint) {
+    int cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    endpoint_lock(endpoint);
+    return cancel_state;
+}
+
+static inline void endpoint_leave(Endpoint *endpoint, int cancel_state) {
+    endpoint_unlock(endpoint);
+    pthread_setcancelstate(cancel_state, NULL);
+}
+
+/* As endpoint_unlock, for a thread that goes on to sleep somewhere else. */
 void endpoint_unlock_to_sleep(Endpoint *endpoint);
 
 /* Spares the peers a bell, if this thread is about to spin for a reply anyway. */
@@ -51,6 +64,8 @@ void wait_signal(Endpoint *endpoint, Waiter *waiter);
 
 /* Handles what the first post has collected, for a driven endpoint. */
 void wait_collect(Endpoint *endpoint);
+/* Has wait_do_chores run in a second. */
+void wait_plan_chores(Endpoint *endpoint);
 /* Has the pages of this link's ring given back once it is idle. */
 void wait_plan_trim(Endpoint *endpoint, const Link *link);
-void wait_trim_if_due(Endpoint *endpoint, uint64_t now);
+void wait_do_chores(Endpoint *endpoint, uint64_t now);

@@ -68,8 +68,8 @@ typedef enum RequestType {
     REQUEST_CONNECT,         /* to `node.proc`; `a` is the last link to it that the asker knows */
     REQUEST_FIND_MANAGER,    /* answers with its node, and ObjectFlags in `a` */
     REQUEST_SET_MANAGER,     /* `node`, with ObjectFlags in `a` */
-    REQUEST_IDENTITY,        /* credentials wait on the socket */
-    REQUEST_NODE_INFO,       /* `node`; answers with a NodeReport */
+    REQUEST_IDENTITY,        /* one end of a fresh socket pair waits on the socket */
+    REQUEST_NODE_INFO,       /* `node`; answers with a NodeReport; `a`: of holders alone */
     REQUEST_FREEZE,          /* pid `a`, FreezeStep `b` */
     REQUEST_FROZEN_INFO,     /* pid `a`; answers with binder_frozen_status_info's words in a, b */
     REQUEST_FROZEN_CALL,     /* the asker met `node.proc` frozen; `a`: with a oneway call */

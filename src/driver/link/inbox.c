@@ -114,12 +114,14 @@ void inbox_consume(Inbox *inbox, Link *link) {
     watch_head(slot);
 }
 
+void inbox_postpone(Inbox *inbox, const Link *link) {
+    inbox->slots[link->slot].round_start = link->in.passed - 2 * link->in.lane_size - 1;
+}
+
 bool inbox_trim(Inbox *inbox) {
     bool bloated = false;
-    for (size_t i = 0; i < inbox->count; i++) {
-        ring_trim(&inbox->slots[i].link->out);
-        bloated |= inbox->slots[i].link->out.bloated;
-    }
+    for (size_t i = 0; i < inbox->count; i++)
+        bloated |= ring_trim(&inbox->slots[i].link->out);
     return bloated;
 }
 

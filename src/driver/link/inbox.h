@@ -43,6 +43,8 @@ void inbox_begin(Inbox *inbox);
  */
 Link *inbox_next(Inbox *inbox, Record *record);
 void inbox_consume(Inbox *inbox, Link *link);
+/* Instead of either: leaves the link alone for the rest of this round. */
+void inbox_postpone(Inbox *inbox, const Link *link);
 
 /* Trims the rings that the owner writes to. True: some are still bloated, so come again. */
 bool inbox_trim(Inbox *inbox);

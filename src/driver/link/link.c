@@ -1,10 +1,12 @@
 #include "driver/link/link.h"
 #include "base/macros.h"
 #include "base/socket.h"
+#include "driver/link/disposal.h"
 #include "driver/link/memory.h"
 #include <errno.h>
 #include <poll.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 
 enum {
@@ -12,11 +14,6 @@ enum {
     DRAIN_AFTER = 32,
     DRAIN_SIZE = 1024,
 };
-
-typedef union CredentialsControl {
-    struct cmsghdr header;
-    char bytes[CMSG_SPACE(sizeof(struct ucred))];
-} CredentialsControl;
 
 int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lane_size,
               bool first) {
@@ -53,7 +50,7 @@ void link_deinit(Link *link) {
         return;
     munmap(link->memory, link_memory_size(link->in.lane_size));
     munmap((void *)link->presence, PRESENCE_SIZE);
-    fd_close(&link->socket);
+    link_socket_close(&link->socket);
     *link = (Link){.socket = -1};
 }
 
@@ -80,21 +77,29 @@ void link_ring(Link *link, uint32_t state) {
         return;
     /* A full socket means that a wake-up is on its way, and a broken one shows as a hang-up. */
     link->rung_for = state;
-    atomic_store_explicit(&link->mine->bells, ++link->bells_sent, memory_order_relaxed);
-    send(link->socket, &bell, 1, MSG_DONTWAIT | MSG_NOSIGNAL);
+    atomic_store_explicit(&link->mine->bells, link->bells_sent + 1, memory_order_relaxed);
+    link->bells_sent += send(link->socket, &bell, 1, MSG_DONTWAIT | MSG_NOSIGNAL) == 1;
 }
 
-/* Takes the bells off the socket. True if a carrier is next. */
-static bool skip_bells(Link *link) {
+/* Takes the bells off the socket. True if a carrier is next, or a bell that bears descriptors. */
+static bool take_bells(int socket) {
     uint8_t bytes[DRAIN_SIZE];
-    const uint32_t sent = atomic_load_explicit(&link->theirs->bells, memory_order_relaxed);
-    const ssize_t seen = recv(link->socket, bytes, sizeof bytes, MSG_DONTWAIT | MSG_PEEK);
+    struct iovec part = {.iov_base = bytes, .iov_len = sizeof bytes};
+    struct msghdr peek = {.msg_iov = &part, .msg_iovlen = 1};
+    const ssize_t seen = recvmsg(socket, &peek, MSG_DONTWAIT | MSG_PEEK);
     ssize_t bells = 0;
     while (bells < seen && bytes[bells] == 0)
         bells++;
+    if (bells == seen && (peek.msg_flags & MSG_CTRUNC))
+        return true;
     if (bells > 0)
-        recv(link->socket, bytes, (size_t)bells, MSG_DONTWAIT);
-    if (bells < seen)
+        recv(socket, bytes, (size_t)bells, MSG_DONTWAIT);
+    return bells < seen;
+}
+
+static bool skip_bells(Link *link) {
+    const uint32_t sent = atomic_load_explicit(&link->theirs->bells, memory_order_relaxed);
+    if (take_bells(link->socket))
         return true;
     link->bells_drained = sent;
     return false;
@@ -121,52 +126,34 @@ int link_receive_fds(Link *link, int *fds, size_t count) {
     if (!skip_bells(link))
         return -EBADMSG;
     uint8_t carrier = 0;
-    size_t received = count;
-    const ssize_t got = socket_receive(link->socket, &carrier, 1, fds, &received, MSG_DONTWAIT);
+    const ssize_t got = link_socket_receive(link->socket, &carrier, 1, fds, count);
     link_drain(link);
-    if (got == 1 && received == count)
-        return 0;
-    while (received > 0)
-        close(fds[--received]);
-    return got == -EMFILE ? -EMFILE : -EBADMSG;
+    return got == 1 ? 0 : got == -EMFILE ? -EMFILE : -EBADMSG;
 }
 
-int link_send_credentials(Link *link) {
-    const struct ucred credentials = {.pid = getpid(), .uid = geteuid(), .gid = getegid()};
-    uint8_t carrier = LINK_CARRIER;
-    CredentialsControl control = {.bytes = {0}};
-    control.header.cmsg_level = SOL_SOCKET;
-    control.header.cmsg_type = SCM_CREDENTIALS;
-    control.header.cmsg_len = CMSG_LEN(sizeof credentials);
-    memcpy(CMSG_DATA(&control.header), &credentials, sizeof credentials);
-    const struct msghdr message = {
-        .msg_iov = &(struct iovec){.iov_base = &carrier, .iov_len = 1},
-        .msg_iovlen = 1,
-        .msg_control = &control,
-        .msg_controllen = sizeof control,
-    };
-    return TEMP_FAILURE_RETRY(sendmsg(link->socket, &message, MSG_NOSIGNAL)) < 0 ? -errno : 0;
-}
-
-int link_receive_credentials(Link *link, struct ucred *credentials) {
-    /* One read stops where the sender's credentials change, so the bells may come in several. */
-    for (int reads = 0; reads < DRAIN_SIZE; reads++) {
-        uint8_t byte = 0;
-        CredentialsControl control;
-        struct msghdr message = {
-            .msg_iov = &(struct iovec){.iov_base = &byte, .iov_len = 1},
-            .msg_iovlen = 1,
-            .msg_control = &control,
-            .msg_controllen = sizeof control,
-        };
-        if (recvmsg(link->socket, &message, MSG_DONTWAIT) != 1)
-            break;
-        const struct cmsghdr *header = CMSG_FIRSTHDR(&message);
-        if (byte != 0 && header && header->cmsg_type == SCM_CREDENTIALS) {
-            memcpy(credentials, CMSG_DATA(header), sizeof *credentials);
-            link_drain(link);
-            return 0;
-        }
+ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size_t count) {
+    /* There is room for all, since any that the kernel dropped would be closed on this thread. */
+    int received[SOCKET_MAX_FDS];
+    size_t n_received = SOCKET_MAX_FDS;
+    const ssize_t got = socket_receive(socket, bytes, size, received, &n_received, MSG_DONTWAIT);
+    if (got > 0 && n_received == count) {
+        memcpy(fds, received, count * sizeof *fds);
+        return got;
     }
-    return -EBADMSG;
+    disposal_close(received, n_received);
+    return got < 0 ? got : -EBADMSG;
+}
+
+void link_socket_close(int *socket) {
+    if (*socket < 0)
+        return;
+    /* Once it is shut down nothing more can arrive, so it is empty if only bells were there. */
+    shutdown(*socket, SHUT_RDWR);
+    int unread = 0;
+    take_bells(*socket);
+    if (ioctl(*socket, FIONREAD, &unread) == 0 && unread > 0)
+        disposal_close(socket, 1);
+    else
+        close(*socket);
+    *socket = -1;
 }

@@ -9,6 +9,9 @@ enum {
     MAX_QUEUED_FDS = 512,
     /* Calls and replies leave this much of a lane free for the small records. */
     MESSAGE_HEADROOM = 1 << 20,
+    /* Oneway calls leave more, so that a backlog of them holds up no reply. */
+    ONEWAY_HEADROOM = 3 << 20,
+    MAX_ANCESTORS = 127,
 };
 
 #define UID_UNMAPPED UINT32_MAX
@@ -24,7 +27,7 @@ typedef enum MessageType {
 /* The three parts follow, each padded to 8 bytes, just as they will lie in the receive map. */
 typedef struct Message {
     uint64_t target; /* a call: the node's serial. A reply: the id of its call */
-    uint64_t chain;  /* shared by two-way calls that are nested in each other */
+    uint64_t chain;  /* a two-way call's secret, known only to those that it leads to */
     uint32_t id;     /* chosen by the sender; also the ticket of its objects at the broker */
     uint32_t code;
     uint32_t flags;
@@ -34,8 +37,15 @@ typedef struct Message {
     uint32_t uid; /* counts only if the sender is the bridge */
     uint16_t fd_count;
     int8_t nice;
-    uint8_t has_ticket;
+    uint8_t has_ticket : 1;
+    uint8_t ancestor_count : 7; /* so many Ancestors follow the three parts */
 } Message;
+
+/* A call further up the chain, whose thread is waiting: the nearest one of each process. */
+typedef struct Ancestor {
+    uint64_t proc;
+    uint64_t chain;
+} Ancestor;
 
 typedef struct CallKey {
     uint64_t chain;

@@ -62,13 +62,15 @@ uint64_t ring_backlog(const Ring *ring) {
     return ring->passed - MIN(read, ring->passed);
 }
 
-void ring_trim(Ring *ring) {
+bool ring_trim(Ring *ring) {
+    const bool was_used = ring->passed != ring->passed_at_trim;
+    ring->passed_at_trim = ring->passed;
     /* A hole reads as zeros, and zeros are an empty ring, so neither side's position moves. */
-    if (ring->bloated && ring->passed == ring->passed_at_trim && ring_backlog(ring) == 0) {
+    if (ring->bloated && !was_used && ring_backlog(ring) == 0) {
         madvise(ring->lanes, 2 * ring->lane_size, MADV_REMOVE);
         ring->bloated = false;
     }
-    ring->passed_at_trim = ring->passed;
+    return ring->bloated && was_used;
 }
 
 int ring_peek(Ring *ring, Record *record) {
@@ -77,7 +79,7 @@ int ring_peek(Ring *ring, Record *record) {
         const uint32_t size = atomic_load_explicit(ring_head(ring), memory_order_acquire);
         if (size == 0)
             return 0;
-        if (size < sizeof *header || size > ring->lane_size - ring->at - RING_ALIGNMENT)
+        if (size < sizeof *header)
             return -EBADMSG;
         *record = (Record){
             .body = (const uint8_t *)(header + 1),
@@ -87,7 +89,7 @@ int ring_peek(Ring *ring, Record *record) {
             .stamp = header->stamp,
         };
         if (record->type != RECORD_JUMP)
-            return 1;
+            return size <= ring->lane_size - ring->at - RING_ALIGNMENT ? 1 : -EBADMSG;
         if (ring->at == 0)
             return -EBADMSG;
         enter_other_lane(ring);

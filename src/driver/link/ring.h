@@ -56,8 +56,11 @@ uint8_t *ring_reserve(Ring *ring, size_t size, size_t headroom);
 uint64_t ring_publish(Ring *ring, uint16_t type, size_t size);
 /* Bytes that the reader says it has not read. */
 uint64_t ring_backlog(const Ring *ring);
-/* Gives the pages of a bloated ring back if it is empty, and unused since the last call. */
-void ring_trim(Ring *ring);
+/*
+ * Gives the pages of a bloated ring back if it is empty, and unused since the last call. True: it
+ * has been used, so call again later.
+ */
+bool ring_trim(Ring *ring);
 
 /* The word that turns non-zero when there is something to peek at. */
 static inline const _Atomic uint32_t *ring_head(const Ring *ring) {

@@ -1,0 +1,12 @@
+/*
+ * Giving grants back to the broker. Others decide how many handles we are sent and drop, so while
+ * the broker is behind, what we owe is summed up here instead of filling the link to it.
+ */
+#pragma once
+
+#include "driver/endpoint/core.h"
+
+void debt_add(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants);
+/* Sends as much as the broker has room for. */
+void debt_pay(Endpoint *endpoint);
+void debt_free_all(Endpoint *endpoint);

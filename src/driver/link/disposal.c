@@ -1,0 +1,52 @@
+#include "driver/link/disposal.h"
+#include "base/macros.h"
+#include <pthread.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdbool.h>
+#include <sys/socket.h>
+
+static void *hold_copies(void *argument) {
+    pthread_barrier_t *barrier = argument;
+    unshare(CLONE_FILES);
+    pthread_barrier_wait(barrier); /* we have the copies */
+    pthread_barrier_wait(barrier); /* and now no others are left */
+    return NULL;
+}
+
+static bool start_holder(pthread_t *thread, pthread_barrier_t *barrier) {
+    pthread_attr_t attributes;
+    sigset_t all;
+    sigfillset(&all);
+    pthread_attr_init(&attributes);
+    pthread_attr_setsigmask_np(&attributes, &all);
+    const bool started = pthread_create(thread, &attributes, hold_copies, barrier) == 0;
+    pthread_attr_destroy(&attributes);
+    return started;
+}
+
+static bool is_socket(int fd) {
+    int type;
+    socklen_t size = sizeof type;
+    return getsockopt(fd, SOL_SOCKET, SO_TYPE, &type, &size) == 0;
+}
+
+void disposal_close(const int *fds, size_t count) {
+    bool may_block = false;
+    for (size_t i = 0; i < count && !may_block; i++)
+        may_block = is_socket(fds[i]);
+
+    pthread_t holder;
+    pthread_barrier_t barrier;
+    pthread_barrier_init(&barrier, NULL, 2);
+    const bool held = may_block && start_holder(&holder, &barrier);
+    if (held)
+        pthread_barrier_wait(&barrier);
+    for (size_t i = 0; i < count; i++)
+        close(fds[i]);
+    if (held) {
+        pthread_barrier_wait(&barrier);
+        pthread_join(holder, NULL);
+    }
+    pthread_barrier_destroy(&barrier);
+}
