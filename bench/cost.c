@@ -5,11 +5,12 @@
 #include "die.h"
 #include "result.h"
 #include "site.h"
+#include <poll.h>
 
 enum {
     PROCESSES = 500,
     USUAL_FILE_LIMIT = 1024,
-    BUSY_CALLS = 16, /* of the largest message: more than any ring holds */
+    IDLE_LINK_KIB = 64,
 };
 
 static const Order serve = {.operation = OP_SERVE, .count = 1};
@@ -43,53 +44,65 @@ void measure_idle(UNUSED const Case *self, const Settings *settings, json_t *res
     site_deinit(&site);
 }
 
+typedef struct Crowd {
+    Worker *clients;
+    uint32_t count;
+    Group all;       /* with the service and the daemons */
+    double unlinked; /* KiB, when each client had a handle but had made no call */
+} Crowd;
+
+/* Clients call in turn, as so many large calls at once would not fit the service's receive map. */
+static double crowd_growth_kib(const Crowd *crowd, uint32_t size, uint32_t calls, double rest) {
+    for (size_t i = 0; i < crowd->count; i++)
+        worker_ask(&crowd->clients[i],
+                   &(Order){.operation = OP_ECHO, .size = size, .max_calls = calls});
+    poll(NULL, 0, (int)(rest * 1000));
+    return (group_memory_kib(&crowd->all) - crowd->unlinked) / crowd->count;
+}
+
+static void crowd_measure(const Crowd *crowd, double rest, json_t *result) {
+    result_add(result, "client processes", crowd->count, "");
+    figure_at_most(result_add(result, "idle link, after one small call",
+                              crowd_growth_kib(crowd, 64, 1, rest), "KiB"),
+                   IDLE_LINK_KIB);
+    figure_at_most(result_add(result, "idle link, after 256 calls of 4 KiB",
+                              crowd_growth_kib(crowd, 4096, 256, rest), "KiB"),
+                   IDLE_LINK_KIB);
+    result_add(result, "idle link and receive map, after 16 calls of 64 KiB",
+               crowd_growth_kib(crowd, MESSAGE_MAX, 16, rest), "KiB");
+    result_add(result, "idle CPU of all", group_watch_cpu_percent(&crowd->all, rest),
+               "% of a core");
+
+    const uint64_t start = clock_now();
+    const uint64_t end = workers_ask(crowd->clients, crowd->count,
+                                     &(Order){.operation = OP_ECHO, .size = 64, .max_calls = 10});
+    result_add(result, "ten small calls from each, all at once", (double)(end - start) / NS_PER_MS,
+               "ms");
+}
+
 void measure_processes(UNUSED const Case *self, const Settings *settings, json_t *result) {
-    const uint32_t count = settings_scale(settings, PROCESSES);
-    AUTO_FREE Worker *clients = must_allocate(count, sizeof(*clients));
-    AUTO_GROUP Group all = {0};
+    Crowd crowd = {.count = settings_scale(settings, PROCESSES)};
+    crowd.clients = must_allocate(crowd.count, sizeof(*crowd.clients));
     Site site;
     site_init_with_nodes(&site, 1);
     Worker service = site_start_worker(&site, 0);
     worker_ask(&service, &serve);
-    group_add(&all, service.pid);
-    site_add_daemons(&site, &all);
+    group_add(&crowd.all, service.pid);
+    site_add_daemons(&site, &crowd.all);
     process_limit_files(USUAL_FILE_LIMIT);
-    for (size_t i = 0; i < count; i++) {
-        clients[i] = site_start_worker(&site, 0);
-        group_add(&all, clients[i].pid);
+    for (size_t i = 0; i < crowd.count; i++) {
+        crowd.clients[i] = site_start_worker(&site, 0);
+        group_add(&crowd.all, crowd.clients[i].pid);
     }
-    result_add(result, "client processes", count, "");
+    workers_ask(crowd.clients, crowd.count, &connect_order);
+    crowd.unlinked = group_memory_kib(&crowd.all);
 
-    /* Each has a handle by now, but no link to the service. */
-    workers_ask(clients, count, &connect_order);
-    const double unlinked = group_memory_kib(&all);
-    const struct {
-        const char *name;
-        Order order;
-    } uses[] = {
-        {"idle link, after one small call", {.operation = OP_ECHO, .size = 64, .max_calls = 1}},
-        {"idle link, after 1 MiB each way",
-         {.operation = OP_ECHO, .size = MESSAGE_MAX, .max_calls = BUSY_CALLS}},
-    };
-    double idle = 0;
-    for (size_t i = 0; i < ARRAY_SIZE(uses); i++) {
-        /* In turn, as so many large calls at once would not fit the service's receive map. */
-        for (size_t client = 0; client < count; client++)
-            worker_ask(&clients[client], &uses[i].order);
-        idle = group_watch_cpu_percent(&all, settings_idle_seconds(settings) / 2);
-        figure_at_most(
-            result_add(result, uses[i].name, (group_memory_kib(&all) - unlinked) / count, "KiB"),
-            64);
-    }
-    result_add(result, "CPU of all, while they fall idle", idle, "% of a core");
-    const uint64_t start = clock_now();
-    const uint64_t end =
-        workers_ask(clients, count, &(Order){.operation = OP_ECHO, .size = 64, .max_calls = 10});
-    result_add(result, "ten small calls from each, all at once", (double)(end - start) / NS_PER_MS,
-               "ms");
+    crowd_measure(&crowd, settings_idle_seconds(settings) / 2, result);
 
-    for (size_t i = 0; i < count; i++)
-        worker_stop(&clients[i]);
+    for (size_t i = 0; i < crowd.count; i++)
+        worker_stop(&crowd.clients[i]);
     worker_stop(&service);
     site_deinit(&site);
+    group_deinit(&crowd.all);
+    free(crowd.clients);
 }

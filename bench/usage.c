@@ -9,7 +9,7 @@
 #include <stdio.h>
 #include <sys/syscall.h>
 
-#define SYSCALL_TRACEPOINT "/sys/kernel/tracing/events/raw_syscalls/sys_enter/id"
+#define SYSCALL_TRACEPOINT "tracing/events/raw_syscalls/sys_enter/id"
 
 /* Both pids and descriptors are kept as ints in a Buffer. */
 static void ints_append(Buffer *ints, int value) {
@@ -108,7 +108,9 @@ double group_memory_kib(const Group *group) {
 
 bool syscall_counter_start(SyscallCounter *counter, const Group *group) {
     *counter = (SyscallCounter){0};
-    const int64_t tracepoint = read_number(SYSCALL_TRACEPOINT, "");
+    int64_t tracepoint = read_number("/sys/kernel/" SYSCALL_TRACEPOINT, "");
+    if (tracepoint < 0)
+        tracepoint = read_number("/sys/kernel/debug/" SYSCALL_TRACEPOINT, "");
     if (tracepoint < 0)
         return false;
     CLEANUP(buffer_deinit) Buffer threads = {0};

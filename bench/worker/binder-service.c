@@ -15,10 +15,11 @@ static sem_t notifications;
 static sem_t releases;
 static _Atomic uint64_t arrived;
 
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER; /* guards the three below */
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER; /* guards all below */
 static pthread_cond_t all_gathered = PTHREAD_COND_INITIALIZER;
-static uint64_t gathered;
-static Buffer kept; /* of uint32_t handles */
+static uint32_t gathered;
+static uint64_t gatherings; /* that are over */
+static Buffer kept;         /* of uint32_t handles */
 
 /* The reply is only queued, so its bytes must last until this thread's next call. */
 static void answer(RawThread *thread, const void *bytes, size_t size) {
@@ -54,10 +55,13 @@ static void gather(const RawTransaction *call) {
     uint32_t count;
     memcpy(&count, raw_data(call), sizeof(count));
     pthread_mutex_lock(&lock);
-    const uint64_t complete = (gathered / count + 1) * count;
-    if (++gathered == complete)
+    const uint64_t gathering = gatherings;
+    if (++gathered == count) {
+        gathered = 0;
+        gatherings++;
         pthread_cond_broadcast(&all_gathered);
-    while (gathered < complete)
+    }
+    while (gatherings == gathering)
         pthread_cond_wait(&all_gathered, &lock);
     pthread_mutex_unlock(&lock);
 }
