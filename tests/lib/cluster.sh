@@ -35,6 +35,7 @@ unset BINDERMESH_CONF BINDERMESH_RUNTIME_DIR NOTIFY_SOCKET
 umask 022
 WORK=$(mktemp -d) # the test's folder; each NAME.log in it is checked, and shown on failure
 chmod 755 "$WORK"
+mkfifo "$WORK/silence"
 WAIT_SECONDS=${WAIT_SECONDS:-60}
 NODES=()
 declare -A NODE_IP=() NODE_PID=() SPAWNED_PID=()
@@ -69,11 +70,11 @@ skip() {
 
 # await COMMAND...: repeats the command, silently, until it succeeds.
 await() {
-    local deadline=$((SECONDS + WAIT_SECONDS)) pause=0.01
+    local deadline=$((SECONDS + WAIT_SECONDS)) pauses=(0.01 0.03 0.06 0.1 0.2) tries=0
     until "$@" >"$WORK/awaited" 2>&1; do
         ((SECONDS < deadline)) || fail "waited in vain for: $*"$'\n'"$(<"$WORK/awaited")"
-        sleep $pause
-        pause=0.05
+        # A sleep that starts no process.
+        read -rt "${pauses[tries < 4 ? tries++ : 4]}" _ <>"$WORK/silence" || true
     done
 }
 
@@ -261,7 +262,7 @@ launch_node() {
 
 cluster_has_settled() {
     local log
-    log=$(<"$WORK/$1.log")
+    read -rd '' log <"$WORK/$1.log" || true
     [[ ${log##*--- launching} == *" is ready, on the "* ]] || ! is_running "${NODE_PID[$1]}"
 }
 
