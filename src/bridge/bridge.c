@@ -12,6 +12,7 @@ struct Bridge {
     LoopHook hook;
     LoopWatch watch;
     uid_t node_uid;
+    bool is_on_kernel;
 };
 
 static bool on_poll(LoopHook *hook) {
@@ -46,7 +47,7 @@ static void on_readable(LoopWatch *watch, UNUSED uint32_t events) {
 }
 
 static int open_driver(Bridge *bridge, const HandoffFacts *facts, Driver **driver) {
-    DeviceAddress address = {.kernel = facts->driver == DRIVER_KERNEL, .domain = facts->domain};
+    DeviceAddress address = {.kernel = bridge->is_on_kernel, .domain = facts->domain};
     int r;
     if (address.kernel && geteuid() == 0) {
         log_error("on the kernel's driver remote callers appear as the bridge's user, so it must "
@@ -68,15 +69,21 @@ static int open_driver(Bridge *bridge, const HandoffFacts *facts, Driver **drive
     return r;
 }
 
-static void set_form(Bridge *bridge, const Config *config) {
+static void note_config(Bridge *bridge, const Config *config) {
     bridge->form = (FlatForm){dialect_of(config->node.android), MARKER_SYSTEM};
+    for (size_t i = 0; i < config->n_peers && bridge->is_on_kernel; i++)
+        if (config->peers[i].uid_map.count > 0)
+            log_warning("on the kernel's driver callers from %s appear as uid %u, whatever its "
+                        "uid_map says",
+                        config->peers[i].name, geteuid());
 }
 
 int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Config *config) {
     Bridge *bridge = memory_zeroed(sizeof *bridge);
     Core *core = &bridge->core;
     Driver *driver;
-    set_form(bridge, config);
+    bridge->is_on_kernel = facts->driver == DRIVER_KERNEL;
+    note_config(bridge, config);
     int r = open_driver(bridge, facts, &driver);
     if (r < 0) {
         free(bridge);
@@ -118,7 +125,7 @@ SessionHandler *bridge_handler(Bridge *bridge) {
 }
 
 void bridge_reload(Bridge *bridge, const Config *config) {
-    set_form(bridge, config);
+    note_config(bridge, config);
     core_reload(&bridge->core, config);
 }
 

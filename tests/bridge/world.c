@@ -222,15 +222,15 @@ Holding host_look_up(Host *host, unsigned from, unsigned name) {
     return keep(host, holding_of(host, service->priority, &flat));
 }
 
-/* One thing is one proxy on a host, and none on its own. */
+/*
+ * One thing is one proxy on a host, and none on its own. That holds only while all is calm: a home
+ * that has lost a session gives the thing a new identity, maybe before the holder has noticed.
+ */
 static void check_identity(Host *host) {
-    for (size_t i = 0; i < host->n_holdings; i++) {
+    for (size_t i = 0; i < host->n_holdings && host->world->is_calm; i++) {
         const Holding one = host->holdings[i];
-        REQUIRE(!host->world->is_calm || !holding_is_dead(host, one));
-        if (!one.proxy || holding_is_dead(host, one))
-            continue;
-        /* Once its home has let go of it, a thing can come again under a new identity. */
-        if (!host->world->is_calm)
+        REQUIRE(!holding_is_dead(host, one));
+        if (!one.proxy)
             continue;
         REQUIRE(host->world->things[one.thing].host != host);
         for (size_t j = 0; j < i; j++)
