@@ -1,0 +1,212 @@
+/* Clients that pass file descriptors. */
+#include "cluster/probe.h"
+#include <fcntl.h>
+#include <pthread.h>
+#include <sys/eventfd.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <termios.h>
+
+enum {
+    LONG_SIZE = 700000, /* several windows */
+    SHORT_SIZE = 50000, /* fits a pipe */
+};
+
+static RawParcel parcel_of_fd(int fd, uint32_t number) {
+    RawParcel parcel = {0};
+    raw_add_fd(&parcel, fd);
+    raw_add_u32(&parcel, number);
+    return parcel;
+}
+
+static void have_written(uint32_t handle, int fd, uint32_t size) {
+    const RawParcel parcel = parcel_of_fd(fd, size);
+    probe_ask(handle, CODE_WRITE, &parcel, NULL, 0);
+}
+
+static uint32_t have_read(uint32_t handle, int fd, uint32_t position) {
+    const RawParcel parcel = parcel_of_fd(fd, position);
+    uint32_t size;
+    probe_ask(handle, CODE_READ, &parcel, &size, sizeof size);
+    return size;
+}
+
+static int reopen(int fd, int flags) {
+    char path[32];
+    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+    const int other = open(path, flags);
+    CHECK(other >= 0);
+    return other;
+}
+
+static int make_file(size_t size) {
+    const int fd = memfd_create("probe", MFD_ALLOW_SEALING);
+    CHECK(fd >= 0);
+    pattern_write(fd, size);
+    return fd;
+}
+
+static void *write_and_end(void *argument) {
+    const int fd = *(const int *)argument;
+    pattern_write(fd, LONG_SIZE);
+    if (shutdown(fd, SHUT_WR) < 0)
+        close(fd);
+    return NULL;
+}
+
+static void *read_all(void *argument) {
+    CHECK(pattern_read(*(const int *)argument, 0) == LONG_SIZE);
+    return NULL;
+}
+
+static void check_pipes(uint32_t handle) {
+    int ends[2];
+    int waiting;
+    pthread_t helper;
+    CHECK(pipe(ends) == 0);
+    have_written(handle, ends[1], SHORT_SIZE);
+    CHECK(ioctl(ends[0], FIONREAD, &waiting) == 0 && waiting == SHORT_SIZE);
+    CHECK(!(fcntl(ends[1], F_GETFL) & O_NONBLOCK) && close(ends[1]) == 0);
+    CHECK(pattern_read(ends[0], 0) == SHORT_SIZE);
+
+    CHECK(pipe(ends) == 0 && pthread_create(&helper, NULL, write_and_end, &ends[1]) == 0);
+    CHECK(have_read(handle, ends[0], 0) == LONG_SIZE && pthread_join(helper, NULL) == 0);
+
+    /* The writer learns that nobody reads, or this call would never return. */
+    CHECK(pipe(ends) == 0 && close(ends[0]) == 0);
+    have_written(handle, ends[1], UINT32_MAX);
+
+    const RawParcel size = parcel_of_number(LONG_SIZE);
+    const RawTransaction reply = probe_call(handle, CODE_OPEN, &size);
+    CHECK(pattern_read((int)object_at(&reply, 0).handle, 0) == LONG_SIZE);
+    probe_free(&reply);
+}
+
+static void check_sockets(uint32_t handle) {
+    int ends[2];
+    pthread_t writer;
+    pthread_t reader;
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    CHECK(pthread_create(&writer, NULL, write_and_end, &ends[0]) == 0);
+    CHECK(pthread_create(&reader, NULL, read_all, &ends[0]) == 0);
+    const RawParcel parcel = parcel_of_fd(ends[1], 0);
+    probe_ask(handle, CODE_CONVERSE, &parcel, NULL, 0);
+    CHECK(close(ends[1]) == 0 && pthread_join(writer, NULL) == 0 &&
+          pthread_join(reader, NULL) == 0);
+
+    /* The service closing its copy leaves the socket usable. */
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    for (int round = 0; round < 3; round++) {
+        char byte;
+        have_written(handle, ends[1], 1);
+        CHECK(recv(ends[0], &byte, 1, MSG_DONTWAIT) == 1 && byte == (char)pattern_byte(0));
+    }
+}
+
+static void check_terminal(uint32_t handle) {
+    const int master = posix_openpt(O_RDWR | O_NOCTTY);
+    if (master < 0) {
+        puts("terminals are left out: this system has no pseudo-terminals");
+        return;
+    }
+    CHECK(grantpt(master) == 0 && unlockpt(master) == 0);
+    const int terminal = open(ptsname(master), O_RDWR | O_NOCTTY);
+    CHECK(terminal >= 0);
+    have_written(handle, terminal, 100);
+    for (size_t i = 0; i < 100; i++) {
+        uint8_t byte;
+        CHECK(read(master, &byte, 1) == 1 && byte == pattern_byte(i));
+    }
+}
+
+/* streams NAME */
+void command_streams(char **words) {
+    const uint32_t handle = probe_need(words[0]);
+    check_pipes(handle);
+    check_sockets(handle);
+    check_terminal(handle);
+
+    const int file = make_file(0);
+    have_written(handle, reopen(file, O_WRONLY), LONG_SIZE);
+    CHECK(pattern_read(file, 0) == LONG_SIZE);
+
+    const int null = open("/dev/null", O_RDWR);
+    have_written(handle, null, LONG_SIZE);
+    CHECK(have_read(handle, null, 0) == 0);
+}
+
+/* copies NAME */
+void command_copies(char **words) {
+    const uint32_t handle = probe_need(words[0]);
+    const int file = make_file(LONG_SIZE + 3);
+    const int read_only = reopen(file, O_RDONLY);
+    CHECK(have_read(handle, read_only, 0) == LONG_SIZE + 3);
+    CHECK(lseek(read_only, 1000, SEEK_SET) == 1000);
+    CHECK(have_read(handle, read_only, 1000) == LONG_SIZE + 3 - 1000);
+
+    CHECK(fcntl(file, F_ADD_SEALS, F_SEAL_WRITE) == 0 && lseek(file, 0, SEEK_SET) == 0);
+    CHECK(have_read(handle, file, 0) == LONG_SIZE + 3);
+    CHECK(have_read(handle, reopen(make_file(0), O_RDONLY), 0) == 0);
+}
+
+/* refusals NAME */
+void command_refusals(char **words) {
+    const uint32_t handle = probe_need(words[0]);
+    const int huge = make_file(0);
+    CHECK(ftruncate(huge, 8 << 20) == 0);
+    const int fds[] = {eventfd(0, 0),
+                       open("/", O_RDONLY),
+                       open("/dev/null", O_PATH),
+                       open("/dev/zero", O_RDONLY),
+                       socket(AF_UNIX, SOCK_DGRAM, 0),
+                       make_file(10),
+                       reopen(huge, O_RDONLY)};
+    for (size_t i = 0; i < COUNT_OF(fds); i++) {
+        const RawParcel parcel = parcel_of_fd(fds[i], 0);
+        const RawTransaction call = raw_transaction(handle, CODE_WRITE, 0, &parcel);
+        RawTransaction reply;
+        const int r = probe_try(&call, &reply);
+        /* The drivers themselves do not pass a descriptor that is only a path. */
+        CHECK(r == STATUS_FDS_NOT_ALLOWED || (r == -ECOMM && (fcntl(fds[i], F_GETFL) & O_PATH)));
+    }
+    command_echo(words);
+}
+
+/* gather NAME: the service writes a buffer's text to each of an array of pipes. */
+void command_gather(char **words) {
+    static const char text[] = "scattered";
+    int pipes[2][2];
+    CHECK(pipe(pipes[0]) == 0 && pipe(pipes[1]) == 0);
+    const Root root = {(uintptr_t)text, sizeof text, {pipes[0][1], pipes[1][1]}};
+    const struct binder_buffer_object buffers[] = {
+        {.hdr.type = BINDER_TYPE_PTR, .buffer = (uintptr_t)&root, .length = sizeof root},
+        {.hdr.type = BINDER_TYPE_PTR,
+         .flags = BINDER_BUFFER_FLAG_HAS_PARENT,
+         .buffer = (uintptr_t)text,
+         .length = sizeof text,
+         .parent_offset = offsetof(Root, text)},
+    };
+    const struct binder_fd_array_object array = {
+        .hdr.type = BINDER_TYPE_FDA, .num_fds = 2, .parent_offset = offsetof(Root, fds)};
+    RawParcel parcel = parcel_of_number(0);
+    raw_add_object(&parcel, &buffers[0], sizeof buffers[0]);
+    raw_add_object(&parcel, &buffers[1], sizeof buffers[1]);
+    raw_add_object(&parcel, &array, sizeof array);
+    const struct binder_transaction_data_sg call = {
+        raw_transaction(probe_need(words[0]), CODE_GATHER, 0, &parcel), sizeof root + 16};
+    CHECK(raw_put(probe_thread(), BC_TRANSACTION_SG, &call) == 0);
+    RawReturn item;
+    do
+        CHECK(raw_next(probe_thread(), &item) == 0);
+    while (item.command == BR_TRANSACTION_COMPLETE);
+    CHECK(item.command == BR_REPLY && !(item.transaction.flags & TF_STATUS_CODE));
+    probe_free(&item.transaction);
+    for (size_t i = 0; i < COUNT_OF(pipes); i++) {
+        char got[sizeof text];
+        CHECK(close(pipes[i][1]) == 0);
+        CHECK(read(pipes[i][0], got, sizeof got) == (ssize_t)(sizeof text - i));
+        CHECK(strcmp(got, text + i) == 0 && read(pipes[i][0], got, 1) == 0);
+    }
+}
