@@ -26,7 +26,7 @@ enum {
      * returns BM_UNKNOWN_TRANSACTION for a meta transaction, the library answers.
      */
     BM_OBJECT_RAW = 1 << 0,
-    /* Asks for each caller's security label, on hosts that have labels. */
+    /* Asks for each caller's security label, where the driver can give one. */
     BM_OBJECT_WANTS_LABEL = 1 << 1,
     /* The driver refuses calls that carry descriptors, which includes dumps. */
     BM_OBJECT_NO_FDS = 1 << 2

@@ -71,35 +71,59 @@ static void check_exports(Doctor *doctor, const char *name) {
             doctor_report(doctor, finding, "it is not exported to %s", config->peers[i].name);
 }
 
+static bool holds_text(const json_t *array, const char *text) {
+    size_t index;
+    json_t *element;
+    json_array_foreach (array, index, element)
+        if (json_is_string(element) && strcmp(json_string_value(element), text) == 0)
+            return true;
+    return false;
+}
+
+static bool may_be_on(const Wanted *wanted, const char *node) {
+    return !wanted->node || strcasecmp(wanted->node, node) == 0;
+}
+
+/* The bridge shows such offers to root and the node's user alone. */
+static const char *find_refused_offer(const Doctor *doctor, const Wanted *wanted) {
+    size_t index;
+    json_t *peer;
+    json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, peer)
+        if (may_be_on(wanted, member_text(peer, "name", "")) &&
+            holds_text(json_object_get(peer, "names_not_imported"), wanted->name))
+            return member_text(peer, "name", "");
+    return NULL;
+}
+
 static void explain_absence(Doctor *doctor, const Wanted *wanted) {
     const Config *config = doctor->config;
-    Finding finding = {VERDICT_FAULT, "name", wanted->text, "not_imported", CURE_IMPORT};
-    size_t candidates = 0;
+    size_t n_peers = 0;
+    size_t n_importing = 0;
     for (size_t i = 0; config && i < config->n_peers; i++) {
-        const PeerConfig *peer = &config->peers[i];
-        if (wanted->node && strcasecmp(wanted->node, peer->name) != 0)
-            continue;
-        if (config_matches(&peer->imports, wanted->name))
-            candidates++;
-        else
-            doctor_report(doctor, finding, "it is not imported from %s: `import` leaves it out",
-                          peer->name);
+        if (may_be_on(wanted, config->peers[i].name)) {
+            n_peers++;
+            n_importing += config_matches(&config->peers[i].imports, wanted->name);
+        }
     }
-    if (config && config_find_provider(config, wanted->name) && !wanted->node) {
+    const char *offerer = find_refused_offer(doctor, wanted);
+    const Finding not_imported = {VERDICT_FAULT, "name", wanted->text, "not_imported", CURE_IMPORT};
+    Finding not_found = {VERDICT_FAULT, "name", wanted->text, "not_found",
+                         "check its spelling, that its service is running, and [access]"};
+    if (config && config_find_provider(config, wanted->text)) {
         doctor_report(doctor, (Finding){.verdict = VERDICT_NOTE, .check = "name", wanted->text},
                       "it is not running, and starts when it is asked for");
-        return;
-    }
-    finding.cause = "not_found";
-    if (candidates > 0) {
-        finding.cure = "on the node that has it, `bindermesh doctor NAME` tells which";
-        doctor_report(doctor, finding,
+    } else if (offerer) {
+        doctor_report(doctor, not_imported, "it exists, but is not imported from %s", offerer);
+    } else if (n_peers == 0) {
+        doctor_report(doctor, not_found, "not found");
+    } else if (n_importing == 0) {
+        doctor_report(doctor, not_imported,
+                      "it is not on this node, and is not imported: `import` leaves it out");
+    } else {
+        not_found.cure = "on the node that has it, `bindermesh doctor NAME` tells which";
+        doctor_report(doctor, not_found,
                       "not found: it does not exist, is not exported to this node, or is hidden "
                       "from you by [access]");
-    } else if (!config || config->n_peers == 0 ||
-               (wanted->node && !config_find_peer(config, wanted->node))) {
-        finding.cure = "check its spelling, that its service is running, and [access]";
-        doctor_report(doctor, finding, "not found");
     }
 }
 
@@ -108,7 +132,7 @@ static json_t *find_listed(const Doctor *doctor, const Wanted *wanted) {
     json_t *service;
     json_array_foreach (doctor->health->services, index, service)
         if (member_is(service, "name", wanted->name) &&
-            (!wanted->node || strcasecmp(wanted->node, member_text(service, "node", "")) == 0))
+            may_be_on(wanted, member_text(service, "node", "")))
             return service;
     return NULL;
 }
@@ -157,21 +181,31 @@ static void call_each_peer(Doctor *doctor) {
         report_answer(doctor, member_text(service, "name", ""), service, VERDICT_WARNING);
 }
 
-static void note_unexported(Doctor *doctor) {
-    CLEANUP(buffer_deinit) Buffer names = {0};
-    size_t count = 0;
+static void note_names(Doctor *doctor, const char *cause, const char *what, const char *where,
+                       const json_t *names) {
+    CLEANUP(buffer_deinit) Buffer list = {0};
+    for (size_t i = 0; i < MIN(json_array_size(names), NAMES_SHOWN); i++)
+        buffer_printf(&list, "%s%s", i > 0 ? ", " : "",
+                      json_string_value(json_array_get(names, i)));
+    if (list.data)
+        doctor_report(doctor, (Finding){VERDICT_NOTE, "names", NULL, cause, NULL}, "%s %s: %s%s",
+                      what, where, (const char *)list.data,
+                      json_array_size(names) > NAMES_SHOWN ? ", and more" : "");
+}
+
+/* Keeping a name on its host is often what is meant, so these are no faults. */
+static void note_names_that_stay(Doctor *doctor) {
+    json_auto_t *unexported = json_array();
     size_t index;
-    json_t *service;
-    json_array_foreach (doctor->health->services, index, service) {
-        const char *name = member_text(service, "name", "");
-        if (can_be_exported(doctor, service) && count_exports(doctor->config, name) == 0 &&
-            count++ < NAMES_SHOWN)
-            buffer_printf(&names, "%s%s", count > 1 ? ", " : "", name);
-    }
-    if (names.data)
-        doctor_report(doctor, (Finding){VERDICT_NOTE, "names", NULL, "not_exported", NULL},
-                      "not exported to any peer: %s%s", (const char *)names.data,
-                      count > NAMES_SHOWN ? ", and more" : "");
+    json_t *item;
+    json_array_foreach (doctor->health->services, index, item)
+        if (can_be_exported(doctor, item) &&
+            count_exports(doctor->config, member_text(item, "name", "")) == 0)
+            json_array_append(unexported, json_object_get(item, "name"));
+    note_names(doctor, "not_exported", "not exported to", "any peer", unexported);
+    json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, item)
+        note_names(doctor, "not_imported", "not imported from", member_text(item, "name", ""),
+                   json_object_get(item, "names_not_imported"));
 }
 
 void doctor_check_names(Doctor *doctor) {
@@ -182,6 +216,6 @@ void doctor_check_names(Doctor *doctor) {
         check_name(doctor, invocation->argv[i]);
     if (invocation->argc == 0) {
         call_each_peer(doctor);
-        note_unexported(doctor);
+        note_names_that_stay(doctor);
     }
 }

@@ -116,13 +116,15 @@ static void check_dialect(Doctor *doctor) {
     const char *configured = member_text(health->state, "android", NULL);
     Release release = RELEASE_DEFAULT;
     if (!health->foreign && health->manager.n_misfits > 0)
-        doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "servicemanager", NULL, "wrong_dialect",
-                                "start that program with `bindermesh run --android N`, or set "
-                                "`android` in [node]"},
-                      "wrong dialect: %u %s fitted none; the latest: %s", health->manager.n_misfits,
-                      health->manager.n_misfits == 1 ? "request" : "requests",
-                      health->manager.misfit);
+        doctor_report(
+            doctor,
+            (Finding){health->manager.misfit_age_seconds <= RECENT_SECONDS ? VERDICT_FAULT
+                                                                           : VERDICT_WARNING,
+                      "servicemanager", NULL, "wrong_dialect",
+                      "start that program with `bindermesh run --android N`, or set "
+                      "`android` in [node]"},
+            "wrong dialect: %u %s fitted none; the latest: %s", health->manager.n_misfits,
+            health->manager.n_misfits == 1 ? "request" : "requests", health->manager.misfit);
     if (!health->foreign || !configured || release_parse(configured, &release) < 0)
         return;
     const Dialect *spoken = health->dialect;

@@ -3,10 +3,6 @@
 #include "cli/output.h"
 #include <time.h>
 
-enum {
-    RECENT_SECONDS = 120 /* longer than a dialler's longest pause */
-};
-
 typedef struct Cure {
     const char *cause;
     const char *heading;

@@ -3,6 +3,10 @@
 
 #include "cli/health.h"
 
+enum {
+    RECENT_SECONDS = 300 /* how long a past event counts as a sign of the present */
+};
+
 typedef enum Verdict {
     VERDICT_OK,
     VERDICT_NOTE,

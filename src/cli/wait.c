@@ -1,8 +1,8 @@
 #include "base/paths.h"
 #include "cli/commands.h"
-#include "config/handoff.h"
 #include "cli/node.h"
 #include "cli/patience.h"
+#include "config/handoff.h"
 
 enum {
     RETRY_MS = 20,

@@ -7,7 +7,6 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/socket.h>
 #include <sys/stat.h>
 
 static const char *const well_known_devices[] = {"/dev/binderfs/binder", "/dev/binder"};
@@ -227,19 +226,6 @@ static bool kernel_labels_calls(void) {
     return found;
 }
 
-static bool kernel_labels_sockets(void) {
-    int pair[2];
-    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair) < 0)
-        return false;
-    char label[NAME_MAX];
-    socklen_t size = sizeof label;
-    const bool found =
-        getsockopt(pair[0], SOL_SOCKET, SO_PEERSEC, label, &size) == 0 ? size > 0 : errno == ERANGE;
-    close(pair[0]);
-    close(pair[1]);
-    return found;
-}
-
 bool device_has_labels(const Device *device) {
-    return device->endpoint ? kernel_labels_sockets() : kernel_labels_calls();
+    return device->endpoint || kernel_labels_calls();
 }
