@@ -242,6 +242,7 @@ static void advance_dial(Network *network, Connection *connection) {
             end->serial = ++network->nodes[end->node].n_connections;
         }
         connection->next_at = after_latency(network);
+        peer_await_handshake(peer_at(network, dialler), network->now);
     }
 }
 

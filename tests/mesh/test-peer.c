@@ -219,9 +219,14 @@ static void test_a_peer_that_always_fails_is_dialled_ever_more_rarely(UNUSED voi
     assert_in_range(n_dials, 15, 30);
 }
 
-static void test_greeting_has_a_time_limit(UNUSED void **state) {
+static void test_a_slow_handshake_gets_its_time_and_no_rival(UNUSED void **state) {
+    assert_true(peer_take_dial(&t.peer, t.now));
+    peer_await_handshake(&t.peer, t.now);
+    t.now += HANDSHAKE_SECONDS * NS_PER_SECOND;
+    assert_false(peer_take_dial(&t.peer, t.now));
     reconnect();
     t.now += HANDSHAKE_SECONDS * NS_PER_SECOND;
+    assert_false(peer_take_dial(&t.peer, t.now));
     expect_ended(CAUSE_HANDSHAKE_TIMEOUT, "no session opened");
 }
 
@@ -309,7 +314,7 @@ int main(void) {
         PEER_TEST(test_a_malformed_frame_ends_the_session),
         PEER_TEST(test_a_rejected_message_is_the_last_and_is_not_replayed),
         PEER_TEST(test_a_peer_that_always_fails_is_dialled_ever_more_rarely),
-        PEER_TEST(test_greeting_has_a_time_limit),
+        PEER_TEST(test_a_slow_handshake_gets_its_time_and_no_rival),
         PEER_TEST(test_large_messages_hold_up_no_others),
         PEER_TEST(test_idle_lines_give_way_but_the_chosen_one_stays),
         PEER_TEST(test_limits),

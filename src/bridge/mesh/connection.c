@@ -151,6 +151,8 @@ static void on_connected(PipeOwner *owner) {
     Connection *connection = CONTAINER_OF(owner, Connection, owner);
     Mesh *mesh = connection->mesh;
     connection->serial = ++mesh->n_connections;
+    if (connection->dialled)
+        peer_await_handshake(&connection->remote->peer, loop_now(mesh->loop));
     loop_timer_set(&connection->timer, loop_now(mesh->loop) + HANDSHAKE_SECONDS * NS_PER_SECOND);
     Fault fault;
     if (tls_init(&connection->tls, &mesh->credentials,

@@ -23,7 +23,7 @@ void line_attach(Line *line, Peer *peer, uint64_t serial, uint64_t now) {
     list_append(&peer->lines, &line->entry);
     const HelloFrame hello = {PROTOCOL_VERSION, PROTOCOL_OLDEST_VERSION, peer->host->incarnation};
     frame_put(&line->control, &(Frame){.kind = FRAME_HELLO, .hello = hello});
-    peer_postpone_dial(peer, now);
+    peer_await_handshake(peer, now);
     peer->host->wake(peer->host, peer);
 }
 
@@ -45,7 +45,7 @@ void line_detach(Line *line, const Fault *fault, uint64_t now) {
     wire_writer_deinit(&line->control);
     line->peer = NULL;
     peer_update_state(peer, now);
-    if (list_is_empty(&peer->lines))
+    if (peer->state != PEER_CONNECTED)
         peer_schedule_redial(peer, now);
     peer->host->wake(peer->host, peer);
 }
@@ -102,7 +102,7 @@ static void open_session(Line *line, uint64_t received_by_peer, uint64_t now) {
     if (!peer->session.is_up)
         session_begin(&peer->session, peer->incarnation);
     session_resume(&peer->session, received_by_peer);
-    peer_postpone_dial(peer, now);
+    peer->dial_at = now; /* as soon as this line falls silent */
 }
 
 static void meet_incarnation(Line *line, uint64_t incarnation) {
@@ -119,7 +119,7 @@ static void meet_incarnation(Line *line, uint64_t incarnation) {
     peer->incarnation_serial = line->serial;
 }
 
-static void receive_hello(Line *line, const HelloFrame *hello, uint64_t now) {
+static void receive_hello(Line *line, const HelloFrame *hello) {
     Peer *peer = line->peer;
     if (hello->oldest_version > PROTOCOL_VERSION || hello->version < PROTOCOL_OLDEST_VERSION) {
         Fault fault;
@@ -146,7 +146,6 @@ static void receive_hello(Line *line, const HelloFrame *hello, uint64_t now) {
         peer->session_number = line->serial;
     choose(line, line->serial);
     line->state = LINE_OFFERED;
-    peer_postpone_dial(peer, now);
 }
 
 static void receive_offer(Line *line, const OpenFrame *offer, uint64_t now) {
@@ -212,7 +211,7 @@ static void receive_frame(Line *line, const uint8_t *bytes, size_t size, uint64_
     else if (frame.kind == FRAME_UNKNOWN)
         return;
     else if (frame.kind == FRAME_HELLO)
-        receive_hello(line, &frame.hello, now);
+        receive_hello(line, &frame.hello);
     else if (frame.kind == FRAME_OPEN)
         receive_open(line, &frame.open, now);
     else if (frame.kind == FRAME_GOODBYE)

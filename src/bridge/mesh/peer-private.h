@@ -6,8 +6,7 @@
 /* Ends the session or withdraws its offer, and closes the chosen line, saying why. */
 void peer_end_session(Peer *peer, const Fault *fault);
 void peer_update_state(Peer *peer, uint64_t now);
-/* Leaves a connection that is being set up the time to finish. */
-void peer_postpone_dial(Peer *peer, uint64_t now);
+/* With back-off; but a line that is opening gets its time first. */
 void peer_schedule_redial(Peer *peer, uint64_t now);
 
 /* `ended_session` is a session's number, or 0. */

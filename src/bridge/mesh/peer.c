@@ -26,6 +26,13 @@ static bool has_open_line(const Peer *peer) {
     return peer->chosen && peer->chosen->state == LINE_OPEN;
 }
 
+static bool has_opening_line(const Peer *peer) {
+    LIST_FOR_EACH (line, &peer->lines, Line, entry)
+        if (line->state < LINE_OPEN)
+            return true;
+    return false;
+}
+
 void peer_configure(Peer *peer, PeerSettings settings, uint64_t now) {
     /* Shorter times hold only from now on: the peer has yet to learn of them. */
     if (settings.heartbeat < peer->settings.heartbeat || settings.timeout < peer->settings.timeout)
@@ -38,7 +45,7 @@ void peer_configure(Peer *peer, PeerSettings settings, uint64_t now) {
 void peer_probe(Peer *peer) {
     if (has_open_line(peer))
         heartbeat_ask(&peer->chosen->heartbeat);
-    else if (list_is_empty(&peer->lines))
+    if (!has_opening_line(peer))
         peer->dial_at = 0;
     peer->host->wake(peer->host, peer);
 }
@@ -156,11 +163,18 @@ static uint64_t dial_patience(const Peer *peer) {
     return MIN(MAX(peer->settings.heartbeat / 2, 4 * peer->round_trip), DIAL_PATIENCE);
 }
 
-void peer_postpone_dial(Peer *peer, uint64_t now) {
-    peer->dial_at = now + dial_patience(peer);
+/* A slow handshake means a busy peer, which more handshakes would only make slower. */
+void peer_await_handshake(Peer *peer, uint64_t now) {
+    const uint64_t limit = HANDSHAKE_SECONDS * NS_PER_SECOND;
+    peer->dial_at =
+        now + (peer->session.is_up ? MIN(peer->settings.timeout / 2, limit) : 2 * limit);
 }
 
 void peer_schedule_redial(Peer *peer, uint64_t now) {
+    if (has_opening_line(peer)) {
+        peer_await_handshake(peer, now);
+        return;
+    }
     peer->back_off = MIN(MAX(2 * peer->back_off, FIRST_BACK_OFF), LAST_BACK_OFF);
     const uint64_t delay =
         peer->session.is_up ? MIN(peer->back_off, dial_patience(peer)) : peer->back_off;
@@ -172,7 +186,7 @@ void peer_schedule_redial(Peer *peer, uint64_t now) {
 bool peer_take_dial(Peer *peer, uint64_t now) {
     if (now < dial_deadline(peer))
         return false;
-    peer_postpone_dial(peer, now);
+    peer->dial_at = now + dial_patience(peer);
     return true;
 }
 
@@ -180,7 +194,6 @@ void peer_dial_failed(Peer *peer, const Fault *fault, uint64_t now) {
     if (peer->state == PEER_CONNECTED)
         return;
     peer->host->failed(peer->host, peer, fault);
-    if (list_is_empty(&peer->lines))
-        peer_schedule_redial(peer, now);
+    peer_schedule_redial(peer, now);
     peer->host->wake(peer->host, peer);
 }

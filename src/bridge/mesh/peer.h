@@ -18,8 +18,8 @@
 #include "bridge/mesh/session-state.h"
 
 enum {
-    HANDSHAKE_SECONDS = 5, /* for TLS, and again for the greeting */
-    PEER_MAX_LINES = 8,    /* a further one closes the oldest that is not chosen */
+    HANDSHAKE_SECONDS = 10, /* for TLS, and again for the greeting */
+    PEER_MAX_LINES = 8,     /* a further one closes the oldest that is not chosen */
 };
 
 typedef struct Peer Peer;
@@ -107,6 +107,8 @@ uint64_t peer_deadline(const Peer *peer);
 
 /* Whether to dial now. An earlier dial that has not connected by then is to be given up. */
 bool peer_take_dial(Peer *peer, uint64_t now);
+/* TCP has connected: no further dial is due for a while. */
+void peer_await_handshake(Peer *peer, uint64_t now);
 void peer_dial_failed(Peer *peer, const Fault *fault, uint64_t now);
 
 /* Asks a connected peer for a heartbeat, and dials any other without waiting. */
