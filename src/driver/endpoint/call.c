@@ -115,7 +115,7 @@ void call_fail(Call *call, Verdict verdict, bool refused) {
     const Message message = {.id = call->key.id, .code = call->code, .data_size = call->size};
     report_failure(thread, CALL_TWO_WAY, &message, call->peer, call->handle, verdict);
     call->failure = outcome_command(verdict.outcome);
-    if (refused || verdict.error != 0)
+    if ((refused || verdict.error != 0) && thread->error.command == BR_OK)
         thread->error = (struct binder_extended_error){call->key.id, call->failure, -verdict.error};
     if (refused)
         list_unlink(&call->accepted.entry);

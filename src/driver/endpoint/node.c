@@ -59,14 +59,25 @@ static bool is_held(const Node *node) {
     return node->holders > 0 || node->local_weak > 0 || is_strongly_held(node);
 }
 
-void node_settle(Node *node) {
+static bool has_news(const Node *node) {
+    return node->told_strong != is_strongly_held(node) || node->told_weak != is_held(node);
+}
+
+static void settle(Node *node, bool queues) {
     if (node->exports > 0)
         return;
     if (!is_held(node) && !node->told_weak)
         node_free(node);
-    else if (!work_is_queued(&node->work) &&
-             (node->told_strong != is_strongly_held(node) || node->told_weak != is_held(node)))
+    else if (queues && !work_is_queued(&node->work))
         process_queue(node->endpoint, &node->work);
+}
+
+/*
+ * A node that only buffers still hold takes its place in the queue already, as in the kernel. If
+ * they are freed before that is read, BR_RELEASE comes ahead of what was queued since.
+ */
+void node_settle(Node *node) {
+    settle(node, has_news(node) || (node->told_weak && node->holders + node->local_weak == 0));
 }
 
 void node_hold(Node *node, bool strong) {
@@ -79,7 +90,11 @@ void node_release(Node *node, bool strong) {
 }
 
 void node_announce(Node *node, Thread *thread, bool strong) {
-    if (strong ? !node->told_strong : !node->told_weak) {
+    /* As in the kernel, only a new strong holder moves a notice that is already queued. */
+    const bool moves = strong && node->gained_holder;
+    node->gained_holder &= !strong;
+    if ((strong ? !node->told_strong : !node->told_weak) &&
+        (moves || !work_is_queued(&node->work))) {
         list_unlink(&node->work.entry);
         thread_queue_quietly(thread, &node->work);
     }
@@ -108,7 +123,7 @@ size_t node_take_notices(Node *node, uint32_t commands[NODE_MAX_NOTICES]) {
         commands[count++] = BR_DECREFS;
     node->told_strong = strong;
     node->told_weak = weak;
-    node_settle(node);
+    settle(node, false);
     return count;
 }
 
@@ -119,7 +134,8 @@ void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, boo
     bool *unconfirmed = strong ? &node->strong_unconfirmed : &node->weak_unconfirmed;
     if (*unconfirmed) {
         *unconfirmed = false;
-        node_release(node, strong);
+        --*(strong ? &node->local_strong : &node->local_weak);
+        node_settle(node);
     }
 }
 
@@ -141,6 +157,7 @@ static Holder *holder_new(Peer *peer, Node *node) {
 /* The caller pins the peer. */
 static void holder_set(Peer *peer, Holder *holder, Holding holding) {
     Node *node = holder->node;
+    node->gained_holder |= node->exports > 0 && holding == HOLDING_STRONG && !holder->strong;
     node->strong_holders += (holding == HOLDING_STRONG) - holder->strong;
     holder->strong = holding == HOLDING_STRONG;
     if (holding == HOLDING_NONE) {

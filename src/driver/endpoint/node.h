@@ -21,7 +21,8 @@ struct Node {
     uint32_t strong_holders;
     uint32_t local_strong;
     uint32_t local_weak;
-    uint32_t exports; /* messages that carry it and are still with the broker */
+    uint32_t exports;   /* messages that carry it and are still with the broker */
+    bool gained_holder; /* one of those made a new strong holder */
     bool told_strong;
     bool told_weak;
     bool strong_unconfirmed;

@@ -369,7 +369,11 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
     const struct binder_transaction_data *data = &transaction->transaction_data;
     const CallKind call_kind = data->flags & TF_ONE_WAY ? CALL_ONEWAY : CALL_TWO_WAY;
     const bool identified = !endpoint->checks_uid || send_identity(endpoint) == 0;
-    pump_if_broker_spoke(endpoint);
+    /* Objects must not be exported to a caller that has said that it is gone. */
+    if (is_reply && data->offsets_size > 0)
+        pump(endpoint);
+    else
+        pump_if_broker_spoke(endpoint);
     Sending sending = {
         .thread = thread,
         .endpoint = endpoint,

@@ -162,8 +162,6 @@ void transaction_free_buffer(Transaction *transaction) {
     list_unlink(&transaction->work.entry);
     if (transaction->message.fd_count > 0)
         release_fds(transaction);
-    if (transaction->delivery)
-        delivery_free(endpoint, transaction->delivery);
     if (block) {
         if (transaction->message.flags & TF_CLEAR_BUF)
             explicit_bzero(endpoint->map.writable + block->offset, block->size);
@@ -176,6 +174,8 @@ void transaction_free_buffer(Transaction *transaction) {
         transaction->target->pending_calls--;
         node_release(transaction->target, true);
     }
+    if (transaction->delivery)
+        delivery_free(endpoint, transaction->delivery);
     transaction->has_buffer = false;
     free_if_done(transaction);
 }
