@@ -94,7 +94,7 @@ static int plan_credentials(Plan *plan, const Mesh *mesh, const Settings *settin
 static const char *explain_listen_error(const Mesh *mesh, uint16_t port, int error) {
     switch (error) {
     case EADDRINUSE:
-        return mesh->listener && mesh->config->node.listen.port == port
+        return mesh->config && mesh->config->node.listen.port == port
                    ? "the port is in use, perhaps by this node; restart it to make this change"
                    : "the port is in use; stop what holds it, or choose another";
     case EADDRNOTAVAIL:
