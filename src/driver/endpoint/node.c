@@ -85,7 +85,13 @@ void node_hold(Node *node, bool strong) {
 }
 
 void node_release(Node *node, bool strong) {
-    if (--*(strong ? &node->local_strong : &node->local_weak) == 0)
+    --*(strong ? &node->local_strong : &node->local_weak);
+    node_settle(node);
+}
+
+void node_end_call(Node *node) {
+    node->pending_calls--;
+    if (--node->local_strong == 0)
         node_settle(node);
 }
 
@@ -134,8 +140,7 @@ void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, boo
     bool *unconfirmed = strong ? &node->strong_unconfirmed : &node->weak_unconfirmed;
     if (*unconfirmed) {
         *unconfirmed = false;
-        --*(strong ? &node->local_strong : &node->local_weak);
-        node_settle(node);
+        node_release(node, strong);
     }
 }
 

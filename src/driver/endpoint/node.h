@@ -52,6 +52,8 @@ void node_free_all(Endpoint *endpoint);
 
 void node_hold(Node *node, bool strong);
 void node_release(Node *node, bool strong);
+/* Lets go of the hold that a call has on its target. */
+void node_end_call(Node *node);
 
 /* Has the sending thread read of the new holder ahead of its BR_TRANSACTION_COMPLETE. */
 void node_announce(Node *node, Thread *thread, bool strong);

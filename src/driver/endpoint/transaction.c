@@ -170,10 +170,8 @@ void transaction_free_buffer(Transaction *transaction) {
     }
     if (transaction->kind == CALL_ONEWAY)
         oneway_release(transaction);
-    if (transaction->target) {
-        transaction->target->pending_calls--;
-        node_release(transaction->target, true);
-    }
+    if (transaction->target)
+        node_end_call(transaction->target);
     if (transaction->delivery)
         delivery_free(endpoint, transaction->delivery);
     transaction->has_buffer = false;
