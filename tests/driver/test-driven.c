@@ -1,0 +1,340 @@
+/* An endpoint that an event loop drives, and the bridge's powers. The test's process is the loop.
+ */
+#include "driver/endpoint/driven.h"
+#include "driver/service.h"
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+
+enum {
+    OBJECT = 0x7000,
+    OTHER_OBJECT = 0x8000,
+    COOKIE = 77,
+    MAPPED_UID = 4242,
+};
+
+/* A strand, and what it has read but not looked at. */
+typedef struct Worker {
+    Strand *strand;
+    uint8_t input[256];
+    size_t size;
+    size_t position;
+} Worker;
+
+static int set_up(void **state) {
+    service_set_up(state);
+    client_open_with(ENDPOINT_DRIVEN);
+    endpoint_wake(client_endpoint());
+    return 0;
+}
+
+static int tear_down(void **state) {
+    client_close();
+    return site_stop(state);
+}
+
+static void worker_init(Worker *worker) {
+    *worker = (Worker){.strand = strand_new(client_endpoint(), worker)};
+    assert_non_null(worker->strand);
+    assert_ptr_equal(strand_owner(worker->strand), worker);
+}
+
+static void put(const Worker *worker, uint32_t command, const void *argument) {
+    RawThread queue = {0};
+    raw_put(&queue, command, argument);
+    struct binder_write_read exchange = {.write_size = queue.output_size,
+                                         .write_buffer = (uintptr_t)queue.output};
+    assert_int_equal(strand_write_read(worker->strand, &exchange), 0);
+    assert_int_equal(exchange.write_consumed, exchange.write_size);
+}
+
+static void send_call(const Worker *worker, uint32_t code, uint32_t flags,
+                      const RawParcel *parcel) {
+    const RawTransaction call = raw_transaction(0, code, flags, parcel);
+    put(worker, BC_TRANSACTION, &call);
+}
+
+/* The next return that matters, with notices confirmed. False: the strand now waits. */
+static bool try_read(Worker *worker, RawReturn *item) {
+    for (;;) {
+        if (worker->position == worker->size) {
+            struct binder_write_read exchange = {.read_size = sizeof worker->input,
+                                                 .read_buffer = (uintptr_t)worker->input};
+            const int r = strand_write_read(worker->strand, &exchange);
+            if (r == -EAGAIN)
+                return false;
+            assert_int_equal(r, 0);
+            worker->size = exchange.read_consumed;
+            worker->position = 0;
+        }
+        worker->position +=
+            raw_decode(worker->input + worker->position, worker->size - worker->position, item);
+        if (item->command == BR_INCREFS || item->command == BR_ACQUIRE)
+            put(worker, item->command == BR_ACQUIRE ? BC_ACQUIRE_DONE : BC_INCREFS_DONE,
+                &item->node);
+        else if (item->command != BR_NOOP && item->command != BR_TRANSACTION_COMPLETE)
+            return true;
+    }
+}
+
+/* The loop as driven.h gives it, so a lost wake-up fails here. */
+static Worker *await_worker(void) {
+    Endpoint *endpoint = client_endpoint();
+    Strand *strand;
+    while (!(strand = endpoint_next_strand(endpoint))) {
+        const uint64_t limit = clock_now() + 60 * NS_PER_SECOND;
+        uint64_t deadline = limit;
+        struct pollfd watch = {.fd = endpoint_fd(endpoint), .events = POLLIN};
+        if (endpoint_sleep(endpoint, &deadline))
+            assert_true(poll(&watch, 1, clock_timeout_ms(deadline, clock_now())) == 1 ||
+                        deadline < limit);
+        endpoint_wake(endpoint);
+    }
+    return strand_owner(strand);
+}
+
+static RawReturn expect(Worker *worker, uint32_t command) {
+    RawReturn item;
+    while (!try_read(worker, &item))
+        assert_ptr_equal(await_worker(), worker);
+    assert_int_equal(item.command, command);
+    return item;
+}
+
+static void finish(const Worker *worker, const RawReturn *item) {
+    put(worker, BC_FREE_BUFFER, &item->transaction.data.ptr.buffer);
+}
+
+static void serve_one(Worker *worker, binder_uintptr_t pointer) {
+    const RawReturn item = expect(worker, BR_TRANSACTION);
+    const RawTransaction reply = raw_transaction(0, 0, 0, NULL);
+    assert_int_equal(item.transaction.target.ptr, pointer);
+    if (!(item.transaction.flags & TF_ONE_WAY))
+        put(worker, BC_REPLY, &reply);
+    finish(worker, &item);
+}
+
+static void call_and_finish(Worker *worker, uint32_t code, const RawParcel *parcel, void *result,
+                            size_t size) {
+    send_call(worker, code, 0, parcel);
+    const RawReturn reply = expect(worker, BR_REPLY);
+    assert_int_equal(reply.transaction.data_size, size);
+    if (size > 0)
+        memcpy(result, raw_data(&reply.transaction), size);
+    finish(worker, &reply);
+}
+
+static void deposit(Worker *worker, binder_uintptr_t pointer) {
+    RawParcel parcel = {0};
+    raw_add_binder(&parcel, pointer, 0, 0);
+    call_and_finish(worker, SERVICE_KEEP, &parcel, NULL, 0);
+}
+
+static void many_calls_are_in_flight_at_once(UNUSED void **state) {
+    static Worker workers[300];
+    RawReturn item;
+    for (uint32_t i = 0; i < ARRAY_SIZE(workers); i++) {
+        RawParcel parcel = {0};
+        raw_add_u32(&parcel, i);
+        worker_init(&workers[i]);
+        send_call(&workers[i], SERVICE_HOLD, 0, &parcel);
+        assert_false(try_read(&workers[i], &item));
+    }
+    assert_null(endpoint_next_strand(client_endpoint()));
+    site.board->gate_is_open = true;
+    for (size_t i = 0; i < ARRAY_SIZE(workers); i++) {
+        Worker *worker = await_worker();
+        const uint32_t number = (uint32_t)(worker - workers);
+        item = expect(worker, BR_REPLY);
+        assert_memory_equal(raw_data(&item.transaction), &number, sizeof number);
+        finish(worker, &item);
+    }
+}
+
+static void a_nested_call_goes_to_the_strand_that_waits(UNUSED void **state) {
+    Worker caller;
+    Worker idle;
+    RawReturn item;
+    worker_init(&caller);
+    worker_init(&idle);
+    deposit(&caller, OBJECT);
+    assert_false(try_read(&idle, &item));
+    send_call(&caller, SERVICE_RELAY, 0, NULL);
+    serve_one(&caller, OBJECT);
+    expect(&caller, BR_REPLY);
+    assert_false(try_read(&idle, &item));
+}
+
+static void call_kept_and_expect(uintptr_t result) {
+    RawThread thread = client_open();
+    const uint32_t handle = client_fetch(&thread, SERVICE_GIVE);
+    assert_int_equal(client_call(&thread, handle, SERVICE_ECHO, NULL), -(int)result);
+    client_close();
+}
+
+static void new_work_goes_to_a_strand_with_no_call(UNUSED void **state) {
+    Worker caller;
+    Worker idle;
+    RawReturn item;
+    worker_init(&caller);
+    worker_init(&idle);
+    deposit(&caller, OBJECT);
+    assert_false(try_read(&idle, &item));
+    send_call(&caller, SERVICE_HOLD, 0, NULL);
+    assert_false(try_read(&caller, &item));
+    const pid_t client = actor_start(call_kept_and_expect, 0);
+    serve_one(&idle, OBJECT);
+    actor_finish(client);
+}
+
+static void freeing_a_strand_ends_the_call_that_it_serves(UNUSED void **state) {
+    Worker worker;
+    worker_init(&worker);
+    deposit(&worker, OBJECT);
+    const pid_t client = actor_start(call_kept_and_expect, EPIPE);
+    expect(&worker, BR_TRANSACTION);
+    strand_free(worker.strand);
+    actor_finish(client);
+}
+
+static void a_message_that_can_never_fit_has_its_own_error(UNUSED void **state) {
+    static uint8_t bytes[RAW_MAP_SIZE + 8];
+    const RawTransaction call = raw_plain_transaction(0, SERVICE_ECHO, 0, bytes, sizeof bytes);
+    Worker worker;
+    worker_init(&worker);
+    put(&worker, BC_TRANSACTION, &call);
+    expect(&worker, BR_FAILED_REPLY);
+    assert_int_equal(strand_take_error(worker.strand).param, -EMSGSIZE);
+    assert_int_equal(strand_take_error(worker.strand).command, BR_OK);
+}
+
+static void the_powers_need_the_token(UNUSED void **state) {
+    const uint8_t wrong[BRIDGE_TOKEN_SIZE] = {0};
+    Endpoint *endpoint = client_endpoint();
+    Worker worker;
+    worker_init(&worker);
+    deposit(&worker, OBJECT);
+    assert_int_equal(endpoint_claim_bridge(endpoint, wrong), -EPERM);
+    assert_int_equal(endpoint_retire_node(endpoint, OBJECT), -EPERM);
+    assert_int_equal(endpoint_refuse_oneway(endpoint, OBJECT, true), -EPERM);
+    assert_int_equal(strand_set_uid(worker.strand, MAPPED_UID), -EPERM);
+
+    assert_int_equal(endpoint_claim_bridge(endpoint, site.token), 0);
+    assert_int_equal(endpoint_retire_node(endpoint, OTHER_OBJECT), -ENOENT);
+    assert_int_equal(endpoint_refuse_oneway(endpoint, OTHER_OBJECT, true), -ENOENT);
+}
+
+static uid_t uid_seen(Worker *worker) {
+    Witness witness;
+    call_and_finish(worker, SERVICE_WHO, NULL, &witness, sizeof witness);
+    return witness.uid;
+}
+
+static void a_mapped_uid_belongs_to_one_strand(UNUSED void **state) {
+    Worker mapped;
+    Worker plain;
+    worker_init(&mapped);
+    worker_init(&plain);
+    assert_int_equal(uid_seen(&mapped), geteuid());
+    assert_int_equal(endpoint_claim_bridge(client_endpoint(), site.token), 0);
+    assert_int_equal(strand_set_uid(mapped.strand, MAPPED_UID), 0);
+    assert_int_equal(uid_seen(&mapped), MAPPED_UID);
+    assert_int_equal(uid_seen(&plain), geteuid());
+    assert_int_equal(strand_set_uid(mapped.strand, (uid_t)-1), 0);
+    assert_int_equal(uid_seen(&mapped), geteuid());
+}
+
+static void outlive_object(UNUSED uintptr_t argument) {
+    RawThread thread = client_open();
+    const uint32_t handle = client_fetch(&thread, SERVICE_GIVE);
+    client_watch(&thread, handle, COOKIE);
+    assert_int_equal(client_notify(&thread, handle, SERVICE_ECHO, NULL, 0), 0);
+    site.board->ready++;
+    client_await_death(&thread, COOKIE);
+    assert_int_equal(client_call(&thread, handle, SERVICE_ECHO, NULL), -EPIPE);
+    assert_int_equal(client_call(&thread, client_fetch(&thread, SERVICE_GIVE), SERVICE_ECHO, NULL),
+                     0);
+    client_close();
+}
+
+static void a_retired_node_dies_alone_after_its_queued_calls(UNUSED void **state) {
+    Worker worker;
+    worker_init(&worker);
+    assert_int_equal(endpoint_claim_bridge(client_endpoint(), site.token), 0);
+    deposit(&worker, OBJECT);
+    const pid_t client = actor_start(outlive_object, 0);
+    AWAIT(site.board->ready == 1);
+    const RawReturn queued = expect(&worker, BR_TRANSACTION);
+    deposit(&worker, OTHER_OBJECT);
+    assert_int_equal(endpoint_retire_node(client_endpoint(), OBJECT), 0);
+
+    serve_one(&worker, OTHER_OBJECT);
+    actor_finish(client);
+    finish(&worker, &queued);
+    assert_int_equal(expect(&worker, BR_RELEASE).node.ptr, OBJECT);
+    assert_int_equal(expect(&worker, BR_DECREFS).node.ptr, OBJECT);
+}
+
+static void meet_refusal(UNUSED uintptr_t argument) {
+    RawThread thread = client_open();
+    const uint32_t handle = client_fetch(&thread, SERVICE_GIVE);
+    assert_int_equal(client_notify(&thread, handle, SERVICE_ECHO, NULL, 0), 0);
+    site.board->ready++;
+
+    AWAIT(site.board->step == 1);
+    struct binder_extended_error error;
+    assert_int_equal(client_notify(&thread, handle, SERVICE_ECHO, NULL, 0), -ECOMM);
+    assert_int_equal(endpoint_ioctl(client_endpoint(), BINDER_GET_EXTENDED_ERROR, &error), 0);
+    assert_int_equal(error.param, -ENOSPC);
+    assert_int_equal(client_call(&thread, handle, SERVICE_ECHO, NULL), 0);
+
+    AWAIT(site.board->step == 2);
+    assert_int_equal(client_notify(&thread, handle, SERVICE_ECHO, NULL, 0), 0);
+    client_close();
+}
+
+static void refusing_oneway_calls_stops_new_ones_only(UNUSED void **state) {
+    Worker worker;
+    worker_init(&worker);
+    assert_int_equal(endpoint_claim_bridge(client_endpoint(), site.token), 0);
+    deposit(&worker, OBJECT);
+    const pid_t client = actor_start(meet_refusal, 0);
+    AWAIT(site.board->ready == 1);
+    assert_int_equal(endpoint_refuse_oneway(client_endpoint(), OBJECT, true), 0);
+    site.board->step = 1;
+    serve_one(&worker, OBJECT);
+    serve_one(&worker, OBJECT);
+    assert_int_equal(endpoint_refuse_oneway(client_endpoint(), OBJECT, false), 0);
+    site.board->step = 2;
+    serve_one(&worker, OBJECT);
+    actor_finish(client);
+}
+
+static void the_brokers_death_wakes_the_loop(UNUSED void **state) {
+    Worker worker;
+    RawReturn item;
+    worker_init(&worker);
+    send_call(&worker, SERVICE_HOLD, 0, NULL);
+    assert_false(try_read(&worker, &item));
+    actor_kill(site.broker);
+    site.broker = 0;
+    expect(&worker, BR_DEAD_REPLY);
+}
+
+int main(int argc, char **argv) {
+#define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
+    const struct CMUnitTest tests[] = {
+        TEST(many_calls_are_in_flight_at_once),
+        TEST(a_nested_call_goes_to_the_strand_that_waits),
+        TEST(new_work_goes_to_a_strand_with_no_call),
+        TEST(freeing_a_strand_ends_the_call_that_it_serves),
+        TEST(a_message_that_can_never_fit_has_its_own_error),
+        TEST(the_powers_need_the_token),
+        TEST(a_mapped_uid_belongs_to_one_strand),
+        TEST(a_retired_node_dies_alone_after_its_queued_calls),
+        TEST(refusing_oneway_calls_stops_new_ones_only),
+        TEST(the_brokers_death_wakes_the_loop),
+    };
+    cmocka_set_test_filter(argc > 1 ? argv[1] : NULL);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
