@@ -81,11 +81,11 @@ bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline) {
     endpoint_lock(endpoint);
     if (endpoint->chores_at != UINT64_MAX)
         wait_do_chores(endpoint, clock_now());
-    *deadline = MIN(*deadline, endpoint->chores_at);
     endpoint->loop_is_awake = false;
     endpoint_unlock_to_sleep(endpoint);
 
     endpoint_lock(endpoint);
+    *deadline = MIN(*deadline, endpoint->chores_at);
     const bool may_sleep = list_is_empty(&endpoint->ready_strands);
     endpoint->loop_is_awake = !may_sleep;
     endpoint_unlock_to_sleep(endpoint);
