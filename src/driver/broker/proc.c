@@ -79,6 +79,7 @@ void proc_accept(Broker *broker, int socket) {
     struct ucred credentials;
     socklen_t size = sizeof credentials;
     User *user = NULL;
+    link_socket_init(socket);
     if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size) == 0)
         user = user_get(broker, credentials.uid);
 

@@ -5,10 +5,13 @@
 #include <signal.h>
 #include <stdbool.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 
 static void *hold_copies(void *argument) {
     pthread_barrier_t *barrier = argument;
-    unshare(CLONE_FILES);
+    /* The first way closes nothing, and is allowed in containers that forbid the second. */
+    if (syscall(SYS_close_range, ~0U, ~0U, CLOSE_RANGE_UNSHARE) < 0)
+        unshare(CLONE_FILES);
     pthread_barrier_wait(barrier); /* we have the copies */
     pthread_barrier_wait(barrier); /* and now no others are left */
     return NULL;

@@ -27,6 +27,7 @@ int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lan
         return -error;
     }
 
+    link_socket_init(socket);
     LinkSide *sides = (LinkSide *)memory;
     uint8_t *rings[] = {memory + LINK_HEADER_SIZE, memory + LINK_HEADER_SIZE + 2 * lane_size};
     const size_t me = first ? 0 : 1;
@@ -81,19 +82,15 @@ void link_ring(Link *link, uint32_t state) {
     link->bells_sent += send(link->socket, &bell, 1, MSG_DONTWAIT | MSG_NOSIGNAL) == 1;
 }
 
-/* Takes the bells off the socket. True if a carrier is next, or a bell that bears descriptors. */
+/* Takes the bells off the socket. True if a carrier is next. */
 static bool take_bells(int socket) {
     uint8_t bytes[DRAIN_SIZE];
-    struct iovec part = {.iov_base = bytes, .iov_len = sizeof bytes};
-    struct msghdr peek = {.msg_iov = &part, .msg_iovlen = 1};
-    const ssize_t seen = recvmsg(socket, &peek, MSG_DONTWAIT | MSG_PEEK);
+    const ssize_t seen = recv(socket, bytes, sizeof bytes, MSG_DONTWAIT | MSG_PEEK);
     ssize_t bells = 0;
     while (bells < seen && bytes[bells] == 0)
         bells++;
-    if (bells == seen && (peek.msg_flags & MSG_CTRUNC))
-        return true;
     if (bells > 0)
-        recv(socket, bytes, (size_t)bells, MSG_DONTWAIT);
+        link_socket_receive(socket, bytes, (size_t)bells, NULL, 0);
     return bells < seen;
 }
 
@@ -131,13 +128,20 @@ int link_receive_fds(Link *link, int *fds, size_t count) {
     return got == 1 ? 0 : got == -EMFILE ? -EMFILE : -EBADMSG;
 }
 
+void link_socket_init(int socket) {
+    /* Otherwise a read skips an out-of-band byte, and closes its descriptors on this thread. */
+    const int on = 1;
+    setsockopt(socket, SOL_SOCKET, SO_OOBINLINE, &on, sizeof on);
+}
+
 ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size_t count) {
     /* There is room for all, since any that the kernel dropped would be closed on this thread. */
     int received[SOCKET_MAX_FDS];
     size_t n_received = SOCKET_MAX_FDS;
     const ssize_t got = socket_receive(socket, bytes, size, received, &n_received, MSG_DONTWAIT);
     if (got > 0 && n_received == count) {
-        memcpy(fds, received, count * sizeof *fds);
+        for (size_t i = 0; i < count; i++)
+            fds[i] = received[i];
         return got;
     }
     disposal_close(received, n_received);

@@ -74,7 +74,9 @@ int link_send_fds(Link *link, const int *fds, size_t count);
 /* -EBADMSG: there is no such batch. -EMFILE: it is gone, since it found no room. */
 int link_receive_fds(Link *link, int *fds, size_t count);
 
-/* For a socket that a stranger writes to. Bytes with exactly `count` descriptors, or -errno. */
+/* These three are for a socket that a stranger writes to. */
+void link_socket_init(int socket);
+/* Bytes with exactly `count` descriptors, or -errno. */
 ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size_t count);
 /* Ends the connection, even if a child has a copy of the socket. */
 void link_socket_close(int *socket);
