@@ -6,6 +6,7 @@
 #include "conformance/raw.h"
 #include "driver/endpoint/driven.h"
 #include "driver/endpoint/node.h"
+#include "driver/endpoint/peer.h"
 #include "driver/endpoint/ref.h"
 #include "driver/input.h"
 #include "driver/link/hello.h"
@@ -207,8 +208,8 @@ static void send_message(Input *input, uint16_t type) {
     message.id = (uint32_t)input_number(input, SMALL);
     message.flags = (uint32_t)input_number(input, 128);
     message.uid = (uint32_t)input_number(input, 2);
-    message.has_ticket = input_byte(input) & 1;
-    message.ancestor_count = input_byte(input) & 1;
+    message.has_ticket = input_byte(input) % 2 != 0;
+    message.ancestor_count = input_byte(input) % 2 != 0;
     message.fd_count = (uint16_t)input_number(input, 4);
     message.buffers_size = input_byte(input) % 32 * 8;
     draw_objects(&parcel, input);
