@@ -24,9 +24,8 @@ static bool takes_value(const char *word) {
 }
 
 static ExitStatus parse_results(Call *call, const char *list) {
-    AUTO_FREE char *copy = strdup(list);
-    char *rest = copy;
-    for (const char *name; copy && (name = strtok_r(rest, ", ", &rest));) {
+    char *rest = strdupa(list);
+    for (const char *name; (name = strtok_r(rest, ", ", &rest));) {
         const ValueType *type = value_type_find(name);
         if (!type || !type->read || call->n_results == MAX_RESULTS)
             return command_misused(call->invocation,
@@ -34,7 +33,7 @@ static ExitStatus parse_results(Call *call, const char *list) {
                                    name, MAX_RESULTS);
         call->results[call->n_results++] = type;
     }
-    return copy ? EXIT_DONE : command_failed("out of memory");
+    return EXIT_DONE;
 }
 
 static ExitStatus parse_call(Call *call, const Invocation *invocation) {
@@ -81,16 +80,18 @@ static bool holds_exception(bm_parcel *reply) {
 static json_t *describe_reply(bm_parcel *reply, bool thrown) {
     const uint8_t *bytes = bm_parcel_data(reply);
     const size_t size = bm_parcel_size(reply);
-    AUTO_FREE char *hex = calloc(2 * size + 1, 1);
-    for (size_t i = 0; hex && i < size; i++)
-        snprintf(hex + 2 * i, 3, "%02x", bytes[i]);
+    CLEANUP(buffer_deinit) Buffer hex = {0};
+    for (size_t i = 0; i < size; i++)
+        if (buffer_printf(&hex, "%02x", bytes[i]) < 0)
+            return NULL;
     json_t *exception = thrown
                             ? json_pack("{si so si}", "code", bm_parcel_exception(reply), "message",
                                         json_of_text(bm_parcel_exception_message(reply)),
                                         "service_error", bm_parcel_service_error(reply))
                             : json_null();
-    return json_pack("{si ss sI so}", "status", 0, "data", hex, "objects",
-                     (json_int_t)parcel_reader(reply)->n_offsets, "exception", exception);
+    return json_pack("{si ss sI so}", "status", 0, "data", size ? (const char *)hex.data : "",
+                     "objects", (json_int_t)parcel_reader(reply)->n_offsets, "exception",
+                     exception);
 }
 
 static void print_values(const json_t *values) {
@@ -133,6 +134,9 @@ static ExitStatus show_failure(const Call *call, const Node *node, int status) {
     if (call->invocation->json)
         command_print_json(
             json_pack("{si so}", "status", status, "error", json_of_text(bm_last_error())));
+    else if (call->n_results == 0)
+        printf("Result: Parcel(Error: %#llx \"%s\")\n", (long long)status,
+               status < -EHWPOISON ? bm_strerror(status) : strerror(-status));
     return node_call_failed(node, call->name);
 }
 

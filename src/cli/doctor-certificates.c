@@ -25,10 +25,10 @@ static bool check_readable(Doctor *doctor, const char *path) {
     const int error = errno;
     doctor_report(doctor,
                   error == EACCES
-                      ? (Finding){VERDICT_WARNING, "certificate", path, "no_permission",
-                                  "run as a user who may read it, to have it checked"}
-                      : (Finding){VERDICT_FAULT, "certificate", path, "missing_file",
-                                  "copy it here from the CA's folder, or correct [tls]"},
+                      ? finding_warning("certificate", path, "no_permission",
+                                        "run as a user who may read it, to have it checked")
+                      : finding_fault("certificate", path, "missing_file",
+                                      "copy it here from the CA's folder, or correct [tls]"),
                   "%s", strerror(error));
     return false;
 }
@@ -44,8 +44,7 @@ static Chain *read_chain(Doctor *doctor, const char *path) {
     if (sk_X509_num(chain) > 0)
         return chain;
     chain_cleanup(&chain);
-    doctor_report(doctor,
-                  (Finding){VERDICT_FAULT, "certificate", path, "bad_certificate", "correct [tls]"},
+    doctor_report(doctor, finding_fault("certificate", path, "bad_certificate", "correct [tls]"),
                   "the file holds no certificate in PEM form");
     return NULL;
 }
@@ -67,7 +66,7 @@ static void check_dates(Doctor *doctor, const char *path, const X509 *certificat
     } else if (now > until) {
         doctor_report(doctor, finding, "it expired on %s", word_of_time(until).text);
     } else if (until - now < (int64_t)WARNING_DAYS * DAY) {
-        finding = (Finding){VERDICT_WARNING, "certificate", path, "expires_soon", CURE_RENEW};
+        finding = finding_warning("certificate", path, "expires_soon", CURE_RENEW);
         doctor_report(doctor, finding, "it expires on %s", word_of_time(until).text);
     }
 }
@@ -102,14 +101,13 @@ static void check_issuer(Doctor *doctor, Chain *chain, const Chain *authorities)
     const TlsConfig *tls = &doctor->config->tls;
     const int error = verify(chain, authorities, tls->crl);
     if (error == X509_V_ERR_CERT_REVOKED)
-        doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "certificate", tls->cert, "revoked", CURE_RENEW},
+        doctor_report(doctor, finding_fault("certificate", tls->cert, "revoked", CURE_RENEW),
                       "it is revoked in %s", tls->crl);
     else if (error != X509_V_OK)
         doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "certificate", tls->cert, "wrong_ca",
-                                "issue all nodes' certificates from one CA, and put any "
-                                "intermediate ones after the node's in its file"},
+                      finding_fault("certificate", tls->cert, "wrong_ca",
+                                    "issue all nodes' certificates from one CA, and put any "
+                                    "intermediate ones after the node's in its file"),
                       "wrong CA: it is not signed by the CA in %s (%s)", tls->ca,
                       X509_verify_cert_error_string(error));
 }
@@ -118,10 +116,9 @@ static void check_name(Doctor *doctor, X509 *certificate) {
     const char *name = doctor->config->node.name;
     if (!x509_names_node(certificate, name))
         doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "certificate", doctor->config->tls.cert,
-                                "wrong_name",
-                                "use the certificate that was issued for this node, or correct "
-                                "the node's name"},
+                      finding_fault("certificate", doctor->config->tls.cert, "wrong_name",
+                                    "use the certificate that was issued for this node, or correct "
+                                    "the node's name"),
                       "wrong name: it does not name the node %s in a subjectAltName", name);
 }
 
@@ -135,8 +132,8 @@ static void check_key(Doctor *doctor, const X509 *certificate) {
     }
     if (status.st_mode & S_IROTH)
         doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "key", path, "key_readable",
-                                "chmod 600 it; if others have had access, revoke and reissue"},
+                      finding_fault("key", path, "key_readable",
+                                    "chmod 600 it; if others have had access, revoke and reissue"),
                       "it is readable by others (mode %04o), who could pose as this node",
                       status.st_mode & 07777);
     AUTO_BIO BIO *file = certificate ? BIO_new_file(path, "r") : NULL;
@@ -145,8 +142,8 @@ static void check_key(Doctor *doctor, const X509 *certificate) {
     AUTO_KEY EVP_PKEY *key = PEM_read_bio_PrivateKey(file, NULL, NULL, (char[]){""});
     if (!key || X509_check_private_key(certificate, key) != 1)
         doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "key", path, "wrong_key",
-                                "use the unencrypted key that was made with the certificate"},
+                      finding_fault("key", path, "wrong_key",
+                                    "use the unencrypted key that was made with the certificate"),
                       "it is not the key of %s", doctor->config->tls.cert);
 }
 

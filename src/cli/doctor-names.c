@@ -74,9 +74,10 @@ static void check_exports(Doctor *doctor, const char *name) {
 static bool holds_text(const json_t *array, const char *text) {
     size_t index;
     json_t *element;
-    json_array_foreach (array, index, element)
+    json_array_foreach (array, index, element) {
         if (json_is_string(element) && strcmp(json_string_value(element), text) == 0)
             return true;
+    }
     return false;
 }
 
@@ -88,10 +89,11 @@ static bool may_be_on(const Wanted *wanted, const char *node) {
 static const char *find_refused_offer(const Doctor *doctor, const Wanted *wanted) {
     size_t index;
     json_t *peer;
-    json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, peer)
+    json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, peer) {
         if (may_be_on(wanted, member_text(peer, "name", "")) &&
             holds_text(json_object_get(peer, "names_not_imported"), wanted->name))
             return member_text(peer, "name", "");
+    }
     return NULL;
 }
 
@@ -130,10 +132,11 @@ static void explain_absence(Doctor *doctor, const Wanted *wanted) {
 static json_t *find_listed(const Doctor *doctor, const Wanted *wanted) {
     size_t index;
     json_t *service;
-    json_array_foreach (doctor->health->services, index, service)
+    json_array_foreach (doctor->health->services, index, service) {
         if (member_is(service, "name", wanted->name) &&
             may_be_on(wanted, member_text(service, "node", "")))
             return service;
+    }
     return NULL;
 }
 
@@ -147,10 +150,11 @@ static void check_name(Doctor *doctor, const char *text) {
     const bool found = bm_check_service(doctor->node->connection, text, &object) == 0;
     watchdog_disarm();
     if (!found && listed) {
-        doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "name", text, "no_permission",
-                                "add this user or group to `find` in the name's [access] section"},
-                      "no permission: it is listed, but uid %u may not find it", geteuid());
+        doctor_report(
+            doctor,
+            finding_fault("name", text, "no_permission",
+                          "add this user or group to `find` in the name's [access] section"),
+            "no permission: it is listed, but uid %u may not find it", geteuid());
     } else if (!found) {
         explain_absence(doctor, &wanted);
     } else {
@@ -177,8 +181,9 @@ static void call_each_peer(Doctor *doctor) {
         }
     }
     survey_services(doctor->node, chosen, DAEMON_PATIENCE);
-    json_array_foreach (chosen, index, service)
+    json_array_foreach (chosen, index, service) {
         report_answer(doctor, member_text(service, "name", ""), service, VERDICT_WARNING);
+    }
 }
 
 static void note_names(Doctor *doctor, const char *cause, const char *what, const char *where,
@@ -188,8 +193,8 @@ static void note_names(Doctor *doctor, const char *cause, const char *what, cons
         buffer_printf(&list, "%s%s", i > 0 ? ", " : "",
                       json_string_value(json_array_get(names, i)));
     if (list.data)
-        doctor_report(doctor, (Finding){VERDICT_NOTE, "names", NULL, cause, NULL}, "%s %s: %s%s",
-                      what, where, (const char *)list.data,
+        doctor_report(doctor, (Finding){.verdict = VERDICT_NOTE, .check = "names", .cause = cause},
+                      "%s %s: %s%s", what, where, (const char *)list.data,
                       json_array_size(names) > NAMES_SHOWN ? ", and more" : "");
 }
 
@@ -198,14 +203,16 @@ static void note_names_that_stay(Doctor *doctor) {
     json_auto_t *unexported = json_array();
     size_t index;
     json_t *item;
-    json_array_foreach (doctor->health->services, index, item)
+    json_array_foreach (doctor->health->services, index, item) {
         if (can_be_exported(doctor, item) &&
             count_exports(doctor->config, member_text(item, "name", "")) == 0)
             json_array_append(unexported, json_object_get(item, "name"));
+    }
     note_names(doctor, "not_exported", "not exported to", "any peer", unexported);
-    json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, item)
+    json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, item) {
         note_names(doctor, "not_imported", "not imported from", member_text(item, "name", ""),
                    json_object_get(item, "names_not_imported"));
+    }
 }
 
 void doctor_check_names(Doctor *doctor) {

@@ -13,9 +13,8 @@ static void report_explained(Doctor *doctor, const char *cause, const char *expl
     const char *split = strstr(explanation, "; ");
     for (const char *at = split; at; at = strstr(at + 1, "; "))
         split = at;
-    doctor_report(doctor, (Finding){VERDICT_FAULT, "driver", NULL, cause, split ? split + 2 : NULL},
-                  "%.*s", (int)(split ? (size_t)(split - explanation) : strlen(explanation)),
-                  explanation);
+    doctor_report(doctor, finding_fault("driver", NULL, cause, split ? split + 2 : NULL), "%.*s",
+                  (int)(split ? (size_t)(split - explanation) : strlen(explanation)), explanation);
 }
 
 static const char *cause_of(const DeviceAddress *address, int error) {
@@ -59,23 +58,24 @@ static void check_port(Doctor *doctor) {
     char text[ADDRESS_TEXT_SIZE];
     const int r = try_to_listen(address);
     if (r == -EADDRINUSE)
-        doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "port", address_format(text, address), "port_in_use",
-                                "stop the program that has it (`ss -ltnp` names it), or give this "
-                                "node another port"},
-                      "the port is in use by another program");
+        doctor_report(
+            doctor,
+            finding_fault("port", address_format(text, address), "port_in_use",
+                          "stop the program that has it (`ss -ltnp` names it), or give this "
+                          "node another port"),
+            "the port is in use by another program");
     else if (r == -EADDRNOTAVAIL)
         doctor_report(
             doctor,
-            (Finding){VERDICT_FAULT, "port", address_format(text, address), "bad_address",
-                      "correct the address or --name; behind NAT, set `listen` in [node]"},
+            finding_fault("port", address_format(text, address), "bad_address",
+                          "correct the address or --name; behind NAT, set `listen` in [node]"),
             "that is not an address of this host");
 }
 
 static void report_no_driver(Doctor *doctor) {
     const Health *health = doctor->health;
     if (health->error == BM_TIMED_OUT) {
-        doctor_report(doctor, (Finding){VERDICT_FAULT, "driver", NULL, "stuck", CURE_STUCK}, "%s",
+        doctor_report(doctor, finding_fault("driver", NULL, "stuck", CURE_STUCK), "%s",
                       health->reason);
         return;
     }
@@ -111,29 +111,31 @@ static void report_no_manager(Doctor *doctor) {
     doctor_report(doctor, finding, "%s", health->reason);
 }
 
-static void check_dialect(Doctor *doctor) {
+static void check_misfits(Doctor *doctor, const ManagerInfo *manager) {
+    Finding finding = finding_fault(
+        "servicemanager", NULL, "wrong_dialect",
+        "start that program with `bindermesh run --android N`, or set `android` in [node]");
+    if (manager->misfit_age_seconds > RECENT_SECONDS)
+        finding.verdict = VERDICT_WARNING;
+    if (manager->n_misfits > 0)
+        doctor_report(doctor, finding, "wrong dialect: %u %s fitted none; the latest: %s",
+                      manager->n_misfits, manager->n_misfits == 1 ? "request" : "requests",
+                      manager->misfit);
+}
+
+static void check_foreign_dialect(Doctor *doctor) {
     const Health *health = doctor->health;
     const char *configured = member_text(health->state, "android", NULL);
     Release release = RELEASE_DEFAULT;
-    if (!health->foreign && health->manager.n_misfits > 0)
-        doctor_report(
-            doctor,
-            (Finding){health->manager.misfit_age_seconds <= RECENT_SECONDS ? VERDICT_FAULT
-                                                                           : VERDICT_WARNING,
-                      "servicemanager", NULL, "wrong_dialect",
-                      "start that program with `bindermesh run --android N`, or set "
-                      "`android` in [node]"},
-            "wrong dialect: %u %s fitted none; the latest: %s", health->manager.n_misfits,
-            health->manager.n_misfits == 1 ? "request" : "requests", health->manager.misfit);
-    if (!health->foreign || !configured || release_parse(configured, &release) < 0)
+    if (!configured || release_parse(configured, &release) < 0)
         return;
     const Dialect *spoken = health->dialect;
     const Dialect *set = dialect_of(release);
     if (set->token_words != spoken->token_words || set->stability_form != spoken->stability_form ||
         set->codes[METHOD_LIST_SERVICES] != spoken->codes[METHOD_LIST_SERVICES])
         doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "servicemanager", NULL, "wrong_dialect",
-                                "set `android` in [node] to that servicemanager's release"},
+                      finding_fault("servicemanager", NULL, "wrong_dialect",
+                                    "set `android` in [node] to that servicemanager's release"),
                       "wrong dialect: it speaks as Android %s does, and the node is set to %s",
                       release_name(spoken->release), configured);
 }
@@ -141,18 +143,19 @@ static void check_dialect(Doctor *doctor) {
 static void check_processes(Doctor *doctor) {
     size_t index;
     json_t *process;
-    json_array_foreach (json_object_get(doctor->health->state, "processes"), index, process)
+    json_array_foreach (json_object_get(doctor->health->state, "processes"), index, process) {
         if (member_is(process, "state", "waiting"))
             doctor_report(doctor,
-                          (Finding){VERDICT_FAULT, "process", member_text(process, "name", ""),
-                                    "restarting", "its last words are in bindermeshd's log"},
+                          finding_fault("process", member_text(process, "name", ""), "restarting",
+                                        "its last words are in bindermeshd's log"),
                           "it is not running, and has been restarted %" PRId64 " times",
                           member_number(process, "restarts"));
+    }
     if (doctor->health->mesh_error)
-        doctor_report(doctor,
-                      (Finding){VERDICT_FAULT, "bridge", NULL, "no_bridge",
-                                "see bindermeshd's log; " CURE_STUCK},
-                      "%s", health_explain_mesh(doctor->health));
+        doctor_report(
+            doctor,
+            finding_fault("bridge", NULL, "no_bridge", "see bindermeshd's log; " CURE_STUCK), "%s",
+            health_explain_mesh(doctor->health));
 }
 
 static void check_conf(Doctor *doctor) {
@@ -165,11 +168,12 @@ static void check_conf(Doctor *doctor) {
         config_load(&config, path, member_text(doctor->health->state, "name", NULL), &error);
     if (r < 0)
         doctor_report(doctor,
-                      r == -EACCES ? (Finding){VERDICT_WARNING, "conf", NULL, "no_permission",
-                                               "run as a user who may read it, to have "
-                                               "certificates and patterns checked"}
-                                   : (Finding){VERDICT_FAULT, "conf", NULL, "bad_conf",
-                                               "mend it; until then the node cannot start again"},
+                      r == -EACCES
+                          ? finding_warning("conf", NULL, "no_permission",
+                                            "run as a user who may read it, to have "
+                                            "certificates and patterns checked")
+                          : finding_fault("conf", NULL, "bad_conf",
+                                          "mend it; until then the node cannot start again"),
                       "%s", error.text);
 }
 
@@ -191,7 +195,10 @@ void doctor_check_node(Doctor *doctor) {
             health->foreign ? "Android's" : "the node's own",
             release_name(health->foreign ? health->dialect->release : health->manager.release),
             json_array_size(health->services));
-        check_dialect(doctor);
+        if (health->foreign)
+            check_foreign_dialect(doctor);
+        else
+            check_misfits(doctor, &health->manager);
     } else {
         report_no_manager(doctor);
     }

@@ -65,13 +65,15 @@ static void check_peer(Doctor *doctor, const json_t *peer) {
 void doctor_check_peers(Doctor *doctor) {
     size_t index;
     json_t *item;
-    json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, item)
+    json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, item) {
         check_peer(doctor, item);
-    json_array_foreach (json_object_get(doctor->health->mesh, "refusals"), index, item)
+    }
+    json_array_foreach (json_object_get(doctor->health->mesh, "refusals"), index, item) {
         if (time(NULL) - member_number(item, "time") <= RECENT_SECONDS)
             report_fault(doctor,
                          (Finding){.verdict = VERDICT_WARNING,
                                    .check = "connection from",
                                    .subject = member_text(item, "remote_address", NULL)},
                          item);
+    }
 }

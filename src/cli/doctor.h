@@ -22,6 +22,16 @@ typedef struct Finding {
     const char *cure;
 } Finding;
 
+static inline Finding finding_fault(const char *check, const char *subject, const char *cause,
+                                    const char *cure) {
+    return (Finding){VERDICT_FAULT, check, subject, cause, cure};
+}
+
+static inline Finding finding_warning(const char *check, const char *subject, const char *cause,
+                                      const char *cure) {
+    return (Finding){VERDICT_WARNING, check, subject, cause, cure};
+}
+
 typedef struct Doctor {
     Node *node;
     const Config *config; /* NULL if it cannot be read */

@@ -73,9 +73,10 @@ static void examine_binder(Health *health, Node *node) {
 static bool runs_bridge(const json_t *state) {
     size_t index;
     json_t *process;
-    json_array_foreach (json_object_get(state, "processes"), index, process)
+    json_array_foreach (json_object_get(state, "processes"), index, process) {
         if (member_is(process, "kind", "daemon") && member_is(process, "name", "bridge"))
             return true;
+    }
     return false;
 }
 

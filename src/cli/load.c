@@ -74,10 +74,11 @@ static int measure_kernel(const Node *node, json_t *services) {
     json_auto_t *processes = count_by_process(&stats, basename(path));
     size_t index;
     json_t *service;
-    json_array_foreach (services, index, service)
+    json_array_foreach (services, index, service) {
         json_object_update(
             service,
             json_object_get(processes, word_of_number(member_number(service, "pid")).text));
+    }
     return 0;
 }
 
@@ -87,7 +88,8 @@ int load_measure(const Node *node, json_t *services) {
     json_auto_t *silent_owners = json_object();
     size_t index;
     json_t *service;
-    json_array_foreach (services, index, service)
+    json_array_foreach (services, index, service) {
         measure_endpoint(node, service, silent_owners);
+    }
     return 0;
 }

@@ -129,8 +129,9 @@ static void add_services(json_t *families, const json_t *services) {
         const json_int_t count = member_number(json_object_get(nodes, node), "count") + 1;
         json_object_set_new(nodes, node, json_pack("{ss sI}", "node", node, "count", count));
     }
-    json_object_foreach (nodes, node, item)
+    json_object_foreach (nodes, node, item) {
         add_samples(families, name_metrics, (const Label[]){{"node", "node"}, {0}}, item);
+    }
 }
 
 /* The format can escape only quotes, backslashes and newlines; \xNN stands for the rest. */
@@ -171,8 +172,9 @@ static void print_families(json_t *families) {
                member_text(family, "type", ""));
         size_t index;
         json_t *sample;
-        json_array_foreach (json_object_get(family, "samples"), index, sample)
+        json_array_foreach (json_object_get(family, "samples"), index, sample) {
             print_sample(name, sample);
+        }
     }
 }
 

@@ -179,9 +179,11 @@ void table_print(json_t *table) {
     size_t column;
     json_t *row;
     json_t *cell;
-    json_array_foreach (table, index, row)
-        json_array_foreach (row, column, cell)
+    json_array_foreach (table, index, row) {
+        json_array_foreach (row, column, cell) {
             widths[column] = MAX(widths[column], member_number(cell, "width"));
+        }
+    }
     json_array_foreach (table, index, row) {
         json_array_foreach (row, column, cell) {
             print_escaped((Colour)member_number(cell, "colour"), member_text(cell, "text", ""));

@@ -33,26 +33,27 @@ static ExitStatus summarise(const Invocation *invocation, uint64_t *times, uint3
 
 static ExitStatus ping(const Node *node, bm_object *service, const Plan *plan) {
     const char *name = node->invocation->argv[0];
-    AUTO_FREE uint64_t *times = calloc(plan->count, sizeof *times);
-    if (!times)
-        return command_failed("out of memory");
+    CLEANUP(buffer_deinit) Buffer times = {0};
     const Word patience = word_of_duration(plan->timeout);
-    for (uint32_t i = 0; i < plan->count; i++) {
+    uint32_t i = 0;
+    do {
         if (i > 0 && plan->interval > 0)
             sleep_until(clock_now() + plan->interval);
         watchdog_arm(plan->timeout, "%s: no answer within %s", name, patience.text);
         const uint64_t start = clock_now();
         const int r = bm_ping(service);
-        times[i] = clock_now() - start;
+        const uint64_t taken = clock_now() - start;
         watchdog_disarm();
         if (r < 0)
             return node_call_failed(node, name);
+        if (buffer_append(&times, &taken, sizeof taken) < 0)
+            return command_failed("out of memory");
         if (!node->invocation->json) {
-            output_line("%s: ping %u: %s", name, i + 1, word_of_duration(times[i]).text);
+            output_line("%s: ping %u: %s", name, i + 1, word_of_duration(taken).text);
             fflush(stdout);
         }
-    }
-    return summarise(node->invocation, times, plan->count);
+    } while (++i < plan->count);
+    return summarise(node->invocation, (uint64_t *)times.data, plan->count);
 }
 
 static ExitStatus run_ping(const Invocation *invocation) {

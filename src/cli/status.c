@@ -11,8 +11,9 @@ static json_t *make_report(const Node *node, const Health *health) {
     json_int_t local = 0;
     size_t index;
     json_t *service;
-    json_array_foreach (health->services, index, service)
+    json_array_foreach (health->services, index, service) {
         local += json_is_true(json_object_get(service, "local"));
+    }
     const char *own_name = health->manager.node[0] ? health->manager.node : NULL;
     const char *error = health->error        ? health->reason
                         : health->mesh_error ? health_explain_mesh(health)
@@ -87,8 +88,9 @@ static void print_peers(const json_t *peers) {
     json_t *table = table_new("PEER STATE ADDRESS ROUND-TRIP SENT RECEIVED CERT-EXPIRES");
     size_t index;
     json_t *peer;
-    json_array_foreach (peers, index, peer)
+    json_array_foreach (peers, index, peer) {
         add_peer(table, peer);
+    }
     table_print(table);
     json_array_foreach (peers, index, peer) {
         const json_t *fault = json_object_get(peer, "last_error");
@@ -102,11 +104,12 @@ static void print_peers(const json_t *peers) {
 static void print_refusals(const json_t *refusals) {
     size_t index;
     json_t *refusal;
-    json_array_foreach (refusals, index, refusal)
+    json_array_foreach (refusals, index, refusal) {
         output_line("refused %s, %s (%" PRId64 " in all): %s",
                     member_text(refusal, "remote_address", "a connection"),
                     word_of_time(member_number(refusal, "time")).text,
                     member_number(refusal, "count"), member_text(refusal, "message", ""));
+    }
 }
 
 static void print_report(const json_t *report) {

@@ -33,8 +33,9 @@ static void add_rates(const Sample *before, const Sample *now) {
     char address[SERVICE_ADDRESS_SIZE];
     size_t index;
     json_t *service;
-    json_array_foreach (before->services, index, service)
+    json_array_foreach (before->services, index, service) {
         json_object_set(earlier, service_address(address, service), service);
+    }
     const double seconds = (double)(now->time - before->time) / (double)NS_PER_SECOND;
     json_array_foreach (now->services, index, service) {
         const json_t *then = json_object_get(earlier, service_address(address, service));

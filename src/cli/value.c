@@ -150,7 +150,7 @@ static void print_line(const uint8_t *bytes, size_t size, size_t width) {
             i < size ? printf("%02x", bytes[i]) : printf("  ");
         putchar(' ');
     }
-    putchar('\'');
+    printf("%*s'", (int)(LINE_BYTES - width) / 4, "");
     for (size_t i = 0; i < width; i++)
         putchar(i >= size ? ' ' : bytes[i] >= ' ' && bytes[i] < 0x7f ? bytes[i] : '.');
     putchar('\'');
@@ -161,7 +161,7 @@ static void print_objects(const FlatReader *content) {
         struct flat_binder_object object;
         memcpy(&object, content->data + content->offsets[i], sizeof object);
         const uint32_t type = object.hdr.type;
-        printf("\nObject #%zu @ %#llx: '%c%c%c' = %#x", i, (unsigned long long)content->offsets[i],
+        printf("Object #%zu @ %#llx: '%c%c%c' = %u", i, (unsigned long long)content->offsets[i],
                (char)(type >> 24), (char)(type >> 16), (char)(type >> 8), object.handle);
     }
 }

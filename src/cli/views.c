@@ -76,9 +76,10 @@ static json_t *parse_value(const char *text) {
 }
 
 static json_t *parse_record(const char *line) {
-    AUTO_FREE char *copy = strdup(line);
+    CLEANUP(buffer_deinit) Buffer copy = {0};
     char *rest = NULL;
-    const char *kind = copy ? strtok_r(copy, " ", &rest) : NULL;
+    const char *kind =
+        buffer_printf(&copy, "%s", line) < 0 ? NULL : strtok_r((char *)copy.data, " ", &rest);
     json_t *record = kind ? json_pack("{ss}", "record", kind) : NULL;
     for (char *field; record && (field = strtok_r(NULL, " ", &rest));) {
         const char *key = strsep(&field, "=");

@@ -87,8 +87,9 @@ static int list_names(Watch *watch) {
         note_name(watch, service, true);
         json_object_del(missing, key_of(key, service));
     }
-    json_object_foreach (missing, missing_key, service)
+    json_object_foreach (missing, missing_key, service) {
         note_name(watch, service, false);
+    }
     return 0;
 }
 
@@ -113,8 +114,9 @@ static void note_peers(Watch *watch, const json_t *report, const char *reason_if
         note_peer(watch, name, member_text(peer, "state", ""), member_text(fault, "message", NULL));
         json_object_del(missing, name);
     }
-    json_object_foreach (missing, name, peer)
+    json_object_foreach (missing, name, peer) {
         note_peer(watch, name, "down", reason_if_missing);
+    }
 }
 
 static void read_bridge(Watch *watch) {

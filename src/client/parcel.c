@@ -107,13 +107,16 @@ static void free_received(bm_parcel *parcel) {
 
 bm_parcel *parcel_new_reply(bm_connection *connection, const FlatForm *form,
                             const struct binder_transaction_data *transaction) {
-    bm_parcel doomed;
-    bm_parcel *parcel = malloc(sizeof *parcel);
     connection_use(connection);
-    parcel_init_received(parcel ? parcel : &doomed, connection, form, transaction);
-    if (!parcel)
-        free_received(&doomed);
-    return parcel;
+    bm_parcel *parcel = malloc(sizeof *parcel);
+    if (parcel) {
+        parcel_init_received(parcel, connection, form, transaction);
+        return parcel;
+    }
+    bm_parcel doomed;
+    parcel_init_received(&doomed, connection, form, transaction);
+    free_received(&doomed);
+    return NULL;
 }
 
 void bm_parcel_free(bm_parcel *parcel) {

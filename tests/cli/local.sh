@@ -29,6 +29,10 @@ case_call_prints_as_android_does() {
     assert_equal "$OUTPUT" "Result: Parcel("$'\t'"
 0x00000000: 00000000 00000005 00650068 006c006c '........h.e.l.l.'
 0x00000010: 0000006f                            'o...            ')"
+    expect 0 '' bm alpha call actor 1 i32 5
+    assert_equal "$OUTPUT" $'Result: Parcel(\t00000000 00000005   \'........\')'
+    expect 0 "'Object #0 @ 0x4: 'sh\\*' = 1\\)$" bm alpha call manager 1 s16 demo.echo
+    expect 1 '^Result: Parcel\(Error: 0xffffffffffffffb6 "Bad message"\)$' bm alpha call actor 99
 }
 
 case_call_takes_every_type() {
