@@ -36,7 +36,7 @@ int rogue_tear_down(void **state);
 /* A socket to the broker on which nothing has been said. */
 int rogue_dial(void);
 /* The rogue lasts until rogue_close or the teardown. */
-int rogue_try_open(Rogue **rogue);
+int rogue_try_open(Rogue **result);
 Rogue *rogue_open(void);
 /* Also makes a link to the service. */
 Rogue *rogue_open_linked(void);

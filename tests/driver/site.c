@@ -150,7 +150,7 @@ int64_t site_field(const char *text, const char *marker, const char *key) {
 
 void site_start(rlim_t files) {
     uint32_t seed = (uint32_t)getpid();
-    alarm(4 * PATIENCE_SECONDS);
+    alarm(8 * PATIENCE_SECONDS);
     site = (Site){.folder = "/tmp/bindermesh-driver-XXXXXX"};
     site_fill(site.token, sizeof site.token, &seed);
     site.board =

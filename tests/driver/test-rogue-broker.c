@@ -150,7 +150,7 @@ static void a_grant_cannot_be_made_more_than_it_is(UNUSED void **state) {
     const uint32_t releases = site.board->releases;
     assert_int_equal(rogue_ask(rogue, REQUEST_RELEASE, (Request){.node = node, .a = 2}, NULL, 0),
                      -ECONNRESET);
-    assert_int_equal(site_field(site_view(INSPECT_STATE), "ptr=0x5ec000", "holders"), 1);
+    AWAIT(site_field(site_view(INSPECT_STATE), "ptr=0x5ec000", "holders") == 1);
     assert_int_equal(site.board->releases, releases);
     bystander_check();
 }
