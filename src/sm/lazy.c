@@ -61,14 +61,14 @@ static void tell(Manager *manager, const Offer *offer, bool has_clients) {
     }
 }
 
-static bool has_holders(const Offer *offer, int own_holders) {
-    const int count = host_strong_count(offer->hold.ref->object);
+/* A count that has failed is taken to show clients. */
+static bool shows_clients(int count, int own_holders) {
     return count < 0 || count > own_holders;
 }
 
 /* Reports clients that are there or were promised. Returns whether the driver counts any. */
-static bool evaluate(Manager *manager, Offer *offer, int own_holders) {
-    const bool held = has_holders(offer, own_holders);
+static bool evaluate(Manager *manager, Offer *offer, int count, int own_holders) {
+    const bool held = shows_clients(count, own_holders);
     if (held || offer->promised)
         tell(manager, offer, true);
     offer->promised = false;
@@ -103,7 +103,7 @@ int lazy_add_callback(Manager *manager, const CallbackRequest *request) {
 
     Offer *offer = entry_local(callback->entry);
     offer->promised |= is_told_clients(offer);
-    evaluate(manager, offer, OWN_HOLDERS_IN_CALL);
+    evaluate(manager, offer, host_count_holders(offer->hold.ref->object), OWN_HOLDERS_IN_CALL);
     return 0;
 }
 
@@ -113,11 +113,16 @@ void lazy_promise(Manager *manager, Offer *offer) {
 }
 
 bool lazy_may_unregister(Manager *manager, Offer *offer) {
-    if (!is_followed(offer))
-        return !has_holders(offer, OWN_HOLDERS);
-    if (offer->promised)
+    const bool followed = is_followed(offer);
+    if (followed && offer->promised)
         return false;
-    offer->promised = evaluate(manager, offer, OWN_HOLDERS_IN_CALL) || is_told_clients(offer);
+    /* Calls still queued for the service must count here, and its owner is the one who is asking.
+     */
+    const int count = host_strong_count(offer->hold.ref->object);
+    if (!followed)
+        return !shows_clients(count, OWN_HOLDERS);
+    offer->promised =
+        evaluate(manager, offer, count, OWN_HOLDERS_IN_CALL) || is_told_clients(offer);
     return !offer->promised;
 }
 
@@ -132,7 +137,8 @@ uint64_t lazy_run(Manager *manager) {
         Offer *offer = entry_local(entry);
         /* Once for each name: a second count would include the call that the first one sent. */
         const bool is_first = entry->client_callbacks.next == &client->callback.link;
-        if (is_first && offer && is_followed(offer) && !evaluate(manager, offer, OWN_HOLDERS))
+        if (is_first && offer && is_followed(offer) &&
+            !evaluate(manager, offer, host_count_holders(offer->hold.ref->object), OWN_HOLDERS))
             tell(manager, offer, false);
     }
     manager->next_tick = manager->now + TICK;

@@ -59,6 +59,12 @@ int host_strong_count(bm_object *object) {
     return object_strong_count(object);
 }
 
+int host_count_holders(bm_object *object) {
+    Endpoint *endpoint = connection_device(bm_object_connection(object))->endpoint;
+    return endpoint ? endpoint_count_holders(endpoint, object_handle(object))
+                    : object_strong_count(object);
+}
+
 void host_start_service(Host *host, const char *name) {
     handoff_request_service(host->handoff, name);
 }

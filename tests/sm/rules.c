@@ -290,6 +290,7 @@ static void test_lazy_never_repeats(UNUSED void **state) {
     world.objects[9].send_status = 0;
     tick(2);
     assert_told(true);
+    assert_int_equal(world.objects[5].times_owner_was_asked, 0);
     world_kill(9);
     assert_int_equal(world.deadline, UINT64_MAX);
 }

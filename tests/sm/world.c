@@ -34,6 +34,11 @@ int host_send(Host *host, bm_object *object, uint32_t code, FlatWriter *request)
 }
 
 int host_strong_count(bm_object *object) {
+    object->times_owner_was_asked++;
+    return object->strong_count;
+}
+
+int host_count_holders(bm_object *object) {
     return object->strong_count;
 }
 

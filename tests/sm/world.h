@@ -16,6 +16,7 @@ struct bm_object {
     Ref *ref; /* NULL while the manager does not hold it */
     int strong_count;
     int send_status;
+    int times_owner_was_asked;
 };
 
 typedef struct Process {
