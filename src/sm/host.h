@@ -33,7 +33,7 @@ void host_start_service(Host *host, const char *name);
 
 /* -ESRCH: the process has gone. */
 int host_read_lineage(pid_t pid, Lineage *lineage);
-/* Appends its effective and supplementary gid_t. -ESRCH: no such process has that euid. */
+/* Appends its real and supplementary gid_t. -ESRCH: no such process has that euid. */
 int host_read_groups(pid_t pid, uid_t uid, Buffer *groups);
 /* -ESRCH likewise. -ENODATA: it has no label. */
 int host_read_label(pid_t pid, uid_t uid, char label[LABEL_SIZE]);

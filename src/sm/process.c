@@ -50,18 +50,18 @@ int host_read_lineage(pid_t pid, Lineage *lineage) {
     return 0;
 }
 
-/* The second number of a line such as "Uid: real effective saved fs", or -1. */
-static long long effective_id(const Buffer *status, const char *key) {
+/* One number of a line such as "Uid: real effective saved fs", or -1. */
+static long long read_id(const Buffer *status, const char *key, bool effective) {
     const char *line = strstr((const char *)status->data, key);
     if (!line)
         return -1;
     char *rest;
-    strtoll(line + strlen(key), &rest, 10);
-    return strtoll(rest, NULL, 10);
+    const long long real = strtoll(line + strlen(key), &rest, 10);
+    return effective ? strtoll(rest, NULL, 10) : real;
 }
 
 static bool read_status(int process, uid_t uid, Buffer *status) {
-    return read_text(process, "status", status) && effective_id(status, "\nUid:") == uid;
+    return read_text(process, "status", status) && read_id(status, "\nUid:", true) == uid;
 }
 
 int host_read_groups(pid_t pid, uid_t uid, Buffer *groups) {
@@ -71,7 +71,8 @@ int host_read_groups(pid_t pid, uid_t uid, Buffer *groups) {
     if (!read_status(process, uid, &status))
         return -ESRCH;
 
-    gid_t gid = (gid_t)effective_id(&status, "\nGid:");
+    /* Not the effective one: a caller could gain that by sending and then running a setgid file. */
+    gid_t gid = (gid_t)read_id(&status, "\nGid:", false);
     char *cursor = strstr((char *)status.data, key);
     if (cursor)
         cursor += strlen(key);

@@ -275,10 +275,12 @@ static void test_label(UNUSED void **state) {
     assert_int_equal(check(client, "manager"), BM_NAME_NOT_FOUND);
 
     char conf[512];
-    snprintf(conf, sizeof conf, "[access *]\nfind = label:%s\n", has_label ? label : "*");
+    snprintf(conf, sizeof conf, "[access *]\nfind = label:%s*\n", has_label ? label : "unlabeled");
     daemon_reload(&manager, conf);
     print_message("this process's label: %s\n", has_label ? label : "none");
-    assert_int_equal(check(client, "manager"), has_label ? 0 : BM_NAME_NOT_FOUND);
+    /* Our driver gives every caller a label. */
+    assert_int_equal(check(client, "manager"),
+                     has_label || !stage_is_kernel() ? 0 : BM_NAME_NOT_FOUND);
 }
 
 /* The size of the reply to code 2, which no request can settle. */
