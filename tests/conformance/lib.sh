@@ -4,6 +4,8 @@
 programs=$BUILD_DIR/tests/conformance
 work=$(mktemp -d)
 broker=
+# One test opens our driver, which starts a thread, in the child of a process with threads.
+export TSAN_OPTIONS="die_after_fork=0 ${TSAN_OPTIONS:-}"
 
 clean_up() {
     [[ ! $broker ]] || kill -KILL "$broker"

@@ -45,7 +45,7 @@ TABLE_DEFINE(node_by_pointer, Node, pointer, by_pointer)
 TABLE_DEFINE(node_by_serial, Node, serial, by_serial)
 
 /* Finds or makes it; a new one goes at the next node_settle. -EINVAL: the cookie differs. */
-int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Node **node);
+int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Node **result);
 /* Queues what the program has to be told, or frees a node that is of no more use. */
 void node_settle(Node *node);
 void node_free_all(Endpoint *endpoint);

@@ -224,6 +224,7 @@ long actor_interrupt(Actor *actor) {
 }
 
 static long exec_task(UNUSED Actor *self) {
+    unsetenv("LD_PRELOAD"); /* built with a sanitizer, it may not load into a plain program */
     return or_errno(execlp("sleep", "sleep", "120", (char *)NULL));
 }
 
