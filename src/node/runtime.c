@@ -62,6 +62,25 @@ static int check_safety(const Runtime *runtime) {
     return 0;
 }
 
+/* Only a warning: root may well try out a node in a user's folder. */
+static void check_parents(const Runtime *runtime) {
+    char parent[PATH_MAX];
+    memcpy(parent, runtime->path, sizeof parent);
+    for (char *slash = NULL; (slash = strrchr(parent, '/')) && slash != parent;) {
+        *slash = '\0';
+        struct stat status;
+        if (stat(parent, &status) < 0)
+            continue;
+        const bool is_foreign = status.st_uid != 0 && status.st_uid != geteuid();
+        if (is_foreign || (status.st_mode & (S_IWOTH | S_ISVTX)) == S_IWOTH) {
+            log_warning("another user can change %s, and so lead programs to a false node; set "
+                        "runtime_dir to a folder elsewhere",
+                        parent);
+            return;
+        }
+    }
+}
+
 static bool holds_lock_file(int fd) {
     struct stat held;
     struct stat named;
@@ -123,6 +142,8 @@ int runtime_open(Runtime *runtime, const char *path) {
         runtime_close(runtime);
         return -EEXIST;
     }
+    if (r == 0)
+        check_parents(runtime);
     return r;
 }
 

@@ -44,7 +44,12 @@ case_unsafe_runtime_folder() {
         chown 12345 "$WORK/run/solo"
         expect 1 'belongs to another user' daemon solo
     fi
-    rm -r "$WORK/run"
+    rm -r "$WORK/run/solo"
+    chmod 0777 "$WORK/run"
+    start_nodes solo
+    log_has solo "warning: another user can change $WORK/run,"
+    stop_nodes solo
+    rmdir "$WORK/run"
 }
 
 case_one_node_per_folder() {
