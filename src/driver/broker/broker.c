@@ -122,7 +122,8 @@ void broker_pump(Broker *broker) {
         if (record.body) {
             const uint64_t start = clock_now();
             request_handle(proc, &record);
-            user->round_time += clock_now() - start;
+            const uint64_t taken = clock_now() - start;
+            user->round_time += MIN(taken, user_share / 10); /* we may have been preempted */
             inbox_consume(&broker->inbox, link);
         } else {
             proc_drop(proc, "its ring holds nonsense");

@@ -67,7 +67,9 @@ static bool may_hand_over(const Proc *proc) {
     User *user = proc->user;
     if (user->used[QUOTA_HANDOVERS] >= user_limit(QUOTA_HANDOVERS))
         proc_recount_user(user);
-    return user->used[QUOTA_HANDOVERS] < user_limit(QUOTA_HANDOVERS) && !proc_is_congested(proc);
+    /* Strangers could use up the share of the node's own user by calling its stopped services. */
+    return (proc_is_trusted(proc) || user->used[QUOTA_HANDOVERS] < user_limit(QUOTA_HANDOVERS)) &&
+           !proc_is_congested(proc);
 }
 
 static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int memory) {

@@ -11,7 +11,7 @@ enum {
     MESSAGE_HEADROOM = 1 << 20,
     /* Oneway calls leave more, so that a backlog of them holds up no reply. */
     ONEWAY_HEADROOM = 3 << 20,
-    MAX_ANCESTORS = 127,
+    MAX_ANCESTORS = 31,
 };
 
 #define UID_UNMAPPED UINT32_MAX
@@ -38,7 +38,7 @@ typedef struct Message {
     uint16_t fd_count;
     int8_t nice;
     uint8_t has_ticket : 1;
-    uint8_t ancestor_count : 7; /* so many Ancestors follow the three parts */
+    uint8_t ancestor_count : 5; /* so many Ancestors follow the three parts */
 } Message;
 
 /* A call further up the chain, whose thread is waiting: the nearest one of each process. */
