@@ -3,6 +3,7 @@
 #include "driver/endpoint/node.h"
 #include "driver/endpoint/probe.h"
 #include "driver/endpoint/ref.h"
+#include "driver/endpoint/wait.h"
 #include <errno.h>
 #include <fcntl.h>
 
@@ -57,7 +58,8 @@ static int export_fd(Walk *walk, uint8_t *number) {
     memcpy(&fd, number, sizeof fd);
     if (!walk->may_have_fds)
         return -EPERM;
-    if (fcntl(fd, F_GETFD) < 0)
+    /* A number that the program has closed may since have gone to one of our own. */
+ if (fcntl(fd, F_GETFD) < 0 || wait_owns_fd(walk->endpoint, fd))
         return -EBADF;
     walk->export->fds[walk->export->fd_count++] = fd;
     memset(number, 0xff, sizeof fd);

@@ -69,6 +69,17 @@ int wait_add_link(Endpoint *endpoint, Link *link, uint64_t peer) {
     return r;
 }
 
+bool wait_owns_fd(const Endpoint *endpoint, int fd) {
+    bool owned = fd == endpoint->level_fd;
+    for (size_t i = 0; i < POST_COUNT; i++)
+        owned |= fd == endpoint->posts[i].epoll || fd == endpoint->posts[i].bell;
+    for (size_t i = 0; i < endpoint->spent_count; i++)
+        owned |= fd == endpoint->spent_sockets[i];
+    for (size_t i = 0; i < endpoint->inbox.count; i++)
+        owned |= fd == endpoint->inbox.slots[i].link->socket;
+    return owned;
+}
+
 static void wake_now(Wake wake) {
     static const uint64_t one = 1;
     if (wake.futex)

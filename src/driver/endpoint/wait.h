@@ -31,6 +31,8 @@ int wait_add_link(Endpoint *endpoint, Link *link, uint64_t peer);
  */
 void wait_close_link(Endpoint *endpoint, Link *link);
 
+bool wait_owns_fd(const Endpoint *endpoint, int fd);
+
 static inline void endpoint_lock(Endpoint *endpoint) {
     pthread_mutex_lock(&endpoint->lock);
 }

@@ -54,7 +54,7 @@ TEST(a_reply_carries_descriptors_only_if_the_call_accepts_them) {
 
 TEST(a_closed_descriptor_fails_the_call) {
     Actor *manager = new_manager(), *client = new_process("client");
-    round_trip(client, manager, 0);
+    /* This first call to the manager must not take the number for a purpose of its own either. */
     const int closed = open_pipe(client).writing;
     close_fd(client, closed);
     const int fds[] = {closed, -1, 1 << 30};
