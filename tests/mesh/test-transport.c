@@ -167,23 +167,32 @@ static bool has_read(int fd, const char *text) {
     return recv(fd, bytes, sizeof bytes - 1, 0) > 0 && strstr(bytes, text);
 }
 
+static int listen_for_status(char *folder, Status **status) {
+    assert_non_null(mkdtemp(folder));
+    const int listener = socket_listen(folder, "bridge", SOCK_STREAM | SOCK_NONBLOCK, 0600);
+    assert_int_equal(status_new(status, rig.loop, alpha->mesh, listener, NULL, NULL), 0);
+    return listener;
+}
+
+static void remove_status_folder(const char *folder) {
+    char path[64];
+    snprintf(path, sizeof path, "%s/bridge", folder);
+    assert_true(unlink(path) == 0 && rmdir(folder) == 0);
+}
+
 static void test_status_socket(UNUSED void **state) {
     char folder[] = "/tmp/bindermesh-test-XXXXXX";
-    assert_non_null(mkdtemp(folder));
-    AUTO_CLOSE int listener = socket_listen(folder, "bridge", SOCK_STREAM | SOCK_NONBLOCK, 0600);
     assert_int_equal(host_configure(alpha, "[peer beta]\naddress = %s:%d\n[peer gamma]",
                                     beta->address, RIG_PORT),
                      0);
     Status *status;
-    assert_int_equal(status_new(&status, rig.loop, alpha->mesh, listener, NULL, NULL), 0);
+    AUTO_CLOSE int listener = listen_for_status(folder, &status);
     AUTO_CLOSE int mute = ask(folder, "sta");
     AUTO_CLOSE int wrong = ask(folder, "what is the meaning of all this, then\n");
     AUTO_CLOSE int watcher = ask(folder, "watch\n");
     AUTO_CLOSE int first_probe = ask(folder, "probe\n");
     AUTO_CLOSE int second_probe = ask(folder, "");
-    char path[64];
-    snprintf(path, sizeof path, "%s/bridge", folder);
-    assert_true(unlink(path) == 0 && rmdir(folder) == 0);
+    remove_status_folder(folder);
 
     AWAIT(has_read(wrong, "{\"error\":"));
     AWAIT(has_read(watcher, "\"state\":\"down\""));
@@ -195,7 +204,46 @@ static void test_status_socket(UNUSED void **state) {
     AWAIT(has_read(watcher, "\"state\":\"connected\""));
     assert_int_equal(write(mute, "tus\n", 4), 4);
     AWAIT(has_read(mute, "{\"node\":\"alpha\""));
-    AWAIT(read(mute, path, 1) == 0);
+    AWAIT(read(mute, &(char){0}, 1) == 0);
+    status_free(status);
+}
+
+/* Sends the only copy of a socket whose last close waits an hour for `sink` to read. */
+static void send_lingering_socket(int fd, const char *text, int sink) {
+    struct sockaddr_in address;
+    socklen_t size = sizeof address;
+    assert_int_equal(getsockname(sink, (struct sockaddr *)&address, &size), 0);
+    AUTO_CLOSE int lingering = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    assert_int_equal(connect(lingering, (struct sockaddr *)&address, size), 0);
+    static const char filling[65536];
+    while (send(lingering, filling, sizeof filling, MSG_DONTWAIT) > 0)
+        continue;
+    const struct linger hour = {.l_onoff = 1, .l_linger = 3600};
+    assert_int_equal(setsockopt(lingering, SOL_SOCKET, SO_LINGER, &hour, sizeof hour), 0);
+    assert_int_equal(socket_send(fd, text, strlen(text), &lingering, 1, 0), strlen(text));
+}
+
+static void test_status_client_cannot_make_the_bridge_wait(UNUSED void **state) {
+    AUTO_CLOSE int sink = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    const struct sockaddr_in loopback = {.sin_family = AF_INET,
+                                         .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
+    assert_int_equal(bind(sink, (const struct sockaddr *)&loopback, sizeof loopback), 0);
+    assert_int_equal(listen(sink, 8), 0);
+    char folder[] = "/tmp/bindermesh-test-XXXXXX";
+    assert_int_equal(host_configure(alpha, "[peer beta]"), 0);
+    Status *status;
+    AUTO_CLOSE int listener = listen_for_status(folder, &status);
+    AUTO_CLOSE int is_read = ask(folder, "");
+    int hangs_up = ask(folder, "");
+    AUTO_CLOSE int honest = ask(folder, "");
+    remove_status_folder(folder);
+
+    send_lingering_socket(is_read, "status\n", sink);
+    send_lingering_socket(hangs_up, "status\n", sink);
+    fd_close(&hangs_up);
+    AWAIT(read(is_read, &(char){0}, 1) == 0);
+    assert_int_equal(write(honest, "status\n", 7), 7);
+    AWAIT(has_read(honest, "{\"node\":\"alpha\""));
     status_free(status);
 }
 
@@ -209,6 +257,7 @@ int main(void) {
         RIG_TEST(test_idle_connections_lock_no_peer_out),
         RIG_TEST(test_peer_that_never_reads_is_dropped),
         RIG_TEST(test_status_socket),
+        RIG_TEST(test_status_client_cannot_make_the_bridge_wait),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,6 +1,11 @@
-/* Any local user may connect, so nothing here waits for a client, and each user has a share. */
+/*
+ * Any local user may connect, so nothing here waits for a client, and each user has a share. A
+ * client can send descriptors whose closing blocks, so its socket is read and closed as a link's
+ * is.
+ */
 #include "bridge/mesh/status.h"
 #include "base/clock.h"
+#include "driver/link/link.h"
 #include <errno.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -54,7 +59,7 @@ struct Status {
 
 static void client_free(Client *client) {
     loop_watch_stop(&client->watch);
-    close(client->watch.fd);
+    link_socket_close(&client->watch.fd);
     loop_timer_stop(&client->timer);
     list_unlink(&client->entry);
     buffer_deinit(&client->output);
@@ -128,8 +133,9 @@ static void client_handle(Client *client, const char *request) {
 
 static void client_read(Client *client) {
     const size_t room = REQUEST_SIZE - 1 - client->request_size;
-    const ssize_t size = recv(client->watch.fd, client->request + client->request_size, room, 0);
-    if (size < 0 && errno == EAGAIN)
+    const ssize_t size = link_socket_receive(client->watch.fd,
+                                             client->request + client->request_size, room, NULL, 0);
+    if (size == -EAGAIN)
         return;
     if (size <= 0) {
         client_free(client);
@@ -170,7 +176,8 @@ static bool has_room_for(Status *status, uid_t uid) {
 
 static void on_listener(LoopWatch *watch, UNUSED uint32_t events) {
     Status *status = CONTAINER_OF(watch, Status, watch);
-    AUTO_CLOSE int fd = accept4(watch->fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+    CLEANUP(link_socket_close)
+    int fd = accept4(watch->fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (fd < 0 && errno != EAGAIN && errno != ECONNABORTED) {
         /* Out of descriptors, most likely, and the socket stays readable. */
         loop_watch_change(watch, 0);
@@ -186,7 +193,7 @@ static void on_listener(LoopWatch *watch, UNUSED uint32_t events) {
         free(client);
         return;
     }
-    fd_take(&fd);
+    link_socket_init(fd_take(&fd));
     client->status = status;
     client->uid = user.uid;
     list_append(&status->clients, &client->entry);
