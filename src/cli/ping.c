@@ -70,7 +70,7 @@ static ExitStatus run_ping(const Invocation *invocation) {
 
 const Command command_ping = {
     .name = "ping",
-    .arguments = "[--count N] [--interval SECONDS] NAME",
+    .arguments = "[--count N] [--interval SECONDS] [--timeout SECONDS] NAME",
     .summary = "Measure round trips to a service",
     .details = "The first one includes introducing the two processes to each other.",
     .example = "bindermesh ping --count 100 demo.echo",
