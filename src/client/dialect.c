@@ -60,29 +60,6 @@ LookupForm dialect_lookup_form(const Dialect *dialect, Method method) {
     return method == METHOD_CHECK_SERVICE ? dialect->check_form : LOOKUP_FORM_BARE;
 }
 
-const char *method_name(Method method) {
-    static const char *const names[METHOD_COUNT] = {
-        [METHOD_GET_SERVICE] = "getService",
-        [METHOD_GET_SERVICE2] = "getService2",
-        [METHOD_CHECK_SERVICE] = "checkService",
-        [METHOD_CHECK_SERVICE2] = "checkService2",
-        [METHOD_ADD_SERVICE] = "addService",
-        [METHOD_LIST_SERVICES] = "listServices",
-        [METHOD_REGISTER_FOR_NOTIFICATIONS] = "registerForNotifications",
-        [METHOD_UNREGISTER_FOR_NOTIFICATIONS] = "unregisterForNotifications",
-        [METHOD_IS_DECLARED] = "isDeclared",
-        [METHOD_GET_DECLARED_INSTANCES] = "getDeclaredInstances",
-        [METHOD_UPDATABLE_VIA_APEX] = "updatableViaApex",
-        [METHOD_GET_UPDATABLE_NAMES] = "getUpdatableNames",
-        [METHOD_GET_CONNECTION_INFO] = "getConnectionInfo",
-        [METHOD_REGISTER_CLIENT_CALLBACK] = "registerClientCallback",
-        [METHOD_TRY_UNREGISTER_SERVICE] = "tryUnregisterService",
-        [METHOD_GET_SERVICE_DEBUG_INFO] = "getServiceDebugInfo",
-        [METHOD_CHECK_SERVICE_ACCESS] = "checkServiceAccess",
-    };
-    return names[method];
-}
-
 uint32_t stability_to_word(StabilityForm form, Stability level) {
     return form == STABILITY_FORM_VERSIONED ? (uint32_t)level << 24 | 1 : (uint32_t)level;
 }

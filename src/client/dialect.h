@@ -14,8 +14,6 @@
 enum {
     MARKER_SYSTEM = 0x53595354,
     MARKER_VENDOR = 0x564e4452,
-    MARKER_RECOVERY = 0x5245434f,
-    MARKER_UNKNOWN = 0x554e4b4e,
 };
 
 /* A level, apart from any release's way of writing it. */
@@ -81,7 +79,6 @@ const Dialect *dialect_of(Release release);
 /* Gives METHOD_COUNT for a code that the release does not have. */
 Method dialect_method(const Dialect *dialect, uint32_t code);
 LookupForm dialect_lookup_form(const Dialect *dialect, Method method);
-const char *method_name(Method method);
 
 /* The word that follows a binder, in a form that has one. A null binder's is STABILITY_NONE. */
 uint32_t stability_to_word(StabilityForm form, Stability level);

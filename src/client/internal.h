@@ -52,8 +52,6 @@ bm_parcel *parcel_new_in_form(bm_connection *connection, const FlatForm *form,
  */
 bm_object *parcel_resolve_object(bm_parcel *parcel, const struct flat_binder_object *flat,
                                  Stability level);
-/* As bm_parcel_write_object, with this level in place of the object's own. */
-void parcel_write_object_at_level(bm_parcel *parcel, bm_object *object, Stability level);
 
 /* Such as "illegal state", or NULL for an unknown code. */
 const char *exception_name(int32_t exception);

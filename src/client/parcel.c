@@ -210,7 +210,7 @@ static int keep_object(bm_parcel *parcel, bm_object *object) {
     return r;
 }
 
-void parcel_write_object_at_level(bm_parcel *parcel, bm_object *object, Stability level) {
+void bm_parcel_write_object(bm_parcel *parcel, bm_object *object) {
     FlatWriter *writer = parcel_writer(parcel);
     if (writer->error == 0 && object)
         writer->error = object->connection == parcel->connection
@@ -218,14 +218,10 @@ void parcel_write_object_at_level(bm_parcel *parcel, bm_object *object, Stabilit
                             : -EXDEV;
     if (writer->error)
         return;
+    const Stability level = object ? (Stability)bm_object_stability(object) : STABILITY_NONE;
     const struct flat_binder_object flat = object_flatten(object);
     flat_write_object(writer, &flat);
     flat_write_stability(writer, parcel->form->dialect->stability_form, level);
-}
-
-void bm_parcel_write_object(bm_parcel *parcel, bm_object *object) {
-    parcel_write_object_at_level(parcel, object,
-                                 object ? (Stability)bm_object_stability(object) : STABILITY_NONE);
 }
 
 bm_object *parcel_resolve_object(bm_parcel *parcel, const struct flat_binder_object *flat,
