@@ -45,6 +45,8 @@ include src/cli/build.am
 include conf/build.am
 include examples/build.am
 include bench/build.am
+include tests/lib/build.am
+include tests/tree/build.am
 include tests/base/build.am
 include tests/config/build.am
 include tests/driver/build.am

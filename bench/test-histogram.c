@@ -1,13 +1,9 @@
 #include "histogram.h"
 
 #include <math.h>
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-
-#include <cmocka.h>
 
 #include "base/macros.h"
+#include "lib/testing.h"
 
 static void test_every_size_comes_back_within_a_percent(UNUSED void **state) {
     for (uint64_t ns = 0; ns < UINT64_C(60000000000); ns += ns / 97 + 1) {

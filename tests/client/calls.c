@@ -1,34 +1,22 @@
 /* calls WHERE: the library against a real driver, in a runtime folder or at a kernel device. */
 #include "client/server.h"
-#include <dirent.h>
+#include "lib/descriptors.h"
+#include "lib/testing.h"
 #include <poll.h>
 #include <pthread.h>
 #include <semaphore.h>
-#include <setjmp.h>
-#include <stdarg.h>
 #include <string.h>
 #include <sys/wait.h>
-
-#include <cmocka.h>
 
 static const char *where;
 static bm_connection *connection;
 static bm_object *server;
 static pid_t server_pid;
-static int fds_before;
+static size_t fds_before;
 static sem_t event;
 
-static int count_fds(void) {
-    DIR *folder = opendir("/proc/self/fd");
-    int count = 0;
-    while (readdir(folder))
-        count++;
-    closedir(folder);
-    return count;
-}
-
 static int start(bm_domain domain, bool polled) {
-    fds_before = count_fds();
+    fds_before = descriptors_count(getpid());
     sem_init(&event, 0, 0);
     server_pid = server_start(where, domain, polled);
     assert_true(server_pid > 0);
@@ -53,7 +41,7 @@ static int tear_down(UNUSED void **state) {
     server_stop(server_pid, server);
     bm_object_unref(server);
     bm_disconnect(connection);
-    assert_int_equal(count_fds(), fds_before);
+    assert_int_equal(descriptors_count(getpid()), fds_before);
     return 0;
 }
 

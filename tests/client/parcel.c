@@ -1,11 +1,8 @@
 /* Parcels without a connection: their bytes, and what bad ones do. */
 #include "client/internal.h"
+#include "lib/testing.h"
 #include <fcntl.h>
-#include <setjmp.h>
-#include <stdarg.h>
 #include <string.h>
-
-#include <cmocka.h>
 
 #define WORDS(...) (const uint32_t[]){__VA_ARGS__}, sizeof((const uint32_t[]){__VA_ARGS__})
 #define NULL_BINDER BINDER_TYPE_BINDER, 0, 0, 0, 0, 0

@@ -1,6 +1,5 @@
 #include "driver/site.h"
 #include "base/paths.h"
-#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
@@ -215,19 +214,6 @@ int site_stop(UNUSED void **state) {
     munmap(site.board, sizeof *site.board);
     buffer_deinit(&view_text);
     return well ? 0 : -1;
-}
-
-size_t site_count_descriptors(pid_t pid) {
-    char path[64];
-    size_t count = 0;
-    snprintf(path, sizeof path, "/proc/%d/fd", pid);
-    DIR *folder = opendir(path);
-    for (const struct dirent *entry; folder && (entry = readdir(folder));)
-        count += entry->d_name[0] != '.';
-    if (folder)
-        closedir(folder);
-    assert_true(count > 0);
-    return count;
 }
 
 uint32_t site_random(uint32_t *seed) {

@@ -84,7 +84,6 @@ bool site_be_patient(uint64_t since);
 const char *site_view(InspectView view);
 /* The number after `key=` in the first line of `text` that holds `marker`; -1 if there is none. */
 int64_t site_field(const char *text, const char *marker, const char *key);
-size_t site_count_descriptors(pid_t pid);
 
 /* The same numbers in every run. */
 uint32_t site_random(uint32_t *seed);

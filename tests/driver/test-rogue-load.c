@@ -1,6 +1,7 @@
 /* Requests that keep to the protocol, but whose cost a process tries to put on somebody else. */
 #include "base/socket.h"
 #include "driver/rogue.h"
+#include "lib/descriptors.h"
 #include <errno.h>
 #include <netinet/in.h>
 #include <signal.h>
@@ -63,9 +64,9 @@ static void an_owner_that_takes_no_link_does_not_hold_its_caller(UNUSED void **s
     for (size_t i = 0; i < LINK_BROKER_LANE / 4 / sizeof(Answer); i++)
         rogue_tell(rogue, REQUEST_FIND_MANAGER, (Request){.question = 1}, NULL, 0);
     AWAIT(ring_backlog(&rogue->broker.out) == 0);
-    const size_t before = site_count_descriptors(site.service);
+    const size_t before = descriptors_count(site.service);
     link_deinit(&rogue->link);
-    AWAIT(site_count_descriptors(site.service) < before);
+    AWAIT(descriptors_count(site.service) < before);
     actor_run(notify_kept, 0);
     bystander_check();
 }

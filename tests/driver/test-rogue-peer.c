@@ -1,6 +1,7 @@
 /* What a process of another uid can do on its link to a service: harm that link, and no more. */
 #include "base/socket.h"
 #include "driver/rogue.h"
+#include "lib/descriptors.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
@@ -382,7 +383,7 @@ static void unwanted_descriptors_are_not_kept(UNUSED void **state) {
     int fds[100];
     for (size_t i = 0; i < ARRAY_SIZE(fds); i++)
         fds[i] = fd;
-    const size_t before = site_count_descriptors(site.service);
+    const size_t before = descriptors_count(site.service);
     Rogue *rogue = rogue_open_linked();
     for (int round = 0; round < 20; round++) {
         Letter call = rogue_compose(rogue, SERVICE_ECHO, NULL, 0);
@@ -393,7 +394,7 @@ static void unwanted_descriptors_are_not_kept(UNUSED void **state) {
     /* These ride on a bell, and no record announces them. */
     assert_int_equal(socket_send(rogue->link.socket, "", 1, fds, ARRAY_SIZE(fds), 0), 1);
     rogue_close(rogue);
-    AWAIT(site_count_descriptors(site.service) <= before);
+    AWAIT(descriptors_count(site.service) <= before);
     bystander_check();
 }
 
@@ -411,7 +412,7 @@ static void keep_busy(uintptr_t seed) {
 }
 
 static void a_process_may_be_killed_at_any_moment(UNUSED void **state) {
-    const size_t before = site_count_descriptors(site.service);
+    const size_t before = descriptors_count(site.service);
     for (uint32_t seed = 1, round = 0; round < 40; round++) {
         site.board->count = 0;
         const pid_t pid = actor_start_as(site_stranger(), keep_busy, round);
@@ -421,7 +422,7 @@ static void a_process_may_be_killed_at_any_moment(UNUSED void **state) {
         actor_kill(pid);
     }
     bystander_check();
-    AWAIT(site_count_descriptors(site.service) <= before);
+    AWAIT(descriptors_count(site.service) <= before);
 }
 
 int main(int argc, char **argv) {

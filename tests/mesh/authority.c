@@ -1,5 +1,5 @@
 #include "mesh/authority.h"
-#include "mesh/testing.h"
+#include "lib/testing.h"
 #include <openssl/pem.h>
 #include <openssl/rsa.h>
 #include <openssl/x509v3.h>

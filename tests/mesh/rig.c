@@ -1,7 +1,7 @@
 #include "mesh/rig.h"
 #include "base/clock.h"
+#include "lib/descriptors.h"
 #include <arpa/inet.h>
-#include <dirent.h>
 #include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
@@ -9,16 +9,6 @@
 Rig rig;
 
 static size_t n_descriptors;
-
-static size_t count_descriptors(void) {
-    size_t count = 0;
-    DIR *folder = opendir("/proc/self/fd");
-    while (folder && readdir(folder))
-        count++;
-    if (folder)
-        closedir(folder);
-    return count;
-}
 
 static Host *host_of(SessionHandler *handler) {
     return CONTAINER_OF(handler, Host, handler);
@@ -60,7 +50,7 @@ static void host_init(Host *host, const char *name, unsigned number) {
 
 int rig_setup(UNUSED void **state) {
     signal(SIGPIPE, SIG_IGN);
-    n_descriptors = count_descriptors();
+    n_descriptors = descriptors_count(getpid());
     rig.authority = identity_issue(NULL, (Request){.subject = "root", .is_authority = true});
     host_init(&rig.alpha, "alpha", 1);
     host_init(&rig.beta, "beta", 2);
@@ -77,7 +67,7 @@ int rig_teardown(UNUSED void **state) {
             buffer_deinit(&hosts[i]->files[file]);
     }
     /* A resolver's thread may hold its socket a little longer. */
-    AWAIT(count_descriptors() == n_descriptors + 1);
+    AWAIT(descriptors_count(getpid()) == n_descriptors + 1);
     loop_free(rig.loop);
     identity_deinit(&rig.authority);
     return 0;

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "bridge/mesh/mesh.h"
+#include "lib/testing.h"
 #include "mesh/authority.h"
-#include "mesh/testing.h"
 
 typedef struct Host {
     SessionHandler handler;

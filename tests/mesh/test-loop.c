@@ -1,6 +1,6 @@
 #include "base/clock.h"
 #include "bridge/mesh/loop.h"
-#include "mesh/testing.h"
+#include "lib/testing.h"
 #include <sys/eventfd.h>
 
 static Loop *loop;

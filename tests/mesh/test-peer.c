@@ -1,7 +1,7 @@
 /* One peer's state machine against frames made by hand. We are "b", so peer "a" leads. */
 #include "base/clock.h"
 #include "bridge/mesh/peer.h"
-#include "mesh/testing.h"
+#include "lib/testing.h"
 
 #define BYTES(text) ((WireBytes){(const uint8_t *)(text), sizeof(text) - 1})
 

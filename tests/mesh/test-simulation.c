@@ -3,8 +3,8 @@
  * SIMULATION_SEED=N runs one schedule of each test; SIMULATION_SCHEDULES=N sets how many run.
  */
 #include "base/clock.h"
+#include "lib/testing.h"
 #include "mesh/network.h"
-#include "mesh/testing.h"
 #include <inttypes.h>
 
 enum {

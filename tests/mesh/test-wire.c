@@ -1,5 +1,5 @@
 #include "bridge/mesh/wire.h"
-#include "mesh/testing.h"
+#include "lib/testing.h"
 
 #define BYTES(text) ((WireBytes){(const uint8_t *)(text), sizeof(text) - 1})
 

@@ -12,12 +12,9 @@
  */
 #pragma once
 
+#include "lib/testing.h"
 #include "sm/releases.h"
 #include "sm/world.h"
-#include <setjmp.h>
-#include <stdarg.h>
-
-#include <cmocka.h>
 
 typedef struct Client {
     const Android *android;

@@ -1,13 +1,10 @@
 /* The library against a manager that, like Android's, knows one release's protocol and no other. */
 #include "client/manager.h"
+#include "lib/testing.h"
 #include "sm/releases.h"
 #include "sm/stage.h"
-#include <setjmp.h>
 #include <signal.h>
-#include <stdarg.h>
 #include <string.h>
-
-#include <cmocka.h>
 
 /* It has room for one service, which must be called "demo". */
 typedef struct Stock {

@@ -1,16 +1,13 @@
 /* The real daemon on a real driver, used through the library. */
 #include "client/manager.h"
 #include "client/object.h"
+#include "lib/testing.h"
 #include "sm/releases.h"
 #include "sm/stage.h"
 #include <grp.h>
-#include <setjmp.h>
 #include <signal.h>
-#include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
-
-#include <cmocka.h>
 
 #define CONF                                                                                       \
     "[tls]\nca = ca\ncert = cert\nkey = key\n[peer beta]\naddress = beta\n"                        \

@@ -1,20 +1,17 @@
 #include "sm/stage.h"
 #include "base/paths.h"
 #include "base/socket.h"
+#include "lib/testing.h"
 #include <fcntl.h>
 #include <ftw.h>
 #include <poll.h>
-#include <setjmp.h>
 #include <signal.h>
-#include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
-
-#include <cmocka.h>
 
 enum {
     TEST_SECONDS = 240

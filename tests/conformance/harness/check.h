@@ -2,12 +2,9 @@
 #pragma once
 
 #include "base/macros.h"
-#include <setjmp.h>
-#include <stdarg.h>
+#include "lib/testing.h"
 #include <stdbool.h>
 #include <stdint.h>
-
-#include <cmocka.h>
 
 /* Empties the transcript and starts the test's time limit: TEST_SECONDS, or 60. */
 void check_begin(void);
