@@ -52,6 +52,7 @@ case_nothing_is_left_behind() {
     for node in "$HERE" "$THERE" "$THIRD"; do await holds_only "$node" 3; done
 }
 
+# shellcheck disable=SC2034 # for the tests that source this
 CROSSING_CASES=(
     case_calls_cross
     case_objects_keep_their_identity

@@ -28,4 +28,5 @@ case_a_foreign_manager_has_the_first_live_service() {
     stop_spawned third
 }
 
+# shellcheck disable=SC2034 # for the tests that source this
 FOREIGN_CASES=(case_names_cross_a_foreign_manager case_a_foreign_manager_has_the_first_live_service)

@@ -129,7 +129,12 @@ static void handle(RawThread *thread, const RawReturn *item) {
 
 void command_manager(char **words) {
     RawThread thread = {.fd = probe_thread()->fd, .handler = handle};
-    CHECK(!words[0] && ioctl(thread.fd, BINDER_SET_CONTEXT_MGR, 0) == 0);
+    CHECK(!words[0]);
+    /* The driver frees the role some time after its last holder has exited. */
+    while (ioctl(thread.fd, BINDER_SET_CONTEXT_MGR, 0) < 0) {
+        CHECK(errno == EBUSY);
+        usleep(10000);
+    }
     raw_put(&thread, BC_ENTER_LOOPER, NULL);
     puts("managing");
     while (raw_serve(&thread) == 0)

@@ -215,7 +215,8 @@ int main(int argc, char **argv) {
     signal(SIGPIPE, SIG_IGN);
     CHECK(argc > 1);
     probe_open(strcmp(argv[1], "serve") == 0 && argc > 2 ? argv[2] : "client");
-    for (int first = 1, end = 1; first < argc; first = ++end) {
+    for (int first = 1, end; first < argc; first = end + 1) {
+        end = first + 1;
         while (end < argc && strcmp(argv[end], ",") != 0)
             end++;
         argv[end] = NULL;

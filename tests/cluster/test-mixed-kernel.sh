@@ -1,0 +1,61 @@
+#!/bin/bash
+# The cases of the other tests again in QEMU, with one node of three on the kernel's driver.
+if [[ ${1:-} != in-guest ]]; then
+    if [[ -n ${SANITIZERS:-} ]]; then
+        echo "skipped: sanitizer builds are too slow under emulation"
+        exit 77
+    fi
+    GUEST_SECONDS=900 exec "$SOURCE_DIR/scripts/with-kernel" \
+        env TEST_LOOPBACK=yes TEST_SECONDS=880 WAIT_SECONDS=180 BINDERMESH_SPIN=0 \
+        "CASES=${CASES:-}" bash "$0" in-guest
+fi
+
+# shellcheck source=tests/cluster/common.sh
+source "$SOURCE_DIR/tests/cluster/common.sh"
+# shellcheck source=tests/cluster/crossing.sh
+source "$SOURCE_DIR/tests/cluster/crossing.sh"
+# shellcheck source=tests/cluster/foreign.sh
+source "$SOURCE_DIR/tests/cluster/foreign.sh"
+
+case_the_kernel_has_the_proxies() {
+    local bridge
+    bridge=$(daemon_pid alpha bridge)
+    grep -Eq '^Uid:\s65534\s' "/proc/$bridge/status"
+    # Its main open, and one for the service of each peer.
+    assert_equal "$(grep -c "^proc $bridge$" /sys/kernel/debug/binder/state)" 3
+}
+
+# Starting a program is slow here, and `await` would take the processor from what it waits for.
+exec {NEVER}<> <(:)
+sleep() { read -rt 0.25 -u "$NEVER" || true; }
+
+# So are TLS handshakes, which have a time limit: they happen one after another.
+cluster_create alpha beta gamma
+conf_set all mesh heartbeat 60s
+conf_set all mesh timeout 600s
+conf_set alpha node driver kernel
+conf_unset alpha 'peer beta' address
+conf_unset alpha 'peer gamma' address
+conf_unset beta 'peer gamma' address
+start_nodes alpha
+start_nodes beta
+await_log alpha 'peer beta is connected'
+start_nodes gamma
+await_log alpha 'peer gamma is connected'
+await_log beta 'peer gamma is connected'
+serve_on alpha beta gamma
+await_mesh alpha beta gamma
+
+HERE=alpha THERE=beta THIRD=gamma
+run_cases "${CROSSING_CASES[@]}"
+HERE=beta THERE=alpha
+run_cases "${CROSSING_CASES[@]}" case_the_kernel_has_the_proxies
+
+HERE=alpha THERE=beta
+stop_spawned alpha-svc
+stop_nodes alpha
+spawn manager alpha "$PROBE" manager
+await_log manager '^managing$'
+start_nodes alpha
+serve_on alpha
+run_cases "${FOREIGN_CASES[@]}"
