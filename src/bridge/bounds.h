@@ -2,11 +2,14 @@
 #pragma once
 
 enum {
-    MAX_PARCEL_SIZE = 7 << 20, /* data, buffers and copies of files together */
-    MAX_PARCEL_ITEMS = 1024,   /* entries in the offsets, and likewise attachments */
-    MAX_HOPS = 16,             /* relays that a call may pass */
-    MAX_NESTING = 256,         /* calls of one chain that are open on one host */
-    MAX_CALLS = 16384,         /* two-way calls in flight, from and to everyone */
+    MAX_PARCEL_SIZE = 7 << 20,    /* data, buffers and copies of files together */
+    MAX_PARCEL_ITEMS = 1024,      /* entries in the offsets, and likewise attachments */
+    MAX_HOPS = 16,                /* relays that a call may pass */
+    MAX_NESTING = 256,            /* calls of one chain that are open on one host */
+    MAX_CALLS = 16384,            /* two-way calls in flight, from and to everyone */
+    MAX_WAITING_FDS = 4096,       /* descriptors in parcels that have not gone on yet */
+    MAX_WAITING_SIZE = 256 << 20, /* bytes of calls and replies that wait for a claim or a stream */
+    MAX_KERNEL_PROXIES = 16384,
 
     /* For each session: */
     MAX_PEER_CALLS = 4096,  /* in each direction */
@@ -22,6 +25,11 @@ enum {
     /* An object's local senders are refused from the first mark until the second. */
     ONEWAY_QUEUE_HIGH = 512 << 10,
     ONEWAY_QUEUE_LOW = 256 << 10,
+    /* With so much in all queues, those of any object that has a queue are refused. */
+    ONEWAY_TOTAL_HIGH = 128 << 20,
+    /* Calls that come in spite of a refusal are dropped beyond these. */
+    ONEWAY_QUEUE_MAX = 64 << 20,
+    ONEWAY_TOTAL_MAX = 512 << 20,
 
     STREAM_WINDOW = 128 << 10,
 };

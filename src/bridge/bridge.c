@@ -81,11 +81,11 @@ static void note_config(Bridge *bridge, const Config *config) {
 int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Config *config) {
     Bridge *bridge = memory_zeroed(sizeof *bridge);
     Core *core = &bridge->core;
-    Driver *driver;
+    Driver *driver = NULL;
     bridge->is_on_kernel = facts->driver == DRIVER_KERNEL;
     note_config(bridge, config);
     int r = open_driver(bridge, facts, &driver);
-    if (r < 0) {
+    if (!driver) {
         free(bridge);
         return r;
     }

@@ -12,7 +12,7 @@ typedef struct Bridge Bridge;
  * Opens the driver, on the thread that will run the loop. On failure it has logged why. A later
  * fatal error ends the loop with a negative errno.
  */
-int bridge_new(Bridge **bridge, Loop *loop, const HandoffFacts *facts, const Config *config);
+int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Config *config);
 
 /* All sessions must be down. A negative result means that something was made and not freed. */
 int bridge_free(Bridge *bridge);

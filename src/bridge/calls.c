@@ -17,7 +17,7 @@ typedef struct Call {
     Parcel request;
     Frame frame; /* of the caller or the callee, whichever is local */
     Waiter waiter;
-    Peer *postponed_by;
+    size_t *charged; /* the count that its waiting parcel is in, or NULL */
 
     /* A remote caller: */
     Peer *from;
@@ -57,22 +57,28 @@ static void call_free(Call *call) {
     core_release(call->core, TALLY_CALLS, call);
 }
 
-/* Keeps a large parcel back while the session is congested, so that small ones still have room. */
-static Failure postpone(Call *call, Peer *peer, Parcel *parcel, WaiterResume *resume) {
-    if (peer->postponed_size + parcel->size > MAX_PEER_POSTPONED)
-        return (Failure){FAILURE_REFUSED, "too many large parcels wait for the peer"};
+static Failure keep_waiting(Call *call, Parcel *parcel, size_t *count, size_t limit) {
+    if (*count + parcel->size > limit) {
+        waiter_cancel(&call->waiter);
+        return (Failure){FAILURE_REFUSED, "too many large parcels are waiting"};
+    }
     parcel_keep(parcel);
-    peer->postponed_size += parcel->size;
-    call->postponed_by = peer;
-    call->waiter.resume = resume;
-    waiter_wait(&call->waiter, &peer->waiters);
+    *count += parcel->size;
+    call->charged = count;
     return (Failure){0};
 }
 
-static void end_postponement(Call *call, const Parcel *parcel) {
-    if (call->postponed_by)
-        call->postponed_by->postponed_size -= parcel->size;
-    call->postponed_by = NULL;
+static void end_waiting(Call *call, const Parcel *parcel) {
+    if (call->charged)
+        *call->charged -= parcel->size;
+    call->charged = NULL;
+}
+
+/* Keeps a large parcel back while the session is congested, so that small ones still have room. */
+static Failure postpone(Call *call, Peer *peer, Parcel *parcel, WaiterResume *resume) {
+    call->waiter.resume = resume;
+    waiter_wait(&call->waiter, &peer->waiters);
+    return keep_waiting(call, parcel, &peer->postponed_size, MAX_PEER_POSTPONED);
 }
 
 static void log_failure(const Call *call, Peer *judge, Failure failure) {
@@ -139,13 +145,13 @@ static bool wait_for_streams(Call *call) {
 static void answer_peer(Waiter *waiter) {
     Call *call = CONTAINER_OF(waiter, Call, waiter);
     Peer *peer = call->from;
-    end_postponement(call, &call->reply);
+    end_waiting(call, &call->reply);
     waiter->resume = answer_peer;
     Failure failure = {0};
     if (!peer->session) {
         call_free(call);
     } else if (wait_for_streams(call)) {
-        parcel_keep(&call->reply);
+        failure = keep_waiting(call, &call->reply, &call->core->waiting_size, MAX_WAITING_SIZE);
     } else if (transfer_is_large(&call->reply) && peer_is_congested(peer)) {
         failure = postpone(call, peer, &call->reply, answer_peer);
     } else {
@@ -222,7 +228,7 @@ static Failure call_peer(Call *call, const Source *route) {
 static void call_route(Waiter *waiter) {
     Call *call = CONTAINER_OF(waiter, Call, waiter);
     Object *target = call->target;
-    end_postponement(call, &call->request);
+    end_waiting(call, &call->request);
     Failure failure = {0};
     if (!target || target->is_dead) {
         failure = failure_no_target;
@@ -231,9 +237,9 @@ static void call_route(Waiter *waiter) {
     } else if (sources_route(target)) {
         failure = call_peer(call, sources_route(target));
     } else {
-        parcel_keep(&call->request);
         waiter->resume = call_route;
         waiter_wait(waiter, &target->waiters);
+        failure = keep_waiting(call, &call->request, &call->core->waiting_size, MAX_WAITING_SIZE);
     }
     if (failure.reason)
         call_fail(call, failure, NULL);

@@ -80,8 +80,8 @@ static bool fill_binder(Core *core, uint8_t *place, const Attachment *attachment
 
 static bool fill_descriptor(uint8_t *place, Attachment *attachment, const uint8_t **next_file) {
     if (attachment->kind == ATTACHMENT_FILE) {
-        if (attachment->fd < 0)
-            attachment->fd = descriptor_of_copy(*next_file, attachment->size, attachment->position);
+        attachment_set_fd(attachment,
+                          descriptor_of_copy(*next_file, attachment->size, attachment->position));
         *next_file += ALIGN_UP(attachment->size, 8);
     }
     memcpy(place, &attachment->fd, sizeof attachment->fd);
@@ -124,6 +124,9 @@ Failure cargo_send(Core *core, DriverThread *thread, uint32_t command,
         whole.transaction_data.data.ptr.offsets = (uintptr_t)parcel->offsets;
         driver->ops->send(thread, command, &whole, uid);
     }
+    for (size_t i = 0; i < parcel->n_attachments; i++)
+        if (parcel->attachments[i].kind == ATTACHMENT_FILE)
+            attachment_close_fd(&parcel->attachments[i]);
     for (uint64_t serial = first_stand_in; serial <= core->objects.last_serial; serial++)
         driver->ops->retire(driver, serial);
     return (Failure){FAILURE_REFUSED, error};

@@ -48,6 +48,7 @@ struct Core {
     Lanes lanes;
     Oneway oneway;
     Directory directory;
+    size_t waiting_size; /* of parcels that wait for a claim or a stream */
 
     size_t alive[TALLY_COUNT];
     Failures failures;

@@ -14,11 +14,11 @@
 static const char too_large[] = "a file is too large to be copied to another host";
 
 static const char *attach_stream(Parcel *parcel, int fd, int access) {
-    const int duplicate = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    const int duplicate = attachments_have_room() ? fcntl(fd, F_DUPFD_CLOEXEC, 0) : -1;
     if (duplicate < 0)
         return "the bridge has no descriptor to spare";
     Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_STREAM);
-    attachment->fd = duplicate;
+    attachment_set_fd(attachment, duplicate);
     attachment->mode = access == O_RDONLY   ? STREAM_READABLE
                        : access == O_WRONLY ? STREAM_WRITABLE
                                             : STREAM_DUPLEX;

@@ -1,3 +1,4 @@
+#include "base/text.h"
 #include "bridge/core.h"
 #include "bridge/sources.h"
 
@@ -167,10 +168,18 @@ static Offer *offer_new(Peer *peer, const char *name) {
     return offer;
 }
 
+static bool is_utf8(const char *text) {
+    uint32_t character;
+    for (size_t left = strlen(text), length; left > 0; text += length, left -= length)
+        if ((length = text_decode_utf8(text, left, &character)) == 0)
+            return false;
+    return true;
+}
+
 static void read_name(WireReader *fields, char name[SERVICE_NAME_SIZE]) {
     wire_get_string(fields, name, SERVICE_NAME_SIZE);
-    if (!wire_error(fields) && !may_cross(name))
-        wire_fail(fields, "a name is empty, reserved or holds an @");
+    if (!wire_error(fields) && !(may_cross(name) && is_utf8(name)))
+        wire_fail(fields, "a name is empty, reserved, not UTF-8 or holds an @");
 }
 
 void directory_on_name(Peer *peer, WireReader *fields) {

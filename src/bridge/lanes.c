@@ -308,8 +308,12 @@ int lanes_init(Core *core) {
 
 void lanes_deinit(Core *core) {
     Lanes *lanes = &core->lanes;
-    for (Lane *lane; (lane = LIST_FIRST_OF(&lanes->busy, Lane, entry));)
+    for (Lane *lane; (lane = LIST_POP(&lanes->busy, Lane, entry));) {
+        /* Each call that was made uncovers a served one, which then ends too. */
+        if (lane->depth > 2)
+            list_prepend(&lanes->busy, &lane->entry);
         finish_call(lane, NULL, (Failure){FAILURE_DEAD, "the bridge is stopping"});
+    }
     for (Lane *lane; (lane = LIST_POP(&lanes->spare, Lane, entry));)
         lane_free(lane);
     lane_free(lanes->listener);

@@ -134,11 +134,14 @@ void object_drop(Object *object, bool strong) {
         mark(object);
 }
 
-static void set_proxy_hold(Object *object, bool strong, bool held) {
-    if (object->proxy_holds[strong] == held)
-        return;
-    object->proxy_holds[strong] = held;
-    (held ? object_hold : object_drop)(object, strong);
+static void count_proxy_hold(Object *object, bool strong, bool adds) {
+    if (adds) {
+        object->proxy_holds[strong]++;
+        object_hold(object, strong);
+    } else if (object->proxy_holds[strong] > 0) {
+        object->proxy_holds[strong]--;
+        object_drop(object, strong);
+    }
 }
 
 void object_kill(Object *object) {
@@ -157,8 +160,9 @@ void object_kill(Object *object) {
         index_remove(&core->objects.by_handle, &object->by_handle);
     } else {
         sources_release_all(object);
-        set_proxy_hold(object, true, false);
-        set_proxy_hold(object, false, false);
+        for (int strong = 0; strong < 2; strong++)
+            while (object->proxy_holds[strong] > 0)
+                count_proxy_hold(object, strong, false);
         if (object->was_lent)
             core->driver->ops->retire(core->driver, object_serial(object));
     }
@@ -212,8 +216,8 @@ void objects_on_notice(Core *core, const DriverReturn *notice) {
     }
     Object *object = object_find_proxy(core, notice->node.ptr);
     if (object)
-        set_proxy_hold(object, command == BR_ACQUIRE || command == BR_RELEASE,
-                       command == BR_ACQUIRE || command == BR_INCREFS);
+        count_proxy_hold(object, command == BR_ACQUIRE || command == BR_RELEASE,
+                         command == BR_ACQUIRE || command == BR_INCREFS);
 }
 
 void object_set_label(Object *object, const char *name) {

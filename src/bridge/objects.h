@@ -52,7 +52,8 @@ struct Object {
 
     /* Elsewhere: */
     bool was_lent;
-    bool proxy_holds[2];
+    /* Counts, since a release that one lane has read may be handled after a later acquire. */
+    unsigned proxy_holds[2];
     Source home;
     Source relay;
     uint64_t ticket; /* proves to the home that the object was given out */

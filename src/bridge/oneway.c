@@ -215,8 +215,10 @@ static void outbox_free(Outbox *outbox) {
 
 static void push_back(Outbox *outbox) {
     Object *object = outbox->object;
-    const bool refuses =
-        outbox->queued_cost > (outbox->refuses ? ONEWAY_QUEUE_LOW : ONEWAY_QUEUE_HIGH);
+    const size_t mark = object->core->oneway.queued_cost > ONEWAY_TOTAL_HIGH ? 0
+                        : outbox->refuses                                    ? ONEWAY_QUEUE_LOW
+                                                                             : ONEWAY_QUEUE_HIGH;
+    const bool refuses = outbox->queued_cost > mark;
     if (refuses != outbox->refuses && !object->is_local && !object->is_dead)
         object->core->driver->ops->refuse_oneway(object->core->driver, object_serial(object),
                                                  refuses);
@@ -289,11 +291,17 @@ static void dispatch(Core *core, Object *target, Letter *letter, Failure failure
         failure = failure_no_target;
     if (failure.reason)
         log_loss(core, target, letter, failure);
-    if (failure.reason || pass_at_once(target, letter)) {
+    if (!target || failure.reason || pass_at_once(target, letter)) {
         letter_deinit(letter);
         return;
     }
     Outbox *outbox = outbox_of(target);
+    if (!letter->receipt.from && outbox->refuses &&
+        (outbox->queued_cost > ONEWAY_QUEUE_MAX || core->oneway.queued_cost > ONEWAY_TOTAL_MAX)) {
+        log_loss(core, target, letter, (Failure){FAILURE_REFUSED, "far too many are waiting"});
+        letter_deinit(letter);
+        return;
+    }
     Letter *queued = core_allocate(core, TALLY_ONEWAY_CALLS, sizeof *queued);
     *queued = *letter;
     parcel_keep(&queued->parcel);

@@ -1,4 +1,5 @@
 #include "bridge/parcel.h"
+#include "bridge/impatience.h"
 
 typedef union FlatObject {
     struct binder_object_header header;
@@ -21,9 +22,31 @@ void parcel_drop_bytes(Parcel *parcel) {
     *parcel = (Parcel){.attachments = parcel->attachments, .n_attachments = parcel->n_attachments};
 }
 
+/* Descriptors are the process's, so their count is too. */
+static size_t n_attached_fds;
+
+bool attachments_have_room(void) {
+    return n_attached_fds < MAX_WAITING_FDS;
+}
+
+void attachment_set_fd(Attachment *attachment, int fd) {
+    attachment->fd = fd;
+    n_attached_fds += fd >= 0;
+}
+
+int attachment_take_fd(Attachment *attachment) {
+    n_attached_fds -= attachment->fd >= 0;
+    return fd_take(&attachment->fd);
+}
+
+void attachment_close_fd(Attachment *attachment) {
+    int fd = attachment_take_fd(attachment);
+    impatient_close(&fd);
+}
+
 void parcel_close_descriptors(Parcel *parcel) {
     for (size_t i = 0; i < parcel->n_attachments; i++)
-        fd_close(&parcel->attachments[i].fd);
+        attachment_close_fd(&parcel->attachments[i]);
 }
 
 void parcel_deinit(Parcel *parcel) {

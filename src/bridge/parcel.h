@@ -15,7 +15,7 @@ typedef enum AttachmentKind {
 
 typedef struct Attachment {
     AttachmentKind kind;
-    int fd; /* owned, or -1 */
+    int fd; /* owned, or -1; changed by the functions below alone */
     union {
         struct {
             Object *object; /* held; NULL for a dead one */
@@ -74,6 +74,11 @@ void parcel_drop_bytes(Parcel *parcel);
 
 /* The new attachment has no descriptor. */
 Attachment *parcel_add_attachment(Parcel *parcel, AttachmentKind kind);
+/* Whether fewer than MAX_WAITING_FDS descriptors are in attachments. */
+bool attachments_have_room(void);
+void attachment_set_fd(Attachment *attachment, int fd);
+int attachment_take_fd(Attachment *attachment);
+void attachment_close_fd(Attachment *attachment);
 void parcel_close_descriptors(Parcel *parcel);
 
 /*

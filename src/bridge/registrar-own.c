@@ -65,18 +65,18 @@ static void on_returned(Frame *frame, const struct binder_transaction_data *repl
     finish(CONTAINER_OF(frame, OwnRegistrar, frame), is_refused ? "it refused" : failure.reason);
 }
 
-static void write_change(FlatWriter *writer, const NameChange *change) {
+static void write_change(OwnRegistrar *own, FlatWriter *writer, const NameChange *change) {
     const Service *service = &change->service;
     NameRecord record = {.flags = RECORD_GONE};
     memcpy(record.name, change->name, strlen(change->name) + 1);
     memcpy(record.node, change->node, strlen(change->node) + 1);
     if (service->object && !service->object->is_dead) {
-        record.flags = service->allow_isolated ? RECORD_ALLOW_ISOLATED : 0;
         record.priority = service->priority;
         record.binder.level = service->level;
-        const int r = object_to_flat(service->object, true, &record.binder.object);
-        if (r < 0)
-            flat_writer_fail(writer, r);
+        if (object_to_flat(service->object, true, &record.binder.object) == 0)
+            record.flags = service->allow_isolated ? RECORD_ALLOW_ISOLATED : 0;
+        else if (log_limit_allows(&own->log_limit, own->core->now))
+            log_error("%s of %s is missing here: it has no proxy", change->name, change->node);
     }
     name_record_write(writer, &record);
 }
@@ -101,7 +101,7 @@ static uint32_t write_request(OwnRegistrar *own, FlatWriter *writer) {
     own->request = REQUEST_IMPORT;
     const uint32_t code = private_write_import(writer, own->token);
     for (size_t i = 0; i < own->n_changes && writer->error == 0; i++)
-        write_change(writer, &own->changes[i]);
+        write_change(own, writer, &own->changes[i]);
     return code;
 }
 

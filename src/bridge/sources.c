@@ -261,8 +261,8 @@ void sources_begin_session(Peer *peer) {
 }
 
 void sources_end_session(Peer *peer) {
-    while (peer->sources.head)
-        source_lose(INDEX_OWNER(peer->sources.head, Source, by_slot));
+    INDEX_FOR_EACH (source, &peer->sources, Source, by_slot)
+        source_lose(source);
     LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless) {
         if (strcmp(object->identity->home, peer->name) == 0) {
             object->claim = CLAIM_NONE;

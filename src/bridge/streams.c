@@ -1,6 +1,7 @@
 #include "bridge/streams.h"
 #include "base/clock.h"
 #include "bridge/core.h"
+#include "bridge/impatience.h"
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/socket.h>
@@ -47,7 +48,7 @@ static void stream_free(Stream *stream) {
     loop_watch_stop(&stream->watch);
     loop_timer_stop(&stream->stall);
     waiter_cancel(&stream->for_room);
-    fd_close(&stream->fd);
+    impatient_close(&stream->fd);
     buffer_deinit(&stream->pending);
     waiters_resume(&stream->mark_waiters);
     core_release(stream->peer->core, TALLY_STREAMS, stream);
@@ -115,7 +116,9 @@ static bool may_read(const Stream *stream) {
 static void read_some(Stream *stream) {
     uint8_t chunk[CHUNK_SIZE];
     const size_t room = STREAM_WINDOW - (stream->sent - stream->credited);
+    impatience_begin();
     const ssize_t n = move_bytes(stream, chunk, MIN(room, sizeof chunk), false);
+    impatience_end();
     if (would_block(n))
         return;
     if (n <= 0) {
@@ -132,7 +135,11 @@ static void read_some(Stream *stream) {
 
 static void write_some(Stream *stream) {
     while (stream->pending.size > 0) {
+        /* A file is not watched, so a write to it that is cut short would not be tried again. */
+        if (stream->is_pollable)
+            impatience_begin();
         const ssize_t n = move_bytes(stream, stream->pending.data, stream->pending.size, true);
+        impatience_end();
         if (would_block(n) && stream->is_pollable)
             return;
         if (n <= 0) {
@@ -243,7 +250,7 @@ uint64_t stream_read_new_number(const Peer *peer, WireReader *fields) {
 
 int stream_accept(Peer *peer, uint64_t number, StreamMode mode) {
     int ends[2];
-    if (index_count(&peer->streams) >= MAX_PEER_STREAMS ||
+    if (index_count(&peer->streams) >= MAX_PEER_STREAMS || !attachments_have_room() ||
         (mode == STREAM_DUPLEX ? socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends)
                                : pipe2(ends, O_CLOEXEC)) < 0) {
         send_end(peer, number, false);
@@ -302,7 +309,7 @@ void streams_on_data(Peer *peer, WireReader *fields) {
 void streams_on_credit(Peer *peer, WireReader *fields) {
     Stream *stream = stream_find(peer, read_number(fields));
     const uint64_t size = wire_get_u64(fields);
-    if (wire_error(fields) || !stream)
+    if (wire_error(fields) || !stream || size == 0)
         return;
     if (size > stream->sent - stream->credited) {
         wire_fail(fields, "a stream is credited with more than was sent");

@@ -32,7 +32,7 @@ static void send_attachment(Peer *peer, uint64_t number, Attachment *attachment,
     } else if (attachment->kind == ATTACHMENT_STREAM) {
         const uint64_t stream = stream_next_number(peer);
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, number, stream, attachment->mode);
-        stream_offer(peer, stream, fd_take(&attachment->fd), attachment->mode);
+        stream_offer(peer, stream, attachment_take_fd(attachment), attachment->mode);
     } else {
         Reference reference;
         reference_give(&reference, peer, attachment->object, attachment->strong, occasion);
@@ -163,7 +163,7 @@ void transfer_on_stream(Peer *peer, WireReader *fields) {
         return;
     attachment->mode = (StreamMode)mode;
     attachment->stream = stream;
-    attachment->fd = stream_accept(peer, stream, attachment->mode);
+    attachment_set_fd(attachment, stream_accept(peer, stream, attachment->mode));
 }
 
 void transfer_on_file(Peer *peer, WireReader *fields) {

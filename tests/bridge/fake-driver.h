@@ -70,8 +70,8 @@ bool fake_driver_is_clear(const FakeDriver *driver);
 
 /* Valid until the next proxy is first seen. */
 FakeProxy *fake_proxy(FakeDriver *driver, uint64_t number);
-void fake_hold(FakeDriver *driver, uint64_t proxy, bool strong, int change);
-void fake_kill(FakeDriver *driver, uint32_t handle);
+void fake_hold(FakeDriver *driver, uint64_t number, bool strong, int change);
+void fake_kill(FakeDriver *driver, uint32_t number);
 
 /* These copy the parcel. `thread` is NULL unless the call is nested in one that the bridge made. */
 void fake_call(FakeDriver *driver, FakeThread *thread, const struct binder_transaction_data *call,

@@ -1,8 +1,10 @@
 /* What an admitted peer can and cannot do, and what it is told. */
+#include "bridge/impatience.h"
 #include "bridge/sources.h"
 #include "bridge/stage.h"
 #include "mesh/testing.h"
 #include <fcntl.h>
+#include <sys/resource.h>
 
 typedef struct Request {
     uint64_t slot;
@@ -375,6 +377,8 @@ static void malformed_messages_end_the_session(UNUSED void **state) {
     assert_session_fails(first, "no known direction");
     say_name(first, "manager", own_object(1));
     assert_session_fails(first, "reserved");
+    say_name(first, "\xff", own_object(1));
+    assert_session_fails(first, "not UTF-8");
     say_name(first, "one", own_object(1));
     say_name(first, "two", (Reference){REFERENCE_GRANTED, 1, true, .number = 2});
     assert_session_fails(first, "one slot for two objects");
@@ -387,6 +391,59 @@ static void malformed_messages_end_the_session(UNUSED void **state) {
         say(first);
     }
     assert_session_fails(first, "past its end or its window");
+}
+
+static void a_stale_release_does_not_end_a_newer_hold(UNUSED void **state) {
+    const uint64_t proxy = import_proxy();
+    const uint32_t notices[] = {BR_ACQUIRE, BR_ACQUIRE, BR_RELEASE};
+    for (size_t i = 0; i < ARRAY_SIZE(notices); i++)
+        objects_on_notice(&stage->core, &(DriverReturn){notices[i], .node.ptr = proxy});
+    say_name(first, "theirs", (Reference){.strong = true});
+    assert_non_null(object_find_proxy(&stage->core, proxy));
+}
+
+static void finished_streams_cannot_pile_up_descriptors(UNUSED void **state) {
+    struct rlimit limit;
+    assert_int_equal(getrlimit(RLIMIT_NOFILE, &limit), 0);
+    limit.rlim_cur = limit.rlim_max;
+    if (limit.rlim_max < 2 * (rlim_t)MAX_WAITING_FDS || setrlimit(RLIMIT_NOFILE, &limit) < 0) {
+        print_message("the limit on descriptors is too low to reach the bridge's\n");
+        skip();
+    }
+    for (uint64_t i = 1; i <= MAX_WAITING_FDS + 3; i++) {
+        SAY(first, MESSAGE_ATTACH_STREAM, i, 2 * i, STREAM_READABLE);
+        BEGIN(1, MESSAGE_STREAM_END, 2 * i);
+        wire_put_bool(&writer, false);
+        say(first);
+    }
+    assert_int_equal(first->counts[MESSAGE_STREAM_STOP], 3);
+}
+
+static void a_sender_that_ignores_the_refusal_fills_no_more_than_the_cap(UNUSED void **state) {
+    static uint8_t bytes[1 << 20];
+    const struct binder_transaction_data call = {.target.ptr = import_proxy(),
+                                                 .flags = TF_ONE_WAY,
+                                                 .data_size = sizeof bytes,
+                                                 .data.ptr.buffer = (uintptr_t)bytes};
+    for (size_t i = 0; i < ONEWAY_QUEUE_MAX / sizeof bytes + 4; i++) {
+        fake_call(&stage->driver, NULL, &call, NULL);
+        stage_poll(stage);
+    }
+    assert_true(fake_proxy(&stage->driver, call.target.ptr)->refuses_oneway);
+    assert_in_range(stage->core.oneway.queued_cost, ONEWAY_QUEUE_MAX,
+                    ONEWAY_QUEUE_MAX + sizeof bytes);
+}
+
+static void a_blocking_descriptor_does_not_hold_the_bridge(UNUSED void **state) {
+    int ends[2];
+    char byte;
+    assert_int_equal(pipe(ends), 0);
+    impatience_begin();
+    const ssize_t n = read(ends[0], &byte, 1);
+    impatience_end();
+    assert_true(n < 0 && errno == EINTR);
+    impatient_close(&ends[0]);
+    impatient_close(&ends[1]);
 }
 
 static void unknown_messages_and_fields_are_ignored(UNUSED void **state) {
@@ -413,6 +470,10 @@ int main(void) {
         STAGED(the_word_after_a_null_binder_is_converted_too),
         STAGED(malformed_parcels_end_the_session),
         STAGED(malformed_messages_end_the_session),
+        STAGED(a_stale_release_does_not_end_a_newer_hold),
+        STAGED(finished_streams_cannot_pile_up_descriptors),
+        STAGED(a_sender_that_ignores_the_refusal_fills_no_more_than_the_cap),
+        STAGED(a_blocking_descriptor_does_not_hold_the_bridge),
         STAGED(unknown_messages_and_fields_are_ignored),
     };
     alarm(300);

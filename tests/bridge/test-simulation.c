@@ -134,15 +134,20 @@ static void disturb(Host *host) {
     }
 }
 
-static uint64_t current_seed;
+static char seed_line[64];
 
 static void name_seed(UNUSED int signal) {
-    dprintf(STDERR_FILENO, "in the schedule of seed %llu\n", (unsigned long long)current_seed);
+    size_t length = 0;
+    while (seed_line[length])
+        length++;
+    if (write(STDERR_FILENO, seed_line, length) < 0)
+        _exit(1);
 }
 
 /* Returns how many two-way calls succeeded. */
 static size_t run_schedule(uint64_t seed, bool is_calm) {
-    current_seed = seed;
+    snprintf(seed_line, sizeof seed_line, "in the schedule of seed %llu\n",
+             (unsigned long long)seed);
     World *world = world_new(seed, 3 + seed % 2);
     world->is_calm = is_calm;
     for (unsigned a = 0; a + 2 < world->n_hosts; a++)

@@ -1,4 +1,5 @@
 #include "bridge/drivers/driver.h"
+#include "bridge/impatience.h"
 #include <string.h>
 
 bool return_buffer_take(ReturnBuffer *buffer, DriverReturn *item) {
@@ -90,7 +91,7 @@ void transaction_close_descriptors(const struct binder_transaction_data *transac
     for (size_t i = 0; i < transaction_count_objects(transaction); i++) {
         struct binder_fd_object object;
         if (transaction_get_object(transaction, i, &object, sizeof object) == BINDER_TYPE_FD)
-            close((int)object.fd);
+            impatient_close(&(int){(int)object.fd});
     }
 }
 

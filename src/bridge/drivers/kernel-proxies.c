@@ -1,6 +1,7 @@
 /* The proxies' opens and their fronts. kernel.h has the design. */
 #include "base/clock.h"
 #include "base/log.h"
+#include "bridge/bounds.h"
 #include "bridge/drivers/kernel.h"
 #include "bridge/memory.h"
 #include "client/manager-private.h"
@@ -100,7 +101,7 @@ static int await_reply(int fd, Proxy *proxy, struct binder_transaction_data *rep
 
 static int call_manager(int fd, uint32_t code, const FlatWriter *writer,
                         struct binder_transaction_data *reply) {
-    if (writer->error)
+    if (writer->error < 0)
         return writer->error;
     struct binder_transaction_data call = {.code = code};
     flat_writer_attach(writer, &call);
@@ -143,6 +144,8 @@ static int find_gate(Proxy *proxy) {
 
 static int proxy_start(Proxy *proxy) {
     Kernel *kernel = proxy->kernel;
+    if (index_count(&kernel->proxies) > (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
+        return -EMFILE;
     int r = device_open(&proxy->device, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK);
     if (r < 0)
         return r;
@@ -164,6 +167,7 @@ static int proxy_open(Kernel *kernel, uint64_t number, Proxy **result) {
     static LogLimit limit;
     Proxy *proxy = memory_zeroed(sizeof *proxy);
     proxy->kernel = kernel;
+    proxy->device.fd = -1;
     list_init(&proxy->fronts);
     list_init(&proxy->retiring);
     index_add(&kernel->proxies, &proxy->by_number, number);
@@ -199,14 +203,14 @@ int proxies_lend(Kernel *kernel, uint64_t number, bool strong, struct flat_binde
     open_write(proxy->device.fd, BC_TRANSACTION, &call);
     kernel_fetch(kernel);
     r = await_reply(proxy->device.fd, proxy, &call);
-    if (r < 0)
-        return r;
-    open_write(proxy->device.fd, BC_FREE_BUFFER, &call.data.ptr.buffer);
-    if (kernel->loans.size == before) {
-        /* Someone else has taken the gate's name. */
+    if (r == 0)
+        open_write(proxy->device.fd, BC_FREE_BUFFER, &call.data.ptr.buffer);
+    if (r < 0 || kernel->loans.size == before) {
+        /* Someone else may have taken the gate's name. */
         kernel->has_gate = false;
-        proxy_close(proxy);
-        return -EEXIST;
+        if (!proxy->has_handle && list_is_empty(&proxy->fronts))
+            proxy_close(proxy);
+        return r < 0 ? r : -EEXIST;
     }
     memcpy(object, kernel->loans.data + before, sizeof *object);
     return 0;

@@ -145,10 +145,8 @@ static void push_front(KernelThread *thread, Worker *front) {
 }
 
 static Worker *pop_front(KernelThread *thread) {
-    Worker *front;
     thread->fronts.size -= sizeof(Worker *);
-    memcpy(&front, thread->fronts.data + thread->fronts.size, sizeof(Worker *));
-    return front;
+    return *(Worker **)(thread->fronts.data + thread->fronts.size);
 }
 
 static void send_transaction(DriverThread *base, uint32_t command,

@@ -1,0 +1,47 @@
+#include "bridge/impatience.h"
+#include "base/clock.h"
+#include "base/macros.h"
+#include "bridge/memory.h"
+#include <errno.h>
+#include <signal.h>
+#include <stdbool.h>
+
+#define PATIENCE_NS (10 * NS_PER_MS)
+/* A parcel may hold hundreds of descriptors, and a signal never spoils a close. */
+#define CLOSE_PATIENCE_NS (250 * NS_PER_US)
+
+static void on_signal(UNUSED int signal) {
+}
+
+static void set_interval(long interval_ns) {
+    static timer_t timer;
+    static bool has_timer;
+    if (!has_timer) {
+        const struct sigaction action = {.sa_handler = on_signal};
+        struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN};
+        if (sigaction(SIGRTMIN, &action, NULL) < 0 ||
+            timer_create(CLOCK_MONOTONIC, &event, &timer) < 0)
+            memory_exhausted();
+        has_timer = true;
+    }
+    const struct itimerspec setting = {{.tv_nsec = interval_ns}, {.tv_nsec = interval_ns}};
+    timer_settime(timer, 0, &setting, NULL);
+}
+
+void impatience_begin(void) {
+    set_interval(PATIENCE_NS);
+}
+
+void impatience_end(void) {
+    const int error = errno;
+    set_interval(0);
+    errno = error;
+}
+
+void impatient_close(int *fd) {
+    if (*fd < 0)
+        return;
+    set_interval(CLOSE_PATIENCE_NS);
+    fd_close(fd);
+    impatience_end();
+}

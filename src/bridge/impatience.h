@@ -1,0 +1,13 @@
+/*
+ * Whoever sends a descriptor shares the open file, and can make a call on it block: by clearing
+ * O_NONBLOCK, or by having a socket linger on its last close. Between these two functions a signal
+ * ends any such wait of the main thread after some milliseconds.
+ */
+#pragma once
+
+void impatience_begin(void);
+/* Leaves errno as it is. */
+void impatience_end(void);
+
+/* As fd_close. */
+void impatient_close(int *fd);
