@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "base/account.h"
 #include "base/buffer.h"
 #include "base/release.h"
 #include <stdbool.h>
@@ -36,12 +37,6 @@ typedef struct Address {
 
 /* The uid of an Account for which only a group was given. */
 #define UID_UNCHANGED ((uid_t)-1)
-
-typedef struct Account {
-    bool is_set; /* if not, the rest is 0 */
-    uid_t uid;
-    gid_t gid;
-} Account;
 
 typedef enum DriverChoice {
     DRIVER_AUTO,

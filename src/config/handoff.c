@@ -1,7 +1,7 @@
+#include "base/account.h"
 #include "base/file.h"
 #include "base/log.h"
 #include "base/socket.h"
-#include "config/account.h"
 #include "config/handoff-wire.h"
 #include <errno.h>
 #include <fcntl.h>

@@ -1,8 +1,8 @@
 #include "node/driver.h"
+#include "base/account.h"
 #include "base/log.h"
 #include "base/paths.h"
 #include "client/device.h"
-#include "config/account.h"
 #include "node/settings.h"
 #include <errno.h>
 #include <mntent.h>

@@ -1,14 +1,15 @@
 #include "node/spawn.h"
+#include "base/account.h"
 #include "base/attach.h"
 #include "base/file.h"
 #include "base/log.h"
-#include "config/account.h"
 #include "config/handoff-wire.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
 #include <pwd.h>
 #include <signal.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
@@ -60,10 +61,6 @@ static void pass_only(const int *fds, int count) {
     closefrom(FIRST_PASSED_FD + count);
 }
 
-static void become(const Account *account) {
-    require(account->is_set ? account_become(account) : 0, "become", "the configured user");
-}
-
 static int find_helper(char path[PATH_MAX], Helper helper) {
     const int r = paths_find_helper(path, helper);
     if (r < 0)
@@ -86,13 +83,10 @@ pid_t spawn_broker(int listen_fd, const uint8_t token[BRIDGE_TOKEN_SIZE], const 
         return pid;
 
     pass_only((const int[]){listen_fd, token_fd}, 2);
-    /* The folders above the program may be closed to the node's user. */
-    char folder[PATH_MAX];
-    memcpy(folder, path, sizeof folder);
-    require(checked(chdir(dirname(folder))), "enter the folder of", path);
-    become(account);
+    char user[32];
+    snprintf(user, sizeof user, "--user=%u:%u", account->uid, account->gid);
     prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
-    execl(strrchr(path, '/') + 1, path, "--listen-fd", "3", "--token-fd", "4", NULL);
+    execl(path, path, "--listen-fd=3", "--token-fd=4", account->is_set ? user : NULL, NULL);
     require(-errno, "run", path);
     return 0;
 }
@@ -114,7 +108,6 @@ pid_t spawn_daemon(Helper helper, const HandoffFacts *facts, const Settings *set
     if (pid != 0)
         return pid;
 
-    /* It gives up root by itself: after an exec, its new user could trace it for a moment. */
     pass_only(&theirs, 1);
     require(attach_environment(".", NULL), "set", "the environment");
     execl(path, path, NULL);
@@ -149,7 +142,8 @@ pid_t spawn_service(const ServiceLaunch *launch) {
             "the environment");
     if (launch->account.is_set && launch->account.uid != geteuid())
         require(describe_user(launch->account.uid), "set", "the environment");
-    become(&launch->account);
+    if (launch->account.is_set)
+        require(account_become(&launch->account), "become", "the configured user");
     const char **arguments = launch->command->items;
     execvp(arguments[0], (char *const *)arguments);
     require(-errno, "run", arguments[0]);

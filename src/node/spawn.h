@@ -2,6 +2,9 @@
  * Starting child processes. Each leads a process group of its own, gets only the descriptors meant
  * for it, and dies with its parent. Functions return the pid or a negative errno; a child that
  * cannot execute its program logs why and exits with status 127.
+ *
+ * Daemons give up root by themselves: after an exec, their new user could trace them for a moment
+ * and take the token.
  */
 #pragma once
 

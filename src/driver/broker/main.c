@@ -1,3 +1,4 @@
+#include "base/account.h"
 #include "base/paths.h"
 #include "base/socket.h"
 #include "driver/broker/broker.h"
@@ -17,6 +18,7 @@ typedef struct Arguments {
     const char *runtime_dir;
     int listen_fd;
     int token_fd;
+    Account user;
 } Arguments;
 
 static bool parse_fd(const char *text, int *fd) {
@@ -26,19 +28,32 @@ static bool parse_fd(const char *text, int *fd) {
     return *text && !*end && value >= 0 && value <= INT_MAX;
 }
 
+static bool parse_user(const char *text, Account *user) {
+    char *end = NULL;
+    *user = (Account){.is_set = true, .uid = (uid_t)strtoul(text, &end, 10)};
+    if (end == text || end[0] != ':' || !end[1])
+        return false;
+    user->gid = (gid_t)strtoul(end + 1, &end, 10);
+    return !*end;
+}
+
 static bool parse_arguments(Arguments *arguments, int argc, char **argv) {
     static const struct option options[] = {
         {"runtime-dir", required_argument, NULL, 'r'},
         {"listen-fd", required_argument, NULL, 'l'},
         {"token-fd", required_argument, NULL, 't'},
+        {"user", required_argument, NULL, 'u'},
         {0},
     };
     *arguments = (Arguments){.listen_fd = -1, .token_fd = -1};
     for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
         if (option == 'r')
             arguments->runtime_dir = optarg;
-        else if (option == '?' ||
-                 !parse_fd(optarg, option == 'l' ? &arguments->listen_fd : &arguments->token_fd))
+        else if (option == '?')
+            return false;
+        else if (option == 'u' ? !parse_user(optarg, &arguments->user)
+                               : !parse_fd(optarg, option == 'l' ? &arguments->listen_fd
+                                                                 : &arguments->token_fd))
             return false;
     }
     return optind == argc && (arguments->runtime_dir != NULL) != (arguments->listen_fd >= 0);
@@ -75,9 +90,15 @@ int main(int argc, char **argv) {
     Arguments arguments;
     log_set_name("broker");
     if (!parse_arguments(&arguments, argc, argv)) {
-        fputs("usage: bindermesh-broker (--listen-fd N | --runtime-dir DIR) [--token-fd N]\n",
+        fputs("usage: bindermesh-broker (--listen-fd N | --runtime-dir DIR) [--token-fd N] "
+              "[--user UID:GID]\n",
               stderr);
         return EXIT_USAGE;
+    }
+    const int error = arguments.user.is_set ? account_become(&arguments.user) : 0;
+    if (error < 0) {
+        log_error("cannot become uid %u: %s", arguments.user.uid, strerror(-error));
+        return EXIT_FAILURE;
     }
 #ifndef __SANITIZE_ADDRESS__ /* whose leak check needs to trace the process */
     /* Other processes of the same user must not read the token out of this one. */

@@ -1,8 +1,9 @@
-#include "config/account.h"
+#include "base/account.h"
 #include <errno.h>
 #include <grp.h>
 #include <pwd.h>
 #include <sys/prctl.h>
+#include <unistd.h>
 
 int account_become(const Account *account) {
     const uid_t uid = account->uid;

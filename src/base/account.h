@@ -1,7 +1,14 @@
 /* Turning a process into a configured user. */
 #pragma once
 
-#include "config/config.h"
+#include <stdbool.h>
+#include <sys/types.h>
+
+typedef struct Account {
+    bool is_set; /* if not, the rest is 0 */
+    uid_t uid;
+    gid_t gid;
+} Account;
 
 /*
  * Takes the account's uid and gid and its user's other groups, for good. The process still dies
