@@ -47,13 +47,14 @@ static bool parse_arguments(Arguments *arguments, int argc, char **argv) {
     };
     *arguments = (Arguments){.listen_fd = -1, .token_fd = -1};
     for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
+        bool valid = option != '?';
         if (option == 'r')
             arguments->runtime_dir = optarg;
-        else if (option == '?')
-            return false;
-        else if (option == 'u' ? !parse_user(optarg, &arguments->user)
-                               : !parse_fd(optarg, option == 'l' ? &arguments->listen_fd
-                                                                 : &arguments->token_fd))
+        else if (option == 'u')
+            valid = parse_user(optarg, &arguments->user);
+        else if (valid)
+            valid = parse_fd(optarg, option == 'l' ? &arguments->listen_fd : &arguments->token_fd);
+        if (!valid)
             return false;
     }
     return optind == argc && (arguments->runtime_dir != NULL) != (arguments->listen_fd >= 0);
