@@ -1,7 +1,7 @@
 /* The doctor's checks of the files in [tls]. Only the key's own check needs to read the key. */
 #include "cli/doctor.h"
-#include "cli/output.h"
 #include "cli/pki-x509.h"
+#include "cli/word.h"
 #include <openssl/pem.h>
 #include <string.h>
 #include <sys/stat.h>

@@ -1,9 +1,10 @@
 /* The doctor's checks of names: whether they answer, and what keeps them from crossing hosts. */
 #include "cli/doctor.h"
-#include "cli/output.h"
+#include "cli/json.h"
 #include "cli/patience.h"
 #include "cli/services.h"
 #include "cli/survey.h"
+#include "cli/word.h"
 #include <string.h>
 
 #define CURE_EXPORT "add it to `export` in [mesh] or that [peer], and send the node SIGHUP"

@@ -1,6 +1,8 @@
 /* The doctor's checks of this host: driver, port, servicemanager, processes. */
 #include "cli/doctor.h"
+#include "cli/json.h"
 #include "cli/output.h"
+#include "cli/word.h"
 #include "config/address.h"
 #include <netdb.h>
 #include <string.h>

@@ -1,6 +1,7 @@
 /* The doctor's reading of the bridge's probe: it has just pinged or dialled each peer. */
 #include "cli/doctor.h"
-#include "cli/output.h"
+#include "cli/json.h"
+#include "cli/word.h"
 #include <time.h>
 
 typedef struct Cure {

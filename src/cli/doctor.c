@@ -1,5 +1,6 @@
 #include "cli/doctor.h"
 #include "cli/commands.h"
+#include "cli/json.h"
 #include "cli/output.h"
 #include <stdarg.h>
 

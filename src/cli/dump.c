@@ -1,8 +1,10 @@
 /* The service writes to a pipe, so it never holds the terminal, and its silence can be timed. */
 #include "cli/commands.h"
+#include "cli/json.h"
 #include "cli/node.h"
 #include "cli/output.h"
 #include "cli/patience.h"
+#include "cli/word.h"
 #include <fcntl.h>
 #include <poll.h>
 #include <string.h>

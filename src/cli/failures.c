@@ -1,7 +1,9 @@
 #include "base/log.h"
 #include "cli/commands.h"
+#include "cli/json.h"
 #include "cli/output.h"
 #include "cli/views.h"
+#include "cli/word.h"
 #include <string.h>
 
 static void print_remote(const json_t *failures) {

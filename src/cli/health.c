@@ -1,7 +1,8 @@
 #include "cli/health.h"
-#include "cli/output.h"
+#include "cli/json.h"
 #include "cli/patience.h"
 #include "cli/services.h"
+#include "cli/word.h"
 #include <stdatomic.h>
 #include <string.h>
 

@@ -1,8 +1,9 @@
 #include "cli/load.h"
-#include "cli/output.h"
+#include "cli/json.h"
 #include "cli/patience.h"
 #include "cli/services.h"
 #include "cli/views.h"
+#include "cli/word.h"
 #include <string.h>
 
 static void measure_endpoint(const Node *node, json_t *service, json_t *silent_owners) {

@@ -1,6 +1,7 @@
 /* The metrics are gathered as JSON families, and then printed in either form. */
 #include "cli/commands.h"
 #include "cli/health.h"
+#include "cli/json.h"
 #include "cli/load.h"
 #include "cli/output.h"
 #include <string.h>

@@ -2,7 +2,7 @@
 #include "base/file.h"
 #include "base/paths.h"
 #include "base/socket.h"
-#include "cli/output.h"
+#include "cli/json.h"
 #include "cli/patience.h"
 #include "config/handoff.h"
 #include <poll.h>

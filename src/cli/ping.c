@@ -1,7 +1,9 @@
 #include "cli/commands.h"
+#include "cli/json.h"
 #include "cli/node.h"
 #include "cli/output.h"
 #include "cli/patience.h"
+#include "cli/word.h"
 
 typedef struct Plan {
     uint32_t count;

@@ -1,6 +1,8 @@
 #include "cli/commands.h"
 #include "cli/health.h"
+#include "cli/json.h"
 #include "cli/output.h"
+#include "cli/word.h"
 
 static json_t *make_report(const Node *node, const Health *health) {
     json_t *report = json_pack("{s[] s[] s[]}", "processes", "peers", "refusals");

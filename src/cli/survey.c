@@ -1,5 +1,5 @@
 #include "cli/survey.h"
-#include "cli/output.h"
+#include "cli/json.h"
 #include "cli/patience.h"
 #include "cli/services.h"
 

@@ -1,8 +1,10 @@
 #include "cli/commands.h"
+#include "cli/json.h"
 #include "cli/load.h"
 #include "cli/output.h"
 #include "cli/patience.h"
 #include "cli/services.h"
+#include "cli/word.h"
 #include <string.h>
 #include <sys/ioctl.h>
 

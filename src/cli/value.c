@@ -1,6 +1,6 @@
 #include "cli/value.h"
 #include "base/file.h"
-#include "cli/output.h"
+#include "cli/json.h"
 #include <ctype.h>
 #include <fcntl.h>
 #include <math.h>

@@ -1,6 +1,6 @@
 #include "cli/views.h"
 #include "base/file.h"
-#include "cli/output.h"
+#include "cli/json.h"
 #include "cli/patience.h"
 #include <string.h>
 

@@ -1,8 +1,10 @@
 #include "cli/commands.h"
+#include "cli/json.h"
 #include "cli/node.h"
 #include "cli/output.h"
 #include "cli/patience.h"
 #include "cli/services.h"
+#include "cli/word.h"
 #include <poll.h>
 #include <string.h>
 
