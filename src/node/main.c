@@ -29,7 +29,7 @@ static const char help[] =
     "  -c, --conf FILE    the conf file; by default $" CONFIG_VARIABLE ", then\n"
     "                     " SYSCONFDIR "/bindermesh/bindermesh.conf\n"
     "  --name NODE        this node's name, in place of the file's or the host's\n"
-    "  --user USER        whom the daemons become, if the file names nobody\n"
+    "  --user USER        whom the daemons become, if the file sets no user\n"
     "  --check            only check the file and the certificates\n"
     "  --print-config     only print the settings in effect\n"
     "  -h, --help         print this text\n"
