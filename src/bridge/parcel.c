@@ -93,24 +93,6 @@ static void add_place(Parcel *parcel, PlaceKind kind, size_t position, size_t ta
     parcel->places[parcel->n_places++] = (Place){kind, (uint32_t)position, (uint32_t)target};
 }
 
-static size_t size_of_type(uint32_t type) {
-    switch (type) {
-    case BINDER_TYPE_BINDER:
-    case BINDER_TYPE_WEAK_BINDER:
-    case BINDER_TYPE_HANDLE:
-    case BINDER_TYPE_WEAK_HANDLE:
-        return sizeof(struct flat_binder_object);
-    case BINDER_TYPE_FD:
-        return sizeof(struct binder_fd_object);
-    case BINDER_TYPE_FDA:
-        return sizeof(struct binder_fd_array_object);
-    case BINDER_TYPE_PTR:
-        return sizeof(struct binder_buffer_object);
-    default:
-        return 0;
-    }
-}
-
 /* Where `size` bytes at `offset` in an earlier buffer lie in the parcel, or 0 if they do not. */
 static size_t locate_in_parent(const Extent *extents, size_t index, uint64_t parent,
                                uint64_t offset, size_t size) {
@@ -160,9 +142,9 @@ static const char *place_object(Parcel *parcel, Extent *extents, size_t index, s
     const size_t room = parcel->data_size - offset;
     memcpy(&object, parcel->bytes + offset, MIN(room, sizeof object));
     const uint32_t type = object.header.type;
-    if (size_of_type(type) == 0 || size_of_type(type) > room)
+    if (abi_object_size(type) == 0 || abi_object_size(type) > room)
         return "an object is of no known type, or is cut short";
-    *end = offset + size_of_type(type);
+    *end = offset + abi_object_size(type);
     switch (type) {
     case BINDER_TYPE_PTR:
         return place_buffer(parcel, extents, index, &object.buffer);
@@ -273,7 +255,7 @@ void parcel_convert_stability(Parcel *parcel, StabilityForm form) {
         uint32_t type;
         memcpy(&type, parcel->bytes + parcel->offsets[i], sizeof type);
         convert_nulls(parcel, start, parcel->offsets[i], form);
-        start = parcel->offsets[i] + size_of_type(type);
+        start = parcel->offsets[i] + abi_object_size(type);
     }
     convert_nulls(parcel, start, parcel->data_size, form);
     for (size_t i = 0; i < parcel->n_places; i++)

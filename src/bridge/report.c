@@ -1,21 +1,15 @@
 #include "bridge/report.h"
 #include "base/clock.h"
-#include "base/text.h"
+#include "bridge/mesh/json.h"
 #include <stdio.h>
 
 enum {
     MAX_REPORTED_NAMES = 256
 };
 
-static void set_number(json_t *object, const char *key, uint64_t number) {
-    json_object_set_new(object, key, json_integer((json_int_t)number));
-}
-
-/* A peer's text need not be UTF-8, and JSON's must. */
-static json_t *json_of_text(const char *text) {
-    char escaped[4 * SERVICE_NAME_SIZE];
-    json_t *plain = json_string(text);
-    return plain ? plain : json_string(text_escape(escaped, sizeof escaped, text, strlen(text)));
+/* Names stay as they are where JSON can hold them, so that scripts can compare them. */
+static json_t *exact_or_escaped(const char *text) {
+    return json_string(text) ?: json_of_escaped(text);
 }
 
 typedef struct OfferSummary {
@@ -28,38 +22,38 @@ static void summarise_offer(void *context, const char *name, bool is_imported) {
     summary->n_imported += is_imported;
     if (!is_imported && summary->not_imported &&
         json_array_size(summary->not_imported) < MAX_REPORTED_NAMES)
-        json_array_append_new(summary->not_imported, json_of_text(name));
+        json_array_append_new(summary->not_imported, exact_or_escaped(name));
 }
 
 static void report_peer(const Peer *peer, json_t *entry, bool sees_all) {
     OfferSummary summary = {.not_imported = sees_all ? json_array() : NULL};
     directory_visit_offers(peer, summarise_offer, &summary);
-    set_number(entry, "names_imported", summary.n_imported);
-    set_number(entry, "names_exported", peer->session ? directory_count_exports(peer) : 0);
+    json_set_number(entry, "names_imported", summary.n_imported);
+    json_set_number(entry, "names_exported", peer->session ? directory_count_exports(peer) : 0);
     if (sees_all)
         json_object_set_new(entry, "names_not_imported", summary.not_imported);
-    set_number(entry, "objects_imported", index_count(&peer->sources));
-    set_number(entry, "objects_exported", index_count(&peer->grants));
-    set_number(entry, "calls_sent", peer->n_calls_sent);
-    set_number(entry, "calls_received", peer->n_calls_received);
-    set_number(entry, "calls_failed", peer->n_calls_failed);
-    set_number(entry, "calls_in_flight", index_count(&peer->calls_out) + peer->n_calls_in);
-    set_number(entry, "streams", index_count(&peer->streams));
+    json_set_number(entry, "objects_imported", index_count(&peer->sources));
+    json_set_number(entry, "objects_exported", index_count(&peer->grants));
+    json_set_number(entry, "calls_sent", peer->n_calls_sent);
+    json_set_number(entry, "calls_received", peer->n_calls_received);
+    json_set_number(entry, "calls_failed", peer->n_calls_failed);
+    json_set_number(entry, "calls_in_flight", index_count(&peer->calls_out) + peer->n_calls_in);
+    json_set_number(entry, "streams", index_count(&peer->streams));
 }
 
 static json_t *describe_failure(const FailureRecord *record, uint64_t now) {
     json_t *entry = json_object();
-    set_number(entry, "time", (uint64_t)time(NULL) - (now - record->time) / NS_PER_SECOND);
+    json_set_number(entry, "time", (uint64_t)time(NULL) - (now - record->time) / NS_PER_SECOND);
     json_object_set_new(entry, "peer", record->peer[0] ? json_string(record->peer) : json_null());
     json_object_set_new(entry, "direction",
                         json_string(record->is_incoming ? "incoming" : "outgoing"));
     json_object_set_new(entry, "service",
-                        record->service[0] ? json_of_text(record->service) : json_null());
-    set_number(entry, "code", record->code);
-    set_number(entry, "pid", (uint64_t)record->pid);
-    set_number(entry, "uid", record->uid);
+                        record->service[0] ? exact_or_escaped(record->service) : json_null());
+    json_set_number(entry, "code", record->code);
+    json_set_number(entry, "pid", (uint64_t)record->pid);
+    json_set_number(entry, "uid", record->uid);
     json_object_set_new(entry, "status", json_integer(record->status));
-    json_object_set_new(entry, "reason", json_of_text(record->reason));
+    json_object_set_new(entry, "reason", exact_or_escaped(record->reason));
     return entry;
 }
 
@@ -79,7 +73,7 @@ void report_add(const Core *core, json_t *status, uid_t asker, bool sees_all) {
     static const Peer absent = {0};
     json_t *held = json_object();
     for (Tally tally = 0; tally < TALLY_COUNT; tally++)
-        set_number(held, tally_name(tally), core->alive[tally]);
+        json_set_number(held, tally_name(tally), core->alive[tally]);
     json_object_set_new(status, "held", held);
     json_object_set_new(status, "failures", list_failures(core, asker, sees_all));
 

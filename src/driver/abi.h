@@ -2,6 +2,7 @@
 #pragma once
 
 #include <linux/android/binder.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <sys/ioctl.h>
 
@@ -18,6 +19,25 @@ typedef struct AbiFrozenState {
 #define ABI_BC_REQUEST_FREEZE_NOTIFICATION _IOW('c', 19, struct binder_handle_cookie)
 #define ABI_BC_CLEAR_FREEZE_NOTIFICATION _IOW('c', 20, struct binder_handle_cookie)
 #define ABI_BC_FREEZE_NOTIFICATION_DONE _IOW('c', 21, binder_uintptr_t)
+
+/* The bytes that an object takes in a transaction's data; 0 for an unknown type. */
+static inline size_t abi_object_size(uint32_t type) {
+    switch (type) {
+    case BINDER_TYPE_BINDER:
+    case BINDER_TYPE_WEAK_BINDER:
+    case BINDER_TYPE_HANDLE:
+    case BINDER_TYPE_WEAK_HANDLE:
+        return sizeof(struct flat_binder_object);
+    case BINDER_TYPE_FD:
+        return sizeof(struct binder_fd_object);
+    case BINDER_TYPE_FDA:
+        return sizeof(struct binder_fd_array_object);
+    case BINDER_TYPE_PTR:
+        return sizeof(struct binder_buffer_object);
+    default:
+        return 0;
+    }
+}
 
 /* The devices of one host. Each has its own handle 0, and objects do not cross between them. */
 typedef enum Domain {

@@ -1,23 +1,16 @@
 /* The mesh's part of the status, as JSON. */
 #include "base/clock.h"
-#include "base/text.h"
+#include "bridge/mesh/json.h"
 #include "bridge/mesh/mesh-private.h"
 #include <string.h>
 
-/* JSON takes only valid UTF-8, and these texts can hold anyone's bytes. */
 static json_t *text_or_null(const char *text) {
-    char escaped[4 * FAULT_MESSAGE_SIZE + 1];
-    return text && *text ? json_string(text_escape(escaped, sizeof escaped, text, strlen(text)))
-                         : json_null();
+    return text && *text ? json_of_escaped(text) : json_null();
 }
 
 static json_t *address_or_null(const Address *address) {
     char text[ADDRESS_TEXT_SIZE];
     return text_or_null(address->host ? address_format(text, address) : NULL);
-}
-
-static void set_number(json_t *object, const char *key, uint64_t number) {
-    json_object_set_new(object, key, json_integer((json_int_t)number));
 }
 
 static json_t *report_fault(const Fault *fault, time_t time) {
@@ -46,13 +39,13 @@ static json_t *report_peer(const Remote *remote, bool with_probe) {
         peer->round_trip ? json_integer((json_int_t)(peer->round_trip / NS_PER_US)) : json_null(),
         "certificate_expiry", connection ? json_integer(connection->tls.expiry) : json_null(),
         "last_error", report_fault(&remote->fault, remote->fault_time));
-    set_number(report, "bytes_sent", remote->bytes_sent);
-    set_number(report, "bytes_received", remote->bytes_received);
-    set_number(report, "messages_sent", peer->session.messages_sent);
-    set_number(report, "messages_received", peer->session.messages_received);
-    set_number(report, "queued_bytes", outbox_size(&peer->session.outbox));
-    set_number(report, "sessions", peer->session.n_begun);
-    set_number(report, "connections", peer->n_connections);
+    json_set_number(report, "bytes_sent", remote->bytes_sent);
+    json_set_number(report, "bytes_received", remote->bytes_received);
+    json_set_number(report, "messages_sent", peer->session.messages_sent);
+    json_set_number(report, "messages_received", peer->session.messages_received);
+    json_set_number(report, "queued_bytes", outbox_size(&peer->session.outbox));
+    json_set_number(report, "sessions", peer->session.n_begun);
+    json_set_number(report, "connections", peer->n_connections);
     if (with_probe)
         json_object_set_new(report, "probe", json_string(probes[remote->probe]));
     return report;
@@ -62,7 +55,7 @@ static json_t *report_refused(const Refused *refused) {
     json_t *report = report_fault(&refused->fault, refused->time);
     json_object_set_new(report, "remote_address", text_or_null(refused->host));
     json_object_set_new(report, "claimed_name", text_or_null(refused->name));
-    set_number(report, "count", refused->count);
+    json_set_number(report, "count", refused->count);
     return report;
 }
 

@@ -26,23 +26,6 @@ Layout layout_of(uint8_t *bytes, const Message *message) {
     };
 }
 
-static size_t object_size(uint32_t type) {
-    switch (type) {
-    case BINDER_TYPE_BINDER:
-    case BINDER_TYPE_WEAK_BINDER:
-    case BINDER_TYPE_HANDLE:
-    case BINDER_TYPE_WEAK_HANDLE:
-    case BINDER_TYPE_FD:
-        return sizeof(struct flat_binder_object);
-    case BINDER_TYPE_PTR:
-        return sizeof(struct binder_buffer_object);
-    case BINDER_TYPE_FDA:
-        return sizeof(struct binder_fd_array_object);
-    default:
-        return 0;
-    }
-}
-
 static binder_size_t offset_at(const Layout *layout, size_t index) {
     binder_size_t offset;
     memcpy(&offset, layout->offsets + index * sizeof offset, sizeof offset);
@@ -53,12 +36,12 @@ AnyObject layout_read(const Layout *layout, size_t index) {
     const uint8_t *at = layout->data + offset_at(layout, index);
     AnyObject object = {0};
     memcpy(&object.header, at, sizeof object.header);
-    memcpy(&object, at, object_size(object.header.type));
+    memcpy(&object, at, abi_object_size(object.header.type));
     return object;
 }
 
 void layout_write(const Layout *layout, size_t index, const AnyObject *object) {
-    memcpy(layout->data + offset_at(layout, index), object, object_size(object->header.type));
+    memcpy(layout->data + offset_at(layout, index), object, abi_object_size(object->header.type));
 }
 
 static int check_place(const Layout *layout, size_t index, size_t *end) {
@@ -70,9 +53,9 @@ static int check_place(const Layout *layout, size_t index, size_t *end) {
         layout->data_size - offset < sizeof type)
         return -EINVAL;
     memcpy(&type, layout->data + offset, sizeof type);
-    if (object_size(type) == 0 || layout->data_size - offset < object_size(type))
+    if (abi_object_size(type) == 0 || layout->data_size - offset < abi_object_size(type))
         return -EINVAL;
-    *end = offset + object_size(type);
+    *end = offset + abi_object_size(type);
     return 0;
 }
 
