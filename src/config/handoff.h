@@ -54,7 +54,6 @@ typedef struct HandoffFacts {
     bool check_only;
     uid_t node_uid; /* "the node's user and its group" of the default access rule */
     gid_t node_gid;
-    uid_t bridge_uid; /* whom the bridge runs as */
     Account become;   /* whom handoff_start turns this process into */
     char device[256]; /* the kernel's device for `domain`; empty on the userspace driver */
 } HandoffFacts;

@@ -74,10 +74,8 @@ Account account_of_service(const Config *config, const ServiceConfig *service) {
 
 void settings_choose_accounts(const Config *config, HandoffFacts *facts) {
     const Account daemons = account_of_daemons(config);
-    const Account bridge = account_of_bridge(config);
     facts->node_uid = daemons.is_set ? daemons.uid : geteuid();
     facts->node_gid = daemons.is_set ? daemons.gid : getegid();
-    facts->bridge_uid = bridge.is_set ? bridge.uid : geteuid();
 }
 
 static int read_tls(Settings *settings, ConfigError *error) {

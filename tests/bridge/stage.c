@@ -54,8 +54,8 @@ static void *on_call(FakeDriver *driver, FakeThread *thread, const FakeTransacti
     return stage;
 }
 
-static void on_reply(FakeDriver *driver, UNUSED void *tag, UNUSED const FakeTransaction *reply) {
-    CONTAINER_OF(driver, Stage, driver)->n_replies++;
+static void on_reply(UNUSED FakeDriver *driver, UNUSED void *tag,
+                     UNUSED const FakeTransaction *reply) {
 }
 
 void stage_poll(Stage *stage) {

@@ -37,7 +37,6 @@ typedef struct Stage {
     size_t n_calls;
     Buffer last_call;
     FakeThread *last_thread;
-    size_t n_replies;
     bool has_no_room;
 } Stage;
 

@@ -1,7 +1,7 @@
 /* The races of an object's way to a third host, each brought about on purpose. */
 #include "base/clock.h"
 #include "bridge/world.h"
-#include "mesh/testing.h"
+#include "lib/testing.h"
 
 #define TIMEOUT_NS (NETWORK_TIMEOUT_MS * NS_PER_MS)
 

@@ -2,7 +2,7 @@
 #include "bridge/impatience.h"
 #include "bridge/sources.h"
 #include "bridge/stage.h"
-#include "mesh/testing.h"
+#include "lib/testing.h"
 #include <fcntl.h>
 #include <sys/resource.h>
 

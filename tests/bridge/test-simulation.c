@@ -4,7 +4,7 @@
  */
 #include "base/clock.h"
 #include "bridge/world.h"
-#include "mesh/testing.h"
+#include "lib/testing.h"
 #include <signal.h>
 
 enum {

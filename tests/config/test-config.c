@@ -1,11 +1,6 @@
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
-
 #include "base/clock.h"
 #include "config/config.h"
-#include <cmocka.h>
+#include "lib/testing.h"
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>

@@ -1,11 +1,6 @@
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
-
 #include "base/macros.h"
+#include "lib/testing.h"
 #include "node/backoff.h"
-#include <cmocka.h>
 
 static void test_delay_doubles_until_a_steady_run(UNUSED void **state) {
     static const uint64_t expected_ms[] = {0, 100, 200, 400, 800, 1000, 1000};
