@@ -1,15 +1,20 @@
 #include "driver/endpoint/allowance.h"
+#include "base/clock.h"
 
 enum {
-    SPAM_CALLS = 50
+    SPAM_CALLS = 50,
+    BYTES_PER_LOOK = 8192,
 };
+
+/* The receiver writes its counters for every call, so in a burst we read them only now and then. */
+static const uint64_t look_span = 20 * NS_PER_US;
 
 static uint32_t load(const _Atomic uint32_t *counter) {
     return atomic_load_explicit(counter, memory_order_acquire);
 }
 
 uint32_t allowance_untaken(const Peer *peer) {
-    return peer->sent.oneway_bytes - load(&peer->link.theirs->oneway_bytes_taken);
+    return peer->sent.oneway_bytes - peer->allowance.taken;
 }
 
 static uint32_t own_bytes(const Peer *peer) {
@@ -17,14 +22,35 @@ static uint32_t own_bytes(const Peer *peer) {
 }
 
 /* The total is read first, so a call that is being taken is missed rather than counted twice. */
-static uint64_t used_bytes(const Peer *peer) {
+static void look(Peer *peer, uint64_t now) {
+    Allowance *seen = &peer->allowance;
     const uint64_t taken_from_all = load(&peer->link.presence->oneway_bytes);
-    const uint64_t estimate = taken_from_all + allowance_untaken(peer);
+    seen->taken = load(&peer->link.theirs->oneway_bytes_taken);
     const uint64_t own = own_bytes(peer);
-    return MAX(estimate, own);
+    seen->used = MAX(taken_from_all + allowance_untaken(peer), own);
+    seen->sent = peer->sent.oneway_bytes;
+    seen->valid_until = now + look_span;
 }
 
-bool allowance_has_room(const Peer *peer, uint32_t charge, uint32_t map_size) {
+static uint32_t sent_since_look(const Peer *peer) {
+    return peer->sent.oneway_bytes - peer->allowance.sent;
+}
+
+static uint64_t used_bytes(const Peer *peer) {
+    return peer->allowance.used + sent_since_look(peer);
+}
+
+static bool is_nearly_spent(uint64_t used, uint32_t map_size) {
+    return used + map_size / 10 > map_size / 2;
+}
+
+bool allowance_has_room(Peer *peer, uint32_t charge, uint32_t map_size) {
+    const uint64_t now = clock_now();
+    const bool spam_matters = peer->endpoint->detects_spam && !peer->suspected_of_spam;
+    if (now >= peer->allowance.valid_until || sent_since_look(peer) >= BYTES_PER_LOOK ||
+        used_bytes(peer) + charge > map_size / 2 ||
+        (spam_matters && is_nearly_spent(used_bytes(peer) + charge, map_size)))
+        look(peer, now);
     return used_bytes(peer) + charge <= map_size / 2;
 }
 
@@ -32,12 +58,10 @@ bool allowance_spend(Peer *peer, uint32_t charge) {
     const uint32_t map_size = load(&peer->link.presence->map_size);
     peer->sent.oneway_bytes += charge;
     peer->sent.oneway_calls++;
-    if (used_bytes(peer) + map_size / 10 <= map_size / 2) {
+    if (!is_nearly_spent(used_bytes(peer), map_size))
         peer->suspected_of_spam = false;
+    if (!is_nearly_spent(used_bytes(peer), map_size) || peer->suspected_of_spam)
         return false;
-    }
     const uint32_t calls = peer->sent.oneway_calls - load(&peer->link.theirs->oneway_calls_freed);
-    if (peer->suspected_of_spam || (calls <= SPAM_CALLS && own_bytes(peer) <= map_size / 4))
-        return false;
-    return peer->suspected_of_spam = true;
+    return peer->suspected_of_spam = calls > SPAM_CALLS || own_bytes(peer) > map_size / 4;
 }

@@ -7,8 +7,8 @@
 
 #include "driver/endpoint/peer.h"
 
-bool allowance_has_room(const Peer *peer, uint32_t charge, uint32_t map_size);
+bool allowance_has_room(Peer *peer, uint32_t charge, uint32_t map_size);
 /* Counts a call that has been sent. True if it is the one that makes us suspect of spam. */
 bool allowance_spend(Peer *peer, uint32_t charge);
-/* Bytes that we have sent and that still wait on the link. */
+/* At least the bytes that we have sent and that still wait on the link. */
 uint32_t allowance_untaken(const Peer *peer);

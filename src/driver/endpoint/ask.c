@@ -35,7 +35,7 @@ int ask(Endpoint *endpoint, RequestType type, Request request, const void *tail,
     Question question = {.answer.question = request.question = ++endpoint->last_serial};
     list_append(&endpoint->questions, &question.entry);
     ask_tell(endpoint, type, request, tail, size);
-    endpoint->last_cpu = endpoint->broker.cpu;
+    endpoint->callee_cpu = endpoint->broker.cpu;
     wait_for_signal(endpoint, &question.waiter, WAIT_BROKER);
     list_unlink(&question.entry);
     if (answer)

@@ -1,7 +1,17 @@
 #include "driver/endpoint/call.h"
+#include "base/clock.h"
 #include "driver/endpoint/peer.h"
+#include "driver/endpoint/pump.h"
 #include "driver/endpoint/report.h"
 #include "driver/endpoint/transaction.h"
+#include <sched.h>
+
+enum {
+    LOOKS_PER_CLOCK = 8
+};
+
+static const uint64_t quick = 3 * NS_PER_US;
+static const uint64_t still_watching = 10 * NS_PER_US;
 
 static uint64_t rotate(uint64_t word, unsigned bits) {
     return word << bits | word >> (64 - bits);
@@ -104,7 +114,30 @@ static void stop_waiting(Call *call) {
     call->peer = NULL;
 }
 
+bool call_expects_quick_reply(const Peer *peer) {
+    return peer->quick_until != 0 && peer->endpoint->spinners < peer->endpoint->max_spinners &&
+           list_is_empty(&peer->calls) && peer->link.cpu != sched_getcpu();
+}
+
+bool call_catch_reply(const Call *call) {
+    Endpoint *endpoint = call->thread->endpoint;
+    if (call->stamp > call->peer->quick_until)
+        return false;
+    for (unsigned looks = 1; looks % LOOKS_PER_CLOCK != 0 || clock_now() - call->stamp < quick;
+         looks++) {
+        if (inbox_is_pending(&endpoint->inbox)) {
+            pump_pending(endpoint);
+            return !call->peer;
+        }
+        spin_relax();
+    }
+    return false;
+}
+
 void call_succeed(Call *call, Transaction *reply) {
+    const bool was_quick =
+        reply->stamp - call->stamp < quick && message_size(&reply->message) <= SMALL_MESSAGE;
+    call->peer->quick_until = was_quick ? reply->stamp + still_watching : 0;
     call->reply = reply;
     stop_waiting(call);
     queue_result_if_due(call);

@@ -38,6 +38,13 @@ Call *call_find(const Peer *peer, uint64_t chain, uint32_t id);
 /* Our call that has led to this one, so that its thread should serve it; or NULL. */
 Call *call_find_waiting(const Transaction *transaction);
 
+/*
+ * Watches for the reply for a moment, if the peer has been quick. True: the call has ended. Such a
+ * call needs no bell, so neither side reads the other's presence, which saves cache misses.
+ */
+bool call_catch_reply(const Call *call);
+bool call_expects_quick_reply(const Peer *peer);
+
 void call_succeed(Call *call, Transaction *reply);
 void call_fail(Call *call, Verdict verdict, bool refused);
 void call_end_nested(Call *call);

@@ -113,7 +113,9 @@ struct Endpoint {
     List questions;
     Inbox inbox;
     Peer *peers;
-    int last_cpu; /* of whoever sent or was sent the latest message */
+    int callee_cpu; /* where whoever was last asked for something ran */
+    int caller_cpu; /* where the latest caller ran, preferring one on another core */
+    uint64_t called_from_afar_at;
 
     Thread *threads;
     List idle;                /* threads that wait for the process's work, latest first */
@@ -131,6 +133,7 @@ struct Endpoint {
     uint32_t mapped_oneway_bytes; /* the part of them that lies in the map */
     List starved;                 /* oneway calls whose turn has come, but that find no room */
     List transactions;            /* queued, being served, or not yet freed */
+    uint64_t oneway_pumped_at;
     uint32_t unread_fds;
 
     Node *nodes_by_pointer;

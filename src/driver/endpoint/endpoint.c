@@ -39,7 +39,8 @@ static Endpoint *endpoint_new(unsigned flags) {
         .nonblock = flags & (ENDPOINT_NONBLOCK | ENDPOINT_DRIVEN),
         .checks_uid = !(flags & ENDPOINT_UID_REPORTED) && can_change_uid(),
         .uid = geteuid(),
-        .last_cpu = -1,
+        .callee_cpu = -1,
+        .caller_cpu = -1,
         .chores_at = UINT64_MAX,
         .level_fd = -1,
     };

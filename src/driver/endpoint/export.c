@@ -59,7 +59,7 @@ static int export_fd(Walk *walk, uint8_t *number) {
     if (!walk->may_have_fds)
         return -EPERM;
     /* A number that the program has closed may since have gone to one of our own. */
- if (fcntl(fd, F_GETFD) < 0 || wait_owns_fd(walk->endpoint, fd))
+    if (fcntl(fd, F_GETFD) < 0 || wait_owns_fd(walk->endpoint, fd))
         return -EBADF;
     walk->export->fds[walk->export->fd_count++] = fd;
     memset(number, 0xff, sizeof fd);

@@ -1,8 +1,12 @@
 #include "driver/endpoint/oneway.h"
+#include "base/clock.h"
 #include "driver/endpoint/node.h"
 #include "driver/endpoint/peer.h"
 #include "driver/endpoint/pump.h"
 #include <errno.h>
+#include <sched.h>
+
+static const uint64_t batch_interval = 4 * NS_PER_US;
 
 static void publish_total(Endpoint *endpoint) {
     atomic_store_explicit(&endpoint->presence->oneway_bytes, endpoint->oneway_bytes,
@@ -114,8 +118,24 @@ static bool stop_serving(const Node *node) {
     return true;
 }
 
+/*
+ * In a stream of calls, each look at the link takes a cache line from the sender in mid-write. So
+ * the link is looked at once per interval, and the calls are taken in batches.
+ */
+static void pump_in_batches(Endpoint *endpoint, const Node *node) {
+    const uint64_t due = endpoint->oneway_pumped_at + batch_interval;
+    uint64_t now = clock_now();
+    if (now < due && !list_is_empty(&node->oneway_queue))
+        return;
+    if (endpoint->max_spinners > 0 && endpoint->caller_cpu != sched_getcpu())
+        for (; now < due; now = clock_now())
+            spin_relax();
+    endpoint->oneway_pumped_at = now;
+    pump(endpoint);
+}
+
 void oneway_end_serving(const Transaction *transaction) {
-    pump(transaction->endpoint);
+    pump_in_batches(transaction->endpoint, transaction->target);
     if (!list_is_empty(&transaction->target->oneway_queue))
         return;
     stop_serving(transaction->target);

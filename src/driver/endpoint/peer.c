@@ -89,6 +89,7 @@ static int open_link(Peer *peer, const LinkEvent *event, const int fds[3]) {
         return r;
     }
     peer->sent = peer->taken = peer->released = (Flow){0};
+    peer->allowance = (Allowance){0};
     peer_pin(peer);
     return 0;
 }

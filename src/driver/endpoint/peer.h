@@ -12,6 +12,14 @@ typedef struct Flow {
     uint32_t fds;
 } Flow;
 
+/* What its counters last said about our oneway calls. */
+typedef struct Allowance {
+    uint64_t valid_until;
+    uint32_t sent; /* our `sent.oneway_bytes` then */
+    uint32_t taken;
+    uint64_t used;
+} Allowance;
+
 struct Peer {
     Endpoint *endpoint;
     uint64_t id;
@@ -30,7 +38,9 @@ struct Peer {
     int link_error; /* why the last one could not be opened */
     Flow sent;
     Flow taken;
-    Flow released; /* of `taken`: freed, or for descriptors passed on to the program */
+    Flow released;        /* of `taken`: freed, or for descriptors passed on to the program */
+    uint64_t quick_until; /* it has just answered at once, so it is probably still watching */
+    Allowance allowance;
     bool suspected_of_spam;
     uint32_t waste; /* records that came to nothing in that round of the inbox */
     uint64_t waste_round;

@@ -1,4 +1,5 @@
 #include "driver/endpoint/pump.h"
+#include "base/clock.h"
 #include "driver/endpoint/ask.h"
 #include "driver/endpoint/delivery.h"
 #include "driver/endpoint/node.h"
@@ -8,6 +9,9 @@
 #include "driver/endpoint/ref.h"
 #include "driver/endpoint/report.h"
 #include "driver/endpoint/wait.h"
+#include <sched.h>
+
+static const uint64_t afar_span = 500 * NS_PER_US;
 
 static void take_peer_state(Endpoint *endpoint, const PeerState *state) {
     Peer *peer = peer_table_find(endpoint->peers, state->proc);
@@ -68,6 +72,15 @@ static void cut_off(Peer *peer) {
     peer_unpin(peer);
 }
 
+/* While somebody calls from another core, waiting for that one beats yielding to one on ours. */
+static void note_caller(Endpoint *endpoint, const Record *record) {
+    if (record->cpu != sched_getcpu())
+        endpoint->called_from_afar_at = record->stamp;
+    else if (record->stamp - endpoint->called_from_afar_at < afar_span)
+        return;
+    endpoint->caller_cpu = record->cpu;
+}
+
 void pump_pending(Endpoint *endpoint) {
     Record record;
     Link *link;
@@ -81,7 +94,8 @@ void pump_pending(Endpoint *endpoint) {
             take_event(endpoint, &record);
         } else {
             Peer *peer = CONTAINER_OF(link, Peer, link);
-            endpoint->last_cpu = record.cpu;
+            if (record.type == MESSAGE_CALL)
+                note_caller(endpoint, &record);
             if (!record.body || receive_record(peer, &record) < 0) {
                 cut_off(peer);
                 continue;

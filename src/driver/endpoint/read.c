@@ -154,6 +154,11 @@ static void ask_for_looper(const Reading *reading) {
     }
 }
 
+static bool is_call_next(const Thread *thread) {
+    const Work *next = LIST_FIRST_OF(&thread->endpoint->work, Work, entry);
+    return next && next->type == WORK_TRANSACTION && thread_is_available(thread);
+}
+
 int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_wait) {
     Endpoint *endpoint = thread->endpoint;
     Reading reading = {thread, exchange->read_buffer, exchange->read_size, exchange->read_consumed,
@@ -165,8 +170,9 @@ int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_w
             return -EFAULT;
         put(&reading, BR_NOOP, NULL, 0);
     }
-    /* Nothing that a pump brings could join the read of a thread that only collects its own. */
-    if (!thread->has_waking_work || thread->stack)
+    /* What a pump brings would queue behind the work that is there, unless it is for this thread.
+     */
+    if (thread->stack || (!thread->has_waking_work && !is_call_next(thread)))
         pump(endpoint);
 
     thread->told_ready &= may_wait;

@@ -16,8 +16,6 @@
 #include <sched.h>
 
 enum {
-    /* A busy receiver is not woken just to make room for a call of up to this size. */
-    SMALL_CALL = 1024,
     /* The share of its map that may wait on the link for the receiver to finish a oneway call. */
     UNANNOUNCED_SHARE = 16,
 };
@@ -245,7 +243,7 @@ static bool send_fds(Sending *sending) {
     return true;
 }
 
-static bool publish(Sending *sending, bool reads_next) {
+static bool publish(Sending *sending) {
     Ring *ring = &sending->peer->link.out;
     Message *message = &sending->message;
     Ancestor ancestors[MAX_ANCESTORS];
@@ -259,8 +257,6 @@ static bool publish(Sending *sending, bool reads_next) {
         return fail(sending, ENOSPC);
     if (message->fd_count > 0 && !send_fds(sending))
         return false;
-    if (sending->kind == CALL_TWO_WAY && reads_next)
-        wait_expect_reply(sending->endpoint);
 
     /* The reader watches the first cache line, so that is written last. */
     if (sending->export.bytes)
@@ -273,6 +269,7 @@ static bool publish(Sending *sending, bool reads_next) {
     memcpy(body, message, sizeof *message);
     sending->stamp =
         ring_publish(ring, sending->kind == CALL_REPLY ? MESSAGE_REPLY : MESSAGE_CALL, whole);
+    wait_plan_trim(sending->endpoint, &sending->peer->link);
     return true;
 }
 
@@ -282,9 +279,9 @@ static bool needs_no_bell(const Sending *sending, Attention attention) {
     const Message *message = &sending->message;
     if (attention == ATTENTION_ATTENDING)
         return true;
-    if (sending->kind == CALL_TWO_WAY)
-        return attention == ATTENTION_BUSY && message_size(message) <= SMALL_CALL;
-    return sending->kind == CALL_ONEWAY && message->fd_count == 0 &&
+    if (sending->kind != CALL_ONEWAY)
+        return attention == ATTENTION_BUSY && message_size(message) <= SMALL_MESSAGE;
+    return message->fd_count == 0 &&
            atomic_load_explicit(&link->presence->serving_oneway, memory_order_relaxed) ==
                message->target &&
            allowance_untaken(sending->peer) <=
@@ -295,8 +292,10 @@ static bool needs_no_bell(const Sending *sending, Attention attention) {
 static void announce(const Sending *sending) {
     Endpoint *endpoint = sending->endpoint;
     Link *link = &sending->peer->link;
-    endpoint->last_cpu = link->cpu;
-    wait_plan_trim(endpoint, link);
+    endpoint->callee_cpu = link->cpu;
+    if (!link_is_open(link)) /* a pump has ended it */
+        return;
+
     uint32_t state = link_look(link);
     while (!needs_no_bell(sending, presence_attention(state))) {
         if (presence_attention(state) == ATTENTION_ASLEEP || state == link->rung_for ||
@@ -317,13 +316,21 @@ static bool send_two_way(Sending *sending, bool reads_next) {
     Call *call = census_new(census, KIND_CALL, sizeof *call);
     if (!call)
         return fail(sending, ENOMEM);
-    if (!publish(sending, reads_next)) {
+    reads_next &= !sending->thread->is_strand;
+    const bool quick = reads_next && call_expects_quick_reply(sending->peer);
+    /* With no thread asleep we count as busy, and then a small reply rings no bell either. */
+    if (reads_next &&
+        (!quick || presence_attention(sending->endpoint->presence_state) != ATTENTION_BUSY))
+        wait_expect_reply(sending->endpoint);
+    if (!publish(sending)) {
         census_free(census, KIND_CALL, call);
         return false;
     }
     export_deinit(&sending->export, sending->thread);
     call_start(call, sending->thread, sending->peer, &sending->message,
                sending->data->target.handle, sending->stamp);
+    if (!quick || !call_catch_reply(call))
+        announce(sending);
     return true;
 }
 
@@ -331,7 +338,7 @@ static bool send_unanswered(Sending *sending) {
     Note *note = thread_new_note(sending->thread);
     if (!note)
         return fail(sending, ENOMEM);
-    if (!publish(sending, false)) {
+    if (!publish(sending)) {
         thread_free_note(sending->thread, note);
         return false;
     }
@@ -342,6 +349,7 @@ static bool send_unanswered(Sending *sending) {
     export_deinit(&sending->export, sending->thread);
     note->command = sending->completion;
     thread_queue(sending->thread, &note->work);
+    announce(sending);
     return true;
 }
 
@@ -402,9 +410,7 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
            (sending.kind == CALL_TWO_WAY ? send_two_way(&sending, reads_next)
                                          : send_unanswered(&sending));
 
-    if (sent)
-        announce(&sending);
-    else
+    if (!sent)
         give_up(&sending, answered != NULL);
     if (answered && sent)
         transaction_answered(answered);

@@ -143,6 +143,9 @@ void thread_summon(Endpoint *endpoint) {
          entry != &endpoint->work && !list_is_empty(&endpoint->idle); entry = entry->next) {
         if (position++ < endpoint->summoned)
             continue;
+        /* Short calls are gone before a second thread is up; else the first one summons it. */
+        if (endpoint->summoned > 0 && !endpoint->driven)
+            return;
         Thread *thread = CONTAINER_OF(endpoint->idle.next, Thread, in_waiting);
         thread->summoned = true;
         endpoint->summoned++;

@@ -101,7 +101,7 @@ void thread_free_note(Thread *thread, Note *note);
 
 /* Some thread is woken for it when the lock is given up, unless this one takes it first. */
 void process_queue(Endpoint *endpoint, Work *work);
-/* Wakes as many idle threads as the process's work needs, the latest to have begun waiting first.
+/* Wakes idle threads for the process's work, the latest to have begun waiting first.
  */
 void thread_summon(Endpoint *endpoint);
 void thread_wake(Thread *thread);

@@ -224,7 +224,7 @@ static Post *choose_post(Endpoint *endpoint, const Waiter *waiter, WaitKind kind
 
 static void spin_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind, Spin *spin) {
     spin_begin(spin, &endpoint->spins[kind], endpoint->spinners < endpoint->max_spinners,
-               endpoint->last_cpu);
+               kind == WAIT_WORK ? endpoint->caller_cpu : endpoint->callee_cpu);
     const unsigned looks = spin->shares_core ? 1 : LOOKS_PER_SPIN;
     for (bool first = true; spin->active && !is_signalled(waiter); first = false) {
         endpoint->spinners++;

@@ -12,6 +12,8 @@ enum {
     /* Oneway calls leave more, so that a backlog of them holds up no reply. */
     ONEWAY_HEADROOM = 3 << 20,
     MAX_ANCESTORS = 31,
+    /* A busy receiver is not woken just to make room for a call or reply of up to this size. */
+    SMALL_MESSAGE = 1024,
 };
 
 #define UID_UNMAPPED UINT32_MAX

@@ -8,6 +8,7 @@
 enum {
     JUMP_AFTER = 3072,
     BLOATED_AFTER = 8192,
+    PREFETCH_SIZE = 512,
 };
 
 static size_t slot_size(size_t body_size) {
@@ -81,6 +82,10 @@ int ring_peek(Ring *ring, Record *record) {
             return 0;
         if (size < sizeof *header)
             return -EBADMSG;
+        /* The writer has just had these lines: fetch them together, with the next header. */
+        for (size_t at = RING_ALIGNMENT; at < MIN(size, PREFETCH_SIZE) + RING_ALIGNMENT;
+             at += RING_ALIGNMENT)
+            __builtin_prefetch(ring->lanes + ring->lane + ring->at + at);
         *record = (Record){
             .body = (const uint8_t *)(header + 1),
             .size = size - (uint32_t)sizeof *header,

@@ -6,17 +6,28 @@
 
 static const uint64_t spin_limit = 80 * NS_PER_US;
 static const uint64_t yield_after = 20 * NS_PER_US;
+static const uint64_t idle_yield = 4 * NS_PER_US;
 static const uint64_t slow_yield = 1 * NS_PER_MS;
 static const uint64_t crowded_pause = 4 * NS_PER_MS;
 
 enum {
-    MAX_DOUBLINGS = 8
+    MAX_DOUBLINGS = 8,
+    /* If the other side shares the core and does not take it, only sleeping will hand it over. */
+    MAX_IDLE_YIELDS = 2,
+    MOVE_OFTEN = 8,
+    MOVE_SELDOM = 64,
 };
 
 bool spin_is_enabled(void) {
     const char *value = getenv("BINDERMESH_SPIN");
     return !value ||
            (strcmp(value, "0") != 0 && strcmp(value, "no") != 0 && strcmp(value, "off") != 0);
+}
+
+/* Two that yield to each other stay on their core, but a sleeper is woken on an idle one. */
+static bool is_time_to_move(uint32_t shared_waits) {
+    return shared_waits > 0 &&
+           shared_waits % (shared_waits < MOVE_SELDOM ? MOVE_OFTEN : MOVE_SELDOM) == 0;
 }
 
 void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
@@ -27,9 +38,10 @@ void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
         .shares_core = peer_cpu == sched_getcpu(),
         .may_yield = now >= history->crowded_until,
     };
+    history->shared_waits = spin->shares_core ? history->shared_waits + 1 : 0;
     if (history->pause > 0)
         history->pause--;
-    else
+    else if (!is_time_to_move(history->shared_waits))
         spin->active = allowed && (spin->may_yield || !spin->shares_core);
     spin->tried = spin->active;
 }
@@ -37,7 +49,8 @@ void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
 bool spin_continue(Spin *spin) {
     const uint64_t before = spin->now;
     const bool yields = spin->shares_core || before - spin->start >= yield_after;
-    if (before - spin->start >= spin_limit || (yields && !spin->may_yield))
+    if (before - spin->start >= spin_limit || (yields && !spin->may_yield) ||
+        spin->idle_yields == MAX_IDLE_YIELDS)
         return spin->active = false;
 
     if (yields)
@@ -45,6 +58,7 @@ bool spin_continue(Spin *spin) {
     else
         spin_relax();
     spin->now = clock_now();
+    spin->idle_yields += spin->shares_core && spin->now - before < idle_yield;
     spin->crowded = yields && spin->now - before >= slow_yield;
     return true;
 }

@@ -18,6 +18,7 @@ typedef struct SpinHistory {
     uint32_t pause;          /* waits left that go straight to sleep */
     uint64_t crowded_until;  /* yielding has proved slow: none until then */
     uint32_t crowded_rounds; /* how often in a row */
+    uint32_t shared_waits;   /* in a row on the other side's core */
 } SpinHistory;
 
 /* One wait. Only spin_begin and spin_end touch the history, so the rest needs no lock. */
@@ -29,6 +30,7 @@ typedef struct Spin {
     bool shares_core;
     bool may_yield;
     bool crowded;
+    unsigned idle_yields; /* nobody else wanted the core */
 } Spin;
 
 /* False when BINDERMESH_SPIN is 0, no or off. */
