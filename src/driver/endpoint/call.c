@@ -137,7 +137,12 @@ bool call_catch_reply(const Call *call) {
 void call_succeed(Call *call, Transaction *reply) {
     const bool was_quick =
         reply->stamp - call->stamp < quick && message_size(&reply->message) <= SMALL_MESSAGE;
-    call->peer->quick_until = was_quick ? reply->stamp + still_watching : 0;
+    Peer *peer = call->peer;
+    peer->quick_until = was_quick ? reply->stamp + still_watching : 0;
+    spin_note_rivals(&peer->endpoint->spins[WAIT_REPLY], reply->message.id - peer->last_reply_id,
+                     reply->stamp - peer->last_reply_stamp, call->stamp);
+    peer->last_reply_id = reply->message.id;
+    peer->last_reply_stamp = reply->stamp;
     call->reply = reply;
     stop_waiting(call);
     queue_result_if_due(call);

@@ -40,6 +40,8 @@ struct Peer {
     Flow taken;
     Flow released;        /* of `taken`: freed, or for descriptors passed on to the program */
     uint64_t quick_until; /* it has just answered at once, so it is probably still watching */
+    uint64_t last_reply_stamp;
+    uint32_t last_reply_id;
     Allowance allowance;
     bool suspected_of_spam;
     uint32_t waste; /* records that came to nothing in that round of the inbox */

@@ -7,6 +7,8 @@
 static const uint64_t spin_limit = 80 * NS_PER_US;
 static const uint64_t yield_after = 20 * NS_PER_US;
 static const uint64_t idle_yield = 4 * NS_PER_US;
+static const uint64_t rival_gap = 50 * NS_PER_US;
+static const uint64_t rival_span = 100 * NS_PER_MS;
 static const uint64_t slow_yield = 1 * NS_PER_MS;
 static const uint64_t crowded_pause = 4 * NS_PER_MS;
 
@@ -14,6 +16,7 @@ enum {
     MAX_DOUBLINGS = 8,
     /* If the other side shares the core and does not take it, only sleeping will hand it over. */
     MAX_IDLE_YIELDS = 2,
+    RIVAL_MESSAGES = 8,
     MOVE_OFTEN = 8,
     MOVE_SELDOM = 64,
 };
@@ -30,16 +33,22 @@ static bool is_time_to_move(uint32_t shared_waits) {
            shared_waits % (shared_waits < MOVE_SELDOM ? MOVE_OFTEN : MOVE_SELDOM) == 0;
 }
 
+void spin_note_rivals(SpinHistory *history, uint32_t messages, uint64_t span, uint64_t now) {
+    if (messages >= RIVAL_MESSAGES && span <= messages * rival_gap)
+        history->rivals_until = now + rival_span;
+}
+
 void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
     const uint64_t now = clock_now();
     *spin = (Spin){
         .start = now,
         .now = now,
         .shares_core = peer_cpu == sched_getcpu(),
-        .may_yield = now >= history->crowded_until,
+        .has_rivals = now < history->rivals_until,
     };
+    spin->may_yield = spin->has_rivals || now >= history->crowded_until;
     history->shared_waits = spin->shares_core ? history->shared_waits + 1 : 0;
-    if (history->pause > 0)
+    if (history->pause > 0 && !spin->has_rivals)
         history->pause--;
     else if (!is_time_to_move(history->shared_waits))
         spin->active = allowed && (spin->may_yield || !spin->shares_core);
@@ -59,7 +68,9 @@ bool spin_continue(Spin *spin) {
         spin_relax();
     spin->now = clock_now();
     spin->idle_yields += spin->shares_core && spin->now - before < idle_yield;
-    spin->crowded = yields && spin->now - before >= slow_yield;
+    spin->crowded = yields && !spin->has_rivals && spin->now - before >= slow_yield;
+    if (spin->has_rivals && spin->now - before > idle_yield)
+        spin->start += spin->now - before - idle_yield; /* only our own time counts */
     return true;
 }
 

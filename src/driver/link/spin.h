@@ -19,6 +19,7 @@ typedef struct SpinHistory {
     uint64_t crowded_until;  /* yielding has proved slow: none until then */
     uint32_t crowded_rounds; /* how often in a row */
     uint32_t shared_waits;   /* in a row on the other side's core */
+    uint64_t rivals_until;   /* see spin_note_rivals */
 } SpinHistory;
 
 /* One wait. Only spin_begin and spin_end touch the history, so the rest needs no lock. */
@@ -30,11 +31,19 @@ typedef struct Spin {
     bool shares_core;
     bool may_yield;
     bool crowded;
+    bool has_rivals;
     unsigned idle_yields; /* nobody else wanted the core */
 } Spin;
 
 /* False when BINDERMESH_SPIN is 0, no or off. */
 bool spin_is_enabled(void);
+
+/*
+ * The other side has sent `messages` in the `span` that ends `now`. If that is a high rate, a slow
+ * yield goes to its other clients, and taking turns with them is far cheaper than all of us
+ * sleeping.
+ */
+void spin_note_rivals(SpinHistory *history, uint32_t messages, uint64_t span, uint64_t now);
 
 /* `peer_cpu` is where the other side last ran. Sets `spin->active` if spinning is worth a try. */
 void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu);
