@@ -15,6 +15,7 @@
 #include "base/table.h"
 #include "driver/endpoint/endpoint.h"
 #include "driver/endpoint/map.h"
+#include "driver/endpoint/pace.h"
 #include "driver/link/census.h"
 #include "driver/link/inbox.h"
 #include "driver/link/messages.h"
@@ -123,6 +124,7 @@ struct Endpoint {
     List work;                /* for any thread */
     List ready_strands;       /* see endpoint_next_strand */
     List calls[CALL_BUCKETS]; /* awaiting replies, by chain, latest first */
+    Pace pace;
     uint32_t max_threads;
     uint32_t started_threads;
     bool thread_requested;
@@ -172,6 +174,7 @@ struct Endpoint {
     CommandCount returned[COMMAND_NUMBERS];
     LogEntry log[LOG_SIZE];
     uint64_t log_count;
+    uint64_t push_back_logged_at;
 };
 
 /* Why a transaction failed. */

@@ -1,16 +1,20 @@
 #include "driver/endpoint/report.h"
 #include "base/buffer.h"
+#include "base/clock.h"
 #include "driver/endpoint/ask.h"
 #include "driver/endpoint/call.h"
 #include "driver/endpoint/node.h"
 #include "driver/endpoint/peer.h"
 #include "driver/endpoint/ref.h"
 #include "driver/inspect.h"
+#include <errno.h>
 
 enum {
     /* With a broker this far behind, failures go unlogged. */
     LOG_BACKLOG = 64 << 10
 };
+
+static const uint64_t push_back_span = 100 * NS_PER_MS;
 
 void report_arrival(const Transaction *transaction) {
     Endpoint *endpoint = transaction->endpoint;
@@ -35,6 +39,13 @@ void report_failure(const Thread *thread, CallKind kind, const Message *message,
     if (endpoint->closing || !link_is_open(&endpoint->broker) ||
         ring_backlog(&endpoint->broker.out) > LOG_BACKLOG)
         return;
+    /* A sender that is pushed back tries again at once, and would fill the log with that alone. */
+    if (kind == CALL_ONEWAY && verdict.error == ENOSPC) {
+        const uint64_t now = clock_now_coarse();
+        if (now < endpoint->push_back_logged_at + push_back_span)
+            return;
+        endpoint->push_back_logged_at = now;
+    }
     const Request request = {0};
     const Row row = {ROW_FAILURE,
                      {kind, message->id, tid_of(thread), peer ? peer->pid : 0,

@@ -412,10 +412,12 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
 
     if (!sent)
         give_up(&sending, answered != NULL);
-    if (answered && sent)
+    if (answered && sent) {
+        pace_note_reply(&endpoint->pace, answered->read_at, sending.stamp);
         transaction_answered(answered);
-    else if (answered)
+    } else if (answered) {
         transaction_fail(answered, sending.verdict);
+    }
     if (sending.holds_handle)
         ref_decrement(endpoint, data->target.handle, true);
     if (sending.peer)

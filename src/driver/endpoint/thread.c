@@ -147,6 +147,8 @@ void thread_summon(Endpoint *endpoint) {
         if (endpoint->summoned > 0 && !endpoint->driven)
             return;
         Thread *thread = CONTAINER_OF(endpoint->idle.next, Thread, in_waiting);
+        if (!thread->is_strand && wait_spares_sleeper(endpoint, thread->waiter))
+            return;
         thread->summoned = true;
         endpoint->summoned++;
         thread_wake(thread);

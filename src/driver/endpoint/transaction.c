@@ -86,7 +86,7 @@ static void pass_on_fds(Transaction *transaction) {
 
 /* Only root can have any nice value; anybody else's claim to a raised one is checked. */
 static int callers_nice(const Transaction *transaction) {
-    const int claimed = transaction->message.nice;
+    const int claimed = (int)transaction->message.nice;
     if (LIKELY(claimed >= 0) || transaction->from->uid == 0)
         return claimed;
     errno = 0;
@@ -129,6 +129,8 @@ void transaction_read(Transaction *transaction, Thread *thread,
     if (transaction->kind == CALL_ONEWAY)
         oneway_begin_serving(transaction);
     if (transaction->kind == CALL_TWO_WAY) {
+        if (!list_is_empty(&thread->endpoint->work))
+            transaction->read_at = pace_note_read(&thread->endpoint->pace);
         transaction->server = thread;
         transaction->frame.below = thread->stack;
         thread->stack = &transaction->frame;
@@ -178,17 +180,21 @@ void transaction_free_buffer(Transaction *transaction) {
     free_if_done(transaction);
 }
 
-void transaction_answered(Transaction *transaction) {
+static void end_call(Transaction *transaction) {
     if (transaction->server)
         transaction->server->stack = transaction->frame.below;
     list_unlink(&transaction->in_caller);
     transaction->needs_answer = false;
     if (transaction->nested_in)
         call_end_nested(transaction->nested_in);
+}
+
+void transaction_answered(Transaction *transaction) {
+    end_call(transaction);
     free_if_done(transaction);
 }
 
-void transaction_fail(Transaction *transaction, Verdict verdict) {
+static void send_failure(const Transaction *transaction, Verdict verdict) {
     const Failure failure = {
         .call = {.chain = transaction->message.chain, .id = transaction->message.id},
         .outcome = (uint8_t)verdict.outcome,
@@ -196,17 +202,23 @@ void transaction_fail(Transaction *transaction, Verdict verdict) {
     };
     if (transaction_has_caller(transaction))
         peer_send(transaction->from, MESSAGE_FAILURE, &failure, sizeof failure);
+}
+
+void transaction_fail(Transaction *transaction, Verdict verdict) {
+    send_failure(transaction, verdict);
     transaction_answered(transaction);
 }
 
 void transaction_discard(Transaction *transaction, Verdict verdict) {
-    if (transaction->needs_answer)
-        transaction_fail(transaction, verdict);
-    transaction_free_buffer(transaction); // NOLINT(clang-analyzer-unix.Malloc): its buffer keeps it
+    if (transaction->needs_answer) {
+        send_failure(transaction, verdict);
+        end_call(transaction);
+    }
+    transaction_free_buffer(transaction);
 }
 
 void transaction_free_all(Endpoint *endpoint) {
     Transaction *transaction;
-    while ((transaction = LIST_FIRST_OF(&endpoint->transactions, Transaction, in_endpoint)))
+    while ((transaction = LIST_POP(&endpoint->transactions, Transaction, in_endpoint)))
         transaction_discard(transaction, (Verdict){OUTCOME_DEAD, 0});
 }

@@ -41,6 +41,7 @@ struct Transaction {
     Thread *server;
     Frame frame;
     int saved_nice;
+    uint64_t read_at; /* see pace.h */
     Ancestor ancestors[];
 };
 

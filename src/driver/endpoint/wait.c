@@ -106,6 +106,15 @@ void wait_signal(Endpoint *endpoint, Waiter *waiter) {
         wake_soon(endpoint, (Wake){.bell = waiter->post->bell});
 }
 
+bool wait_spares_sleeper(Endpoint *endpoint, const Waiter *waiter) {
+    const bool review_is_planned = endpoint->pace.review_at != 0;
+    if ((!waiter->on_futex && !waiter->post) || !pace_defers_waking(&endpoint->pace))
+        return false;
+    if (!review_is_planned && endpoint->posts[POST_BACKGROUND].occupied)
+        wake_soon(endpoint, (Wake){.bell = endpoint->posts[POST_BACKGROUND].bell});
+    return true;
+}
+
 static bool is_signalled(const Waiter *waiter) {
     return atomic_load_explicit(&waiter->signalled, memory_order_relaxed);
 }
@@ -313,9 +322,11 @@ static void *run_background(void *argument) {
     while (endpoint->has_background) {
         const uint64_t now = clock_now();
         wait_do_chores(endpoint, now);
+        pace_review(&endpoint->pace, now);
         settle(endpoint, true);
+        const uint64_t review_at = endpoint->pace.review_at ? endpoint->pace.review_at : UINT64_MAX;
         const int r = sleep_at_post(endpoint, &waiter, &endpoint->posts[POST_BACKGROUND],
-                                    clock_timeout_ms(endpoint->chores_at, now));
+                                    clock_timeout_ms(MIN(endpoint->chores_at, review_at), now));
         if (r < 0 && r != -EINTR)
             break;
     }

@@ -63,6 +63,8 @@ int wait_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind);
 /* Waits only for as long as spinning pays. */
 void wait_briefly(Endpoint *endpoint, Waiter *waiter, WaitKind kind);
 void wait_signal(Endpoint *endpoint, Waiter *waiter);
+/* Whether an idle looper is asleep and had better stay so for now; see pace.h. */
+bool wait_spares_sleeper(Endpoint *endpoint, const Waiter *waiter);
 
 /* Handles what the first post has collected, for a driven endpoint. */
 void wait_collect(Endpoint *endpoint);

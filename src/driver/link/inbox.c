@@ -18,8 +18,11 @@ static void watch_head(InboxSlot *slot) {
 }
 
 static bool head_is_set(const InboxSlot *slot) {
-    return atomic_load_explicit(atomic_load_explicit(&slot->head, memory_order_relaxed),
-                                memory_order_relaxed) != 0;
+    const _Atomic uint32_t *head = atomic_load_explicit(&slot->head, memory_order_relaxed);
+    /* A small record and the header after it then arrive together with the news of it. */
+    __builtin_prefetch((const uint8_t *)head + RING_ALIGNMENT);
+    __builtin_prefetch((const uint8_t *)head + 2 * RING_ALIGNMENT);
+    return atomic_load_explicit(head, memory_order_relaxed) != 0;
 }
 
 static int grow(Inbox *inbox) {

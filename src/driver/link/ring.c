@@ -44,14 +44,6 @@ uint8_t *ring_reserve(Ring *ring, size_t size, size_t headroom) {
     return (uint8_t *)(header_at(ring, ring->lane + ring->at) + 1);
 }
 
-static void prefetch_to_write(const uint8_t *line) {
-#ifdef __x86_64__ /* where the compiler would emit a prefetch for reading */
-    __asm__("prefetchw (%0)" : : "r"(line));
-#else
-    __builtin_prefetch(line, 1);
-#endif
-}
-
 uint64_t ring_publish(Ring *ring, uint16_t type, size_t size) {
     RecordHeader *header = header_at(ring, ring->lane + ring->at);
     const uint64_t stamp = clock_now();
@@ -63,9 +55,6 @@ uint64_t ring_publish(Ring *ring, uint16_t type, size_t size) {
     header->cpu = (uint16_t)sched_getcpu();
     header->stamp = stamp;
     atomic_store_explicit(&header->size, (uint32_t)(sizeof *header + size), memory_order_release);
-    /* Claim the lines after the one that the reader will watch, for the next record. */
-    for (size_t line = 1; line <= 2; line++)
-        prefetch_to_write(ring->lanes + ring->lane + ring->at + line * RING_ALIGNMENT);
     return stamp;
 }
 
