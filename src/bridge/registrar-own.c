@@ -2,10 +2,18 @@
 #include "bridge/core.h"
 
 #define RETRY_NS (200 * NS_PER_MS)
+/*
+ * Each batch of local changes wakes every peer. So the next is asked for only after a pause, in
+ * which a run of registrations gathers into one. The pause doubles while the run lasts. A change
+ * that comes alone is not delayed.
+ */
+#define PAUSE_PER_PEER_NS (2 * NS_PER_MS)
+#define LONGEST_PAUSE_NS NS_PER_SECOND
 
 enum {
     IMPORTS_PER_CALL = 64,
     IMPORT_ATTEMPTS = 25,
+    MAX_PAUSE_DOUBLINGS = 4,
 };
 
 typedef enum Request {
@@ -26,6 +34,8 @@ typedef struct OwnRegistrar {
 
     bool must_subscribe;
     size_t n_unacknowledged;
+    uint64_t acknowledge_at;
+    unsigned pause_doublings;
     NameChange changes[IMPORTS_PER_CALL]; /* kept until the manager has them */
     size_t n_changes;
     unsigned attempts;
@@ -88,7 +98,7 @@ static uint32_t write_request(OwnRegistrar *own, FlatWriter *writer) {
         own->request = REQUEST_SUBSCRIBE;
         return private_write_subscribe(writer, own->token, &listener);
     }
-    if (own->n_unacknowledged > 0) {
+    if (own->n_unacknowledged > 0 && own->core->now >= own->acknowledge_at) {
         own->n_unacknowledged--;
         own->request = REQUEST_ACKNOWLEDGE;
         return private_write_acknowledge(writer, &listener);
@@ -121,9 +131,20 @@ static void run(Registrar *registrar) {
 
 static uint64_t deadline(const Registrar *registrar) {
     const OwnRegistrar *own = own_of(registrar);
-    const bool has_work = own->must_subscribe || own->n_unacknowledged > 0 || own->n_changes > 0 ||
-                          !list_is_empty(&own->core->directory.changes);
-    return has_work && own->request == REQUEST_NONE ? own->not_before : UINT64_MAX;
+    if (own->request != REQUEST_NONE)
+        return UINT64_MAX;
+    if (own->must_subscribe || own->n_changes > 0 || !list_is_empty(&own->core->directory.changes))
+        return own->not_before;
+    return own->n_unacknowledged > 0 ? MAX(own->not_before, own->acknowledge_at) : UINT64_MAX;
+}
+
+static void plan_acknowledgement(OwnRegistrar *own, size_t n_records, size_t size) {
+    own->pause_doublings = n_records > 1 ? MIN(own->pause_doublings + 1, MAX_PAUSE_DOUBLINGS) : 0;
+    const uint64_t pause = index_count(&own->core->peers) * PAUSE_PER_PEER_NS
+                           << own->pause_doublings;
+    const bool is_worthwhile = size < BATCH_SIZE / 2;
+    own->acknowledge_at = own->core->now + (is_worthwhile ? MIN(pause, LONGEST_PAUSE_NS) : 0);
+    own->n_unacknowledged++;
 }
 
 static void hear(Registrar *registrar, const struct binder_transaction_data *transaction) {
@@ -132,7 +153,8 @@ static void hear(Registrar *registrar, const struct binder_transaction_data *tra
         return;
     FlatReader reader = flat_reader_of_transaction(transaction);
     NameRecord record;
-    while (name_record_read(&reader, &record)) {
+    size_t n_records = 0;
+    for (; name_record_read(&reader, &record); n_records++) {
         Service service = {.level = record.binder.level,
                            .priority = record.priority,
                            .allow_isolated = record.flags & RECORD_ALLOW_ISOLATED};
@@ -140,7 +162,7 @@ static void hear(Registrar *registrar, const struct binder_transaction_data *tra
             service.object = object_from_flat(own->core, &record.binder.object);
         directory_set_local(own->core, record.name, &service);
     }
-    own->n_unacknowledged++;
+    plan_acknowledgement(own, n_records, transaction->data_size);
 }
 
 static void refresh(Registrar *registrar) {
