@@ -110,6 +110,10 @@ int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Con
     return 0;
 }
 
+void bridge_stop(Bridge *bridge) {
+    bridge->core.is_stopping = true;
+}
+
 int bridge_free(Bridge *bridge) {
     Driver *driver = bridge->core.driver;
     loop_hook_remove(&bridge->hook);

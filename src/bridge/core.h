@@ -40,8 +40,9 @@ struct Core {
     Loop *loop;           /* for streams alone */
     Registrar *registrar; /* may be NULL */
     const Config *config;
-    uint64_t now; /* the owner keeps it current */
-    int error;    /* the driver has gone */
+    uint64_t now;     /* the owner keeps it current */
+    int error;        /* the driver has gone */
+    bool is_stopping; /* closing the driver will kill all proxies at once, so none is retired */
 
     Index peers; /* those with a session, by name */
     Objects objects;

@@ -2,6 +2,7 @@
 #include "base/log.h"
 #include "bridge/bridge.h"
 #include "bridge/mesh/status.h"
+#include "driver/link/spin.h"
 #include <errno.h>
 #include <signal.h>
 #include <string.h>
@@ -70,6 +71,8 @@ static int make_parts(Daemon *daemon) {
     int r = prepare_process(daemon);
     if (r == 0)
         r = loop_new(&daemon->loop);
+    if (r == 0 && spin_is_enabled())
+        loop_allow_spinning(daemon->loop);
     if (r == 0)
         r = loop_watch_start(&daemon->signal_watch, daemon->loop, daemon->signal_fd, EPOLLIN,
                              on_signal);
@@ -100,6 +103,7 @@ static bool run(Daemon *daemon) {
     }
     handoff_accept(handoff);
     const int result = loop_run(daemon->loop);
+    bridge_stop(daemon->bridge);
     if (result < 0)
         log_error("stopping: %s", strerror(-result));
     return result == 0;

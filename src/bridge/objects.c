@@ -163,7 +163,7 @@ void object_kill(Object *object) {
         for (int strong = 0; strong < 2; strong++)
             while (object->proxy_holds[strong] > 0)
                 count_proxy_hold(object, strong, false);
-        if (object->was_lent)
+        if (object->was_lent && !core->is_stopping)
             core->driver->ops->retire(core->driver, object_serial(object));
     }
     object_touch(object);

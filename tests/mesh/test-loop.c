@@ -116,29 +116,26 @@ static unsigned count_spins(unsigned work, uint64_t pause) {
 }
 
 static void test_spinning_starts_when_it_pays_and_stops_when_not(UNUSED void **state) {
+    loop_allow_spinning(loop);
     assert_int_equal(count_spins(10, NS_PER_MS), 0);
     assert_true(count_spins(200, 0) > 0);
     count_spins(5, NS_PER_MS);
     assert_int_equal(count_spins(10, NS_PER_MS), 0);
 }
 
-static void test_spinning_can_be_switched_off(UNUSED void **state) {
-    loop_free(loop);
-    setenv("BINDERMESH_SPIN", "0", 1);
-    assert_int_equal(loop_new(&loop), 0);
+static void test_spinning_must_be_allowed(UNUSED void **state) {
     assert_int_equal(count_spins(200, 0), 0);
 }
 
 int main(void) {
     alarm(120);
-    unsetenv("BINDERMESH_SPIN");
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(test_timers_fire_in_order_and_not_early, setup, teardown),
         cmocka_unit_test_setup_teardown(test_a_stopped_watch_misses_its_pending_event, setup,
                                         teardown),
         cmocka_unit_test_setup_teardown(test_spinning_starts_when_it_pays_and_stops_when_not, setup,
                                         teardown),
-        cmocka_unit_test_setup_teardown(test_spinning_can_be_switched_off, setup, teardown),
+        cmocka_unit_test_setup_teardown(test_spinning_must_be_allowed, setup, teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -120,15 +120,11 @@ static int advance_handshake(Connection *connection, Fault *fault) {
 }
 
 static int read_records(Connection *connection, Fault *fault) {
-    Loop *loop = connection->mesh->loop;
-    Remote *remote = connection->remote;
-    const uint64_t n_messages = remote->peer.session.messages_received;
+    const uint64_t now = loop_now(connection->mesh->loop);
     uint8_t plain[TLS_RECORD_SIZE];
     ssize_t size;
     while ((size = tls_read(&connection->tls, plain, fault)) > 0)
-        line_receive(&connection->line, (WireBytes){plain, (size_t)size}, loop_now(loop));
-    if (remote->peer.session.messages_received != n_messages)
-        loop_expect_more(loop);
+        line_receive(&connection->line, (WireBytes){plain, (size_t)size}, now);
     return (int)size;
 }
 

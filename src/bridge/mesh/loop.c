@@ -2,15 +2,17 @@
 #include "base/clock.h"
 #include <errno.h>
 #include <sched.h>
-#include <string.h>
 
 enum {
     MAX_EVENTS = 64,
     /* Long enough for a round trip to a near host, with its two wake-ups of libzmq's threads. */
-    SPIN_NS = 200 * 1000,
+    SPIN_NS = 500 * 1000,
     /* A spin that finds work earns 1 and one that does not costs SPIN_COST. */
     SPIN_COST = 4,
     SPIN_MAX_CREDIT = 16,
+    /* So long a yield has fed a busy stranger, ahead of whom a sleeper would have been woken. */
+    SLOW_YIELD_NS = 2 * 1000 * 1000,
+    CROWDED_CREDIT = -256,
 };
 
 struct Loop {
@@ -38,8 +40,6 @@ int loop_new(Loop **loop) {
     Loop *made = calloc(1, sizeof *made);
     if (!made)
         return -ENOMEM;
-    const char *spin = getenv("BINDERMESH_SPIN");
-    made->may_spin = !spin || strcmp(spin, "0") != 0;
     made->epoll_fd = fd_take(&epoll_fd);
     made->now = clock_now();
     list_init(&made->timers);
@@ -64,6 +64,14 @@ void loop_exit(Loop *loop, int result) {
 
 uint64_t loop_now(const Loop *loop) {
     return loop->now;
+}
+
+void loop_allow_spinning(Loop *loop) {
+    loop->may_spin = true;
+}
+
+bool loop_is_spinning(const Loop *loop) {
+    return loop->may_spin && loop->spin_until != 0 && loop->spin_credit > SPIN_COST;
 }
 
 void loop_expect_more(Loop *loop) {
@@ -197,7 +205,8 @@ static int sleep_for_events(Loop *loop) {
  */
 static void judge_spin(Loop *loop) {
     if (loop->spin_until != 0 && loop->now > loop->spin_until) {
-        loop->spin_credit = MAX(loop->spin_credit - SPIN_COST, 0);
+        if (loop->spin_credit > 0)
+            loop->spin_credit = MAX(loop->spin_credit - SPIN_COST, 0);
         loop->spin_until = 0;
     }
     if (!loop->moved_calls)
@@ -211,10 +220,13 @@ static void judge_spin(Loop *loop) {
 static int wait_for_work(Loop *loop) {
     if (!list_is_empty(&loop->tasks))
         return fetch_events(loop, 0);
-    if (!loop->may_spin || loop->spin_until == 0 || loop->spin_credit <= SPIN_COST)
+    if (!loop_is_spinning(loop))
         return sleep_for_events(loop);
     /* Whoever makes the next piece of work may be waiting for this very core. */
+    const uint64_t before = clock_now();
     sched_yield();
+    if (clock_now() - before >= SLOW_YIELD_NS)
+        loop->spin_credit = CROWDED_CREDIT;
     return fetch_events(loop, 0);
 }
 

@@ -54,7 +54,6 @@ struct LoopHook {
     List entry;
 };
 
-/* BINDERMESH_SPIN=0 in the environment switches spinning off. */
 int loop_new(Loop **loop);
 void loop_free(Loop *loop);
 
@@ -65,6 +64,10 @@ void loop_exit(Loop *loop, int result);
 /* clock_now at the start of this turn. */
 uint64_t loop_now(const Loop *loop);
 
+/* A new loop never spins. */
+void loop_allow_spinning(Loop *loop);
+/* Whether the loop will spin, rather than sleep, if this turn leaves it nothing to do. */
+bool loop_is_spinning(const Loop *loop);
 /* This turn moved a call, so more is likely to follow soon. A hook's `poll` implies it. */
 void loop_expect_more(Loop *loop);
 

@@ -14,6 +14,7 @@
 #include "bridge/mesh/transport.h"
 #include "base/clock.h"
 #include "base/table.h"
+#include "bridge/mesh/escort.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -83,6 +84,7 @@ TABLE_DEFINE(pipes, Pipe, id, hh)
 struct Transport {
     Loop *loop;
     void *zmq;
+    Escort escort;
     TransportAccept *accept;
     void *context;
     uint64_t n_dials;
@@ -111,6 +113,7 @@ int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, vo
     }
     zmq_ctx_set(made->zmq, ZMQ_MAX_SOCKETS, MAX_SOCKETS);
     list_init(&made->flushing);
+    escort_init(&made->escort, loop);
     *transport = made;
     return 0;
 }
@@ -118,6 +121,7 @@ int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, vo
 void transport_free(Transport *transport) {
     if (!transport)
         return;
+    escort_deinit(&transport->escort);
     TEMP_FAILURE_RETRY(zmq_ctx_term(transport->zmq));
     free(transport);
 }
