@@ -20,7 +20,10 @@ EXTRA_PROGRAMS =
 lib_LTLIBRARIES =
 pkglib_LTLIBRARIES =
 noinst_LTLIBRARIES =
-check_LTLIBRARIES =
+# What goes into no shared library stays clear of libtool, which takes longer than the compiler.
+noinst_LIBRARIES =
+check_LIBRARIES =
+ARFLAGS = cr
 TESTS =
 CLEANFILES =
 EXTRA_DIST = README.md CONTRIBUTING.md docs scripts

@@ -192,7 +192,8 @@ static int collect(const Post *post, struct epoll_event *events, int timeout) {
 
 void wait_collect(Endpoint *endpoint) {
     struct epoll_event events[EVENTS_AT_ONCE];
-    handle_events(endpoint, events, collect(&endpoint->posts[0], events, 0));
+    const int count = collect(&endpoint->posts[0], events, 0);
+    handle_events(endpoint, events, count);
 }
 
 static int sleep_at_post(Endpoint *endpoint, Waiter *waiter, Post *post, int timeout) {
