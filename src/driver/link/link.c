@@ -55,7 +55,7 @@ void link_deinit(Link *link) {
     *link = (Link){.socket = -1};
 }
 
-int link_write(Link *link, uint16_t type, const void *head, size_t head_size, const void *tail,
+int link_write(Link *link, unsigned type, const void *head, size_t head_size, const void *tail,
                size_t tail_size) {
     uint8_t *body = ring_reserve(&link->out, head_size + tail_size, 0);
     if (!body)
@@ -63,7 +63,7 @@ int link_write(Link *link, uint16_t type, const void *head, size_t head_size, co
     memcpy(body, head, head_size);
     if (tail_size > 0)
         memcpy(body + head_size, tail, tail_size);
-    ring_publish(&link->out, type, head_size + tail_size);
+    ring_publish(&link->out, (uint16_t)type, head_size + tail_size);
     return 0;
 }
 

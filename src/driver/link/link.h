@@ -58,7 +58,7 @@ int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lan
 void link_deinit(Link *link);
 
 /* Publishes a record of one or two parts without ringing. -ENOSPC: the reader is far behind. */
-int link_write(Link *link, uint16_t type, const void *head, size_t head_size, const void *tail,
+int link_write(Link *link, unsigned type, const void *head, size_t head_size, const void *tail,
                size_t tail_size);
 
 /* The other side's presence state, read in the right order after a record was published. */
