@@ -55,7 +55,7 @@ disturb() {
         serve_on "$other"
         ;;
     2)
-        stop_load "$victim" >/dev/null
+        stop_load "$victim"
         kill_node "$victim"
         restart_after_stop "$victim"
         start_load "$victim"
