@@ -80,8 +80,12 @@ static void add_result(Answer *answer, const RawTransaction *call) {
     const int r = probe_try(call, &reply);
     raw_add_u32(&answer->parcel, (uint32_t)r);
     if (r == 0) {
+        /* An empty answer says that the chain broke, here or further on. */
+        const bool broke = reply.data_size == 0;
         raw_add(&answer->parcel, raw_data(&reply), reply.data_size);
         probe_free(&reply);
+        if (broke)
+            return;
     }
 }
 
@@ -99,8 +103,12 @@ static void follow_chain(const RawTransaction *call, Answer *answer) {
         RawTransaction reply;
         if (probe_try(&onward, &reply) != 0)
             return;
+        /* An empty answer says that the chain broke, here or further on. */
+        const bool broke = reply.data_size == 0;
         raw_add(&answer->parcel, raw_data(&reply), reply.data_size);
         probe_free(&reply);
+        if (broke)
+            return;
     }
     const Who who = probe_who(call->target.ptr, call->sender_euid);
     raw_add(&answer->parcel, &who, sizeof who);
