@@ -6,6 +6,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+/* ThreadSanitizer maps memory before it can run instrumented code. */
+#define CALLED_EARLY __attribute__((no_sanitize("thread")))
+
 static void *map_device(Device *device, void *hint, size_t size, int protection, int flags) {
     const void *address = NULL;
     int r;
@@ -35,8 +38,8 @@ static void unmapping(const void *start, size_t size) {
 
 // NOLINTBEGIN(readability-inconsistent-declaration-parameter-name)
 #define DEFINE_MMAP(function, Offset)                                                              \
-    INTERPOSED void *function(void *hint, size_t size, int protection, int flags, int fd,          \
-                              Offset offset) {                                                     \
+    INTERPOSED CALLED_EARLY void *function(void *hint, size_t size, int protection, int flags,     \
+                                           int fd, Offset offset) {                                \
         if (flags & MAP_FIXED)                                                                     \
             unmapping(hint, size);                                                                 \
         else if (!(protection & PROT_WRITE))                                                       \
