@@ -175,8 +175,9 @@ static bool broker_holds_nothing(void) {
 }
 
 static bool ends_well(pid_t pid, const char *name) {
-    kill(pid, SIGTERM);
+    /* SIGCONT first: later it could cancel the stop by which a leak checker attaches at exit. */
     kill(pid, SIGCONT);
+    kill(pid, SIGTERM);
     const int status = reap(pid);
     if (status != 0)
         print_error("the %s ended with wait status %#x\n", name, status);
