@@ -46,9 +46,12 @@ static int create_without_signals(pthread_t *thread, void *(*run)(void *), void 
 static int start_thread(bm_connection *connection, void *(*run)(void *)) {
     pthread_t thread;
     pthread_mutex_lock(&connection->lock);
-    int r = buffer_reserve(&connection->threads, sizeof thread);
-    if (r == 0 && !connection->stopping) {
-        r = create_without_signals(&thread, run, connection);
+    int r = 0;
+    /* Once it is stopping, pool_join may have taken the list for good. */
+    if (!connection->stopping) {
+        r = buffer_reserve(&connection->threads, sizeof thread);
+        if (r == 0)
+            r = create_without_signals(&thread, run, connection);
         if (r == 0)
             r = buffer_append(&connection->threads, &thread, sizeof thread);
     }

@@ -1,4 +1,6 @@
 /* calls WHERE: the library against a real driver, in a runtime folder or at a kernel device. */
+#include "client/connection.h"
+#include "client/pool.h"
 #include "client/server.h"
 #include "lib/descriptors.h"
 #include "lib/testing.h"
@@ -323,6 +325,14 @@ static void handle_0_follows_each_manager(UNUSED void **state) {
     }
 }
 
+/* A thread that is being joined may have read the driver's request just before. */
+static void a_pool_that_is_ending_does_not_grow(UNUSED void **state) {
+    assert_int_equal(bm_start_threads(connection, 2), 0);
+    pool_join(connection);
+    pool_grow(connection);
+    assert_null(connection->threads.data);
+}
+
 static void a_child_of_fork_cannot_speak_for_its_parent(UNUSED void **state) {
     const pid_t child = fork();
     if (child == 0)
@@ -379,6 +389,7 @@ int main(int argc, char **argv) {
         POOLED(descriptors_cross_both_ways),
         POLLED(dumps_and_shell_commands_write_to_the_caller),
         POOLED(the_pool_grows_when_all_are_busy),
+        POOLED(a_pool_that_is_ending_does_not_grow),
         POOLED(connections_of_one_process_are_strangers),
         POOLED(handle_0_follows_each_manager),
         POOLED(a_child_of_fork_cannot_speak_for_its_parent),
