@@ -9,8 +9,13 @@ AM_CPPFLAGS = -D_GNU_SOURCE -I$(top_srcdir)/include -I$(top_srcdir)/src -I$(top_
 	-DSYSCONFDIR='"$(sysconfdir)"' \
 	$(ZMQ_CFLAGS) $(MSGPACK_CFLAGS) $(OPENSSL_CFLAGS) $(INIH_CFLAGS) $(JANSSON_CFLAGS) \
 	$(CMOCKA_CFLAGS)
-AM_CFLAGS = -std=gnu11 -pthread -fvisibility=hidden -fstack-protector-strong $(WARNINGS) $(SANITIZE)
+AM_CFLAGS = -std=gnu11 -pthread -fPIC -fvisibility=hidden -fstack-protector-strong $(WARNINGS) \
+	$(SANITIZE)
 AM_LDFLAGS = -pthread $(SANITIZE)
+
+# libtool takes longer than the compiler and the linker, so it makes only the two shared libraries.
+# They take in plain archives, as the programs do.
+LINK = $(CCLD) $(AM_CFLAGS) $(CFLAGS) $(AM_LDFLAGS) $(LDFLAGS) -o $@
 
 bin_PROGRAMS =
 pkglibexec_PROGRAMS =
@@ -19,8 +24,6 @@ check_PROGRAMS =
 EXTRA_PROGRAMS =
 lib_LTLIBRARIES =
 pkglib_LTLIBRARIES =
-noinst_LTLIBRARIES =
-# What goes into no shared library stays clear of libtool, which takes longer than the compiler.
 noinst_LIBRARIES =
 check_LIBRARIES =
 ARFLAGS = cr
@@ -34,7 +37,7 @@ AM_TESTS_ENVIRONMENT = export BUILD_DIR='$(abs_top_builddir)' SOURCE_DIR='$(abs_
 	SANITIZERS='$(SANITIZERS)' ASAN_OPTIONS=verify_asan_link_order=0;
 
 # Compiled-in folders change with --prefix, and make does not notice that by itself.
-src/base/paths.lo: Makefile
+src/base/paths.$(OBJEXT): Makefile
 
 include src/base/build.am
 include src/config/build.am
