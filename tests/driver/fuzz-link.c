@@ -76,7 +76,7 @@ static void connect_peer(void) {
     for (size_t i = 0; i < ARRAY_SIZE(fds); i++)
         close(fds[i]);
     send_event(EVENT_LINK, &event, sizeof event);
-    endpoint_wake(endpoint);
+    endpoint_notice(endpoint);
 }
 
 static void deliver(Ticket ticket, size_t count) {
@@ -108,7 +108,7 @@ static void set_up(void) {
 
     /* The program keeps handle 1. */
     deliver((Ticket){PEER_ID, UINT64_MAX}, 1);
-    endpoint_wake(endpoint);
+    endpoint_notice(endpoint);
     REQUIRE(ref_find(endpoint, 1) && ref_increment(endpoint, 1, true) == 0);
     for (size_t i = 0; i < ARRAY_SIZE(strands); i++)
         strands[i] = strand_new(endpoint, NULL);
@@ -285,7 +285,7 @@ static void act(Input *input) {
         send_message(input, detail % 4 ? MESSAGE_CALL : MESSAGE_REPLY);
     }
     do
-        endpoint_wake(endpoint);
+        endpoint_notice(endpoint);
     while (inbox_is_pending(&endpoint->inbox));
 }
 

@@ -1,6 +1,7 @@
 /* An endpoint that an event loop drives, and the bridge's powers. The test's process is the loop.
  */
 #include "driver/endpoint/driven.h"
+#include "driver/endpoint/node.h"
 #include "driver/service.h"
 #include <errno.h>
 #include <poll.h>
@@ -11,6 +12,7 @@ enum {
     OTHER_OBJECT = 0x8000,
     COOKIE = 77,
     MAPPED_UID = 4242,
+    PER_CALL = 4096, /* objects */
 };
 
 /* A strand, and what it has read but not looked at. */
@@ -77,17 +79,24 @@ static bool try_read(Worker *worker, RawReturn *item) {
     }
 }
 
-/* The loop as driven.h gives it, so a lost wake-up fails here. */
+/* After endpoint_sleep, and with its deadline. A lost wake-up fails here. */
+static void wait_for_endpoint(uint64_t deadline) {
+    const uint64_t limit = clock_now() + 60 * NS_PER_SECOND;
+    struct pollfd watch = {.fd = endpoint_fd(client_endpoint()), .events = POLLIN};
+    if (poll(&watch, 1, clock_timeout_ms(MIN(deadline, limit), clock_now())) == 1)
+        endpoint_notice(client_endpoint());
+    else
+        assert_true(deadline < limit);
+}
+
+/* The loop as driven.h gives it. */
 static Worker *await_worker(void) {
     Endpoint *endpoint = client_endpoint();
     Strand *strand;
     while (!(strand = endpoint_next_strand(endpoint))) {
-        const uint64_t limit = clock_now() + 60 * NS_PER_SECOND;
-        uint64_t deadline = limit;
-        struct pollfd watch = {.fd = endpoint_fd(endpoint), .events = POLLIN};
+        uint64_t deadline = UINT64_MAX;
         if (endpoint_sleep(endpoint, &deadline))
-            assert_true(poll(&watch, 1, clock_timeout_ms(deadline, clock_now())) == 1 ||
-                        deadline < limit);
+            wait_for_endpoint(deadline);
         endpoint_wake(endpoint);
     }
     return strand_owner(strand);
@@ -257,22 +266,177 @@ static void outlive_object(UNUSED uintptr_t argument) {
     client_close();
 }
 
-static void a_retired_node_dies_alone_after_its_queued_calls(UNUSED void **state) {
+static bool knows_no_node(void) {
+    struct binder_node_debug_info info = {0};
+    assert_int_equal(endpoint_ioctl(client_endpoint(), BINDER_GET_NODE_DEBUG_INFO, &info), 0);
+    return info.ptr == 0;
+}
+
+static void a_retired_node_dies_alone_and_in_silence(UNUSED void **state) {
     Worker worker;
+    RawReturn item;
     worker_init(&worker);
     assert_int_equal(endpoint_claim_bridge(client_endpoint(), site.token), 0);
     deposit(&worker, OBJECT);
     const pid_t client = actor_start(outlive_object, 0);
     AWAIT(site.board->ready == 1);
-    const RawReturn queued = expect(&worker, BR_TRANSACTION);
+    const RawReturn served = expect(&worker, BR_TRANSACTION);
     deposit(&worker, OTHER_OBJECT);
     assert_int_equal(endpoint_retire_node(client_endpoint(), OBJECT), 0);
 
     serve_one(&worker, OTHER_OBJECT);
     actor_finish(client);
-    finish(&worker, &queued);
-    assert_int_equal(expect(&worker, BR_RELEASE).node.ptr, OBJECT);
-    assert_int_equal(expect(&worker, BR_DECREFS).node.ptr, OBJECT);
+    finish(&worker, &served);
+    assert_false(try_read(&worker, &item));
+    assert_int_equal(endpoint_retire_node(client_endpoint(), OBJECT), -ENOENT);
+}
+
+static void call_across_retirement(UNUSED uintptr_t argument) {
+    RawThread thread = client_open();
+    const uint32_t handle = client_fetch(&thread, SERVICE_GIVE);
+    client_watch(&thread, handle, COOKIE);
+    for (int i = 0; i < 3; i++)
+        assert_int_equal(client_notify(&thread, handle, SERVICE_ECHO, NULL, 0), 0);
+    for (int i = 0; i < 2; i++)
+        assert_int_equal(client_call(&thread, handle, SERVICE_ECHO, NULL), -EPIPE);
+    site.board->ready++;
+    client_await_death(&thread, COOKIE);
+    client_close();
+}
+
+static bool reads_nothing_until_ready(Worker *worker, uint32_t ready) {
+    RawReturn item;
+    assert_false(try_read(worker, &item));
+    return site.board->ready == ready;
+}
+
+static int64_t pending_calls(void) {
+    endpoint_next_strand(client_endpoint());
+    return node_by_pointer_find(client_endpoint()->nodes_by_pointer, OBJECT)->pending_calls;
+}
+
+static void retiring_needs_no_broker_to_end_queued_and_later_calls(UNUSED void **state) {
+    Worker worker;
+    worker_init(&worker);
+    assert_int_equal(endpoint_claim_bridge(client_endpoint(), site.token), 0);
+    deposit(&worker, OBJECT);
+    const pid_t client = actor_start(call_across_retirement, 0);
+    AWAIT(pending_calls() == 4);
+    actor_suspend(site.broker);
+    assert_int_equal(endpoint_retire_node(client_endpoint(), OBJECT), 0);
+    AWAIT(reads_nothing_until_ready(&worker, 1));
+    kill(site.broker, SIGCONT);
+    actor_finish(client);
+    AWAIT(knows_no_node());
+}
+
+static void watch_and_count(RawThread *thread, const RawReturn *item) {
+    site.board->count += item->command == BR_DEAD_BINDER;
+    if (item->command != BR_TRANSACTION)
+        return;
+    struct flat_binder_object object;
+    for (size_t i = 0; raw_get_object(&item->transaction, i, &object, sizeof object); i++) {
+        const struct binder_handle_cookie watch = {object.handle, object.handle};
+        assert_int_equal(object.hdr.type, BINDER_TYPE_HANDLE);
+        raw_put(thread, BC_ACQUIRE, &object.handle);
+        raw_put(thread, BC_REQUEST_DEATH_NOTIFICATION, &watch);
+    }
+    const RawTransaction reply = raw_transaction(0, 0, 0, NULL);
+    raw_free(thread, &item->transaction);
+    raw_reply(thread, &reply);
+}
+
+static void be_mourner(UNUSED uintptr_t argument) {
+    RawThread thread = client_open();
+    client_deposit(&thread, OBJECT);
+    thread.handler = watch_and_count;
+    site.board->ready++;
+    while (raw_serve(&thread) == 0)
+        continue;
+}
+
+/* Starts a process that watches every object that it is sent, and gives the handle to it. */
+static uint32_t start_mourner(Worker *worker, pid_t *pid) {
+    struct flat_binder_object object;
+    assert_int_equal(endpoint_claim_bridge(client_endpoint(), site.token), 0);
+    *pid = actor_start(be_mourner, 0);
+    AWAIT(site.board->ready == 1);
+    send_call(worker, SERVICE_GIVE, 0, NULL);
+    const RawReturn reply = expect(worker, BR_REPLY);
+    assert_true(raw_get_object(&reply.transaction, 0, &object, sizeof object));
+    return object.handle;
+}
+
+static void send_objects(const Worker *worker, uint32_t handle, uint64_t first, size_t count) {
+    static struct flat_binder_object objects[PER_CALL];
+    static binder_size_t offsets[PER_CALL];
+    for (size_t i = 0; i < count; i++) {
+        objects[i] =
+            (struct flat_binder_object){.hdr.type = BINDER_TYPE_BINDER, .binder = first + i};
+        offsets[i] = i * sizeof *objects;
+    }
+    RawTransaction call = raw_plain_transaction(handle, 0, 0, objects, count * sizeof *objects);
+    call.offsets_size = count * sizeof *offsets;
+    call.data.ptr.offsets = (uintptr_t)offsets;
+    put(worker, BC_TRANSACTION, &call);
+}
+
+static void an_object_retired_right_after_sending_arrives_and_dies(UNUSED void **state) {
+    const uint32_t rounds = 200;
+    Worker worker;
+    pid_t mourner;
+    worker_init(&worker);
+    const uint32_t handle = start_mourner(&worker, &mourner);
+    for (uint32_t i = 1; i <= rounds; i++) {
+        send_objects(&worker, handle, i, 1);
+        assert_int_equal(endpoint_retire_node(client_endpoint(), i), 0);
+        const RawReturn reply = expect(&worker, BR_REPLY);
+        finish(&worker, &reply);
+    }
+    AWAIT(knows_no_node());
+    AWAIT(site.board->count == rounds);
+}
+
+static void await_retirements(void) {
+    Endpoint *endpoint = client_endpoint();
+    while (endpoint->retirement.sent > 0) {
+        uint64_t deadline = UINT64_MAX;
+        if (endpoint_sleep(endpoint, &deadline) && endpoint->retirement.sent > 0)
+            wait_for_endpoint(deadline);
+        endpoint_wake(endpoint);
+    }
+}
+
+static void a_burst_of_retirements_congests_nobody_and_loses_no_notice(UNUSED void **state) {
+#if defined(__SANITIZE_THREAD__) || defined(__SANITIZE_ADDRESS__)
+    const uint32_t count = 2 * PER_CALL;
+#else
+    const uint32_t count = 1 << 18; /* all that the bridge takes from one peer */
+#endif
+    Worker worker;
+    pid_t mourner;
+    worker_init(&worker);
+    const uint32_t handle = start_mourner(&worker, &mourner);
+    for (uint32_t sent = 0; sent < count; sent += PER_CALL) {
+        send_objects(&worker, handle, 1 + sent, PER_CALL);
+        const RawReturn reply = expect(&worker, BR_REPLY);
+        finish(&worker, &reply);
+    }
+    actor_suspend(mourner);
+    actor_suspend(site.broker);
+    for (uint32_t i = 1; i <= count; i++)
+        assert_int_equal(endpoint_retire_node(client_endpoint(), i), 0);
+    kill(site.broker, SIGCONT);
+
+    /* Others are served meanwhile, and the stopped holder can still be sent objects afterwards. */
+    deposit(&worker, count + 1);
+    assert_int_equal(endpoint_retire_node(client_endpoint(), count + 1), 0);
+    await_retirements();
+    assert_true(knows_no_node());
+    send_objects(&worker, handle, count + 2, 1);
+    kill(mourner, SIGCONT);
+    expect(&worker, BR_REPLY);
+    AWAIT(site.board->count == count);
 }
 
 static void meet_refusal(UNUSED uintptr_t argument) {
@@ -331,7 +495,10 @@ int main(int argc, char **argv) {
         TEST(a_message_that_can_never_fit_has_its_own_error),
         TEST(the_powers_need_the_token),
         TEST(a_mapped_uid_belongs_to_one_strand),
-        TEST(a_retired_node_dies_alone_after_its_queued_calls),
+        TEST(a_retired_node_dies_alone_and_in_silence),
+        TEST(retiring_needs_no_broker_to_end_queued_and_later_calls),
+        TEST(an_object_retired_right_after_sending_arrives_and_dies),
+        TEST(a_burst_of_retirements_congests_nobody_and_loses_no_notice),
         TEST(refusing_oneway_calls_stops_new_ones_only),
         TEST(the_brokers_death_wakes_the_loop),
     };

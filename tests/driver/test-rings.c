@@ -1,4 +1,5 @@
 /* The ring, and the inbox that merges rings, with both ends in one process. */
+#include "base/clock.h"
 #include "driver/link/inbox.h"
 #include "driver/link/memory.h"
 #include "lib/testing.h"
@@ -44,7 +45,7 @@ static RecordHeader *put(Ring *ring, uint32_t number, size_t size) {
     if (!body)
         return NULL;
     memset(body, (uint8_t)number, size);
-    ring_publish(ring, TYPE, size);
+    ring_publish(ring, TYPE, size, clock_now());
     return (RecordHeader *)body - 1;
 }
 
@@ -106,7 +107,7 @@ static void a_lane_that_was_filled_to_its_end_can_be_left(UNUSED void **state) {
 static void headroom_is_kept_for_those_who_ask_for_none(UNUSED void **state) {
     assert_null(ring_reserve(out, LANE, 0));
     while (ring_reserve(out, SMALL, LANE / 2))
-        ring_publish(out, TYPE, SMALL);
+        ring_publish(out, TYPE, SMALL, clock_now());
     assert_non_null(ring_reserve(out, LANE / 2 - RING_ALIGNMENT, 0));
 }
 

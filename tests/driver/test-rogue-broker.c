@@ -197,9 +197,11 @@ static void the_bridges_powers_need_the_token(UNUSED void **state) {
     assert_int_equal(rogue_ask(rogue, REQUEST_REFUSE_ONEWAY, own, NULL, 0), -EPERM);
 
     /* Even with the token, they reach only the claimant's own nodes. */
-    const Request others = {.node = rogue_fetch(rogue, SERVICE_PRIVATE)};
+    const NodeId others = rogue_fetch(rogue, SERVICE_PRIVATE);
     assert_int_equal(rogue_ask(rogue, REQUEST_CLAIM_BRIDGE, own, site.token, sizeof site.token), 0);
-    assert_int_equal(rogue_ask(rogue, REQUEST_RETIRE, others, NULL, 0), 0);
+    assert_int_equal(rogue_ask(rogue, REQUEST_RETIRE, (Request){.node = others}, &others.serial,
+                               sizeof others.serial),
+                     0);
     assert_null(strstr(site_view(INSPECT_STATE), "dead=1"));
     bystander_check();
 }

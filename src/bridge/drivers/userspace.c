@@ -126,6 +126,10 @@ static void wake(Driver *driver) {
     endpoint_wake(endpoint_of(driver));
 }
 
+static void notice(Driver *driver) {
+    endpoint_notice(endpoint_of(driver));
+}
+
 static void userspace_free(Driver *driver) {
     Userspace *userspace = userspace_of(driver);
     if (userspace->clerk)
@@ -149,7 +153,7 @@ static const DriverOps ops = {
     .refuse_oneway = refuse_oneway,
     .sleep = prepare_sleep,
     .wake = wake,
-    .notice = wake,
+    .notice = notice,
     .free = userspace_free,
 };
 

@@ -215,31 +215,40 @@ int node_set_manager(Proc *proc, uint64_t serial, uint32_t flags) {
     return 0;
 }
 
-static void tell_holders(const Node *node, Urgency urgency) {
-    const Object object = node_describe(node);
-    LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
-        proc_send(ref->holder, EVENT_NODE, urgency, &object, sizeof object, NULL, 0);
+static void note_retirement(List *bereaved, Proc *holder, uint64_t serial) {
+    if (buffer_append(&holder->retired, &serial, sizeof serial) < 0)
+        proc_drop(holder, "there is no memory for its death notices");
+    else if (!list_is_linked(&holder->in_bereaved))
+        list_append(bereaved, &holder->in_bereaved);
 }
 
-int node_retire(Proc *owner, uint64_t serial) {
-    Node *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serial});
-    if (!node || !node->owner)
-        return 0;
-    if (node->flags & OBJECT_MANAGER)
-        return -EINVAL;
-    LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
-        tell_owner(ref, HOLDING_NONE, QUIET);
-    node_disown(node);
-    tell_holders(node, LOUD);
-    return 0;
+void node_retire(Proc *owner, const uint64_t *serials, size_t count) {
+    List bereaved;
+    list_init(&bereaved);
+    for (size_t i = 0; i < count; i++) {
+        Node *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serials[i]});
+        if (!node || !node->owner || (node->flags & OBJECT_MANAGER))
+            continue;
+        node_disown(node);
+        LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
+            note_retirement(&bereaved, ref->holder, serials[i]);
+    }
+    Proc *holder;
+    while ((holder = LIST_POP(&bereaved, Proc, in_bereaved))) {
+        proc_send(holder, EVENT_RETIRED, LOUD, &owner->id, sizeof owner->id, holder->retired.data,
+                  holder->retired.size);
+        buffer_deinit(&holder->retired);
+    }
 }
 
 int node_refuse_oneway(Proc *owner, uint64_t serial, bool refuse) {
     Node *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serial});
-    if (node && refuse != !!(node->flags & OBJECT_REFUSES_ONEWAY)) {
-        node->flags ^= OBJECT_REFUSES_ONEWAY;
-        tell_holders(node, QUIET);
-    }
+    if (!node || refuse == !!(node->flags & OBJECT_REFUSES_ONEWAY))
+        return 0;
+    node->flags ^= OBJECT_REFUSES_ONEWAY;
+    const Object object = node_describe(node);
+    LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
+        proc_send(ref->holder, EVENT_NODE, QUIET, &object, sizeof object, NULL, 0);
     return 0;
 }
 

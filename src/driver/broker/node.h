@@ -41,8 +41,11 @@ int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket);
 int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grants);
 
 int node_set_manager(Proc *proc, uint64_t serial, uint32_t flags);
-int node_retire(Proc *owner, uint64_t serial);
+
 int node_refuse_oneway(Proc *owner, uint64_t serial, bool refuse);
+
+/* Each holder hears of them in one event, so that even a stopped one has room for a great many. */
+void node_retire(Proc *owner, const uint64_t *serials, size_t count);
 
 /* How the node looks to a holder. */
 Object node_describe(const Node *node);

@@ -62,6 +62,7 @@ static int proc_new(User *user, int socket, const struct ucred *credentials) {
     list_init(&proc->nodes);
     list_init(&proc->in_to_ring);
     list_init(&proc->in_doomed);
+    list_init(&proc->in_bereaved);
     read_label(proc);
     int r = watch_exit(proc);
     if (r == 0)

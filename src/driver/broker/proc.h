@@ -1,6 +1,7 @@
 /* One connection to the broker: an open of the device, or somebody who asks for a view. */
 #pragma once
 
+#include "base/buffer.h"
 #include "driver/broker/user.h"
 
 typedef struct Ref Ref;
@@ -44,6 +45,8 @@ struct Proc {
     uint32_t overdue_surveys;
     uint32_t own_surveys;
     bool misses_states; /* some were held back while it was congested */
+    Buffer retired;     /* see node_retire */
+    List in_bereaved;
     uint64_t mark;
     List in_to_ring;
     List in_doomed;

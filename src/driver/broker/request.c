@@ -192,7 +192,8 @@ static int claim_bridge(Exchange *exchange) {
 static int retire(Exchange *exchange) {
     if (!(exchange->proc->flags & PEER_BRIDGE))
         return -EPERM;
-    return node_retire(exchange->proc, exchange->request.node.serial);
+    node_retire(exchange->proc, exchange->tail, exchange->count);
+    return 0;
 }
 
 static int refuse_oneway(Exchange *exchange) {
@@ -251,7 +252,7 @@ static const struct {
     [REQUEST_FROZEN_INFO] = {frozen_info, 1, 0},
     [REQUEST_FROZEN_CALL] = {frozen_call, 1, 0},
     [REQUEST_CLAIM_BRIDGE] = {claim_bridge, BRIDGE_TOKEN_SIZE, 1},
-    [REQUEST_RETIRE] = {retire, 1, 0},
+    [REQUEST_RETIRE] = {retire, sizeof(uint64_t), MAX_RETIRED},
     [REQUEST_REFUSE_ONEWAY] = {refuse_oneway, 1, 0},
     [REQUEST_REPORT] = {report, sizeof(Row), MAX_ROWS},
     [REQUEST_LOG_FAILURE] = {log_failure, sizeof(Row), 1},

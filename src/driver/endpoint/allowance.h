@@ -7,7 +7,7 @@
 
 #include "driver/endpoint/peer.h"
 
-bool allowance_has_room(Peer *peer, uint32_t charge, uint32_t map_size);
+bool allowance_has_room(Peer *peer, uint32_t charge, uint32_t map_size, uint64_t now);
 /* Counts a call that has been sent. True if it is the one that makes us suspect of spam. */
 bool allowance_spend(Peer *peer, uint32_t charge);
 /* At least the bytes that we have sent and that still wait on the link. */

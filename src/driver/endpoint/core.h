@@ -73,6 +73,12 @@ typedef struct Handles {
     uint32_t first_free_word;
 } Handles;
 
+typedef struct Retirement {
+    List nodes;  /* retired, but alive for all that the broker has said */
+    size_t sent; /* the first so many are with it, under `question` */
+    uint64_t question;
+} Retirement;
+
 typedef struct CommandCount {
     uint32_t code;
     uint64_t count;
@@ -141,6 +147,7 @@ struct Endpoint {
     Node *nodes_by_pointer;
     Node *nodes_by_serial;
     Node *own_manager;
+    Retirement retirement;
     Object manager; /* whom handle 0 last meant; proc 0 if not known */
     Ref *refs;
     Handles handles;

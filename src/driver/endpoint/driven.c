@@ -4,6 +4,7 @@
 #include "driver/endpoint/exchange.h"
 #include "driver/endpoint/node.h"
 #include "driver/endpoint/pump.h"
+#include "driver/endpoint/retirement.h"
 #include "driver/endpoint/wait.h"
 #include <errno.h>
 
@@ -73,6 +74,11 @@ Strand *endpoint_next_strand(Endpoint *endpoint) {
 void endpoint_wake(Endpoint *endpoint) {
     endpoint_lock(endpoint);
     endpoint->loop_is_awake = true;
+    endpoint_unlock(endpoint);
+}
+
+void endpoint_notice(Endpoint *endpoint) {
+    endpoint_lock(endpoint);
     wait_collect(endpoint);
     endpoint_unlock(endpoint);
 }
@@ -99,24 +105,32 @@ int endpoint_claim_bridge(Endpoint *endpoint, const uint8_t token[BRIDGE_TOKEN_S
     return r;
 }
 
-static int ask_about_node(Endpoint *endpoint, RequestType type, binder_uintptr_t pointer,
-                          bool argument) {
+static int find_proxy(const Endpoint *endpoint, binder_uintptr_t pointer, Node **node) {
+    if (!(endpoint->flags & PEER_BRIDGE))
+        return -EPERM;
+    *node = node_by_pointer_find(endpoint->nodes_by_pointer, pointer);
+    if (!*node)
+        return -ENOENT;
+    return *node == endpoint->own_manager ? -EINVAL : 0;
+}
+
+int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer) {
+    Node *node = NULL;
     endpoint_lock(endpoint);
-    Node *node = node_by_pointer_find(endpoint->nodes_by_pointer, pointer);
-    int r = endpoint->flags & PEER_BRIDGE ? -ENOENT : -EPERM;
-    if (node && r == -ENOENT) {
-        node->retired |= type == REQUEST_RETIRE;
-        r = ask(endpoint, type, (Request){.node.serial = node->serial, .a = argument}, NULL, 0,
-                NULL);
-    }
+    const int r = find_proxy(endpoint, pointer, &node);
+    if (r == 0)
+        retirement_add(node);
     endpoint_unlock(endpoint);
     return r;
 }
 
-int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer) {
-    return ask_about_node(endpoint, REQUEST_RETIRE, pointer, false);
-}
-
 int endpoint_refuse_oneway(Endpoint *endpoint, binder_uintptr_t pointer, bool refuse) {
-    return ask_about_node(endpoint, REQUEST_REFUSE_ONEWAY, pointer, refuse);
+    Node *node = NULL;
+    endpoint_lock(endpoint);
+    int r = find_proxy(endpoint, pointer, &node);
+    if (r == 0)
+        r = ask(endpoint, REQUEST_REFUSE_ONEWAY,
+                (Request){.node.serial = node->serial, .a = refuse}, NULL, 0, NULL);
+    endpoint_unlock(endpoint);
+    return r;
 }

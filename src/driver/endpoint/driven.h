@@ -9,6 +9,8 @@
  *             strand_write_read(strand, ...);
  *     if (endpoint_sleep(endpoint, &deadline))
  *         wait for endpoint_fd(endpoint), the loop's other descriptors, or the deadline;
+ *     if (that descriptor is readable)
+ *         endpoint_notice(endpoint);
  *
  * Between wake and sleep neither side makes a system call for a call without objects. Sending
  * objects, and the first call to a process, wait for the broker's answer and for nobody else.
@@ -36,8 +38,10 @@ struct binder_extended_error strand_take_error(Strand *strand);
 /* Looks at the links, and returns a waiting strand that now has something to read, or NULL. */
 Strand *endpoint_next_strand(Endpoint *endpoint);
 
-/* The loop is running: senders need not ring. Also call it whenever the descriptor is readable. */
+/* The loop is running: senders need not ring. */
 void endpoint_wake(Endpoint *endpoint);
+/* Call whenever the descriptor is readable. */
+void endpoint_notice(Endpoint *endpoint);
 /*
  * The loop is about to wait; false means that work came and it must not. Lowers `*deadline`
  * (see clock_now) if the endpoint has housekeeping to do by then.
@@ -48,9 +52,10 @@ bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline);
 int endpoint_claim_bridge(Endpoint *endpoint, const uint8_t token[BRIDGE_TOKEN_SIZE]);
 
 /*
- * Kills one local object as if its process had died: holders get their death notices, and later
- * calls get BR_DEAD_REPLY. BR_RELEASE and BR_DECREFS follow once the calls already queued for it
- * are freed. Do not send that pointer again. -ENOENT: the driver does not know the pointer.
+ * Kills one local object as if its process had died, and never waits. Calls to it that no strand
+ * has read get BR_DEAD_REPLY, and nothing more is read about it. Holders get their death notices as
+ * the loop goes on, after all that was sent before. Do not send that pointer again. -ENOENT: the
+ * driver does not know the pointer.
  */
 int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer);
 

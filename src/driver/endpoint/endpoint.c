@@ -44,10 +44,17 @@ static Endpoint *endpoint_new(unsigned flags) {
         .chores_at = UINT64_MAX,
         .level_fd = -1,
     };
-    List *lists[] = {&endpoint->questions,     &endpoint->idle,        &endpoint->work,
-                     &endpoint->ready_strands, &endpoint->starved,     &endpoint->transactions,
-                     &endpoint->acquired,      &endpoint->read_deaths, &endpoint->read_freezes,
-                     &endpoint->pollers};
+    List *lists[] = {&endpoint->questions,
+                     &endpoint->idle,
+                     &endpoint->work,
+                     &endpoint->ready_strands,
+                     &endpoint->starved,
+                     &endpoint->transactions,
+                     &endpoint->acquired,
+                     &endpoint->read_deaths,
+                     &endpoint->read_freezes,
+                     &endpoint->pollers,
+                     &endpoint->retirement.nodes};
     for (size_t i = 0; i < ARRAY_SIZE(lists); i++)
         list_init(lists[i]);
     for (size_t i = 0; i < CALL_BUCKETS; i++)

@@ -6,6 +6,8 @@ struct Holder {
     uint64_t serial;
     UT_hash_handle by_serial;
     Node *node;
+    List in_node;
+    Peer *peer;
     bool strong;
 };
 
@@ -28,6 +30,7 @@ int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Node *
     };
     work_init(&node->work, WORK_NODE);
     list_init(&node->oneway_queue);
+    list_init(&node->held_by);
     if (node_by_pointer_add(&endpoint->nodes_by_pointer, node)) {
         *result = node;
         if (node_by_serial_add(&endpoint->nodes_by_serial, node))
@@ -68,7 +71,7 @@ static void settle(Node *node, bool queues) {
         return;
     if (!is_held(node) && !node->told_weak)
         node_free(node);
-    else if (queues && !work_is_queued(&node->work))
+    else if (queues && !node->retired && !work_is_queued(&node->work))
         process_queue(node->endpoint, &node->work);
 }
 
@@ -96,6 +99,8 @@ void node_end_call(Node *node) {
 }
 
 void node_announce(Node *node, Thread *thread, bool strong) {
+    if (node->retired)
+        return;
     /* As in the kernel, only a new strong holder moves a notice that is already queued. */
     const bool moves = strong && node->gained_holder;
     node->gained_holder &= !strong;
@@ -149,12 +154,13 @@ static Holder *holder_new(Peer *peer, Node *node) {
     Holder *holder = census_new(census, KIND_HOLDER, sizeof *holder);
     if (!holder)
         return NULL;
-    *holder = (Holder){.serial = node->serial, .node = node};
+    *holder = (Holder){.serial = node->serial, .node = node, .peer = peer};
     if (!holder_table_add(&peer->holders, holder)) {
         census_free(census, KIND_HOLDER, holder);
         return NULL;
     }
     peer_pin(peer);
+    list_append(&node->held_by, &holder->in_node);
     node->holders++;
     return holder;
 }
@@ -167,11 +173,31 @@ static void holder_set(Peer *peer, Holder *holder, Holding holding) {
     holder->strong = holding == HOLDING_STRONG;
     if (holding == HOLDING_NONE) {
         node->holders--;
+        list_unlink(&holder->in_node);
         holder_table_remove(&peer->holders, holder);
         census_free(&peer->endpoint->census, KIND_HOLDER, holder);
         peer->pins--;
     }
     node_settle(node);
+}
+
+void node_retire(Node *node) {
+    list_unlink(&node->work.entry);
+    node_hold(node, false);
+    node->local_strong -= node->strong_unconfirmed;
+    node->local_weak -= node->weak_unconfirmed;
+    node->strong_unconfirmed = node->weak_unconfirmed = false;
+    node->told_strong = node->told_weak = false;
+    node->retired = true;
+}
+
+void node_finish_retiring(Node *node) {
+    LIST_FOR_EACH (holder, &node->held_by, Holder, in_node) {
+        Peer *peer = peer_pin(holder->peer);
+        holder_set(peer, holder, HOLDING_NONE);
+        peer_unpin(peer);
+    }
+    node_release(node, false);
 }
 
 void node_set_holding(Endpoint *endpoint, const HolderEvent *event) {
@@ -192,7 +218,7 @@ Node *node_find_callable(const Peer *peer, uint64_t serial) {
     if (manager && manager->serial == serial)
         return manager;
     const Holder *holder = holder_table_find(peer->holders, serial);
-    return holder && holder->strong ? holder->node : NULL;
+    return holder && holder->strong && !holder->node->retired ? holder->node : NULL;
 }
 
 void node_forget_holder(Peer *peer) {

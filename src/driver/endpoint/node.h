@@ -17,6 +17,7 @@ struct Node {
     uint32_t flags; /* of the first flat_binder_object */
     bool retired;
 
+    List held_by;
     uint32_t holders;
     uint32_t strong_holders;
     uint32_t local_strong;
@@ -27,7 +28,7 @@ struct Node {
     bool told_weak;
     bool strong_unconfirmed;
     bool weak_unconfirmed;
-    Work work;
+    Work work; /* once retired, its place in the Retirement */
 
     bool oneway_outstanding;
     List oneway_queue;
@@ -61,6 +62,11 @@ void node_announce(Node *node, Thread *thread, bool strong);
 size_t node_take_notices(Node *node, uint32_t commands[NODE_MAX_NOTICES]);
 /* BC_INCREFS_DONE and BC_ACQUIRE_DONE. */
 void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, bool strong);
+
+/* The program hears no more of it. It stays until node_finish_retiring, since it can come home. */
+void node_retire(Node *node);
+/* The broker knows: forgets its holders. It may free the node. */
+void node_finish_retiring(Node *node);
 
 void node_set_holding(Endpoint *endpoint, const HolderEvent *event);
 /* The node with that serial if the broker has said that the peer may call it, else NULL. */

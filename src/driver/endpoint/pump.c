@@ -8,6 +8,7 @@
 #include "driver/endpoint/receive.h"
 #include "driver/endpoint/ref.h"
 #include "driver/endpoint/report.h"
+#include "driver/endpoint/retirement.h"
 #include "driver/endpoint/wait.h"
 #include <sched.h>
 
@@ -35,12 +36,21 @@ static void take_node_state(Endpoint *endpoint, const Object *object) {
         ref_update(ref, object->flags);
 }
 
+static void take_retired(Endpoint *endpoint, const uint64_t *words, size_t count) {
+    for (size_t i = 1; i < count; i++) {
+        Ref *ref = ref_table_find(endpoint->refs, (NodeId){words[0], words[i]});
+        if (ref)
+            ref_update(ref, ref->flags | OBJECT_DEAD);
+    }
+}
+
 /* Only the broker can write to this ring, so its records are read in place. */
 static void take_event(Endpoint *endpoint, const Record *record) {
     const void *body = record->body;
     switch ((EventType)record->type) {
     case EVENT_ANSWER:
-        ask_take_answer(endpoint, body);
+        if (!retirement_take_answer(endpoint, body))
+            ask_take_answer(endpoint, body);
         break;
     case EVENT_LINK:
         peer_take_link(endpoint, body);
@@ -63,6 +73,9 @@ static void take_event(Endpoint *endpoint, const Record *record) {
         break;
     case EVENT_SURVEY:
         report_survey(endpoint, body);
+        break;
+    case EVENT_RETIRED:
+        take_retired(endpoint, body, record->size / sizeof(uint64_t));
         break;
     }
 }

@@ -58,7 +58,16 @@ static void emit_node(Reading *reading, Node *node) {
         emit(reading, commands[i], &which, sizeof which);
 }
 
-/* The three below return true if the read ends with this item. */
+/* The four below return true if the read ends with this item. */
+
+static bool emit_call(Reading *reading, Transaction *call) {
+    if (UNLIKELY(call->target->retired)) {
+        transaction_discard(call, (Verdict){OUTCOME_DEAD, 0});
+        return false;
+    }
+    emit_transaction(reading, call);
+    return true;
+}
 
 static bool emit_result(Reading *reading, Call *call) {
     Transaction *reply = call->reply;
@@ -90,8 +99,7 @@ static bool emit_work(Reading *reading, Work *work) {
     case WORK_RESULT:
         return emit_result(reading, CONTAINER_OF(work, Call, result));
     case WORK_TRANSACTION:
-        emit_transaction(reading, CONTAINER_OF(work, Transaction, work));
-        return true;
+        return emit_call(reading, CONTAINER_OF(work, Transaction, work));
     case WORK_NODE:
         emit_node(reading, CONTAINER_OF(work, Node, work));
         break;

@@ -161,9 +161,11 @@ static bool check_room(Sending *sending) {
         return fail_as_dead(sending, ESRCH);
     if (charge > MIN(map_size, MAP_SIZE_LIMIT) / (oneway ? 2 : 1))
         return fail(sending, sending->endpoint->driven ? EMSGSIZE : ENOSPC);
+    if (oneway)
+        sending->stamp = clock_now();
     if (charge > atomic_load_explicit(&presence->room, memory_order_relaxed) ||
         (oneway && ((sending->target_flags & OBJECT_REFUSES_ONEWAY) ||
-                    !allowance_has_room(sending->peer, charge, map_size))))
+                    !allowance_has_room(sending->peer, charge, map_size, sending->stamp))))
         return fail(sending, ENOSPC);
     return true;
 }
@@ -267,8 +269,11 @@ static bool publish(Sending *sending) {
         memcpy(body + sizeof *message + size, ancestors,
                message->ancestor_count * sizeof *ancestors);
     memcpy(body, message, sizeof *message);
-    sending->stamp =
-        ring_publish(ring, sending->kind == CALL_REPLY ? MESSAGE_REPLY : MESSAGE_CALL, whole);
+    /* A small oneway call keeps the time of check_room: no wait has come since. */
+    if (sending->kind != CALL_ONEWAY || size > SMALL_MESSAGE)
+        sending->stamp = clock_now();
+    ring_publish(ring, sending->kind == CALL_REPLY ? MESSAGE_REPLY : MESSAGE_CALL, whole,
+                 sending->stamp);
     wait_plan_trim(sending->endpoint, &sending->peer->link);
     return true;
 }

@@ -11,10 +11,11 @@
 #include <stdint.h>
 
 enum {
-    CONTROL_VERSION = 0x626d0001,
+    CONTROL_VERSION = 0x626d0002,
     LABEL_SIZE = 256,
     MAX_OBJECTS = 65536,     /* binders and handles in one message */
     MAX_ROWS = 16384,        /* in one report */
+    MAX_RETIRED = 1024,      /* nodes in one request */
     FROZEN_INFO_PENDING = 2, /* the bit of sync_recv for transactions in progress */
 };
 
@@ -74,7 +75,7 @@ typedef enum RequestType {
     REQUEST_FROZEN_INFO,     /* pid `a`; answers with binder_frozen_status_info's words in a, b */
     REQUEST_FROZEN_CALL,     /* the asker met `node.proc` frozen; `a`: with a oneway call */
     REQUEST_CLAIM_BRIDGE,    /* the token follows */
-    REQUEST_RETIRE,          /* `node` */
+    REQUEST_RETIRE,          /* serials follow; the asker gets no EVENT_HOLDER for them */
     REQUEST_REFUSE_ONEWAY,   /* `node`; `a` switches it on or off */
     REQUEST_REPORT,          /* replies to survey `a` with Rows */
     REQUEST_LOG_FAILURE,     /* one Row */
@@ -105,6 +106,7 @@ typedef enum EventType {
     EVENT_HOLDER,     /* HolderEvent, to a node's owner */
     EVENT_NODE,       /* Object, to a node's holders */
     EVENT_SURVEY,     /* SurveyEvent */
+    EVENT_RETIRED,    /* an owner's id, then serials of its nodes, to their holder */
 } EventType;
 
 typedef struct NodeReport {

@@ -1,4 +1,5 @@
 #include "driver/link/link.h"
+#include "base/clock.h"
 #include "base/macros.h"
 #include "base/socket.h"
 #include "driver/link/disposal.h"
@@ -63,7 +64,7 @@ int link_write(Link *link, unsigned type, const void *head, size_t head_size, co
     memcpy(body, head, head_size);
     if (tail_size > 0)
         memcpy(body + head_size, tail, tail_size);
-    ring_publish(&link->out, (uint16_t)type, head_size + tail_size);
+    ring_publish(&link->out, (uint16_t)type, head_size + tail_size, clock_now());
     return 0;
 }
 

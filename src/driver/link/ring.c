@@ -1,5 +1,4 @@
 #include "driver/link/ring.h"
-#include "base/clock.h"
 #include "base/macros.h"
 #include <errno.h>
 #include <sched.h>
@@ -44,9 +43,8 @@ uint8_t *ring_reserve(Ring *ring, size_t size, size_t headroom) {
     return (uint8_t *)(header_at(ring, ring->lane + ring->at) + 1);
 }
 
-uint64_t ring_publish(Ring *ring, uint16_t type, size_t size) {
+void ring_publish(Ring *ring, uint16_t type, size_t size, uint64_t stamp) {
     RecordHeader *header = header_at(ring, ring->lane + ring->at);
-    const uint64_t stamp = clock_now();
     ring->at += slot_size(size);
     ring->passed += slot_size(size);
     ring->bloated |= ring->at >= BLOATED_AFTER;
@@ -55,7 +53,6 @@ uint64_t ring_publish(Ring *ring, uint16_t type, size_t size) {
     header->cpu = (uint16_t)sched_getcpu();
     header->stamp = stamp;
     atomic_store_explicit(&header->size, (uint32_t)(sizeof *header + size), memory_order_release);
-    return stamp;
 }
 
 uint64_t ring_backlog(const Ring *ring) {

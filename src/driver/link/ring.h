@@ -26,7 +26,7 @@ typedef struct RecordHeader {
     _Atomic uint32_t size; /* with this header; 0 until published */
     uint16_t type;
     uint16_t cpu;   /* where the writer ran */
-    uint64_t stamp; /* clock_now() at publishing */
+    uint64_t stamp; /* clock_now() while it was being written */
 } RecordHeader;
 
 /* A private copy of a header. The writer can still change the body: copy it, then check it. */
@@ -52,8 +52,8 @@ typedef struct Ring {
 
 /* Room for a body, such that `headroom` more bytes would still fit after it; or NULL. */
 uint8_t *ring_reserve(Ring *ring, size_t size, size_t headroom);
-/* Publishes the body that was just reserved, and returns its stamp. */
-uint64_t ring_publish(Ring *ring, uint16_t type, size_t size);
+/* Publishes the body that was just reserved. `stamp` is later than whatever has caused it. */
+void ring_publish(Ring *ring, uint16_t type, size_t size, uint64_t stamp);
 /* Bytes that the reader says it has not read. */
 uint64_t ring_backlog(const Ring *ring);
 /*

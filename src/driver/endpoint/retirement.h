@@ -1,0 +1,11 @@
+/*
+ * Telling the broker of retired nodes without waiting for it. One batch is under way at a time, so
+ * however many there are, they fill no ring, and another request waits behind one batch at most.
+ */
+#pragma once
+
+#include "driver/endpoint/core.h"
+
+void retirement_add(Node *node);
+/* False if the answer is to another question. */
+bool retirement_take_answer(Endpoint *endpoint, const Answer *answer);
