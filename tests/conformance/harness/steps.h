@@ -82,7 +82,10 @@ void expect_cookie(Actor *actor, uint32_t command, binder_uintptr_t cookie);
 bool try_next(Actor *actor, Message *message);
 /* Without reading: false if nothing is left of the last read. */
 bool next_already_read(Actor *actor, Message *message);
-/* On our driver a release is on its way for a moment. Waits until every earlier one is there. */
+/*
+ * On our driver a release or a call is on its way for a moment, and other senders see the room that
+ * a call takes only once it has arrived. Waits until every earlier one has reached the actor.
+ */
 void settle(Actor *actor);
 void expect_nothing(Actor *actor);
 /* Exactly these returns, BR_NOOP included, in one read. All but BR_NOOP remain to be expected. */

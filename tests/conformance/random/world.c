@@ -2,12 +2,12 @@
  * The course of a script. It allows for these differences between the drivers, and no others:
  *
  * - On ours a release takes a moment, and a call can overtake it. So each move is left to settle,
- *   and no call follows a release in one write.
+ *   each mover first takes in what is on its way to it, and no call follows a release in one write.
  * - The notices that one death causes come in another order. So they are read at once, and sorted.
  * - These cases have tests in the suite, and are avoided here: a thread that leaves with a reply or
  *   a notice of a new node unread, a call that fails after it has named a node that is in use, a
  *   call with a refused descriptor and a broken object, and a death in the middle of a chain of
- * calls.
+ *   calls.
  */
 #include "conformance/random/world.h"
 
@@ -95,6 +95,7 @@ static Turn begin_turn(World *world, size_t thread_number) {
     const Turn turn = {
         .world = world, .process = process, .thread = &process->threads[thread_number % N_THREADS]};
     say(&turn, "%s", turn.thread->name);
+    settle(turn.thread->actor);
     return turn;
 }
 

@@ -90,6 +90,7 @@ TEST(all_senders_share_the_allowance_and_freeing_restores_it) {
     Actor *first = new_process("first"), *second = new_process("second");
     for (int round = 0; round < 2; round++) {
         post_sized(first, ALLOWANCE - KIB, BR_TRANSACTION_COMPLETE);
+        settle(manager);
         send_sized(second, 2 * KIB);
         expect_failure(second, BR_FAILED_REPLY, ENOSPC);
         take_call(manager, 0);
@@ -141,9 +142,10 @@ TEST(a_sender_of_many_bytes_is_flagged_once_when_room_is_short) {
 }
 
 TEST(a_sender_of_many_calls_is_flagged_and_a_modest_one_is_not) {
-    new_manager_with_map(MAP);
+    Actor *manager = new_manager_with_map(MAP);
     for (int i = 0; i < 3; i++)
         post_sized(new_detecting_client("modest"), MAP / 7, BR_TRANSACTION_COMPLETE);
+    settle(manager);
     Actor *client = new_detecting_client("client");
     for (int i = 0; i < 50; i++)
         post_sized(client, 8, BR_TRANSACTION_COMPLETE);
