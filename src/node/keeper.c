@@ -1,12 +1,12 @@
 #include "node/keeper.h"
-#include "base/file.h"
+#include "base/buffer.h"
 #include "base/log.h"
+#include "node/procfs.h"
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
@@ -34,15 +34,6 @@ int keeper_catch_signals(void) {
     return fd < 0 ? -errno : fd;
 }
 
-static pid_t parent_of(pid_t pid) {
-    char path[32];
-    snprintf(path, sizeof path, "/proc/%d/stat", pid);
-    CLEANUP(buffer_deinit) Buffer text = {0};
-    /* "PID (NAME) STATE PARENT ...", where NAME may hold anything. */
-    const char *end = file_read(path, 4096, &text) < 0 ? NULL : strrchr((char *)text.data, ')');
-    return end && strlen(end) > strlen(") S ") ? (pid_t)strtol(end + strlen(") S "), NULL, 10) : 0;
-}
-
 static bool has_children(void) {
     siginfo_t info;
     return waitid(P_ALL, 0, &info, WEXITED | WNOHANG | WNOWAIT) == 0;
@@ -55,7 +46,7 @@ static void list_children(Buffer *children) {
         return;
     for (const struct dirent *entry = NULL; (entry = readdir(processes));) {
         const pid_t pid = (pid_t)strtol(entry->d_name, NULL, 10);
-        if (pid > 0 && parent_of(pid) == getpid())
+        if (pid > 0 && procfs_parent(pid) == getpid())
             buffer_append(children, &pid, sizeof pid);
     }
     closedir(processes);

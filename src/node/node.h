@@ -43,6 +43,7 @@ typedef struct Process {
     int control_fd; /* a daemon's handoff socket, or -1 */
     Output output;
     bool stale;
+    bool dying;         /* it is known to be exiting, and cannot be reaped yet */
     bool failed;        /* its last run ended by itself, and it has not been started since */
     bool refused;       /* it has said why it cannot start */
     bool demanded;      /* a service with `provides` whose name was looked up */

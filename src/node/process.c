@@ -134,4 +134,5 @@ void process_ended(Process *process) {
     process->state = PROCESS_DOWN;
     process->pid = 0;
     process->stale = false;
+    process->dying = false;
 }

@@ -3,6 +3,7 @@
 #include "config/handoff-wire.h"
 #include "node/keeper.h"
 #include "node/node.h"
+#include "node/procfs.h"
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>
@@ -58,7 +59,8 @@ static bool may_start(const Node *node, const Process *process) {
     LIST_FOR_EACH (lower, &node->processes, Process, link) {
         if (lower->role == ROLE_SERVICE)
             break;
-        if (stands_on(process, lower) && (lower->state != PROCESS_RUNNING || lower->stale))
+        if (stands_on(process, lower) &&
+            (lower->state != PROCESS_RUNNING || lower->stale || lower->dying))
             return false;
     }
     return process->role >= ROLE_BRIDGE || !carries_any(node, process);
@@ -143,8 +145,21 @@ static bool missed_a_request(const Process *process, uint64_t now) {
            now - process->requested < EXIT_RACE;
 }
 
+/* A daemon's sockets close as it dies, and what stands on it may then be the first to end. */
+static bool ground_is_dying(const Node *node, const Process *process) {
+    bool dying = false;
+    LIST_FOR_EACH (lower, &node->processes, Process, link) {
+        if (lower->pid && stands_on(process, lower)) {
+            lower->dying = procfs_is_exiting(lower->pid);
+            dying |= lower->dying;
+        }
+    }
+    return dying;
+}
+
 void supervise_exit(Node *node, Process *process, int wait_status, uint64_t now) {
     supervise_reports(node, process, now);
+    process->stale |= ground_is_dying(node, process);
     const bool expected = process->state == PROCESS_STOPPING || process->stale;
     /* One that has lost its ground, or has said why it cannot start, may well fail. */
     const bool excused = process->stale || process->refused;

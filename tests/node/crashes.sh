@@ -13,16 +13,22 @@ start_load() {
     for name in local outward inward; do goes_on $name; done
 }
 
-# kill_under_load DAEMON RESTARTED...: exactly those must restart, in that order.
+# expect_restarts COUNT NAME...: after so many starts come exactly these, in that order.
+expect_restarts() {
+    local name
+    await_log alpha ' started ' $(($1 + $# - 1))
+    for name in local outward inward; do goes_on $name; done
+    assert_equal "$(sed -En 's/.* started (service )?([a-z]+) .*/\2/p' "$WORK/alpha.log" |
+        tail -n +$(($1 + 1)) | xargs)" "${*:2}"
+}
+
+# kill_under_load DAEMON RESTARTED...
 kill_under_load() {
     local before old name
     before=$(log_count alpha ' started ')
     mapfile -t old < <(for name in "${@:2}"; do daemon_pid alpha "$name"; done)
     kill_daemon alpha "$1"
-    await_log alpha ' started ' $((before + $# - 1))
-    for name in local outward inward; do goes_on $name; done
-    assert_equal "$(sed -En 's/.* started (service )?([a-z]+) .*/\2/p' "$WORK/alpha.log" |
-        tail -n +$((before + 1)) | xargs)" "${*:2}"
+    expect_restarts "$before" "${@:2}"
     none_is_running "${old[@]}"
     assert_equal "$(descendants "${NODE_PID[alpha]}" | wc -l)" 5
 }
@@ -35,6 +41,20 @@ case_bridge() {
 case_servicemanager() { kill_under_load servicemanager servicemanager bridge echo; }
 case_broker() { kill_under_load broker broker servicemanager bridge echo; }
 case_service() { kill_under_load echo echo; }
+
+# Those that stand on the broker see its sockets close before bindermeshd can reap it.
+case_nobody_is_blamed_for_a_slow_death() {
+    needs_root || return 0
+    local before blamed name old
+    before=$(log_count alpha ' started ')
+    blamed=$(log_count alpha 'restarting it')
+    mapfile -t old < <(for name in servicemanager bridge echo; do daemon_pid alpha $name; done)
+    spawn killer alpha "$BUILD_DIR/tests/node/kill-slowly" "$(daemon_pid alpha broker)"
+    for name in "${old[@]}"; do await not test -e "/proc/$name"; done
+    stop_spawned killer
+    expect_restarts "$before" broker servicemanager bridge echo
+    assert_equal "$(log_count alpha 'restarting it')" $((blamed + 1))
+}
 
 case_all_at_once() {
     local name old
@@ -53,4 +73,5 @@ start_nodes alpha beta
 bm alpha wait alpha.echo beta.echo
 bm beta wait alpha.echo
 BINDERMESH_SPIN=0 start_load
-run_cases case_bridge case_servicemanager case_broker case_service case_all_at_once
+run_cases case_bridge case_servicemanager case_broker case_service \
+    case_nobody_is_blamed_for_a_slow_death case_all_at_once
