@@ -62,9 +62,10 @@ case_one_node_per_folder() {
 # Starts a node whose service has a child in its group, and a grandchild that left its session.
 start_family() {
     solo
-    add_script solo parent 'sleep 300 & (setsid sh -c "echo escaped; exec sleep 300" &); wait'
+    add_script solo parent 'sleep 300 & (setsid sh -c "echo escaped; exec sleep 300" &)
+        echo orphaned; wait'
     start_nodes solo
-    await_log solo '\[parent\] escaped'
+    await_log solo '\[parent\] (escaped|orphaned)' 2
     mapfile -t family < <(descendants "${NODE_PID[solo]}")
     ((${#family[@]} >= 6))
 }
@@ -99,7 +100,8 @@ case_starts_over_the_remains_of_a_node() {
     start_nodes solo
     mapfile -t family < <(descendants "${NODE_PID[solo]}")
     kill -STOP "${NODE_PID[solo]}" "${family[0]}"
-    kill -KILL "${NODE_PID[solo]}" "${family[0]}"
+    # The supervisor first: a stopped process whose group is orphaned gets SIGCONT.
+    kill -KILL "${family[0]}" "${NODE_PID[solo]}"
     cluster_reap "${NODE_PID[solo]}"
     unset 'NODE_PID[solo]'
     await none_is_running "${family[@]}"
