@@ -1,4 +1,5 @@
 #include "bridge/core.h"
+#include "bridge/descriptors.h"
 #include "bridge/sources.h"
 #include "bridge/streams.h"
 #include "bridge/transfer.h"
@@ -17,7 +18,9 @@ typedef struct Call {
     Parcel request;
     Frame frame; /* of the caller or the callee, whichever is local */
     Waiter waiter;
-    size_t *charged; /* the count that its waiting parcel is in, or NULL */
+    Peer *payer;   /* referenced; whose share of the calls it is in, or NULL */
+    Peer *awaited; /* referenced; whose share its waiting parcel is in, or NULL */
+    size_t waiting_size;
 
     /* A remote caller: */
     Peer *from;
@@ -50,6 +53,9 @@ static void call_free(Call *call) {
         call->from->n_calls_in--;
     if (call->grant)
         call->grant->n_calls--;
+    if (call->payer)
+        call->payer->n_calls--;
+    peer_unref(call->payer);
     peer_unref(call->from);
     parcel_deinit(&call->request);
     parcel_deinit(&call->reply);
@@ -57,28 +63,45 @@ static void call_free(Call *call) {
     core_release(call->core, TALLY_CALLS, call);
 }
 
-static Failure keep_waiting(Call *call, Parcel *parcel, size_t *count, size_t limit) {
-    if (*count + parcel->size > limit) {
+/* Follows putting the call's waiter in a list. */
+static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
+    if (!pool_has_room(MAX_WAITING_SIZE, call->core->waiting_size, peer->waiting_size,
+                       parcel->size)) {
         waiter_cancel(&call->waiter);
+        chore_abandon(&parcel->reading);
         return (Failure){FAILURE_REFUSED, "too many large parcels are waiting"};
     }
     parcel_keep(parcel);
-    *count += parcel->size;
-    call->charged = count;
+    call->awaited = peer_ref(peer);
+    call->waiting_size = parcel->size;
+    peer->waiting_size += parcel->size;
+    call->core->waiting_size += parcel->size;
     return (Failure){0};
 }
 
-static void end_waiting(Call *call, const Parcel *parcel) {
-    if (call->charged)
-        *call->charged -= parcel->size;
-    call->charged = NULL;
+static void end_waiting(Call *call) {
+    if (!call->awaited)
+        return;
+    call->awaited->waiting_size -= call->waiting_size;
+    call->core->waiting_size -= call->waiting_size;
+    peer_unref(call->awaited);
+    call->awaited = NULL;
 }
 
-/* Keeps a large parcel back while the session is congested, so that small ones still have room. */
-static Failure postpone(Call *call, Peer *peer, Parcel *parcel, WaiterResume *resume) {
-    call->waiter.resume = resume;
+/* The call is resumed when the session has room, and when it ends. */
+static Failure wait_for_session(Call *call, Peer *peer, Parcel *parcel) {
     waiter_wait(&call->waiter, &peer->waiters);
-    return keep_waiting(call, parcel, &peer->postponed_size, MAX_PEER_POSTPONED);
+    return keep_waiting(call, peer, parcel);
+}
+
+/* A large parcel is kept back while the session is congested, so that small ones have room. */
+static bool is_kept_back(const Peer *peer, const Parcel *parcel) {
+    return transfer_is_large(parcel) && peer_is_congested(peer);
+}
+
+static Failure copy_files(Call *call, Parcel *parcel) {
+    return (Failure){FAILURE_DESCRIPTOR,
+                     parcel->n_unread > 0 ? descriptors_copy_files(parcel, &call->waiter) : NULL};
 }
 
 static void log_failure(const Call *call, Peer *judge, Failure failure) {
@@ -117,6 +140,7 @@ static void answer_thread(Frame *frame) {
 static void call_fail(Call *call, Failure failure, Peer *judge) {
     log_failure(call, judge, failure);
     if (!call->from) {
+        parcel_drop_bytes(&call->request);
         call->has_ended = true;
         call->has_failed = true;
         call->failure = failure.kind;
@@ -142,26 +166,34 @@ static bool wait_for_streams(Call *call) {
     return false;
 }
 
+/* Frees the call, unless it fails or must wait. */
+static Failure send_reply(Call *call) {
+    Peer *peer = call->from;
+    Failure failure = call->grant->is_revoked ? failure_no_target : copy_files(call, &call->reply);
+    if (failure.reason)
+        return failure;
+    if (wait_for_streams(call))
+        return keep_waiting(call, peer, &call->reply);
+    if (call->reply.n_unread > 0 || is_kept_back(peer, &call->reply))
+        return wait_for_session(call, peer, &call->reply);
+    const Envelope envelope = {
+        .call = call->from_number, .uid = call->envelope.uid, .flags = call->envelope.flags};
+    failure = transfer_send(peer, MESSAGE_REPLY, &envelope, &call->reply,
+                            (Occasion){.parent = call->grant});
+    if (!failure.reason)
+        call_free(call);
+    return failure;
+}
+
 static void answer_peer(Waiter *waiter) {
     Call *call = CONTAINER_OF(waiter, Call, waiter);
-    Peer *peer = call->from;
-    end_waiting(call, &call->reply);
+    end_waiting(call);
     waiter->resume = answer_peer;
-    Failure failure = {0};
-    if (!peer->session) {
+    if (!call->from->session) {
         call_free(call);
-    } else if (wait_for_streams(call)) {
-        failure = keep_waiting(call, &call->reply, &call->core->waiting_size, MAX_WAITING_SIZE);
-    } else if (transfer_is_large(&call->reply) && peer_is_congested(peer)) {
-        failure = postpone(call, peer, &call->reply, answer_peer);
-    } else {
-        const Envelope envelope = {
-            .call = call->from_number, .uid = call->envelope.uid, .flags = call->envelope.flags};
-        failure = transfer_send(peer, MESSAGE_REPLY, &envelope, &call->reply,
-                                (Occasion){.parent = call->grant});
-        if (!failure.reason)
-            call_free(call);
+        return;
     }
+    const Failure failure = send_reply(call);
     if (failure.reason)
         call_fail(call, failure, NULL);
 }
@@ -185,16 +217,11 @@ static void on_returned(Frame *frame, const struct binder_transaction_data *repl
                         Failure failure) {
     Call *call = CONTAINER_OF(frame, Call, frame);
     if (reply)
-        failure = cargo_capture(call->core, reply, &call->reply);
+        failure = cargo_capture(call->from, reply, &call->reply);
     if (reply && !failure.reason)
         call_succeed(call, reply->flags, reply->sender_euid);
     else
         call_fail(call, failure, NULL);
-}
-
-static void forget_request(Call *call) {
-    parcel_close_descriptors(&call->request);
-    parcel_drop_bytes(&call->request);
 }
 
 static Failure call_thread(Call *call) {
@@ -203,55 +230,70 @@ static Failure call_thread(Call *call) {
                                                  .flags = call->envelope.flags};
     const Failure failure = lanes_call(call->core, &call->frame, on_returned, call->envelope.chain,
                                        &head, &call->request, call->envelope.uid);
-    forget_request(call);
+    parcel_drop_bytes(&call->request);
     return failure;
 }
-
-static WaiterResume call_route;
 
 static Failure call_peer(Call *call, const Source *route) {
     Peer *peer = route->peer;
     if (index_count(&peer->calls_out) >= MAX_PEER_CALLS)
         return (Failure){FAILURE_REFUSED, "too many calls to the peer are in flight"};
-    if (transfer_is_large(&call->request) && peer_is_congested(peer))
-        return postpone(call, peer, &call->request, call_route);
+    if (is_kept_back(peer, &call->request))
+        return wait_for_session(call, peer, &call->request);
     call->envelope.call = peer_next_number(peer);
     call->envelope.slot = route->by_slot.number;
     const Failure failure =
         transfer_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (Occasion){0});
-    forget_request(call);
+    parcel_drop_bytes(&call->request);
     if (!failure.reason)
         index_add(&peer->calls_out, &call->by_number, call->envelope.call);
     return failure;
 }
 
+static Failure call_proxy(Call *call) {
+    const Failure failure = copy_files(call, &call->request);
+    if (failure.reason)
+        return failure;
+    const Source *route = sources_route(call->target);
+    if (route && call->request.n_unread == 0)
+        return call_peer(call, route);
+    waiter_wait(&call->waiter, &call->target->waiters);
+    return keep_waiting(call, sources_peer(call->target), &call->request);
+}
+
 static void call_route(Waiter *waiter) {
     Call *call = CONTAINER_OF(waiter, Call, waiter);
-    Object *target = call->target;
-    end_waiting(call, &call->request);
-    Failure failure = {0};
-    if (!target || target->is_dead) {
-        failure = failure_no_target;
-    } else if (target->is_local) {
-        failure = call_thread(call);
-    } else if (sources_route(target)) {
-        failure = call_peer(call, sources_route(target));
-    } else {
-        waiter->resume = call_route;
-        waiter_wait(waiter, &target->waiters);
-        failure = keep_waiting(call, &call->request, &call->core->waiting_size, MAX_WAITING_SIZE);
-    }
+    const Object *target = call->target;
+    end_waiting(call);
+    waiter->resume = call_route;
+    const Failure failure = target->is_dead    ? failure_no_target
+                            : target->is_local ? call_thread(call)
+                                               : call_proxy(call);
     if (failure.reason)
         call_fail(call, failure, NULL);
 }
 
 static void call_start(Call *call, Failure failure) {
-    if (!failure.reason && call->core->alive[TALLY_CALLS] > MAX_CALLS)
-        failure = (Failure){FAILURE_REFUSED, "too many calls are in flight"};
     if (failure.reason)
         call_fail(call, failure, NULL);
     else
         call_route(&call->waiter);
+}
+
+static Failure charge(Call *call, Peer *payer) {
+    call->payer = peer_ref(payer);
+    if (!pool_has_room(MAX_CALLS, call->core->alive[TALLY_CALLS], payer->n_calls++, 0))
+        return (Failure){FAILURE_REFUSED, "too many calls are in flight"};
+    return (Failure){0};
+}
+
+static Failure admit_local(Call *call, const struct binder_transaction_data *transaction) {
+    if (!call->envelope.chain)
+        return (Failure){FAILURE_REFUSED, "calls are nested too deeply"};
+    if (!call->target)
+        return failure_no_target;
+    const Failure failure = charge(call, sources_peer(call->target));
+    return failure.reason ? failure : cargo_capture(call->payer, transaction, &call->request);
 }
 
 void calls_from_driver(Core *core, Lane *lane, const struct binder_transaction_data *transaction) {
@@ -260,19 +302,18 @@ void calls_from_driver(Core *core, Lane *lane, const struct binder_transaction_d
     Call *call = call_new(core, object_find_proxy(core, transaction->target.ptr), &envelope);
     call->caller_pid = transaction->sender_pid;
     call->envelope.chain = frame_serve(&call->frame, lane, answer_thread);
-    call_start(call, call->envelope.chain
-                         ? cargo_capture(core, transaction, &call->request)
-                         : (Failure){FAILURE_REFUSED, "calls are nested too deeply"});
+    call_start(call, admit_local(call, transaction));
 }
 
-static Failure admit(const Call *call) {
-    if (call->from->n_calls_in > MAX_PEER_CALLS)
-        return (Failure){FAILURE_REFUSED, "too many calls from the peer are in flight"};
-    if (call->grant && call->grant->n_calls > MAX_GRANT_CALLS)
+/* The call is counted already. */
+static Failure admit_remote(Call *call) {
+    if (!call->grant)
+        return failure_no_target;
+    if (!pool_has_room(MAX_PEER_CALLS, call->from->n_calls_in, call->grant->n_calls - 1, 0))
         return (Failure){FAILURE_REFUSED, "too many calls to the object are in flight"};
     if (call->envelope.hops > MAX_HOPS)
         return (Failure){FAILURE_REFUSED, "the call has passed too many relays"};
-    return (Failure){0};
+    return charge(call, call->from);
 }
 
 void calls_on_call(Peer *peer, WireReader *fields) {
@@ -280,9 +321,7 @@ void calls_on_call(Peer *peer, WireReader *fields) {
     Parcel parcel;
     if (!transfer_receive(peer, fields, &envelope, &parcel))
         return;
-    Grant *grant = grant_find(peer, envelope.slot);
-    if (grant && grant->strong_count == 0)
-        grant = NULL;
+    Grant *grant = transfer_find_target(peer, &envelope, &parcel);
     Call *call = call_new(peer->core, grant ? grant->object : NULL, &envelope);
     parcel_move(&call->request, &parcel);
     call->from = peer_ref(peer);
@@ -292,7 +331,7 @@ void calls_on_call(Peer *peer, WireReader *fields) {
     peer->n_calls_received++;
     if (grant)
         grant->n_calls++;
-    const Failure failure = admit(call);
+    const Failure failure = admit_remote(call);
     call->envelope.hops++;
     call_start(call, failure);
 }

@@ -23,29 +23,29 @@ static void copy_with_buffers(const struct binder_transaction_data *transaction,
     memcpy(parcel->offsets, (const void *)transaction->data.ptr.offsets, transaction->offsets_size);
 }
 
-static Failure capture_place(Core *core, Parcel *parcel, const Place *place) {
+static Failure capture_place(Peer *peer, Parcel *parcel, const Place *place) {
     if (parcel->n_attachments == MAX_PARCEL_ITEMS)
         return (Failure){FAILURE_REFUSED, "the parcel holds too many objects"};
     if (!place_is_binder(place)) {
         int32_t fd;
         memcpy(&fd, parcel->bytes + place->position, sizeof fd);
-        return (Failure){FAILURE_DESCRIPTOR, descriptor_attach(parcel, fd)};
+        return (Failure){FAILURE_DESCRIPTOR, descriptor_attach(parcel, peer, fd)};
     }
     struct flat_binder_object flat;
     memcpy(&flat, parcel->bytes + place->position, sizeof flat);
     Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_OBJECT);
-    attachment->object = object_from_flat(core, &flat);
+    attachment->object = object_from_flat(peer->core, &flat);
     attachment->strong = place->kind == PLACE_STRONG;
     object_hold(attachment->object, attachment->strong);
     return (Failure){0};
 }
 
-Failure cargo_capture(Core *core, const struct binder_transaction_data *transaction,
+Failure cargo_capture(Peer *peer, const struct binder_transaction_data *transaction,
                       Parcel *parcel) {
     *parcel = (Parcel){.bytes = (const uint8_t *)transaction->data.ptr.buffer,
                        .size = transaction->data_size,
                        .data_size = transaction->data_size,
-                       .form = own_form(core)};
+                       .form = own_form(peer->core)};
     const size_t n_offsets = transaction_count_objects(transaction);
     if (n_offsets == 0)
         return (Failure){0};
@@ -56,7 +56,7 @@ Failure cargo_capture(Core *core, const struct binder_transaction_data *transact
     Failure failure = {FAILURE_REFUSED, parcel_find_places(parcel)};
     for (size_t i = 0; i < parcel->n_places && !failure.reason; i++)
         if (place_takes_attachment(&parcel->places[i]))
-            failure = capture_place(core, parcel, &parcel->places[i]);
+            failure = capture_place(peer, parcel, &parcel->places[i]);
     parcel_scrub(parcel);
     return failure;
 }
@@ -80,8 +80,7 @@ static bool fill_binder(Core *core, uint8_t *place, const Attachment *attachment
 
 static bool fill_descriptor(uint8_t *place, Attachment *attachment, const uint8_t **next_file) {
     if (attachment->kind == ATTACHMENT_FILE) {
-        attachment_set_fd(attachment,
-                          descriptor_of_copy(*next_file, attachment->size, attachment->position));
+        attachment->fd = descriptor_of_copy(*next_file, attachment->size, attachment->position);
         *next_file += ALIGN_UP(attachment->size, 8);
     }
     memcpy(place, &attachment->fd, sizeof attachment->fd);
@@ -126,7 +125,7 @@ Failure cargo_send(Core *core, DriverThread *thread, uint32_t command,
     }
     for (size_t i = 0; i < parcel->n_attachments; i++)
         if (parcel->attachments[i].kind == ATTACHMENT_FILE)
-            attachment_close_fd(&parcel->attachments[i]);
+            fd_close(&parcel->attachments[i].fd);
     for (uint64_t serial = first_stand_in; serial <= core->objects.last_serial; serial++)
         driver->ops->retire(driver, serial);
     return (Failure){FAILURE_REFUSED, error};

@@ -9,8 +9,11 @@ typedef struct Failure {
     const char *reason; /* a phrase for the log; NULL if nothing failed */
 } Failure;
 
-/* Without objects the parcel borrows the buffer's bytes. It needs parcel_deinit in any case. */
-Failure cargo_capture(Core *core, const struct binder_transaction_data *transaction,
+/*
+ * `peer` is the one that the parcel is meant for. Without objects the parcel borrows the buffer's
+ * bytes. It needs parcel_deinit in any case, and may have unread files.
+ */
+Failure cargo_capture(Peer *peer, const struct binder_transaction_data *transaction,
                       Parcel *parcel);
 /* Frees the buffer, and closes the descriptors in it. */
 void cargo_free(Core *core, const struct binder_transaction_data *transaction);

@@ -1,5 +1,5 @@
 #include "bridge/core.h"
-#include "bridge/sources.h"
+#include "bridge/claims.h"
 #include "bridge/streams.h"
 #include "bridge/transfer.h"
 #include <sys/random.h>
@@ -18,8 +18,8 @@ static const struct {
     [MESSAGE_ATTACH_FILE] = {"ATTACH_FILE", transfer_on_file},
     [MESSAGE_RELEASE] = {"RELEASE", grants_on_release},
     [MESSAGE_DEAD] = {"DEAD", sources_on_dead},
-    [MESSAGE_CLAIM] = {"CLAIM", sources_on_claim},
-    [MESSAGE_CLAIMED] = {"CLAIMED", sources_on_claimed},
+    [MESSAGE_CLAIM] = {"CLAIM", claims_on_claim},
+    [MESSAGE_CLAIMED] = {"CLAIMED", claims_on_claimed},
     [MESSAGE_HANDED] = {"HANDED", grants_on_handed},
     [MESSAGE_NAME] = {"NAME", directory_on_name},
     [MESSAGE_NAME_GONE] = {"NAME_GONE", directory_on_gone},
@@ -28,6 +28,8 @@ static const struct {
     [MESSAGE_STREAM_CREDIT] = {"STREAM_CREDIT", streams_on_credit},
     [MESSAGE_STREAM_END] = {"STREAM_END", streams_on_end},
     [MESSAGE_STREAM_STOP] = {"STREAM_STOP", streams_on_stop},
+    [MESSAGE_WITHDRAW] = {"WITHDRAW", revocation_on_withdraw},
+    [MESSAGE_REKEY] = {"REKEY", revocation_on_rekey},
 };
 
 const char *tally_name(Tally tally) {
@@ -76,7 +78,7 @@ static void on_up(SessionHandler *handler, Session *session) {
     Peer *peer = peer_new(core, session, config);
     session_set_owner(session, peer);
     directory_begin_session(peer);
-    sources_begin_session(peer);
+    claims_begin_session(peer);
 }
 
 static void on_message(SessionHandler *handler, Session *session, WireBytes message) {
@@ -109,6 +111,7 @@ static void on_down(UNUSED SessionHandler *handler, Session *session) {
     transfer_end_session(peer);
     grants_end_session(peer, timeout_ns);
     sources_end_session(peer);
+    claims_end_session(peer);
     calls_end_session(peer);
     streams_end_session(peer);
     oneway_end_session(peer);
@@ -124,7 +127,8 @@ int core_init(Core *core, Driver *driver, Loop *loop, const Config *config) {
     objects_init(&core->objects);
     oneway_init(&core->oneway);
     directory_init(&core->directory);
-    return lanes_init(core);
+    const int r = lanes_init(core);
+    return r == 0 && loop ? chores_start(loop) : r;
 }
 
 int core_deinit(Core *core) {
@@ -138,6 +142,8 @@ int core_deinit(Core *core) {
     directory_deinit(core);
     objects_review(core);
     wire_writer_deinit(&core->writer);
+    if (core->loop)
+        chores_stop();
     int result = 0;
     for (Tally tally = 0; tally < TALLY_COUNT; tally++) {
         if (core->alive[tally] > 0) {
@@ -156,7 +162,7 @@ void core_reload(Core *core, const Config *config) {
         directory_reload_peer(peer, earlier);
     }
     directory_forget_unexported(core);
-    grants_reload(core);
+    revocation_sweep(core);
     if (core->registrar)
         core->registrar->refresh(core->registrar);
 }
@@ -165,6 +171,8 @@ bool core_poll(Core *core) {
     const bool found = lanes_poll(core);
     oneway_run_timers(core);
     grants_expire(core);
+    if (revocation_deadline(&core->revocation) <= core->now)
+        revocation_sweep(core);
     if (core->registrar && core->registrar->deadline(core->registrar) <= core->now)
         core->registrar->run(core->registrar);
     objects_review(core);
@@ -176,7 +184,8 @@ uint64_t core_deadline(const Core *core) {
         return 0;
     const uint64_t oneway = oneway_deadline(&core->oneway);
     const uint64_t grants = grants_deadline(core);
+    const uint64_t sweep = revocation_deadline(&core->revocation);
     const uint64_t names =
         core->registrar ? core->registrar->deadline(core->registrar) : UINT64_MAX;
-    return MIN(MIN(oneway, grants), names);
+    return MIN(MIN(oneway, grants), MIN(sweep, names));
 }

@@ -4,10 +4,13 @@
  *
  *   objects   what each object is on this host, and who needs it
  *   grants    the objects that peers were given; sources: those that this node was given
+ *   claims    going from a relay to an object's home; ticket: what is shown there
+ *   origins   why a peer has a thing; revocation: taking it back
  *   calls     two-way calls; oneway: the others, with their order and push-back
  *   lanes     binder threads and their call stacks
  *   parcel    a parcel's form; cargo: to and from the driver; transfer: to and from a peer
  *   streams   descriptors that cross as byte streams; descriptors: which ones do
+ *   chores    work on files, which may hang
  *   directory exported and imported names; registrar: telling the servicemanager
  *
  * Dropping the last hold on an object frees nothing at once. The object is marked, and reviewed at
@@ -21,6 +24,7 @@
 #include "bridge/mesh/loop.h"
 #include "bridge/oneway.h"
 #include "bridge/registrar.h"
+#include "bridge/revocation.h"
 
 typedef enum Tally {
     TALLY_PEERS,
@@ -37,7 +41,7 @@ typedef enum Tally {
 struct Core {
     SessionHandler handler;
     Driver *driver;
-    Loop *loop;           /* for streams alone */
+    Loop *loop;           /* for descriptors alone; may be NULL if none come */
     Registrar *registrar; /* may be NULL */
     const Config *config;
     uint64_t now;     /* the owner keeps it current */
@@ -49,7 +53,9 @@ struct Core {
     Lanes lanes;
     Oneway oneway;
     Directory directory;
-    size_t waiting_size; /* of parcels that wait for a claim or a stream */
+    Revocation revocation;
+    size_t n_waiting_fds;
+    size_t waiting_size;
 
     size_t alive[TALLY_COUNT];
     Failures failures;

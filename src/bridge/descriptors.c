@@ -11,52 +11,20 @@
 #define F_SEAL_FUTURE_WRITE 0x0010
 #endif
 
-static const char too_large[] = "a file is too large to be copied to another host";
-
-static const char *attach_stream(Parcel *parcel, int fd, int access) {
-    const int duplicate = attachments_have_room() ? fcntl(fd, F_DUPFD_CLOEXEC, 0) : -1;
+static Attachment *attach_duplicate(Parcel *parcel, Peer *peer, int fd, AttachmentKind kind) {
+    const int duplicate =
+        parcel_charge_descriptor(parcel, peer) ? fcntl(fd, F_DUPFD_CLOEXEC, 0) : -1;
     if (duplicate < 0)
-        return "the bridge has no descriptor to spare";
-    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_STREAM);
-    attachment_set_fd(attachment, duplicate);
-    attachment->mode = access == O_RDONLY   ? STREAM_READABLE
-                       : access == O_WRONLY ? STREAM_WRITABLE
-                                            : STREAM_DUPLEX;
-    return NULL;
+        return NULL;
+    Attachment *attachment = parcel_add_attachment(parcel, kind);
+    attachment->fd = duplicate;
+    return attachment;
 }
 
-/* Reads to the end and not to the stated size, which is 0 for the files of /proc. */
-static const char *attach_copy(Parcel *parcel, int fd, off_t stated_size) {
-    const size_t start = parcel->size;
-    const size_t limit = MAX_PARCEL_SIZE - start;
-    if ((uint64_t)stated_size > limit)
-        return too_large;
-    size_t size = 0;
-    for (ssize_t n = 1; n > 0; size += (size_t)n) {
-        if (size > limit)
-            return too_large;
-        const size_t room = MAX(size < (size_t)stated_size ? (size_t)stated_size - size : 0, 65536);
-        parcel->bytes = parcel->owned = memory_resize(parcel->owned, start + size + room);
-        n = TEMP_FAILURE_RETRY(pread(fd, parcel->owned + start + size, room, (off_t)size));
-        if (n < 0)
-            return "a file could not be read";
-    }
-    parcel->size = start + ALIGN_UP(size, 8);
-    memset(parcel->owned + start + size, 0, parcel->size - start - size);
-    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_FILE);
-    const off_t position = lseek(fd, 0, SEEK_CUR);
-    attachment->size = size;
-    attachment->position = position > 0 ? (uint64_t)position : 0;
-    return NULL;
-}
-
-static const char *attach_file(Parcel *parcel, int fd, int access, off_t size) {
-    if (access == O_WRONLY)
-        return attach_stream(parcel, fd, access);
+static bool is_copied(int fd, int access) {
     const int seals = fcntl(fd, F_GET_SEALS);
-    if (access == O_RDONLY || (seals > 0 && (seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE))))
-        return attach_copy(parcel, fd, size);
-    return "a file that is open for both reading and writing cannot cross to another host";
+    return access == O_RDONLY ||
+           (access == O_RDWR && seals > 0 && (seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE)));
 }
 
 static int socket_option(int fd, int name) {
@@ -65,22 +33,78 @@ static int socket_option(int fd, int name) {
     return getsockopt(fd, SOL_SOCKET, name, &value, &size) == 0 ? value : -1;
 }
 
-const char *descriptor_attach(Parcel *parcel, int fd) {
-    struct stat status;
+static bool is_null_device(int fd) {
+    struct statx status;
+    return statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &status) == 0 &&
+           makedev(status.stx_rdev_major, status.stx_rdev_minor) == makedev(1, 3);
+}
+
+static bool is_stream(int fd, mode_t type, int access) {
+    return (S_ISREG(type) && access == O_WRONLY) || (S_ISFIFO(type) && access != O_RDWR) ||
+           (S_ISSOCK(type) && socket_option(fd, SO_TYPE) == SOCK_STREAM &&
+            socket_option(fd, SO_ACCEPTCONN) == 0) ||
+           (S_ISCHR(type) && (is_null_device(fd) || isatty(fd)));
+}
+
+const char *descriptor_attach(Parcel *parcel, Peer *peer, int fd) {
     const int flags = fcntl(fd, F_GETFL);
-    if (flags < 0 || (flags & O_PATH) || fstat(fd, &status) < 0)
+    if (flags < 0 || (flags & O_PATH))
         return "a descriptor that is open for neither reading nor writing cannot cross";
     const int access = flags & O_ACCMODE;
-    if (S_ISREG(status.st_mode))
-        return attach_file(parcel, fd, access, status.st_size);
-    const bool is_stream =
-        (S_ISFIFO(status.st_mode) && access != O_RDWR) ||
-        (S_ISSOCK(status.st_mode) && socket_option(fd, SO_TYPE) == SOCK_STREAM &&
-         socket_option(fd, SO_ACCEPTCONN) == 0) ||
-        (S_ISCHR(status.st_mode) && (status.st_rdev == makedev(1, 3) || isatty(fd)));
-    if (is_stream)
-        return attach_stream(parcel, fd, access);
-    return "only pipes, stream sockets, terminals, /dev/null and files can cross to another host";
+    const mode_t type = chore_file_type(fd);
+    const bool copies = S_ISREG(type) && is_copied(fd, access);
+    if (!copies && !is_stream(fd, type, access))
+        return S_ISREG(type) ? "a file that is open for both reading and writing cannot cross to "
+                               "another host"
+                             : "only pipes, stream sockets, terminals, /dev/null and files can "
+                               "cross to another host";
+    Attachment *attachment =
+        attach_duplicate(parcel, peer, fd, copies ? ATTACHMENT_FILE : ATTACHMENT_STREAM);
+    if (!attachment)
+        return "the bridge has no descriptor to spare";
+    if (copies)
+        parcel->n_unread++;
+    else
+        attachment->mode = access == O_RDONLY   ? STREAM_READABLE
+                           : access == O_WRONLY ? STREAM_WRITABLE
+                                                : STREAM_DUPLEX;
+    return NULL;
+}
+
+static Attachment *first_unread(const Parcel *parcel) {
+    Attachment *attachment = parcel->attachments + parcel->n_attachments;
+    for (size_t left = parcel->n_unread; left > 0;)
+        left -= (--attachment)->kind == ATTACHMENT_FILE;
+    return attachment;
+}
+
+static void append_copy(Parcel *parcel, const ChoreResult *copy) {
+    const size_t start = parcel->size;
+    const size_t size = copy->bytes.size;
+    parcel->size += ALIGN_UP(size, 8);
+    parcel->bytes = parcel->owned = memory_resize(parcel->owned, parcel->size);
+    memcpy(parcel->owned + start, copy->bytes.data, size);
+    memset(parcel->owned + start + size, 0, parcel->size - start - size);
+    Attachment *attachment = first_unread(parcel);
+    attachment->size = size;
+    attachment->position = copy->position;
+    parcel->n_unread--;
+}
+
+const char *descriptors_copy_files(Parcel *parcel, Waiter *waiter) {
+    ChoreResult copy;
+    if (parcel->reading && chore_finish(&parcel->reading, &copy)) {
+        if (copy.error == 0)
+            append_copy(parcel, &copy);
+        buffer_deinit(&copy.bytes);
+        if (copy.error < 0)
+            return copy.error == -EFBIG ? "a file is too large to be copied to another host"
+                                        : "a file could not be read";
+    }
+    if (!parcel->reading && parcel->n_unread > 0)
+        parcel->reading =
+            chore_read(fd_take(&first_unread(parcel)->fd), MAX_PARCEL_SIZE - parcel->size, waiter);
+    return NULL;
 }
 
 int descriptor_of_copy(const uint8_t *bytes, size_t size, uint64_t position) {

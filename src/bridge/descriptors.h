@@ -4,10 +4,16 @@
 #include "bridge/parcel.h"
 
 /*
- * Attaches a duplicate of `fd` as a stream, or the file's content as a copy, to a parcel that owns
- * its bytes. Gives NULL, or why the descriptor cannot cross.
+ * Attaches a duplicate of `fd` as a stream, or as a file that has yet to be copied, to a parcel
+ * that is meant for `peer`. Gives NULL, or why the descriptor cannot cross.
  */
-const char *descriptor_attach(Parcel *parcel, int fd);
+const char *descriptor_attach(Parcel *parcel, Peer *peer, int fd);
+
+/*
+ * Goes on with copying files into a parcel that has some unread. While any still are, `waiter` will
+ * be resumed to call this again. Gives NULL, or why a file cannot cross.
+ */
+const char *descriptors_copy_files(Parcel *parcel, Waiter *waiter);
 
 /* A read-only, sealed file with this content and offset, or -1. */
 int descriptor_of_copy(const uint8_t *bytes, size_t size, uint64_t position);

@@ -1,69 +1,6 @@
 #include "bridge/grants.h"
 #include "bridge/core.h"
 
-enum {
-    /* Further origins are not recorded, which can only make a grant end sooner. */
-    MAX_ORIGINS = 64
-};
-
-/* A name as exported to one peer; with an empty name, that peer's membership itself. */
-struct Origin {
-    size_t n_references;
-    Peer *peer;
-    char name[];
-};
-
-static void origin_unref(Origin *origin) {
-    if (--origin->n_references > 0)
-        return;
-    peer_unref(origin->peer);
-    free(origin);
-}
-
-static bool origin_is_allowed(const Origin *origin, const Config *config) {
-    const PeerConfig *peer = config_find_peer(config, origin->peer->name);
-    return peer && (!origin->name[0] || config_matches(&peer->exports, origin->name));
-}
-
-static bool is_same_node(const Peer *a, const Peer *b) {
-    return a == b || strcmp(a->name, b->name) == 0;
-}
-
-static bool wants_origin(const Grant *grant, const Peer *peer, const char *name) {
-    for (size_t i = 0; i < grant->n_origins; i++)
-        if (strcmp(grant->origins[i]->name, name) == 0 &&
-            is_same_node(grant->origins[i]->peer, peer))
-            return false;
-    return grant->n_origins < MAX_ORIGINS;
-}
-
-static void append_origin(Grant *grant, Origin *origin) {
-    grant->origins = memory_resize(grant->origins, (grant->n_origins + 1) * sizeof(Origin *));
-    grant->origins[grant->n_origins++] = origin;
-    origin->n_references++;
-}
-
-static void add_origin(Grant *grant, Peer *peer, const char *name) {
-    if (!wants_origin(grant, peer, name))
-        return;
-    const size_t size = strlen(name) + 1;
-    Origin *origin = memory_zeroed(sizeof *origin + size);
-    origin->peer = peer_ref(peer);
-    memcpy(origin->name, name, size);
-    append_origin(grant, origin);
-}
-
-static void inherit_origins(Grant *grant, const Grant *parent) {
-    for (size_t i = 0; i < parent->n_origins; i++)
-        if (wants_origin(grant, parent->origins[i]->peer, parent->origins[i]->name))
-            append_origin(grant, parent->origins[i]);
-}
-
-static void forget_origins(Grant *grant) {
-    while (grant->n_origins > 0)
-        origin_unref(grant->origins[--grant->n_origins]);
-}
-
 static void set_holds(Grant *grant, bool weak, bool strong) {
     const bool wanted[2] = {weak, strong};
     for (int i = 0; i < 2; i++) {
@@ -96,16 +33,28 @@ Grant *grant_find(const Peer *peer, uint64_t slot) {
     return INDEX_FIND(&peer->grants, slot, Grant, by_slot);
 }
 
-Grant *grant_find_ticket(const Object *object, uint64_t ticket) {
+Grant *grant_find_ticket(const Object *object, const Ticket *ticket) {
     LIST_FOR_EACH (grant, &object->grants, Grant, of_object)
-        if (grant->ticket == ticket && !grant->is_revoked)
+        if (!grant->is_revoked && ticket_stems_from(ticket, &grant->ticket))
             return grant;
     return NULL;
 }
 
+Ticket grant_ticket(const Grant *grant) {
+    const Object *object = grant->object;
+    return object->is_local ? grant->ticket : ticket_branch(&object->ticket, grant->ticket.stem);
+}
+
+void grant_draw_proof(Grant *grant) {
+    for (size_t at = 0; at < TICKET_PROOF_SIZE; at += sizeof(uint64_t)) {
+        const uint64_t random = core_random(grant->object->core);
+        memcpy(grant->ticket.proof + at, &random, sizeof random);
+    }
+}
+
 static Grant *grant_of(Object *object, Peer *peer) {
     LIST_FOR_EACH (grant, &object->grants, Grant, of_object)
-        if (is_same_node(grant->peer, peer))
+        if (peer_is_same_node(grant->peer, peer))
             return grant;
     Grant *grant = core_allocate(object->core, TALLY_GRANTS, sizeof *grant);
     grant->object = object;
@@ -121,42 +70,58 @@ static void open_slot(Grant *grant, Peer *peer) {
     Peer *earlier = grant->peer;
     grant->peer = peer_ref(peer);
     peer_unref(earlier);
-    if (grant->is_revoked)
-        grant->ticket = core_random(peer->core);
+    if (grant->is_revoked) {
+        grant->ticket.stem = core_random(peer->core);
+        grant_draw_proof(grant);
+    }
     grant->is_revoked = false;
     grant->n_heirs = 0;
     index_add(&peer->grants, &grant->by_slot, peer_next_number(peer));
 }
 
-Grant *grant_give(Peer *peer, Object *object, bool strong, Occasion occasion) {
-    Grant *grant = grant_of(object, peer);
+/* With `keeps_origins` a grant that had lapsed goes on with those that it had. */
+static bool count_reference(Grant *grant, Peer *peer, bool strong, bool keeps_origins) {
     if (grant->count == 0) {
-        if ((occasion.parent && occasion.parent->is_revoked) ||
-            index_count(&peer->grants) >= MAX_PEER_OBJECTS)
-            return NULL;
+        if (index_count(&peer->grants) >= MAX_PEER_OBJECTS)
+            return false;
         open_slot(grant, peer);
-        if (occasion.parent != grant)
-            forget_origins(grant);
+        if (!keeps_origins)
+            origins_deinit(&grant->origins);
     }
-    if (occasion.name)
-        add_origin(grant, peer, occasion.name);
-    if (occasion.parent)
-        inherit_origins(grant, occasion.parent);
     grant->count++;
     grant->strong_count += strong;
     hold_as_counted(grant);
+    return true;
+}
+
+Grant *grant_give(Peer *peer, Object *object, bool strong, Occasion occasion) {
+    Grant *grant = grant_of(object, peer);
+    if (!count_reference(grant, peer, strong, occasion.parent == grant))
+        return NULL;
+    if (occasion.name)
+        origins_add_name(&grant->origins, peer, occasion.name);
+    if (occasion.parent)
+        origins_add_all(&grant->origins, &occasion.parent->origins);
     return grant;
 }
 
-Grant *grant_inherit(Peer *peer, Grant *elder, bool strong) {
-    Grant *grant = grant_give(peer, elder->object, strong, (Occasion){.parent = elder});
-    if (!grant || grant == elder)
+Grant *grant_inherit(Peer *peer, const Object *object, const Ticket *ticket, bool strong) {
+    Grant *elder = grant_find_ticket(object, ticket);
+    Grant *grant = elder ? grant_of(elder->object, peer) : NULL;
+    if (!grant || !count_reference(grant, peer, strong, grant == elder))
+        return NULL;
+    if (grant == elder)
         return grant;
-    if (elder->n_origins == 0)
-        add_origin(grant, elder->peer, "");
+    origins_add_hand_over(&grant->origins, &elder->origins, elder->peer, ticket);
     if (elder->n_heirs > 0 && --elder->n_heirs == 0)
         hold_as_counted(elder);
     return grant;
+}
+
+void grant_revoke(Grant *grant) {
+    grant->is_revoked = true;
+    origins_deinit(&grant->origins);
+    grant_close(grant);
 }
 
 void grants_close_all(Object *object) {
@@ -166,8 +131,7 @@ void grants_close_all(Object *object) {
 
 void grants_free_all(Object *object) {
     for (Grant *grant; (grant = LIST_POP(&object->grants, Grant, of_object));) {
-        forget_origins(grant);
-        free(grant->origins);
+        origins_deinit(&grant->origins);
         peer_unref(grant->peer);
         core_release(object->core, TALLY_GRANTS, grant);
     }
@@ -197,30 +161,6 @@ uint64_t grants_deadline(const Core *core) {
     LIST_FOR_EACH (grant, &core->objects.lingering, Grant, lingering)
         deadline = MIN(deadline, grant->linger_deadline);
     return deadline;
-}
-
-/* Forgets the origins that were withdrawn, and tells whether the grant may stay. */
-static bool prune_origins(Grant *grant, const Config *config) {
-    const size_t before = grant->n_origins;
-    grant->n_origins = 0;
-    for (size_t i = 0; i < before; i++) {
-        if (origin_is_allowed(grant->origins[i], config))
-            grant->origins[grant->n_origins++] = grant->origins[i];
-        else
-            origin_unref(grant->origins[i]);
-    }
-    return (before == 0 || grant->n_origins > 0) && config_find_peer(config, grant->peer->name);
-}
-
-void grants_reload(Core *core) {
-    INDEX_FOR_EACH (object, &core->objects.by_serial, Object, by_serial) {
-        LIST_FOR_EACH (grant, &object->grants, Grant, of_object) {
-            if (prune_origins(grant, core->config))
-                continue;
-            grant->is_revoked = true;
-            grant_close(grant);
-        }
-    }
 }
 
 void grants_on_release(Peer *peer, WireReader *fields) {

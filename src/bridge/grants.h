@@ -2,15 +2,11 @@
  * What peers were given. Each reference sent adds one to the count of a grant, and a release says
  * how many it returns, so one that crosses a new reference is harmless. A grant is known by a slot
  * number that its session never uses again.
- *
- * A grant remembers its origins: the exported names that gave it, themselves or through the replies
- * of what they gave. It is revoked when the last of them is withdrawn.
  */
 #pragma once
 
 #include "bridge/objects.h"
-
-typedef struct Origin Origin;
+#include "bridge/origins.h"
 
 /* One for each object and peer name. It outlasts its slot, so that its ticket stays good. */
 typedef struct Grant {
@@ -23,10 +19,9 @@ typedef struct Grant {
     bool holds[2];
     size_t n_calls; /* two-way calls in flight */
 
-    uint64_t ticket;
+    Ticket ticket; /* away from home its stem is the branch that the peer is given */
     bool is_revoked;
-    Origin **origins;
-    size_t n_origins;
+    Origins origins;
 
     /* Peers that are about to claim the object with this ticket, and must not find it gone. */
     size_t n_heirs;
@@ -41,13 +36,18 @@ typedef struct Occasion {
 } Occasion;
 
 Grant *grant_find(const Peer *peer, uint64_t slot);
-/* The grant of this local object that has this ticket, unless it was revoked. */
-Grant *grant_find_ticket(const Object *object, uint64_t ticket);
+/* The grant of this local object that the ticket stems from, unless it was revoked. */
+Grant *grant_find_ticket(const Object *object, const Ticket *ticket);
+/* The ticket that the grant's peer is given. */
+Ticket grant_ticket(const Grant *grant);
+/* Voids the grant's ticket and all its branches, for another with the same stem. */
+void grant_draw_proof(Grant *grant);
 
-/* Counts one more reference. NULL: its occasion has been revoked, or the peer has too many. */
+/* Counts one more reference. NULL: the peer has too many. */
 Grant *grant_give(Peer *peer, Object *object, bool strong, Occasion occasion);
-/* The same for a peer that has shown the ticket of another's grant. */
-Grant *grant_inherit(Peer *peer, Grant *elder, bool strong);
+/* The same for a peer that shows a ticket for a local object. NULL also if that is void. */
+Grant *grant_inherit(Peer *peer, const Object *object, const Ticket *ticket, bool strong);
+void grant_revoke(Grant *grant);
 
 /* For an object that has died, and one that is being freed. */
 void grants_close_all(Object *object);
@@ -55,8 +55,6 @@ void grants_free_all(Object *object);
 
 /* `timeout_ns` is how long heirs may still claim. */
 void grants_end_session(Peer *peer, uint64_t timeout_ns);
-/* Revokes what the current conf file no longer allows. */
-void grants_reload(Core *core);
 void grants_expire(Core *core);
 uint64_t grants_deadline(const Core *core);
 

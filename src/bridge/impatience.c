@@ -1,10 +1,12 @@
 #include "bridge/impatience.h"
 #include "base/clock.h"
 #include "base/macros.h"
+#include "bridge/chores.h"
 #include "bridge/memory.h"
 #include <errno.h>
 #include <signal.h>
 #include <stdbool.h>
+#include <sys/stat.h>
 
 #define PATIENCE_NS (10 * NS_PER_MS)
 /* A parcel may hold hundreds of descriptors, and a signal never spoils a close. */
@@ -41,6 +43,11 @@ void impatience_end(void) {
 void impatient_close(int *fd) {
     if (*fd < 0)
         return;
+    const mode_t type = chore_file_type(*fd);
+    if (!S_ISFIFO(type) && !S_ISSOCK(type) && !S_ISCHR(type)) {
+        chore_close(fd_take(fd));
+        return;
+    }
     set_interval(CLOSE_PATIENCE_NS);
     fd_close(fd);
     impatience_end();

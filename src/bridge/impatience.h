@@ -9,5 +9,5 @@ void impatience_begin(void);
 /* Leaves errno as it is. */
 void impatience_end(void);
 
-/* As fd_close. */
+/* As fd_close. A file, whose close no signal can end, is left to a chore. */
 void impatient_close(int *fd);

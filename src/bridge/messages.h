@@ -24,6 +24,8 @@ typedef enum MessageType {
     MESSAGE_STREAM_CREDIT = 18,
     MESSAGE_STREAM_END = 19,
     MESSAGE_STREAM_STOP = 20,
+    MESSAGE_WITHDRAW = 21,
+    MESSAGE_REKEY = 22,
     MESSAGE_TYPE_END,
 } MessageType;
 

@@ -22,12 +22,13 @@ void object_touch(Object *object) {
     mark(object);
 }
 
-Object *object_find(const Core *core, const char *home, uint64_t number) {
-    char key[sizeof number + CONFIG_NAME_MAX];
+Object *object_find(const Core *core, const char *home, uint64_t number, uint64_t key) {
+    const Identity head = {number, key};
+    char bytes[sizeof head + CONFIG_NAME_MAX];
     const size_t length = strnlen(home, CONFIG_NAME_MAX);
-    memcpy(key, &number, sizeof number);
-    memcpy(key + sizeof number, home, length);
-    IndexEntry *entry = index_find_bytes(&core->objects.by_identity, key, sizeof number + length);
+    memcpy(bytes, &head, sizeof head);
+    memcpy(bytes + sizeof head, home, length);
+    IndexEntry *entry = index_find_bytes(&core->objects.by_identity, bytes, sizeof head + length);
     return INDEX_OWNER(entry, Object, by_identity);
 }
 
@@ -40,28 +41,46 @@ Object *object_find_proxy(const Core *core, uint64_t serial) {
     return object && !object->is_local ? object : NULL;
 }
 
-static Object *object_new(Core *core, const char *home, uint64_t number) {
+Object *object_find_local(const Core *core, uint64_t number) {
+    Object *object = find_by_serial(core, number);
+    return object && object->is_local ? object : NULL;
+}
+
+static Object *object_new(Core *core, const char *home, uint64_t key) {
     Object *object = core_allocate(core, TALLY_OBJECTS, sizeof *object);
     const size_t length = strlen(home);
     object->core = core;
     object->identity = memory_zeroed(sizeof(Identity) + length + 1);
-    object->identity->number = number;
+    object->identity->key = key;
     memcpy(object->identity->home, home, length);
     list_init(&object->to_review);
     list_init(&object->waiters);
     list_init(&object->grants);
     list_init(&object->homeless);
-    index_add_bytes(&core->objects.by_identity, &object->by_identity, object->identity,
-                    sizeof number + length);
     index_add(&core->objects.by_serial, &object->by_serial, objects_next_serial(core));
     mark(object);
     return object;
 }
 
-Object *object_new_remote(Core *core, const char *home, uint64_t number) {
-    Object *object = object_new(core, home, number);
+static void list_by_identity(Object *object) {
+    index_add_bytes(&object->core->objects.by_identity, &object->by_identity, object->identity,
+                    sizeof(Identity) + strlen(object->identity->home));
+}
+
+Object *object_new_remote(Core *core, const char *home, uint64_t number, uint64_t key) {
+    Object *object = object_new(core, home, key);
+    object->identity->number = number;
+    list_by_identity(object);
     list_append(&core->objects.homeless, &object->homeless);
     return object;
+}
+
+void object_set_key(Object *object, uint64_t key) {
+    if (!object->is_local)
+        index_remove(&object->core->objects.by_identity, &object->by_identity);
+    object->identity->key = key;
+    if (!object->is_local)
+        list_by_identity(object);
 }
 
 static void count_handle(const Object *object, uint32_t command) {
@@ -77,11 +96,8 @@ static void watch_death(const Object *object, uint32_t command) {
 }
 
 static Object *object_new_local(Core *core, uint32_t handle) {
-    uint64_t number;
-    do
-        number = core_random(core);
-    while (object_find(core, "", number));
-    Object *object = object_new(core, "", number);
+    Object *object = object_new(core, "", core_random(core));
+    object->identity->number = object_serial(object);
     object->is_local = true;
     index_add(&core->objects.by_handle, &object->by_handle, handle);
     count_handle(object, BC_INCREFS);
@@ -149,7 +165,6 @@ void object_kill(Object *object) {
         return;
     Core *core = object->core;
     object->is_dead = true;
-    index_remove(&core->objects.by_identity, &object->by_identity);
     index_remove(&core->objects.by_serial, &object->by_serial);
     grants_close_all(object);
     if (object->is_local) {
@@ -159,6 +174,7 @@ void object_kill(Object *object) {
         count_handle(object, BC_DECREFS);
         index_remove(&core->objects.by_handle, &object->by_handle);
     } else {
+        index_remove(&core->objects.by_identity, &object->by_identity);
         sources_release_all(object);
         for (int strong = 0; strong < 2; strong++)
             while (object->proxy_holds[strong] > 0)

@@ -1,7 +1,7 @@
 /*
- * Objects, as this host knows them. An object's identity in the cluster is its home node and a
- * random number, which only those who were given the object can know. A host has one Object for
- * each identity: a handle of the bridge's if it is at home, else a proxy.
+ * Objects, as this host knows them. An object's identity in the cluster is its home node, a number
+ * and a random key, which only those who have the object can know. A host has one Object for each
+ * identity: a handle of the bridge's if it is at home, else a proxy.
  *
  * An Object lives while something holds it: a local process (through the proxy), a peer (through a
  * grant), a name, or a call on its way. Death is final; the same identity may come again, and is
@@ -11,13 +11,15 @@
 
 #include "bridge/drivers/driver.h"
 #include "bridge/peer.h"
+#include "bridge/ticket.h"
 
 typedef struct Object Object;
 typedef struct Outbox Outbox;
 
 typedef struct Identity {
-    uint64_t number;
-    char home[]; /* in lower case; empty for this node */
+    uint64_t number; /* its serial at home */
+    uint64_t key;    /* see revocation.h */
+    char home[];     /* in lower case; empty for this node */
 } Identity;
 
 /* A peer's grant of an object to this node. All zeros is none. */
@@ -30,11 +32,19 @@ typedef struct Source {
     uint64_t oneway_sent; /* the cost of what has not been taken yet */
 } Source;
 
+/* See claims.h. All zeros is none. */
+typedef struct Claim {
+    size_t n_open; /* questions that the home has not answered */
+    bool is_strong;
+    bool is_met;
+    bool is_denied;
+    bool has_rivals;
+} Claim;
+
 struct Object {
     Core *core;
     Identity *identity;
-    char *label; /* a name that it has had, for the log; may be NULL */
-    IndexEntry by_identity;
+    char *label;          /* a name that it has had, for the log; may be NULL */
     IndexEntry by_serial; /* its number as a proxy, and the cookie of its death notice */
     bool is_local;
     bool is_dead;
@@ -49,21 +59,18 @@ struct Object {
     /* At home: */
     IndexEntry by_handle;
     bool handle_is_strong;
+    bool needs_new_key;
 
     /* Elsewhere: */
+    IndexEntry by_identity;
     bool was_lent;
     /* Counts, since a release that one lane has read may be handled after a later acquire. */
     unsigned proxy_holds[2];
     Source home;
     Source relay;
-    uint64_t ticket; /* proves to the home that the object was given out */
-    List homeless;   /* linked while `home` is none */
-    enum {
-        CLAIM_NONE,
-        CLAIM_WEAK,
-        CLAIM_STRONG,
-        CLAIM_DENIED,
-    } claim;
+    Ticket ticket;
+    List homeless; /* linked while `home` is none */
+    Claim claim;
 };
 
 typedef struct Objects {
@@ -74,6 +81,7 @@ typedef struct Objects {
     List to_review;
     List homeless;
     List lingering; /* grants */
+    Index branches; /* see origins.c */
 } Objects;
 
 void objects_init(Objects *objects);
@@ -84,7 +92,8 @@ void objects_kill_all(Core *core);
 uint64_t objects_next_serial(Core *core);
 
 /* These give live objects only, or NULL. */
-Object *object_find(const Core *core, const char *home, uint64_t number);
+Object *object_find(const Core *core, const char *home, uint64_t number, uint64_t key);
+Object *object_find_local(const Core *core, uint64_t number);
 Object *object_find_proxy(const Core *core, uint64_t serial);
 /*
  * What a binder in a buffer that is not yet freed stands for. NULL for a retired proxy, and for
@@ -94,7 +103,9 @@ Object *object_from_flat(Core *core, const struct flat_binder_object *flat);
 /* Makes what the very next send can carry. The object is alive. */
 int object_to_flat(Object *object, bool strong, struct flat_binder_object *flat);
 
-Object *object_new_remote(Core *core, const char *home, uint64_t number);
+Object *object_new_remote(Core *core, const char *home, uint64_t number, uint64_t key);
+/* The object is alive, and no other has that identity. */
+void object_set_key(Object *object, uint64_t key);
 
 /* Both do nothing with NULL. */
 void object_hold(Object *object, bool strong);

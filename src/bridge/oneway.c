@@ -1,5 +1,6 @@
 #include "base/clock.h"
 #include "bridge/core.h"
+#include "bridge/descriptors.h"
 #include "bridge/sources.h"
 #include "bridge/transfer.h"
 
@@ -12,7 +13,9 @@
 enum {
     ONEWAY_FLAGS = TF_CLEAR_BUF | TF_UPDATE_TXN | TF_ACCEPT_FDS | TF_ROOT_OBJECT | TF_STATUS_CODE,
     FIXED_COST = 64,
-    MAX_COST = MAX_PARCEL_SIZE + FIXED_COST * (1 + MAX_PARCEL_ITEMS),
+    /* So that senders are refused long before descriptors run out. */
+    DESCRIPTOR_COST = 8 << 10,
+    MAX_COST = MAX_PARCEL_SIZE + FIXED_COST + (FIXED_COST + DESCRIPTOR_COST) * MAX_PARCEL_ITEMS,
 };
 
 /* What a remote sender is owed word of. */
@@ -62,7 +65,9 @@ void oneway_init(Oneway *oneway) {
 }
 
 static uint64_t cost_of(const Parcel *parcel) {
-    return parcel->size + FIXED_COST * (1 + parcel->n_offsets);
+    const size_t n_descriptors =
+        parcel->n_attachments - parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
+    return parcel->size + FIXED_COST * (1 + parcel->n_offsets) + DESCRIPTOR_COST * n_descriptors;
 }
 
 static void pay(Peer *peer, Debt *debt) {
@@ -132,6 +137,8 @@ static bool deliver(Object *object, Letter *letter) {
 
 static void block(Outbox *outbox) {
     Core *core = outbox->object->core;
+    if (list_is_linked(&outbox->blocked))
+        return;
     outbox->retry_delay = MIN(MAX(2 * outbox->retry_delay, FIRST_RETRY_NS), LAST_RETRY_NS);
     outbox->retry_deadline = core->now + outbox->retry_delay;
     core->oneway.retry_deadline = MIN(core->oneway.retry_deadline, outbox->retry_deadline);
@@ -139,7 +146,7 @@ static void block(Outbox *outbox) {
 }
 
 /* The way that the next letter can take now, or NULL after arranging to be resumed. */
-static Source *find_way(Outbox *outbox) {
+static Source *find_way(Outbox *outbox, Letter *letter) {
     Source *route = sources_route(outbox->object);
     if (!route || route->oneway_sent != outbox->sent - outbox->taken ||
         route->oneway_sent >= ONEWAY_OBJECT_WINDOW)
@@ -148,12 +155,17 @@ static Source *find_way(Outbox *outbox) {
         waiter_wait(&outbox->for_peer, &route->peer->waiters);
         return NULL;
     }
+    letter->envelope.slot = route->by_slot.number;
+    if (transfer_find_shortage(route->peer, &letter->envelope, &letter->parcel, (Occasion){0})) {
+        block(outbox);
+        return NULL;
+    }
+    outbox->retry_delay = 0;
     return route;
 }
 
 /* Returns whether the letter went. */
 static bool post(Outbox *outbox, Source *route, Letter *letter) {
-    letter->envelope.slot = route->by_slot.number;
     const Failure failure = transfer_send(route->peer, MESSAGE_ONEWAY, &letter->envelope,
                                           &letter->parcel, (Occasion){0});
     if (failure.reason) {
@@ -173,6 +185,19 @@ static void dequeue(Outbox *outbox, Letter *letter) {
     outbox->object->core->oneway.queued_cost -= letter->receipt.cost;
 }
 
+/* Returns false if the letter is lost. */
+static bool copy_files(Outbox *outbox, Letter *letter) {
+    Core *core = outbox->object->core;
+    const char *error = descriptors_copy_files(&letter->parcel, &outbox->for_object);
+    const uint64_t growth = cost_of(&letter->parcel) - letter->receipt.cost;
+    letter->receipt.cost += growth;
+    outbox->queued_cost += growth;
+    core->oneway.queued_cost += growth;
+    if (error)
+        log_loss(core, outbox->object, letter, (Failure){FAILURE_DESCRIPTOR, error});
+    return !error;
+}
+
 /* Returns whether the first letter has left the queue. */
 static bool advance(Outbox *outbox, Letter *letter) {
     Object *object = outbox->object;
@@ -187,8 +212,8 @@ static bool advance(Outbox *outbox, Letter *letter) {
             return false;
         }
         outbox->retry_delay = 0;
-    } else {
-        Source *route = find_way(outbox);
+    } else if (letter->parcel.n_unread == 0 || copy_files(outbox, letter)) {
+        Source *route = letter->parcel.n_unread == 0 ? find_way(outbox, letter) : NULL;
         if (!route)
             return false;
         is_relayed = post(outbox, route, letter) && letter->receipt.from;
@@ -275,10 +300,10 @@ static bool pass_at_once(Object *target, Letter *letter) {
         return false;
     if (target->is_local)
         return deliver(target, letter);
-    if (letter->receipt.from)
+    if (letter->receipt.from || letter->parcel.n_unread > 0)
         return false;
     Outbox *outbox = outbox_of(target);
-    Source *route = find_way(outbox);
+    Source *route = find_way(outbox, letter);
     if (route && !post(outbox, route, letter))
         outbox_pump(outbox);
     return route;
@@ -315,9 +340,12 @@ void oneway_from_driver(Core *core, const struct binder_transaction_data *transa
     Letter letter = {.envelope = {.uid = transaction->sender_euid,
                                   .code = transaction->code,
                                   .flags = transaction->flags}};
-    const Failure failure = cargo_capture(core, transaction, &letter.parcel);
+    Object *target = object_find_proxy(core, transaction->target.ptr);
+    const Failure failure = target
+                                ? cargo_capture(sources_peer(target), transaction, &letter.parcel)
+                                : failure_no_target;
     letter.receipt.cost = cost_of(&letter.parcel);
-    dispatch(core, object_find_proxy(core, transaction->target.ptr), &letter, failure);
+    dispatch(core, target, &letter, failure);
 }
 
 void oneway_on_call(Peer *peer, WireReader *fields) {
@@ -334,8 +362,8 @@ void oneway_on_call(Peer *peer, WireReader *fields) {
     Failure failure = {FAILURE_REFUSED, wire_error(fields)};
     if (letter.envelope.hops++ > MAX_HOPS)
         failure.reason = "the call has passed too many relays";
-    const Grant *grant = grant_find(peer, letter.envelope.slot);
-    dispatch(peer->core, grant && grant->strong_count > 0 ? grant->object : NULL, &letter, failure);
+    const Grant *grant = transfer_find_target(peer, &letter.envelope, &letter.parcel);
+    dispatch(peer->core, grant ? grant->object : NULL, &letter, failure);
 }
 
 void oneway_on_taken(Peer *peer, WireReader *fields) {

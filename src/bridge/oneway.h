@@ -14,7 +14,7 @@
 typedef struct Oneway {
     List outboxes;
     size_t queued_cost;
-    List blocked; /* outboxes whose local receivers have no room */
+    List blocked; /* outboxes whose receivers, or whose sessions, have no room */
     uint64_t retry_deadline;
     List debtors; /* peers that have yet to hear of calls taken */
     uint64_t debt_deadline;

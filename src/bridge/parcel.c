@@ -1,4 +1,5 @@
 #include "bridge/parcel.h"
+#include "bridge/core.h"
 #include "bridge/impatience.h"
 
 typedef union FlatObject {
@@ -15,49 +16,45 @@ typedef struct Extent {
     uint32_t length;
 } Extent;
 
+bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
+    Core *core = payer->core;
+    const size_t pool = (size_t)MIN(MAX_WAITING_FDS, sysconf(_SC_OPEN_MAX) / 2);
+    if (!pool_has_room(pool, core->n_waiting_fds, payer->n_waiting_fds, 1))
+        return false;
+    if (!parcel->payer)
+        parcel->payer = peer_ref(payer);
+    parcel->n_charged++;
+    payer->n_waiting_fds++;
+    core->n_waiting_fds++;
+    return true;
+}
+
+static void close_descriptors(Parcel *parcel) {
+    for (size_t i = 0; i < parcel->n_attachments; i++)
+        impatient_close(&parcel->attachments[i].fd);
+    chore_abandon(&parcel->reading);
+    if (!parcel->payer)
+        return;
+    parcel->payer->n_waiting_fds -= parcel->n_charged;
+    parcel->payer->core->n_waiting_fds -= parcel->n_charged;
+    peer_unref(parcel->payer);
+}
+
 void parcel_drop_bytes(Parcel *parcel) {
+    close_descriptors(parcel);
     free(parcel->owned);
     free(parcel->offsets);
     free(parcel->places);
     *parcel = (Parcel){.attachments = parcel->attachments, .n_attachments = parcel->n_attachments};
 }
 
-/* Descriptors are the process's, so their count is too. */
-static size_t n_attached_fds;
-
-bool attachments_have_room(void) {
-    return n_attached_fds < MAX_WAITING_FDS;
-}
-
-void attachment_set_fd(Attachment *attachment, int fd) {
-    attachment->fd = fd;
-    n_attached_fds += fd >= 0;
-}
-
-int attachment_take_fd(Attachment *attachment) {
-    n_attached_fds -= attachment->fd >= 0;
-    return fd_take(&attachment->fd);
-}
-
-void attachment_close_fd(Attachment *attachment) {
-    int fd = attachment_take_fd(attachment);
-    impatient_close(&fd);
-}
-
-void parcel_close_descriptors(Parcel *parcel) {
-    for (size_t i = 0; i < parcel->n_attachments; i++)
-        attachment_close_fd(&parcel->attachments[i]);
-}
-
 void parcel_deinit(Parcel *parcel) {
-    parcel_close_descriptors(parcel);
+    parcel_drop_bytes(parcel);
     for (size_t i = 0; i < parcel->n_attachments; i++)
         if (parcel->attachments[i].kind == ATTACHMENT_OBJECT)
             object_drop(parcel->attachments[i].object, parcel->attachments[i].strong);
     free(parcel->attachments);
-    parcel->attachments = NULL;
-    parcel->n_attachments = 0;
-    parcel_drop_bytes(parcel);
+    *parcel = (Parcel){0};
 }
 
 void parcel_move(Parcel *to, Parcel *from) {
@@ -86,6 +83,13 @@ Attachment *parcel_add_attachment(Parcel *parcel, AttachmentKind kind) {
     attachment->kind = kind;
     attachment->fd = -1;
     return attachment;
+}
+
+size_t parcel_count_attachments(const Parcel *parcel, AttachmentKind kind) {
+    size_t count = 0;
+    for (size_t i = 0; i < parcel->n_attachments; i++)
+        count += parcel->attachments[i].kind == kind;
+    return count;
 }
 
 static void add_place(Parcel *parcel, PlaceKind kind, size_t position, size_t target) {

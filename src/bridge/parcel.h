@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "bridge/chores.h"
 #include "bridge/objects.h"
 
 typedef enum AttachmentKind {
@@ -15,7 +16,7 @@ typedef enum AttachmentKind {
 
 typedef struct Attachment {
     AttachmentKind kind;
-    int fd; /* owned, or -1; changed by the functions below alone */
+    int fd; /* owned, or -1 */
     union {
         struct {
             Object *object; /* held; NULL for a dead one */
@@ -62,6 +63,11 @@ typedef struct Parcel {
     size_t n_places;
     Attachment *attachments;
     size_t n_attachments;
+
+    Peer *payer; /* referenced; whose share its descriptors count against */
+    size_t n_charged;
+    size_t n_unread; /* its last so many files are not in its bytes yet */
+    Chore *reading;  /* the first of those */
 } Parcel;
 
 void parcel_deinit(Parcel *parcel);
@@ -69,18 +75,14 @@ void parcel_deinit(Parcel *parcel);
 void parcel_move(Parcel *to, Parcel *from);
 /* Copies the bytes unless they are the parcel's own already. */
 void parcel_keep(Parcel *parcel);
-/* Keeps the attachments alone. */
+/* Keeps the attachments alone, and none of their descriptors. */
 void parcel_drop_bytes(Parcel *parcel);
 
 /* The new attachment has no descriptor. */
 Attachment *parcel_add_attachment(Parcel *parcel, AttachmentKind kind);
-/* Whether fewer than MAX_WAITING_FDS descriptors are in attachments. */
-bool attachments_have_room(void);
-void attachment_set_fd(Attachment *attachment, int fd);
-int attachment_take_fd(Attachment *attachment);
-void attachment_close_fd(Attachment *attachment);
-void parcel_close_descriptors(Parcel *parcel);
-
+size_t parcel_count_attachments(const Parcel *parcel, AttachmentKind kind);
+/* Counts one more descriptor, if the peer has room for it, until the parcel's are closed. */
+bool parcel_charge_descriptor(Parcel *parcel, Peer *payer);
 /*
  * Each gives NULL, or what is wrong. The first reads the offsets and sets `places` and
  * `buffers_size`; the second compares those with the attachments and the size.

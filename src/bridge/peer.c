@@ -42,6 +42,10 @@ Peer *peer_find(const Core *core, const char *name) {
     return INDEX_FIND_TEXT(&core->peers, name, Peer, by_name);
 }
 
+bool peer_is_same_node(const Peer *a, const Peer *b) {
+    return a == b || strcmp(a->name, b->name) == 0;
+}
+
 WireWriter *peer_begin(Peer *peer, MessageType type, size_t n_fields) {
     WireWriter *writer = &peer->core->writer;
     wire_writer_reset(writer);

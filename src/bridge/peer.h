@@ -26,11 +26,16 @@ typedef struct Peer {
     Index staged;  /* by parcel number */
     size_t n_staged;
     Index streams;
+    Index stream_shares;
     Index offers; /* by name */
 
     Index calls_out; /* by our number */
     size_t n_calls_in;
-    size_t postponed_size;
+
+    /* Its shares of the node's pools: */
+    size_t n_calls;
+    size_t n_waiting_fds;
+    size_t waiting_size;
 
     uint64_t oneway_sent; /* the cost of what the peer has not taken yet */
     uint64_t oneway_held; /* the cost of what it sent and we have not reported taken */
@@ -52,6 +57,8 @@ void peer_unref(Peer *peer);
 /* The peer of that lower-case name, if it has a session. */
 Peer *peer_find(const Core *core, const char *name);
 void name_to_lower_case(char *name);
+/* Whether both are sessions, present or past, with one node. */
+bool peer_is_same_node(const Peer *a, const Peer *b);
 
 static inline uint64_t peer_next_number(Peer *peer) {
     return ++peer->last_number;

@@ -83,8 +83,11 @@ static void write_change(OwnRegistrar *own, FlatWriter *writer, const NameChange
     if (service->object && !service->object->is_dead) {
         record.priority = service->priority;
         record.binder.level = service->level;
-        if (object_to_flat(service->object, true, &record.binder.object) == 0)
+        const int r = object_to_flat(service->object, true, &record.binder.object);
+        if (r == 0)
             record.flags = service->allow_isolated ? RECORD_ALLOW_ISOLATED : 0;
+        else if (r == -ETIMEDOUT)
+            writer->error = r;
         else if (log_limit_allows(&own->log_limit, own->core->now))
             log_error("%s of %s is missing here: it has no proxy", change->name, change->node);
     }
@@ -121,6 +124,12 @@ static void run(Registrar *registrar) {
     struct binder_transaction_data transaction = {.code = write_request(own, &writer)};
     if (own->request == REQUEST_NONE)
         return;
+    if (writer.error == -ETIMEDOUT) {
+        /* The manager is silent, which costs the names no attempt. */
+        own->request = REQUEST_NONE;
+        own->not_before = own->core->now + RETRY_NS;
+        return;
+    }
     flat_writer_attach(&writer, &transaction);
     const char *error =
         writer.error ? strerror(-writer.error)

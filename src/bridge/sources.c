@@ -1,16 +1,16 @@
 #include "bridge/sources.h"
+#include "bridge/claims.h"
 #include "bridge/core.h"
-#include <stdio.h>
 
 static bool is_claiming(const Object *object) {
-    return object->claim == CLAIM_WEAK || object->claim == CLAIM_STRONG;
+    return object->claim.n_open > 0;
 }
 
 static bool has_strong_source(const Object *object) {
     return object->home.strong_count > 0 || object->relay.strong_count > 0;
 }
 
-static bool relay_gives_more(const Object *object) {
+bool sources_relay_gives_more(const Object *object) {
     return object->relay.peer && (!object->home.peer || (object->relay.strong_count > 0 &&
                                                          object->home.strong_count == 0));
 }
@@ -23,6 +23,12 @@ Source *sources_route(Object *object) {
     if (object->home.strong_count > 0)
         return &object->home;
     return !is_claiming(object) && object->relay.strong_count > 0 ? &object->relay : NULL;
+}
+
+Peer *sources_peer(const Object *object) {
+    if (is_claiming(object))
+        return peer_find(object->core, object->identity->home);
+    return object->home.peer ? object->home.peer : object->relay.peer;
 }
 
 static void source_forget(Source *source) {
@@ -52,23 +58,7 @@ void sources_release_all(Object *object) {
     list_unlink(&object->homeless);
 }
 
-static void seek_home(Object *object) {
-    if (object->claim != CLAIM_NONE || !relay_gives_more(object))
-        return;
-    Peer *home = peer_find(object->core, object->identity->home);
-    if (!home)
-        return;
-    const bool strong = object->relay.strong_count > 0;
-    object->claim = strong ? CLAIM_STRONG : CLAIM_WEAK;
-    WireWriter *writer = peer_begin(home, MESSAGE_CLAIM, 3);
-    wire_put_uint(writer, object->identity->number);
-    wire_put_uint(writer, object->ticket);
-    wire_put_bool(writer, strong);
-    peer_send_control(home);
-}
-
-/* After a source has gone or a claim has ended. */
-static void judge_reach(Object *object) {
+void sources_judge_reach(Object *object) {
     if (!object->home.peer && !object->relay.peer && !is_claiming(object))
         object_kill(object);
     else
@@ -83,7 +73,7 @@ static void source_lose(Source *source) {
     if (is_fatal)
         object_kill(object);
     else
-        judge_reach(object);
+        sources_judge_reach(object);
 }
 
 void sources_review(Object *object) {
@@ -94,16 +84,17 @@ void sources_review(Object *object) {
         object_kill(object);
         return;
     }
-    if (!relay_gives_more(object) && object->relay.oneway_sent == 0)
+    if (!sources_relay_gives_more(object) && object->relay.oneway_sent == 0)
         source_release(&object->relay);
 }
 
-static void describe_grant(Reference *reference, const Grant *grant) {
+void reference_describe(Reference *reference, const Grant *grant) {
     const Object *object = grant->object;
     reference->kind = REFERENCE_GRANTED;
     reference->slot = grant->by_slot.number;
     reference->number = object->identity->number;
-    reference->ticket = object->is_local ? grant->ticket : object->ticket;
+    reference->key = object->identity->key;
+    reference->ticket = grant_ticket(grant);
     memcpy(reference->home, object->identity->home, strlen(object->identity->home) + 1);
 }
 
@@ -130,14 +121,14 @@ void reference_give(Reference *reference, Peer *peer, Object *object, bool stron
     const Grant *grant = grant_give(peer, object, strong, occasion);
     if (!grant)
         return;
-    describe_grant(reference, grant);
+    reference_describe(reference, grant);
     if (grant->count == 1 && object->home.peer && object->home.peer != peer)
         announce_heir(object, peer);
 }
 
 void reference_write(WireWriter *writer, const Reference *reference) {
     static const size_t n_fields[] = {
-        [REFERENCE_DEAD] = 2, [REFERENCE_RETURNED] = 3, [REFERENCE_GRANTED] = 6};
+        [REFERENCE_DEAD] = 2, [REFERENCE_RETURNED] = 3, [REFERENCE_GRANTED] = 7};
     wire_put_array(writer, n_fields[reference->kind]);
     wire_put_uint(writer, reference->kind);
     wire_put_bool(writer, reference->strong);
@@ -147,7 +138,8 @@ void reference_write(WireWriter *writer, const Reference *reference) {
     if (reference->kind == REFERENCE_RETURNED)
         return;
     wire_put_uint(writer, reference->number);
-    wire_put_uint(writer, reference->ticket);
+    wire_put_uint(writer, reference->key);
+    ticket_write(writer, &reference->ticket);
     wire_put_string(writer, reference->home);
 }
 
@@ -163,7 +155,8 @@ void reference_read(WireReader *fields, Reference *reference) {
     if (reference->kind == REFERENCE_RETURNED)
         return;
     reference->number = wire_get_u64(&inner);
-    reference->ticket = wire_get_u64(&inner);
+    reference->key = wire_get_u64(&inner);
+    ticket_read(&inner, &reference->ticket);
     wire_get_string(&inner, reference->home, sizeof reference->home);
     if (!wire_error(fields) && reference->home[0] && !config_is_node_name(reference->home))
         wire_fail(fields, "an object's home is not a node's name");
@@ -183,8 +176,8 @@ static void decline(Peer *peer, const Reference *reference) {
 /* The object went round through relays, and comes home from a peer that has no grant of ours. */
 static Object *take_own(Peer *peer, const Reference *reference) {
     decline(peer, reference);
-    Object *object = object_find(peer->core, "", reference->number);
-    if (!object || !grant_find_ticket(object, reference->ticket))
+    Object *object = object_find_local(peer->core, reference->number);
+    if (!object || !grant_find_ticket(object, &reference->ticket))
         return NULL;
     return !reference->strong || object->handle_is_strong ? object : NULL;
 }
@@ -200,47 +193,58 @@ static Source *choose_source(Peer *peer, Object *object, bool is_new, const Refe
         if (object->home.peer)
             return NULL;
         list_unlink(&object->homeless);
+        object->claim.is_denied = false;
         return &object->home;
     }
+    if (!is_new && object->relay.peer != peer)
+        claims_note_rival(object, &reference->ticket);
     if (!is_new && !needs_stronger_relay(object, reference))
         return NULL;
     source_release(&object->relay);
-    if (object->claim == CLAIM_DENIED)
-        object->claim = CLAIM_NONE;
     return &object->relay;
 }
 
-static Object *take_granted(Peer *peer, const Reference *reference, WireReader *fields) {
-    Core *core = peer->core;
-    const char *home = reference->home[0] ? reference->home : peer->name;
-    if (strcasecmp(home, core->config->node.name) == 0)
-        return take_own(peer, reference);
-
-    Object *object = object_find(core, home, reference->number);
-    Source *source = source_find(peer, reference->slot);
-    if (source ? source->object != object : index_count(&peer->sources) >= MAX_PEER_OBJECTS) {
-        wire_fail(fields, source ? "it uses one slot for two objects" : "too many objects");
-        return NULL;
-    }
-    if (!source) {
-        const bool is_new = !object;
-        if (is_new)
-            object = object_new_remote(core, home, reference->number);
-        source = choose_source(peer, object, is_new, reference);
-        if (!source) {
-            decline(peer, reference);
-            return object;
-        }
-        *source = (Source){.peer = peer, .object = object};
-        index_add(&peer->sources, &source->by_slot, reference->slot);
-        if (source == &object->home || !object->home.peer)
-            object->ticket = reference->ticket;
-    }
+static Object *count_reference(Source *source, const Reference *reference) {
     source->count++;
     if (reference->strong && source->strong_count++ == 0)
-        object_touch(object);
-    seek_home(object);
-    return object;
+        object_touch(source->object);
+    claims_seek_home(source->object);
+    return source->object;
+}
+
+static Object *take_new_slot(Peer *peer, const char *home, const Reference *reference) {
+    Object *object = object_find(peer->core, home, reference->number, reference->key);
+    const bool is_new = !object;
+    if (is_new)
+        object = object_new_remote(peer->core, home, reference->number, reference->key);
+    Source *source = choose_source(peer, object, is_new, reference);
+    if (!source) {
+        decline(peer, reference);
+        return object;
+    }
+    *source = (Source){.peer = peer, .object = object};
+    index_add(&peer->sources, &source->by_slot, reference->slot);
+    if (source == &object->home)
+        object->ticket = reference->ticket;
+    else if (!object->home.peer)
+        claims_set_ticket(object, &reference->ticket);
+    return count_reference(source, reference);
+}
+
+static Object *take_granted(Peer *peer, const Reference *reference, WireReader *fields) {
+    const char *home = reference->home[0] ? reference->home : peer->name;
+    if (strcasecmp(home, peer->core->config->node.name) == 0)
+        return take_own(peer, reference);
+
+    Source *source = source_find(peer, reference->slot);
+    if (!source && index_count(&peer->sources) < MAX_PEER_OBJECTS)
+        return take_new_slot(peer, home, reference);
+    /* The keys may differ: see claims.h. */
+    if (source && source->object->identity->number == reference->number &&
+        strcmp(source->object->identity->home, home) == 0)
+        return count_reference(source, reference);
+    wire_fail(fields, source ? "it uses one slot for two objects" : "too many objects");
+    return NULL;
 }
 
 Object *reference_take(Peer *peer, const Reference *reference, WireReader *fields) {
@@ -254,59 +258,13 @@ Object *reference_take(Peer *peer, const Reference *reference, WireReader *field
     }
 }
 
-void sources_begin_session(Peer *peer) {
-    LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless)
-        if (strcmp(object->identity->home, peer->name) == 0)
-            seek_home(object);
-}
-
 void sources_end_session(Peer *peer) {
     INDEX_FOR_EACH (source, &peer->sources, Source, by_slot)
         source_lose(source);
-    LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless) {
-        if (strcmp(object->identity->home, peer->name) == 0) {
-            object->claim = CLAIM_NONE;
-            judge_reach(object);
-        }
-    }
 }
 
 void sources_on_dead(Peer *peer, WireReader *fields) {
     Source *source = source_find(peer, wire_get_u64(fields));
     if (source && !wire_error(fields))
         source_lose(source);
-}
-
-void sources_on_claim(Peer *peer, WireReader *fields) {
-    const uint64_t number = wire_get_u64(fields);
-    const uint64_t ticket = wire_get_u64(fields);
-    const bool strong = wire_get_bool(fields);
-    if (wire_error(fields))
-        return;
-    const Object *object = object_find(peer->core, "", number);
-    Grant *elder = object ? grant_find_ticket(object, ticket) : NULL;
-    Reference reference = {.strong = strong && object && object->handle_is_strong};
-    const Grant *grant = elder ? grant_inherit(peer, elder, reference.strong) : NULL;
-    if (grant)
-        describe_grant(&reference, grant);
-    WireWriter *writer = peer_begin(peer, MESSAGE_CLAIMED, 2);
-    wire_put_uint(writer, number);
-    reference_write(writer, &reference);
-    peer_send_control(peer);
-}
-
-void sources_on_claimed(Peer *peer, WireReader *fields) {
-    const uint64_t number = wire_get_u64(fields);
-    Reference reference;
-    reference_read(fields, &reference);
-    if (wire_error(fields))
-        return;
-    const Object *granted = reference_take(peer, &reference, fields);
-    Object *object = object_find(peer->core, peer->name, number);
-    if (!object || !is_claiming(object))
-        return;
-    const bool is_met = granted == object && (reference.strong || object->claim == CLAIM_WEAK);
-    object->claim = is_met ? CLAIM_NONE : CLAIM_DENIED;
-    seek_home(object);
-    judge_reach(object);
 }

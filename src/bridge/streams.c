@@ -15,9 +15,16 @@ enum {
     CHUNK_SIZE = 64 << 10
 };
 
+typedef struct Share {
+    IndexEntry by_number;
+    size_t n_streams;
+} Share;
+
 typedef struct Stream {
     Peer *peer;
+    Share *share; /* if this node offered it */
     IndexEntry by_number;
+    Origins origins;
     int fd;
     mode_t type;
     bool is_own; /* the bridge made it, and shares it with nobody */
@@ -31,6 +38,9 @@ typedef struct Stream {
 
     bool is_writing; /* from the peer to the descriptor */
     Buffer pending;
+    Chore *writing; /* to a file; it has the descriptor meanwhile */
+    Waiter for_chore;
+    size_t unwritten; /* pending, or with the chore */
     bool has_ended;
     bool shuts_down;
 
@@ -48,8 +58,14 @@ static void stream_free(Stream *stream) {
     loop_watch_stop(&stream->watch);
     loop_timer_stop(&stream->stall);
     waiter_cancel(&stream->for_room);
+    if (stream->share && --stream->share->n_streams == 0) {
+        index_remove(&stream->peer->stream_shares, &stream->share->by_number);
+        free(stream->share);
+    }
+    chore_abandon(&stream->writing);
     impatient_close(&stream->fd);
     buffer_deinit(&stream->pending);
+    origins_deinit(&stream->origins);
     waiters_resume(&stream->mark_waiters);
     core_release(stream->peer->core, TALLY_STREAMS, stream);
 }
@@ -133,23 +149,46 @@ static void read_some(Stream *stream) {
                  (WireBytes){chunk, (size_t)n});
 }
 
-static void write_some(Stream *stream) {
+static void credit(Stream *stream, size_t size) {
+    stream->unwritten -= size;
+    PEER_SEND_NUMBERS(stream->peer, MESSAGE_STREAM_CREDIT, stream->by_number.number, size);
+}
+
+/* These two return false once the descriptor takes no more for good. */
+static bool write_to_file(Stream *stream) {
+    ChoreResult result;
+    if (stream->writing && chore_finish(&stream->writing, &result)) {
+        stream->fd = result.fd;
+        if (result.error == 0)
+            credit(stream, result.bytes.size);
+        buffer_deinit(&result.bytes);
+        if (result.error < 0)
+            return false;
+    }
+    if (!stream->writing && stream->pending.size > 0)
+        stream->writing = chore_write(fd_take(&stream->fd), &stream->pending, &stream->for_chore);
+    return true;
+}
+
+static bool write_directly(Stream *stream) {
     while (stream->pending.size > 0) {
-        /* A file is not watched, so a write to it that is cut short would not be tried again. */
-        if (stream->is_pollable)
-            impatience_begin();
+        impatience_begin();
         const ssize_t n = move_bytes(stream, stream->pending.data, stream->pending.size, true);
         impatience_end();
-        if (would_block(n) && stream->is_pollable)
-            return;
-        if (n <= 0) {
-            stop_writing(stream);
-            return;
-        }
+        if (n <= 0)
+            return would_block(n) && stream->is_pollable;
         buffer_consume(&stream->pending, (size_t)n);
-        PEER_SEND_NUMBERS(stream->peer, MESSAGE_STREAM_CREDIT, stream->by_number.number, (size_t)n);
+        credit(stream, (size_t)n);
     }
-    if (stream->has_ended) {
+    return true;
+}
+
+static void write_some(Stream *stream) {
+    if (!(S_ISREG(stream->type) ? write_to_file : write_directly)(stream)) {
+        stop_writing(stream);
+        return;
+    }
+    if (stream->has_ended && stream->unwritten == 0) {
         if (S_ISSOCK(stream->type) && (stream->is_own || stream->shuts_down))
             shutdown(stream->fd, SHUT_WR);
         stream->is_writing = false;
@@ -173,7 +212,7 @@ static int update_watch(Stream *stream) {
 
 /* Ends each function that changes a stream, which may be gone afterwards. */
 static void stream_update(Stream *stream) {
-    /* Files and /dev/null cannot be watched. They never block, and give nothing to read. */
+    /* Files and /dev/null cannot be watched. They give nothing to read. */
     const bool has_failed = stream->is_pollable && update_watch(stream) < 0;
     if (has_failed && stream->is_writing)
         stop_writing(stream);
@@ -202,6 +241,12 @@ static void on_room(Waiter *waiter) {
     stream_update(CONTAINER_OF(waiter, Stream, for_room));
 }
 
+static void on_written(Waiter *waiter) {
+    Stream *stream = CONTAINER_OF(waiter, Stream, for_chore);
+    write_some(stream);
+    stream_update(stream);
+}
+
 static void pass_mark(Stream *stream) {
     stream->mark = 0;
     loop_timer_stop(&stream->stall);
@@ -212,17 +257,20 @@ static void on_stall(LoopTimer *timer) {
     pass_mark(CONTAINER_OF(timer, Stream, stall));
 }
 
-static void stream_start(Peer *peer, uint64_t number, int fd, bool reads, bool writes) {
+static void stream_start(Peer *peer, uint64_t number, Share *share, int fd, bool reads,
+                         bool writes) {
     Stream *stream = core_allocate(peer->core, TALLY_STREAMS, sizeof *stream);
-    struct stat status;
     stream->peer = peer;
+    stream->share = share;
     stream->fd = fd;
-    stream->type = fstat(fd, &status) == 0 ? status.st_mode : 0;
+    stream->type = chore_file_type(fd);
     stream->is_own = number & 1;
-    stream->is_pollable = S_ISFIFO(stream->type) || S_ISSOCK(stream->type) || isatty(fd);
+    stream->is_pollable =
+        S_ISFIFO(stream->type) || S_ISSOCK(stream->type) || (S_ISCHR(stream->type) && isatty(fd));
     stream->is_reading = reads;
     stream->is_writing = writes;
     waiter_init(&stream->for_room, on_room);
+    waiter_init(&stream->for_chore, on_written);
     list_init(&stream->mark_waiters);
     loop_timer_init(&stream->stall, peer->core->loop, on_stall);
     index_add(&peer->streams, &stream->by_number, number);
@@ -233,8 +281,20 @@ uint64_t stream_next_number(Peer *peer) {
     return 2 * peer_next_number(peer);
 }
 
-void stream_offer(Peer *peer, uint64_t number, int fd, StreamMode mode) {
-    stream_start(peer, number, fd, mode & STREAM_READABLE, mode & STREAM_WRITABLE);
+bool streams_have_room(const Peer *peer, uint64_t share, size_t count) {
+    const Share *own = INDEX_FIND(&peer->stream_shares, share, Share, by_number);
+    return pool_has_room(MAX_PEER_STREAMS, index_count(&peer->streams), own ? own->n_streams : 0,
+                         count);
+}
+
+void stream_offer(Peer *peer, uint64_t number, uint64_t share, int fd, StreamMode mode) {
+    Share *own = INDEX_FIND(&peer->stream_shares, share, Share, by_number);
+    if (!own) {
+        own = memory_zeroed(sizeof *own);
+        index_add(&peer->stream_shares, &own->by_number, share);
+    }
+    own->n_streams++;
+    stream_start(peer, number, own, fd, mode & STREAM_READABLE, mode & STREAM_WRITABLE);
 }
 
 static uint64_t read_number(WireReader *fields) {
@@ -250,17 +310,35 @@ uint64_t stream_read_new_number(const Peer *peer, WireReader *fields) {
 
 int stream_accept(Peer *peer, uint64_t number, StreamMode mode) {
     int ends[2];
-    if (index_count(&peer->streams) >= MAX_PEER_STREAMS || !attachments_have_room() ||
+    /* Both sides may fill the pool at the same time. */
+    if (index_count(&peer->streams) >= 2 * (size_t)MAX_PEER_STREAMS ||
         (mode == STREAM_DUPLEX ? socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends)
-                               : pipe2(ends, O_CLOEXEC)) < 0) {
-        send_end(peer, number, false);
-        PEER_SEND_NUMBERS(peer, MESSAGE_STREAM_STOP, number);
+                               : pipe2(ends, O_CLOEXEC)) < 0)
         return -1;
-    }
     const int theirs = mode == STREAM_WRITABLE;
     fcntl(ends[!theirs], F_SETFL, O_NONBLOCK);
-    stream_start(peer, number, ends[!theirs], mode & STREAM_WRITABLE, mode & STREAM_READABLE);
+    stream_start(peer, number, NULL, ends[!theirs], mode & STREAM_WRITABLE, mode & STREAM_READABLE);
     return ends[theirs];
+}
+
+void stream_refuse(Peer *peer, uint64_t number) {
+    send_end(peer, number, false);
+    PEER_SEND_NUMBERS(peer, MESSAGE_STREAM_STOP, number);
+}
+
+void stream_add_origins(Peer *peer, uint64_t number, const Origins *origins) {
+    Stream *stream = stream_find(peer, number);
+    if (stream)
+        origins_add_all(&stream->origins, origins);
+}
+
+void streams_revoke(Peer *peer) {
+    INDEX_FOR_EACH (stream, &peer->streams, Stream, by_number) {
+        if (origins_prune(&stream->origins, peer->core->config))
+            continue;
+        stream_refuse(peer, stream->by_number.number);
+        stream_free(stream);
+    }
 }
 
 void stream_set_mark(Peer *peer, uint64_t number) {
@@ -296,12 +374,13 @@ void streams_on_data(Peer *peer, WireReader *fields) {
     const WireBytes bytes = wire_get_bin(fields);
     if (wire_error(fields) || !stream || !stream->is_writing)
         return;
-    if (stream->has_ended || stream->pending.size + bytes.size > STREAM_WINDOW) {
+    if (stream->has_ended || stream->unwritten + bytes.size > STREAM_WINDOW) {
         wire_fail(fields, "a stream runs past its end or its window");
         return;
     }
     if (buffer_append(&stream->pending, bytes.data, bytes.size) < 0)
         memory_exhausted();
+    stream->unwritten += bytes.size;
     write_some(stream);
     stream_update(stream);
 }

@@ -8,15 +8,23 @@
  */
 #pragma once
 
-#include "bridge/peer.h"
+#include "bridge/origins.h"
 
 uint64_t stream_next_number(Peer *peer);
+/* `share` stands for the object whose part of the session's streams they are. */
+bool streams_have_room(const Peer *peer, uint64_t share, size_t count);
 /* Takes the descriptor. The peer has been told of the stream. */
-void stream_offer(Peer *peer, uint64_t number, int fd, StreamMode mode);
+void stream_offer(Peer *peer, uint64_t number, uint64_t share, int fd, StreamMode mode);
 
 uint64_t stream_read_new_number(const Peer *peer, WireReader *fields);
-/* The descriptor for the receiver, or -1 after closing the stream if there is no room for it. */
+/* The descriptor for the receiver, or -1 if there is no room and the stream must be refused. */
 int stream_accept(Peer *peer, uint64_t number, StreamMode mode);
+void stream_refuse(Peer *peer, uint64_t number);
+
+/* The stream came in a call to an object with these origins, or in its reply. */
+void stream_add_origins(Peer *peer, uint64_t number, const Origins *origins);
+/* Cuts the streams whose origins have all been withdrawn. */
+void streams_revoke(Peer *peer);
 
 /* Notes how much has been written into the stream so far. */
 void stream_set_mark(Peer *peer, uint64_t number);

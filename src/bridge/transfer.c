@@ -9,30 +9,41 @@ typedef struct Staged {
     Parcel parcel;
 } Staged;
 
-static Failure check_room(const Peer *peer, const Parcel *parcel) {
-    size_t counts[ATTACHMENT_FILE + 1] = {0};
-    for (size_t i = 0; i < parcel->n_attachments; i++) {
-        const Attachment *attachment = &parcel->attachments[i];
-        if (attachment->kind == ATTACHMENT_STREAM && attachment->fd < 0)
-            return (Failure){FAILURE_REFUSED, "the bridge has no descriptor or stream to spare"};
-        counts[attachment->kind]++;
-    }
-    if (index_count(&peer->grants) + counts[ATTACHMENT_OBJECT] > MAX_PEER_OBJECTS)
-        return (Failure){FAILURE_REFUSED, "the peer holds too many objects"};
-    if (index_count(&peer->streams) + counts[ATTACHMENT_STREAM] > MAX_PEER_STREAMS)
-        return (Failure){FAILURE_REFUSED, "too many streams are open to the peer"};
-    return (Failure){0};
+/* The streams of calls to one of the peer's objects, and those of replies from one of ours. */
+static uint64_t stream_share(const Envelope *envelope, Occasion occasion) {
+    return occasion.parent ? 2 * object_serial(occasion.parent->object) + 1 : 2 * envelope->slot;
+}
+
+const char *transfer_find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
+                                   Occasion occasion) {
+    const size_t n_objects = parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
+    const size_t n_streams = parcel_count_attachments(parcel, ATTACHMENT_STREAM);
+    if (n_objects > 0 && index_count(&peer->grants) + n_objects > MAX_PEER_OBJECTS)
+        return "the peer holds too many objects";
+    if (n_streams > 0 && !streams_have_room(peer, stream_share(envelope, occasion), n_streams))
+        return "too many streams are open to the peer";
+    return NULL;
+}
+
+static bool has_lost_stream(const Parcel *parcel) {
+    for (size_t i = 0; i < parcel->n_attachments; i++)
+        if (parcel->attachments[i].kind == ATTACHMENT_STREAM && parcel->attachments[i].fd < 0)
+            return true;
+    return false;
 }
 
 static void send_attachment(Peer *peer, uint64_t number, Attachment *attachment,
-                            Occasion occasion) {
+                            const Envelope *envelope, Occasion occasion) {
     if (attachment->kind == ATTACHMENT_FILE) {
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_FILE, number, attachment->size,
                           attachment->position);
     } else if (attachment->kind == ATTACHMENT_STREAM) {
         const uint64_t stream = stream_next_number(peer);
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, number, stream, attachment->mode);
-        stream_offer(peer, stream, attachment_take_fd(attachment), attachment->mode);
+        stream_offer(peer, stream, stream_share(envelope, occasion), fd_take(&attachment->fd),
+                     attachment->mode);
+        if (occasion.parent)
+            stream_add_origins(peer, stream, &occasion.parent->origins);
     } else {
         Reference reference;
         reference_give(&reference, peer, attachment->object, attachment->strong, occasion);
@@ -53,12 +64,14 @@ Failure transfer_send(Peer *peer, MessageType type, const Envelope *envelope, Pa
                       Occasion occasion) {
     uint64_t number = 0;
     if (parcel->n_attachments > 0) {
-        const Failure failure = check_room(peer, parcel);
-        if (failure.reason)
-            return failure;
+        const char *shortage = has_lost_stream(parcel)
+                                   ? "the bridge has no descriptor or stream to spare"
+                                   : transfer_find_shortage(peer, envelope, parcel, occasion);
+        if (shortage)
+            return (Failure){FAILURE_REFUSED, shortage};
         number = peer_next_number(peer);
         for (size_t i = 0; i < parcel->n_attachments; i++)
-            send_attachment(peer, number, &parcel->attachments[i], occasion);
+            send_attachment(peer, number, &parcel->attachments[i], envelope, occasion);
     }
     peer->n_calls_sent += type != MESSAGE_REPLY;
     const uint64_t fields[] = {envelope->call, envelope->slot,   envelope->chain, envelope->hops,
@@ -124,8 +137,18 @@ bool transfer_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel
     return !error;
 }
 
-/* Gives NULL if the message is malformed, or one too many. */
-static Attachment *stage(Peer *peer, uint64_t number, AttachmentKind kind, WireReader *fields) {
+Grant *transfer_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel) {
+    Grant *grant = grant_find(peer, envelope->slot);
+    if (!grant || grant->strong_count == 0)
+        return NULL;
+    for (size_t i = 0; i < parcel->n_attachments; i++)
+        if (parcel->attachments[i].kind == ATTACHMENT_STREAM)
+            stream_add_origins(peer, parcel->attachments[i].stream, &grant->origins);
+    return grant;
+}
+
+/* The parcel that is to take one more attachment. NULL if the message is malformed, or too many. */
+static Parcel *stage(Peer *peer, uint64_t number, WireReader *fields) {
     Staged *staged = INDEX_FIND(&peer->staged, number, Staged, by_number);
     if (peer->n_staged == MAX_PEER_STAGED ||
         (staged && staged->parcel.n_attachments == MAX_PARCEL_ITEMS))
@@ -137,16 +160,17 @@ static Attachment *stage(Peer *peer, uint64_t number, AttachmentKind kind, WireR
         index_add(&peer->staged, &staged->by_number, number);
     }
     peer->n_staged++;
-    return parcel_add_attachment(&staged->parcel, kind);
+    return &staged->parcel;
 }
 
 void transfer_on_object(Peer *peer, WireReader *fields) {
     const uint64_t number = wire_get_u64(fields);
     Reference reference;
     reference_read(fields, &reference);
-    Attachment *attachment = stage(peer, number, ATTACHMENT_OBJECT, fields);
-    if (!attachment)
+    Parcel *parcel = stage(peer, number, fields);
+    if (!parcel)
         return;
+    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_OBJECT);
     attachment->object = reference_take(peer, &reference, fields);
     attachment->strong = reference.strong;
     object_hold(attachment->object, attachment->strong);
@@ -158,12 +182,16 @@ void transfer_on_stream(Peer *peer, WireReader *fields) {
     const uint64_t mode = wire_get_u64(fields);
     if (mode == 0 || mode > STREAM_DUPLEX)
         wire_fail(fields, "a stream has no known direction");
-    Attachment *attachment = stage(peer, number, ATTACHMENT_STREAM, fields);
-    if (!attachment)
+    Parcel *parcel = stage(peer, number, fields);
+    if (!parcel)
         return;
+    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_STREAM);
     attachment->mode = (StreamMode)mode;
     attachment->stream = stream;
-    attachment_set_fd(attachment, stream_accept(peer, stream, attachment->mode));
+    if (parcel_charge_descriptor(parcel, peer))
+        attachment->fd = stream_accept(peer, stream, attachment->mode);
+    if (attachment->fd < 0)
+        stream_refuse(peer, stream);
 }
 
 void transfer_on_file(Peer *peer, WireReader *fields) {
@@ -172,9 +200,10 @@ void transfer_on_file(Peer *peer, WireReader *fields) {
     const uint64_t position = wire_get_u64(fields);
     if (size > MAX_PARCEL_SIZE)
         wire_fail(fields, "a file is too large");
-    Attachment *attachment = stage(peer, number, ATTACHMENT_FILE, fields);
-    if (!attachment)
+    Parcel *parcel = stage(peer, number, fields);
+    if (!parcel)
         return;
+    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_FILE);
     attachment->size = size;
     attachment->position = position;
 }

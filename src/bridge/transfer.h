@@ -22,12 +22,19 @@ static inline bool transfer_is_large(const Parcel *parcel) {
     return parcel->size > SESSION_SMALL_SIZE / 2 || parcel->n_offsets > 16;
 }
 
+/* NULL, or what the session has no room for just now. */
+const char *transfer_find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
+                                   Occasion occasion);
+
 /* The parcel's streams pass to the session. After a failure nothing was sent. */
 Failure transfer_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
                       Occasion occasion);
 
 /* The parcel borrows the message's bytes. If this returns false it is empty. */
 bool transfer_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel);
+
+/* The grant that a received call may use, or NULL. The parcel's streams will end with it. */
+Grant *transfer_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel);
 
 void transfer_end_session(Peer *peer);
 

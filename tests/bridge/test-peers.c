@@ -1,145 +1,6 @@
 /* What an admitted peer can and cannot do, and what it is told. */
-#include "bridge/impatience.h"
-#include "bridge/sources.h"
-#include "bridge/stage.h"
-#include "lib/testing.h"
+#include "bridge/script.h"
 #include <fcntl.h>
-#include <sys/resource.h>
-
-typedef struct Request {
-    uint64_t slot;
-    uint64_t chain;
-    uint64_t hops;
-    uint64_t attached;
-    StabilityForm form;
-    const void *bytes;
-    size_t data_size;
-    size_t size; /* 0 for `data_size` */
-    binder_size_t offsets[2];
-    size_t n_offsets;
-} Request;
-
-static Stage *stage;
-static Session *first;
-static Session *second;
-static WireWriter writer;
-
-static int set_up(UNUSED void **state) {
-    stage = stage_new();
-    first = &stage->sessions[0];
-    second = &stage->sessions[1];
-    return 0;
-}
-
-static int tear_down(UNUSED void **state) {
-    stage_free(stage);
-    wire_writer_deinit(&writer);
-    return 0;
-}
-
-static void begin(const uint64_t *numbers, size_t count, size_t n_more) {
-    wire_writer_reset(&writer);
-    wire_put_array(&writer, count + n_more);
-    for (size_t i = 0; i < count; i++)
-        wire_put_uint(&writer, numbers[i]);
-}
-
-/* Starts a message with these numbers, after which `n_more` fields are to be written. */
-#define BEGIN(n_more, ...)                                                                         \
-    begin((const uint64_t[]){__VA_ARGS__},                                                         \
-          sizeof((const uint64_t[]){__VA_ARGS__}) / sizeof(uint64_t), n_more)
-
-static void say(Session *session) {
-    stage_deliver(session, wire_writer_bytes(&writer));
-    stage_poll(stage);
-}
-
-#define SAY(session, ...) (BEGIN(0, __VA_ARGS__), say(session))
-
-static void say_parcel(Session *session, MessageType type, Request request) {
-    BEGIN(2, type, 1, request.slot, request.chain, request.hops, 0, 1, 0, request.form,
-          request.attached, request.data_size);
-    wire_put_array(&writer, request.n_offsets);
-    for (size_t i = 0; i < request.n_offsets; i++)
-        wire_put_uint(&writer, request.offsets[i]);
-    wire_put_bin(&writer, request.bytes, request.size ? request.size : request.data_size);
-    say(session);
-}
-
-static void say_name(Session *session, const char *name, Reference reference) {
-    BEGIN(5, MESSAGE_NAME);
-    wire_put_string(&writer, name);
-    reference_write(&writer, &reference);
-    wire_put_uint(&writer, STABILITY_SYSTEM);
-    wire_put_uint(&writer, DUMP_PRIORITY_DEFAULT);
-    wire_put_bool(&writer, false);
-    say(session);
-}
-
-static Reference own_object(uint64_t slot) {
-    return (Reference){REFERENCE_GRANTED, slot, true, .number = slot};
-}
-
-/* Opens the latest message of that type, after the type. */
-static void open_last(WireReader *reader, const Session *session, MessageType type) {
-    wire_open(reader, (WireBytes){session->last[type].data, session->last[type].size});
-    assert_int_equal(wire_get_u64(reader), type);
-}
-
-static Reference last_named(const Session *session) {
-    WireReader reader;
-    char name[SERVICE_NAME_SIZE];
-    Reference reference;
-    open_last(&reader, session, MESSAGE_NAME);
-    wire_get_string(&reader, name, sizeof name);
-    reference_read(&reader, &reference);
-    return reference;
-}
-
-static void assert_call_fails(Session *session, Request request, const char *reason) {
-    const size_t n_calls = stage->n_calls;
-    const size_t n_failures = session->counts[MESSAGE_FAIL];
-    say_parcel(session, MESSAGE_CALL, request);
-    const Buffer *failure = &session->last[MESSAGE_FAIL];
-    assert_int_equal(stage->n_calls, n_calls);
-    assert_int_equal(session->counts[MESSAGE_FAIL], n_failures + 1);
-    assert_non_null(memmem(failure->data, failure->size, reason, strlen(reason)));
-    assert_string_equal(session->failure, "");
-}
-
-static void assert_session_fails(Session *session, const char *reason) {
-    if (!strstr(session->failure, reason))
-        fail_msg("'%s' is not in '%s'", reason, session->failure);
-    stage_reconnect(session);
-}
-
-static bool claim(Session *session, uint64_t number, uint64_t ticket) {
-    BEGIN(1, MESSAGE_CLAIM, number, ticket);
-    wire_put_bool(&writer, true);
-    say(session);
-    WireReader reader;
-    Reference reference;
-    open_last(&reader, session, MESSAGE_CLAIMED);
-    assert_int_equal(wire_get_u64(&reader), number);
-    reference_read(&reader, &reference);
-    return reference.kind == REFERENCE_GRANTED;
-}
-
-/* The type of what a local object is given, when the first peer passes it this reference. */
-static uint32_t pass(Reference reference) {
-    const struct flat_binder_object forged = fake_handle_object(SECRET_HANDLE, true);
-    BEGIN(1, MESSAGE_ATTACH_OBJECT, 9);
-    reference_write(&writer, &reference);
-    say(first);
-    say_parcel(
-        first, MESSAGE_ONEWAY,
-        (Request){OPEN_SLOT, .attached = 9, .bytes = &forged, sizeof forged, .n_offsets = 1});
-    struct flat_binder_object given;
-    memcpy(&given, stage->last_call.data, sizeof given);
-    if (given.hdr.type == BINDER_TYPE_BINDER)
-        assert_true(fake_proxy(&stage->driver, given.binder)->is_retired);
-    return given.hdr.type;
-}
 
 static void a_peer_calls_only_what_it_was_given(UNUSED void **state) {
     const Reference secret = last_named(second);
@@ -159,16 +20,22 @@ static void a_peer_calls_only_what_it_was_given(UNUSED void **state) {
     assert_int_equal(stage->n_calls, 2);
 }
 
+static void assert_arrives_dead(Reference reference) {
+    const struct flat_binder_object given = pass(first, reference);
+    assert_int_equal(given.hdr.type, BINDER_TYPE_BINDER);
+    assert_true(fake_proxy(&stage->driver, given.binder)->is_retired);
+}
+
 static void a_peer_passes_only_what_it_was_given(UNUSED void **state) {
     const Reference secret = last_named(second);
-    assert_int_equal(pass((Reference){REFERENCE_RETURNED, OPEN_SLOT, true, .home = ""}),
-                     BINDER_TYPE_HANDLE);
-    assert_int_equal(pass((Reference){REFERENCE_RETURNED, secret.slot, true, .home = ""}),
-                     BINDER_TYPE_BINDER);
-    Reference round_trip = {REFERENCE_GRANTED, 5, true, secret.number, secret.ticket + 2, "HERE"};
-    assert_int_equal(pass(round_trip), BINDER_TYPE_BINDER);
-    round_trip.ticket = secret.ticket;
-    assert_int_equal(pass(round_trip), BINDER_TYPE_HANDLE);
+    const Reference returned = {REFERENCE_RETURNED, OPEN_SLOT, true, .home = ""};
+    assert_int_equal(pass(first, returned).handle, OPEN_HANDLE);
+    assert_arrives_dead((Reference){REFERENCE_RETURNED, secret.slot, true, .home = ""});
+    Reference round_trip = {REFERENCE_GRANTED, 5,     true, secret.number, secret.key,
+                            secret.ticket,     "HERE"};
+    assert_int_equal(pass(first, round_trip).handle, SECRET_HANDLE);
+    round_trip.ticket.proof[0]++;
+    assert_arrives_dead(round_trip);
 }
 
 static void a_weak_or_released_grant_cannot_be_called(UNUSED void **state) {
@@ -179,49 +46,8 @@ static void a_weak_or_released_grant_cannot_be_called(UNUSED void **state) {
     assert_call_fails(second, (Request){.slot = OPEN_SLOT}, "never given");
 }
 
-static void a_claim_needs_a_ticket_that_is_not_revoked(UNUSED void **state) {
-    const Reference secret = last_named(second);
-    assert_false(claim(first, secret.number, last_named(first).ticket));
-    assert_false(claim(first, secret.number + 2, secret.ticket));
-    assert_true(claim(first, secret.number, secret.ticket));
-
-    PeerConfig peers[] = {stage->peers[0], stage->peers[1]};
-    Config narrower = stage->config;
-    narrower.peers = peers;
-    peers[1].exports = peers[0].exports;
-    core_reload(&stage->core, &narrower);
-    assert_int_equal(first->counts[MESSAGE_DEAD], 1);
-    assert_int_equal(second->counts[MESSAGE_DEAD], 1);
-    assert_int_equal(second->counts[MESSAGE_NAME_GONE], 1);
-    assert_false(claim(first, secret.number, secret.ticket));
-    assert_false(claim(second, secret.number, secret.ticket));
-    assert_call_fails(second, (Request){.slot = secret.slot}, "revoked");
-    core_reload(&stage->core, &stage->config);
-}
-
-static void calls_in_flight_are_limited_for_each_object(UNUSED void **state) {
-    for (int i = 0; i < MAX_GRANT_CALLS; i++)
-        say_parcel(second, MESSAGE_CALL, (Request){.slot = OPEN_SLOT});
-    assert_call_fails(second, (Request){.slot = OPEN_SLOT}, "too many calls to the object");
-    say_parcel(second, MESSAGE_CALL, (Request){.slot = last_named(second).slot});
-    say_parcel(first, MESSAGE_CALL, (Request){.slot = OPEN_SLOT});
-    assert_int_equal(stage->n_calls, MAX_GRANT_CALLS + 2);
-    assert_call_fails(first, (Request){.slot = OPEN_SLOT, .hops = MAX_HOPS + 1}, "relays");
-}
-
-/* A proxy for an object of the first peer, as a look-up would give it. */
-static uint64_t import_proxy(void) {
-    NameChange change;
-    struct flat_binder_object flat;
-    say_name(first, "theirs", own_object(1));
-    assert_true(directory_take_change(&stage->core, &change));
-    assert_int_equal(object_to_flat(change.service.object, true, &flat), 0);
-    object_drop(change.service.object, true);
-    return flat.binder;
-}
-
-static void nesting_is_limited(UNUSED void **state) {
-    const struct binder_transaction_data back = {.target.ptr = import_proxy()};
+static void nesting_and_relaying_are_limited(UNUSED void **state) {
+    const struct binder_transaction_data back = {.target.ptr = import_proxy(first, own_object(1))};
     for (int depth = 0; depth < MAX_NESTING; depth += 2) {
         say_parcel(first, MESSAGE_CALL, (Request){.slot = OPEN_SLOT, .chain = 7});
         assert_int_equal(stage->last_thread->depth, depth + 1);
@@ -229,6 +55,7 @@ static void nesting_is_limited(UNUSED void **state) {
         stage_poll(stage);
     }
     assert_call_fails(first, (Request){.slot = OPEN_SLOT, .chain = 7}, "nested too deeply");
+    assert_call_fails(first, (Request){.slot = OPEN_SLOT, .hops = MAX_HOPS + 1}, "relays");
 }
 
 static void names_objects_and_attachments_are_limited(UNUSED void **state) {
@@ -268,7 +95,7 @@ static void oneway_calls_cannot_overrun_their_window(UNUSED void **state) {
 
 static void a_large_call_waits_for_room_and_a_small_one_does_not(UNUSED void **state) {
     static uint8_t bytes[100000];
-    struct binder_transaction_data call = {.target.ptr = import_proxy(),
+    struct binder_transaction_data call = {.target.ptr = import_proxy(first, own_object(1)),
                                            .data_size = sizeof bytes,
                                            .data.ptr.buffer = (uintptr_t)bytes};
     first->is_congested = true;
@@ -309,7 +136,7 @@ static void no_pointer_handle_or_descriptor_number_crosses(UNUSED void **state) 
     const binder_size_t offsets[] = {0, offsetof(Sent, fd), offsetof(Sent, root),
                                      offsetof(Sent, child), offsetof(Sent, array)};
     const struct binder_transaction_data call = {
-        .target.ptr = import_proxy(),
+        .target.ptr = import_proxy(first, own_object(1)),
         .data_size = sizeof sent,
         .offsets_size = sizeof offsets,
         .data.ptr = {(uintptr_t)&sent, (uintptr_t)offsets}};
@@ -394,34 +221,17 @@ static void malformed_messages_end_the_session(UNUSED void **state) {
 }
 
 static void a_stale_release_does_not_end_a_newer_hold(UNUSED void **state) {
-    const uint64_t proxy = import_proxy();
+    const uint64_t proxy = import_proxy(first, own_object(1));
     const uint32_t notices[] = {BR_ACQUIRE, BR_ACQUIRE, BR_RELEASE};
     for (size_t i = 0; i < ARRAY_SIZE(notices); i++)
         objects_on_notice(&stage->core, &(DriverReturn){notices[i], .node.ptr = proxy});
-    say_name(first, "theirs", (Reference){.strong = true});
+    say_name(first, "theirs.1", (Reference){.strong = true});
     assert_non_null(object_find_proxy(&stage->core, proxy));
-}
-
-static void finished_streams_cannot_pile_up_descriptors(UNUSED void **state) {
-    struct rlimit limit;
-    assert_int_equal(getrlimit(RLIMIT_NOFILE, &limit), 0);
-    limit.rlim_cur = limit.rlim_max;
-    if (limit.rlim_max < 2 * (rlim_t)MAX_WAITING_FDS || setrlimit(RLIMIT_NOFILE, &limit) < 0) {
-        print_message("the limit on descriptors is too low to reach the bridge's\n");
-        skip();
-    }
-    for (uint64_t i = 1; i <= MAX_WAITING_FDS + 3; i++) {
-        SAY(first, MESSAGE_ATTACH_STREAM, i, 2 * i, STREAM_READABLE);
-        BEGIN(1, MESSAGE_STREAM_END, 2 * i);
-        wire_put_bool(&writer, false);
-        say(first);
-    }
-    assert_int_equal(first->counts[MESSAGE_STREAM_STOP], 3);
 }
 
 static void a_sender_that_ignores_the_refusal_fills_no_more_than_the_cap(UNUSED void **state) {
     static uint8_t bytes[1 << 20];
-    const struct binder_transaction_data call = {.target.ptr = import_proxy(),
+    const struct binder_transaction_data call = {.target.ptr = import_proxy(first, own_object(1)),
                                                  .flags = TF_ONE_WAY,
                                                  .data_size = sizeof bytes,
                                                  .data.ptr.buffer = (uintptr_t)bytes};
@@ -434,18 +244,6 @@ static void a_sender_that_ignores_the_refusal_fills_no_more_than_the_cap(UNUSED 
                     ONEWAY_QUEUE_MAX + sizeof bytes);
 }
 
-static void a_blocking_descriptor_does_not_hold_the_bridge(UNUSED void **state) {
-    int ends[2];
-    char byte;
-    assert_int_equal(pipe(ends), 0);
-    impatience_begin();
-    const ssize_t n = read(ends[0], &byte, 1);
-    impatience_end();
-    assert_true(n < 0 && errno == EINTR);
-    impatient_close(&ends[0]);
-    impatient_close(&ends[1]);
-}
-
 static void unknown_messages_and_fields_are_ignored(UNUSED void **state) {
     SAY(first, 1000, 1, 2);
     SAY(first, MESSAGE_RELEASE, OPEN_SLOT, 1, 1, 99);
@@ -453,16 +251,12 @@ static void unknown_messages_and_fields_are_ignored(UNUSED void **state) {
     assert_null(grant_find(first->owner, OPEN_SLOT));
 }
 
-#define STAGED(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)
-
 int main(void) {
     const struct CMUnitTest tests[] = {
         STAGED(a_peer_calls_only_what_it_was_given),
         STAGED(a_peer_passes_only_what_it_was_given),
         STAGED(a_weak_or_released_grant_cannot_be_called),
-        STAGED(a_claim_needs_a_ticket_that_is_not_revoked),
-        STAGED(calls_in_flight_are_limited_for_each_object),
-        STAGED(nesting_is_limited),
+        STAGED(nesting_and_relaying_are_limited),
         STAGED(names_objects_and_attachments_are_limited),
         STAGED(oneway_calls_cannot_overrun_their_window),
         STAGED(a_large_call_waits_for_room_and_a_small_one_does_not),
@@ -471,9 +265,7 @@ int main(void) {
         STAGED(malformed_parcels_end_the_session),
         STAGED(malformed_messages_end_the_session),
         STAGED(a_stale_release_does_not_end_a_newer_hold),
-        STAGED(finished_streams_cannot_pile_up_descriptors),
         STAGED(a_sender_that_ignores_the_refusal_fills_no_more_than_the_cap),
-        STAGED(a_blocking_descriptor_does_not_hold_the_bridge),
         STAGED(unknown_messages_and_fields_are_ignored),
     };
     alarm(300);

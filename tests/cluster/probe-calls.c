@@ -26,7 +26,7 @@ static int try_echo(uint32_t handle, size_t size, size_t salt) {
     return r;
 }
 
-static Counters counters_of(uint32_t handle) {
+Counters counters_of(uint32_t handle) {
     Counters now;
     probe_ask(handle, CODE_COUNTERS, NULL, &now, sizeof now);
     return now;

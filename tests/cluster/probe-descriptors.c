@@ -12,6 +12,7 @@
 enum {
     LONG_SIZE = 700000, /* several windows */
     SHORT_SIZE = 50000, /* fits a pipe */
+    SPILLED_SIZE = 100,
 };
 
 static RawParcel parcel_of_fd(int fd, uint32_t number) {
@@ -41,7 +42,7 @@ static int reopen(int fd, int flags) {
     return other;
 }
 
-static int make_file(size_t size) {
+int pattern_file(size_t size) {
     const int fd = memfd_create("probe", MFD_ALLOW_SEALING);
     CHECK(fd >= 0);
     pattern_write(fd, size);
@@ -128,7 +129,7 @@ void command_streams(char **words) {
     check_sockets(handle);
     check_terminal(handle);
 
-    const int file = make_file(0);
+    const int file = pattern_file(0);
     have_written(handle, reopen(file, O_WRONLY), LONG_SIZE);
     CHECK(pattern_read(file, 0) == LONG_SIZE);
 
@@ -140,7 +141,7 @@ void command_streams(char **words) {
 /* copies NAME */
 void command_copies(char **words) {
     const uint32_t handle = probe_need(words[0]);
-    const int file = make_file(LONG_SIZE + 3);
+    const int file = pattern_file(LONG_SIZE + 3);
     const int read_only = reopen(file, O_RDONLY);
     CHECK(have_read(handle, read_only, 0) == LONG_SIZE + 3);
     CHECK(lseek(read_only, 1000, SEEK_SET) == 1000);
@@ -148,20 +149,88 @@ void command_copies(char **words) {
 
     CHECK(fcntl(file, F_ADD_SEALS, F_SEAL_WRITE) == 0 && lseek(file, 0, SEEK_SET) == 0);
     CHECK(have_read(handle, file, 0) == LONG_SIZE + 3);
-    CHECK(have_read(handle, reopen(make_file(0), O_RDONLY), 0) == 0);
+    CHECK(have_read(handle, reopen(pattern_file(0), O_RDONLY), 0) == 0);
+
+    const RawParcel size = parcel_of_number(LONG_SIZE);
+    const RawTransaction reply = probe_call(handle, CODE_OPEN_FILE, &size);
+    const int copy = (int)object_at(&reply, 0).handle;
+    CHECK(lseek(copy, 0, SEEK_CUR) == LONG_SIZE && lseek(copy, 0, SEEK_SET) == 0);
+    CHECK(pattern_read(copy, 0) == LONG_SIZE);
+    probe_free(&reply);
+}
+
+static int try_count(uint32_t handle, uint32_t number, int fd, uint32_t size) {
+    RawParcel parcel = parcel_of_fd(fd, number);
+    raw_add_u32(&parcel, size);
+    const RawTransaction call = raw_transaction(handle, CODE_COUNT_FD, TF_ONE_WAY, &parcel);
+    const int r = probe_try(&call, NULL);
+    CHECK((r == 0 || r == -ECOMM) && close(fd) == 0);
+    return r;
+}
+
+/* With `file` below 0 it sends a pipe, which is at its end once `pipe_ends[1]` is closed. */
+static bool spill_one(uint32_t handle, uint32_t number, int file, const int pipe_ends[2]) {
+    return try_count(handle, number, file < 0 ? dup(pipe_ends[0]) : reopen(file, O_RDONLY),
+                     file < 0 ? 0 : SPILLED_SIZE) == 0;
+}
+
+/* spill STUCK OTHER pipes|files: as `flood`, with a descriptor in each call. */
+void command_spill(char **words) {
+    const uint32_t stuck = probe_need(words[0]);
+    const int file = strcmp(words[2], "files") == 0 ? pattern_file(SPILLED_SIZE) : -1;
+    const RawTransaction block = raw_transaction(stuck, CODE_BLOCK, TF_ONE_WAY, NULL);
+    int ends[2];
+    CHECK(pipe(ends) == 0 && probe_try(&block, NULL) == 0);
+    uint32_t accepted = 0;
+    /* A refusal may also mean that the bridge is merely behind, so it must last. */
+    for (int refusals = 0; refusals < 50;) {
+        const bool is_accepted = spill_one(stuck, accepted, file, ends);
+        accepted += is_accepted;
+        refusals = is_accepted ? 0 : refusals + 1;
+        CHECK(accepted < 20000 && (is_accepted || usleep(4000) == 0));
+    }
+    check_pipes(probe_need(words[1]));
+    CHECK(close(ends[1]) == 0);
+    while (counters_of(stuck).blocked == 0)
+        usleep(1000);
+    probe_ask(stuck, CODE_UNBLOCK, NULL, NULL, 0);
+    while (!spill_one(stuck, accepted, file, ends))
+        usleep(1000);
+    while (counters_of(stuck).counted != accepted + 1)
+        usleep(2000);
+    printf("%u calls waited\n", accepted);
+}
+
+static void *say_hello(void *argument) {
+    const int fd = *(const int *)argument;
+    char byte = 'x';
+    CHECK(write(fd, &byte, 1) == 1 && read(fd, &byte, 1) == 1);
+    puts("talking");
+    return NULL;
+}
+
+/* converse NAME: keeps a socket open to the service, in a call that ends when the socket does. */
+void command_converse(char **words) {
+    static int ends[2];
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    probe_start_thread(say_hello, &ends[0]);
+    const RawParcel parcel = parcel_of_fd(ends[1], 0);
+    const RawTransaction call = raw_transaction(probe_need(words[0]), CODE_CONVERSE, 0, &parcel);
+    RawTransaction reply;
+    CHECK(probe_try(&call, &reply) == STATUS_DEAD_OBJECT);
 }
 
 /* refusals NAME */
 void command_refusals(char **words) {
     const uint32_t handle = probe_need(words[0]);
-    const int huge = make_file(0);
+    const int huge = pattern_file(0);
     CHECK(ftruncate(huge, 8 << 20) == 0);
     const int fds[] = {eventfd(0, 0),
                        open("/", O_RDONLY),
                        open("/dev/null", O_PATH),
                        open("/dev/zero", O_RDONLY),
                        socket(AF_UNIX, SOCK_DGRAM, 0),
-                       make_file(10),
+                       pattern_file(10),
                        reopen(huge, O_RDONLY)};
     for (size_t i = 0; i < COUNT_OF(fds); i++) {
         const RawParcel parcel = parcel_of_fd(fds[i], 0);

@@ -41,6 +41,12 @@ void command_hand(char **words) {
     keep(probe_need(words[1]), &object, number_of(words[2]));
 }
 
+/* alias NAME OTHER: registers a service under another name. */
+void command_alias(char **words) {
+    const Flat object = flat_of_handle(probe_need(words[0]));
+    probe_register(words[1], &object);
+}
+
 /* ask-kept KEEPER SLOT: has the keeper call what it keeps. */
 void command_ask_kept(char **words) {
     const RawParcel parcel = parcel_of_number(number_of(words[1]));

@@ -1,5 +1,6 @@
 /* What a probe's objects do. probe.h lists the codes. */
 #include "cluster/probe.h"
+#include <fcntl.h>
 #include <pthread.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
@@ -80,12 +81,8 @@ static void add_result(Answer *answer, const RawTransaction *call) {
     const int r = probe_try(call, &reply);
     raw_add_u32(&answer->parcel, (uint32_t)r);
     if (r == 0) {
-        /* An empty answer says that the chain broke, here or further on. */
-        const bool broke = reply.data_size == 0;
         raw_add(&answer->parcel, raw_data(&reply), reply.data_size);
         probe_free(&reply);
-        if (broke)
-            return;
     }
 }
 
@@ -193,11 +190,20 @@ static void serve_descriptors(const RawTransaction *call, Answer *answer) {
         raw_add_u32(&answer->parcel,
                     (uint32_t)pattern_read(fd_of(call, answer), number_at(call, sizeof(Flat))));
         break;
+    case CODE_COUNT_FD:
+        count_in_order(number_at(call, sizeof(Flat)));
+        CHECK(pattern_read(fd_of(call, answer), 0) == number_at(call, sizeof(Flat) + 4));
+        break;
     case CODE_CONVERSE:
         converse(fd_of(call, answer));
         break;
     case CODE_OPEN:
         open_pipe(number_at(call, 0), answer);
+        break;
+    case CODE_OPEN_FILE:
+        answer->to_close = pattern_file(number_at(call, 0));
+        CHECK(fcntl(answer->to_close, F_ADD_SEALS, F_SEAL_WRITE) == 0);
+        raw_add_fd(&answer->parcel, answer->to_close);
         break;
     case CODE_GATHER:
         gather(call);

@@ -38,13 +38,16 @@ typedef enum Code {
     CODE_CHAIN,    /* objects: calls the first with the rest -> Who of each, the last first */
     CODE_BLOCK,    /* returns after the next CODE_UNBLOCK */
     CODE_UNBLOCK,
-    CODE_COUNT,    /* a number, which must be the count of those before it */
-    CODE_PRODUCE,  /* size -> so many bytes */
-    CODE_WRITE,    /* fd, size: writes the pattern */
-    CODE_READ,     /* fd -> how much of the pattern it holds, up to its end */
-    CODE_CONVERSE, /* socket: echoes until its end */
-    CODE_OPEN,     /* size -> a pipe that gives so much of the pattern */
-    CODE_GATHER,   /* buffers and an array of descriptors: see probe-descriptors.c */
+    CODE_COUNT,     /* a number, which must be the count of those before it */
+    CODE_PRODUCE,   /* size -> so many bytes */
+    CODE_WRITE,     /* fd, size: writes the pattern */
+    CODE_READ,      /* fd -> how much of the pattern it holds, up to its end */
+    CODE_CONVERSE,  /* socket: echoes until its end */
+    CODE_OPEN,      /* size -> a pipe that gives so much of the pattern */
+    CODE_GATHER,    /* buffers and an array of descriptors: see probe-descriptors.c */
+    CODE_COUNT_FD,  /* fd, a number as for CODE_COUNT, the size of the pattern that it must hold */
+    CODE_OPEN_FILE, /* size -> a sealed file with so much of the pattern, and its offset at the end
+                     */
     CODE_DUMP = 0x5f444d50,
 } Code;
 
@@ -90,6 +93,7 @@ int probe_try(const RawTransaction *call, RawTransaction *reply);
 void probe_ask(uint32_t handle, Code code, const RawParcel *parcel, void *answer, size_t size);
 RawTransaction probe_call(uint32_t handle, Code code, const RawParcel *parcel);
 void probe_free(const RawTransaction *received);
+Counters counters_of(uint32_t handle);
 /* Takes a reference on the first object of a reply, and frees that. */
 Flat probe_take_object(const RawTransaction *reply);
 void probe_count_reference(const Flat *object, bool adds);
@@ -107,6 +111,8 @@ void probe_register(const char *name, const Flat *object);
 
 uint8_t pattern_byte(size_t position);
 void pattern_write(int fd, size_t size);
+/* A memfd that can be sealed. */
+int pattern_file(size_t size);
 /* Reads to the end, which must be the pattern from `position` on, and gives the size read. */
 size_t pattern_read(int fd, size_t position);
 
@@ -114,7 +120,9 @@ size_t pattern_read(int fd, size_t position);
 typedef void Command(char **words);
 Command command_serve, command_manager;
 Command command_who, command_counters, command_hand, command_ask_kept, command_drop,
-    command_unblock, command_echo, command_identity, command_weak, command_mourn, command_stability;
+    command_unblock, command_echo, command_identity, command_weak, command_mourn, command_stability,
+    command_alias;
 Command command_chain, command_flood, command_crowd, command_sizes, command_hang, command_steady,
     command_mix;
-Command command_streams, command_copies, command_refusals, command_gather;
+Command command_streams, command_copies, command_refusals, command_gather, command_spill,
+    command_converse;

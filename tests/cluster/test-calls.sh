@@ -13,6 +13,17 @@ case_dump_is_complete_when_it_returns() {
     bm alpha dump svc.beta | cmp - "$WORK/dump"
 }
 
+case_oneway_calls_with_descriptors_push_back_and_lose_nothing() {
+    local kind
+    serve other beta other
+    await_tag alpha other other
+    for kind in pipes files; do
+        expect 0 '^[0-9]{2,} calls waited$' probe alpha spill svc.beta other $kind
+    done
+    stop_spawned other
+    case_nothing_is_left_behind
+}
+
 case_a_failed_call_is_traced_on_both_hosts() {
     probe alpha sizes svc.beta
     expect 0 "does not fit its receiver" bm alpha status --json
@@ -82,6 +93,7 @@ conf_set all mesh timeout 120s
 start_mesh alpha beta gamma
 run_cases "${CROSSING_CASES[@]}" \
     case_dump_is_complete_when_it_returns \
+    case_oneway_calls_with_descriptors_push_back_and_lose_nothing \
     case_a_failed_call_is_traced_on_both_hosts \
     case_local_calls_go_on_without_broker_and_bridge \
     case_a_stuck_peer_holds_up_no_other \

@@ -25,6 +25,18 @@ case_the_kernel_has_the_proxies() {
     assert_equal "$(grep -c "^proc $bridge$" /sys/kernel/debug/binder/state)" 3
 }
 
+case_a_silent_manager_holds_up_only_new_proxies() {
+    local manager
+    manager=$(daemon_pid alpha servicemanager)
+    kill -STOP "$manager"
+    serve late beta late
+    await_log alpha 'cannot make a proxy: the servicemanager does not answer'
+    probe beta echo svc.alpha
+    kill -CONT "$manager"
+    await_tag alpha late late
+    stop_spawned late
+}
+
 # Starting a program is slow here, and `await` would take the processor from what it waits for.
 exec {NEVER}<> <(:)
 sleep() { read -rt 0.25 -u "$NEVER" || true; }
@@ -49,7 +61,8 @@ await_mesh alpha beta gamma
 HERE=alpha THERE=beta THIRD=gamma
 run_cases "${CROSSING_CASES[@]}"
 HERE=beta THERE=alpha
-run_cases "${CROSSING_CASES[@]}" case_the_kernel_has_the_proxies
+run_cases "${CROSSING_CASES[@]}" case_the_kernel_has_the_proxies \
+    case_a_silent_manager_holds_up_only_new_proxies
 
 HERE=alpha THERE=beta
 stop_spawned alpha-svc

@@ -62,10 +62,13 @@ case_withdrawing_an_export_revokes_what_it_gave() {
     await_tag gamma secret secret
     probe beta hand secret svc.beta 1 , hand svc.alpha svc.beta 2
     spawn_probe mourner beta mourn secret
+    spawn_probe talker beta converse secret
     await_log mourner '^watching$'
+    await_log talker '^talking$'
     conf_set alpha 'peer beta' export 'svc.*'
     reload_node alpha
     await_exit mourner
+    await_exit talker
     await prints '^dead$' probe beta ask-kept svc.beta 1
     expect 0 '^tag=alpha-svc ' probe beta ask-kept svc.beta 2
     await_absent beta secret
@@ -77,6 +80,31 @@ case_withdrawing_an_export_revokes_what_it_gave() {
     expect 0 '^dead$' probe beta ask-kept svc.beta 1
     probe beta drop svc.beta 1 , drop svc.beta 2
     stop_spawned secret
+}
+
+case_withdrawing_a_name_revokes_a_third_hosts_object_too() {
+    conf_set alpha 'peer gamma' export 'svc.*'
+    reload_node alpha
+    serve lent alpha lent
+    await_tag beta lent lent
+    probe beta alias lent borrowed
+    await_tag gamma borrowed lent
+    probe gamma hand borrowed svc.gamma 1
+    spawn_probe mourner gamma mourn borrowed
+    await_log mourner '^watching$'
+    conf_set beta 'peer gamma' export 'svc.*'
+    reload_node beta
+    await_exit mourner
+    await prints '^dead$' probe gamma ask-kept svc.gamma 1
+    expect 0 '^tag=lent ' probe beta who borrowed
+
+    conf_unset beta 'peer gamma' export
+    reload_node beta
+    await_tag gamma borrowed lent
+    conf_unset alpha 'peer gamma' export
+    reload_node alpha
+    probe gamma drop svc.gamma 1
+    stop_spawned lent
 }
 
 case_withdrawing_a_peer_revokes_what_it_passed_on() {
@@ -154,6 +182,7 @@ run_cases case_local_first_then_peers_in_file_order \
     case_patterns_hold_for_each_peer_and_nothing_is_told_on \
     case_callers_are_mapped_or_nobody \
     case_withdrawing_an_export_revokes_what_it_gave \
+    case_withdrawing_a_name_revokes_a_third_hosts_object_too \
     case_withdrawing_a_peer_revokes_what_it_passed_on \
     case_a_cut_connection_is_invisible \
     case_old_handles_never_reach_a_restarted_peer \

@@ -61,7 +61,7 @@ typedef struct DriverOps {
     /* A command that has no outcome: freeing a buffer, counting a reference, watching a death. */
     void (*command)(Driver *driver, uint32_t command, const void *argument);
 
-    /* Makes the object by which the very next `send` can carry a proxy. */
+    /* Makes the object by which the very next `send` can carry a proxy. -ETIMEDOUT: not for now. */
     int (*lend)(Driver *driver, uint64_t proxy, bool strong, struct flat_binder_object *object);
     /* The proxy that a received object stands for, or 0. */
     uint64_t (*recognise)(Driver *driver, const struct flat_binder_object *object);

@@ -8,7 +8,7 @@
 #include <poll.h>
 #include <sys/epoll.h>
 
-/* The loop waits for the servicemanager here, so not for long. */
+/* The loop waits for the servicemanager here, so not for long, and not again until it answers. */
 #define MANAGER_TIMEOUT_NS (2 * NS_PER_SECOND)
 /* Replies may still be on their way to an object's callers when it dies. */
 #define RETIRE_GRACE_NS NS_PER_SECOND
@@ -99,14 +99,39 @@ static int await_reply(int fd, Proxy *proxy, struct binder_transaction_data *rep
     }
 }
 
-static int call_manager(int fd, uint32_t code, const FlatWriter *writer,
-                        struct binder_transaction_data *reply) {
-    if (writer->error < 0)
-        return writer->error;
+static int ask_manager(int fd, uint32_t code, const FlatWriter *writer) {
     struct binder_transaction_data call = {.code = code};
     flat_writer_attach(writer, &call);
-    open_write(fd, BC_TRANSACTION, &call);
-    return await_reply(fd, NULL, reply);
+    if (writer->error == 0)
+        open_write(fd, BC_TRANSACTION, &call);
+    return writer->error;
+}
+
+static int call_manager(int fd, uint32_t code, const FlatWriter *writer,
+                        struct binder_transaction_data *reply) {
+    const int r = ask_manager(fd, code, writer);
+    return r < 0 ? r : await_reply(fd, NULL, reply);
+}
+
+static void post_sentry(Kernel *kernel) {
+    CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
+    const uint32_t code = manager_write_lookup(&writer, kernel->form, BRIDGE_SERVICE_NAME, false);
+    if (device_open(&kernel->sentry, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK) < 0 ||
+        ask_manager(kernel->sentry.fd, code, &writer) < 0)
+        device_close(&kernel->sentry);
+}
+
+static bool manager_is_silent(Kernel *kernel) {
+    ReturnBuffer returns = {0};
+    while (kernel->sentry.fd >= 0) {
+        DriverReturn item;
+        const int r = open_read(kernel->sentry.fd, &returns, &item);
+        if (r == -EAGAIN)
+            return true;
+        if (r < 0 || item.command != BR_TRANSACTION_COMPLETE)
+            device_close(&kernel->sentry);
+    }
+    return false;
 }
 
 static int register_gate(Kernel *kernel) {
@@ -165,6 +190,8 @@ static int proxy_start(Proxy *proxy) {
 
 static int proxy_open(Kernel *kernel, uint64_t number, Proxy **result) {
     static LogLimit limit;
+    if (manager_is_silent(kernel))
+        return -ETIMEDOUT;
     Proxy *proxy = memory_zeroed(sizeof *proxy);
     proxy->kernel = kernel;
     proxy->device.fd = -1;
@@ -178,9 +205,12 @@ static int proxy_open(Kernel *kernel, uint64_t number, Proxy **result) {
     }
     if (log_limit_allows(&limit, clock_now()))
         log_warning("cannot make a proxy: %s",
-                    r == -ENOENT ? "the servicemanager does not let the bridge add and find "
-                                   "the name " BRIDGE_SERVICE_NAME
-                                 : strerror(-r));
+                    r == -ENOENT      ? "the servicemanager does not let the bridge add and find "
+                                        "the name " BRIDGE_SERVICE_NAME
+                    : r == -ETIMEDOUT ? "the servicemanager does not answer"
+                                      : strerror(-r));
+    if (r == -ETIMEDOUT)
+        post_sentry(kernel);
     proxy_close(proxy);
     return r;
 }

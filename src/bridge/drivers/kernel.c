@@ -316,6 +316,7 @@ static void kernel_free(Driver *driver) {
     free_mail(&kernel->inbox);
     free_mail(&kernel->notices);
     buffer_deinit(&kernel->loans);
+    device_close(&kernel->sentry);
     device_close(&kernel->main);
     fd_close(&driver->fd);
     free(kernel);
@@ -364,6 +365,7 @@ int driver_open_kernel(Driver **driver, const DeviceAddress *address, const Flat
     kernel->address = *address;
     kernel->form = form;
     kernel->main.fd = -1;
+    kernel->sentry.fd = -1;
     kernel->pid = getpid();
     list_init(&kernel->inbox);
     list_init(&kernel->notices);

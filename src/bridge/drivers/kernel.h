@@ -47,6 +47,7 @@ typedef struct Kernel {
     struct KernelThread *listener; /* while it waits */
 
     bool has_gate; /* in the servicemanager, when last tried */
+    Device sentry; /* open while it has a question out to a servicemanager that has gone silent */
     Index proxies;
     Index proxies_by_handle;
     List retiring;

@@ -1,8 +1,8 @@
 #include "bridge/drivers/workers.h"
+#include "base/thread.h"
 #include "bridge/memory.h"
 #include <fcntl.h>
 #include <poll.h>
-#include <signal.h>
 #include <stdatomic.h>
 #include <sys/eventfd.h>
 
@@ -110,20 +110,6 @@ int open_read(int fd, ReturnBuffer *returns, DriverReturn *item) {
     return read_return(NULL, fd, returns, item, false);
 }
 
-static int start_thread(Worker *worker) {
-    pthread_attr_t attributes;
-    sigset_t all;
-    sigset_t earlier;
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &earlier);
-    pthread_attr_init(&attributes);
-    pthread_attr_setstacksize(&attributes, STACK_SIZE);
-    const int r = pthread_create(&worker->thread, &attributes, worker_main, worker);
-    pthread_attr_destroy(&attributes);
-    pthread_sigmask(SIG_SETMASK, &earlier, NULL);
-    return -r;
-}
-
 static void worker_free(Worker *worker) {
     sem_destroy(&worker->done);
     fd_close(&worker->bell);
@@ -137,7 +123,7 @@ static Worker *worker_new(Workers *workers) {
     worker->workers = workers;
     worker->bell = eventfd(0, EFD_CLOEXEC);
     sem_init(&worker->done, 0, 0);
-    if (worker->bell < 0 || start_thread(worker) < 0) {
+    if (worker->bell < 0 || thread_start(&worker->thread, STACK_SIZE, worker_main, worker) < 0) {
         worker_free(worker);
         return NULL;
     }

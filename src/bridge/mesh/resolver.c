@@ -3,9 +3,9 @@
  * with the loop but a socket, which makes cancelling as simple as closing that.
  */
 #include "bridge/mesh/resolver.h"
+#include "base/thread.h"
 #include <errno.h>
 #include <netdb.h>
-#include <pthread.h>
 #include <string.h>
 
 typedef struct Question {
@@ -64,18 +64,18 @@ static void on_answer(LoopWatch *watch, UNUSED uint32_t events) {
 static int ask(const char *host, int fd) {
     const size_t size = strlen(host) + 1;
     Question *question = malloc(sizeof *question + size);
-    int error = ENOMEM;
+    int r = -ENOMEM;
     pthread_t thread;
     if (question) {
         question->fd = fd;
         memcpy(question->host, host, size);
-        error = pthread_create(&thread, NULL, answer, question);
+        r = thread_start(&thread, 0, answer, question);
     }
-    if (error == 0)
+    if (r == 0)
         return -pthread_detach(thread);
     free(question);
     close(fd);
-    return -error;
+    return r;
 }
 
 int resolver_start(Resolver *resolver, Loop *loop, const char *host, ResolverCallback *callback) {

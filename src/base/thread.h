@@ -1,0 +1,7 @@
+/* Threads that work behind a daemon's loop, and leave all signals to it. */
+#pragma once
+
+#include <pthread.h>
+
+/* `stack_size` is 0 for the usual one. Returns 0 or a negative errno. */
+int thread_start(pthread_t *thread, size_t stack_size, void *(*run)(void *), void *argument);

@@ -1,0 +1,41 @@
+/*
+ * Reading, writing and closing the files that programs have sent. A file system can make any of
+ * these wait for ever, whatever the flags and signals, so they run on threads. Each file system has
+ * a few of its own, and one that hangs holds up only its own files.
+ *
+ * The threads are the process's. All functions here are for the loop's thread.
+ */
+#pragma once
+
+#include "base/buffer.h"
+#include "bridge/mesh/loop.h"
+#include "bridge/waiter.h"
+#include <sys/types.h>
+
+typedef struct Chore Chore;
+
+typedef struct ChoreResult {
+    int error;         /* -EFBIG for a file that is larger than the limit */
+    int fd;            /* after writing: the caller's again */
+    Buffer bytes;      /* the caller's: those that were read, or were to be written */
+    uint64_t position; /* after reading: the file offset */
+} ChoreResult;
+
+/* From here on the loop resumes the waiters of chores that are done. */
+int chores_start(Loop *loop);
+/* Every chore has been finished or abandoned. Nothing waits for the threads. */
+void chores_stop(void);
+
+/* The S_IFMT bits, as far as they are known without asking the file system; else 0. */
+mode_t chore_file_type(int fd);
+
+/* Each takes the descriptor. `waiter` is taken out of any list and resumed when it is done. */
+Chore *chore_read(int fd, size_t limit, Waiter *waiter);
+/* Takes the bytes too, and leaves the buffer empty. */
+Chore *chore_write(int fd, Buffer *bytes, Waiter *waiter);
+void chore_close(int fd);
+
+/* If the chore is done, gives its result, and frees it and sets `*chore` to NULL. */
+bool chore_finish(Chore **chore, ChoreResult *result);
+/* The same without a result. A write that was begun or queued still happens. Accepts NULL. */
+void chore_abandon(Chore **chore);
