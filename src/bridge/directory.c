@@ -151,9 +151,8 @@ static void on_object_changed(Waiter *waiter) {
         waiter_wait(waiter, &object->waiters);
         return;
     }
-    /* A third node's object dies here with our session to it, while the peer may still have it. */
-    if (strcmp(object->identity->home, offer->peer->name) != 0)
-        send_text(offer->peer, MESSAGE_NAME_ASK, offer->name);
+    /* It may have died here alone, with a relay or with our session to its home. */
+    send_text(offer->peer, MESSAGE_NAME_ASK, offer->name);
     offer_withdraw(offer);
 }
 

@@ -82,11 +82,18 @@ static void session_end(Session *session) {
         buffer_deinit(&session->last[type]);
 }
 
-void stage_reconnect(Session *session) {
-    Stage *stage = session->stage;
+void stage_disconnect(Session *session) {
     session_end(session);
-    stage_poll(stage);
-    session_begin(stage, (size_t)(session - stage->sessions));
+    stage_poll(session->stage);
+}
+
+void stage_connect(Session *session) {
+    session_begin(session->stage, (size_t)(session - session->stage->sessions));
+}
+
+void stage_reconnect(Session *session) {
+    stage_disconnect(session);
+    stage_connect(session);
 }
 
 static void add_name(Stage *stage, const char *name, uint32_t handle) {

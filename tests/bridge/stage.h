@@ -47,5 +47,7 @@ void stage_poll(Stage *stage);
 
 /* Gives the bridge a message from the peer, unless its session has failed. */
 void stage_deliver(Session *session, WireBytes message);
-/* Ends the session and starts the next. */
+/* These end the session, start the next, and do both. */
+void stage_disconnect(Session *session);
+void stage_connect(Session *session);
 void stage_reconnect(Session *session);

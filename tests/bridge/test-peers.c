@@ -220,6 +220,20 @@ static void malformed_messages_end_the_session(UNUSED void **state) {
     assert_session_fails(first, "past its end or its window");
 }
 
+static void a_name_that_dies_with_a_relay_is_asked_for_again(UNUSED void **state) {
+    const Reference relayed = {REFERENCE_GRANTED, 1, true, .number = 1, .home = "second"};
+    const struct binder_transaction_data call = {.target.ptr = import_proxy(first, relayed),
+                                                 .flags = TF_ONE_WAY};
+    stage_disconnect(second);
+    fake_call(&stage->driver, NULL, &call, NULL);
+    stage_poll(stage);
+    assert_int_equal(first->counts[MESSAGE_ONEWAY], 1);
+    stage_connect(second);
+    say_name(second, "theirs", own_object(1));
+    SAY(first, MESSAGE_DEAD, 1);
+    assert_int_equal(second->counts[MESSAGE_NAME_ASK], 1);
+}
+
 static void a_stale_release_does_not_end_a_newer_hold(UNUSED void **state) {
     const uint64_t proxy = import_proxy(first, own_object(1));
     const uint32_t notices[] = {BR_ACQUIRE, BR_ACQUIRE, BR_RELEASE};
@@ -264,6 +278,7 @@ int main(void) {
         STAGED(the_word_after_a_null_binder_is_converted_too),
         STAGED(malformed_parcels_end_the_session),
         STAGED(malformed_messages_end_the_session),
+        STAGED(a_name_that_dies_with_a_relay_is_asked_for_again),
         STAGED(a_stale_release_does_not_end_a_newer_hold),
         STAGED(a_sender_that_ignores_the_refusal_fills_no_more_than_the_cap),
         STAGED(unknown_messages_and_fields_are_ignored),
