@@ -77,7 +77,7 @@ case_a_user_who_cannot_read_the_key_can_use_the_commands() {
 
 case_watch_sees_them_go() {
     stop_nodes beta
-    await prints ' peer beta: down: .' sed -n '/ peer beta: connected$/,$p' "$WORK/watch.log"
+    await prints ' peer beta: down: .' grep -A 99 ' peer beta: connected$' "$WORK/watch.log"
     await_log watch ' name actor on beta: gone$'
     expect 0 '^last error with beta, ' bm alpha status
     stop_nodes alpha
