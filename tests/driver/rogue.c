@@ -29,7 +29,7 @@ int rogue_dial(void) {
     return socket;
 }
 
-int rogue_try_open(Rogue **result) {
+static int try_open_as(uid_t uid, Rogue **result) {
     Rogue *rogue = rogues;
     while (rogue->presence)
         assert_true(++rogue < rogues + ARRAY_SIZE(rogues));
@@ -39,7 +39,7 @@ int rogue_try_open(Rogue **result) {
 
     Welcome welcome;
     int fds[2];
-    assert_int_equal(seteuid(site_stranger()), 0);
+    assert_int_equal(seteuid(uid), 0);
     const int socket =
         hello_exchange(site.folder, (Hello){.kind = HELLO_OPEN}, presence_fd, &welcome, fds, 2);
     assert_int_equal(seteuid(getuid()), 0);
@@ -63,10 +63,18 @@ int rogue_try_open(Rogue **result) {
     return 0;
 }
 
-Rogue *rogue_open(void) {
+int rogue_try_open(Rogue **result) {
+    return try_open_as(site_stranger(), result);
+}
+
+Rogue *rogue_open_as(uid_t uid) {
     Rogue *rogue = rogues;
-    assert_int_equal(rogue_try_open(&rogue), 0);
+    assert_int_equal(try_open_as(uid, &rogue), 0);
     return rogue;
+}
+
+Rogue *rogue_open(void) {
+    return rogue_open_as(site_stranger());
 }
 
 Rogue *rogue_open_linked(void) {

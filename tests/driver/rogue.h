@@ -38,6 +38,7 @@ int rogue_dial(void);
 /* The rogue lasts until rogue_close or the teardown. */
 int rogue_try_open(Rogue **result);
 Rogue *rogue_open(void);
+Rogue *rogue_open_as(uid_t uid);
 /* Also makes a link to the service. */
 Rogue *rogue_open_linked(void);
 void rogue_close(Rogue *rogue);

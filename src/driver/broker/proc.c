@@ -163,9 +163,14 @@ bool proc_is_trusted(const Proc *proc) {
     return proc->uid == 0 || proc->uid == proc->broker->uid;
 }
 
-void proc_check_root(Proc *proc) {
-    if (proc->uid == 0 && identity_read_uid(proc->pid, &proc->uid) && proc->uid != 0)
+bool proc_check_root(Proc *proc) {
+    if (proc->uid != 0 || proc->has_proved_root)
+        return true;
+    if (identity_read_uid(proc->pid, &proc->uid) < 0)
+        return false;
+    if (proc->uid != 0)
         proc_announce(proc, QUIET);
+    return true;
 }
 
 bool proc_may_oversee(const Proc *asker, const Proc *proc) {

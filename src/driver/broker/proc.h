@@ -28,6 +28,7 @@ struct Proc {
 
     pid_t pid;
     uid_t uid;
+    bool has_proved_root; /* by its last request */
     char label[LABEL_SIZE];
     Domain domain;
     uint32_t flags; /* PeerFlags */
@@ -63,8 +64,8 @@ Proc *proc_find_peer(const Proc *asker, uint64_t id);
 /* Root and the broker's own user may see and freeze every process; others only their own. */
 bool proc_is_trusted(const Proc *proc);
 bool proc_may_oversee(const Proc *asker, const Proc *proc);
-/* Notices if it has given up root without saying so. */
-void proc_check_root(Proc *proc);
+/* Notices if it has given up root without saying so. False: it may have, and must be refused. */
+bool proc_check_root(Proc *proc);
 
 /* Marks it for proc_reap. A reason is logged; NULL means that it just went away. */
 void proc_drop(Proc *proc, const char *reason);

@@ -4,6 +4,7 @@
 #include "driver/broker/pair.h"
 #include "driver/broker/survey.h"
 #include "driver/link/disposal.h"
+#include "driver/link/identity.h"
 #include <errno.h>
 #include <sys/un.h>
 
@@ -74,8 +75,8 @@ static int find_manager(Exchange *exchange) {
 static int set_manager(Exchange *exchange) {
     const Request *request = &exchange->request;
     /* On a real node, a stranger who got there first could pose as every service. */
-    proc_check_root(exchange->proc);
-    if (exchange->proc->broker->has_token && !proc_is_trusted(exchange->proc))
+    if (!proc_check_root(exchange->proc) ||
+        (exchange->proc->broker->has_token && !proc_is_trusted(exchange->proc)))
         return -EPERM;
     return node_set_manager(exchange->proc, request->node.serial, (uint32_t)request->a);
 }
@@ -110,6 +111,10 @@ static int change_identity(Exchange *exchange) {
     return 0;
 }
 
+static int take_proof(Exchange *exchange) {
+    return identity_take_proof(&exchange->proc->link);
+}
+
 static int node_info(Exchange *exchange) {
     const Ref *ref = ref_table_find(exchange->proc->refs, exchange->request.node);
     if (!ref || ref->strong_grants == 0)
@@ -123,7 +128,8 @@ static int node_info(Exchange *exchange) {
 
 /* Only the opens of one pid count, and the asker must be allowed at all of them. */
 static int check_oversight(Proc *asker, uint64_t pid) {
-    proc_check_root(asker);
+    if (!proc_check_root(asker))
+        return -EPERM;
     int r = -EINVAL;
     TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id) {
         if ((uint64_t)proc->pid != pid || !link_is_open(&proc->link))
@@ -257,6 +263,7 @@ static const struct {
     [REQUEST_REPORT] = {report, sizeof(Row), MAX_ROWS},
     [REQUEST_LOG_FAILURE] = {log_failure, sizeof(Row), 1},
     [REQUEST_FAREWELL] = {farewell, sizeof(Row), KIND_COUNT},
+    [REQUEST_PROOF] = {take_proof, 1, 0},
 };
 
 static int carry_out(Exchange *exchange, const Record *record) {
@@ -283,6 +290,7 @@ void request_handle(Proc *proc, const Record *record) {
     Exchange exchange = {.proc = proc};
     const int r = carry_out(&exchange, record);
     free(exchange.tail);
+    proc->has_proved_root = record->type == REQUEST_PROOF && r == 0;
     if (r == -EBADMSG) {
         proc_drop(proc, "it sent a malformed request");
     } else if (r != ANSWERS_LATER) {

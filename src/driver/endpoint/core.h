@@ -112,6 +112,7 @@ struct Endpoint {
     bool checks_uid;
     uid_t uid;      /* as last told to the broker */
     uint32_t flags; /* PeerFlags: how the broker sees this process */
+    bool is_root;   /* likewise */
     bool closing;
     uint32_t last_id;
     uint64_t last_serial;

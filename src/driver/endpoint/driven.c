@@ -63,6 +63,9 @@ int strand_set_uid(Strand *strand, uid_t uid) {
 Strand *endpoint_next_strand(Endpoint *endpoint) {
     endpoint_lock(endpoint);
     if (list_is_empty(&endpoint->ready_strands)) {
+        /* A busy loop may never come to endpoint_sleep. */
+        if (endpoint->chores_at != UINT64_MAX)
+            wait_do_chores(endpoint, clock_now_coarse());
         pump(endpoint);
         thread_summon(endpoint);
     }

@@ -5,6 +5,7 @@
 #include "driver/endpoint/pump.h"
 #include "driver/endpoint/ref.h"
 #include "driver/endpoint/report.h"
+#include "driver/endpoint/root.h"
 #include "driver/endpoint/wait.h"
 #include "driver/endpoint/watch.h"
 #include "driver/link/hello.h"
@@ -82,6 +83,8 @@ static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domai
     endpoint->id = welcome.proc;
     endpoint->pid = welcome.pid;
     endpoint->shares_pids = welcome.pid == getpid() && welcome.uid == endpoint->uid;
+    endpoint->is_root = welcome.uid == 0;
+    root_test_sight(endpoint);
     int r = link_init(&endpoint->broker, socket, fds[0], fds[1], LINK_BROKER_LANE, false);
     close(fds[0]);
     close(fds[1]);

@@ -7,6 +7,7 @@
 #include "driver/endpoint/probe.h"
 #include "driver/endpoint/pump.h"
 #include "driver/endpoint/ref.h"
+#include "driver/endpoint/root.h"
 #include "driver/endpoint/send.h"
 #include "driver/endpoint/wait.h"
 #include <errno.h>
@@ -26,6 +27,12 @@ typedef union Argument {
     uint32_t number;
 } Argument;
 
+static int ask_with_privilege(Endpoint *endpoint, RequestType type, Request request,
+                              Answer *answer) {
+    root_prove_to_broker(endpoint);
+    return ask(endpoint, type, request, NULL, 0, answer);
+}
+
 static int become_manager(Endpoint *endpoint, const struct flat_binder_object *object) {
     if (endpoint->own_manager)
         return -EBUSY;
@@ -42,7 +49,7 @@ static int become_manager(Endpoint *endpoint, const struct flat_binder_object *o
         .node.serial = node->serial,
         .a = node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS ? OBJECT_ACCEPTS_FDS : 0,
     };
-    r = ask(endpoint, REQUEST_SET_MANAGER, request, NULL, 0, NULL);
+    r = ask_with_privilege(endpoint, REQUEST_SET_MANAGER, request, NULL);
     node->exports--;
     if (r == 0) {
         node_hold(node, true);
@@ -93,14 +100,15 @@ static int count_holders(Endpoint *endpoint, struct binder_node_info_for_ref *in
 
 static int ask_frozen(Endpoint *endpoint, struct binder_frozen_status_info *info) {
     Answer answer = {0};
-    const int r = ask(endpoint, REQUEST_FROZEN_INFO, (Request){.a = info->pid}, NULL, 0, &answer);
+    const int r =
+        ask_with_privilege(endpoint, REQUEST_FROZEN_INFO, (Request){.a = info->pid}, &answer);
     info->sync_recv = answer.a;
     info->async_recv = answer.b;
     return r;
 }
 
 static int ask_freeze(Endpoint *endpoint, uint32_t pid, FreezeStep step) {
-    return ask(endpoint, REQUEST_FREEZE, (Request){.a = pid, .b = step}, NULL, 0, NULL);
+    return ask_with_privilege(endpoint, REQUEST_FREEZE, (Request){.a = pid, .b = step}, NULL);
 }
 
 static int freeze(Endpoint *endpoint, const struct binder_freeze_info *info) {

@@ -1,5 +1,4 @@
 #include "driver/endpoint/peer.h"
-#include "base/clock.h"
 #include "driver/endpoint/ask.h"
 #include "driver/endpoint/call.h"
 #include "driver/endpoint/delivery.h"
@@ -7,7 +6,6 @@
 #include "driver/endpoint/transaction.h"
 #include "driver/endpoint/wait.h"
 #include "driver/endpoint/watch.h"
-#include "driver/link/identity.h"
 #include <errno.h>
 #include <sys/resource.h>
 
@@ -15,8 +13,6 @@ enum {
     SPILLED_BYTES_PER_USER = 128 << 20,
     MAX_CONNECT_PAUSE_US = 50000,
 };
-
-static const uint64_t uid_span = 100 * NS_PER_MS;
 
 Peer *peer_get(Endpoint *endpoint, uint64_t id) {
     Peer *peer = peer_table_find(endpoint->peers, id);
@@ -90,6 +86,7 @@ static int open_link(Peer *peer, const LinkEvent *event, const int fds[3]) {
     }
     peer->sent = peer->taken = peer->released = (Flow){0};
     peer->allowance = (Allowance){0};
+    peer->next_proof_at = 0;
     peer_pin(peer);
     return 0;
 }
@@ -168,20 +165,6 @@ void peer_publish_flow(Peer *peer) {
     atomic_store_explicit(&side->oneway_calls_freed, peer->released.oneway_calls,
                           memory_order_release);
     atomic_store_explicit(&side->fds_passed_on, peer->released.fds, memory_order_release);
-}
-
-/*
- * A process reports its own change of uid, but one that gave up root and was then taken over would
- * not. So root's word is checked now and then. The check can only take privilege away.
- */
-uid_t peer_uid(Peer *peer) {
-    const uint64_t now = peer->uid == 0 ? clock_now_coarse() : 0;
-    if (UNLIKELY(peer->uid == 0 && now >= peer->uid_valid_until)) {
-        if (!peer->endpoint->shares_pids || identity_read_uid(peer->pid, &peer->uid) ||
-            errno != EMFILE)
-            peer->uid_valid_until = now + uid_span;
-    }
-    return peer->uid;
 }
 
 /* Seven eighths of our limit of open files, for links and unread descriptors together. */

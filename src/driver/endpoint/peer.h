@@ -31,7 +31,11 @@ struct Peer {
     pid_t pid;
     uid_t uid;
     char *label;
+
+    /* See root.h. */
     uint64_t uid_valid_until;
+    uint64_t proved_until;  /* 0 once it has expired */
+    uint64_t next_proof_at; /* of ours */
 
     Link link; /* pins the peer while open */
     uint64_t link_id;
@@ -89,7 +93,6 @@ void peer_send(Peer *peer, MessageType type, const void *body, size_t size);
 /* Tells the peer how much of what it sent we have taken and released. */
 void peer_publish_flow(Peer *peer);
 
-uid_t peer_uid(Peer *peer);
 /* Whether its user has more of our memory or descriptors tied up than one user may. */
 bool peer_user_is_over_quota(const Peer *peer);
 /* Whether any user could be over that quota for descriptors. */

@@ -18,6 +18,7 @@ static void take_peer_state(Endpoint *endpoint, const PeerState *state) {
     Peer *peer = peer_table_find(endpoint->peers, state->proc);
     if (state->proc == endpoint->id) {
         endpoint->flags = state->flags;
+        endpoint->is_root = state->uid == 0;
     } else if (peer) {
         peer_update(peer_pin(peer), state);
         peer_unpin(peer);

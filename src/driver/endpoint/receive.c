@@ -6,6 +6,7 @@
 #include "driver/endpoint/oneway.h"
 #include "driver/endpoint/peer.h"
 #include "driver/endpoint/report.h"
+#include "driver/endpoint/root.h"
 #include "driver/link/disposal.h"
 #include <errno.h>
 
@@ -85,7 +86,7 @@ static int take_belongings(Transaction *transaction) {
     if (message->uid != UID_UNMAPPED && (from->flags & PEER_BRIDGE))
         transaction->uid = message->uid;
     else
-        transaction->uid = peer_uid(from);
+        transaction->uid = from->uid == 0 ? root_check(from) : from->uid;
     return r == 0 && from->endpoint->map.length == 0 ? -ESRCH : r;
 }
 
@@ -240,6 +241,8 @@ int receive_record(Peer *peer, const Record *record) {
         return receive_abandon(peer, record);
     case MESSAGE_DISCARD_FDS:
         return receive_discard(peer, record);
+    case MESSAGE_PROOF:
+        return root_take_proof(peer) < 0 ? -EBADMSG : count_waste(peer);
     default:
         return -EBADMSG;
     }

@@ -10,6 +10,7 @@
 #include "driver/endpoint/pump.h"
 #include "driver/endpoint/ref.h"
 #include "driver/endpoint/report.h"
+#include "driver/endpoint/root.h"
 #include "driver/endpoint/transaction.h"
 #include "driver/endpoint/wait.h"
 #include <errno.h>
@@ -54,6 +55,10 @@ static bool fail_by_broker(Sending *sending, int r) {
     return r == -EPIPE || r == -ECONNREFUSED ? fail_as_dead(sending, EINVAL) : fail(sending, -r);
 }
 
+static bool fail_by_socket(Sending *sending, int r) {
+    return fail_by_broker(sending, r == -EAGAIN || r == -ETOOMANYREFS ? -ENOSPC : r);
+}
+
 int send_identity(Endpoint *endpoint) {
     const uid_t uid = geteuid();
     if (LIKELY(uid == endpoint->uid) || !link_is_open(&endpoint->broker))
@@ -70,6 +75,7 @@ int send_identity(Endpoint *endpoint) {
     if (r < 0)
         return -EMFILE;
     endpoint->uid = uid;
+    root_test_sight(endpoint);
     ask(endpoint, REQUEST_IDENTITY, (Request){0}, NULL, 0, NULL);
     return 0;
 }
@@ -225,6 +231,14 @@ static bool translate(Sending *sending) {
     return check_room(sending);
 }
 
+static bool prove(Sending *sending) {
+    const Presence *presence = sending->peer->link.presence;
+    if (LIKELY(!atomic_load_explicit(&presence->wants_proof, memory_order_relaxed)))
+        return true;
+    const int r = root_prove(sending->peer);
+    return r == 0 || fail_by_socket(sending, r);
+}
+
 static bool send_fds(Sending *sending) {
     Peer *peer = sending->peer;
     const Export *export = &sending->export;
@@ -239,7 +253,7 @@ static bool send_fds(Sending *sending) {
             continue;
         if (sent > 0)
             peer_send(peer, MESSAGE_DISCARD_FDS, &sent, sizeof sent);
-        return fail_by_broker(sending, r == -EAGAIN || r == -ETOOMANYREFS ? -ENOSPC : r);
+        return fail_by_socket(sending, r);
     }
     peer->sent.fds += (uint32_t) export->fd_count;
     return true;
@@ -411,7 +425,7 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
         sent = fail(&sending, EPROTO);
     }
     sent = sent && (identified || fail(&sending, EMFILE)) &&
-           prepare(&sending, transaction->buffers_size) && translate(&sending) &&
+           prepare(&sending, transaction->buffers_size) && translate(&sending) && prove(&sending) &&
            (sending.kind == CALL_TWO_WAY ? send_two_way(&sending, reads_next)
                                          : send_unanswered(&sending));
 

@@ -87,7 +87,7 @@ static void pass_on_fds(Transaction *transaction) {
 /* Only root can have any nice value; anybody else's claim to a raised one is checked. */
 static int callers_nice(const Transaction *transaction) {
     const int claimed = (int)transaction->message.nice;
-    if (LIKELY(claimed >= 0) || transaction->from->uid == 0)
+    if (LIKELY(claimed >= 0) || transaction->uid == 0)
         return claimed;
     errno = 0;
     const int actual = getpriority(PRIO_PROCESS, (id_t)transaction->from->pid);

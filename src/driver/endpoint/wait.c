@@ -3,6 +3,7 @@
 #include "driver/endpoint/debt.h"
 #include "driver/endpoint/poll.h"
 #include "driver/endpoint/pump.h"
+#include "driver/endpoint/root.h"
 #include "driver/endpoint/thread.h"
 #include <errno.h>
 #include <linux/futex.h>
@@ -313,6 +314,7 @@ void wait_do_chores(Endpoint *endpoint, uint64_t now) {
     close_spent_sockets(endpoint);
     endpoint->chores_at = inbox_trim(&endpoint->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
     debt_pay(endpoint);
+    root_expire_proofs(endpoint, now);
 }
 
 static void *run_background(void *argument) {

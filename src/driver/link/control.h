@@ -80,6 +80,7 @@ typedef enum RequestType {
     REQUEST_REPORT,          /* replies to survey `a` with Rows */
     REQUEST_LOG_FAILURE,     /* one Row */
     REQUEST_FAREWELL,        /* the endpoint's last object counts, as Rows */
+    REQUEST_PROOF,           /* a proof of root waits on the socket; it is for the next request */
     REQUEST_TYPE_END,
 } RequestType;
 

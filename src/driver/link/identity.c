@@ -1,21 +1,92 @@
 #include "driver/link/identity.h"
 #include "base/macros.h"
-#include <fcntl.h>
+#include "driver/link/disposal.h"
+#include <errno.h>
+#include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/eventfd.h>
+#include <sys/stat.h>
 
-bool identity_read_uid(pid_t pid, uid_t *uid) {
-    static const char heading[] = "\nUid:\t";
-    char text[1024];
-    snprintf(text, sizeof text, "/proc/%d/status", pid);
-    AUTO_CLOSE int fd = open(text, O_RDONLY | O_CLOEXEC);
-    const ssize_t size = fd < 0 ? -1 : read(fd, text, sizeof text - 1);
-    if (size <= 0)
-        return false;
-    text[size] = '\0';
-    const char *line = strstr(text, heading);
-    const char *effective = line ? strchr(line + strlen(heading), '\t') : NULL;
-    if (effective)
-        *uid = (uid_t)strtoul(effective, NULL, 10);
-    return effective != NULL;
+/*
+ * A proof is credentials together with a descriptor. Credentials alone would also come from a
+ * setuid program that was given the socket as its standard error.
+ */
+typedef union Proof {
+    struct cmsghdr header;
+    char bytes[CMSG_SPACE(sizeof(struct ucred)) + CMSG_SPACE(sizeof(int))];
+} Proof;
+
+static bool proc_is_ours(void) {
+    char own[16] = "";
+    return readlink("/proc/self", own, sizeof own - 1) > 0 && strtol(own, NULL, 10) == getpid();
+}
+
+int identity_read_uid(pid_t pid, uid_t *uid) {
+    char path[32];
+    struct stat status;
+    if (pid <= 0)
+        return -EACCES;
+    /* Unlike the files in it, the folder belongs to that uid even if the process is not dumpable.
+     */
+    snprintf(path, sizeof path, "/proc/%d", pid);
+    if (!proc_is_ours() || stat(path, &status) < 0)
+        return kill(pid, 0) < 0 && errno == ESRCH ? -ESRCH : -EACCES;
+    *uid = status.st_uid;
+    return 0;
+}
+
+static void fill_header(struct cmsghdr *header, int type, const void *data, size_t size) {
+    header->cmsg_level = SOL_SOCKET;
+    header->cmsg_type = type;
+    header->cmsg_len = CMSG_LEN(size);
+    memcpy(CMSG_DATA(header), data, size);
+}
+
+int identity_send_proof(Link *link) {
+    const struct ucred own = {getpid(), geteuid(), getegid()};
+    AUTO_CLOSE int marker = eventfd(0, EFD_CLOEXEC);
+    if (marker < 0)
+        return -errno;
+    uint8_t carrier = LINK_CARRIER;
+    Proof proof = {.bytes = {0}};
+    struct iovec part = {.iov_base = &carrier, .iov_len = 1};
+    struct msghdr message = {
+        .msg_iov = &part, .msg_iovlen = 1, .msg_control = &proof, .msg_controllen = sizeof proof};
+    fill_header(&proof.header, SCM_CREDENTIALS, &own, sizeof own);
+    fill_header(CMSG_NXTHDR(&message, &proof.header), SCM_RIGHTS, &marker, sizeof marker);
+    return sendmsg(link->socket, &message, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -errno : 0;
+}
+
+static void pass_credentials(int socket, int on) {
+    setsockopt(socket, SOL_SOCKET, SO_PASSCRED, &on, sizeof on);
+}
+
+/* There is room for the credentials alone, so the descriptors stay on the socket. */
+static bool next_byte_is_roots(int socket) {
+    uint8_t byte;
+    Proof proof = {.bytes = {0}};
+    struct ucred sender;
+    struct iovec part = {.iov_base = &byte, .iov_len = 1};
+    struct msghdr message = {.msg_iov = &part,
+                             .msg_iovlen = 1,
+                             .msg_control = &proof,
+                             .msg_controllen = CMSG_LEN(sizeof sender)};
+    pass_credentials(socket, true);
+    const ssize_t got = recvmsg(socket, &message, MSG_DONTWAIT | MSG_PEEK);
+    pass_credentials(socket, false);
+    memcpy(&sender, CMSG_DATA(&proof.header), sizeof sender);
+    return got == 1 && proof.header.cmsg_type == SCM_CREDENTIALS && sender.uid == 0;
+}
+
+int identity_take_proof(Link *link) {
+    if (!link_skip_bells(link))
+        return -EBADMSG;
+    const bool is_roots = next_byte_is_roots(link->socket);
+    int marker = -1;
+    const int r = link_receive_fds(link, &marker, 1);
+    if (r < 0)
+        return r;
+    disposal_close(&marker, 1);
+    return is_roots ? 0 : -EPERM;
 }

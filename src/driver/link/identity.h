@@ -1,8 +1,16 @@
-/* Checking that a process which was root still is. */
+/*
+ * Checking that a process which was root still is. It reports its own change of uid, but one that
+ * gave up root and was then taken over would not. Where /proc does not show it, it must prove it.
+ */
 #pragma once
 
-#include <stdbool.h>
+#include "driver/link/link.h"
 #include <sys/types.h>
 
-/* Leaves `*uid` alone, and returns false, if /proc does not show that process. */
-bool identity_read_uid(pid_t pid, uid_t *uid);
+/* Its effective uid. -ESRCH: it has gone. -EACCES: /proc hides it, or is not of our name space. */
+int identity_read_uid(pid_t pid, uid_t *uid);
+
+/* Has the kernel stamp a carrier with our present uid. A record must announce it. */
+int identity_send_proof(Link *link);
+/* 0 if it is root's, -EPERM if not, or what link_receive_fds would give. */
+int identity_take_proof(Link *link);

@@ -95,7 +95,7 @@ static bool take_bells(int socket) {
     return bells < seen;
 }
 
-static bool skip_bells(Link *link) {
+bool link_skip_bells(Link *link) {
     const uint32_t sent = atomic_load_explicit(&link->theirs->bells, memory_order_relaxed);
     if (take_bells(link->socket))
         return true;
@@ -106,7 +106,7 @@ static bool skip_bells(Link *link) {
 void link_drain(Link *link) {
     const uint32_t sent = atomic_load_explicit(&link->theirs->bells, memory_order_relaxed);
     if (sent - link->bells_drained >= DRAIN_AFTER)
-        skip_bells(link);
+        link_skip_bells(link);
 }
 
 bool link_has_hung_up(const Link *link) {
@@ -121,7 +121,7 @@ int link_send_fds(Link *link, const int *fds, size_t count) {
 }
 
 int link_receive_fds(Link *link, int *fds, size_t count) {
-    if (!skip_bells(link))
+    if (!link_skip_bells(link))
         return -EBADMSG;
     uint8_t carrier = 0;
     const ssize_t got = link_socket_receive(link->socket, &carrier, 1, fds, count);

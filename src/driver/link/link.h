@@ -71,6 +71,8 @@ bool link_has_hung_up(const Link *link);
 
 /* Never wait. What is sent must be announced by a record, and is fetched when that is read. */
 int link_send_fds(Link *link, const int *fds, size_t count);
+/* True if a carrier is next. */
+bool link_skip_bells(Link *link);
 /* -EBADMSG: there is no such batch. -EMFILE: it is gone, since it found no room. */
 int link_receive_fds(Link *link, int *fds, size_t count);
 

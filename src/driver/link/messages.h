@@ -24,6 +24,7 @@ typedef enum MessageType {
     MESSAGE_FAILURE,     /* Failure */
     MESSAGE_ABANDON,     /* CallKey: the caller's thread has gone */
     MESSAGE_DISCARD_FDS, /* uint32_t: so many were sent for a message that then failed */
+    MESSAGE_PROOF,       /* empty: a proof of root waits on the socket */
 } MessageType;
 
 /* The three parts follow, each padded to 8 bytes, just as they will lie in the receive map. */
