@@ -1,6 +1,8 @@
 /* Each limit of one user holds, leaves other users alone, and is given back. */
+#include "base/socket.h"
 #include "driver/rogue.h"
 #include <errno.h>
+#include <signal.h>
 #include <stdio.h>
 
 enum {
@@ -57,12 +59,74 @@ static void connections_that_say_nothing_count_as_opens(UNUSED void **state) {
     AWAIT(rogue_try_open(&rogue) == 0);
 }
 
+static void views_that_are_left_unread_count_as_opens(UNUSED void **state) {
+    site_need_root();
+    const Hello hello = {CONTROL_VERSION, HELLO_INSPECT, INSPECT_FAILED_TRANSACTION_LOG};
+    int sockets[BROKER_FILES / 6];
+    Rogue *rogue = NULL;
+    for (size_t i = 0; i < ARRAY_SIZE(sockets); i++) {
+        sockets[i] = rogue_dial();
+        assert_int_equal(socket_send(sockets[i], &hello, sizeof hello, NULL, 0, 0), sizeof hello);
+        AWAIT(link_has_hung_up(&(Link){.socket = sockets[i]}));
+    }
+    assert_int_equal(rogue_try_open(&rogue), -EMFILE);
+    check_other_users();
+
+    Welcome welcome;
+    assert_int_equal(recv(sockets[0], &welcome, sizeof welcome, 0), sizeof welcome);
+    AWAIT(quota("opens", "used") == ARRAY_SIZE(sockets) - 1);
+    for (size_t i = 0; i < ARRAY_SIZE(sockets); i++)
+        close(sockets[i]);
+    AWAIT(quota("opens", "used") == 0);
+}
+
+/* Gives a node of a rogue that from now on takes no links. */
+static NodeId meet_owner(Rogue *caller, Rogue *owner) {
+    assert_int_equal(rogue_catch_up(owner), 0);
+    rogue_connect(owner, owner->manager);
+    rogue_deposit(owner, 1);
+    assert_int_equal(rogue_catch_up(caller), 0);
+    rogue_connect(caller, caller->manager);
+    return rogue_fetch(caller, SERVICE_GIVE);
+}
+
+static int ask_for_link(Rogue *caller, NodeId node) {
+    return rogue_ask(caller, REQUEST_CONNECT, (Request){.node = node, .a = UINT64_MAX}, NULL, 0);
+}
+
+static void links_not_taken_count_even_after_the_open_has_ended(UNUSED void **state) {
+    site_need_root();
+    Rogue *caller = rogue_open_as(0);
+    Rogue *owner = rogue_open();
+    const NodeId node = meet_owner(caller, owner);
+    const int64_t limit = quota("handovers", "limit");
+    for (int64_t i = 0; i < limit; i++)
+        assert_int_equal(ask_for_link(caller, node), 0);
+    assert_int_equal(ask_for_link(caller, node), -EAGAIN);
+
+    rogue_write(&owner->broker, 0, "", 0);
+    AWAIT(link_has_hung_up(&owner->broker));
+    assert_int_equal(quota("handovers", "used"), limit);
+    check_other_users();
+    rogue_close(owner);
+    AWAIT(quota("handovers", "used") == 0);
+}
+
+static void a_stopped_service_of_the_nodes_user_keeps_no_other_from_links(UNUSED void **state) {
+    Rogue *caller = rogue_open();
+    const NodeId node = meet_owner(caller, rogue_open_as(getuid()));
+    for (int64_t i = quota("handovers", "limit"); i >= 0; i--)
+        assert_int_equal(ask_for_link(caller, node), 0);
+    bystander_check();
+}
+
 /* A further open of the stranger, to which `giver` has a link. */
 static Rogue *open_taker(Rogue *giver) {
     Rogue *taker = rogue_open_linked();
     rogue_connect(giver, giver->manager);
     rogue_deposit(taker, 1);
     rogue_connect(giver, rogue_fetch(giver, SERVICE_GIVE));
+    assert_int_equal(rogue_catch_up(taker), 0);
     return taker;
 }
 
@@ -123,6 +187,51 @@ static void references_are_limited(UNUSED void **state) {
     assert_int_equal(give(giver, takers[0], share + 1, 1), 0);
 }
 
+static void one_stranger_fills_only_a_share_of_a_users_references(UNUSED void **state) {
+    site_need_root();
+    site_need_speed();
+    Rogue *giver = rogue_open();
+    Rogue *takers[] = {rogue_open_as(site_stranger() + 1), rogue_open_as(site_stranger() + 1)};
+    const int64_t half = quota("references", "limit") / 4 / 2;
+    for (size_t i = 0; i < ARRAY_SIZE(takers); i++) {
+        rogue_connect(giver, meet_owner(giver, takers[i]));
+        give_many(giver, takers[i], half);
+    }
+    assert_int_equal(give(giver, takers[0], half + 1, 1), -ENOMEM);
+    rogue_connect(takers[1], meet_owner(takers[1], takers[0]));
+    assert_int_equal(give(takers[1], takers[0], 1, 1), 0);
+}
+
+static uint64_t next_answers_stamp(Rogue *rogue) {
+    Record record = {0};
+    while (record.type != EVENT_ANSWER) {
+        AWAIT(ring_peek(&rogue->broker.in, &record) > 0);
+        ring_consume(&rogue->broker.in, &record);
+    }
+    return record.stamp;
+}
+
+/* Each takes over a tenth of a share, and counts as no more, as a preempted one would. */
+static void slow_requests_give_way_to_other_users_after_a_share(UNUSED void **state) {
+    site_need_root();
+    site_need_speed();
+    static Object objects[MAX_OBJECTS];
+    uint64_t stamps[14];
+    Rogue *slow = rogue_open_linked();
+    Rogue *other = rogue_open_as(0);
+    for (size_t i = 0; i < ARRAY_SIZE(objects) - 1; i++) /* the last one undoes it all */
+        objects[i].node = (NodeId){slow->id, 1 + i};
+    actor_suspend(site.broker);
+    for (size_t i = 0; i < ARRAY_SIZE(stamps); i++)
+        rogue_tell(slow, REQUEST_TRANSLATE, (Request){.question = 1, .node = slow->manager},
+                   objects, sizeof objects);
+    rogue_tell(other, REQUEST_FIND_MANAGER, (Request){.question = 1}, NULL, 0);
+    kill(site.broker, SIGCONT);
+    for (size_t i = 0; i < ARRAY_SIZE(stamps); i++)
+        stamps[i] = next_answers_stamp(slow);
+    assert_in_range(next_answers_stamp(other), stamps[8], stamps[ARRAY_SIZE(stamps) - 1]);
+}
+
 /* Has the broker queue three quarters of what one ring holds. False if the rogue was dropped. */
 static bool leave_events_unread(Rogue *rogue) {
     const size_t answer = ALIGN_UP(sizeof(RecordHeader) + sizeof(Answer), RING_ALIGNMENT);
@@ -151,9 +260,16 @@ static void unread_events_are_limited(UNUSED void **state) {
 int main(int argc, char **argv) {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, rogue_tear_down)
     const struct CMUnitTest tests[] = {
-        TEST(opens_are_limited),         TEST(connections_that_say_nothing_count_as_opens),
-        TEST(nodes_are_limited),         TEST(references_are_limited),
+        TEST(opens_are_limited),
+        TEST(connections_that_say_nothing_count_as_opens),
+        TEST(nodes_are_limited),
+        TEST(references_are_limited),
         TEST(unread_events_are_limited),
+        TEST(views_that_are_left_unread_count_as_opens),
+        TEST(links_not_taken_count_even_after_the_open_has_ended),
+        TEST(a_stopped_service_of_the_nodes_user_keeps_no_other_from_links),
+        TEST(one_stranger_fills_only_a_share_of_a_users_references),
+        TEST(slow_requests_give_way_to_other_users_after_a_share),
     };
     cmocka_set_test_filter(argc > 1 ? argv[1] : NULL);
     return cmocka_run_group_tests(tests, NULL, NULL);

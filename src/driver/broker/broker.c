@@ -1,6 +1,7 @@
 #include "driver/broker/broker.h"
 #include "base/clock.h"
 #include "driver/broker/proc.h"
+#include "driver/broker/remnant.h"
 #include "driver/broker/request.h"
 #include "driver/broker/survey.h"
 #include "driver/broker/view.h"
@@ -89,6 +90,7 @@ bool broker_deinit(Broker *broker) {
     TABLE_FOR_EACH (proc, broker->procs, Proc, by_id)
         proc_drop(proc, NULL);
     proc_reap(broker);
+    remnant_free_all(broker);
     if (broker->presence)
         munmap(broker->presence, PRESENCE_SIZE);
     fd_close(&broker->presence_fd);
@@ -163,8 +165,10 @@ static void handle_event(Broker *broker, const struct epoll_event *event) {
         broker_pump(broker);
         proc = proc_table_find(broker->procs, event->data.u64 >> SOURCE_BITS);
     }
-    if (!proc)
+    if (!proc) {
+        remnant_review(broker, event->data.u64 >> SOURCE_BITS);
         return;
+    }
     if (hung_up || (ends && !link_is_open(&proc->link)))
         proc_drop(proc, NULL);
     else if (ends)

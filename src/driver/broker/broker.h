@@ -17,6 +17,7 @@
 
 typedef struct Node Node;
 typedef struct Proc Proc;
+typedef struct Remnant Remnant;
 typedef struct User User;
 
 enum {
@@ -54,6 +55,7 @@ typedef struct Broker {
     uint64_t last_id; /* of processes, links and surveys */
     uint64_t mark;    /* see proc_announce */
     Proc *procs;
+    Remnant *remnants;
     Node *nodes;
     User *users;
     Manager managers[DOMAIN_COUNT];

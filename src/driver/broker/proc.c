@@ -3,6 +3,7 @@
 #include "base/socket.h"
 #include "driver/broker/node.h"
 #include "driver/broker/pair.h"
+#include "driver/broker/remnant.h"
 #include "driver/broker/survey.h"
 #include "driver/inspect.h"
 #include "driver/link/disposal.h"
@@ -190,6 +191,7 @@ static void close_link(Proc *proc) {
         return;
     if (!(proc->flags & PEER_EXITED))
         inbox_remove(&proc->broker->inbox, &proc->link);
+    proc->socket = fd_take(&proc->link.socket);
     link_deinit(&proc->link);
 }
 
@@ -203,15 +205,12 @@ static void proc_free(Proc *proc) {
     pair_free_all(proc);
     node_free_all(proc);
 
-    link_socket_close(&proc->socket);
     fd_close(&proc->pidfd);
     fd_close(&proc->presence_fd);
     list_unlink(&proc->in_to_ring);
     list_unlink(&proc->in_user);
     user->used[QUOTA_QUEUED_BYTES] -= proc->queued_bytes;
-    user->used[QUOTA_HANDOVERS] -= proc->handovers;
-    user_refund(user, QUOTA_OPENS);
-    user_settle(user);
+    remnant_leave(proc);
     proc_table_remove(&broker->procs, proc);
     census_free(&broker->census, KIND_PROC, proc);
 }

@@ -20,7 +20,7 @@ struct Proc {
     User *user; /* who opened it; stays when `uid` changes */
     List in_user;
 
-    int socket; /* until the link takes it over */
+    int socket; /* while the link does not have it */
     int pidfd;
     int presence_fd;
     Link link;

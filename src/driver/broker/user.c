@@ -9,6 +9,7 @@ TABLE_DEFINE(granter_table, Granter, uid, by_uid)
 
 enum {
     FDS_PER_OPEN = 3,
+    FDS_PER_HANDOVER = 3,
     STRANGERS_SHARE = 4,
 };
 
@@ -29,6 +30,9 @@ uint64_t user_limit(Quota quota) {
     struct rlimit files;
     if (quota == QUOTA_OPENS && getrlimit(RLIMIT_NOFILE, &files) == 0)
         return MIN(quotas[quota].limit, files.rlim_cur / FDS_PER_OPEN / 2);
+    /* The same limit holds for those in flight. With the two of each Welcome this is half again. */
+    if (quota == QUOTA_HANDOVERS && getrlimit(RLIMIT_NOFILE, &files) == 0)
+        return MIN(quotas[quota].limit, files.rlim_cur / FDS_PER_HANDOVER / 6);
     return quotas[quota].limit;
 }
 

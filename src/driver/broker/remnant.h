@@ -1,0 +1,14 @@
+/*
+ * A connection that has ended while its other end is open and has not read all. Descriptors in
+ * flight there count against the broker's own limit, so its user stays charged until they are gone.
+ */
+#pragma once
+
+#include "driver/broker/proc.h"
+
+/* Takes the socket of a process that is being freed, and its charges for the open and hand-overs.
+ */
+void remnant_leave(Proc *proc);
+/* For an event on the socket of the process that had this id. */
+void remnant_review(Broker *broker, uint64_t id);
+void remnant_free_all(Broker *broker);
