@@ -53,6 +53,16 @@ bool allowance_has_room(Peer *peer, uint32_t charge, uint32_t map_size, uint64_t
     return used_bytes(peer) + charge <= map_size / 2;
 }
 
+bool allowance_has_room_for_fds(const Peer *peer, uint32_t count) {
+    const Presence *presence = peer->link.presence;
+    const uint32_t untaken = peer->sent.fds - load(&peer->link.theirs->fds_taken);
+    const uint64_t unread = (uint64_t)untaken + load(&presence->unread_fds);
+    const uint64_t share = presence_fds_per_user(presence);
+    const uint32_t links = load(&presence->links);
+    const uint64_t room = share - MIN(links, share);
+    return unread + count <= (unread == 0 ? room : room / 2);
+}
+
 bool allowance_spend(Peer *peer, uint32_t charge) {
     const uint32_t map_size = load(&peer->link.presence->map_size);
     peer->sent.oneway_bytes += charge;

@@ -87,6 +87,7 @@ static int open_link(Peer *peer, const LinkEvent *event, const int fds[3]) {
     peer->sent = peer->taken = peer->released = (Flow){0};
     peer->allowance = (Allowance){0};
     peer->next_proof_at = 0;
+    peer_publish_fds(peer);
     peer_pin(peer);
     return 0;
 }
@@ -114,6 +115,7 @@ void peer_close_link(Peer *peer) {
     if (!link_is_open(&peer->link))
         return;
     wait_close_link(endpoint, &peer->link);
+    peer_publish_fds(peer);
     peer->pins--;
     if (endpoint->manager.node.proc == peer->id)
         endpoint->manager = (Object){0};
@@ -164,13 +166,6 @@ void peer_publish_flow(Peer *peer) {
                           memory_order_release);
     atomic_store_explicit(&side->oneway_calls_freed, peer->released.oneway_calls,
                           memory_order_release);
-    atomic_store_explicit(&side->fds_passed_on, peer->released.fds, memory_order_release);
-}
-
-/* Seven eighths of our limit of open files, for links and unread descriptors together. */
-static size_t fds_per_user(const Endpoint *endpoint) {
-    return (size_t)atomic_load_explicit(&endpoint->presence->links_per_user, memory_order_relaxed) /
-           6 * 7;
 }
 
 bool peer_user_is_over_quota(const Peer *peer) {
@@ -183,11 +178,22 @@ bool peer_user_is_over_quota(const Peer *peer) {
             fds += other->unread_fds + link_is_open(&other->link);
         }
     }
-    return bytes > SPILLED_BYTES_PER_USER || (peer->unread_fds > 0 && fds > fds_per_user(endpoint));
+    return bytes > SPILLED_BYTES_PER_USER ||
+           (peer->unread_fds > 0 && fds > presence_fds_per_user(endpoint->presence));
 }
 
 bool peer_fds_are_scarce(const Endpoint *endpoint) {
-    return endpoint->unread_fds + endpoint->inbox.count > fds_per_user(endpoint);
+    return endpoint->unread_fds + endpoint->inbox.count > presence_fds_per_user(endpoint->presence);
+}
+
+void peer_publish_fds(Peer *peer) {
+    const Endpoint *endpoint = peer->endpoint;
+    endpoint->presence->unread_fds = endpoint->unread_fds;
+    endpoint->presence->links = (uint32_t)endpoint->inbox.count;
+    if (!link_is_open(&peer->link))
+        return;
+    peer->link.mine->fds_taken = peer->taken.fds;
+    peer->link.mine->fds_passed_on = peer->released.fds;
 }
 
 void peer_publish_link_limit(Endpoint *endpoint) {

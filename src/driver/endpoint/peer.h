@@ -92,6 +92,9 @@ void peer_update(Peer *peer, const PeerState *state);
 void peer_send(Peer *peer, MessageType type, const void *body, size_t size);
 /* Tells the peer how much of what it sent we have taken and released. */
 void peer_publish_flow(Peer *peer);
+/* The same for descriptors. The total comes first, so a sender may count too many but not too few.
+ */
+void peer_publish_fds(Peer *peer);
 
 /* Whether its user has more of our memory or descriptors tied up than one user may. */
 bool peer_user_is_over_quota(const Peer *peer);

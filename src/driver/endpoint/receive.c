@@ -69,6 +69,7 @@ static int take_fds(Transaction *transaction) {
     const int r = fetch_fds(from, count, transaction->fds, &transaction->fd_count);
     from->unread_fds += transaction->fd_count;
     endpoint->unread_fds += (uint32_t)transaction->fd_count;
+    peer_publish_fds(from);
     if (r == 0 && peer_fds_are_scarce(endpoint) && peer_user_is_over_quota(from))
         return -EMFILE;
     return r == 0 && !transaction->fds ? -ENOMEM : r;

@@ -244,7 +244,9 @@ static bool send_fds(Sending *sending) {
     const Export *export = &sending->export;
     const uint32_t queued = peer->sent.fds - atomic_load_explicit(&peer->link.theirs->fds_passed_on,
                                                                   memory_order_acquire);
-    if (queued + export->fd_count > MAX_QUEUED_FDS)
+    if (queued + export->fd_count > MAX_QUEUED_FDS ||
+        (sending->kind == CALL_ONEWAY &&
+         !allowance_has_room_for_fds(peer, sending->message.fd_count)))
         return fail(sending, ENOSPC);
     for (uint32_t sent = 0; sent < export->fd_count; sent += SOCKET_MAX_FDS) {
         const int r = link_send_fds(&peer->link, export->fds + sent,

@@ -78,10 +78,9 @@ static void pass_on_fds(Transaction *transaction) {
     Peer *from = transaction->from;
     from->unread_fds -= transaction->fd_count;
     transaction->endpoint->unread_fds -= (uint32_t)transaction->fd_count;
-    if (from->link_id == transaction->link_id) {
+    if (from->link_id == transaction->link_id)
         from->released.fds += transaction->message.fd_count;
-        peer_publish_flow(from);
-    }
+    peer_publish_fds(from);
 }
 
 /* Only root can have any nice value; anybody else's claim to a raised one is checked. */

@@ -26,6 +26,7 @@ typedef struct LinkSide {
     _Atomic uint32_t oneway_bytes_taken;
     _Atomic uint32_t oneway_bytes_freed;
     _Atomic uint32_t oneway_calls_freed;
+    _Atomic uint32_t fds_taken;
     _Atomic uint32_t fds_passed_on;
     alignas(RING_ALIGNMENT) _Atomic uint32_t bells; /* bytes that this side sent on the socket */
 } LinkSide;

@@ -36,10 +36,17 @@ typedef struct Presence {
     _Atomic uint32_t links_per_user; /* how many links one uid may make to this process */
 
     alignas(RING_ALIGNMENT) _Atomic uint32_t oneway_bytes; /* taken from the links, not yet freed */
+    _Atomic uint32_t unread_fds; /* taken from the links, not yet the program's */
+    _Atomic uint32_t links;
 } Presence;
 
 static inline Attention presence_attention(uint32_t state) {
     return (Attention)(state & ATTENTION_MASK);
+}
+
+/* Seven eighths of its limit of open files, for links and unread descriptors together. */
+static inline size_t presence_fds_per_user(const Presence *presence) {
+    return (size_t)atomic_load_explicit(&presence->links_per_user, memory_order_relaxed) / 6 * 7;
 }
 
 /* Orders a store before a later load. ThreadSanitizer has no fences, but takes an exchange. */
