@@ -111,6 +111,7 @@ static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, Domain dom
 }
 
 int endpoint_open(Endpoint **result, const char *runtime_dir, Domain domain, unsigned flags) {
+    DEFER_CANCELLATION;
     Endpoint *endpoint = endpoint_new(flags);
     if (!endpoint)
         return -ENOMEM;
@@ -141,6 +142,7 @@ static void free_objects(Endpoint *endpoint) {
 }
 
 void endpoint_close(Endpoint *endpoint) {
+    DEFER_CANCELLATION;
     wait_stop_background(endpoint);
     free_objects(endpoint);
     if (link_is_open(&endpoint->broker)) {
@@ -161,14 +163,14 @@ void endpoint_close(Endpoint *endpoint) {
 }
 
 int endpoint_map_at(Endpoint *endpoint, size_t size, void *hint, int flags, const void **address) {
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     const int r = endpoint->map.writable ? -EBUSY : map_init(&endpoint->map, size, hint, flags);
     if (r == 0) {
         *address = endpoint->map.readable;
         transaction_publish_room(endpoint);
         atomic_store(&endpoint->presence->map_size, endpoint->map.size);
     }
-    endpoint_unlock(endpoint);
+    endpoint_leave(endpoint, cancel_state);
     return r;
 }
 

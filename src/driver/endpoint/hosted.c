@@ -7,16 +7,16 @@
 static const uint64_t uid_patience = 100 * NS_PER_MS;
 
 void endpoint_forget_map(Endpoint *endpoint) {
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     endpoint->map.length = 0;
     atomic_store(&endpoint->presence->map_size, 0);
-    endpoint_unlock(endpoint);
+    endpoint_leave(endpoint, cancel_state);
 }
 
 void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock) {
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     endpoint->nonblock = nonblock;
-    endpoint_unlock(endpoint);
+    endpoint_leave(endpoint, cancel_state);
 }
 
 static bool hurry_receivers(Endpoint *endpoint) {
@@ -34,6 +34,7 @@ static bool hurry_receivers(Endpoint *endpoint) {
 
 /* A receiver that checks root's word after the change would find the new uid. */
 void endpoint_before_uid_change(Endpoint *endpoint) {
+    DEFER_CANCELLATION;
     const uint64_t deadline = clock_now() + uid_patience;
     while (geteuid() == 0 && hurry_receivers(endpoint) && clock_now() < deadline)
         usleep(200);
@@ -50,6 +51,7 @@ void endpoint_before_fork(Endpoint *endpoint) {
 }
 
 void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
+    DEFER_CANCELLATION;
     if (!in_child) {
         endpoint_unlock(endpoint);
         return;
@@ -61,10 +63,10 @@ void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
         close(endpoint->spent_sockets[--endpoint->spent_count]);
     wait_deinit(endpoint);
     fd_close(&endpoint->level_fd);
-    thread_forget_current();
 }
 
 void endpoint_close_inherited(Endpoint *endpoint) {
+    DEFER_CANCELLATION;
     if (link_is_open(&endpoint->broker))
         fd_close(&endpoint->broker.socket);
 }

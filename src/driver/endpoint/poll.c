@@ -40,9 +40,9 @@ void poll_enlist(Thread *thread) {
 int endpoint_fd(Endpoint *endpoint) {
     if (endpoint->driven)
         return endpoint->posts[0].epoll;
-    endpoint_lock(endpoint);
+    const int cancel_state = endpoint_enter(endpoint);
     endpoint->always_polled = true;
-    endpoint_unlock(endpoint);
+    endpoint_leave(endpoint, cancel_state);
     return endpoint->level_fd;
 }
 
@@ -73,7 +73,7 @@ bool endpoint_poll_begin(Endpoint *endpoint, PollStyle style) {
     endpoint->sleepers += !thread->polling;
     thread->polling = true;
     endpoint_unlock_to_sleep(endpoint);
-    pthread_setcancelstate(cancel_state, NULL);
+    cancel_restore(&cancel_state);
     return ready;
 }
 

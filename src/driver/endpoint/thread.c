@@ -8,6 +8,7 @@
 /* The calling thread's id, and the Thread that it used last. */
 static _Thread_local struct {
     uint64_t tid;
+    uint64_t newest; /* of the instances that it has used */
     uint64_t instance;
     Thread *thread;
 } recent __attribute__((tls_model("initial-exec")));
@@ -38,18 +39,17 @@ Thread *thread_new(Endpoint *endpoint, uint64_t key) {
 Thread *thread_current(Endpoint *endpoint) {
     if (LIKELY(recent.instance == endpoint->instance))
         return recent.thread;
-    if (recent.tid == 0)
+    /* After a fork the id is the parent's, but then every usable endpoint is a newer one. */
+    if (endpoint->instance > recent.newest) {
         recent.tid = (uint64_t)gettid();
+        recent.newest = endpoint->instance;
+    }
     Thread *thread = thread_table_find(endpoint->threads, recent.tid);
     if (!thread)
         thread = thread_new(endpoint, recent.tid);
     recent.instance = thread ? endpoint->instance : 0;
     recent.thread = thread;
     return thread;
-}
-
-void thread_forget_current(void) {
-    recent.tid = recent.instance = 0;
 }
 
 static void discard(Thread *thread, Work *work) {

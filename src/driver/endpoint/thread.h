@@ -76,8 +76,7 @@ static inline bool work_is_queued(const Work *work) {
 Thread *thread_new(Endpoint *endpoint, uint64_t key);
 /* The calling thread's, made on first use. */
 Thread *thread_current(Endpoint *endpoint);
-/* For the child of a fork, whose thread has a new id. */
-void thread_forget_current(void);
+
 /* Fails the calls that it serves, and abandons those that it made. */
 void thread_free(Thread *thread);
 

@@ -8,6 +8,7 @@
  */
 #pragma once
 
+#include "driver/endpoint/cancel.h"
 #include "driver/endpoint/core.h"
 
 /* Lives on the waiting thread's stack. All zeros is a fresh one. */
@@ -39,17 +40,16 @@ static inline void endpoint_lock(Endpoint *endpoint) {
 
 /* Also tells the peers how to treat us now, and wakes whom the last changes concern. */
 void endpoint_unlock(Endpoint *endpoint);
-/* For a program's thread: the device's operations are no cancellation points, but ours use some. */
+/* For a program's thread; see cancel.h. */
 static inline int endpoint_enter(Endpoint *endpoint) {
-    int cancel_state;
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    const int cancel_state = cancel_disable();
     endpoint_lock(endpoint);
     return cancel_state;
 }
 
 static inline void endpoint_leave(Endpoint *endpoint, int cancel_state) {
     endpoint_unlock(endpoint);
-    pthread_setcancelstate(cancel_state, NULL);
+    cancel_restore(&cancel_state);
 }
 
 /* As endpoint_unlock, for a thread that goes on to sleep somewhere else. */

@@ -16,8 +16,8 @@ typedef struct Device {
     _Atomic uint32_t users; /* 0: unused or being closed */
     bool in_use;            /* guarded by the registry's lock */
     Endpoint *endpoint;
-    pid_t pid;
-    bool inherited; /* by fork: it is the parent's, and unusable here */
+    _Atomic pid_t pid; /* a watcher's entry leads here without a use */
+    bool inherited;    /* by fork: it is the parent's, and unusable here */
     _Atomic uintptr_t map_address;
 } Device;
 

@@ -8,6 +8,7 @@
 #include "base/macros.h"
 #include "driver/preload/device.h"
 #include <poll.h>
+#include <pthread.h>
 #include <sys/epoll.h>
 #include <sys/select.h>
 
@@ -68,12 +69,27 @@ static bool watched_end(Watched *watched, bool told_ready) {
 }
 
 static void wait_deinit(Wait *wait) {
-    for (size_t i = 0; i < wait->count; i++) {
-        if (wait->items[i].polling)
-            watched_end(&wait->items[i], false);
-        device_put(wait->items[i].device);
+    while (wait->count > 0) {
+        Watched *watched = &wait->items[--wait->count];
+        if (watched->polling)
+            watched_end(watched, false);
+        device_put(watched->device);
     }
 }
+
+static void wait_cancelled(void *wait) {
+    wait_deinit(wait);
+}
+
+/* The real wait is a cancellation point, and cancelling a thread runs no CLEANUP. */
+#define RETURN_CANCELLABLY(wait, call)                                                             \
+    do {                                                                                           \
+        volatile int outcome;                                                                      \
+        pthread_cleanup_push(wait_cancelled, wait);                                                \
+        outcome = (call);                                                                          \
+        pthread_cleanup_pop(false);                                                                \
+        return outcome;                                                                            \
+    } while (false)
 
 static bool wait_init_for_poll(Wait *wait, const struct pollfd *fds, nfds_t count) {
     for (nfds_t i = 0; i < count && fds; i++)
@@ -88,6 +104,11 @@ static struct timespec time_until(uint64_t deadline) {
     return (struct timespec){(time_t)(left / NS_PER_SECOND), (long)(left % NS_PER_SECOND)};
 }
 
+static int sleep_in_ppoll(Wait *wait, struct pollfd *fds, nfds_t count,
+                          const struct timespec *timeout, const sigset_t *mask) {
+    RETURN_CANCELLABLY(wait, REAL(ppoll)(fds, count, timeout, mask));
+}
+
 static int poll_devices(Wait *wait, struct pollfd *fds, nfds_t count,
                         const struct timespec *timeout, const sigset_t *mask) {
     const bool waits = !timeout || timeout->tv_sec > 0 || timeout->tv_nsec > 0;
@@ -100,7 +121,7 @@ static int poll_devices(Wait *wait, struct pollfd *fds, nfds_t count,
             wait_begin(wait, waits && wait->count == 1 ? POLL_MAY_SPIN : POLL_AT_ONCE);
         const struct timespec left = time_until(ready ? 0 : deadline);
         const int found =
-            REAL(ppoll)(fds, count, ready || deadline != UINT64_MAX ? &left : NULL, mask);
+            sleep_in_ppoll(wait, fds, count, ready || deadline != UINT64_MAX ? &left : NULL, mask);
         int result = found;
         for (size_t i = 0; i < wait->count; i++) {
             struct pollfd *fd = &fds[wait->items[i].index];
@@ -165,15 +186,21 @@ INTERPOSED int select(int limit, fd_set *readable, fd_set *writable, fd_set *fai
                       struct timeval *timeout) {
     CLEANUP(wait_deinit) Wait wait = {.count = 0};
     select_begin(&wait, limit, readable);
-    return select_end(&wait, readable, REAL(select)(limit, readable, writable, failed, timeout));
+    if (wait.count == 0)
+        return REAL(select)(limit, readable, writable, failed, timeout);
+    RETURN_CANCELLABLY(&wait, select_end(&wait, readable,
+                                         REAL(select)(limit, readable, writable, failed, timeout)));
 }
 
 INTERPOSED int pselect(int limit, fd_set *readable, fd_set *writable, fd_set *failed,
                        const struct timespec *timeout, const sigset_t *mask) {
     CLEANUP(wait_deinit) Wait wait = {.count = 0};
     select_begin(&wait, limit, readable);
-    return select_end(&wait, readable,
-                      REAL(pselect)(limit, readable, writable, failed, timeout, mask));
+    if (wait.count == 0)
+        return REAL(pselect)(limit, readable, writable, failed, timeout, mask);
+    RETURN_CANCELLABLY(&wait,
+                       select_end(&wait, readable,
+                                  REAL(pselect)(limit, readable, writable, failed, timeout, mask)));
 }
 
 INTERPOSED int epoll_ctl(int epoll, int operation, int fd, struct epoll_event *event) {
@@ -190,15 +217,19 @@ INTERPOSED int epoll_ctl(int epoll, int operation, int fd, struct epoll_event *e
 }
 
 /* The events do not say which is the device's, so any of them may be. */
+static int epoll_end(Wait *wait, int result) {
+    watched_end(&wait->items[0], result > 0);
+    return result;
+}
+
 #define DEFINE_EPOLL_WAIT(function, parameters, arguments)                                         \
     INTERPOSED int function parameters {                                                           \
         CLEANUP(wait_deinit) Wait wait = {.count = 0};                                             \
         wait_add(&wait, device_get_watched(epoll), 0);                                             \
+        if (wait.count == 0)                                                                       \
+            return REAL(function) arguments;                                                       \
         wait_begin(&wait, POLL_NEEDS_LEVEL);                                                       \
-        const int result = REAL(function) arguments;                                               \
-        if (wait.count > 0)                                                                        \
-            watched_end(&wait.items[0], result > 0);                                               \
-        return result;                                                                             \
+        RETURN_CANCELLABLY(&wait, epoll_end(&wait, REAL(function) arguments));                     \
     }
 
 /* clang-format off */
