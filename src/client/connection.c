@@ -1,6 +1,7 @@
 #include "client/connection.h"
 #include "client/object.h"
 #include "client/pool.h"
+#include "driver/endpoint/hosted.h"
 
 static pthread_mutex_t open_lock = PTHREAD_MUTEX_INITIALIZER;
 static List open_connections = {&open_connections, &open_connections};
@@ -36,6 +37,8 @@ static void after_fork_in_child(void) {
         list_unlink(&connection->link);
         pthread_mutex_init(&connection->lock, NULL);
         fd_close(&connection->device.fd);
+        if (connection->device.endpoint)
+            endpoint_close_inherited(connection->device.endpoint);
         connection->inherited = true;
         connection->disconnected = true;
         connection->closed = true;

@@ -2,6 +2,7 @@
 #include "base/socket.h"
 #include "driver/rogue.h"
 #include <errno.h>
+#include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
 
@@ -232,6 +233,31 @@ static void slow_requests_give_way_to_other_users_after_a_share(UNUSED void **st
     assert_in_range(next_answers_stamp(other), stamps[8], stamps[ARRAY_SIZE(stamps) - 1]);
 }
 
+/* The service's limit is 1,024 files. */
+static void send_descriptors_until_refused(UNUSED uintptr_t argument) {
+    AUTO_CLOSE int fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
+    RawThread thread = client_open();
+    RawParcel parcel = {0};
+    struct binder_extended_error error;
+    for (int i = 0; i < RAW_PARCEL_OBJECTS; i++)
+        raw_add_fd(&parcel, fd);
+    const RawTransaction call = raw_transaction(0, SERVICE_HOLD, TF_ONE_WAY, &parcel);
+    while (raw_call(&thread, &call, NULL) == 0)
+        site.board->count++;
+    assert_int_equal(endpoint_ioctl(client_endpoint(), BINDER_GET_EXTENDED_ERROR, &error), 0);
+    assert_int_equal(error.param, -ENOSPC);
+    client_echo_fd(&thread);
+    client_close();
+}
+
+static void a_stuck_service_loses_no_oneway_call_with_descriptors(UNUSED void **state) {
+    for (int i = 0; i < 3; i++)
+        actor_run(send_descriptors_until_refused, 0);
+    assert_in_range(site.board->count * RAW_PARCEL_OBJECTS, 400, 512);
+    site.board->gate_is_open = true;
+    AWAIT(site.board->held == site.board->count);
+}
+
 /* Has the broker queue three quarters of what one ring holds. False if the rogue was dropped. */
 static bool leave_events_unread(Rogue *rogue) {
     const size_t answer = ALIGN_UP(sizeof(RecordHeader) + sizeof(Answer), RING_ALIGNMENT);
@@ -265,6 +291,7 @@ int main(int argc, char **argv) {
         TEST(nodes_are_limited),
         TEST(references_are_limited),
         TEST(unread_events_are_limited),
+        TEST(a_stuck_service_loses_no_oneway_call_with_descriptors),
         TEST(views_that_are_left_unread_count_as_opens),
         TEST(links_not_taken_count_even_after_the_open_has_ended),
         TEST(a_stopped_service_of_the_nodes_user_keeps_no_other_from_links),

@@ -1,0 +1,144 @@
+/*
+ * A sender leaves out its bell when the receiver's presence says that it may. Here the test's
+ * process is both sides, and takes their steps in the orders that threads would seldom hit.
+ */
+#include "driver/endpoint/driven.h"
+#include "driver/endpoint/pump.h"
+#include "driver/endpoint/wait.h"
+#include "driver/rogue.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+
+enum {
+    OBJECT = 0x7000
+};
+
+static Endpoint *endpoint;
+static RawThread thread;
+static Rogue *rogue;
+static NodeId node;
+
+static RawReturn read_until(uint32_t command) {
+    RawReturn item = {0};
+    AWAIT(raw_next(&thread, &item) == 0 && item.command == command);
+    return item;
+}
+
+static int set_up(void **state) {
+    RawParcel parcel = {0};
+    service_set_up(state);
+    thread = client_open_with(ENDPOINT_DRIVEN);
+    endpoint = client_endpoint();
+    raw_add_binder(&parcel, OBJECT, 0, FLAT_BINDER_FLAG_ACCEPTS_FDS);
+    const RawTransaction call = raw_transaction(0, SERVICE_KEEP, 0, &parcel);
+    raw_put(&thread, BC_TRANSACTION, &call);
+    const RawReturn reply = read_until(BR_REPLY);
+    raw_free(&thread, &reply.transaction);
+    assert_int_equal(raw_flush(&thread), 0);
+
+    rogue = rogue_open_linked();
+    node = rogue_fetch(rogue, SERVICE_GIVE);
+    rogue_connect(rogue, node);
+    assert_int_equal(rogue_catch_up(rogue), 0);
+    endpoint_notice(endpoint);
+    return 0;
+}
+
+static int tear_down(void **state) {
+    client_close();
+    return rogue_tear_down(state);
+}
+
+static void send_letter(Letter letter, uint32_t flags) {
+    letter.message.target = node.serial;
+    letter.message.flags = flags;
+    rogue_send(rogue, MESSAGE_CALL, &letter);
+}
+
+static void send_oneway(void) {
+    send_letter(rogue_compose(rogue, 0, NULL, 0), TF_ONE_WAY);
+}
+
+static void fall_asleep(void) {
+    uint64_t deadline = UINT64_MAX;
+    assert_true(endpoint_sleep(endpoint, &deadline));
+}
+
+/* As a thread that was woken for something else, and so has not collected the bell. */
+static void pump_and_sleep_on(void) {
+    endpoint_lock(endpoint);
+    pump(endpoint);
+    endpoint_unlock_to_sleep(endpoint);
+}
+
+static bool is_woken(void) {
+    return poll(&(struct pollfd){.fd = endpoint_fd(endpoint), .events = POLLIN}, 1, 0) == 1;
+}
+
+static void a_bell_that_went_with_descriptors_is_rung_again(UNUSED void **state) {
+    const uint32_t count = 1;
+    AUTO_CLOSE int fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
+    fall_asleep();
+    send_oneway();
+    assert_int_equal(link_send_fds(&rogue->link, &fd, count), 0);
+    rogue_write(&rogue->link, MESSAGE_DISCARD_FDS, &count, sizeof count);
+    pump_and_sleep_on();
+    assert_false(is_woken());
+    send_oneway();
+    assert_true(is_woken());
+}
+
+static void a_bell_that_went_with_a_new_link_is_rung_again(UNUSED void **state) {
+    fall_asleep();
+    const uint32_t rung_for = endpoint->presence->state;
+    rogue_connect(rogue, node);
+    pump_and_sleep_on();
+    assert_int_not_equal(endpoint->presence->state, rung_for);
+}
+
+static void free_now(const RawReturn *item) {
+    raw_free(&thread, &item->transaction);
+    assert_int_equal(raw_flush(&thread), 0);
+}
+
+/* Otherwise senders would count on a look at the links that is never to come. */
+static void a_node_whose_next_oneway_call_is_bad_is_no_longer_being_served(UNUSED void **state) {
+    static uint8_t filling[RAW_MAP_SIZE - 16];
+    Message large = rogue_compose(rogue, 0, NULL, 0).message;
+    large.target = node.serial;
+    large.data_size = sizeof filling;
+    send_oneway();
+    const RawReturn first = read_until(BR_TRANSACTION);
+    assert_int_equal(rogue->link.presence->serving_oneway, node.serial);
+
+    /* With the map full, the bad one waits on the heap and is checked only when its turn comes. */
+    assert_int_equal(
+        link_write(&rogue->link, MESSAGE_CALL, &large, sizeof large, filling, sizeof filling), 0);
+    send_letter(rogue_compose_object(rogue, 0, (struct flat_binder_object){0}), TF_ONE_WAY);
+    const RawReturn second = read_until(BR_TRANSACTION);
+    free_now(&second);
+    free_now(&first);
+    assert_int_equal(rogue->link.presence->oneway_bytes, 0);
+    assert_int_equal(rogue->link.presence->serving_oneway, 0);
+}
+
+static void chores_that_the_last_look_plans_are_in_the_deadline(UNUSED void **state) {
+    uint64_t deadline = UINT64_MAX;
+    rogue_write(&rogue->link, 0, "", 0);
+    assert_true(endpoint_sleep(endpoint, &deadline));
+    assert_true(link_has_hung_up(&rogue->link));
+    assert_true(deadline < UINT64_MAX);
+}
+
+int main(int argc, char **argv) {
+#define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
+    const struct CMUnitTest tests[] = {
+        TEST(a_bell_that_went_with_descriptors_is_rung_again),
+        TEST(a_bell_that_went_with_a_new_link_is_rung_again),
+        TEST(a_node_whose_next_oneway_call_is_bad_is_no_longer_being_served),
+        TEST(chores_that_the_last_look_plans_are_in_the_deadline),
+    };
+    cmocka_set_test_filter(argc > 1 ? argv[1] : NULL);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
