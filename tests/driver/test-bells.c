@@ -123,6 +123,16 @@ static void a_node_whose_next_oneway_call_is_bad_is_no_longer_being_served(UNUSE
     assert_int_equal(rogue->link.presence->serving_oneway, 0);
 }
 
+static void a_queued_call_is_read_with_the_news_that_its_caller_has_left(UNUSED void **state) {
+    const Letter call = rogue_compose(rogue, 0, NULL, 0);
+    const CallKey key = {.chain = call.message.chain, .id = call.message.id};
+    endpoint_wake(endpoint);
+    send_letter(call, 0);
+    assert_null(endpoint_next_strand(endpoint));
+    rogue_write(&rogue->link, MESSAGE_ABANDON, &key, sizeof key);
+    assert_int_equal(read_until(BR_TRANSACTION).transaction.sender_pid, 0);
+}
+
 static void chores_that_the_last_look_plans_are_in_the_deadline(UNUSED void **state) {
     uint64_t deadline = UINT64_MAX;
     rogue_write(&rogue->link, 0, "", 0);
@@ -137,6 +147,7 @@ int main(int argc, char **argv) {
         TEST(a_bell_that_went_with_descriptors_is_rung_again),
         TEST(a_bell_that_went_with_a_new_link_is_rung_again),
         TEST(a_node_whose_next_oneway_call_is_bad_is_no_longer_being_served),
+        TEST(a_queued_call_is_read_with_the_news_that_its_caller_has_left),
         TEST(chores_that_the_last_look_plans_are_in_the_deadline),
     };
     cmocka_set_test_filter(argc > 1 ? argv[1] : NULL);

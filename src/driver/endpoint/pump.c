@@ -122,8 +122,7 @@ void pump_pending(Endpoint *endpoint) {
 }
 
 void pump_if_broker_spoke(Endpoint *endpoint) {
-    if (link_is_open(&endpoint->broker) &&
-        atomic_load_explicit(ring_head(&endpoint->broker.in), memory_order_relaxed) != 0)
+    if (link_has_news(&endpoint->broker))
         pump_pending(endpoint);
 }
 

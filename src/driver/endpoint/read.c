@@ -1,6 +1,7 @@
 #include "driver/endpoint/call.h"
 #include "driver/endpoint/exchange.h"
 #include "driver/endpoint/node.h"
+#include "driver/endpoint/peer.h"
 #include "driver/endpoint/probe.h"
 #include "driver/endpoint/pump.h"
 #include "driver/endpoint/transaction.h"
@@ -162,9 +163,14 @@ static void ask_for_looper(const Reading *reading) {
     }
 }
 
+/* Whether a call is next, and nothing on the links can say that its caller has gone. */
 static bool is_call_next(const Thread *thread) {
     const Work *next = LIST_FIRST_OF(&thread->endpoint->work, Work, entry);
-    return next && next->type == WORK_TRANSACTION && thread_is_available(thread);
+    if (!next || next->type != WORK_TRANSACTION || !thread_is_available(thread))
+        return false;
+    const Transaction *call = CONTAINER_OF(next, const Transaction, work);
+    return call->kind == CALL_ONEWAY ||
+           (!link_has_news(&call->from->link) && !link_has_news(&thread->endpoint->broker));
 }
 
 int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_wait) {

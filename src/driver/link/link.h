@@ -54,6 +54,11 @@ static inline bool link_is_open(const Link *link) {
     return link->memory != NULL;
 }
 
+static inline bool link_has_news(const Link *link) {
+    return link_is_open(link) &&
+           atomic_load_explicit(ring_head(&link->in), memory_order_relaxed) != 0;
+}
+
 /* The two sides differ in `first`. On success the link owns `socket`, and never the memfds. */
 int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lane_size, bool first);
 void link_deinit(Link *link);
