@@ -102,19 +102,38 @@ static void free_now(const RawReturn *item) {
     assert_int_equal(raw_flush(&thread), 0);
 }
 
+/* With a two-way call. `used` bytes are taken already. */
+static void fill_map(size_t used) {
+    static uint8_t bytes[RAW_MAP_SIZE];
+    Message call = rogue_compose(rogue, 0, NULL, 0).message;
+    call.target = node.serial;
+    call.data_size = (uint32_t)(sizeof bytes - used);
+    assert_int_equal(
+        link_write(&rogue->link, MESSAGE_CALL, &call, sizeof call, bytes, call.data_size), 0);
+}
+
+static void the_room_of_a_retired_nodes_calls_goes_to_those_on_the_heap(UNUSED void **state) {
+    RawReturn item;
+    assert_int_equal(endpoint_claim_bridge(endpoint, site.token), 0);
+    actor_suspend(site.broker);
+    fill_map(0);
+    send_oneway();
+    assert_null(endpoint_next_strand(endpoint));
+    assert_int_not_equal(rogue->link.presence->oneway_bytes, 0);
+    assert_int_equal(endpoint_retire_node(endpoint, OBJECT), 0);
+    assert_int_equal(raw_next(&thread, &item), -EAGAIN);
+    assert_int_equal(rogue->link.presence->oneway_bytes, 0);
+}
+
 /* Otherwise senders would count on a look at the links that is never to come. */
 static void a_node_whose_next_oneway_call_is_bad_is_no_longer_being_served(UNUSED void **state) {
-    static uint8_t filling[RAW_MAP_SIZE - 16];
-    Message large = rogue_compose(rogue, 0, NULL, 0).message;
-    large.target = node.serial;
-    large.data_size = sizeof filling;
+
     send_oneway();
     const RawReturn first = read_until(BR_TRANSACTION);
     assert_int_equal(rogue->link.presence->serving_oneway, node.serial);
 
     /* With the map full, the bad one waits on the heap and is checked only when its turn comes. */
-    assert_int_equal(
-        link_write(&rogue->link, MESSAGE_CALL, &large, sizeof large, filling, sizeof filling), 0);
+    fill_map(sizeof(uint64_t));
     send_letter(rogue_compose_object(rogue, 0, (struct flat_binder_object){0}), TF_ONE_WAY);
     const RawReturn second = read_until(BR_TRANSACTION);
     free_now(&second);
@@ -148,6 +167,7 @@ int main(int argc, char **argv) {
         TEST(a_bell_that_went_with_a_new_link_is_rung_again),
         TEST(a_node_whose_next_oneway_call_is_bad_is_no_longer_being_served),
         TEST(a_queued_call_is_read_with_the_news_that_its_caller_has_left),
+        TEST(the_room_of_a_retired_nodes_calls_goes_to_those_on_the_heap),
         TEST(chores_that_the_last_look_plans_are_in_the_deadline),
     };
     cmocka_set_test_filter(argc > 1 ? argv[1] : NULL);

@@ -1,6 +1,7 @@
 #include "driver/endpoint/call.h"
 #include "driver/endpoint/exchange.h"
 #include "driver/endpoint/node.h"
+#include "driver/endpoint/oneway.h"
 #include "driver/endpoint/peer.h"
 #include "driver/endpoint/probe.h"
 #include "driver/endpoint/pump.h"
@@ -64,6 +65,7 @@ static void emit_node(Reading *reading, Node *node) {
 static bool emit_call(Reading *reading, Transaction *call) {
     if (UNLIKELY(call->target->retired)) {
         transaction_discard(call, (Verdict){OUTCOME_DEAD, 0});
+        oneway_feed_starved(reading->thread->endpoint);
         return false;
     }
     emit_transaction(reading, call);

@@ -1,6 +1,7 @@
 #include "driver/endpoint/thread.h"
 #include "driver/endpoint/call.h"
 #include "driver/endpoint/node.h"
+#include "driver/endpoint/oneway.h"
 #include "driver/endpoint/transaction.h"
 #include "driver/endpoint/wait.h"
 #include "driver/endpoint/watch.h"
@@ -96,6 +97,7 @@ void thread_free(Thread *thread) {
         recent.instance = 0;
     thread_table_remove(&endpoint->threads, thread);
     census_free(&endpoint->census, KIND_THREAD, thread);
+    oneway_feed_starved(endpoint);
 }
 
 void thread_wake(Thread *thread) {
