@@ -1,6 +1,10 @@
 #!/bin/bash
 # Runs every case but the guest's for a moment. Workers check each reply; no speed is asserted.
 set -euo pipefail
+if [[ ${SANITIZERS:-} ]]; then
+    echo "skipped: the cluster tests take the sanitizers down the same paths"
+    exit 77
+fi
 bench=$BUILD_DIR/bench/bench
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT

@@ -2,6 +2,7 @@
 # The manuals, the sample conf and the completion, held against the programs.
 # shellcheck source=tests/node/common.sh
 source "$SOURCE_DIR/tests/node/common.sh"
+[[ -z ${SANITIZERS:-} ]] || skip "sanitizers add nothing to a test of the manuals"
 PATH=$BUILD_DIR:$PATH
 sample=$SOURCE_DIR/conf/bindermesh.conf
 

@@ -3,6 +3,7 @@
 # succeed, and print the lines that the page shows below it.
 # shellcheck source=tests/lib/cluster.sh
 source "$SOURCE_DIR/tests/lib/cluster.sh"
+[[ -z ${SANITIZERS:-} ]] || skip "other tests run these commands under the sanitizers"
 [[ -n $CLUSTER_ISOLATED ]] || skip "needs network namespaces"
 grep -qw overlay /proc/filesystems || skip "needs overlayfs"
 cluster_subnet=192.0.2
