@@ -22,6 +22,7 @@ enum {
 
     /* For each session: */
     MAX_PEER_OBJECTS = 1 << 18,
+    MAX_PEER_CLAIMS = 1 << 18, /* that it has not answered */
     MAX_PEER_NAMES = 1 << 16,
     MAX_PEER_STAGED = 1 << 19,        /* attachments whose parcels have yet to come */
     ONEWAY_PEER_WINDOW = 64 << 20,    /* oneway calls sent and not yet taken */

@@ -54,7 +54,7 @@ static void call_free(Call *call) {
     if (call->grant)
         call->grant->n_calls--;
     if (call->payer)
-        call->payer->n_calls--;
+        call->payer->shares->n_calls--;
     peer_unref(call->payer);
     peer_unref(call->from);
     parcel_deinit(&call->request);
@@ -65,7 +65,7 @@ static void call_free(Call *call) {
 
 /* Follows putting the call's waiter in a list. */
 static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
-    if (!pool_has_room(MAX_WAITING_SIZE, call->core->waiting_size, peer->waiting_size,
+    if (!pool_has_room(MAX_WAITING_SIZE, call->core->waiting_size, peer->shares->waiting_size,
                        parcel->size)) {
         waiter_cancel(&call->waiter);
         chore_abandon(&parcel->reading);
@@ -74,7 +74,7 @@ static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
     parcel_keep(parcel);
     call->awaited = peer_ref(peer);
     call->waiting_size = parcel->size;
-    peer->waiting_size += parcel->size;
+    peer->shares->waiting_size += parcel->size;
     call->core->waiting_size += parcel->size;
     return (Failure){0};
 }
@@ -82,7 +82,7 @@ static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
 static void end_waiting(Call *call) {
     if (!call->awaited)
         return;
-    call->awaited->waiting_size -= call->waiting_size;
+    call->awaited->shares->waiting_size -= call->waiting_size;
     call->core->waiting_size -= call->waiting_size;
     peer_unref(call->awaited);
     call->awaited = NULL;
@@ -282,7 +282,7 @@ static void call_start(Call *call, Failure failure) {
 
 static Failure charge(Call *call, Peer *payer) {
     call->payer = peer_ref(payer);
-    if (!pool_has_room(MAX_CALLS, call->core->alive[TALLY_CALLS], payer->n_calls++, 0))
+    if (!pool_has_room(MAX_CALLS, call->core->alive[TALLY_CALLS], payer->shares->n_calls++, 0))
         return (Failure){FAILURE_REFUSED, "too many calls are in flight"};
     return (Failure){0};
 }

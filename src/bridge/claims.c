@@ -1,10 +1,24 @@
 #include "bridge/claims.h"
 #include "bridge/core.h"
 
+static void deny(Object *object) {
+    if (object->home.peer || object->claim.has_rivals) {
+        object_kill(object);
+        return;
+    }
+    object->claim.is_denied = true;
+    revocation_change_key(object, core_random(object->core));
+}
+
+/* Other peers decide how often the home is asked, and must not fill its session that way. */
 static void ask_home(Object *object, const Ticket *ticket) {
     Peer *home = peer_find(object->core, object->identity->home);
-    if (!home)
+    const bool is_full = home && home->n_claims == MAX_PEER_CLAIMS;
+    if (is_full && object->claim.n_open == 0)
+        deny(object);
+    if (!home || is_full)
         return;
+    home->n_claims++;
     object->claim.n_open++;
     WireWriter *writer = peer_begin(home, MESSAGE_CLAIM, 4);
     wire_put_uint(writer, object_serial(object));
@@ -80,16 +94,7 @@ static void adopt_key(Object *object, const Peer *home, const Reference *granted
         object->home.peer || source_find(home, granted->slot) ||
         object_find(object->core, identity->home, identity->number, granted->key))
         return;
-    object_set_key(object, granted->key);
-}
-
-static void deny(Object *object) {
-    if (object->home.peer || object->claim.has_rivals) {
-        object_kill(object);
-        return;
-    }
-    object->claim.is_denied = true;
-    object_set_key(object, core_random(object->core));
+    revocation_change_key(object, granted->key);
 }
 
 void claims_on_claimed(Peer *peer, WireReader *fields) {
@@ -98,12 +103,12 @@ void claims_on_claimed(Peer *peer, WireReader *fields) {
     reference_read(fields, &reference);
     if (wire_error(fields))
         return;
+    peer->n_claims -= peer->n_claims > 0;
     if (!object || object->claim.n_open == 0 || strcmp(object->identity->home, peer->name) != 0) {
         reference_take(peer, &reference, fields);
         return;
     }
     Claim *claim = &object->claim;
-    const uint64_t key = object->identity->key;
     adopt_key(object, peer, &reference);
     if (reference_take(peer, &reference, fields) == object)
         claim->is_met |= reference.strong || !claim->is_strong;
@@ -111,8 +116,6 @@ void claims_on_claimed(Peer *peer, WireReader *fields) {
         deny(object);
     if (object->is_dead)
         return;
-    if (object->identity->key != key)
-        revocation_announce_key(object);
     claims_seek_home(object);
     sources_judge_reach(object);
 }

@@ -48,7 +48,8 @@ struct Core {
     int error;        /* the driver has gone */
     bool is_stopping; /* closing the driver will kill all proxies at once, so none is retired */
 
-    Index peers; /* those with a session, by name */
+    Index peers;  /* those with a session, by name */
+    Index shares; /* by name */
     Objects objects;
     Lanes lanes;
     Oneway oneway;

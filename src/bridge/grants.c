@@ -52,11 +52,23 @@ void grant_draw_proof(Grant *grant) {
     }
 }
 
-static Grant *grant_of(Object *object, Peer *peer) {
+static Grant *find_for_node(const Object *object, const Peer *peer) {
     LIST_FOR_EACH (grant, &object->grants, Grant, of_object)
         if (peer_is_same_node(grant->peer, peer))
             return grant;
-    Grant *grant = core_allocate(object->core, TALLY_GRANTS, sizeof *grant);
+    return NULL;
+}
+
+bool grant_is_in_force(const Object *object, const Peer *peer) {
+    const Grant *grant = find_for_node(object, peer);
+    return grant && !grant->is_revoked;
+}
+
+static Grant *grant_of(Object *object, Peer *peer) {
+    Grant *grant = find_for_node(object, peer);
+    if (grant)
+        return grant;
+    grant = core_allocate(object->core, TALLY_GRANTS, sizeof *grant);
     grant->object = object;
     grant->peer = peer_ref(peer);
     /* As after a revocation, opening it draws a ticket. */
@@ -79,13 +91,16 @@ static void open_slot(Grant *grant, Peer *peer) {
     index_add(&peer->grants, &grant->by_slot, peer_next_number(peer));
 }
 
-/* With `keeps_origins` a grant that had lapsed goes on with those that it had. */
+/*
+ * A grant that had lapsed starts with no origins, unless `keeps_origins`. A relay's keeps them in
+ * any case, since its peer may have released it only to hold the object from the home.
+ */
 static bool count_reference(Grant *grant, Peer *peer, bool strong, bool keeps_origins) {
     if (grant->count == 0) {
         if (index_count(&peer->grants) >= MAX_PEER_OBJECTS)
             return false;
         open_slot(grant, peer);
-        if (!keeps_origins)
+        if (!keeps_origins && grant->object->is_local)
             origins_deinit(&grant->origins);
     }
     grant->count++;
@@ -100,19 +115,23 @@ Grant *grant_give(Peer *peer, Object *object, bool strong, Occasion occasion) {
         return NULL;
     if (occasion.name)
         origins_add_name(&grant->origins, peer, occasion.name);
-    if (occasion.parent)
+    else if (occasion.parent && occasion.parent->origins.count > 0)
         origins_add_all(&grant->origins, &occasion.parent->origins);
+    else if (origins_are_all_hand_overs(&grant->origins))
+        origins_deinit(&grant->origins); /* no other peer can take back what this node gives */
     return grant;
 }
 
 Grant *grant_inherit(Peer *peer, const Object *object, const Ticket *ticket, bool strong) {
     Grant *elder = grant_find_ticket(object, ticket);
     Grant *grant = elder ? grant_of(elder->object, peer) : NULL;
+    const bool is_unconditional = grant && grant->count > 0 && grant->origins.count == 0;
     if (!grant || !count_reference(grant, peer, strong, grant == elder))
         return NULL;
     if (grant == elder)
         return grant;
-    origins_add_hand_over(&grant->origins, &elder->origins, elder->peer, ticket);
+    if (!is_unconditional)
+        origins_add_hand_over(&grant->origins, &elder->origins, elder->peer, ticket);
     if (elder->n_heirs > 0 && --elder->n_heirs == 0)
         hold_as_counted(elder);
     return grant;

@@ -36,6 +36,8 @@ typedef struct Occasion {
 } Occasion;
 
 Grant *grant_find(const Peer *peer, uint64_t slot);
+/* Whether the peer has been given the object, and has not had it revoked. */
+bool grant_is_in_force(const Object *object, const Peer *peer);
 /* The grant of this local object that the ticket stems from, unless it was revoked. */
 Grant *grant_find_ticket(const Object *object, const Ticket *ticket);
 /* The ticket that the grant's peer is given. */

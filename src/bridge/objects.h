@@ -54,12 +54,12 @@ struct Object {
     bool has_changed;
     List waiters; /* resumed after it has died, or the way to it has changed */
     List grants;
+    bool owes_key;  /* to its grants, in the next sweep; at home it is drawn then */
     Outbox *outbox; /* while oneway calls to it are on their way */
 
     /* At home: */
     IndexEntry by_handle;
     bool handle_is_strong;
-    bool needs_new_key;
 
     /* Elsewhere: */
     IndexEntry by_identity;

@@ -152,6 +152,13 @@ void origins_add_hand_over(Origins *origins, const Origins *elder, Peer *giver,
         add_hand_over(origins, elder->items[i], giver, shown);
 }
 
+bool origins_are_all_hand_overs(const Origins *origins) {
+    for (size_t i = 0; i < origins->count; i++)
+        if (!origins->items[i]->branch)
+            return false;
+    return true;
+}
+
 bool origins_prune(Origins *origins, const Config *config) {
     const size_t before = origins->count;
     origins->count = 0;

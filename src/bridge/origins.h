@@ -24,6 +24,8 @@ void origins_add_all(Origins *origins, const Origins *others);
 void origins_add_hand_over(Origins *origins, const Origins *elder, Peer *giver,
                            const Ticket *shown);
 
+bool origins_are_all_hand_overs(const Origins *origins);
+
 /* The giver takes back what was claimed with the branch `number` of its ticket. */
 void origins_withdraw_branch(Core *core, uint64_t stem, uint64_t number);
 

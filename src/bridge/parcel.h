@@ -21,6 +21,7 @@ typedef struct Attachment {
         struct {
             Object *object; /* held; NULL for a dead one */
             bool strong;
+            uint64_t key; /* that the object had, if it came from a peer */
         };
         struct {
             StreamMode mode;

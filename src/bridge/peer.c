@@ -1,4 +1,5 @@
 #include "bridge/core.h"
+#include <stdio.h>
 
 void name_to_lower_case(char *name) {
     for (; *name; name++)
@@ -6,12 +7,27 @@ void name_to_lower_case(char *name) {
             *name = (char)(*name - 'A' + 'a');
 }
 
+static Shares *shares_get(Core *core, const char *peer_name) {
+    char name[CONFIG_NAME_MAX + 1];
+    snprintf(name, sizeof name, "%s", peer_name);
+    name_to_lower_case(name);
+    Shares *shares = INDEX_FIND_TEXT(&core->shares, name, Shares, by_name);
+    if (!shares) {
+        const size_t length = strlen(name);
+        shares = memory_zeroed(sizeof *shares + length + 1);
+        memcpy(shares->name, name, length);
+        index_add_bytes(&core->shares, &shares->by_name, shares->name, length);
+    }
+    shares->n_sessions++;
+    return shares;
+}
+
 Peer *peer_new(Core *core, Session *session, const PeerConfig *config) {
     Peer *peer = core_allocate(core, TALLY_PEERS, sizeof *peer);
     peer->core = core;
     peer->n_references = 1;
-    peer->name = memory_copy_text(config->name);
-    name_to_lower_case(peer->name);
+    peer->shares = shares_get(core, config->name);
+    peer->name = peer->shares->name;
     peer->session = session;
     peer->config = config;
     list_init(&peer->waiters);
@@ -34,7 +50,10 @@ Peer *peer_ref(Peer *peer) {
 void peer_unref(Peer *peer) {
     if (!peer || --peer->n_references > 0)
         return;
-    free(peer->name);
+    if (--peer->shares->n_sessions == 0) {
+        index_remove(&peer->core->shares, &peer->shares->by_name);
+        free(peer->shares);
+    }
     core_release(peer->core, TALLY_PEERS, peer);
 }
 
@@ -43,7 +62,7 @@ Peer *peer_find(const Core *core, const char *name) {
 }
 
 bool peer_is_same_node(const Peer *a, const Peer *b) {
-    return a == b || strcmp(a->name, b->name) == 0;
+    return a->shares == b->shares;
 }
 
 WireWriter *peer_begin(Peer *peer, MessageType type, size_t n_fields) {

@@ -11,10 +11,20 @@
 
 typedef struct Core Core;
 
+/* What a peer has of the node's pools. What its ended sessions still hold counts too. */
+typedef struct Shares {
+    IndexEntry by_name;
+    size_t n_sessions;
+    size_t n_calls;
+    size_t n_waiting_fds;
+    size_t waiting_size;
+    char name[];
+} Shares;
+
 typedef struct Peer {
     Core *core;
     size_t n_references;
-    char *name;               /* in lower case */
+    const char *name;         /* in lower case */
     Session *session;         /* NULL once it has ended */
     const PeerConfig *config; /* likewise */
     IndexEntry by_name;
@@ -31,11 +41,8 @@ typedef struct Peer {
 
     Index calls_out; /* by our number */
     size_t n_calls_in;
-
-    /* Its shares of the node's pools: */
-    size_t n_calls;
-    size_t n_waiting_fds;
-    size_t waiting_size;
+    size_t n_claims;
+    Shares *shares;
 
     uint64_t oneway_sent; /* the cost of what the peer has not taken yet */
     uint64_t oneway_held; /* the cost of what it sent and we have not reported taken */

@@ -2,10 +2,28 @@
 #include "bridge/claims.h"
 #include "bridge/core.h"
 #include "bridge/streams.h"
+#include "bridge/transfer.h"
 
 #define SWEEP_PAUSE_NS NS_PER_SECOND
 
-void revocation_announce_key(const Object *object) {
+static void owe_key(Object *object) {
+    object->owes_key = true;
+    object->core->revocation.is_due = true;
+}
+
+void revocation_change_key(Object *object, uint64_t key) {
+    object_set_key(object, key);
+    owe_key(object);
+}
+
+/* The revoked peer may have been shown a branch of any ticket. */
+static void draw_secrets(Object *object) {
+    object_set_key(object, core_random(object->core));
+    LIST_FOR_EACH (grant, &object->grants, Grant, of_object)
+        grant_draw_proof(grant);
+}
+
+static void announce_key(const Object *object) {
     LIST_FOR_EACH (grant, &object->grants, Grant, of_object) {
         if (grant->count == 0)
             continue;
@@ -26,23 +44,26 @@ static void sweep_object(Object *object) {
             continue;
         grant_revoke(grant);
         if (object->is_local)
-            object->needs_new_key = true;
+            object->owes_key = true;
         else if (object->home.peer)
             PEER_SEND_NUMBERS(object->home.peer, MESSAGE_WITHDRAW, object->home.by_slot.number,
                               grant->ticket.stem);
     }
-    if (object->needs_new_key) {
-        object->needs_new_key = false;
-        object_set_key(object, core_random(core));
-        revocation_announce_key(object);
-    }
+    if (!object->owes_key)
+        return;
+    object->owes_key = false;
+    if (object->is_local)
+        draw_secrets(object);
+    announce_key(object);
 }
 
 void revocation_sweep(Core *core) {
     INDEX_FOR_EACH (object, &core->objects.by_serial, Object, by_serial)
         sweep_object(object);
-    INDEX_FOR_EACH (peer, &core->peers, Peer, by_name)
+    INDEX_FOR_EACH (peer, &core->peers, Peer, by_name) {
         streams_revoke(peer);
+        transfer_revoke(peer);
+    }
     if (core->revocation.is_due)
         core->revocation = (Revocation){.not_before = core->now + SWEEP_PAUSE_NS};
 }
@@ -59,8 +80,7 @@ void revocation_on_withdraw(Peer *peer, WireReader *fields) {
     /* At once, in case the branch has not been claimed with yet. */
     grant_draw_proof(grant);
     origins_withdraw_branch(peer->core, grant->ticket.stem, branch);
-    grant->object->needs_new_key = true;
-    peer->core->revocation.is_due = true;
+    owe_key(grant->object);
 }
 
 void revocation_on_rekey(Peer *peer, WireReader *fields) {
@@ -77,12 +97,9 @@ void revocation_on_rekey(Peer *peer, WireReader *fields) {
     /* A hand-over with the new key may have come first, and made a proxy of its own. */
     Object *twin = object_find(peer->core, object->identity->home, object->identity->number, key);
     const bool is_taken = twin && twin != object;
-    if (is_taken && is_from_home) {
-        object_set_key(twin, core_random(peer->core));
-        revocation_announce_key(twin);
-    }
-    object_set_key(object, is_taken && !is_from_home ? core_random(peer->core) : key);
+    if (is_taken && is_from_home)
+        revocation_change_key(twin, core_random(peer->core));
+    revocation_change_key(object, is_taken && !is_from_home ? core_random(peer->core) : key);
     claims_set_ticket(object, &ticket);
     claims_seek_home(object);
-    revocation_announce_key(object);
 }

@@ -11,7 +11,7 @@
 #include "bridge/objects.h"
 
 typedef struct Revocation {
-    bool is_due;         /* a peer has withdrawn something since the last sweep */
+    bool is_due;         /* a peer has brought about something for a sweep to do */
     uint64_t not_before; /* a sweep visits every grant, so peers cannot have them in a row */
 } Revocation;
 
@@ -19,8 +19,8 @@ typedef struct Revocation {
 void revocation_sweep(Core *core);
 uint64_t revocation_deadline(const Revocation *revocation);
 
-/* Tells the peers that were granted the object of its key, and of their tickets. */
-void revocation_announce_key(const Object *object);
+/* Gives a proxy another key, which the next sweep tells to the peers that were granted it. */
+void revocation_change_key(Object *object, uint64_t key);
 
 MessageHandler revocation_on_withdraw;
 MessageHandler revocation_on_rekey;

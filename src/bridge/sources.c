@@ -205,11 +205,12 @@ static Source *choose_source(Peer *peer, Object *object, bool is_new, const Refe
 }
 
 static Object *count_reference(Source *source, const Reference *reference) {
+    Object *object = source->object;
     source->count++;
     if (reference->strong && source->strong_count++ == 0)
-        object_touch(source->object);
-    claims_seek_home(source->object);
-    return source->object;
+        object_touch(object);
+    claims_seek_home(object);
+    return object->is_dead ? NULL : object;
 }
 
 static Object *take_new_slot(Peer *peer, const char *home, const Reference *reference) {

@@ -173,6 +173,7 @@ void transfer_on_object(Peer *peer, WireReader *fields) {
     Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_OBJECT);
     attachment->object = reference_take(peer, &reference, fields);
     attachment->strong = reference.strong;
+    attachment->key = attachment->object ? attachment->object->identity->key : 0;
     object_hold(attachment->object, attachment->strong);
 }
 
@@ -206,6 +207,24 @@ void transfer_on_file(Peer *peer, WireReader *fields) {
     Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_FILE);
     attachment->size = size;
     attachment->position = position;
+}
+
+static bool may_be_lost(const Peer *peer, const Attachment *attachment) {
+    const Object *object = attachment->kind == ATTACHMENT_OBJECT ? attachment->object : NULL;
+    return object && object->identity->key != attachment->key && object->home.peer != peer &&
+           object->relay.peer != peer && !grant_is_in_force(object, peer);
+}
+
+void transfer_revoke(Peer *peer) {
+    INDEX_FOR_EACH (staged, &peer->staged, Staged, by_number) {
+        for (size_t i = 0; i < staged->parcel.n_attachments; i++) {
+            Attachment *attachment = &staged->parcel.attachments[i];
+            if (!may_be_lost(peer, attachment))
+                continue;
+            object_drop(attachment->object, attachment->strong);
+            attachment->object = NULL;
+        }
+    }
 }
 
 void transfer_end_session(Peer *peer) {

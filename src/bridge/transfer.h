@@ -36,6 +36,8 @@ bool transfer_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel
 /* The grant that a received call may use, or NULL. The parcel's streams will end with it. */
 Grant *transfer_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel);
 
+/* Makes dead those objects that wait for their parcel, and that the peer may have lost since. */
+void transfer_revoke(Peer *peer);
 void transfer_end_session(Peer *peer);
 
 MessageHandler transfer_on_object;

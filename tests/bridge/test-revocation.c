@@ -11,13 +11,40 @@ enum {
 static PeerConfig narrower_peers[STAGE_PEERS];
 static Config narrower;
 
-static void stop_exporting(size_t peer) {
+static void narrow_exports(size_t peer, size_t n_patterns) {
     memcpy(narrower_peers, stage->peers, sizeof narrower_peers);
-    narrower_peers[peer].exports.count = 0;
+    narrower_peers[peer].exports = stage->peers[0].exports;
+    narrower_peers[peer].exports.count = n_patterns;
     narrower = stage->config;
     narrower.peers = narrower_peers;
     core_reload(&stage->core, &narrower);
     stage_poll(stage);
+}
+
+static void stop_exporting(size_t peer) {
+    narrow_exports(peer, 0);
+}
+
+static void let_sweep(void) {
+    stage->core.now += NS_PER_SECOND;
+    stage_poll(stage);
+}
+
+static void attach(Session *session, uint64_t parcel, Reference reference) {
+    BEGIN(1, MESSAGE_ATTACH_OBJECT, parcel);
+    reference_write(&writer, &reference);
+    say(session);
+}
+
+/* Sends the parcel that one object was attached to. */
+static void assert_attached_is_dead(Session *session, uint64_t parcel) {
+    struct flat_binder_object flat = {.hdr.type = BINDER_TYPE_BINDER};
+    say_parcel(
+        session, MESSAGE_ONEWAY,
+        (Request){OPEN_SLOT, .attached = parcel, .bytes = &flat, sizeof flat, .n_offsets = 1});
+    memcpy(&flat, stage->last_call.data, sizeof flat);
+    assert_int_equal(flat.hdr.type, BINDER_TYPE_BINDER);
+    assert_true(fake_proxy(&stage->driver, flat.binder)->is_retired);
 }
 
 /* With this node as the home. */
@@ -100,8 +127,7 @@ static void a_peer_takes_back_its_own_branch_alone(UNUSED void **state) {
     const Reference inherited = claim(first, secret.number, branch);
     SAY(second, MESSAGE_WITHDRAW, secret.slot, 4);
     SAY(second, MESSAGE_WITHDRAW, OPEN_SLOT, 3);
-    stage->core.now += NS_PER_SECOND;
-    stage_poll(stage);
+    let_sweep();
     assert_int_equal(first->counts[MESSAGE_DEAD], 0);
     assert_denied(first, secret.number, ticket_branch(&secret.ticket, 4));
 
@@ -114,6 +140,31 @@ static void a_peer_takes_back_its_own_branch_alone(UNUSED void **state) {
     assert_denied(first, secret.number, inherited.ticket);
     const Ticket fresh = last_rekeyed(second).ticket;
     assert_int_equal(claim(first, secret.number, ticket_branch(&fresh, 5)).kind, REFERENCE_GRANTED);
+}
+
+static void a_branch_that_was_kept_is_void_after_a_revocation(UNUSED void **state) {
+    const Reference open = last_named(first);
+    stop_exporting(1);
+    assert_denied(second, open.number, ticket_branch(&open.ticket, 3));
+}
+
+static void an_object_that_was_attached_in_time_is_revoked_too(UNUSED void **state) {
+    attach(second, 7, (Reference){REFERENCE_RETURNED, last_named(second).slot, true, .home = ""});
+    narrow_exports(1, 1);
+    assert_int_equal(stage->driver.handles[SECRET_HANDLE].counts[true], 0);
+    assert_attached_is_dead(second, 7);
+}
+
+static void a_peer_cannot_take_back_what_the_home_has_passed(UNUSED void **state) {
+    const Reference secret = last_named(second);
+    Object *object = object_find_local(&stage->core, secret.number);
+    const Ticket branch = ticket_branch(&secret.ticket, 3);
+    claim(first, secret.number, branch);
+    assert_non_null(grant_give(first->owner, object, true, (Occasion){0}));
+    claim(first, secret.number, branch);
+    SAY(second, MESSAGE_WITHDRAW, secret.slot, 3);
+    assert_int_equal(first->counts[MESSAGE_REKEY], 1);
+    assert_int_equal(first->counts[MESSAGE_DEAD], 0);
 }
 
 static void an_object_that_goes_round_can_still_be_revoked(UNUSED void **state) {
@@ -177,7 +228,9 @@ static void assert_calls_go_to(uint64_t proxy, const Session *session) {
 static void a_revoked_peer_cannot_name_the_object_to_another_holder(UNUSED void **state) {
     const uint64_t genuine = import_proxy(second, seconds_object(1, KEY, 1));
     assert_int_equal(pass(first, seconds_object(1, KEY, 2)).binder, genuine);
+    attach(first, 7, seconds_object(1, KEY, 2));
     say_rekey(second, 1, NEW_KEY, 1);
+    assert_attached_is_dead(first, 7);
     const uint64_t stale = import_proxy(first, seconds_object(2, KEY, 2));
     assert_int_not_equal(stale, genuine);
     answer_claim(second, stale, (Reference){0});
@@ -197,9 +250,7 @@ static void a_relay_that_is_denied_does_not_stand_for_the_object(UNUSED void **s
 static void a_relay_cannot_take_over_what_is_held_weakly(UNUSED void **state) {
     Reference weak = seconds_object(1, KEY, 1);
     weak.strong = false;
-    BEGIN(1, MESSAGE_ATTACH_OBJECT, 5);
-    reference_write(&writer, &weak);
-    say(second);
+    attach(second, 5, weak);
     const uint64_t proxy = import_proxy(first, seconds_object(1, KEY, 2));
     answer_claim(second, proxy, weak);
     assert_null(object_find_proxy(&stage->core, proxy));
@@ -233,11 +284,23 @@ static void a_relay_hides_its_ticket_and_reports_what_it_revokes(UNUSED void **s
     say_rekey(second, 8, NEW_KEY, 1);
     assert_int_equal(last_rekeyed(first).key, NEW_KEY);
 
+    /* The peer goes to the home, and is later passed the object once more. */
+    SAY(first, MESSAGE_RELEASE, last_named(first).slot, 1, 1);
+    assert_non_null(grant_give(first->owner, object, true, (Occasion){0}));
     stop_exporting(0);
     WireReader reader;
     open_last(&reader, second, MESSAGE_WITHDRAW);
     assert_int_equal(wire_get_u64(&reader), 8);
     assert_int_equal(wire_get_u64(&reader), given.branch);
+}
+
+static void a_relay_cannot_flood_the_home_with_claims(UNUSED void **state) {
+    const uint64_t proxy = import_proxy(first, seconds_object(1, KEY, 0));
+    for (uint64_t stem = 1; stem < MAX_PEER_CLAIMS + 10; stem++)
+        say_rekey(first, 1, KEY, stem);
+    assert_int_equal(second->counts[MESSAGE_CLAIM], MAX_PEER_CLAIMS);
+    assert_int_equal(key_of(proxy), KEY);
+    assert_int_not_equal(key_of(import_proxy(first, seconds_object(2, NEW_KEY, 1))), NEW_KEY);
 }
 
 int main(void) {
@@ -247,6 +310,9 @@ int main(void) {
         STAGED(withdrawing_an_export_revokes_heirs_and_tickets),
         STAGED(only_those_who_keep_an_object_learn_its_new_key),
         STAGED(a_peer_takes_back_its_own_branch_alone),
+        STAGED(a_branch_that_was_kept_is_void_after_a_revocation),
+        STAGED(an_object_that_was_attached_in_time_is_revoked_too),
+        STAGED(a_peer_cannot_take_back_what_the_home_has_passed),
         STAGED(an_object_that_goes_round_can_still_be_revoked),
         STAGED(streams_and_replies_end_with_their_export),
         STAGED(a_revoked_peer_cannot_name_the_object_to_another_holder),
@@ -254,6 +320,7 @@ int main(void) {
         STAGED(a_relay_cannot_take_over_what_is_held_weakly),
         STAGED(a_relay_cannot_take_an_identity_by_changing_its_key),
         STAGED(a_hand_over_that_crosses_a_revocation_still_goes_direct),
+        STAGED(a_relay_cannot_flood_the_home_with_claims),
         STAGED(a_relay_hides_its_ticket_and_reports_what_it_revokes),
     };
     alarm(300);

@@ -256,6 +256,23 @@ static void an_object_fills_only_its_share_of_the_calls(UNUSED void **state) {
     assert_int_equal(stage->n_calls, MAX_PEER_CALLS / 2 + 2);
 }
 
+static void a_peer_that_reconnects_gets_no_new_share(UNUSED void **state) {
+    char name[16];
+    for (uint32_t handle = SECRET_HANDLE + 1; handle < SECRET_HANDLE + 12; handle++) {
+        const struct flat_binder_object flat = fake_handle_object(handle, true);
+        snprintf(name, sizeof name, "%u", handle);
+        directory_set_local(&stage->core, name,
+                            &(Service){.object = object_from_flat(&stage->core, &flat)});
+        for (int i = 0; i < MAX_PEER_CALLS / 4; i++)
+            say_parcel(second, MESSAGE_CALL, (Request){.slot = last_named(second).slot});
+        stage_reconnect(second);
+    }
+    assert_int_equal(stage->n_calls, MAX_CALLS / 2);
+    assert_failure("too many calls are in flight");
+    say_parcel(first, MESSAGE_CALL, (Request){.slot = OPEN_SLOT});
+    assert_int_equal(stage->n_calls, MAX_CALLS / 2 + 1);
+}
+
 static void a_peer_is_sent_only_so_many_calls(UNUSED void **state) {
     const uint64_t stuck = import_proxy(first, own_object(1));
     for (int i = 0; i <= MAX_PEER_CALLS; i++)
@@ -285,6 +302,7 @@ int main(void) {
         STAGED(a_peer_fills_only_its_share_of_the_descriptors),
         STAGED(an_object_fills_only_its_share_of_the_streams),
         STAGED(an_object_fills_only_its_share_of_the_calls),
+        STAGED(a_peer_that_reconnects_gets_no_new_share),
         STAGED(a_peer_is_sent_only_so_many_calls),
         STAGED(a_peer_fills_only_its_share_of_waiting_bytes),
         STAGED(a_blocking_pipe_does_not_hold_the_bridge),
