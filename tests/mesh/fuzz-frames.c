@@ -60,9 +60,7 @@ static void compare_with_library(WireBytes bytes) {
             wire_get_array(&reader, &inner, UINT32_MAX);
             require(wire_left(&inner) == field->via.array.size);
         } else {
-            const bool fits =
-                field->type == MSGPACK_OBJECT_NEGATIVE_INTEGER && field->via.i64 >= INT32_MIN;
-            require(wire_get_i32(&reader) == (fits ? field->via.i64 : 0));
+            require(wire_get_u64(&reader) == 0 && wire_error(&reader));
         }
     }
     msgpack_unpacked_destroy(&unpacked);

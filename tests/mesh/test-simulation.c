@@ -3,6 +3,7 @@
  * SIMULATION_SEED=N runs one schedule of each test; SIMULATION_SCHEDULES=N sets how many run.
  */
 #include "base/clock.h"
+#include "bridge/mesh/peer.h"
 #include "lib/testing.h"
 #include "mesh/network.h"
 #include <inttypes.h>
@@ -154,7 +155,8 @@ static void check_settled(void) {
             if (a == b)
                 continue;
             CHECK(here->session && here->partner == there->id);
-            CHECK(session_peer_incarnation(here->session) == world.actors[b].incarnation);
+            CHECK(CONTAINER_OF(here->session, Peer, session)->incarnation ==
+                  world.actors[b].incarnation);
             CHECK(memcmp(here->sent, there->received, sizeof here->sent) == 0);
         }
     }

@@ -1,12 +1,15 @@
 /* Meshes over real sockets: dialling, bulk traffic, connections that misbehave, the status. */
 #include "base/socket.h"
 #include "bridge/mesh/frame.h"
+#include "bridge/mesh/mesh-private.h"
 #include "bridge/mesh/status.h"
 #include "mesh/rig.h"
 #include <errno.h>
+#include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <openssl/ssl.h>
+#include <stdatomic.h>
 #include <stdio.h>
 
 static Host *const alpha = &rig.alpha;
@@ -76,6 +79,64 @@ static void test_ipv6_and_host_names(UNUSED void **state) {
     }
     /* The second round moved the listener by a reload. */
     assert_int_equal(alpha->n_ups, 1);
+}
+
+/* The address of "moving.invalid"; NULL while the name service does not answer. */
+static const char *_Atomic moving_address;
+
+/* The linker puts this in place of the C library's. */
+// NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
+int __real_getaddrinfo(const char *host, const char *service, const struct addrinfo *hints,
+                       struct addrinfo **result);
+int __wrap_getaddrinfo(const char *host, const char *service, const struct addrinfo *hints,
+                       struct addrinfo **result);
+
+int __wrap_getaddrinfo(const char *host, const char *service, const struct addrinfo *hints,
+                       struct addrinfo **result) {
+    if (strcmp(host, "moving.invalid") == 0 && !(hints->ai_flags & AI_NUMERICHOST))
+        host = moving_address;
+    return host ? __real_getaddrinfo(host, service, hints, result) : EAI_AGAIN;
+}
+// NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
+
+static void test_each_dial_resolves_anew_or_uses_the_last_answer(UNUSED void **state) {
+    moving_address = rig.gamma.address;
+    assert_int_equal(host_configure(beta, "[peer alpha]"), 0);
+    assert_int_equal(host_configure(alpha, "[peer beta]\naddress = moving.invalid:%d", RIG_PORT),
+                     0);
+    AWAIT(host_shows(alpha, "peers.0.last_error.cause", "unreachable"));
+    moving_address = beta->address;
+    AWAIT(alpha->n_ups == 1);
+
+    moving_address = NULL;
+    host_stop(beta);
+    assert_int_equal(host_configure(beta, "[peer alpha]"), 0);
+    AWAIT(alpha->n_ups == 2);
+}
+
+static Tls *tls_of(const Host *host) {
+    return &CONTAINER_OF(host->mesh->remotes[0]->peer.chosen, Connection, line)->tls;
+}
+
+static void count_key_updates(int is_sent, UNUSED int version, int type, const void *bytes,
+                              UNUSED size_t size, UNUSED SSL *ssl, void *count) {
+    *(int *)count +=
+        !is_sent && type == SSL3_RT_HANDSHAKE && *(const uint8_t *)bytes == SSL3_MT_KEY_UPDATE;
+}
+
+static void test_a_worn_key_is_replaced_on_the_same_connection(UNUSED void **state) {
+    static int n_updates;
+    host_dial(alpha, beta);
+    AWAIT(alpha->session && beta->session);
+    SSL_set_msg_callback(tls_of(beta)->ssl, count_key_updates);
+    SSL_set_msg_callback_arg(tls_of(beta)->ssl, &n_updates);
+    tls_of(alpha)->n_records = TLS_RECORDS_PER_KEY - 3;
+    for (uint64_t i = 0; i < 10; i++) {
+        host_send(alpha, i, 10);
+        AWAIT(beta->n_messages == i + 1);
+    }
+    assert_int_equal(n_updates, 1);
+    assert_int_equal(alpha->mesh->remotes[0]->peer.n_connections, 1);
 }
 
 static void test_dialler_tells_what_is_at_the_address(UNUSED void **state) {
@@ -253,6 +314,8 @@ int main(void) {
         RIG_TEST(test_crossing_dials_carry_much_both_ways_in_one_session),
         RIG_TEST(test_stopping_delivers_the_last_message_and_says_goodbye),
         RIG_TEST(test_ipv6_and_host_names),
+        RIG_TEST(test_each_dial_resolves_anew_or_uses_the_last_answer),
+        RIG_TEST(test_a_worn_key_is_replaced_on_the_same_connection),
         RIG_TEST(test_dialler_tells_what_is_at_the_address),
         RIG_TEST(test_idle_connections_lock_no_peer_out),
         RIG_TEST(test_peer_that_never_reads_is_dropped),

@@ -5,15 +5,12 @@
 
 static void test_what_is_written_is_read(UNUSED void **state) {
     static const uint64_t numbers[] = {0, 127, 128, 255, 256, 65535, 65536, UINT32_MAX, UINT64_MAX};
-    static const int32_t signed_numbers[] = {INT32_MIN, -32769, -129, -33, -32, -1, 0, INT32_MAX};
     static uint8_t large[70000];
     large[sizeof large - 1] = 7;
     CLEANUP(wire_writer_deinit) WireWriter writer = {0};
-    wire_put_array(&writer, ARRAY_SIZE(numbers) + ARRAY_SIZE(signed_numbers) + 4);
+    wire_put_array(&writer, ARRAY_SIZE(numbers) + 4);
     for (size_t i = 0; i < ARRAY_SIZE(numbers); i++)
         wire_put_uint(&writer, numbers[i]);
-    for (size_t i = 0; i < ARRAY_SIZE(signed_numbers); i++)
-        wire_put_int(&writer, signed_numbers[i]);
     wire_put_bool(&writer, true);
     wire_put_bool(&writer, false);
     wire_put_string(&writer, "four");
@@ -23,8 +20,6 @@ static void test_what_is_written_is_read(UNUSED void **state) {
     wire_open(&reader, wire_writer_bytes(&writer));
     for (size_t i = 0; i < ARRAY_SIZE(numbers); i++)
         assert_int_equal(wire_get_u64(&reader), numbers[i]);
-    for (size_t i = 0; i < ARRAY_SIZE(signed_numbers); i++)
-        assert_int_equal(wire_get_i32(&reader), signed_numbers[i]);
     assert_true(wire_get_bool(&reader));
     assert_false(wire_get_bool(&reader));
     char text[5];
@@ -91,9 +86,9 @@ static void test_the_first_wrong_field_is_remembered(UNUSED void **state) {
     wire_get_u32(&reader);
     assert_string_equal(wire_error(&reader), "a number is too large");
 
-    wire_open(&reader, BYTES("\x91\xce\x80\0\0\0"));
-    wire_get_i32(&reader);
-    assert_string_equal(wire_error(&reader), "a field is not a signed 32-bit integer");
+    wire_open(&reader, BYTES("\x91\xd0\x80"));
+    wire_get_u64(&reader);
+    assert_string_equal(wire_error(&reader), "a field is not an unsigned integer");
 
     wire_open(&reader, BYTES("\x91\xa4long"));
     wire_get_string(&reader, text, sizeof text);

@@ -13,13 +13,13 @@ static int send_ciphertext(Connection *connection) {
     Buffer *output = &connection->tls.output;
     if (output->size == 0)
         return 0;
-    const int r = pipe_send(connection->pipe, (WireBytes){output->data, output->size});
-    if (r < 0)
-        return r;
+    const size_t size = output->size;
+    const int r = pipe_send(connection->pipe, output);
     if (has_line(connection))
-        connection->remote->bytes_sent += output->size;
-    buffer_deinit(output);
-    return 0;
+        connection->remote->bytes_sent += size - output->size;
+    if (r == 0)
+        buffer_deinit(output);
+    return r;
 }
 
 static void leave_handshakes(Connection *connection) {
@@ -114,6 +114,7 @@ static int advance_handshake(Connection *connection, Fault *fault) {
     if (r < 0)
         return r;
     leave_handshakes(connection);
+    pipe_confirm(connection->pipe);
     line_attach(&connection->line, &connection->remote->peer, connection->serial,
                 loop_now(connection->mesh->loop));
     return 0;

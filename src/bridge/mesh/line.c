@@ -100,7 +100,7 @@ static void open_session(Line *line, uint64_t received_by_peer, uint64_t now) {
     peer->heard_at = peer->acknowledged_at = now;
     peer->n_connections++;
     if (!peer->session.is_up)
-        session_begin(&peer->session, peer->incarnation);
+        session_begin(&peer->session);
     session_resume(&peer->session, received_by_peer);
     peer->dial_at = now; /* as soon as this line falls silent */
 }

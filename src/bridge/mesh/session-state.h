@@ -17,7 +17,6 @@ struct Session {
     uint64_t n_begun;
 
     bool is_up;
-    uint64_t peer_incarnation;
     void *owner;
     Fault failure; /* unless CAUSE_NONE, why it has to end */
 
@@ -34,7 +33,7 @@ void session_init(Session *session, SessionHandler *handler, SessionWake *wake,
                   const char *peer_name);
 
 /* These call the handler. Ending a session that is not up does nothing. */
-void session_begin(Session *session, uint64_t peer_incarnation);
+void session_begin(Session *session);
 void session_end(Session *session);
 
 /* A new connection takes over, and the peer has this many of our frames. */

@@ -11,9 +11,8 @@ void session_init(Session *session, SessionHandler *handler, SessionWake *wake,
     outbox_init(&session->outbox);
 }
 
-void session_begin(Session *session, uint64_t peer_incarnation) {
+void session_begin(Session *session) {
     session->is_up = true;
-    session->peer_incarnation = peer_incarnation;
     session->n_begun++;
     session->handler->up(session->handler, session);
 }
@@ -54,10 +53,6 @@ void session_fail(Session *session, const char *format, ...) {
 
 const char *session_peer_name(const Session *session) {
     return session->peer_name;
-}
-
-uint64_t session_peer_incarnation(const Session *session) {
-    return session->peer_incarnation;
 }
 
 void session_set_owner(Session *session, void *owner) {

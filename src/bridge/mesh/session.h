@@ -40,8 +40,6 @@ struct SessionHandler {
 
 /* The peer's name as the conf file has it, proved by its certificate. */
 const char *session_peer_name(const Session *session);
-/* Random, never 0, and new each time the peer's bridge starts. */
-uint64_t session_peer_incarnation(const Session *session);
 
 /* The handler's own state for this session; NULL at first. */
 void session_set_owner(Session *session, void *owner);

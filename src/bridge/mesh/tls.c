@@ -6,7 +6,6 @@
 
 enum {
     RECORD_OVERHEAD = 32,
-    RECORDS_PER_KEY = 1 << 23, /* AES-GCM is safe for 2^24.5, and OpenSSL does not count */
 };
 
 /*
@@ -188,7 +187,8 @@ ssize_t tls_read(Tls *tls, uint8_t plain[TLS_RECORD_SIZE], Fault *fault) {
 int tls_write(Tls *tls, WireBytes plain, Fault *fault) {
     const size_t n_records = plain.size / TLS_RECORD_SIZE + 1;
     tls->n_records += (uint32_t)n_records;
-    if (tls->n_records >= RECORDS_PER_KEY && SSL_key_update(tls->ssl, SSL_KEY_UPDATE_NOT_REQUESTED))
+    if (tls->n_records >= TLS_RECORDS_PER_KEY &&
+        SSL_key_update(tls->ssl, SSL_KEY_UPDATE_NOT_REQUESTED))
         tls->n_records = 0;
     /* If this finds no memory, the write fails too. */
     buffer_reserve(&tls->output, plain.size + n_records * RECORD_OVERHEAD);

@@ -5,7 +5,8 @@
 #include "bridge/mesh/wire.h"
 
 enum {
-    TLS_RECORD_SIZE = 16 << 10
+    TLS_RECORD_SIZE = 16 << 10,
+    TLS_RECORDS_PER_KEY = 1 << 23, /* AES-GCM is safe for 2^24.5, and OpenSSL does not count */
 };
 
 typedef struct Tls Tls;

@@ -15,6 +15,7 @@
 #include "base/clock.h"
 #include "base/table.h"
 #include "bridge/mesh/escort.h"
+#include "bridge/mesh/shortcut.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -70,10 +71,12 @@ struct Pipe {
     char remote_host[NUMERIC_HOST_SIZE];
     List blocked_entry;
 
-    /* For accepted ones. The descriptor is libzmq's, and is this pipe's while the cookie matches.
-     */
+    /* The descriptor is libzmq's, and is this pipe's while the cookie matches. */
     int fd;
     uint64_t cookie;
+    Shortcut shortcut;
+
+    /* For accepted ones: */
     List flushing_entry;
     LoopTimer timer;
     UT_hash_handle hh;
@@ -186,16 +189,21 @@ static int socket_attach(Socket *socket, int (*attach)(void *, const char *), co
     return attach(socket->zmq, endpoint) < 0 ? -errno : 0;
 }
 
-/* 0 unless `fd` is a socket on the listener's port. No two sockets ever have the same cookie. */
-static uint64_t cookie_of(int fd, const Listener *listener) {
-    struct sockaddr_in6 address = {0}; /* the port lies where it does for IPv4 */
-    socklen_t address_size = sizeof address;
+/* No two sockets ever have the same cookie. 0 for what is not a socket. */
+static uint64_t cookie_of(int fd) {
     uint64_t cookie = 0;
     socklen_t size = sizeof cookie;
-    if (getsockname(fd, (struct sockaddr *)&address, &address_size) == 0 &&
-        ntohs(address.sin6_port) == listener->port)
-        getsockopt(fd, SOL_SOCKET, SO_COOKIE, &cookie, &size);
+    getsockopt(fd, SOL_SOCKET, SO_COOKIE, &cookie, &size);
     return cookie;
+}
+
+/* The same, but 0 unless the socket is on the listener's port. */
+static uint64_t accepted_cookie_of(int fd, const Listener *listener) {
+    struct sockaddr_in6 address = {0}; /* the port lies where it does for IPv4 */
+    socklen_t size = sizeof address;
+    const bool is_on_port = getsockname(fd, (struct sockaddr *)&address, &size) == 0 &&
+                            ntohs(address.sin6_port) == listener->port;
+    return is_on_port ? cookie_of(fd) : 0;
 }
 
 static Listener *listener_of(const Pipe *pipe) {
@@ -219,7 +227,7 @@ static void accepted_free(Pipe *pipe) {
 static void shut_down(int fd, uint64_t cookie, const Listener *listener) {
     AUTO_CLOSE int held = fcntl(fd, F_DUPFD_CLOEXEC, 0);
     const int target = held < 0 && errno == EMFILE ? fd : held;
-    if (cookie != 0 && cookie_of(target, listener) == cookie)
+    if (cookie != 0 && accepted_cookie_of(target, listener) == cookie)
         shutdown(target, SHUT_RDWR);
 }
 
@@ -252,11 +260,12 @@ static void accepted_close(Pipe *pipe, bool flush) {
     }
 }
 
-static Pipe *pipe_new(Socket *socket) {
+static Pipe *pipe_new(Socket *socket, bool is_dialled) {
     Pipe *pipe = calloc(1, sizeof *pipe);
     if (!pipe)
         return NULL;
     pipe->socket = socket;
+    shortcut_init(&pipe->shortcut, is_dialled);
     list_init(&pipe->blocked_entry);
     list_init(&pipe->flushing_entry);
     loop_timer_init(&pipe->timer, socket->transport->loop, on_pipe_timer);
@@ -284,8 +293,8 @@ static void pipe_end(Pipe *pipe) {
 static void listener_accept(Listener *listener, uint64_t id, const zmq_msg_t *notice) {
     Transport *transport = listener->socket.transport;
     const int fd = zmq_msg_get(notice, ZMQ_SRCFD);
-    const uint64_t cookie = cookie_of(fd, listener);
-    Pipe *pipe = pipe_new(&listener->socket);
+    const uint64_t cookie = accepted_cookie_of(fd, listener);
+    Pipe *pipe = pipe_new(&listener->socket, false);
     if (pipe)
         pipe_connect(pipe, id, notice);
     if (!pipe || !pipes_add(&listener->pipes, pipe)) {
@@ -388,7 +397,8 @@ int pipe_dial(Pipe **pipe, Transport *transport, const char *host, uint16_t port
     loop_task_init(&dial->monitor_check, transport->loop, on_monitor_check);
     int r = socket_init(&dial->socket, transport);
     if (r == 0)
-        r = (dial->socket.dialled = pipe_new(&dial->socket)) ? dial_start_monitor(dial) : -ENOMEM;
+        r = (dial->socket.dialled = pipe_new(&dial->socket, true)) ? dial_start_monitor(dial)
+                                                                   : -ENOMEM;
     if (r == 0)
         r = socket_attach(&dial->socket, zmq_connect, host, port);
     if (r < 0) {
@@ -415,6 +425,8 @@ static void socket_deliver(Socket *socket, uint64_t id, zmq_msg_t *message) {
     } else {
         dial_stop_monitor(CONTAINER_OF(socket, Dial, socket));
         pipe_connect(pipe, id, message);
+        pipe->fd = zmq_msg_get(message, ZMQ_SRCFD);
+        pipe->cookie = cookie_of(pipe->fd);
         pipe->owner->connected(pipe->owner);
     }
 }
@@ -455,7 +467,16 @@ static void socket_drain(Socket *socket) {
         dial_free(CONTAINER_OF(socket, Dial, socket));
 }
 
-int pipe_send(Pipe *pipe, WireBytes bytes) {
+void pipe_confirm(Pipe *pipe) {
+    /* Checked before as well, so that closing a wrong duplicate harms nothing. */
+    if (pipe->cookie == 0 || cookie_of(pipe->fd) != pipe->cookie)
+        return;
+    AUTO_CLOSE int held = fcntl(pipe->fd, F_DUPFD_CLOEXEC, 0);
+    if (cookie_of(held) == pipe->cookie)
+        shortcut_open(&pipe->shortcut, fd_take(&held));
+}
+
+static int pipe_queue(Pipe *pipe, WireBytes bytes) {
     Socket *socket = pipe->socket;
     int r = 0;
     if (TEMP_FAILURE_RETRY(
@@ -476,9 +497,20 @@ int pipe_send(Pipe *pipe, WireBytes bytes) {
     return r;
 }
 
+int pipe_send(Pipe *pipe, Buffer *bytes) {
+    const size_t n = shortcut_send(&pipe->shortcut, (WireBytes){bytes->data, bytes->size});
+    const WireBytes rest = {bytes->data + n, bytes->size - n};
+    const int r = rest.size > 0 ? pipe_queue(pipe, rest) : 0;
+    if (r == 0 && rest.size > 0)
+        shortcut_note_queued(&pipe->shortcut, rest.size);
+    buffer_consume(bytes, r == 0 ? bytes->size : n);
+    return r;
+}
+
 void pipe_close(Pipe *pipe, bool flush) {
     Socket *socket = pipe->socket;
     pipe->owner = NULL;
+    shortcut_close(&pipe->shortcut);
     list_unlink(&pipe->blocked_entry);
     if (!socket->dialled) {
         accepted_close(pipe, flush);

@@ -34,8 +34,15 @@ void listener_free(Listener *listener);
 /* `host` is numeric. There is one attempt, and no limit on its time. */
 int pipe_dial(Pipe **pipe, Transport *transport, const char *host, uint16_t port, PipeOwner *owner);
 
-/* Sends all or nothing. -EAGAIN: too much is queued. -EPIPE: the connection is gone. */
-int pipe_send(Pipe *pipe, WireBytes bytes);
+/*
+ * The other end has answered what was sent to it. So the connection was alive when libzmq named its
+ * descriptor, and that can be written to directly.
+ */
+void pipe_confirm(Pipe *pipe);
+
+/* Takes from the buffer what it sends. -EAGAIN: too much is queued. -EPIPE: the connection is gone.
+ */
+int pipe_send(Pipe *pipe, Buffer *bytes);
 
 /* With `flush`, what was sent has a moment to leave. The owner is not called again. */
 void pipe_close(Pipe *pipe, bool flush);

@@ -82,10 +82,6 @@ void wire_put_uint(WireWriter *writer, uint64_t value) {
     msgpack_pack_uint64(PACKER(writer), value);
 }
 
-void wire_put_int(WireWriter *writer, int64_t value) {
-    msgpack_pack_int64(PACKER(writer), value);
-}
-
 void wire_put_bool(WireWriter *writer, bool value) {
     if (value)
         msgpack_pack_true(PACKER(writer));
@@ -121,12 +117,8 @@ static const char *decode_long_form(const uint8_t **next, const uint8_t *end, ui
     if (end - *next < format.width + format.extra)
         return cut_short;
     *value = (Value){.type = format.type, .number = first == 0xc3};
-    if (format.type == VALUE_NEGATIVE) {
-        if (**next & 0x80)
-            value->number = UINT64_MAX;
-        else
-            value->type = VALUE_UINT;
-    }
+    if (format.type == VALUE_NEGATIVE && !(**next & 0x80))
+        value->type = VALUE_UINT;
     for (unsigned i = 0; i < format.width; i++)
         value->number = value->number << 8 | (*next)[i];
     *next += format.width + format.extra;
@@ -147,7 +139,7 @@ static inline const char *decode(const uint8_t **next, const uint8_t *end, Value
     } else if (first < 0xc0) {
         *value = (Value){.type = VALUE_STRING, .number = first & 0x1f};
     } else if (first >= 0xe0) {
-        *value = (Value){.type = VALUE_NEGATIVE, .number = ~UINT64_C(0xff) | first};
+        *value = (Value){.type = VALUE_NEGATIVE};
     } else {
         const char *error = decode_long_form(next, end, first, value);
         if (error)
@@ -246,15 +238,6 @@ uint64_t wire_get_u64(WireReader *reader) {
 
 uint32_t wire_get_u32(WireReader *reader) {
     return (uint32_t)take_uint(reader, UINT32_MAX);
-}
-
-int32_t wire_get_i32(WireReader *reader) {
-    const Value value = take_any(reader);
-    if ((value.type == VALUE_UINT && value.number <= INT32_MAX) ||
-        (value.type == VALUE_NEGATIVE && (int64_t)value.number >= INT32_MIN))
-        return (int32_t)value.number;
-    wire_fail(reader, "a field is not a signed 32-bit integer");
-    return 0;
 }
 
 bool wire_get_bool(WireReader *reader) {

@@ -32,7 +32,6 @@ WireBytes wire_writer_bytes(const WireWriter *writer);
 /* The next `count` values are the array's. */
 void wire_put_array(WireWriter *writer, size_t count);
 void wire_put_uint(WireWriter *writer, uint64_t value);
-void wire_put_int(WireWriter *writer, int64_t value);
 void wire_put_bool(WireWriter *writer, bool value);
 void wire_put_string(WireWriter *writer, const char *text);
 void wire_put_bin(WireWriter *writer, const void *bytes, size_t size);
@@ -64,7 +63,6 @@ uint32_t wire_left(const WireReader *reader);
 
 uint64_t wire_get_u64(WireReader *reader);
 uint32_t wire_get_u32(WireReader *reader);
-int32_t wire_get_i32(WireReader *reader);
 bool wire_get_bool(WireReader *reader);
 WireBytes wire_get_bin(WireReader *reader);
 /* Copies a str and ends it with a NUL. Fails if it holds a NUL or does not fit. */
