@@ -33,8 +33,10 @@ EXTRA_DIST = README.md CONTRIBUTING.md docs scripts
 
 TEST_EXTENSIONS = .sh
 SH_LOG_COMPILER = bash
+# ThreadSanitizer would sleep for a second at each exit, and the tests run hundreds of programs.
 AM_TESTS_ENVIRONMENT = export BUILD_DIR='$(abs_top_builddir)' SOURCE_DIR='$(abs_top_srcdir)' \
-	SANITIZERS='$(SANITIZERS)' ASAN_OPTIONS=verify_asan_link_order=0;
+	SANITIZERS='$(SANITIZERS)' ASAN_OPTIONS=verify_asan_link_order=0 \
+	TSAN_OPTIONS=atexit_sleep_ms=100;
 
 # Compiled-in folders change with --prefix, and make does not notice that by itself.
 src/base/paths.$(OBJEXT): Makefile
