@@ -109,11 +109,17 @@ case_status_has_colour_on_a_terminal_alone() {
         bm alpha status --json
 }
 
+# A view has no details of a process that takes half a second to answer.
+all_have_answered() {
+    bm alpha debug state --json >"$WORK/state" && jq -e 'all(.records[]; .answers == 1)' "$WORK/state"
+}
+
 case_debug_shows_the_five_views() {
     local view
     expect 0 "^proc .*pid=${SPAWNED_PID[echo]} " bm alpha debug state
+    await all_have_answered
     expect_json 0 "any(.records[]; .pid == ${SPAWNED_PID[echo]} and any(.children[]; .record == \"node\"))" \
-        bm alpha debug state --json
+        cat "$WORK/state"
     for view in stats transactions transaction_log failed_transaction_log; do
         expect_json 0 ".view == \"$view\"" bm alpha debug --json $view
     done
