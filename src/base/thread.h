@@ -1,4 +1,4 @@
-/* Threads that work behind a daemon's loop, and leave all signals to it. */
+/* Threads that work behind the scenes, and leave all signals to the others. */
 #pragma once
 
 #include <pthread.h>

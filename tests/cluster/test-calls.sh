@@ -88,6 +88,18 @@ case_an_object_is_relayed_between_strangers() {
     await_counters alpha svc.alpha '^strong=0 weak=0 '
 }
 
+# The node and its service are in a container, and the caller is outside.
+case_root_is_root_across_pid_name_spaces() {
+    needs_root || return 0
+    write_conf boxed
+    conf_set boxed 'service inside' exec "$PROBE serve inside inside"
+    spawn box boxed unshare --pid --fork --kill-child --mount-proc "$BUILD_DIR/bindermeshd"
+    await_log box 'serving$'
+    expect 0 '^tag=inside uid=0$' probe boxed who inside
+    kill "$(pgrep --parent "${SPAWNED_PID[box]}")"
+    await_exit box
+}
+
 cluster_create alpha beta gamma
 conf_set all mesh timeout 120s
 start_mesh alpha beta gamma
@@ -99,4 +111,5 @@ run_cases "${CROSSING_CASES[@]}" \
     case_a_stuck_peer_holds_up_no_other \
     case_stability_words_arrive_in_the_receivers_form \
     case_an_object_outlives_its_introducer \
-    case_an_object_is_relayed_between_strangers
+    case_an_object_is_relayed_between_strangers \
+    case_root_is_root_across_pid_name_spaces

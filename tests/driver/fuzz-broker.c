@@ -87,6 +87,7 @@ static void set_up(void) {
     const NodeId manager = {parties[MANAGER].id, MANAGER_SERIAL};
     const Object secret = {.node = {manager.proc, SECRET_SERIAL}, .flags = OBJECT_STRONG};
     const Object shared = {.node = {parties[FIRST_STRANGER].id, 1}, .flags = OBJECT_STRONG};
+    proc_of(&parties[MANAGER])->has_proved_root = true;
     tell(&parties[MANAGER], REQUEST_SET_MANAGER, (Request){.node = manager}, NULL, 0);
     for (size_t i = CONFIDANT; i < PARTIES; i++)
         tell(&parties[i], REQUEST_CONNECT, (Request){.node = manager}, NULL, 0);

@@ -9,6 +9,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <sys/mount.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/un.h>
 #include <sys/wait.h>
@@ -114,7 +115,7 @@ static void a_service_that_loses_sight_asks_for_proofs(UNUSED void **state) {
 }
 
 static void a_proof_to_the_broker_serves_for_one_request(UNUSED void **state) {
-    hide_proc();
+    site_need_root();
     service_start(1);
     Rogue *rogue = rogue_open_as(0);
     const Request thaw = {.a = site.service, .b = FREEZE_THAW};
@@ -123,6 +124,19 @@ static void a_proof_to_the_broker_serves_for_one_request(UNUSED void **state) {
     assert_int_equal(rogue_ask(rogue, REQUEST_PROOF, (Request){0}, NULL, 0), 0);
     assert_int_equal(rogue_ask(rogue, REQUEST_FREEZE, thaw, NULL, 0), 0);
     assert_int_equal(rogue_ask(rogue, REQUEST_FREEZE, thaw, NULL, 0), -EPERM);
+}
+
+static void a_proof_counts_with_no_room_for_its_descriptor(UNUSED void **state) {
+    hide_proc();
+    service_start(1);
+    Rogue *rogue = open_linked_as_root();
+    assert_int_equal(rogue_ask_who(rogue).uid, NOBODY);
+    struct rlimit files;
+    assert_int_equal(prlimit(site.service, RLIMIT_NOFILE, NULL, &files), 0);
+    const struct rlimit none = {0, files.rlim_max};
+    assert_int_equal(prlimit(site.service, RLIMIT_NOFILE, &none, NULL), 0);
+    AWAIT((prove_to_service(rogue, 0), rogue_ask_who(rogue).uid == 0));
+    assert_int_equal(prlimit(site.service, RLIMIT_NOFILE, &files, NULL), 0);
 }
 
 /* Either could be had from a setuid program, or kept from the time as root. */
@@ -205,6 +219,7 @@ int main(int argc, char **argv) {
         TEST(hidden_root_is_nobody_without_a_fresh_proof),
         TEST(a_service_that_loses_sight_asks_for_proofs),
         TEST(a_proof_to_the_broker_serves_for_one_request),
+        TEST(a_proof_counts_with_no_room_for_its_descriptor),
         TEST(credentials_or_a_descriptor_alone_prove_nothing),
         TEST(a_connection_does_not_pass_to_the_next_owner_of_its_pid),
     };

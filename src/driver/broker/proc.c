@@ -167,10 +167,10 @@ bool proc_is_trusted(const Proc *proc) {
 bool proc_check_root(Proc *proc) {
     if (proc->uid != 0 || proc->has_proved_root)
         return true;
-    if (identity_read_uid(proc->pid, &proc->uid) < 0)
+    /* /proc cannot vouch for it: the pid may be running a setuid program by now. */
+    if (identity_read_uid(proc->pid, &proc->uid) < 0 || proc->uid == 0)
         return false;
-    if (proc->uid != 0)
-        proc_announce(proc, QUIET);
+    proc_announce(proc, QUIET);
     return true;
 }
 

@@ -64,7 +64,7 @@ Proc *proc_find_peer(const Proc *asker, uint64_t id);
 /* Root and the broker's own user may see and freeze every process; others only their own. */
 bool proc_is_trusted(const Proc *proc);
 bool proc_may_oversee(const Proc *asker, const Proc *proc);
-/* Notices if it has given up root without saying so. False: it may have, and must be refused. */
+/* False if it is known as root and has not just proved that. Notices if it has given root up. */
 bool proc_check_root(Proc *proc);
 
 /* Marks it for proc_reap. A reason is logged; NULL means that it just went away. */

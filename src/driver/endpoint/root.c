@@ -64,11 +64,12 @@ void root_expire_proofs(Endpoint *endpoint, uint64_t now) {
 
 int root_prove(Peer *peer) {
     const uint64_t now = clock_now_coarse();
-    if (!peer->endpoint->is_root || now < peer->next_proof_at)
+    if (!peer->endpoint->is_root || now < peer->next_proof_at || geteuid() != 0)
         return 0;
     const int r = identity_send_proof(&peer->link);
+    /* A stopped receiver has earlier ones yet to read, whose life begins only then. */
     if (r < 0)
-        return r;
+        return r == -EAGAIN && peer->next_proof_at != 0 ? 0 : r;
     peer->next_proof_at = now + interval;
     peer_send(peer, MESSAGE_PROOF, "", 0);
     return 0;

@@ -233,7 +233,9 @@ static bool translate(Sending *sending) {
 
 static bool prove(Sending *sending) {
     const Presence *presence = sending->peer->link.presence;
-    if (LIKELY(!atomic_load_explicit(&presence->wants_proof, memory_order_relaxed)))
+    /* Nobody can look up a process that is outside the broker's pid name space. */
+    if (LIKELY(!atomic_load_explicit(&presence->wants_proof, memory_order_relaxed) &&
+               sending->peer->endpoint->pid != 0))
         return true;
     const int r = root_prove(sending->peer);
     return r == 0 || fail_by_socket(sending, r);

@@ -1,5 +1,6 @@
 #include "driver/endpoint/wait.h"
 #include "base/clock.h"
+#include "base/thread.h"
 #include "driver/endpoint/debt.h"
 #include "driver/endpoint/poll.h"
 #include "driver/endpoint/pump.h"
@@ -7,7 +8,6 @@
 #include "driver/endpoint/thread.h"
 #include <errno.h>
 #include <linux/futex.h>
-#include <signal.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/syscall.h>
@@ -338,22 +338,14 @@ static void *run_background(void *argument) {
 }
 
 int wait_start_background(Endpoint *endpoint) {
-    pthread_attr_t attributes;
-    sigset_t all;
-    sigfillset(&all);
-    pthread_attr_init(&attributes);
-    pthread_attr_setsigmask_np(&attributes, &all);
-    pthread_attr_setstacksize(&attributes, BACKGROUND_STACK);
     endpoint->has_background = true;
-    int error = pthread_create(&endpoint->background, &attributes, run_background, endpoint);
-    if (error == EINVAL) { /* the program's thread-local data need more */
-        pthread_attr_setstacksize(&attributes, (size_t)BACKGROUND_STACK << 6);
-        error = pthread_create(&endpoint->background, &attributes, run_background, endpoint);
-    }
-    pthread_attr_destroy(&attributes);
-    if (error != 0)
+    int r = thread_start(&endpoint->background, BACKGROUND_STACK, run_background, endpoint);
+    if (r == -EINVAL) /* the program's thread-local data need more */
+        r = thread_start(&endpoint->background, (size_t)BACKGROUND_STACK << 6, run_background,
+                         endpoint);
+    if (r < 0)
         endpoint->has_background = false;
-    return -error;
+    return r;
 }
 
 void wait_stop_background(Endpoint *endpoint) {

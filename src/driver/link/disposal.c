@@ -1,8 +1,7 @@
 #include "driver/link/disposal.h"
 #include "base/macros.h"
-#include <pthread.h>
+#include "base/thread.h"
 #include <sched.h>
-#include <signal.h>
 #include <stdbool.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
@@ -15,17 +14,6 @@ static void *hold_copies(void *argument) {
     pthread_barrier_wait(barrier); /* we have the copies */
     pthread_barrier_wait(barrier); /* and now no others are left */
     return NULL;
-}
-
-static bool start_holder(pthread_t *thread, pthread_barrier_t *barrier) {
-    pthread_attr_t attributes;
-    sigset_t all;
-    sigfillset(&all);
-    pthread_attr_init(&attributes);
-    pthread_attr_setsigmask_np(&attributes, &all);
-    const bool started = pthread_create(thread, &attributes, hold_copies, barrier) == 0;
-    pthread_attr_destroy(&attributes);
-    return started;
 }
 
 static bool is_socket(int fd) {
@@ -42,7 +30,7 @@ void disposal_close(const int *fds, size_t count) {
     pthread_t holder;
     pthread_barrier_t barrier;
     pthread_barrier_init(&barrier, NULL, 2);
-    const bool held = may_block && start_holder(&holder, &barrier);
+    const bool held = may_block && thread_start(&holder, 0, hold_copies, &barrier) == 0;
     if (held)
         pthread_barrier_wait(&barrier);
     for (size_t i = 0; i < count; i++)

@@ -85,8 +85,10 @@ int identity_take_proof(Link *link) {
     const bool is_roots = next_byte_is_roots(link->socket);
     int marker = -1;
     const int r = link_receive_fds(link, &marker, 1);
-    if (r < 0)
+    /* A descriptor that found no room has come all the same. */
+    if (r < 0 && r != -EMFILE)
         return r;
-    disposal_close(&marker, 1);
+    if (r == 0)
+        disposal_close(&marker, 1);
     return is_roots ? 0 : -EPERM;
 }

@@ -12,5 +12,5 @@ int identity_read_uid(pid_t pid, uid_t *uid);
 
 /* Has the kernel stamp a carrier with our present uid. A record must announce it. */
 int identity_send_proof(Link *link);
-/* 0 if it is root's, -EPERM if not, or what link_receive_fds would give. */
+/* 0 if it is root's, -EPERM if not, -EBADMSG if there is none. */
 int identity_take_proof(Link *link);
