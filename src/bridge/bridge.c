@@ -3,20 +3,26 @@
 #include "base/clock.h"
 #include "base/paths.h"
 #include "bridge/report.h"
+#include <malloc.h>
 #include <signal.h>
 #include <stdio.h>
+
+/* After so long without a call, the memory that the last ones needed goes back to the system. */
+#define REST_NS (2 * NS_PER_SECOND)
 
 struct Bridge {
     Core core;
     FlatForm form; /* in which the context manager is spoken to */
     LoopHook hook;
     LoopWatch watch;
+    uint64_t trim_at; /* 0 if there has been no call since the last time */
     uid_t node_uid;
     bool is_on_kernel;
 };
 
 static bool on_poll(LoopHook *hook) {
-    Core *core = &CONTAINER_OF(hook, Bridge, hook)->core;
+    Bridge *bridge = CONTAINER_OF(hook, Bridge, hook);
+    Core *core = &bridge->core;
     if (core->error < 0)
         return false;
     core->now = MAX(core->now, loop_now(core->loop));
@@ -25,12 +31,19 @@ static bool on_poll(LoopHook *hook) {
         log_error("the binder driver has gone: %s", strerror(-core->error));
         loop_exit(core->loop, core->error);
     }
+    if (found) {
+        bridge->trim_at = core->now + REST_NS;
+    } else if (bridge->trim_at != 0 && bridge->trim_at <= core->now) {
+        bridge->trim_at = 0;
+        malloc_trim(0);
+    }
     return found;
 }
 
 static bool on_sleep(LoopHook *hook, uint64_t *deadline) {
-    Core *core = &CONTAINER_OF(hook, Bridge, hook)->core;
-    const uint64_t own = core_deadline(core);
+    Bridge *bridge = CONTAINER_OF(hook, Bridge, hook);
+    Core *core = &bridge->core;
+    const uint64_t own = MIN(core_deadline(core), bridge->trim_at ? bridge->trim_at : UINT64_MAX);
     *deadline = MIN(*deadline, own);
     return own > core->now && core->driver->ops->sleep(core->driver, deadline);
 }

@@ -10,7 +10,7 @@ source "$SOURCE_DIR/tests/cluster/common.sh"
 
 # alpha's daemons are never killed, so that what they leak adds up.
 VICTIMS=(beta gamma)
-MEMORY_MARGIN_KIB=4096
+MEMORY_MARGIN_KIB=1024
 declare -A HELD=() DESCRIPTORS=() MEMORY=()
 
 descriptors() { find "/proc/$(daemon_pid "$1" "$2")/fd" -mindepth 1 -printf '%l\n' | sort; }
@@ -24,6 +24,13 @@ has_descriptors() {
     now=$(descriptors "$1" "$2")
     (($(wc -l <<<"$now") <= $(wc -l <<<"$earlier") + margin)) ||
         diff <(echo "$earlier") <(echo "$now")
+}
+
+# has_memory NODE DAEMON: a bridge gives back what it has freed once it has rested.
+has_memory() {
+    local now
+    now=$(memory "$1" "$2")
+    ((now <= MEMORY[$1$2] + MEMORY_MARGIN_KIB)) || { echo "$now KiB, not ${MEMORY[$1$2]}" && false; }
 }
 
 start_load() {
@@ -76,10 +83,9 @@ require_as_before() {
     await_counters "$1" "svc.$1" '^strong=0 weak=0 '
     for daemon in broker servicemanager bridge; do
         await has_descriptors "$1" "$daemon"
-        echo "$1 $daemon: ${MEMORY[$1$daemon]} KiB before, $(memory "$1" "$daemon") KiB after"
         # The sanitizers keep freed memory back, and report leaks themselves.
-        [[ -n ${SANITIZERS:-} ]] ||
-            (($(memory "$1" "$daemon") <= MEMORY[$1$daemon] + MEMORY_MARGIN_KIB))
+        [[ -n ${SANITIZERS:-} ]] || await has_memory "$1" "$daemon"
+        echo "$1 $daemon: ${MEMORY[$1$daemon]} KiB before, $(memory "$1" "$daemon") KiB after"
     done
 }
 
