@@ -15,7 +15,7 @@ struct Bridge {
     FlatForm form; /* in which the context manager is spoken to */
     LoopHook hook;
     LoopWatch watch;
-    uint64_t trim_at; /* 0 if there has been no call since the last time */
+    uint64_t trim_at; /* UINT64_MAX if there has been no call since the last time */
     uid_t node_uid;
     bool is_on_kernel;
 };
@@ -33,8 +33,8 @@ static bool on_poll(LoopHook *hook) {
     }
     if (found) {
         bridge->trim_at = core->now + REST_NS;
-    } else if (bridge->trim_at != 0 && bridge->trim_at <= core->now) {
-        bridge->trim_at = 0;
+    } else if (bridge->trim_at <= core->now) {
+        bridge->trim_at = UINT64_MAX;
         malloc_trim(0);
     }
     return found;
@@ -43,7 +43,7 @@ static bool on_poll(LoopHook *hook) {
 static bool on_sleep(LoopHook *hook, uint64_t *deadline) {
     Bridge *bridge = CONTAINER_OF(hook, Bridge, hook);
     Core *core = &bridge->core;
-    const uint64_t own = MIN(core_deadline(core), bridge->trim_at ? bridge->trim_at : UINT64_MAX);
+    const uint64_t own = MIN(core_deadline(core), bridge->trim_at);
     *deadline = MIN(*deadline, own);
     return own > core->now && core->driver->ops->sleep(core->driver, deadline);
 }
@@ -105,6 +105,7 @@ int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Con
     /* A stream may be the terminal in whose background the node runs. */
     signal(SIGTTIN, SIG_IGN);
     signal(SIGTTOU, SIG_IGN);
+    bridge->trim_at = UINT64_MAX;
     bridge->node_uid = facts->node_uid;
     bridge->hook = (LoopHook){.poll = on_poll, .sleep = on_sleep, .wake = on_wake};
     loop_hook_add(&bridge->hook, loop);

@@ -4,7 +4,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/eventfd.h>
-#include <sys/stat.h>
 #include <sys/sysmacros.h>
 
 enum {
@@ -43,15 +42,11 @@ static List done = {&done, &done};
 static int bell = -1;
 static LoopWatch watch;
 
-static struct statx cached_status(int fd) {
+struct statx chore_cached_status(int fd) {
     struct statx status;
     if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &status) < 0)
         return (struct statx){0};
     return status;
-}
-
-mode_t chore_file_type(int fd) {
-    return cached_status(fd).stx_mode & S_IFMT;
 }
 
 /* Reads to the end and not to the stated size, which is 0 for the files of /proc. */
@@ -143,7 +138,7 @@ static Chore *chore_new(ChoreWork *work, int fd, Waiter *waiter) {
 
 /* If no thread can be had, the work is done on this one. */
 static void enqueue(Chore *chore) {
-    const struct statx status = cached_status(chore->result.fd);
+    const struct statx status = chore_cached_status(chore->result.fd);
     pthread_t thread;
     pthread_mutex_lock(&lock);
     FileSystem *system = file_system_of(makedev(status.stx_dev_major, status.stx_dev_minor));

@@ -10,7 +10,7 @@
 #include "base/buffer.h"
 #include "bridge/mesh/loop.h"
 #include "bridge/waiter.h"
-#include <sys/types.h>
+#include <sys/stat.h>
 
 typedef struct Chore Chore;
 
@@ -26,8 +26,8 @@ int chores_start(Loop *loop);
 /* Every chore has been finished or abandoned. Nothing waits for the threads. */
 void chores_stop(void);
 
-/* The S_IFMT bits, as far as they are known without asking the file system; else 0. */
-mode_t chore_file_type(int fd);
+/* Its type and devices, as far as they are known without asking the file system; else zeros. */
+struct statx chore_cached_status(int fd);
 
 /* Each takes the descriptor. `waiter` is taken out of any list and resumed when it is done. */
 Chore *chore_read(int fd, size_t limit, Waiter *waiter);

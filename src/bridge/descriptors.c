@@ -22,9 +22,10 @@ static Attachment *attach_duplicate(Parcel *parcel, Peer *peer, int fd, Attachme
 }
 
 static bool is_copied(int fd, int access) {
+    if (access != O_RDWR)
+        return access == O_RDONLY;
     const int seals = fcntl(fd, F_GET_SEALS);
-    return access == O_RDONLY ||
-           (access == O_RDWR && seals > 0 && (seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE)));
+    return seals > 0 && (seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE));
 }
 
 static int socket_option(int fd, int name) {
@@ -33,17 +34,13 @@ static int socket_option(int fd, int name) {
     return getsockopt(fd, SOL_SOCKET, name, &value, &size) == 0 ? value : -1;
 }
 
-static bool is_null_device(int fd) {
-    struct statx status;
-    return statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &status) == 0 &&
-           makedev(status.stx_rdev_major, status.stx_rdev_minor) == makedev(1, 3);
-}
-
-static bool is_stream(int fd, mode_t type, int access) {
+static bool is_stream(int fd, const struct statx *status, int access) {
+    const mode_t type = status->stx_mode;
+    const dev_t device = makedev(status->stx_rdev_major, status->stx_rdev_minor);
     return (S_ISREG(type) && access == O_WRONLY) || (S_ISFIFO(type) && access != O_RDWR) ||
            (S_ISSOCK(type) && socket_option(fd, SO_TYPE) == SOCK_STREAM &&
             socket_option(fd, SO_ACCEPTCONN) == 0) ||
-           (S_ISCHR(type) && (is_null_device(fd) || isatty(fd)));
+           (S_ISCHR(type) && (device == makedev(1, 3) || isatty(fd)));
 }
 
 const char *descriptor_attach(Parcel *parcel, Peer *peer, int fd) {
@@ -51,13 +48,14 @@ const char *descriptor_attach(Parcel *parcel, Peer *peer, int fd) {
     if (flags < 0 || (flags & O_PATH))
         return "a descriptor that is open for neither reading nor writing cannot cross";
     const int access = flags & O_ACCMODE;
-    const mode_t type = chore_file_type(fd);
-    const bool copies = S_ISREG(type) && is_copied(fd, access);
-    if (!copies && !is_stream(fd, type, access))
-        return S_ISREG(type) ? "a file that is open for both reading and writing cannot cross to "
-                               "another host"
-                             : "only pipes, stream sockets, terminals, /dev/null and files can "
-                               "cross to another host";
+    const struct statx status = chore_cached_status(fd);
+    const bool is_file = S_ISREG(status.stx_mode);
+    const bool copies = is_file && is_copied(fd, access);
+    if (!copies && !is_stream(fd, &status, access))
+        return is_file ? "a file that is open for both reading and writing cannot cross to "
+                         "another host"
+                       : "only pipes, stream sockets, terminals, /dev/null and files can "
+                         "cross to another host";
     Attachment *attachment =
         attach_duplicate(parcel, peer, fd, copies ? ATTACHMENT_FILE : ATTACHMENT_STREAM);
     if (!attachment)

@@ -43,7 +43,7 @@ void impatience_end(void) {
 void impatient_close(int *fd) {
     if (*fd < 0)
         return;
-    const mode_t type = chore_file_type(*fd);
+    const mode_t type = chore_cached_status(*fd).stx_mode;
     if (!S_ISFIFO(type) && !S_ISSOCK(type) && !S_ISCHR(type)) {
         chore_close(fd_take(fd));
         return;

@@ -263,7 +263,7 @@ static void stream_start(Peer *peer, uint64_t number, Share *share, int fd, bool
     stream->peer = peer;
     stream->share = share;
     stream->fd = fd;
-    stream->type = chore_file_type(fd);
+    stream->type = chore_cached_status(fd).stx_mode;
     stream->is_own = number & 1;
     stream->is_pollable =
         S_ISFIFO(stream->type) || S_ISSOCK(stream->type) || (S_ISCHR(stream->type) && isatty(fd));
