@@ -1,9 +1,9 @@
 /*
  * Keeps libzmq's I/O thread on the loop's core while the loop spins.
  *
- * Every message passes through that thread, which sleeps in between. Waking it on another core, or
- * letting it preempt whoever woke it, takes an interrupt. A spinning loop yields at every step, so
- * on its core the thread is run as soon as it is needed, with none. Before the loop sleeps the
+ * All that arrives passes through that thread, which sleeps in between. Waking it on another core,
+ * or letting it preempt whoever woke it, takes an interrupt. A spinning loop yields at every step,
+ * so on its core the thread is run as soon as it is needed, with none. Before the loop sleeps the
  * thread is given back to the scheduler. Where the system refuses any of this, only speed is lost.
  */
 #pragma once
