@@ -6,7 +6,7 @@
 #pragma once
 
 #include "bridge/objects.h"
-#include "client/manager-private.h"
+#include "client/manager/private-protocol.h"
 
 /* An object, with what the servicemanager keeps about it. */
 typedef struct Service {

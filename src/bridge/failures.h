@@ -3,7 +3,7 @@
 
 #include "base/log.h"
 #include "bridge/cargo.h"
-#include "client/manager-wire.h"
+#include "client/manager/protocol.h"
 
 enum {
     KEPT_FAILURES = 32,

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/node.h"
-#include "client/manager.h"
+#include "client/manager/manager.h"
 
 typedef enum HealthStage {
     HEALTH_NO_DRIVER,

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/command.h"
-#include "client/internal.h"
+#include "client/ipc/internal.h"
 #include "config/config.h"
 
 typedef struct Node {

@@ -5,7 +5,7 @@
 #include "cli/node.h"
 #include "cli/patience.h"
 #include "cli/program.h"
-#include "client/manager.h"
+#include "client/manager/manager.h"
 #include <string.h>
 
 static void pin_dialect(const Node *node) {

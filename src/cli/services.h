@@ -1,7 +1,7 @@
 /* The node's services, each as {"name", "node", "pid", "local", "chosen"}. */
 #pragma once
 
-#include "client/internal.h"
+#include "client/ipc/internal.h"
 #include <jansson.h>
 
 enum {

@@ -1,7 +1,7 @@
 /* The values that `call` takes and prints, by the type names of Android's `service call`. */
 #pragma once
 
-#include "client/internal.h"
+#include "client/ipc/internal.h"
 #include <jansson.h>
 
 #define VALUE_CHOICES "i32, i64, f, d, s16, s8, null, fd, nfd or afd"

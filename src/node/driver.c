@@ -2,7 +2,7 @@
 #include "base/account.h"
 #include "base/log.h"
 #include "base/paths.h"
-#include "client/device.h"
+#include "client/device/device.h"
 #include "node/settings.h"
 #include <errno.h>
 #include <mntent.h>

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "client/flat.h"
+#include "client/format/flat.h"
 
 typedef struct Host Host;
 typedef struct Ref Ref;

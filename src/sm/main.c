@@ -1,5 +1,5 @@
 #include "base/log.h"
-#include "client/internal.h"
+#include "client/ipc/internal.h"
 #include "sm/server.h"
 
 int main(void) {

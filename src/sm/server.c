@@ -1,7 +1,7 @@
 #include "sm/server.h"
 #include "base/clock.h"
-#include "client/internal.h"
-#include "client/object.h"
+#include "client/ipc/internal.h"
+#include "client/ipc/object.h"
 #include "sm/manager.h"
 #include <poll.h>
 #include <signal.h>

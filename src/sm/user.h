@@ -3,7 +3,7 @@
 
 #include "base/list.h"
 #include "base/table.h"
-#include "client/manager-private.h"
+#include "client/manager/private-protocol.h"
 
 typedef enum Quota {
     QUOTA_NAMES,

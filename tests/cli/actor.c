@@ -2,7 +2,7 @@
  * actor service NAME: a service that misbehaves as the commands' tests need.
  * actor manager: holds handle 0 as Android 10's servicemanager would, knowing no names.
  */
-#include "client/internal.h"
+#include "client/ipc/internal.h"
 #include <stdio.h>
 #include <string.h>
 

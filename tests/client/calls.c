@@ -1,6 +1,6 @@
 /* calls WHERE: the library against a real driver, in a runtime folder or at a kernel device. */
-#include "client/connection.h"
-#include "client/pool.h"
+#include "client/ipc/connection.h"
+#include "client/ipc/thread-pool.h"
 #include "client/server.h"
 #include "lib/descriptors.h"
 #include "lib/testing.h"

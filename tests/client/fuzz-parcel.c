@@ -1,5 +1,5 @@
 /* The input is a count, that many reading steps, and a parcel. What is read must write back. */
-#include "client/internal.h"
+#include "client/ipc/internal.h"
 #include <string.h>
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);

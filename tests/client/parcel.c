@@ -1,5 +1,5 @@
 /* Parcels without a connection: their bytes, and what bad ones do. */
-#include "client/internal.h"
+#include "client/ipc/internal.h"
 #include "lib/testing.h"
 #include <fcntl.h>
 #include <string.h>

@@ -1,7 +1,7 @@
 /* A process that holds handle 0 and does what the tests of the library ask of it. */
 #pragma once
 
-#include "client/internal.h"
+#include "client/ipc/internal.h"
 
 #define SERVER_INTERFACE "test.IServer"
 

@@ -1,5 +1,5 @@
 /* The library against a manager that, like Android's, knows one release's protocol and no other. */
-#include "client/manager.h"
+#include "client/manager/manager.h"
 #include "lib/testing.h"
 #include "sm/releases.h"
 #include "sm/stage.h"

@@ -1,6 +1,6 @@
 /* The real daemon on a real driver, used through the library. */
-#include "client/manager.h"
-#include "client/object.h"
+#include "client/ipc/object.h"
+#include "client/manager/manager.h"
 #include "lib/testing.h"
 #include "sm/releases.h"
 #include "sm/stage.h"

@@ -4,8 +4,8 @@
  */
 #pragma once
 
-#include "client/internal.h"
-#include "client/manager-private.h"
+#include "client/ipc/internal.h"
+#include "client/manager/private-protocol.h"
 #include "config/handoff-wire.h"
 
 typedef struct Daemon {

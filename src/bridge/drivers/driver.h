@@ -5,8 +5,8 @@
  */
 #pragma once
 
-#include "client/device.h"
-#include "client/flat.h"
+#include "client/device/device.h"
+#include "client/format/flat.h"
 
 enum {
     /* The pointer of the one local object that is not a proxy: it hears from the manager. */

@@ -4,7 +4,7 @@
 #include "bridge/bounds.h"
 #include "bridge/drivers/kernel.h"
 #include "bridge/memory.h"
-#include "client/manager-private.h"
+#include "client/manager/private-protocol.h"
 #include <poll.h>
 #include <sys/epoll.h>
 

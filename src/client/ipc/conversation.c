@@ -1,0 +1,184 @@
+#include "client/ipc/conversation.h"
+#include "client/ipc/handler.h"
+#include "client/ipc/object.h"
+#include "client/ipc/thread-pool.h"
+#include <string.h>
+
+typedef struct Return {
+    uint32_t code;
+    union {
+        struct binder_transaction_data_secctx call;
+        struct binder_ptr_cookie node;
+        binder_uintptr_t cookie;
+    };
+} Return;
+
+void conversation_begin(Conversation *conversation, bm_connection *connection) {
+    conversation->connection = connection;
+    conversation->output_size = 0;
+    conversation->input_size = 0;
+    conversation->input_position = 0;
+    connection_enrol_thread();
+}
+
+static struct binder_write_read output_of(const Conversation *conversation) {
+    return (struct binder_write_read){.write_buffer = (uintptr_t)conversation->output,
+                                      .write_size = conversation->output_size};
+}
+
+/*
+ * A write stops short only after a failed transaction, which is always the last command, or on an
+ * error that a second try would meet again. So nothing is kept.
+ */
+static void flush(Conversation *conversation) {
+    struct binder_write_read exchange = output_of(conversation);
+    conversation->output_size = 0;
+    if (exchange.write_size > 0)
+        device_exchange(&conversation->connection->device, &exchange);
+}
+
+static int write_and_read(Conversation *conversation, bool wait) {
+    Device *device = &conversation->connection->device;
+    struct binder_write_read exchange = output_of(conversation);
+    exchange.read_buffer = (uintptr_t)conversation->input;
+    exchange.read_size = sizeof conversation->input;
+    const int r = wait ? device_exchange(device, &exchange) : device_try(device, &exchange);
+    conversation->output_size = 0;
+    conversation->input_size = r < 0 ? 0 : (size_t)exchange.read_consumed;
+    conversation->input_position = 0;
+    return r;
+}
+
+void conversation_put(Conversation *conversation, uint32_t command, const void *argument) {
+    const size_t size = _IOC_SIZE(command);
+    if (sizeof conversation->output - conversation->output_size < sizeof command + size)
+        flush(conversation);
+    uint8_t *end = conversation->output + conversation->output_size;
+    memcpy(end, &command, sizeof command);
+    if (argument)
+        memcpy(end + sizeof command, argument, size);
+    conversation->output_size += sizeof command + size;
+}
+
+static bool next_return(Conversation *conversation, Return *next) {
+    if (conversation->input_position >= conversation->input_size)
+        return false;
+    const uint8_t *at = conversation->input + conversation->input_position;
+    memcpy(&next->code, at, sizeof next->code);
+    const size_t size = _IOC_SIZE(next->code);
+    next->call.secctx = 0;
+    if (size > 0)
+        memcpy(&next->call, at + sizeof next->code, MIN(size, sizeof next->call));
+    conversation->input_position += sizeof next->code + size;
+    return true;
+}
+
+/* What is queued goes out before a handler runs, since that may take any time. */
+static void act_on(Conversation *conversation, const Return *work) {
+    switch (work->code) {
+    case BR_TRANSACTION:
+    case BR_TRANSACTION_SEC_CTX:
+        flush(conversation);
+        handler_serve(conversation, &work->call);
+        break;
+    case BR_INCREFS:
+    case BR_ACQUIRE:
+        local_hold(local_of_cookie(work->node.cookie));
+        conversation_put(conversation, work->code == BR_INCREFS ? BC_INCREFS_DONE : BC_ACQUIRE_DONE,
+                         &work->node);
+        break;
+    case BR_RELEASE:
+    case BR_DECREFS:
+        local_release(local_of_cookie(work->node.cookie));
+        break;
+    case BR_DEAD_BINDER:
+        conversation_put(conversation, BC_DEAD_BINDER_DONE, &work->cookie);
+        flush(conversation);
+        proxy_announce_death(conversation->connection, work->cookie);
+        break;
+    case BR_SPAWN_LOOPER:
+        pool_grow(conversation->connection);
+        break;
+    default:
+        break;
+    }
+}
+
+static void act_on_all(Conversation *conversation) {
+    Return work;
+    while (next_return(conversation, &work))
+        act_on(conversation, &work);
+}
+
+void conversation_end(Conversation *conversation) {
+    act_on_all(conversation);
+    flush(conversation);
+}
+
+int conversation_serve(Conversation *conversation, bool wait) {
+    const int r = write_and_read(conversation, wait);
+    act_on_all(conversation);
+    return r;
+}
+
+static int explain_refusal(Device *device) {
+    struct binder_extended_error detail = {0};
+    device_ioctl(device, BINDER_GET_EXTENDED_ERROR, &detail);
+    switch (detail.param) {
+    case -ENOSPC:
+        return error_set(BM_FAILED_TRANSACTION,
+                         "the receiver has no room: the parcel is too big, or too many are queued");
+    case -EPERM:
+        return error_set(BM_FAILED_TRANSACTION,
+                         "the driver forbade the call: the receiver takes no file descriptors, or "
+                         "a security policy denies it");
+    case 0:
+        return error_set(BM_FAILED_TRANSACTION, "the driver refused the call");
+    default:
+        return error_set(BM_FAILED_TRANSACTION, "the driver refused the call: %s",
+                         strerror(-detail.param));
+    }
+}
+
+int conversation_transact(Conversation *conversation, uint32_t command,
+                          const struct binder_transaction_data *transaction,
+                          struct binder_transaction_data *reply) {
+    conversation_put(conversation, command, transaction);
+    for (;;) {
+        Return next;
+        if (!next_return(conversation, &next)) {
+            const int r = write_and_read(conversation, true);
+            if (r < 0)
+                return error_set(r, "the driver failed: %s", strerror(-r));
+            continue;
+        }
+        switch (next.code) {
+        case BR_TRANSACTION_COMPLETE:
+        case BR_ONEWAY_SPAM_SUSPECT:
+        case ABI_BR_TRANSACTION_PENDING_FROZEN:
+            if (!reply)
+                return 0;
+            break;
+        case BR_REPLY:
+            if (reply)
+                *reply = next.call.transaction_data;
+            return 0;
+        case BR_DEAD_REPLY:
+            return error_set(BM_DEAD_OBJECT,
+                             "the object is dead: its process or its node has gone");
+        case BR_FROZEN_REPLY:
+            return error_set(BM_FROZEN_OBJECT, "the object's process is frozen");
+        case BR_FAILED_REPLY:
+            return explain_refusal(&conversation->connection->device);
+        default:
+            act_on(conversation, &next);
+        }
+    }
+}
+
+void conversation_tell(bm_connection *connection, uint32_t command, const void *argument) {
+    Conversation conversation;
+    conversation_begin(&conversation, connection);
+    conversation_put(&conversation, command, argument);
+    conversation_end(&conversation);
+}

@@ -1,0 +1,149 @@
+#include "client/ipc/thread-pool.h"
+#include "client/ipc/conversation.h"
+#include <signal.h>
+#include <string.h>
+
+enum {
+    DISPATCH_BATCH = 64 /* so that a busy connection cannot starve the rest of an event loop */
+};
+
+static int serve_until_stopped(bm_connection *connection, uint32_t greeting) {
+    Conversation conversation;
+    conversation_begin(&conversation, connection);
+    conversation_put(&conversation, greeting, NULL);
+    /* No ioctl lies between this check and the wait, so none can use up bm_stop's flush. */
+    int r = 0;
+    while (r == 0 && !connection->stopping)
+        r = conversation_serve(&conversation, true);
+    conversation_put(&conversation, BC_EXIT_LOOPER, NULL);
+    conversation_end(&conversation);
+    return r;
+}
+
+static void *run_first_thread(void *connection) {
+    serve_until_stopped(connection, BC_ENTER_LOOPER);
+    return NULL;
+}
+
+static void *run_requested_thread(void *connection) {
+    serve_until_stopped(connection, BC_REGISTER_LOOPER);
+    return NULL;
+}
+
+static int create_without_signals(pthread_t *thread, void *(*run)(void *), void *argument) {
+    static const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGSYS, SIGTRAP};
+    sigset_t blocked;
+    sigset_t previous;
+    sigfillset(&blocked);
+    for (size_t i = 0; i < ARRAY_SIZE(faults); i++)
+        sigdelset(&blocked, faults[i]);
+    pthread_sigmask(SIG_SETMASK, &blocked, &previous);
+    const int r = pthread_create(thread, NULL, run, argument);
+    pthread_sigmask(SIG_SETMASK, &previous, NULL);
+    return -r;
+}
+
+static int start_thread(bm_connection *connection, void *(*run)(void *)) {
+    pthread_t thread;
+    pthread_mutex_lock(&connection->lock);
+    int r = 0;
+    /* Once it is stopping, pool_join may have taken the list for good. */
+    if (!connection->stopping) {
+        r = buffer_reserve(&connection->threads, sizeof thread);
+        if (r == 0)
+            r = create_without_signals(&thread, run, connection);
+        if (r == 0)
+            r = buffer_append(&connection->threads, &thread, sizeof thread);
+    }
+    pthread_mutex_unlock(&connection->lock);
+    return r;
+}
+
+void pool_grow(bm_connection *connection) {
+    /* If it fails, the threads that there are go on serving. */
+    start_thread(connection, run_requested_thread);
+}
+
+void pool_join(bm_connection *connection) {
+    bm_stop(connection);
+    pthread_mutex_lock(&connection->lock);
+    Buffer threads = connection->threads;
+    connection->threads = (Buffer){0};
+    pthread_mutex_unlock(&connection->lock);
+
+    for (size_t i = 0; i < threads.size / sizeof(pthread_t); i++)
+        pthread_join(((const pthread_t *)threads.data)[i], NULL);
+    buffer_deinit(&threads);
+}
+
+static int choose_serving(bm_connection *connection, Serving serving) {
+    if (connection->disconnected)
+        return error_set(-ENOTCONN, "the connection is closed, or is the parent process's");
+    Serving present = SERVING_NOT_YET;
+    if (atomic_compare_exchange_strong(&connection->serving, &present, serving) ||
+        present == serving)
+        return 0;
+    return error_set(-EBUSY, "a connection has threads or an event loop, not both");
+}
+
+static int explain(int r) {
+    if (r == -ECONNREFUSED)
+        return error_set(r, "the node has stopped");
+    return r < 0 ? error_set(r, "the driver failed: %s", strerror(-r)) : 0;
+}
+
+static int prepare_pool(bm_connection *connection, unsigned max_threads) {
+    if (max_threads == 0)
+        return error_set(BM_BAD_VALUE, "a pool needs at least one thread");
+    const int r = choose_serving(connection, SERVING_BY_POOL);
+    if (r < 0)
+        return r;
+    uint32_t more = max_threads - 1;
+    connection_enrol_thread();
+    return explain(device_ioctl(&connection->device, BINDER_SET_MAX_THREADS, &more));
+}
+
+int bm_serve(bm_connection *connection, unsigned max_threads) {
+    const int r = prepare_pool(connection, max_threads);
+    return r < 0 ? r : explain(serve_until_stopped(connection, BC_ENTER_LOOPER));
+}
+
+int bm_start_threads(bm_connection *connection, unsigned max_threads) {
+    int r = prepare_pool(connection, max_threads);
+    if (r < 0)
+        return r;
+    r = start_thread(connection, run_first_thread);
+    return r < 0 ? error_set(r, "cannot start a thread: %s", strerror(-r)) : 0;
+}
+
+void bm_stop(bm_connection *connection) {
+    /* The lock makes a server that has seen the flag wait for the flush before it can close. */
+    pthread_mutex_lock(&connection->lock);
+    if (!atomic_exchange(&connection->stopping, true) && !connection->closed)
+        device_flush(&connection->device);
+    pthread_mutex_unlock(&connection->lock);
+}
+
+int bm_fd(bm_connection *connection) {
+    const int r = choose_serving(connection, SERVING_BY_POLL);
+    if (r < 0)
+        return r;
+    conversation_tell(connection, BC_ENTER_LOOPER, NULL);
+    const int fd = device_poll_fd(&connection->device);
+    return fd < 0 ? explain(fd) : fd;
+}
+
+int bm_dispatch(bm_connection *connection) {
+    if (connection->serving != SERVING_BY_POLL || connection->disconnected) {
+        const int fd = bm_fd(connection);
+        if (fd < 0)
+            return fd;
+    }
+    Conversation conversation;
+    conversation_begin(&conversation, connection);
+    int r = 0;
+    for (int i = 0; r == 0 && i < DISPATCH_BATCH && !connection->stopping; i++)
+        r = conversation_serve(&conversation, false);
+    conversation_end(&conversation);
+    return r == -EAGAIN ? 0 : explain(r);
+}
