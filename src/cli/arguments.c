@@ -1,6 +1,6 @@
 #include "cli/arguments.h"
 #include "base/release.h"
-#include "cli/commands.h"
+#include "cli/command-table.h"
 #include <ctype.h>
 #include <string.h>
 

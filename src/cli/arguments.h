@@ -1,7 +1,7 @@
 /* The command line. Options may stand before the command, or anywhere after it. */
 #pragma once
 
-#include "cli/command.h"
+#include "cli/common/command.h"
 
 typedef enum CommonOption {
     OPTION_CONF,

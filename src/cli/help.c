@@ -1,5 +1,6 @@
 #include "cli/arguments.h"
-#include "cli/commands.h"
+#include "cli/command-table.h"
+#include "cli/commands/commands.h"
 #include <string.h>
 
 static void print_option(const Option *option, char letter) {

@@ -1,6 +1,6 @@
 #include "base/log.h"
 #include "cli/arguments.h"
-#include "cli/commands.h"
+#include "cli/command-table.h"
 #include <errno.h>
 #include <string.h>
 

@@ -1,8 +1,8 @@
 /* The supervisor: setting the node up, and its event loop. */
 #include "base/log.h"
 #include "base/paths.h"
+#include "node/children/reaper.h"
 #include "node/driver.h"
-#include "node/keeper.h"
 #include "node/node.h"
 #include <errno.h>
 #include <poll.h>

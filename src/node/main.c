@@ -1,8 +1,8 @@
 /* bindermeshd: the command line, and what is done once before the node's processes start. */
 #include "base/file.h"
 #include "base/log.h"
+#include "node/children/reaper.h"
 #include "node/driver.h"
-#include "node/keeper.h"
 #include "node/node.h"
 #include <errno.h>
 #include <fcntl.h>

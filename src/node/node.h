@@ -8,8 +8,8 @@
 #pragma once
 
 #include "base/list.h"
-#include "node/backoff.h"
-#include "node/output.h"
+#include "node/children/backoff.h"
+#include "node/children/output.h"
 #include "node/runtime.h"
 #include "node/settings.h"
 

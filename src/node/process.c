@@ -1,8 +1,8 @@
 /* One supervised process: starting it, signalling it, and clearing up after it. */
 #include "base/log.h"
+#include "node/children/spawn.h"
 #include "node/driver.h"
 #include "node/node.h"
-#include "node/spawn.h"
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>

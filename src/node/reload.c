@@ -1,7 +1,7 @@
 /* SIGHUP: the new settings apply whole, or not at all. */
 #include "base/log.h"
 #include "config/handoff-wire.h"
-#include "node/keeper.h"
+#include "node/children/reaper.h"
 #include "node/node.h"
 #include <errno.h>
 #include <inttypes.h>

@@ -2,7 +2,7 @@
 #include "base/file.h"
 #include "base/log.h"
 #include "config/handoff-wire.h"
-#include "node/spawn.h"
+#include "node/children/spawn.h"
 #include <errno.h>
 #include <poll.h>
 #include <pwd.h>

@@ -1,9 +1,9 @@
 /* What to start and stop, and what a process's end means for the others. */
 #include "base/log.h"
 #include "config/handoff-wire.h"
-#include "node/keeper.h"
+#include "node/children/procfs.h"
+#include "node/children/reaper.h"
 #include "node/node.h"
-#include "node/procfs.h"
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>

@@ -1,0 +1,37 @@
+#include "cli/command-table.h"
+#include "cli/commands/commands.h"
+#include <string.h>
+
+// clang-format off
+const Command *const commands[] = {
+    &command_run,
+    &command_wait,
+    &command_list,
+    &command_check,
+    &command_call,
+    &command_dump,
+    &command_cmd,
+    &command_ping,
+    &command_watch,
+    &command_status,
+    &command_top,
+    &command_doctor,
+    &command_failures,
+    &command_debug,
+    &command_metrics,
+    &command_init,
+    &command_cert,
+    &command_help,
+    NULL,
+};
+// clang-format on
+
+ExitStatus commands_find(const char *name, const Command **command) {
+    for (size_t i = 0; commands[i]; i++) {
+        if (strcmp(commands[i]->name, name) == 0) {
+            *command = commands[i];
+            return EXIT_DONE;
+        }
+    }
+    return command_misused(&(Invocation){0}, "there is no command \"%s\"", name);
+}

@@ -1,0 +1,76 @@
+#include "base/attach.h"
+#include "base/log.h"
+#include "base/paths.h"
+#include "cli/commands/commands.h"
+#include "cli/commands/node/program.h"
+#include "cli/common/timeout.h"
+#include "cli/query/node.h"
+#include "client/manager/manager.h"
+#include <string.h>
+
+static void pin_dialect(const Node *node) {
+    node_expect_manager();
+    const Release release = connection_dialect(node->connection)->release;
+    if (manager_hello(node->connection, HELLO_PIN, release, NULL) < 0)
+        log_warning("--android reaches libbindermesh alone: %s", bm_last_error());
+    watchdog_disarm();
+}
+
+static void warn_of_escape(const char *program) {
+    char path[PATH_MAX];
+    const char *reason = program_find(path, program) == 0 ? program_escapes(path) : NULL;
+    if (reason)
+        log_warning("%s %s, so it escapes the preload library and will not find /dev/binder; use "
+                    "an ordinary dynamic build, libbindermesh, or the kernel's driver",
+                    path, reason);
+}
+
+static ExitStatus prepare(const Invocation *invocation) {
+    AUTO_NODE Node node = {0};
+    const ExitStatus status = node_open(&node, invocation);
+    if (status != EXIT_DONE)
+        return status;
+    if (invocation->android)
+        pin_dialect(&node);
+
+    const bool preloads = !connection_address(node.connection)->kernel;
+    char preload[PATH_MAX];
+    if (preloads && paths_find_helper(preload, HELPER_PRELOAD) < 0)
+        return command_failed("libbindermesh-preload.so is missing; install bindermesh again");
+    if (preloads)
+        warn_of_escape(invocation->argv[0]);
+
+    /* The program may change its folder. */
+    char folder[PATH_MAX];
+    if (!realpath(node.runtime_dir, folder) ||
+        (invocation->android && setenv(ANDROID_VARIABLE, invocation->android, 1) < 0))
+        return command_failed("%s: %s", node.runtime_dir, strerror(errno));
+    const int r = attach_environment(folder, preloads ? preload : NULL);
+    if (r == -EINVAL && preloads)
+        return command_failed("LD_PRELOAD cannot spell %s; install under a plainer prefix",
+                              preload);
+    return r < 0 ? command_failed("cannot set the environment: %s", strerror(-r)) : EXIT_DONE;
+}
+
+static ExitStatus run_run(const Invocation *invocation) {
+    const ExitStatus status = prepare(invocation);
+    if (status != EXIT_DONE)
+        return status;
+    execvp(invocation->argv[0], invocation->argv);
+    return command_failed("cannot run %s: %s", invocation->argv[0], strerror(errno));
+}
+
+const Command command_run = {
+    .name = "run",
+    .arguments = "[--android N] [--] PROGRAM [ARG...]",
+    .summary = "Run an unmodified binder program, attached to this node",
+    .details = "The program and its children find the node at /dev/binder, /dev/hwbinder and\n"
+               "/dev/vndbinder. With --android, the servicemanager answers them as that release\n"
+               "does wherever a request could be of several.",
+    .example = "bindermesh run binder-list -d /dev/binder\n"
+               "bindermesh run --android 12 -- ./client --verbose",
+    .min_arguments = 1,
+    .max_arguments = COMMAND_ANY_NUMBER,
+    .verbatim_after = 1,
+    .run = run_run,
+};

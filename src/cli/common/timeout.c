@@ -1,0 +1,59 @@
+#include "cli/common/timeout.h"
+#include "base/text.h"
+#include "cli/common/command.h"
+#include <errno.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <string.h>
+#include <sys/time.h>
+
+static char last_words[2048];
+
+static void on_alarm(UNUSED int signal_number) {
+    UNUSED const ssize_t written = write(STDERR_FILENO, last_words, strlen(last_words));
+    _exit(EXIT_FAILED);
+}
+
+void watchdog_disarm(void) {
+    setitimer(ITIMER_REAL, &(struct itimerval){0}, NULL);
+}
+
+void watchdog_arm(uint64_t ns, const char *format, ...) {
+    watchdog_disarm();
+    if (ns == NO_DEADLINE)
+        return;
+    char raw[sizeof last_words];
+    char escaped[sizeof last_words - 32];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(raw, sizeof raw, format, arguments);
+    va_end(arguments);
+    snprintf(last_words, sizeof last_words, "bindermesh: error: %s\n",
+             text_escape(escaped, sizeof escaped, raw, strlen(raw)));
+
+    fflush(stdout);
+    signal(SIGALRM, on_alarm);
+    struct itimerval timer = {0};
+    const struct timespec delay = timespec_of(MAX(ns, NS_PER_MS));
+    TIMESPEC_TO_TIMEVAL(&timer.it_value, &delay);
+    setitimer(ITIMER_REAL, &timer, NULL);
+}
+
+bool thread_join_by(pthread_t thread, uint64_t deadline) {
+    const uint64_t now = clock_now();
+    struct timespec wall;
+    clock_gettime(CLOCK_REALTIME, &wall);
+    const struct timespec limit =
+        timespec_of((uint64_t)wall.tv_sec * NS_PER_SECOND + (uint64_t)wall.tv_nsec +
+                    (deadline > now ? deadline - now : 0));
+    if (pthread_timedjoin_np(thread, NULL, &limit) == 0)
+        return true;
+    pthread_detach(thread);
+    return false;
+}
+
+void sleep_until(uint64_t deadline) {
+    const struct timespec limit = timespec_of(deadline);
+    while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &limit, NULL) == EINTR)
+        continue;
+}

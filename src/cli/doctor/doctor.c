@@ -1,0 +1,77 @@
+#include "cli/doctor/doctor.h"
+#include "cli/commands/commands.h"
+#include "cli/common/json.h"
+#include "cli/common/output.h"
+#include <stdarg.h>
+
+static const struct {
+    const char *name;
+    Colour colour;
+} verdicts[] = {
+    [VERDICT_OK] = {"ok", COLOUR_GREEN},
+    [VERDICT_NOTE] = {"note", COLOUR_NONE},
+    [VERDICT_WARNING] = {"warning", COLOUR_YELLOW},
+    [VERDICT_FAULT] = {"fault", COLOUR_RED},
+};
+
+static void print_finding(const Finding *finding, const char *message) {
+    output_text(verdicts[finding->verdict].colour, "%-8s", verdicts[finding->verdict].name);
+    output_line("%s%s%s: %s", finding->check, finding->subject ? " " : "",
+                finding->subject ? finding->subject : "", message);
+    if (finding->cure)
+        output_line("        cure: %s", finding->cure);
+    fflush(stdout);
+}
+
+void doctor_report(Doctor *doctor, Finding finding, const char *format, ...) {
+    char message[2 * PATH_MAX];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(message, sizeof message, format, arguments);
+    va_end(arguments);
+    doctor->n_faults += finding.verdict == VERDICT_FAULT;
+    if (!doctor->node->invocation->json)
+        print_finding(&finding, message);
+    json_array_append_new(
+        doctor->findings,
+        json_pack("{ss ss so ss? so so}", "verdict", verdicts[finding.verdict].name, "check",
+                  finding.check, "subject", json_of_text(finding.subject), "cause", finding.cause,
+                  "message", json_of_text(message), "cure", json_of_text(finding.cure)));
+}
+
+static ExitStatus run_doctor(const Invocation *invocation) {
+    AUTO_NODE Node node = {0};
+    ExitStatus status = node_find(&node, invocation);
+    if (status != EXIT_DONE)
+        return status;
+    AUTO_HEALTH Health health;
+    health_examine(&health, &node, "probe");
+    json_auto_t *findings = json_array();
+    Doctor doctor = {&node, node_config(&node), &health, findings, 0};
+    doctor_check_node(&doctor);
+    doctor_check_certificates(&doctor);
+    doctor_check_peers(&doctor);
+    doctor_check_names(&doctor);
+
+    if (invocation->json)
+        status = command_print_json(
+            json_pack("{sb sO}", "ok", doctor.n_faults == 0, "findings", findings));
+    else if (doctor.n_faults == 0)
+        puts("No fault found.");
+    else
+        printf("%u %s found.\n", doctor.n_faults, doctor.n_faults == 1 ? "fault" : "faults");
+    return doctor.n_faults > 0 ? EXIT_FAILED : status;
+}
+
+const Command command_doctor = {
+    .name = "doctor",
+    .arguments = "[NAME...]",
+    .summary = "Try driver, servicemanager, certificates and peers; name each fault",
+    .details = "For each NAME it also tells whether that is found, answers, and is exported or\n"
+               "imported. It needs no access to the node's key. The exit status is 1 if it finds\n"
+               "a fault.",
+    .example = "bindermesh doctor demo.echo",
+    .max_arguments = COMMAND_ANY_NUMBER,
+    .reports = true,
+    .run = run_doctor,
+};

@@ -1,0 +1,48 @@
+/* What the parts of `bindermesh doctor` share. */
+#pragma once
+
+#include "cli/query/health.h"
+
+enum {
+    RECENT_SECONDS = 300 /* how long a past event counts as a sign of the present */
+};
+
+typedef enum Verdict {
+    VERDICT_OK,
+    VERDICT_NOTE,
+    VERDICT_WARNING,
+    VERDICT_FAULT,
+} Verdict;
+
+typedef struct Finding {
+    Verdict verdict;
+    const char *check;   /* "driver", "peer" and so on */
+    const char *subject; /* which peer, name or file; may be NULL */
+    const char *cause;   /* a fixed word for programs; NULL if all is well */
+    const char *cure;
+} Finding;
+
+static inline Finding finding_fault(const char *check, const char *subject, const char *cause,
+                                    const char *cure) {
+    return (Finding){VERDICT_FAULT, check, subject, cause, cure};
+}
+
+static inline Finding finding_warning(const char *check, const char *subject, const char *cause,
+                                      const char *cure) {
+    return (Finding){VERDICT_WARNING, check, subject, cause, cure};
+}
+
+typedef struct Doctor {
+    Node *node;
+    const Config *config; /* NULL if it cannot be read */
+    const Health *health;
+    json_t *findings;
+    unsigned n_faults;
+} Doctor;
+
+void doctor_report(Doctor *doctor, Finding finding, const char *format, ...) PRINTF_LIKE(3, 4);
+
+void doctor_check_node(Doctor *doctor);
+void doctor_check_certificates(Doctor *doctor);
+void doctor_check_peers(Doctor *doctor);
+void doctor_check_names(Doctor *doctor);

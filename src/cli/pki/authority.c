@@ -1,0 +1,298 @@
+#include "cli/pki/authority.h"
+#include "base/file.h"
+#include "base/log.h"
+#include "base/text.h"
+#include "config/config.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <openssl/err.h>
+#include <openssl/pem.h>
+#include <string.h>
+#include <sys/file.h>
+
+#define LEDGER "issued"
+
+enum {
+    LEDGER_MAX_SIZE = 256 << 20
+};
+
+typedef struct Path {
+    char text[PATH_MAX + NAME_MAX];
+} Path;
+
+/* A path that had to be cut is longer than the kernel takes, so it names no other file. */
+static Path path_of(const char *folder, const char *name, const char *ending) {
+    Path path;
+    const size_t length = strlen(folder);
+    snprintf(path.text, sizeof path.text, "%s%s%s.%s", folder,
+             length && folder[length - 1] == '/' ? "" : "/", name, ending);
+    return path;
+}
+
+static bool is_there(const Path *path) {
+    return faccessat(AT_FDCWD, path->text, F_OK, AT_SYMLINK_NOFOLLOW) == 0;
+}
+
+static bool fail(const char *action, const Path *path, const char *reason) {
+    log_error("cannot %s %s: %s", action, path->text,
+              reason ?: ERR_reason_error_string(ERR_peek_last_error()) ?: "OpenSSL failed");
+    return false;
+}
+
+static void report(const char *verb, const Path *path, const char *note) {
+    char shown[4 * sizeof path->text];
+    printf("%s %s%s\n", verb, text_escape(shown, sizeof shown, path->text, strlen(path->text)),
+           note);
+}
+
+static BIO *open_for_reading(const Path *path) {
+    BIO *file = BIO_new_file(path->text, "r");
+    if (!file)
+        fail("read", path, strerror(errno));
+    return file;
+}
+
+static bool load_cert(const Path *path, X509 **cert) {
+    AUTO_BIO BIO *file = open_for_reading(path);
+    return file && (PEM_read_bio_X509(file, cert, NULL, NULL) ||
+                    fail("read", path, "expected a certificate in PEM form"));
+}
+
+static bool load_key(const Path *path, EVP_PKEY **key) {
+    AUTO_BIO BIO *file = open_for_reading(path);
+    return file && (PEM_read_bio_PrivateKey(file, key, NULL, NULL) ||
+                    fail("read", path, "expected a private key in PEM form"));
+}
+
+static bool load_crl(const Path *path, const Signer *ca, X509_CRL **crl) {
+    AUTO_BIO BIO *file = open_for_reading(path);
+    return file &&
+           ((PEM_read_bio_X509_CRL(file, crl, NULL, NULL) && X509_CRL_verify(*crl, ca->key) == 1) ||
+            fail("read", path, "expected a revocation list of this CA, in PEM form"));
+}
+
+static bool store(const Path *path, BIO *pem, bool filled, mode_t permissions, FileMode mode) {
+    if (!filled)
+        return fail("make", path, NULL);
+    char *bytes = NULL;
+    const long size = BIO_get_mem_data(pem, &bytes);
+    const int r = file_write(path->text, bytes, (size_t)size, permissions, mode);
+    return r == 0 || fail("write", path, strerror(-r));
+}
+
+static bool store_key(const Path *path, EVP_PKEY *key, FileMode mode) {
+    AUTO_BIO BIO *pem = BIO_new(BIO_s_secmem());
+    const bool filled = pem && key && PEM_write_bio_PrivateKey(pem, key, NULL, NULL, 0, NULL, NULL);
+    if (!store(path, pem, filled, 0600, mode))
+        return false;
+    report("wrote", path, "");
+    return true;
+}
+
+static bool store_cert(const Path *path, X509 *cert, FileMode mode) {
+    const char *verb = is_there(path) ? "renewed" : "wrote";
+    AUTO_BIO BIO *pem = BIO_new(BIO_s_mem());
+    struct tm end;
+    const bool filled = pem && cert && ASN1_TIME_to_tm(X509_get0_notAfter(cert), &end) &&
+                        PEM_write_bio_X509(pem, cert);
+    if (!store(path, pem, filled, 0644, mode))
+        return false;
+    char note[64];
+    strftime(note, sizeof note, ", valid until %Y-%m-%d", &end);
+    report(verb, path, note);
+    return true;
+}
+
+static bool store_crl(const char *folder, const Signer *ca, X509_CRL *crl, FileMode mode) {
+    const Path path = path_of(folder, PKI_REVOKED, "crl");
+    AUTO_BIO BIO *pem = BIO_new(BIO_s_mem());
+    if (!store(&path, pem, pem && crl && x509_sign_crl(ca, crl) && PEM_write_bio_X509_CRL(pem, crl),
+               0644, mode))
+        return false;
+    report("wrote", &path, "");
+    return true;
+}
+
+bool pki_exists(const char *folder, const char *name) {
+    const Path path = path_of(folder, name, "crt");
+    return is_there(&path);
+}
+
+bool pki_create(const char *folder, int days) {
+    const Path paths[] = {path_of(folder, PKI_CA, "crt"), path_of(folder, PKI_CA, "key"),
+                          path_of(folder, PKI_REVOKED, "crl")};
+    for (size_t i = 0; i < ARRAY_SIZE(paths); i++)
+        if (is_there(&paths[i]))
+            return fail("write", &paths[i], "it already exists, and a CA is never overwritten");
+    const int r = file_make_folders(folder);
+    if (r < 0)
+        return fail("make the folder for", &paths[0], strerror(-r));
+
+    AUTO_KEY EVP_PKEY *key = x509_make_key();
+    AUTO_CERT X509 *cert = key ? x509_make_ca(key, days) : NULL;
+    AUTO_CRL X509_CRL *crl = X509_CRL_new();
+    if (!store_key(&paths[1], key, FILE_NEW))
+        return false;
+    if (!store_cert(&paths[0], cert, FILE_NEW)) {
+        unlink(paths[1].text);
+        return false;
+    }
+    return store_crl(folder, &(Signer){cert, key}, crl, FILE_NEW);
+}
+
+bool pki_open(Pki *pki, const char *folder) {
+    *pki = (Pki){.folder = folder, .lock_fd = -1};
+    const Path cert = path_of(folder, PKI_CA, "crt");
+    const Path key = path_of(folder, PKI_CA, "key");
+    const Path crl = path_of(folder, PKI_REVOKED, "crl");
+    if (access(cert.text, F_OK) < 0 && errno == ENOENT)
+        return fail("read", &cert, "there is no CA; make one with bindermesh cert init");
+    /* The key is the one file that is never replaced and that others cannot open. */
+    pki->lock_fd = open(key.text, O_RDONLY | O_CLOEXEC);
+    if (pki->lock_fd >= 0)
+        flock(pki->lock_fd, LOCK_EX);
+    if (!load_cert(&cert, &pki->ca.cert) || !load_key(&key, &pki->ca.key))
+        return false;
+    if (X509_check_private_key(pki->ca.cert, pki->ca.key) != 1)
+        return fail("use", &key, "it is not the key of ca.crt");
+    if (is_there(&crl))
+        return load_crl(&crl, &pki->ca, &pki->revoked);
+    pki->revoked = X509_CRL_new();
+    return pki->revoked || fail("make", &crl, NULL);
+}
+
+void pki_close(Pki *pki) {
+    X509_CRL_free(pki->revoked);
+    X509_free(pki->ca.cert);
+    EVP_PKEY_free(pki->ca.key);
+    fd_close(&pki->lock_fd);
+}
+
+const char *pki_check_name(const char *node) {
+    if (!config_is_node_name(node))
+        return CONFIG_NAME_CHOICES;
+    if (strcasecmp(node, PKI_CA) == 0)
+        return "a name other than that of the CA's own files";
+    return strlen(node) + strlen(".crt") > NAME_MAX ? "a name short enough for a file" : NULL;
+}
+
+static bool record(const Pki *pki, X509 *cert) {
+    const Path path = path_of(pki->folder, LEDGER, "pem");
+    CLEANUP(buffer_deinit) Buffer old = {0};
+    const int r = file_read(path.text, LEDGER_MAX_SIZE, &old);
+    if (r < 0 && r != -ENOENT)
+        return fail("read", &path, strerror(-r));
+    AUTO_BIO BIO *pem = BIO_new(BIO_s_mem());
+    const bool filled = pem && cert &&
+                        (old.size == 0 || BIO_write(pem, old.data, (int)old.size) > 0) &&
+                        PEM_write_bio_X509(pem, cert);
+    return store(&path, pem, filled, 0644, FILE_REPLACE);
+}
+
+typedef STACK_OF(X509) Certs;
+
+static void certs_free(Certs **certs) {
+    sk_X509_pop_free(*certs, X509_free);
+}
+
+/* Adds the file's certificates that this CA issued for the node. A missing file has none. */
+static bool collect_from(const Pki *pki, const Path *path, const char *node, Certs *certs) {
+    if (!is_there(path))
+        return true;
+    AUTO_BIO BIO *file = open_for_reading(path);
+    if (!file)
+        return false;
+    for (X509 *cert = NULL; (cert = PEM_read_bio_X509(file, NULL, NULL, NULL));) {
+        const bool wanted = x509_names_node(cert, node) && X509_verify(cert, pki->ca.key) == 1;
+        if (wanted && sk_X509_push(certs, cert) > 0)
+            continue;
+        X509_free(cert);
+        if (wanted)
+            return fail("read", path, strerror(ENOMEM));
+    }
+    return ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE ||
+           fail("read", path, "expected certificates in PEM form");
+}
+
+static bool collect(const Pki *pki, const char *node, Certs **certs) {
+    const Path ledger = path_of(pki->folder, LEDGER, "pem");
+    const Path current = path_of(pki->folder, node, "crt");
+    *certs = sk_X509_new_null();
+    return collect_from(pki, &ledger, node, *certs) && collect_from(pki, &current, node, *certs);
+}
+
+static bool key_was_revoked(const Pki *pki, const Certs *certs, const EVP_PKEY *key) {
+    for (int i = 0; i < sk_X509_num(certs); i++) {
+        X509 *cert = sk_X509_value(certs, i);
+        if (x509_is_revoked(pki->revoked, cert) && EVP_PKEY_eq(X509_get0_pubkey(cert), key) == 1)
+            return true;
+    }
+    return false;
+}
+
+static bool obtain_key(const Pki *pki, const char *node, const Certs *earlier, EVP_PKEY **key) {
+    const Path path = path_of(pki->folder, node, "key");
+    if (is_there(&path)) {
+        if (!load_key(&path, key))
+            return false;
+        if (!key_was_revoked(pki, earlier, *key))
+            return true;
+    }
+    EVP_PKEY_free(*key);
+    *key = x509_make_key();
+    return store_key(&path, *key, FILE_REPLACE);
+}
+
+/* One that other tools made is not in the ledger yet, and must not be lost by its renewal. */
+static bool record_current(const Pki *pki, const Path *path, const Certs *earlier) {
+    AUTO_CERT X509 *current = NULL;
+    if (!is_there(path))
+        return true;
+    if (!load_cert(path, &current))
+        return false;
+    int copies = 0;
+    for (int i = 0; i < sk_X509_num(earlier); i++)
+        copies += X509_cmp(sk_X509_value(earlier, i), current) == 0;
+    return copies > 1 || record(pki, current);
+}
+
+bool pki_issue(Pki *pki, const char *node, int days) {
+    const Path path = path_of(pki->folder, node, "crt");
+    if (X509_cmp_current_time(X509_get0_notAfter(pki->ca.cert)) <= 0)
+        return fail("make", &path, "the CA has expired");
+    CLEANUP(certs_free) Certs *earlier = NULL;
+    AUTO_KEY EVP_PKEY *key = NULL;
+    if (!collect(pki, node, &earlier) || !record_current(pki, &path, earlier) ||
+        !obtain_key(pki, node, earlier, &key))
+        return false;
+    AUTO_CERT X509 *cert = x509_make_node(&pki->ca, node, key, days);
+    return record(pki, cert) && store_cert(&path, cert, FILE_REPLACE);
+}
+
+static bool revoke_node(Pki *pki, const char *node) {
+    const Path path = path_of(pki->folder, node, "crt");
+    CLEANUP(certs_free) Certs *certs = NULL;
+    if (!collect(pki, node, &certs))
+        return false;
+    if (sk_X509_num(certs) <= 0)
+        return fail("revoke", &path, "this CA has issued no certificate for that node");
+    for (int i = 0; i < sk_X509_num(certs); i++) {
+        X509 *cert = sk_X509_value(certs, i);
+        if (!x509_is_revoked(pki->revoked, cert) && !x509_revoke(pki->revoked, cert))
+            return fail("revoke", &path, NULL);
+    }
+    return true;
+}
+
+bool pki_ensure_crl(Pki *pki) {
+    const Path path = path_of(pki->folder, PKI_REVOKED, "crl");
+    return is_there(&path) || store_crl(pki->folder, &pki->ca, pki->revoked, FILE_NEW);
+}
+
+bool pki_revoke(Pki *pki, char *const *nodes, int count) {
+    for (int i = 0; i < count; i++)
+        if (!revoke_node(pki, nodes[i]))
+            return false;
+    return store_crl(pki->folder, &pki->ca, pki->revoked, FILE_REPLACE);
+}

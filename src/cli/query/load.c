@@ -1,0 +1,96 @@
+#include "cli/query/load.h"
+#include "cli/common/format.h"
+#include "cli/common/json.h"
+#include "cli/common/timeout.h"
+#include "cli/query/services.h"
+#include "cli/query/views.h"
+#include <string.h>
+
+static void measure_endpoint(const Node *node, json_t *service, json_t *silent_owners) {
+    /* Each question to a stopped process costs a time-out, so one is enough. */
+    const Word owner = word_of_number(member_number(service, "pid"));
+    char address[SERVICE_ADDRESS_SIZE];
+    AUTO_OBJECT bm_object *object = NULL;
+    if (json_object_get(silent_owners, owner.text))
+        return;
+    node_expect_manager();
+    const int found =
+        bm_check_service(node->connection, service_address(address, service), &object);
+    watchdog_disarm();
+    if (found < 0)
+        return;
+
+    NodeLoad load;
+    const int r = endpoint_get_load(connection_device(node->connection)->endpoint,
+                                    object_handle(object), &load);
+    if (r == -ETIMEDOUT)
+        json_object_set_new(silent_owners, owner.text, json_true());
+    if (r == 0)
+        json_object_update_new(service, json_pack("{sI sI sI}", "calls", (json_int_t)load.calls,
+                                                  "oneway_calls", (json_int_t)load.oneway_calls,
+                                                  "pending", (json_int_t)load.pending));
+}
+
+static const char *after(const char *line, const char *prefix) {
+    return strncmp(line, prefix, strlen(prefix)) == 0 ? line + strlen(prefix) : NULL;
+}
+
+static void add_to(json_t *counts, const char *key, const char *number) {
+    json_object_set_new(counts, key,
+                        json_integer(member_number(counts, key) + strtoll(number, NULL, 10)));
+}
+
+/* The kernel's `stats` has a section for each open: "proc PID", "context NAME", then counts. */
+static json_t *count_by_process(const View *stats, const char *context) {
+    json_auto_t *lines = view_lines(stats);
+    json_t *processes = json_object();
+    json_t *counts = NULL;
+    const char *pid = "";
+    size_t index;
+    json_t *element;
+    json_array_foreach (lines, index, element) {
+        const char *line = json_string_value(element);
+        const char *rest;
+        if ((rest = after(line, "proc "))) {
+            pid = rest;
+        } else if ((rest = after(line, "context "))) {
+            if (!json_object_get(processes, pid))
+                json_object_set_new(processes, pid, json_pack("{si si}", "calls", 0, "pending", 0));
+            counts = strcmp(rest, context) == 0 ? json_object_get(processes, pid) : NULL;
+        } else if ((rest = after(line, "  BR_TRANSACTION: "))) {
+            add_to(counts, "calls", rest);
+        } else if ((rest = after(line, "  pending transactions: "))) {
+            add_to(counts, "pending", rest);
+        }
+    }
+    return processes;
+}
+
+static int measure_kernel(const Node *node, json_t *services) {
+    AUTO_VIEW View stats;
+    const int r = view_read(&stats, node, INSPECT_STATS);
+    if (r < 0)
+        return r;
+    const char *path = connection_address(node->connection)->path;
+    json_auto_t *processes = count_by_process(&stats, basename(path));
+    size_t index;
+    json_t *service;
+    json_array_foreach (services, index, service) {
+        json_object_update(
+            service,
+            json_object_get(processes, word_of_number(member_number(service, "pid")).text));
+    }
+    return 0;
+}
+
+int load_measure(const Node *node, json_t *services) {
+    if (connection_address(node->connection)->kernel)
+        return measure_kernel(node, services);
+    json_auto_t *silent_owners = json_object();
+    size_t index;
+    json_t *service;
+    json_array_foreach (services, index, service) {
+        measure_endpoint(node, service, silent_owners);
+    }
+    return 0;
+}

@@ -1,0 +1,51 @@
+/* The node that a command is about, and the ways to ask it things. */
+#pragma once
+
+#include "cli/common/command.h"
+#include "client/ipc/internal.h"
+#include "config/config.h"
+
+typedef struct Node {
+    const Invocation *invocation;
+    char runtime_dir[PATH_MAX];
+    Config *config;            /* NULL until it is needed, and if it cannot be read */
+    bm_connection *connection; /* NULL until connected */
+    bool stuck;                /* a thread is still in a call, so the connection must stay */
+} Node;
+
+#define AUTO_NODE CLEANUP(node_deinit)
+
+/*
+ * Finds the runtime folder: by -c and --name if either is given, else RUNTIME_DIR_VARIABLE, else
+ * the default conf file. The node need not be running.
+ */
+ExitStatus node_find(Node *node, const Invocation *invocation);
+/* Looks again: a user's own node makes its folder as it starts. Returns 0 or a negative errno. */
+int node_locate(Node *node);
+void node_deinit(Node *node);
+
+/* Returns a status, and leaves its reason in bm_last_error. A stopped broker holds it up. */
+int node_try_connect(Node *node);
+/* Finds and connects. */
+ExitStatus node_open(Node *node, const Invocation *invocation);
+/* Opens, and looks up the first argument. A service that starts on demand is started. */
+ExitStatus node_open_service(Node *node, const Invocation *invocation, bm_object **service);
+
+int node_ping_manager(const Node *node);
+
+/* These arm the watchdog for a question to that daemon. */
+void node_expect_broker(void);
+void node_expect_manager(void);
+
+/* The conf that the node runs with, or NULL. */
+const Config *node_config(Node *node);
+/* What bindermeshd says of itself, or NULL. */
+json_t *node_read_state(const Node *node);
+
+/* Returns a socket on which the bridge answers in lines of JSON. -ENOENT: there is no bridge. */
+int node_open_bridge(const Node *node, const char *question);
+/* The bridge's one answer to "status" or "probe". Returns 0 or a negative errno. */
+int node_ask_bridge(const Node *node, const char *question, json_t **answer);
+
+/* Reports a failed call by bm_last_error, and by the bridge's reason if it has one. */
+ExitStatus node_call_failed(const Node *node, const char *name);

@@ -1,0 +1,88 @@
+#include "cli/query/probe.h"
+#include "cli/common/json.h"
+#include "cli/common/timeout.h"
+#include "cli/query/services.h"
+
+enum {
+    MAX_WORKERS = 16
+};
+
+/* It is on the heap because a stuck worker outlasts the survey. */
+typedef struct Survey {
+    bm_connection *connection;
+    pthread_mutex_t lock; /* guards the rest */
+    pthread_cond_t progress;
+    json_t *services; /* NULL once the survey has given up */
+    size_t next;
+    size_t done;
+} Survey;
+
+static json_t *ask(bm_connection *connection, const char *address) {
+    AUTO_OBJECT bm_object *object = NULL;
+    AUTO_FREE char *interface = NULL;
+    if (bm_check_service(connection, address, &object) == 0) {
+        const uint64_t start = clock_now();
+        const int r = bm_get_interface(object, &interface);
+        /* Any status of the service's own shows that it is there. */
+        if (r != BM_DEAD_OBJECT && r != BM_FAILED_TRANSACTION && r != BM_FROZEN_OBJECT)
+            return json_pack("{so sI}", "interface", json_of_text(interface ? interface : ""),
+                             "round_trip_ns", (json_int_t)(clock_now() - start));
+    }
+    return json_pack("{so}", "error", json_of_text(bm_last_error()));
+}
+
+static void *work(void *argument) {
+    Survey *survey = argument;
+    pthread_mutex_lock(&survey->lock);
+    while (survey->next < json_array_size(survey->services)) {
+        const size_t index = survey->next++;
+        char address[SERVICE_ADDRESS_SIZE];
+        service_address(address, json_array_get(survey->services, index));
+        pthread_mutex_unlock(&survey->lock);
+        json_t *answer = ask(survey->connection, address);
+        pthread_mutex_lock(&survey->lock);
+        json_object_update_new(json_array_get(survey->services, index), answer);
+        survey->done++;
+        pthread_cond_signal(&survey->progress);
+    }
+    pthread_mutex_unlock(&survey->lock);
+    return NULL;
+}
+
+static bool await_answers(Survey *survey, size_t count, uint64_t patience) {
+    pthread_mutex_lock(&survey->lock);
+    int r = 0;
+    while (survey->done < count && r == 0) {
+        const struct timespec limit = timespec_of(clock_now() + patience);
+        r = pthread_cond_timedwait(&survey->progress, &survey->lock, &limit);
+    }
+    survey->services = NULL;
+    const bool complete = survey->done == count;
+    pthread_mutex_unlock(&survey->lock);
+    return complete;
+}
+
+void survey_services(Node *node, json_t *services, uint64_t patience) {
+    Survey *survey = malloc(sizeof *survey);
+    if (!survey)
+        return;
+    *survey = (Survey){node->connection, PTHREAD_MUTEX_INITIALIZER, .services = services};
+    pthread_condattr_t monotonic;
+    pthread_condattr_init(&monotonic);
+    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
+    pthread_cond_init(&survey->progress, &monotonic);
+
+    const size_t count = json_array_size(services);
+    pthread_t workers[MAX_WORKERS];
+    size_t n_workers = 0;
+    while (n_workers < MIN(count, MAX_WORKERS) &&
+           pthread_create(&workers[n_workers], NULL, work, survey) == 0)
+        n_workers++;
+    const bool complete = await_answers(survey, count, patience) || n_workers == 0;
+    for (size_t i = 0; i < n_workers; i++)
+        complete ? pthread_join(workers[i], NULL) : pthread_detach(workers[i]);
+    if (complete)
+        free(survey);
+    else
+        node->stuck = true;
+}

@@ -1,0 +1,161 @@
+#include "node/children/reaper.h"
+#include "base/buffer.h"
+#include "base/log.h"
+#include "node/children/procfs.h"
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/prctl.h>
+#include <sys/signalfd.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <sys/wait.h>
+
+#define NOTIFY_VARIABLE "NOTIFY_SOCKET"
+
+enum {
+    NOTICE_SIZE = 4096
+};
+
+int keeper_catch_signals(void) {
+    static const int caught[] = {SIGTERM, SIGINT, SIGQUIT, SIGHUP, SIGCHLD};
+    sigset_t set;
+    sigemptyset(&set);
+    for (size_t i = 0; i < ARRAY_SIZE(caught); i++)
+        sigaddset(&set, caught[i]);
+    sigprocmask(SIG_BLOCK, &set, NULL);
+    signal(SIGCHLD, SIG_DFL);
+    signal(SIGPIPE, SIG_IGN);
+    const int fd = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK);
+    return fd < 0 ? -errno : fd;
+}
+
+static bool has_children(void) {
+    siginfo_t info;
+    return waitid(P_ALL, 0, &info, WEXITED | WNOHANG | WNOWAIT) == 0;
+}
+
+/* Appends their pids. */
+static void list_children(Buffer *children) {
+    DIR *processes = has_children() ? opendir("/proc") : NULL;
+    if (!processes)
+        return;
+    for (const struct dirent *entry = NULL; (entry = readdir(processes));) {
+        const pid_t pid = (pid_t)strtol(entry->d_name, NULL, 10);
+        if (pid > 0 && procfs_parent(pid) == getpid())
+            buffer_append(children, &pid, sizeof pid);
+    }
+    closedir(processes);
+}
+
+static bool contains(const Buffer *pids, pid_t pid) {
+    for (size_t i = 0; i < pids->size / sizeof pid; i++)
+        if (((const pid_t *)pids->data)[i] == pid)
+            return true;
+    return false;
+}
+
+/* A child's pid is ours until we reap it, and its own children then become ours. */
+static void sweep(const Buffer *spared) {
+    for (bool killed = true; killed;) {
+        CLEANUP(buffer_deinit) Buffer children = {0};
+        list_children(&children);
+        pid_t *pids = (pid_t *)children.data;
+        size_t count = 0;
+        for (size_t i = 0; i < children.size / sizeof *pids; i++)
+            if (!contains(spared, pids[i]) && kill(pids[i], SIGKILL) == 0)
+                pids[count++] = pids[i];
+        for (size_t i = 0; i < count; i++)
+            waitpid(pids[i], NULL, 0);
+        killed = count > 0;
+    }
+}
+
+void keeper_sweep(void) {
+    sweep(&(Buffer){0});
+}
+
+void keeper_notify(int link, const char *message) {
+    send(link, message, strlen(message), MSG_NOSIGNAL | MSG_DONTWAIT);
+}
+
+static void pass_notice(const char *message, size_t size) {
+    const char *path = getenv(NOTIFY_VARIABLE);
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    if (!path || (*path != '/' && *path != '@') || strlen(path) > sizeof address.sun_path)
+        return;
+    memcpy(address.sun_path, path, strlen(path));
+    if (*path == '@')
+        address.sun_path[0] = '\0';
+    const socklen_t length = (socklen_t)(offsetof(struct sockaddr_un, sun_path) + strlen(path));
+    AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    if (fd < 0 || sendto(fd, message, size, 0, (const struct sockaddr *)&address, length) < 0)
+        log_warning("cannot notify %s: %s", path, strerror(errno));
+}
+
+/* Returns the supervisor's wait status. */
+static int keep(pid_t supervisor, int signal_fd, int link) {
+    struct pollfd fds[] = {{.fd = signal_fd, .events = POLLIN}, {.fd = link, .events = POLLIN}};
+    for (bool ended = false;;) {
+        int status = 0;
+        for (pid_t pid = 0; !ended && (pid = waitpid(-1, &status, WNOHANG)) > 0;)
+            ended = pid == supervisor;
+        char notice[NOTICE_SIZE];
+        ssize_t size = 0;
+        while ((size = recv(link, notice, sizeof notice, MSG_DONTWAIT)) > 0)
+            pass_notice(notice, (size_t)size);
+        if (ended)
+            return status;
+        if (size == 0)
+            fds[1].fd = -1;
+
+        poll(fds, ARRAY_SIZE(fds), -1);
+        struct signalfd_siginfo signal;
+        while (read(signal_fd, &signal, sizeof signal) == sizeof signal)
+            if (signal.ssi_signo != SIGCHLD)
+                kill(supervisor, (int)signal.ssi_signo);
+    }
+}
+
+/* Out of the keeper's group, and off the terminal, into which no service may type. */
+static void become_supervisor(void) {
+    setpgid(0, 0);
+    AUTO_CLOSE int terminal = open("/dev/tty", O_RDONLY | O_NOCTTY | O_NONBLOCK | O_CLOEXEC);
+    if (terminal >= 0)
+        ioctl(terminal, TIOCNOTTY);
+    prctl(PR_SET_NAME, "bindermesh-init");
+    prctl(PR_SET_CHILD_SUBREAPER, 1);
+    unsetenv(NOTIFY_VARIABLE);
+}
+
+int keeper_fork(int signal_fd, int *link, int *status) {
+    int ends[2];
+    if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0)
+        return -errno;
+    AUTO_CLOSE int upper = ends[0];
+    AUTO_CLOSE int lower = ends[1];
+    /* A shell that became bindermeshd by exec may have left children, such as a logger. */
+    CLEANUP(buffer_deinit) Buffer inherited = {0};
+    list_children(&inherited);
+    prctl(PR_SET_CHILD_SUBREAPER, 1);
+
+    const pid_t supervisor = fork();
+    if (supervisor < 0)
+        return -errno;
+    if (supervisor == 0) {
+        become_supervisor();
+        *link = fd_take(&lower);
+        return 0;
+    }
+    fd_close(&lower);
+    const int ending = keep(supervisor, signal_fd, upper);
+    if (WIFSIGNALED(ending))
+        log_error("the supervisor was killed by signal %d; ending the node", WTERMSIG(ending));
+    sweep(&inherited);
+    *status = WIFEXITED(ending) ? WEXITSTATUS(ending) : EXIT_FAILURE;
+    return 1;
+}
