@@ -14,7 +14,7 @@
 
 enum {
     POLL_SIGNALS,
-    POLL_KEEPER,
+    POLL_REAPER,
     POLL_FIRST_PROCESS,
 };
 
@@ -92,7 +92,7 @@ static int watch(Buffer *fds, int fd) {
 
 static int wait_for_events(Node *node, int signal_fd, uint64_t due) {
     CLEANUP(buffer_deinit) Buffer watched = {0};
-    int r = watch(&watched, signal_fd) ?: watch(&watched, node->keeper_fd);
+    int r = watch(&watched, signal_fd) ?: watch(&watched, node->reaper_fd);
     LIST_FOR_EACH (process, &node->processes, Process, link) {
         const bool is_service = process->role == ROLE_SERVICE;
         r = r ?: watch(&watched, is_service ? process->output.read_fd : process->control_fd);
@@ -102,7 +102,7 @@ static int wait_for_events(Node *node, int signal_fd, uint64_t due) {
     struct pollfd *fds = (struct pollfd *)watched.data;
     if (poll(fds, watched.size / sizeof *fds, clock_timeout_ms(due, clock_now())) < 0)
         return errno == EINTR ? 0 : -errno;
-    if (fds[POLL_KEEPER].revents)
+    if (fds[POLL_REAPER].revents)
         return -EOWNERDEAD;
 
     const uint64_t now = clock_now();
@@ -151,7 +151,7 @@ int node_run(Node *node, int signal_fd) {
     for (List *link = node->processes.previous; link != &node->processes; link = link->previous)
         if (CONTAINER_OF(link, Process, link)->pid)
             process_kill(CONTAINER_OF(link, Process, link));
-    keeper_sweep();
+    reaper_sweep();
     if (r == -EOWNERDEAD)
         log_error("bindermeshd was killed; its processes have been ended");
     else if (r < 0)

@@ -114,9 +114,9 @@ static int run(Node *node, int signal_fd) {
         return EXIT_FAILURE;
 
     int status = EXIT_FAILURE;
-    node->keeper_pid = getpid();
+    node->reaper_pid = getpid();
     node->source.path = config->path ? path : NULL;
-    const int r = keeper_fork(signal_fd, &node->keeper_fd, &status);
+    const int r = reaper_fork(signal_fd, &node->reaper_fd, &status);
     if (r < 0)
         log_error("cannot start the supervisor: %s", strerror(-r));
     if (r == 0)
@@ -128,7 +128,7 @@ static int run(Node *node, int signal_fd) {
 
 static int perform(Node *node, Task task) {
     /* From here on a SIGHUP waits its turn, and does not end a node that is starting. */
-    AUTO_CLOSE int signal_fd = task == TASK_RUN ? keeper_catch_signals() : -1;
+    AUTO_CLOSE int signal_fd = task == TASK_RUN ? reaper_catch_signals() : -1;
     if (task == TASK_RUN && signal_fd < 0) {
         log_error("cannot catch signals: %s", strerror(-signal_fd));
         return EXIT_FAILURE;
@@ -155,7 +155,7 @@ static void fill_standard_fds(void) {
 int main(int argc, char **argv) {
     log_set_name("bindermeshd");
     fill_standard_fds();
-    Node node = {.broker_fd = -1, .status_fd = -1, .keeper_fd = -1};
+    Node node = {.broker_fd = -1, .status_fd = -1, .reaper_fd = -1};
     list_init(&node.processes);
     const Task task = read_arguments(argc, argv, &node.source);
     if (task == TASK_MISUSED)

@@ -71,8 +71,8 @@ typedef struct Node {
     Reload reload;
     int broker_fd; /* the listening sockets outlast their daemons; each may be -1 */
     int status_fd;
-    int keeper_fd;
-    pid_t keeper_pid;
+    int reaper_fd;
+    pid_t reaper_pid;
     bool ready;
     bool stopping;
     bool changed; /* the state file is out of date */

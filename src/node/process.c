@@ -8,9 +8,9 @@
 #include <stdio.h>
 #include <string.h>
 
-#define START_PATIENCE (60 * NS_PER_SECOND)
-#define SERVICE_STOP_PATIENCE (5 * NS_PER_SECOND)
-#define DAEMON_STOP_PATIENCE (10 * NS_PER_SECOND)
+#define START_TIMEOUT (60 * NS_PER_SECOND)
+#define SERVICE_STOP_TIMEOUT (5 * NS_PER_SECOND)
+#define DAEMON_STOP_TIMEOUT (10 * NS_PER_SECOND)
 
 Process *process_new(Node *node, Role role, const char *name) {
     Process *process = malloc(sizeof *process);
@@ -100,7 +100,7 @@ int process_start(Node *node, Process *process, uint64_t now) {
     process->starts++;
     /* The broker's socket listens already, and its clients wait there. */
     process->state = process->control_fd < 0 ? PROCESS_RUNNING : PROCESS_STARTING;
-    process->deadline = now + START_PATIENCE;
+    process->deadline = now + START_TIMEOUT;
     log_info("started %s%s (pid %d)", process->role == ROLE_SERVICE ? "service " : "",
              process->name, pid);
     return 0;
@@ -116,7 +116,7 @@ static void send_signal(const Process *process, int number) {
 void process_stop(Process *process, uint64_t now) {
     process->state = PROCESS_STOPPING;
     process->deadline =
-        now + (process->role == ROLE_SERVICE ? SERVICE_STOP_PATIENCE : DAEMON_STOP_PATIENCE);
+        now + (process->role == ROLE_SERVICE ? SERVICE_STOP_TIMEOUT : DAEMON_STOP_TIMEOUT);
     /* SIGCONT first: later it could cancel the stop by which a leak checker attaches at exit. */
     send_signal(process, SIGCONT);
     send_signal(process, SIGTERM);

@@ -67,7 +67,7 @@ static void finish(Node *node, const char *refusal) {
         fd_close(&node->status_fd);
     }
     if (!node->stopping)
-        keeper_notify(node->keeper_fd, "READY=1");
+        reaper_notify(node->reaper_fd, "READY=1");
 }
 
 /* A daemon that cannot be told gets the settings by starting afresh. */
@@ -105,7 +105,7 @@ static void begin(Node *node, Process *bridge) {
     char notice[64];
     snprintf(notice, sizeof notice, "RELOADING=1\nMONOTONIC_USEC=%" PRIu64,
              clock_now() / NS_PER_US);
-    keeper_notify(node->keeper_fd, notice);
+    reaper_notify(node->reaper_fd, notice);
     node->reload.requested = false;
     ConfigError error;
     if (load(node, &node->reload.pending, &error) != 0)

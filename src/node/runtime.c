@@ -14,7 +14,7 @@
 #include <sys/stat.h>
 
 /* A node that was just killed takes a moment to clear up. */
-#define LOCK_PATIENCE (2 * NS_PER_SECOND)
+#define LOCK_TIMEOUT (2 * NS_PER_SECOND)
 
 enum {
     LOCK_RETRY_US = 20000
@@ -126,7 +126,7 @@ int runtime_open(Runtime *runtime, const char *path) {
     int r = choose_path(runtime, path);
     if (r < 0)
         return refuse(runtime, strerror(-r));
-    const uint64_t deadline = clock_now() + LOCK_PATIENCE;
+    const uint64_t deadline = clock_now() + LOCK_TIMEOUT;
     while ((r = try_to_take(runtime, !path && geteuid() != 0)) == -EAGAIN || r == -ENOENT) {
         if (clock_now() < deadline)
             usleep(LOCK_RETRY_US);

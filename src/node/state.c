@@ -41,7 +41,7 @@ static json_t *describe_processes(const Node *node) {
 void state_publish(const Node *node) {
     const Config *config = node->settings.config;
     json_t *state = json_pack(
-        "{ss si so ss so ss ss so}", "name", config->node.name, "pid", node->keeper_pid, "conf",
+        "{ss si so ss so ss ss so}", "name", config->node.name, "pid", node->reaper_pid, "conf",
         path_or_null(config->path), "driver", driver_choice_name(node->facts.driver), "device",
         path_or_null(node->facts.device), "manager",
         node->facts.foreign_manager ? "foreign" : "own", "android",

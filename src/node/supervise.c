@@ -69,7 +69,7 @@ static bool may_start(const Node *node, const Process *process) {
 void supervise_stop(Node *node, int status) {
     if (!node->stopping) {
         log_info("stopping");
-        keeper_notify(node->keeper_fd, "STOPPING=1");
+        reaper_notify(node->reaper_fd, "STOPPING=1");
     }
     node->stopping = true;
     node->status = MAX(node->status, status);
@@ -290,7 +290,7 @@ static void announce(Node *node) {
     log_info("node %s is ready, on the %s driver%s%s, in %s", node->settings.config->node.name,
              driver_choice_name(facts->driver), *facts->device ? " at " : "", facts->device,
              node->runtime.path);
-    keeper_notify(node->keeper_fd, "READY=1");
+    reaper_notify(node->reaper_fd, "READY=1");
 }
 
 uint64_t supervise_step(Node *node, uint64_t now) {

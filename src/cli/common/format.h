@@ -4,13 +4,13 @@
 #include <stdint.h>
 
 /* A short text that can be returned by value. */
-typedef struct Word {
+typedef struct ShortText {
     char text[40];
-} Word;
+} ShortText;
 
-Word word_of_number(int64_t number);
-Word word_of_duration(uint64_t ns);
-Word word_of_bytes(uint64_t bytes);
+ShortText format_number(int64_t number);
+ShortText format_duration(uint64_t ns);
+ShortText format_bytes(uint64_t bytes);
 /* In local time, from seconds since 1970. */
-Word word_of_time(int64_t seconds);
-Word word_of_date(int64_t seconds);
+ShortText format_time(int64_t seconds);
+ShortText format_date(int64_t seconds);

@@ -7,10 +7,10 @@
 #include <string.h>
 #include <sys/time.h>
 
-static char last_words[2048];
+static char timeout_message[2048];
 
 static void on_alarm(UNUSED int signal_number) {
-    UNUSED const ssize_t written = write(STDERR_FILENO, last_words, strlen(last_words));
+    UNUSED const ssize_t written = write(STDERR_FILENO, timeout_message, strlen(timeout_message));
     _exit(EXIT_FAILED);
 }
 
@@ -22,13 +22,13 @@ void watchdog_arm(uint64_t ns, const char *format, ...) {
     watchdog_disarm();
     if (ns == NO_DEADLINE)
         return;
-    char raw[sizeof last_words];
-    char escaped[sizeof last_words - 32];
+    char raw[sizeof timeout_message];
+    char escaped[sizeof timeout_message - 32];
     va_list arguments;
     va_start(arguments, format);
     vsnprintf(raw, sizeof raw, format, arguments);
     va_end(arguments);
-    snprintf(last_words, sizeof last_words, "bindermesh: error: %s\n",
+    snprintf(timeout_message, sizeof timeout_message, "bindermesh: error: %s\n",
              text_escape(escaped, sizeof escaped, raw, strlen(raw)));
 
     fflush(stdout);

@@ -7,7 +7,7 @@
 #include <stdbool.h>
 
 /* How long a daemon may take over a question that it can answer at once. */
-#define DAEMON_PATIENCE (5 * NS_PER_SECOND)
+#define DAEMON_TIMEOUT (5 * NS_PER_SECOND)
 #define NO_DEADLINE UINT64_MAX
 
 static inline struct timespec timespec_of(uint64_t ns) {

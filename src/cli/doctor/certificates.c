@@ -59,15 +59,15 @@ static void check_dates(Doctor *doctor, const char *path, const X509 *certificat
     const int64_t from = seconds_of(X509_get0_notBefore(certificate));
     const int64_t until = seconds_of(X509_get0_notAfter(certificate));
     const int64_t now = time(NULL);
-    Finding finding = {VERDICT_FAULT, "certificate", path, "certificate_dates",
+    Finding finding = {SEVERITY_FAULT, "certificate", path, "certificate_dates",
                        "check this host's clock; otherwise " CURE_RENEW};
     if (now < from) {
-        doctor_report(doctor, finding, "it is not valid before %s", word_of_time(from).text);
+        doctor_report(doctor, finding, "it is not valid before %s", format_time(from).text);
     } else if (now > until) {
-        doctor_report(doctor, finding, "it expired on %s", word_of_time(until).text);
+        doctor_report(doctor, finding, "it expired on %s", format_time(until).text);
     } else if (until - now < (int64_t)WARNING_DAYS * DAY) {
         finding = finding_warning("certificate", path, "expires_soon", CURE_RENEW);
-        doctor_report(doctor, finding, "it expires on %s", word_of_time(until).text);
+        doctor_report(doctor, finding, "it expires on %s", format_time(until).text);
     }
 }
 
@@ -168,6 +168,6 @@ void doctor_check_certificates(Doctor *doctor) {
         doctor_report(doctor, (Finding){.check = "certificate", .subject = tls->cert},
                       "it names %s, is signed by the CA, and is valid until %s",
                       doctor->config->node.name,
-                      word_of_date(seconds_of(X509_get0_notAfter(own))).text);
+                      format_date(seconds_of(X509_get0_notAfter(own))).text);
     check_key(doctor, own);
 }

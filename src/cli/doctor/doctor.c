@@ -7,15 +7,15 @@
 static const struct {
     const char *name;
     Colour colour;
-} verdicts[] = {
-    [VERDICT_OK] = {"ok", COLOUR_GREEN},
-    [VERDICT_NOTE] = {"note", COLOUR_NONE},
-    [VERDICT_WARNING] = {"warning", COLOUR_YELLOW},
-    [VERDICT_FAULT] = {"fault", COLOUR_RED},
+} severities[] = {
+    [SEVERITY_OK] = {"ok", COLOUR_GREEN},
+    [SEVERITY_NOTE] = {"note", COLOUR_NONE},
+    [SEVERITY_WARNING] = {"warning", COLOUR_YELLOW},
+    [SEVERITY_FAULT] = {"fault", COLOUR_RED},
 };
 
 static void print_finding(const Finding *finding, const char *message) {
-    output_text(verdicts[finding->verdict].colour, "%-8s", verdicts[finding->verdict].name);
+    output_text(severities[finding->severity].colour, "%-8s", severities[finding->severity].name);
     output_line("%s%s%s: %s", finding->check, finding->subject ? " " : "",
                 finding->subject ? finding->subject : "", message);
     if (finding->cure)
@@ -29,12 +29,12 @@ void doctor_report(Doctor *doctor, Finding finding, const char *format, ...) {
     va_start(arguments, format);
     vsnprintf(message, sizeof message, format, arguments);
     va_end(arguments);
-    doctor->n_faults += finding.verdict == VERDICT_FAULT;
+    doctor->n_faults += finding.severity == SEVERITY_FAULT;
     if (!doctor->node->invocation->json)
         print_finding(&finding, message);
     json_array_append_new(
         doctor->findings,
-        json_pack("{ss ss so ss? so so}", "verdict", verdicts[finding.verdict].name, "check",
+        json_pack("{ss ss so ss? so so}", "verdict", severities[finding.severity].name, "check",
                   finding.check, "subject", json_of_text(finding.subject), "cause", finding.cause,
                   "message", json_of_text(message), "cure", json_of_text(finding.cure)));
 }

@@ -7,15 +7,15 @@ enum {
     RECENT_SECONDS = 300 /* how long a past event counts as a sign of the present */
 };
 
-typedef enum Verdict {
-    VERDICT_OK,
-    VERDICT_NOTE,
-    VERDICT_WARNING,
-    VERDICT_FAULT,
-} Verdict;
+typedef enum Severity {
+    SEVERITY_OK,
+    SEVERITY_NOTE,
+    SEVERITY_WARNING,
+    SEVERITY_FAULT,
+} Severity;
 
 typedef struct Finding {
-    Verdict verdict;
+    Severity severity;
     const char *check;   /* "driver", "peer" and so on */
     const char *subject; /* which peer, name or file; may be NULL */
     const char *cause;   /* a fixed word for programs; NULL if all is well */
@@ -24,12 +24,12 @@ typedef struct Finding {
 
 static inline Finding finding_fault(const char *check, const char *subject, const char *cause,
                                     const char *cure) {
-    return (Finding){VERDICT_FAULT, check, subject, cause, cure};
+    return (Finding){SEVERITY_FAULT, check, subject, cause, cure};
 }
 
 static inline Finding finding_warning(const char *check, const char *subject, const char *cause,
                                       const char *cure) {
-    return (Finding){VERDICT_WARNING, check, subject, cause, cure};
+    return (Finding){SEVERITY_WARNING, check, subject, cause, cure};
 }
 
 typedef struct Doctor {

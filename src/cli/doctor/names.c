@@ -26,12 +26,12 @@ static bool is_local(const json_t *service) {
 }
 
 static void report_answer(Doctor *doctor, const char *subject, const json_t *service,
-                          Verdict if_bad) {
+                          Severity if_bad) {
     const char *node = member_text(service, "node", "this host");
     if (json_object_get(service, "round_trip_ns"))
         doctor_report(doctor, (Finding){.check = "name", .subject = subject},
                       "it answers from %s in %s", node,
-                      word_of_duration(member_number(service, "round_trip_ns")).text);
+                      format_duration(member_number(service, "round_trip_ns")).text);
     else if (json_object_get(service, "error"))
         doctor_report(doctor,
                       (Finding){if_bad, "name", subject, "call_failed",
@@ -43,7 +43,7 @@ static void report_answer(Doctor *doctor, const char *subject, const json_t *ser
                       (Finding){if_bad, "name", subject, "stuck",
                                 "its process is stopped, or all its threads are busy"},
                       "it is on %s, but has not answered for %s", node,
-                      word_of_duration(DAEMON_PATIENCE).text);
+                      format_duration(DAEMON_TIMEOUT).text);
 }
 
 static size_t count_exports(const Config *config, const char *name) {
@@ -61,12 +61,12 @@ static bool can_be_exported(const Doctor *doctor, const json_t *service) {
 
 static void check_exports(Doctor *doctor, const char *name) {
     const Config *config = doctor->config;
-    Finding finding = {VERDICT_FAULT, "name", name, "not_exported", CURE_EXPORT};
+    Finding finding = {SEVERITY_FAULT, "name", name, "not_exported", CURE_EXPORT};
     if (count_exports(config, name) == 0) {
         doctor_report(doctor, finding, "it exists here, but is not exported to any peer");
         return;
     }
-    finding.verdict = VERDICT_NOTE;
+    finding.severity = SEVERITY_NOTE;
     for (size_t i = 0; i < config->n_peers; i++)
         if (!config_matches(&config->peers[i].exports, name))
             doctor_report(doctor, finding, "it is not exported to %s", config->peers[i].name);
@@ -109,11 +109,12 @@ static void explain_absence(Doctor *doctor, const Wanted *wanted) {
         }
     }
     const char *offerer = find_refused_offer(doctor, wanted);
-    const Finding not_imported = {VERDICT_FAULT, "name", wanted->text, "not_imported", CURE_IMPORT};
-    Finding not_found = {VERDICT_FAULT, "name", wanted->text, "not_found",
+    const Finding not_imported = {SEVERITY_FAULT, "name", wanted->text, "not_imported",
+                                  CURE_IMPORT};
+    Finding not_found = {SEVERITY_FAULT, "name", wanted->text, "not_found",
                          "check its spelling, that its service is running, and [access]"};
     if (config && config_find_provider(config, wanted->text)) {
-        doctor_report(doctor, (Finding){.verdict = VERDICT_NOTE, .check = "name", wanted->text},
+        doctor_report(doctor, (Finding){.severity = SEVERITY_NOTE, .check = "name", wanted->text},
                       "it is not running, and starts when it is asked for");
     } else if (offerer) {
         doctor_report(doctor, not_imported, "it exists, but is not imported from %s", offerer);
@@ -161,8 +162,8 @@ static void check_name(Doctor *doctor, const char *text) {
     } else {
         json_auto_t *asked = json_pack(
             "[o]", listed ? json_copy(listed) : json_pack("{so}", "name", json_of_text(text)));
-        survey_services(doctor->node, asked, DAEMON_PATIENCE);
-        report_answer(doctor, text, json_array_get(asked, 0), VERDICT_FAULT);
+        probe_services(doctor->node, asked, DAEMON_TIMEOUT);
+        report_answer(doctor, text, json_array_get(asked, 0), SEVERITY_FAULT);
         if (can_be_exported(doctor, listed))
             check_exports(doctor, wanted.name);
     }
@@ -181,9 +182,9 @@ static void call_each_peer(Doctor *doctor) {
             json_array_append(chosen, service);
         }
     }
-    survey_services(doctor->node, chosen, DAEMON_PATIENCE);
+    probe_services(doctor->node, chosen, DAEMON_TIMEOUT);
     json_array_foreach (chosen, index, service) {
-        report_answer(doctor, member_text(service, "name", ""), service, VERDICT_WARNING);
+        report_answer(doctor, member_text(service, "name", ""), service, SEVERITY_WARNING);
     }
 }
 
@@ -194,7 +195,8 @@ static void note_names(Doctor *doctor, const char *cause, const char *what, cons
         buffer_printf(&list, "%s%s", i > 0 ? ", " : "",
                       json_string_value(json_array_get(names, i)));
     if (list.data)
-        doctor_report(doctor, (Finding){.verdict = VERDICT_NOTE, .check = "names", .cause = cause},
+        doctor_report(doctor,
+                      (Finding){.severity = SEVERITY_NOTE, .check = "names", .cause = cause},
                       "%s %s: %s%s", what, where, (const char *)list.data,
                       json_array_size(names) > NAMES_SHOWN ? ", and more" : "");
 }

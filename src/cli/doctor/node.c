@@ -44,7 +44,7 @@ static void check_configured_device(Doctor *doctor) {
 static int try_to_listen(const Address *address) {
     const struct addrinfo hints = {.ai_socktype = SOCK_STREAM, .ai_flags = AI_PASSIVE};
     struct addrinfo *found = NULL;
-    if (getaddrinfo(address->host, word_of_number(address->port).text, &hints, &found) != 0)
+    if (getaddrinfo(address->host, format_number(address->port).text, &hints, &found) != 0)
         return -EADDRNOTAVAIL;
     const int yes = 1;
     AUTO_CLOSE int fd = socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
@@ -95,7 +95,7 @@ static void report_no_driver(Doctor *doctor) {
 
 static void report_no_manager(Doctor *doctor) {
     const Health *health = doctor->health;
-    Finding finding = {VERDICT_FAULT, "servicemanager", NULL, "no_servicemanager",
+    Finding finding = {SEVERITY_FAULT, "servicemanager", NULL, "no_servicemanager",
                        "look in bindermeshd's log for why it does not start"};
     if (health->error == BM_TIMED_OUT) {
         finding.cause = "stuck";
@@ -118,7 +118,7 @@ static void check_misfits(Doctor *doctor, const ManagerInfo *manager) {
         "servicemanager", NULL, "wrong_dialect",
         "start that program with `bindermesh run --android N`, or set `android` in [node]");
     if (manager->misfit_age_seconds > RECENT_SECONDS)
-        finding.verdict = VERDICT_WARNING;
+        finding.severity = SEVERITY_WARNING;
     if (manager->n_misfits > 0)
         doctor_report(doctor, finding, "wrong dialect: %u %s fitted none; the latest: %s",
                       manager->n_misfits, manager->n_misfits == 1 ? "request" : "requests",

@@ -47,10 +47,10 @@ static void check_peer(Doctor *doctor, const json_t *peer) {
     Finding finding = {.check = "peer", .subject = member_text(peer, "name", "")};
     if (member_is(peer, "probe", "answered")) {
         doctor_report(doctor, finding, "it answers in %s",
-                      word_of_duration(member_number(peer, "round_trip_us") * 1000).text);
+                      format_duration(member_number(peer, "round_trip_us") * 1000).text);
         return;
     }
-    finding.verdict = VERDICT_FAULT;
+    finding.severity = SEVERITY_FAULT;
     if (member_is(peer, "probe", "no_address")) {
         finding.cause = "unreachable";
         finding.cure = "run `bindermesh doctor` there, or give it an `address` here";
@@ -72,7 +72,7 @@ void doctor_check_peers(Doctor *doctor) {
     json_array_foreach (json_object_get(doctor->health->mesh, "refusals"), index, item) {
         if (time(NULL) - member_number(item, "time") <= RECENT_SECONDS)
             report_fault(doctor,
-                         (Finding){.verdict = VERDICT_WARNING,
+                         (Finding){.severity = SEVERITY_WARNING,
                                    .check = "connection from",
                                    .subject = member_text(item, "remote_address", NULL)},
                          item);

@@ -58,7 +58,7 @@ static void examine_binder(Health *health, Node *node) {
         free(examination);
         return;
     }
-    if (thread_join_by(thread, clock_now() + DAEMON_PATIENCE)) {
+    if (thread_join_by(thread, clock_now() + DAEMON_TIMEOUT)) {
         *health = examination->health;
         health->stage = examination->stage;
         node->connection = examination->node.connection;
@@ -68,7 +68,7 @@ static void examine_binder(Health *health, Node *node) {
     *health = (Health){.stage = examination->stage, .error = BM_TIMED_OUT};
     snprintf(health->reason, sizeof health->reason, "the %s has not answered for %s",
              health->stage == HEALTH_NO_DRIVER ? "broker" : "servicemanager",
-             word_of_duration(DAEMON_PATIENCE).text);
+             format_duration(DAEMON_TIMEOUT).text);
 }
 
 static bool runs_bridge(const json_t *state) {

@@ -8,7 +8,7 @@
 
 static void measure_endpoint(const Node *node, json_t *service, json_t *silent_owners) {
     /* Each question to a stopped process costs a time-out, so one is enough. */
-    const Word owner = word_of_number(member_number(service, "pid"));
+    const ShortText owner = format_number(member_number(service, "pid"));
     char address[SERVICE_ADDRESS_SIZE];
     AUTO_OBJECT bm_object *object = NULL;
     if (json_object_get(silent_owners, owner.text))
@@ -77,8 +77,7 @@ static int measure_kernel(const Node *node, json_t *services) {
     json_t *service;
     json_array_foreach (services, index, service) {
         json_object_update(
-            service,
-            json_object_get(processes, word_of_number(member_number(service, "pid")).text));
+            service, json_object_get(processes, format_number(member_number(service, "pid")).text));
     }
     return 0;
 }

@@ -86,12 +86,11 @@ int node_ping_manager(const Node *node) {
 }
 
 void node_expect_broker(void) {
-    watchdog_arm(2 * DAEMON_PATIENCE, "the broker does not answer; try `bindermesh doctor`");
+    watchdog_arm(2 * DAEMON_TIMEOUT, "the broker does not answer; try `bindermesh doctor`");
 }
 
 void node_expect_manager(void) {
-    watchdog_arm(2 * DAEMON_PATIENCE,
-                 "the servicemanager does not answer; try `bindermesh doctor`");
+    watchdog_arm(2 * DAEMON_TIMEOUT, "the servicemanager does not answer; try `bindermesh doctor`");
 }
 
 /* A node's services are most likely of its servicemanager's release. */
@@ -181,10 +180,10 @@ int node_ask_bridge(const Node *node, const char *question, json_t **answer) {
     AUTO_CLOSE int fd = node_open_bridge(node, question);
     if (fd < 0)
         return fd;
-    const uint64_t patience =
-        DAEMON_PATIENCE + (strcmp(question, "probe") == 0 ? PROBE_SECONDS * NS_PER_SECOND : 0);
+    const uint64_t timeout =
+        DAEMON_TIMEOUT + (strcmp(question, "probe") == 0 ? PROBE_SECONDS * NS_PER_SECOND : 0);
     CLEANUP(buffer_deinit) Buffer text = {0};
-    const int r = read_to_end(fd, clock_now() + patience, &text);
+    const int r = read_to_end(fd, clock_now() + timeout, &text);
     if (r < 0)
         return r;
     *answer = json_loadb((const char *)text.data, text.size, 0, NULL);

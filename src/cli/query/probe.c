@@ -7,15 +7,15 @@ enum {
     MAX_WORKERS = 16
 };
 
-/* It is on the heap because a stuck worker outlasts the survey. */
-typedef struct Survey {
+/* It is on the heap because a stuck worker outlasts the probe. */
+typedef struct Probe {
     bm_connection *connection;
     pthread_mutex_t lock; /* guards the rest */
     pthread_cond_t progress;
-    json_t *services; /* NULL once the survey has given up */
+    json_t *services; /* NULL once the probe has given up */
     size_t next;
     size_t done;
-} Survey;
+} Probe;
 
 static json_t *ask(bm_connection *connection, const char *address) {
     AUTO_OBJECT bm_object *object = NULL;
@@ -32,57 +32,57 @@ static json_t *ask(bm_connection *connection, const char *address) {
 }
 
 static void *work(void *argument) {
-    Survey *survey = argument;
-    pthread_mutex_lock(&survey->lock);
-    while (survey->next < json_array_size(survey->services)) {
-        const size_t index = survey->next++;
+    Probe *probe = argument;
+    pthread_mutex_lock(&probe->lock);
+    while (probe->next < json_array_size(probe->services)) {
+        const size_t index = probe->next++;
         char address[SERVICE_ADDRESS_SIZE];
-        service_address(address, json_array_get(survey->services, index));
-        pthread_mutex_unlock(&survey->lock);
-        json_t *answer = ask(survey->connection, address);
-        pthread_mutex_lock(&survey->lock);
-        json_object_update_new(json_array_get(survey->services, index), answer);
-        survey->done++;
-        pthread_cond_signal(&survey->progress);
+        service_address(address, json_array_get(probe->services, index));
+        pthread_mutex_unlock(&probe->lock);
+        json_t *answer = ask(probe->connection, address);
+        pthread_mutex_lock(&probe->lock);
+        json_object_update_new(json_array_get(probe->services, index), answer);
+        probe->done++;
+        pthread_cond_signal(&probe->progress);
     }
-    pthread_mutex_unlock(&survey->lock);
+    pthread_mutex_unlock(&probe->lock);
     return NULL;
 }
 
-static bool await_answers(Survey *survey, size_t count, uint64_t patience) {
-    pthread_mutex_lock(&survey->lock);
+static bool await_answers(Probe *probe, size_t count, uint64_t timeout) {
+    pthread_mutex_lock(&probe->lock);
     int r = 0;
-    while (survey->done < count && r == 0) {
-        const struct timespec limit = timespec_of(clock_now() + patience);
-        r = pthread_cond_timedwait(&survey->progress, &survey->lock, &limit);
+    while (probe->done < count && r == 0) {
+        const struct timespec limit = timespec_of(clock_now() + timeout);
+        r = pthread_cond_timedwait(&probe->progress, &probe->lock, &limit);
     }
-    survey->services = NULL;
-    const bool complete = survey->done == count;
-    pthread_mutex_unlock(&survey->lock);
+    probe->services = NULL;
+    const bool complete = probe->done == count;
+    pthread_mutex_unlock(&probe->lock);
     return complete;
 }
 
-void survey_services(Node *node, json_t *services, uint64_t patience) {
-    Survey *survey = malloc(sizeof *survey);
-    if (!survey)
+void probe_services(Node *node, json_t *services, uint64_t timeout) {
+    Probe *probe = malloc(sizeof *probe);
+    if (!probe)
         return;
-    *survey = (Survey){node->connection, PTHREAD_MUTEX_INITIALIZER, .services = services};
+    *probe = (Probe){node->connection, PTHREAD_MUTEX_INITIALIZER, .services = services};
     pthread_condattr_t monotonic;
     pthread_condattr_init(&monotonic);
     pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
-    pthread_cond_init(&survey->progress, &monotonic);
+    pthread_cond_init(&probe->progress, &monotonic);
 
     const size_t count = json_array_size(services);
     pthread_t workers[MAX_WORKERS];
     size_t n_workers = 0;
     while (n_workers < MIN(count, MAX_WORKERS) &&
-           pthread_create(&workers[n_workers], NULL, work, survey) == 0)
+           pthread_create(&workers[n_workers], NULL, work, probe) == 0)
         n_workers++;
-    const bool complete = await_answers(survey, count, patience) || n_workers == 0;
+    const bool complete = await_answers(probe, count, timeout) || n_workers == 0;
     for (size_t i = 0; i < n_workers; i++)
         complete ? pthread_join(workers[i], NULL) : pthread_detach(workers[i]);
     if (complete)
-        free(survey);
+        free(probe);
     else
         node->stuck = true;
 }

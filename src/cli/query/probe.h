@@ -6,6 +6,6 @@
 /*
  * Asks each element of `services` (see services.h) for its interface. One that answers gets the
  * member "interface" and "round_trip_ns", one that fails gets "error", a silent one neither. It
- * gives up once `patience` has passed without any answer.
+ * gives up once `timeout` has passed without any answer.
  */
-void survey_services(Node *node, json_t *services, uint64_t patience);
+void probe_services(Node *node, json_t *services, uint64_t timeout);

@@ -21,7 +21,7 @@ enum {
     NOTICE_SIZE = 4096
 };
 
-int keeper_catch_signals(void) {
+int reaper_catch_signals(void) {
     static const int caught[] = {SIGTERM, SIGINT, SIGQUIT, SIGHUP, SIGCHLD};
     sigset_t set;
     sigemptyset(&set);
@@ -75,11 +75,11 @@ static void sweep(const Buffer *spared) {
     }
 }
 
-void keeper_sweep(void) {
+void reaper_sweep(void) {
     sweep(&(Buffer){0});
 }
 
-void keeper_notify(int link, const char *message) {
+void reaper_notify(int link, const char *message) {
     send(link, message, strlen(message), MSG_NOSIGNAL | MSG_DONTWAIT);
 }
 
@@ -98,7 +98,7 @@ static void pass_notice(const char *message, size_t size) {
 }
 
 /* Returns the supervisor's wait status. */
-static int keep(pid_t supervisor, int signal_fd, int link) {
+static int await_supervisor(pid_t supervisor, int signal_fd, int link) {
     struct pollfd fds[] = {{.fd = signal_fd, .events = POLLIN}, {.fd = link, .events = POLLIN}};
     for (bool ended = false;;) {
         int status = 0;
@@ -121,7 +121,7 @@ static int keep(pid_t supervisor, int signal_fd, int link) {
     }
 }
 
-/* Out of the keeper's group, and off the terminal, into which no service may type. */
+/* Out of the reaper's group, and off the terminal, into which no service may type. */
 static void become_supervisor(void) {
     setpgid(0, 0);
     AUTO_CLOSE int terminal = open("/dev/tty", O_RDONLY | O_NOCTTY | O_NONBLOCK | O_CLOEXEC);
@@ -132,7 +132,7 @@ static void become_supervisor(void) {
     unsetenv(NOTIFY_VARIABLE);
 }
 
-int keeper_fork(int signal_fd, int *link, int *status) {
+int reaper_fork(int signal_fd, int *link, int *status) {
     int ends[2];
     if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0)
         return -errno;
@@ -152,7 +152,7 @@ int keeper_fork(int signal_fd, int *link, int *status) {
         return 0;
     }
     fd_close(&lower);
-    const int ending = keep(supervisor, signal_fd, upper);
+    const int ending = await_supervisor(supervisor, signal_fd, upper);
     if (WIFSIGNALED(ending))
         log_error("the supervisor was killed by signal %d; ending the node", WTERMSIG(ending));
     sweep(&inherited);

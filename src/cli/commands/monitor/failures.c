@@ -16,7 +16,7 @@ static void print_remote(const json_t *failures) {
     json_t *failure;
     json_array_foreach (failures, index, failure) {
         table_add_row(table);
-        table_add_cell(table, COLOUR_NONE, "%s", word_of_time(member_number(failure, "time")).text);
+        table_add_cell(table, COLOUR_NONE, "%s", format_time(member_number(failure, "time")).text);
         table_add_cell(table, COLOUR_NONE, "%s %s",
                        member_is(failure, "direction", "outgoing") ? "to" : "from",
                        member_text(failure, "peer", "?"));

@@ -44,7 +44,7 @@ static void print_node(const json_t *report) {
     output_line("listening on: %s", member_text(report, "listen", "no port"));
     if (member_number(report, "certificate_expiry") != 0)
         output_line("certificate:  expires %s",
-                    word_of_date(member_number(report, "certificate_expiry")).text);
+                    format_date(member_number(report, "certificate_expiry")).text);
 }
 
 static void print_processes(const json_t *processes) {
@@ -59,7 +59,7 @@ static void print_processes(const json_t *processes) {
         table_add_cell(table, COLOUR_NONE, "%s", member_text(process, "name", ""));
         table_add_cell(table, well ? COLOUR_GREEN : COLOUR_YELLOW, "%s",
                        member_text(process, "state", ""));
-        table_add_cell(table, COLOUR_NONE, "%s", pid > 0 ? word_of_number(pid).text : "-");
+        table_add_cell(table, COLOUR_NONE, "%s", pid > 0 ? format_number(pid).text : "-");
         table_add_cell(table, COLOUR_NONE, "%" PRId64, member_number(process, "restarts"));
     }
     table_print(table);
@@ -78,12 +78,11 @@ static void add_peer(json_t *table, const json_t *peer) {
     table_add_cell(table, COLOUR_NONE, "%s",
                    member_text(peer, "address", member_text(peer, "remote_address", "-")));
     table_add_cell(table, COLOUR_NONE, "%s",
-                   timed ? word_of_duration(member_number(peer, "round_trip_us") * 1000).text
-                         : "-");
-    table_add_cell(table, COLOUR_NONE, "%s", word_of_bytes(member_number(peer, "bytes_sent")).text);
+                   timed ? format_duration(member_number(peer, "round_trip_us") * 1000).text : "-");
+    table_add_cell(table, COLOUR_NONE, "%s", format_bytes(member_number(peer, "bytes_sent")).text);
     table_add_cell(table, COLOUR_NONE, "%s",
-                   word_of_bytes(member_number(peer, "bytes_received")).text);
-    table_add_cell(table, COLOUR_NONE, "%s", expiry ? word_of_date(expiry).text : "-");
+                   format_bytes(member_number(peer, "bytes_received")).text);
+    table_add_cell(table, COLOUR_NONE, "%s", expiry ? format_date(expiry).text : "-");
 }
 
 static void print_peers(const json_t *peers) {
@@ -98,7 +97,7 @@ static void print_peers(const json_t *peers) {
         const json_t *fault = json_object_get(peer, "last_error");
         if (json_is_object(fault))
             output_line("last error with %s, %s: %s", member_text(peer, "name", ""),
-                        word_of_time(member_number(fault, "time")).text,
+                        format_time(member_number(fault, "time")).text,
                         member_text(fault, "message", ""));
     }
 }
@@ -109,7 +108,7 @@ static void print_refusals(const json_t *refusals) {
     json_array_foreach (refusals, index, refusal) {
         output_line("refused %s, %s (%" PRId64 " in all): %s",
                     member_text(refusal, "remote_address", "a connection"),
-                    word_of_time(member_number(refusal, "time")).text,
+                    format_time(member_number(refusal, "time")).text,
                     member_number(refusal, "count"), member_text(refusal, "message", ""));
     }
 }

@@ -95,7 +95,7 @@ static ExitStatus print_services(const json_t *services) {
             add_number(table, order[i], numbers[column]);
     }
     fputs(output_is_terminal() ? "\033[H\033[J" : "", stdout);
-    output_line("%s, %zu services", word_of_time(time(NULL)).text, count);
+    output_line("%s, %zu services", format_time(time(NULL)).text, count);
     table_print(table);
     return EXIT_DONE;
 }

@@ -40,7 +40,7 @@ static void show(const Watch *watch, json_t *event) {
         member_is(event, "state", "present") || member_is(event, "state", "connected");
     const char *node = member_text(event, "node", NULL);
     const char *reason = member_text(event, "reason", NULL);
-    output_text(COLOUR_NONE, "%s %s %s%s%s: ", word_of_time(time(NULL)).text,
+    output_text(COLOUR_NONE, "%s %s %s%s%s: ", format_time(time(NULL)).text,
                 member_text(event, "kind", ""), member_text(event, "name", ""), node ? " on " : "",
                 node ? node : "");
     output_text(good ? COLOUR_GREEN : COLOUR_RED, "%s", member_text(event, "state", ""));

@@ -145,7 +145,7 @@ static ExitStatus show_failure(const Call *call, const Node *node, int status) {
 static ExitStatus make_call(const Call *call, const Node *node, bm_object *service) {
     const Invocation *invocation = call->invocation;
     watchdog_arm(call->timeout, "%s: no answer within %s", call->name,
-                 word_of_duration(call->timeout).text);
+                 format_duration(call->timeout).text);
     const char *interface = invocation_option(invocation, "interface");
     AUTO_FREE char *asked = NULL;
     /* A service that will not name an interface checks no token. */

@@ -86,7 +86,7 @@ static ExitStatus dump_service(const Node *node, bm_object *service, uint64_t ti
     /* The end of the pipe means that the caller is done. Before it, only exiting ends the call. */
     if (r == -ETIMEDOUT)
         _exit(
-            command_failed("%s: the dump was silent for %s", name, word_of_duration(timeout).text));
+            command_failed("%s: the dump was silent for %s", name, format_duration(timeout).text));
     if (r < 0)
         _exit(command_failed("%s: cannot read the dump: %s", name, strerror(-r)));
     pthread_join(caller, NULL);

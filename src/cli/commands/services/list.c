@@ -30,7 +30,7 @@ static ExitStatus run_list(const Invocation *invocation) {
     if (r < 0)
         return command_failed("%s", bm_last_error());
     if (!invocation_option(invocation, "brief"))
-        survey_services(&node, services, NS_PER_SECOND);
+        probe_services(&node, services, NS_PER_SECOND);
     if (invocation->json)
         return command_print_json(json_pack("{sO}", "services", services));
     print_services(services);

@@ -28,20 +28,20 @@ static ExitStatus summarise(const Invocation *invocation, uint64_t *times, uint3
             "{so sI sI sI sI}", "name", json_of_text(name), "count", (json_int_t)count, "min_ns",
             (json_int_t)least, "median_ns", (json_int_t)median, "max_ns", (json_int_t)most));
     output_line("%s: %u answered, min %s, median %s, max %s", name, count,
-                word_of_duration(least).text, word_of_duration(median).text,
-                word_of_duration(most).text);
+                format_duration(least).text, format_duration(median).text,
+                format_duration(most).text);
     return EXIT_DONE;
 }
 
 static ExitStatus ping(const Node *node, bm_object *service, const Plan *plan) {
     const char *name = node->invocation->argv[0];
     CLEANUP(buffer_deinit) Buffer times = {0};
-    const Word patience = word_of_duration(plan->timeout);
+    const ShortText timeout = format_duration(plan->timeout);
     uint32_t i = 0;
     do {
         if (i > 0 && plan->interval > 0)
             sleep_until(clock_now() + plan->interval);
-        watchdog_arm(plan->timeout, "%s: no answer within %s", name, patience.text);
+        watchdog_arm(plan->timeout, "%s: no answer within %s", name, timeout.text);
         const uint64_t start = clock_now();
         const int r = bm_ping(service);
         const uint64_t taken = clock_now() - start;
@@ -51,7 +51,7 @@ static ExitStatus ping(const Node *node, bm_object *service, const Plan *plan) {
         if (buffer_append(&times, &taken, sizeof taken) < 0)
             return command_failed("out of memory");
         if (!node->invocation->json) {
-            output_line("%s: ping %u: %s", name, i + 1, word_of_duration(taken).text);
+            output_line("%s: ping %u: %s", name, i + 1, format_duration(taken).text);
             fflush(stdout);
         }
     } while (++i < plan->count);
