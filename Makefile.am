@@ -46,7 +46,12 @@ include src/config/build.am
 include src/driver/build.am
 include src/client/build.am
 include src/sm/build.am
+include src/tls/build.am
+include src/bridge/loop/build.am
+include src/bridge/session/build.am
+include src/bridge/transport/build.am
 include src/bridge/mesh/build.am
+include src/bridge/status/build.am
 include src/bridge/build.am
 include src/node/build.am
 include src/cli/build.am
@@ -61,7 +66,11 @@ include tests/driver/build.am
 include tests/conformance/build.am
 include tests/client/build.am
 include tests/sm/build.am
-include tests/mesh/build.am
+include tests/tls/build.am
+include tests/bridge/loop/build.am
+include tests/bridge/session/build.am
+include tests/bridge/transport/build.am
+include tests/bridge/mesh/build.am
 include tests/bridge/build.am
 include tests/node/build.am
 include tests/cli/build.am

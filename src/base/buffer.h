@@ -4,6 +4,12 @@
 #include "base/macros.h"
 #include <stdint.h>
 
+/* Bytes that belong to someone else. */
+typedef struct WireBytes {
+    const uint8_t *data;
+    size_t size;
+} WireBytes;
+
 typedef struct Buffer {
     uint8_t *data;
     size_t size;

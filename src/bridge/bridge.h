@@ -1,8 +1,8 @@
 /* The upper half of the bridge: names, objects, calls and streams, on top of sessions. */
 #pragma once
 
-#include "bridge/mesh/loop.h"
-#include "bridge/mesh/session.h"
+#include "bridge/loop/loop.h"
+#include "bridge/session/session.h"
 #include "config/handoff.h"
 #include <jansson.h>
 

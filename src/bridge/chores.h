@@ -8,7 +8,7 @@
 #pragma once
 
 #include "base/buffer.h"
-#include "bridge/mesh/loop.h"
+#include "bridge/loop/loop.h"
 #include "bridge/waiter.h"
 #include <sys/stat.h>
 

@@ -21,7 +21,7 @@
 #include "bridge/calls.h"
 #include "bridge/directory.h"
 #include "bridge/failures.h"
-#include "bridge/mesh/loop.h"
+#include "bridge/loop/loop.h"
 #include "bridge/oneway.h"
 #include "bridge/registrar.h"
 #include "bridge/revocation.h"

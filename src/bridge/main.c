@@ -1,7 +1,7 @@
 /* bindermesh-bridge: joins the mesh below to the objects and calls above, on one event loop. */
 #include "base/log.h"
 #include "bridge/bridge.h"
-#include "bridge/mesh/status.h"
+#include "bridge/status/status.h"
 #include "driver/link/spin.h"
 #include <errno.h>
 #include <signal.h>

@@ -4,8 +4,8 @@
 #include "bridge/bounds.h"
 #include "bridge/index.h"
 #include "bridge/memory.h"
-#include "bridge/mesh/session.h"
 #include "bridge/messages.h"
+#include "bridge/session/session.h"
 #include "bridge/waiter.h"
 #include "config/config.h"
 

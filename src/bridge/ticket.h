@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "bridge/mesh/wire.h"
+#include "bridge/session/wire.h"
 
 enum {
     TICKET_PROOF_SIZE = 16

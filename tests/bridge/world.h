@@ -7,7 +7,7 @@
 
 #include "bridge/core.h"
 #include "bridge/fake-driver.h"
-#include "mesh/network.h"
+#include "bridge/session/network.h"
 
 enum {
     WORLD_HOSTS = 4,

@@ -3,9 +3,9 @@
 
 #include "base/log.h"
 #include "bridge/mesh/mesh.h"
-#include "bridge/mesh/peer.h"
-#include "bridge/mesh/tls.h"
-#include "bridge/mesh/transport.h"
+#include "bridge/session/peer-machine.h"
+#include "bridge/transport/transport.h"
+#include "tls/tls.h"
 
 enum {
     MAX_REFUSALS = 16,

@@ -1,9 +1,9 @@
 /* The lower half of the bridge: keeps a session with each peer in the conf file. */
 #pragma once
 
-#include "bridge/mesh/fault.h"
-#include "bridge/mesh/loop.h"
-#include "bridge/mesh/session.h"
+#include "base/fault.h"
+#include "bridge/loop/loop.h"
+#include "bridge/session/session.h"
 #include "config/handoff.h"
 #include <jansson.h>
 

@@ -1,0 +1,258 @@
+#include "bridge/loop/loop.h"
+#include "base/clock.h"
+#include <errno.h>
+#include <sched.h>
+
+enum {
+    MAX_EVENTS = 64,
+    /* Long enough for a round trip to a near host, with its two wake-ups of libzmq's threads. */
+    SPIN_NS = 500 * 1000,
+    /* A spin that finds work earns 1 and one that does not costs SPIN_COST. */
+    SPIN_COST = 4,
+    SPIN_MAX_CREDIT = 16,
+    /* So long a yield has fed a busy stranger, ahead of whom a sleeper would have been woken. */
+    SLOW_YIELD_NS = 2 * 1000 * 1000,
+    CROWDED_CREDIT = -256,
+};
+
+struct Loop {
+    int epoll_fd;
+    uint64_t now;
+    bool exiting;
+    int result;
+    List timers; /* by deadline */
+    List tasks;
+    List hooks;
+
+    struct epoll_event events[MAX_EVENTS];
+    int n_events; /* of the turn in progress */
+
+    bool may_spin;
+    bool moved_calls;    /* in this turn */
+    uint64_t spin_until; /* 0 once that spin has been judged */
+    int spin_credit;
+};
+
+int loop_new(Loop **loop) {
+    AUTO_CLOSE int epoll_fd = epoll_create1(EPOLL_CLOEXEC);
+    if (epoll_fd < 0)
+        return -errno;
+    Loop *made = calloc(1, sizeof *made);
+    if (!made)
+        return -ENOMEM;
+    made->epoll_fd = fd_take(&epoll_fd);
+    made->now = clock_now();
+    list_init(&made->timers);
+    list_init(&made->tasks);
+    list_init(&made->hooks);
+    *loop = made;
+    return 0;
+}
+
+void loop_free(Loop *loop) {
+    if (!loop)
+        return;
+    close(loop->epoll_fd);
+    free(loop);
+}
+
+void loop_exit(Loop *loop, int result) {
+    if (!loop->exiting)
+        loop->result = result;
+    loop->exiting = true;
+}
+
+uint64_t loop_now(const Loop *loop) {
+    return loop->now;
+}
+
+void loop_allow_spinning(Loop *loop) {
+    loop->may_spin = true;
+}
+
+bool loop_is_spinning(const Loop *loop) {
+    return loop->may_spin && loop->spin_until != 0 && loop->spin_credit > SPIN_COST;
+}
+
+void loop_expect_more(Loop *loop) {
+    loop->moved_calls = true;
+}
+
+int loop_watch_start(LoopWatch *watch, Loop *loop, int fd, uint32_t events,
+                     LoopWatchCallback *callback) {
+    struct epoll_event event = {.events = events, .data.ptr = watch};
+    if (epoll_ctl(loop->epoll_fd, EPOLL_CTL_ADD, fd, &event) < 0)
+        return -errno;
+    *watch = (LoopWatch){.loop = loop, .callback = callback, .fd = fd, .events = events};
+    return 0;
+}
+
+int loop_watch_change(LoopWatch *watch, uint32_t events) {
+    struct epoll_event event = {.events = events, .data.ptr = watch};
+    if (events != watch->events &&
+        epoll_ctl(watch->loop->epoll_fd, EPOLL_CTL_MOD, watch->fd, &event) < 0)
+        return -errno;
+    watch->events = events;
+    return 0;
+}
+
+void loop_watch_stop(LoopWatch *watch) {
+    Loop *loop = watch->loop;
+    if (!loop)
+        return;
+    epoll_ctl(loop->epoll_fd, EPOLL_CTL_DEL, watch->fd, NULL);
+    for (int i = 0; i < loop->n_events; i++)
+        if (loop->events[i].data.ptr == watch)
+            loop->events[i].data.ptr = NULL;
+    watch->loop = NULL;
+}
+
+void loop_timer_init(LoopTimer *timer, Loop *loop, LoopTimerCallback *callback) {
+    *timer = (LoopTimer){.loop = loop, .callback = callback, .deadline = UINT64_MAX};
+    list_init(&timer->entry);
+}
+
+void loop_timer_set(LoopTimer *timer, uint64_t deadline) {
+    if (deadline == timer->deadline)
+        return;
+    loop_timer_stop(timer);
+    if (deadline == UINT64_MAX)
+        return;
+    timer->deadline = deadline;
+    /* New deadlines tend to be the latest, so the search starts at the end. */
+    List *timers = &timer->loop->timers;
+    List *before = timers->previous;
+    while (before != timers && CONTAINER_OF(before, LoopTimer, entry)->deadline > deadline)
+        before = before->previous;
+    list_prepend(before, &timer->entry);
+}
+
+void loop_timer_stop(LoopTimer *timer) {
+    list_unlink(&timer->entry);
+    timer->deadline = UINT64_MAX;
+}
+
+void loop_task_init(LoopTask *task, Loop *loop, LoopTaskCallback *callback) {
+    *task = (LoopTask){.loop = loop, .callback = callback};
+    list_init(&task->entry);
+}
+
+void loop_task_schedule(LoopTask *task) {
+    if (!list_is_linked(&task->entry))
+        list_append(&task->loop->tasks, &task->entry);
+}
+
+void loop_task_cancel(LoopTask *task) {
+    list_unlink(&task->entry);
+}
+
+void loop_hook_add(LoopHook *hook, Loop *loop) {
+    list_append(&loop->hooks, &hook->entry);
+}
+
+void loop_hook_remove(LoopHook *hook) {
+    list_unlink(&hook->entry);
+}
+
+static uint64_t first_deadline(Loop *loop) {
+    const LoopTimer *first = LIST_FIRST_OF(&loop->timers, LoopTimer, entry);
+    return first ? first->deadline : UINT64_MAX;
+}
+
+/* The due ones are set apart first, so that a timer that sets itself cannot hold up the turn. */
+static void fire_timers(Loop *loop) {
+    List due;
+    list_init(&due);
+    while (first_deadline(loop) <= loop->now)
+        list_append(&due, list_pop(&loop->timers));
+    for (LoopTimer *timer; (timer = LIST_POP(&due, LoopTimer, entry));) {
+        timer->deadline = UINT64_MAX;
+        timer->callback(timer);
+    }
+}
+
+static void run_tasks(Loop *loop) {
+    List due;
+    list_init(&due);
+    for (List *entry; (entry = list_pop(&loop->tasks));)
+        list_append(&due, entry);
+    for (LoopTask *task; (task = LIST_POP(&due, LoopTask, entry));)
+        task->callback(task);
+}
+
+static int fetch_events(Loop *loop, int timeout) {
+    const int n = epoll_wait(loop->epoll_fd, loop->events, MAX_EVENTS, timeout);
+    loop->n_events = MAX(n, 0);
+    return n < 0 && errno != EINTR ? -errno : 0;
+}
+
+static int sleep_for_events(Loop *loop) {
+    uint64_t deadline = first_deadline(loop);
+    LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
+        if (!hook->sleep(hook, &deadline))
+            deadline = 0;
+    if (!list_is_empty(&loop->tasks))
+        deadline = 0;
+    const int r = fetch_events(loop, clock_timeout_ms(deadline, clock_now()));
+    LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
+        hook->wake(hook);
+    return r;
+}
+
+/*
+ * Each turn that moves calls opens a window, and the window is judged by whether the next such
+ * turn falls inside it. That is known even if the loop slept, so credit comes back without trials.
+ */
+static void judge_spin(Loop *loop) {
+    if (loop->spin_until != 0 && loop->now > loop->spin_until) {
+        if (loop->spin_credit > 0)
+            loop->spin_credit = MAX(loop->spin_credit - SPIN_COST, 0);
+        loop->spin_until = 0;
+    }
+    if (!loop->moved_calls)
+        return;
+    if (loop->spin_until != 0)
+        loop->spin_credit = MIN(loop->spin_credit + 1, SPIN_MAX_CREDIT);
+    loop->spin_until = clock_now() + SPIN_NS;
+    loop->moved_calls = false;
+}
+
+static int wait_for_work(Loop *loop) {
+    if (!list_is_empty(&loop->tasks))
+        return fetch_events(loop, 0);
+    if (!loop_is_spinning(loop))
+        return sleep_for_events(loop);
+    /* Whoever makes the next piece of work may be waiting for this very core. */
+    const uint64_t before = clock_now();
+    sched_yield();
+    if (clock_now() - before >= SLOW_YIELD_NS)
+        loop->spin_credit = CROWDED_CREDIT;
+    return fetch_events(loop, 0);
+}
+
+static void take_turn(Loop *loop) {
+    loop->now = clock_now();
+    for (int i = 0; i < loop->n_events; i++) {
+        LoopWatch *watch = loop->events[i].data.ptr;
+        if (watch)
+            watch->callback(watch, loop->events[i].events);
+    }
+    loop->n_events = 0;
+    LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
+        if (hook->poll(hook))
+            loop->moved_calls = true;
+    fire_timers(loop);
+    run_tasks(loop);
+    judge_spin(loop);
+}
+
+int loop_run(Loop *loop) {
+    while (!loop->exiting) {
+        const int r = wait_for_work(loop);
+        if (r < 0)
+            return r;
+        take_turn(loop);
+    }
+    loop->exiting = false;
+    return loop->result;
+}

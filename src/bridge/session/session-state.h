@@ -1,0 +1,46 @@
+/* The inside of a session: numbering, acknowledging and putting parts together. Peer drives it. */
+#pragma once
+
+#include "bridge/session/frame.h"
+#include "bridge/session/outbox.h"
+#include "bridge/session/session.h"
+
+/* Called when a session has something to send, or has failed. It must only take note. */
+typedef void SessionWake(Session *session);
+
+struct Session {
+    SessionHandler *handler;
+    SessionWake *wake;
+    const char *peer_name;
+    uint64_t messages_sent; /* these three count over all sessions with the peer */
+    uint64_t messages_received;
+    uint64_t n_begun;
+
+    bool is_up;
+    void *owner;
+    Fault failure; /* unless CAUSE_NONE, why it has to end */
+
+    Outbox outbox;
+    bool congested;
+
+    uint64_t received; /* numbered frames */
+    uint64_t received_reported;
+    size_t unreported_size;
+    Buffer parts[FRAME_SLOTS];
+};
+
+void session_init(Session *session, SessionHandler *handler, SessionWake *wake,
+                  const char *peer_name);
+
+/* These call the handler. Ending a session that is not up does nothing. */
+void session_begin(Session *session);
+void session_end(Session *session);
+
+/* A new connection takes over, and the peer has this many of our frames. */
+void session_resume(Session *session, uint64_t received_by_peer);
+
+/* Takes a FRAME_ACK, FRAME_MESSAGE or FRAME_PART of `size` bytes. */
+void session_receive(Session *session, const Frame *frame, size_t size);
+
+/* Appends the next frames. An acknowledgement rides with them, or with what `out` holds already. */
+void session_output(Session *session, WireWriter *out);

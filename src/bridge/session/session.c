@@ -1,0 +1,152 @@
+#include "bridge/session/session-state.h"
+
+enum {
+    /* So much may be received before it is acknowledged in a frame of its own. */
+    ACKNOWLEDGE_SIZE = OUTBOX_WINDOW_SIZE / 4
+};
+
+void session_init(Session *session, SessionHandler *handler, SessionWake *wake,
+                  const char *peer_name) {
+    *session = (Session){.handler = handler, .wake = wake, .peer_name = peer_name};
+    outbox_init(&session->outbox);
+}
+
+void session_begin(Session *session) {
+    session->is_up = true;
+    session->n_begun++;
+    session->handler->up(session->handler, session);
+}
+
+void session_end(Session *session) {
+    if (!session->is_up)
+        return;
+    session->is_up = false;
+    session->congested = false;
+    session->handler->down(session->handler, session);
+    session->owner = NULL;
+    session->failure.cause = CAUSE_NONE;
+    session->received = session->received_reported = 0;
+    session->unreported_size = 0;
+    outbox_deinit(&session->outbox);
+    for (size_t slot = 0; slot < FRAME_SLOTS; slot++)
+        buffer_deinit(&session->parts[slot]);
+}
+
+static bool is_working(const Session *session) {
+    return session->is_up && session->failure.cause == CAUSE_NONE;
+}
+
+static void exceed(Session *session, const char *what) {
+    fault_set(&session->failure, CAUSE_LIMIT, "%s", what);
+    session->wake(session);
+}
+
+void session_fail(Session *session, const char *format, ...) {
+    if (!is_working(session))
+        return;
+    va_list arguments;
+    va_start(arguments, format);
+    fault_set_list(&session->failure, CAUSE_PROTOCOL_ERROR, format, arguments);
+    va_end(arguments);
+    session->wake(session);
+}
+
+const char *session_peer_name(const Session *session) {
+    return session->peer_name;
+}
+
+void session_set_owner(Session *session, void *owner) {
+    session->owner = owner;
+}
+
+void *session_owner(const Session *session) {
+    return session->owner;
+}
+
+bool session_is_congested(const Session *session) {
+    return session->congested;
+}
+
+void session_send(Session *session, uint64_t channel, const WireWriter *head, WireBytes tail) {
+    if (!is_working(session))
+        return;
+    const size_t size = head->buffer.size + tail.size;
+    const size_t queued = outbox_size(&session->outbox) + size;
+    if (size > SESSION_MAX_MESSAGE_SIZE) {
+        exceed(session, "a message is too large to send");
+    } else if (queued > SESSION_MAX_QUEUED_SIZE) {
+        exceed(session, "too much waits to be acknowledged");
+    } else if (head->failed ||
+               outbox_add(&session->outbox, channel, wire_writer_bytes(head), tail) < 0) {
+        exceed(session, "out of memory");
+    } else {
+        session->messages_sent++;
+        session->congested |= queued >= SESSION_CONGESTED_SIZE;
+        session->wake(session);
+    }
+}
+
+static void acknowledge(Session *session, uint64_t count) {
+    if (outbox_acknowledge(&session->outbox, count) < 0) {
+        session_fail(session, "malformed frame: it acknowledges what was never sent, or goes back");
+    } else if (session->congested && outbox_size(&session->outbox) <= SESSION_CONGESTED_SIZE / 2) {
+        session->congested = false;
+        session->handler->drained(session->handler, session);
+    }
+}
+
+void session_resume(Session *session, uint64_t received_by_peer) {
+    if (is_working(session))
+        acknowledge(session, received_by_peer);
+    outbox_rewind(&session->outbox);
+}
+
+static void deliver(Session *session, WireBytes message) {
+    session->messages_received++;
+    session->handler->message(session->handler, session, message);
+}
+
+static void receive_part(Session *session, const PartFrame *part) {
+    Buffer *whole = &session->parts[part->slot];
+    if (whole->size + part->bytes.size > SESSION_MAX_MESSAGE_SIZE) {
+        exceed(session, "a message in parts is larger than the limit");
+    } else if (buffer_append(whole, part->bytes.data, part->bytes.size) < 0) {
+        exceed(session, "out of memory");
+    } else if (part->last) {
+        deliver(session, (WireBytes){whole->data, whole->size});
+        buffer_deinit(whole);
+    }
+}
+
+void session_receive(Session *session, const Frame *frame, size_t size) {
+    if (!is_working(session))
+        return;
+    if (frame->kind == FRAME_ACK) {
+        acknowledge(session, frame->ack);
+        return;
+    }
+    session->received++;
+    session->unreported_size += size;
+    if (frame->kind == FRAME_PART)
+        receive_part(session, &frame->part);
+    else
+        deliver(session, frame->message);
+}
+
+void session_output(Session *session, WireWriter *out) {
+    if (!is_working(session))
+        return;
+    WireBytes frames;
+    if (outbox_take(&session->outbox, &frames) < 0) {
+        exceed(session, "out of memory");
+        return;
+    }
+    const bool can_ride = frames.size > 0 || out->buffer.size > 0;
+    if (session->received != session->received_reported &&
+        (can_ride || session->unreported_size >= ACKNOWLEDGE_SIZE)) {
+        frame_put(out, &(Frame){.kind = FRAME_ACK, .ack = session->received});
+        session->received_reported = session->received;
+        session->unreported_size = 0;
+    }
+    wire_put_raw(out, frames.data, frames.size);
+}

@@ -1,0 +1,527 @@
+/*
+ * How this file lives with ZMQ_STREAM:
+ *
+ * - Each dial has its own socket, closed when the connection ends, so libzmq never gets to
+ *   reconnect and send old ciphertext on a new connection. Its reconnection is put off for days
+ *   rather than switched off, since that would discard the last bytes received, the very ones that
+ *   say why. Only a monitor hears of a failed dial.
+ * - An accepted connection cannot be closed through libzmq while its peer does not read. So it is
+ *   ended by shutting down its descriptor, which libzmq takes for the peer's doing.
+ * - ZMQ_FD signals commands, not messages, and any call may consume the signal. So a socket is read
+ *   until it is empty, and asked again after each send. Nothing signals which pipe has room again.
+ * - The notice of a disconnection can be lost. Owners have time limits, and so do closed pipes.
+ */
+#include "base/clock.h"
+#include "base/table.h"
+#include "bridge/transport/transport.h"
+#include "bridge/transport/zeromq/direct-send.h"
+#include "bridge/transport/zeromq/io-thread-affinity.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+#include <zmq.h>
+
+enum {
+    /* In messages: libzmq reads 8 KiB at a time, and we send up to 160 KiB. */
+    RECEIVE_QUEUE = 64,
+    SEND_QUEUE = 64,
+    MESSAGES_PER_TURN = 32,
+    MAX_SOCKETS = 8192,
+    BACKLOG = 1024,
+    MAX_FLUSHING = 64,
+    FLUSH_MS = 500,
+    FORGET_MS = 10 * 1000,
+    RETRY_MS = 10,
+    NEVER_MS = 1 << 30,
+    ROUTING_ID_SIZE = 5,
+};
+
+typedef struct Socket {
+    Transport *transport;
+    void *zmq;
+    LoopWatch watch;
+    LoopTask drain;
+    LoopTimer retry;
+    List blocked;  /* pipes */
+    Pipe *dialled; /* NULL for a listener's */
+    bool draining;
+} Socket;
+
+struct Listener {
+    Socket socket;
+    uint16_t port;
+    Pipe *pipes; /* by id */
+};
+
+typedef struct Dial {
+    Socket socket;
+    void *monitor; /* until it connects */
+    LoopWatch monitor_watch;
+    LoopTask monitor_check;
+} Dial;
+
+struct Pipe {
+    Socket *socket;
+    PipeOwner *owner; /* NULL once closed */
+    bool connected;
+    bool ended;
+    uint64_t id; /* libzmq's routing id is its first bytes */
+    char remote_host[NUMERIC_HOST_SIZE];
+    List blocked_entry;
+
+    /* The descriptor is libzmq's, and is this pipe's while the cookie matches. */
+    int fd;
+    uint64_t cookie;
+    Shortcut shortcut;
+
+    /* For accepted ones: */
+    List flushing_entry;
+    LoopTimer timer;
+    UT_hash_handle hh;
+};
+
+TABLE_DEFINE(pipes, Pipe, id, hh)
+
+struct Transport {
+    Loop *loop;
+    void *zmq;
+    Escort escort;
+    TransportAccept *accept;
+    void *context;
+    uint64_t n_dials;
+    List flushing; /* closed pipes, oldest first */
+    size_t n_flushing;
+};
+
+#ifdef __SANITIZE_THREAD__
+/* ThreadSanitizer cannot see the lock-free queues of a libzmq that was built without it. */
+const char *__tsan_default_suppressions(void);
+__attribute__((visibility("default"))) const char *__tsan_default_suppressions(void) {
+    return "called_from_lib:libzmq.so\nrace:libzmq.so\n";
+}
+#endif
+
+static void socket_drain(Socket *socket);
+
+int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, void *context) {
+    Transport *made = malloc(sizeof *made);
+    if (!made)
+        return -ENOMEM;
+    *made = (Transport){.loop = loop, .zmq = zmq_ctx_new(), .accept = accept, .context = context};
+    if (!made->zmq) {
+        free(made);
+        return -EMFILE;
+    }
+    zmq_ctx_set(made->zmq, ZMQ_MAX_SOCKETS, MAX_SOCKETS);
+    list_init(&made->flushing);
+    escort_init(&made->escort, loop);
+    *transport = made;
+    return 0;
+}
+
+void transport_free(Transport *transport) {
+    if (!transport)
+        return;
+    escort_deinit(&transport->escort);
+    TEMP_FAILURE_RETRY(zmq_ctx_term(transport->zmq));
+    free(transport);
+}
+
+static void set_option(void *zmq, int option, int value) {
+    zmq_setsockopt(zmq, option, &value, sizeof value);
+}
+
+static int get_option(void *zmq, int option) {
+    int value = -1;
+    size_t size = sizeof value;
+    TEMP_FAILURE_RETRY(zmq_getsockopt(zmq, option, &value, &size));
+    return value;
+}
+
+static void on_socket_ready(LoopWatch *watch, UNUSED uint32_t events) {
+    socket_drain(CONTAINER_OF(watch, Socket, watch));
+}
+
+static void on_socket_drain(LoopTask *task) {
+    socket_drain(CONTAINER_OF(task, Socket, drain));
+}
+
+static void on_socket_retry(LoopTimer *timer) {
+    socket_drain(CONTAINER_OF(timer, Socket, retry));
+}
+
+static int socket_init(Socket *socket, Transport *transport) {
+    *socket = (Socket){.transport = transport};
+    loop_task_init(&socket->drain, transport->loop, on_socket_drain);
+    loop_timer_init(&socket->retry, transport->loop, on_socket_retry);
+    list_init(&socket->blocked);
+    socket->zmq = zmq_socket(transport->zmq, ZMQ_STREAM);
+    if (!socket->zmq)
+        return -errno;
+    set_option(socket->zmq, ZMQ_RCVHWM, RECEIVE_QUEUE);
+    set_option(socket->zmq, ZMQ_SNDHWM, SEND_QUEUE);
+    set_option(socket->zmq, ZMQ_LINGER, FLUSH_MS);
+    set_option(socket->zmq, ZMQ_BACKLOG, BACKLOG);
+    set_option(socket->zmq, ZMQ_RECONNECT_IVL, NEVER_MS);
+    loop_task_schedule(&socket->drain);
+    return loop_watch_start(&socket->watch, transport->loop, get_option(socket->zmq, ZMQ_FD),
+                            EPOLLIN, on_socket_ready);
+}
+
+static void socket_deinit(Socket *socket) {
+    loop_watch_stop(&socket->watch);
+    loop_task_cancel(&socket->drain);
+    loop_timer_stop(&socket->retry);
+    if (socket->zmq)
+        zmq_close(socket->zmq);
+}
+
+/* `attach` is zmq_bind or zmq_connect. */
+static int socket_attach(Socket *socket, int (*attach)(void *, const char *), const char *host,
+                         uint16_t port) {
+    char address[ADDRESS_TEXT_SIZE];
+    char endpoint[ADDRESS_TEXT_SIZE + sizeof "tcp://"];
+    snprintf(endpoint, sizeof endpoint, "tcp://%s",
+             address_format(address, &(Address){host, port}));
+    set_option(socket->zmq, ZMQ_IPV6, strchr(host, ':') != NULL);
+    return attach(socket->zmq, endpoint) < 0 ? -errno : 0;
+}
+
+/* No two sockets ever have the same cookie. 0 for what is not a socket. */
+static uint64_t cookie_of(int fd) {
+    uint64_t cookie = 0;
+    socklen_t size = sizeof cookie;
+    getsockopt(fd, SOL_SOCKET, SO_COOKIE, &cookie, &size);
+    return cookie;
+}
+
+/* The same, but 0 unless the socket is on the listener's port. */
+static uint64_t accepted_cookie_of(int fd, const Listener *listener) {
+    struct sockaddr_in6 address = {0}; /* the port lies where it does for IPv4 */
+    socklen_t size = sizeof address;
+    const bool is_on_port = getsockname(fd, (struct sockaddr *)&address, &size) == 0 &&
+                            ntohs(address.sin6_port) == listener->port;
+    return is_on_port ? cookie_of(fd) : 0;
+}
+
+static Listener *listener_of(const Pipe *pipe) {
+    return CONTAINER_OF(pipe->socket, Listener, socket);
+}
+
+static void stop_flushing(Pipe *pipe) {
+    if (list_is_linked(&pipe->flushing_entry))
+        pipe->socket->transport->n_flushing--;
+    list_unlink(&pipe->flushing_entry);
+}
+
+static void accepted_free(Pipe *pipe) {
+    stop_flushing(pipe);
+    loop_timer_stop(&pipe->timer);
+    pipes_remove(&listener_of(pipe)->pipes, pipe);
+    free(pipe);
+}
+
+/* The duplicate holds the socket still between the check and the shutdown. */
+static void shut_down(int fd, uint64_t cookie, const Listener *listener) {
+    AUTO_CLOSE int held = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    const int target = held < 0 && errno == EMFILE ? fd : held;
+    if (cookie != 0 && accepted_cookie_of(target, listener) == cookie)
+        shutdown(target, SHUT_RDWR);
+}
+
+/* The pipe stays until the notice of its end, which would otherwise look like a new connection. */
+static void accepted_cut(Pipe *pipe) {
+    stop_flushing(pipe);
+    shut_down(pipe->fd, pipe->cookie, listener_of(pipe));
+    loop_timer_set(&pipe->timer, loop_now(pipe->timer.loop) + FORGET_MS * NS_PER_MS);
+}
+
+static void on_pipe_timer(LoopTimer *timer) {
+    Pipe *pipe = CONTAINER_OF(timer, Pipe, timer);
+    if (list_is_linked(&pipe->flushing_entry))
+        accepted_cut(pipe);
+    else
+        accepted_free(pipe);
+}
+
+static void accepted_close(Pipe *pipe, bool flush) {
+    Transport *transport = pipe->socket->transport;
+    if (pipe->ended) {
+        accepted_free(pipe);
+    } else if (!flush) {
+        accepted_cut(pipe);
+    } else {
+        list_append(&transport->flushing, &pipe->flushing_entry);
+        loop_timer_set(&pipe->timer, loop_now(transport->loop) + FLUSH_MS * NS_PER_MS);
+        if (++transport->n_flushing > MAX_FLUSHING)
+            accepted_cut(CONTAINER_OF(transport->flushing.next, Pipe, flushing_entry));
+    }
+}
+
+static Pipe *pipe_new(Socket *socket, bool is_dialled) {
+    Pipe *pipe = calloc(1, sizeof *pipe);
+    if (!pipe)
+        return NULL;
+    pipe->socket = socket;
+    shortcut_init(&pipe->shortcut, is_dialled);
+    list_init(&pipe->blocked_entry);
+    list_init(&pipe->flushing_entry);
+    loop_timer_init(&pipe->timer, socket->transport->loop, on_pipe_timer);
+    return pipe;
+}
+
+static void pipe_connect(Pipe *pipe, uint64_t id, const zmq_msg_t *notice) {
+    static const char mapped[] = "::ffff:";
+    const char *host = zmq_msg_gets(notice, "Peer-Address");
+    if (host && strncmp(host, mapped, strlen(mapped)) == 0 && strchr(host, '.'))
+        host += strlen(mapped);
+    snprintf(pipe->remote_host, sizeof pipe->remote_host, "%s", host ? host : "unknown");
+    pipe->id = id;
+    pipe->connected = true;
+}
+
+static void pipe_end(Pipe *pipe) {
+    pipe->ended = true;
+    if (pipe->owner)
+        pipe->owner->ended(pipe->owner);
+    else
+        accepted_free(pipe);
+}
+
+static void listener_accept(Listener *listener, uint64_t id, const zmq_msg_t *notice) {
+    Transport *transport = listener->socket.transport;
+    const int fd = zmq_msg_get(notice, ZMQ_SRCFD);
+    const uint64_t cookie = accepted_cookie_of(fd, listener);
+    Pipe *pipe = pipe_new(&listener->socket, false);
+    if (pipe)
+        pipe_connect(pipe, id, notice);
+    if (!pipe || !pipes_add(&listener->pipes, pipe)) {
+        free(pipe);
+        shut_down(fd, cookie, listener);
+        return;
+    }
+    pipe->fd = fd;
+    pipe->cookie = cookie;
+    pipe->owner = transport->accept(transport->context, pipe);
+    if (pipe->owner)
+        pipe->owner->connected(pipe->owner);
+    else
+        accepted_cut(pipe);
+}
+
+int listener_new(Listener **listener, Transport *transport, const Resolved *hosts, uint16_t port) {
+    Listener *made = calloc(1, sizeof *made);
+    if (!made)
+        return -ENOMEM;
+    made->port = port;
+    int r = socket_init(&made->socket, transport);
+    bool bound = false;
+    for (size_t i = 0; r == 0 && i < hosts->count; i++) {
+        r = socket_attach(&made->socket, zmq_bind, hosts->hosts[i], port);
+        bound |= r == 0;
+        if (r != -EADDRINUSE && (bound || i + 1 < hosts->count))
+            r = 0;
+    }
+    if (r < 0)
+        listener_free(made);
+    else
+        *listener = made;
+    return r;
+}
+
+void listener_free(Listener *listener) {
+    if (!listener)
+        return;
+    TABLE_FOR_EACH (pipe, listener->pipes, Pipe, hh)
+        pipe_end(pipe);
+    socket_deinit(&listener->socket);
+    free(listener);
+}
+
+static void dial_stop_monitor(Dial *dial) {
+    loop_task_cancel(&dial->monitor_check);
+    loop_watch_stop(&dial->monitor_watch);
+    if (!dial->monitor)
+        return;
+    zmq_socket_monitor(dial->socket.zmq, NULL, 0);
+    zmq_close(dial->monitor);
+    dial->monitor = NULL;
+}
+
+static void dial_free(Dial *dial) {
+    dial_stop_monitor(dial);
+    socket_deinit(&dial->socket);
+    free(dial->socket.dialled);
+    free(dial);
+}
+
+/* A retry is also announced after a connection that was made and lost: its bytes come first. */
+static void dial_check_monitor(Dial *dial) {
+    if (!(get_option(dial->monitor, ZMQ_EVENTS) & ZMQ_POLLIN))
+        return;
+    if (get_option(dial->socket.zmq, ZMQ_EVENTS) & ZMQ_POLLIN)
+        socket_drain(&dial->socket);
+    else
+        pipe_end(dial->socket.dialled);
+}
+
+static void on_monitor_ready(LoopWatch *watch, UNUSED uint32_t events) {
+    dial_check_monitor(CONTAINER_OF(watch, Dial, monitor_watch));
+}
+
+static void on_monitor_check(LoopTask *task) {
+    dial_check_monitor(CONTAINER_OF(task, Dial, monitor_check));
+}
+
+static int dial_start_monitor(Dial *dial) {
+    Transport *transport = dial->socket.transport;
+    char endpoint[64];
+    snprintf(endpoint, sizeof endpoint, "inproc://dial-%" PRIu64, ++transport->n_dials);
+    dial->monitor = zmq_socket(transport->zmq, ZMQ_PAIR);
+    if (!dial->monitor ||
+        zmq_socket_monitor(dial->socket.zmq, endpoint, ZMQ_EVENT_CONNECT_RETRIED) < 0 ||
+        zmq_connect(dial->monitor, endpoint) < 0)
+        return -errno;
+    loop_task_schedule(&dial->monitor_check);
+    return loop_watch_start(&dial->monitor_watch, transport->loop,
+                            get_option(dial->monitor, ZMQ_FD), EPOLLIN, on_monitor_ready);
+}
+
+int pipe_dial(Pipe **pipe, Transport *transport, const char *host, uint16_t port,
+              PipeOwner *owner) {
+    Dial *dial = calloc(1, sizeof *dial);
+    if (!dial)
+        return -ENOMEM;
+    loop_task_init(&dial->monitor_check, transport->loop, on_monitor_check);
+    int r = socket_init(&dial->socket, transport);
+    if (r == 0)
+        r = (dial->socket.dialled = pipe_new(&dial->socket, true)) ? dial_start_monitor(dial)
+                                                                   : -ENOMEM;
+    if (r == 0)
+        r = socket_attach(&dial->socket, zmq_connect, host, port);
+    if (r < 0) {
+        dial_free(dial);
+        return r;
+    }
+    *pipe = dial->socket.dialled;
+    (*pipe)->owner = owner;
+    return 0;
+}
+
+static void socket_deliver(Socket *socket, uint64_t id, zmq_msg_t *message) {
+    const WireBytes bytes = {zmq_msg_data(message), zmq_msg_size(message)};
+    Pipe *pipe = socket->dialled;
+    if (!pipe)
+        pipe = pipes_find(CONTAINER_OF(socket, Listener, socket)->pipes, id);
+    if (bytes.size > 0) {
+        if (pipe && pipe->owner)
+            pipe->owner->received(pipe->owner, bytes);
+    } else if (!pipe) {
+        listener_accept(CONTAINER_OF(socket, Listener, socket), id, message);
+    } else if (pipe->connected) {
+        pipe_end(pipe);
+    } else {
+        dial_stop_monitor(CONTAINER_OF(socket, Dial, socket));
+        pipe_connect(pipe, id, message);
+        pipe->fd = zmq_msg_get(message, ZMQ_SRCFD);
+        pipe->cookie = cookie_of(pipe->fd);
+        pipe->owner->connected(pipe->owner);
+    }
+}
+
+static bool socket_receive_one(Socket *socket) {
+    uint64_t id = 0;
+    if (TEMP_FAILURE_RETRY(zmq_recv(socket->zmq, &id, ROUTING_ID_SIZE, ZMQ_DONTWAIT)) < 0)
+        return false;
+    zmq_msg_t message;
+    zmq_msg_init(&message);
+    if (TEMP_FAILURE_RETRY(zmq_msg_recv(&message, socket->zmq, ZMQ_DONTWAIT)) >= 0)
+        socket_deliver(socket, id, &message);
+    zmq_msg_close(&message);
+    return true;
+}
+
+static bool socket_is_abandoned(const Socket *socket) {
+    return socket->dialled && !socket->dialled->owner;
+}
+
+static void socket_drain(Socket *socket) {
+    socket->draining = true;
+    int left = MESSAGES_PER_TURN;
+    while (left > 0 && !socket_is_abandoned(socket) && socket_receive_one(socket))
+        left--;
+    if (left == 0)
+        loop_task_schedule(&socket->drain);
+
+    List blocked;
+    list_init(&blocked);
+    for (List *entry; (entry = list_pop(&socket->blocked));)
+        list_append(&blocked, entry);
+    for (Pipe *pipe; (pipe = LIST_POP(&blocked, Pipe, blocked_entry));)
+        pipe->owner->writable(pipe->owner);
+
+    socket->draining = false;
+    if (socket_is_abandoned(socket))
+        dial_free(CONTAINER_OF(socket, Dial, socket));
+}
+
+void pipe_confirm(Pipe *pipe) {
+    /* Checked before as well, so that closing a wrong duplicate harms nothing. */
+    if (pipe->cookie == 0 || cookie_of(pipe->fd) != pipe->cookie)
+        return;
+    AUTO_CLOSE int held = fcntl(pipe->fd, F_DUPFD_CLOEXEC, 0);
+    if (cookie_of(held) == pipe->cookie)
+        shortcut_open(&pipe->shortcut, fd_take(&held));
+}
+
+static int pipe_queue(Pipe *pipe, WireBytes bytes) {
+    Socket *socket = pipe->socket;
+    int r = 0;
+    if (TEMP_FAILURE_RETRY(
+            zmq_send(socket->zmq, &pipe->id, ROUTING_ID_SIZE, ZMQ_SNDMORE | ZMQ_DONTWAIT)) < 0) {
+        r = errno == EAGAIN ? -EAGAIN : -EPIPE;
+    } else if (TEMP_FAILURE_RETRY(zmq_send(socket->zmq, bytes.data, bytes.size, ZMQ_DONTWAIT)) <
+               0) {
+        /* The socket still waits for this pipe's bytes, and must not take another's id for them. */
+        zmq_send(socket->zmq, "", 0, ZMQ_DONTWAIT);
+        r = -EPIPE;
+    }
+    if (r == -EAGAIN && !list_is_linked(&pipe->blocked_entry)) {
+        list_append(&socket->blocked, &pipe->blocked_entry);
+        loop_timer_set(&socket->retry, loop_now(socket->transport->loop) + RETRY_MS * NS_PER_MS);
+    }
+    if (get_option(socket->zmq, ZMQ_EVENTS) & ZMQ_POLLIN)
+        loop_task_schedule(&socket->drain);
+    return r;
+}
+
+int pipe_send(Pipe *pipe, Buffer *bytes) {
+    const size_t n = shortcut_send(&pipe->shortcut, (WireBytes){bytes->data, bytes->size});
+    const WireBytes rest = {bytes->data + n, bytes->size - n};
+    const int r = rest.size > 0 ? pipe_queue(pipe, rest) : 0;
+    if (r == 0 && rest.size > 0)
+        shortcut_note_queued(&pipe->shortcut, rest.size);
+    buffer_consume(bytes, r == 0 ? bytes->size : n);
+    return r;
+}
+
+void pipe_close(Pipe *pipe, bool flush) {
+    Socket *socket = pipe->socket;
+    pipe->owner = NULL;
+    shortcut_close(&pipe->shortcut);
+    list_unlink(&pipe->blocked_entry);
+    if (!socket->dialled) {
+        accepted_close(pipe, flush);
+        return;
+    }
+    if (!flush)
+        set_option(socket->zmq, ZMQ_LINGER, 0);
+    if (!socket->draining)
+        dial_free(CONTAINER_OF(socket, Dial, socket));
+}
+
+const char *pipe_remote_host(const Pipe *pipe) {
+    return pipe->remote_host;
+}

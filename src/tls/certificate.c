@@ -1,0 +1,71 @@
+#include "tls/certificate.h"
+#include <openssl/x509v3.h>
+#include <string.h>
+
+typedef struct Names {
+    GENERAL_NAMES *all;
+    int next;
+    char name[CONFIG_NAME_MAX + 1];
+} Names;
+
+static void names_deinit(Names *names) {
+    GENERAL_NAMES_free(names->all);
+}
+
+static Names names_of(const X509 *certificate) {
+    return (Names){.all = X509_get_ext_d2i(certificate, NID_subject_alt_name, NULL, NULL)};
+}
+
+/* Skips names with a NUL inside, which would read as the name before it. */
+static bool names_next(Names *names) {
+    while (names->next < sk_GENERAL_NAME_num(names->all)) {
+        const GENERAL_NAME *name = sk_GENERAL_NAME_value(names->all, names->next++);
+        if (name->type != GEN_DNS)
+            continue;
+        const size_t size = (size_t)ASN1_STRING_length(name->d.dNSName);
+        const uint8_t *bytes = ASN1_STRING_get0_data(name->d.dNSName);
+        if (size == 0 || size > CONFIG_NAME_MAX || memchr(bytes, '\0', size))
+            continue;
+        memcpy(names->name, bytes, size);
+        names->name[size] = '\0';
+        return true;
+    }
+    return false;
+}
+
+bool certificate_names(const X509 *certificate, const char *node) {
+    CLEANUP(names_deinit) Names names = names_of(certificate);
+    while (names_next(&names))
+        if (strcasecmp(names.name, node) == 0)
+            return true;
+    return false;
+}
+
+size_t certificate_find_peers(const X509 *certificate, const Config *config,
+                              const PeerConfig **peer) {
+    CLEANUP(names_deinit) Names names = names_of(certificate);
+    size_t count = 0;
+    *peer = NULL;
+    while (names_next(&names)) {
+        const PeerConfig *found = config_find_peer(config, names.name);
+        if (found && found != *peer) {
+            *peer = found;
+            count++;
+        }
+    }
+    return count;
+}
+
+char *certificate_label(const X509 *certificate, char *out, size_t size) {
+    CLEANUP(names_deinit) Names names = names_of(certificate);
+    if (names_next(&names))
+        snprintf(out, size, "%s", names.name);
+    else if (!X509_NAME_oneline(X509_get_subject_name(certificate), out, (int)size))
+        out[0] = '\0';
+    return out;
+}
+
+time_t certificate_time(const ASN1_TIME *time) {
+    struct tm parts;
+    return ASN1_TIME_to_tm(time, &parts) ? timegm(&parts) : 0;
+}
