@@ -21,9 +21,9 @@ typedef enum ProbeResult {
 } ProbeResult;
 
 /* A peer, with what it takes to reach it and what the status shows of it. */
-typedef struct Remote {
+typedef struct MeshPeer {
     Mesh *mesh;
-    Peer peer;
+    PeerMachine machine;
     const PeerConfig *config;
     LoopTask task;
     LoopTimer timer;
@@ -32,7 +32,7 @@ typedef struct Remote {
     Resolved resolved;
     size_t host_index; /* in `resolved`, modulo its count */
     size_t hosts_left; /* to try at once if this one refuses */
-    List dials;        /* connections before they have a line, oldest first */
+    List dials;        /* connections not yet authenticated, oldest first */
 
     time_t since;
     Fault fault;
@@ -43,24 +43,24 @@ typedef struct Remote {
     uint64_t bytes_sent;
     uint64_t bytes_received;
     char name[];
-} Remote;
+} MeshPeer;
 
-typedef struct Connection {
+typedef struct TlsConnection {
     Mesh *mesh;
-    Remote *remote; /* of an incoming one: NULL until its certificate is admitted */
+    MeshPeer *peer; /* of an incoming one: NULL until its certificate is admitted */
     bool dialled;
     char address[ADDRESS_TEXT_SIZE]; /* that was dialled */
-    PipeOwner owner;
-    Pipe *pipe;
+    TcpHandler handler;
+    TcpConnection *tcp;
     uint64_t started_at;
     uint64_t serial; /* 0 until TCP connects */
     bool was_heard;
     Tls tls;
 
-    List entry;      /* until it has a line: in the remote's dials or the mesh's handshakes */
+    List entry;      /* until it is authenticated: in the peer's dials or the mesh's handshakes */
     LoopTimer timer; /* likewise */
-    Line line;
-} Connection;
+    Connection framed;
+} TlsConnection;
 
 /* Incoming connections that failed alike. */
 typedef struct Refused {
@@ -74,13 +74,13 @@ typedef struct Refused {
 
 struct Mesh {
     Loop *loop;
-    PeerHost host;
+    LocalNode node;
     const Config *config;
     Credentials credentials;
     Transport *transport;
     Listener *listener;
-    Remote **remotes; /* one for each of config->peers */
-    size_t n_remotes;
+    MeshPeer **peers; /* one for each of config->peers */
+    size_t n_peers;
 
     List handshakes; /* incoming connections, oldest first */
     size_t n_handshakes;
@@ -100,22 +100,22 @@ struct Mesh {
 /* mesh.c */
 void mesh_note_refusal(Mesh *mesh, const char *host, const char *name, const Fault *fault);
 
-/* remote.c */
-void remote_fill_host(PeerHost *host);
-Remote *remote_new(Mesh *mesh, const PeerConfig *config);
+/* mesh-peer.c */
+void mesh_peer_set_callbacks(LocalNode *node);
+MeshPeer *mesh_peer_new(Mesh *mesh, const PeerConfig *config);
 /* Says goodbye with `reason`. */
-void remote_free(Remote *remote, const Fault *reason);
-void remote_configure(Remote *remote, const PeerConfig *config);
-void remote_note_fault(Remote *remote, const Fault *fault);
+void mesh_peer_free(MeshPeer *peer, const Fault *reason);
+void mesh_peer_configure(MeshPeer *peer, const PeerConfig *config);
+void mesh_peer_note_fault(MeshPeer *peer, const Fault *fault);
 /* The connection is gone by now. */
-void remote_dial_failed(Remote *remote, const Fault *fault, bool had_connected);
-void remote_start_probe(Remote *remote);
-void remote_end_probe(Remote *remote);
+void mesh_peer_dial_failed(MeshPeer *peer, const Fault *fault, bool had_connected);
+void mesh_peer_start_probe(MeshPeer *peer);
+void mesh_peer_end_probe(MeshPeer *peer);
 
-/* connection.c */
-TransportAccept connection_accept;
-int connection_dial(Remote *remote, const char *host);
-/* For one that has no line. Tells nobody. */
-void connection_free(Connection *connection);
-/* Sends what its line has, and frees the connection if the line is closing or the pipe is dead. */
-void connection_flush(Connection *connection);
+/* tls-connection.c */
+TransportAccept tls_connection_accept;
+int tls_connection_dial(MeshPeer *peer, const char *host);
+/* For one that is not authenticated. Tells nobody. */
+void tls_connection_free(TlsConnection *connection);
+/* Sends its frames, and frees the connection if it is closing or dead. */
+void tls_connection_flush(TlsConnection *connection);

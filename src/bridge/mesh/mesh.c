@@ -14,8 +14,8 @@ typedef struct Plan {
     Credentials credentials;
     bool moves_listener;
     Listener *listener;
-    Remote **remotes;
-    size_t n_remotes;
+    MeshPeer **peers;
+    size_t n_peers;
 } Plan;
 
 bool mesh_check(const Settings *settings, Fault *fault) {
@@ -39,11 +39,11 @@ int mesh_new(Mesh **mesh, Loop *loop, SessionHandler *handler) {
     if (!made)
         return -ENOMEM;
     made->loop = loop;
-    made->host = (PeerHost){
+    made->node = (LocalNode){
         .incarnation = random | 1, .beat_origin = wall_clock_origin(), .handler = handler};
-    remote_fill_host(&made->host);
+    mesh_peer_set_callbacks(&made->node);
     list_init(&made->handshakes);
-    const int r = transport_new(&made->transport, loop, connection_accept, made);
+    const int r = transport_new(&made->transport, loop, tls_connection_accept, made);
     if (r < 0)
         free(made);
     else
@@ -52,8 +52,8 @@ int mesh_new(Mesh **mesh, Loop *loop, SessionHandler *handler) {
 }
 
 static void drop_handshakes(Mesh *mesh) {
-    LIST_FOR_EACH (connection, &mesh->handshakes, Connection, entry)
-        connection_free(connection);
+    LIST_FOR_EACH (connection, &mesh->handshakes, TlsConnection, entry)
+        tls_connection_free(connection);
 }
 
 void mesh_free(Mesh *mesh) {
@@ -61,10 +61,10 @@ void mesh_free(Mesh *mesh) {
         return;
     Fault reason;
     drop_handshakes(mesh);
-    for (size_t i = 0; i < mesh->n_remotes; i++)
-        remote_free(mesh->remotes[i],
-                    fault_set(&reason, CAUSE_STOPPED, "%s is stopping", mesh->host.name));
-    free(mesh->remotes);
+    for (size_t i = 0; i < mesh->n_peers; i++)
+        mesh_peer_free(mesh->peers[i],
+                       fault_set(&reason, CAUSE_STOPPED, "%s is stopping", mesh->node.name));
+    free(mesh->peers);
     listener_free(mesh->listener);
     transport_free(mesh->transport);
     credentials_deinit(&mesh->credentials);
@@ -72,9 +72,9 @@ void mesh_free(Mesh *mesh) {
     free(mesh);
 }
 
-static Remote *find_remote(const Mesh *mesh, const char *name) {
-    const PeerConfig *peer = mesh->config ? config_find_peer(mesh->config, name) : NULL;
-    return peer ? mesh->remotes[peer - mesh->config->peers] : NULL;
+static MeshPeer *find_peer(const Mesh *mesh, const char *name) {
+    const PeerConfig *listed = mesh->config ? config_find_peer(mesh->config, name) : NULL;
+    return listed ? mesh->peers[listed - mesh->config->peers] : NULL;
 }
 
 /*
@@ -125,63 +125,64 @@ static int plan_listener(Plan *plan, const Mesh *mesh, const Address *address, F
     return r;
 }
 
-static int plan_remotes(Plan *plan, Mesh *mesh, const Config *config, Fault *fault) {
-    plan->remotes = calloc(config->n_peers + 1, sizeof *plan->remotes);
-    while (plan->remotes && plan->n_remotes < config->n_peers) {
-        const PeerConfig *peer = &config->peers[plan->n_remotes];
-        Remote *remote = find_remote(mesh, peer->name);
-        if (!remote && !(remote = remote_new(mesh, peer)))
+static int plan_peers(Plan *plan, Mesh *mesh, const Config *config, Fault *fault) {
+    plan->peers = calloc(config->n_peers + 1, sizeof *plan->peers);
+    while (plan->peers && plan->n_peers < config->n_peers) {
+        const PeerConfig *listed = &config->peers[plan->n_peers];
+        MeshPeer *peer = find_peer(mesh, listed->name);
+        if (!peer && !(peer = mesh_peer_new(mesh, listed)))
             break;
-        plan->remotes[plan->n_remotes++] = remote;
+        plan->peers[plan->n_peers++] = peer;
     }
-    if (plan->remotes && plan->n_remotes == config->n_peers)
+    if (plan->peers && plan->n_peers == config->n_peers)
         return 0;
     fault_set(fault, CAUSE_LIMIT, "out of memory");
     return -ENOMEM;
 }
 
 static void plan_discard(Plan *plan, const Mesh *mesh, const Fault *fault) {
-    for (size_t i = 0; i < plan->n_remotes; i++)
-        if (!find_remote(mesh, plan->remotes[i]->name))
-            remote_free(plan->remotes[i], fault);
-    free(plan->remotes);
+    for (size_t i = 0; i < plan->n_peers; i++)
+        if (!find_peer(mesh, plan->peers[i]->name))
+            mesh_peer_free(plan->peers[i], fault);
+    free(plan->peers);
     listener_free(plan->listener);
     credentials_deinit(&plan->credentials);
 }
 
 /* A peer keeps the certificate that it was shown, so a new one needs a new connection. */
-static void review_lines(Remote *remote, bool is_renewed) {
-    LIST_FOR_EACH (connection, &remote->peer.lines, Connection, line.entry) {
+static void review_connections(MeshPeer *peer, bool is_renewed) {
+    LIST_FOR_EACH (connection, &peer->machine.connections, TlsConnection, framed.entry) {
         Fault fault;
-        if (!tls_verify_again(&connection->tls, &remote->mesh->credentials, &fault))
-            line_refuse(&connection->line, &fault);
+        if (!tls_verify_again(&connection->tls, &peer->mesh->credentials, &fault))
+            connection_refuse(&connection->framed, &fault);
         else if (is_renewed)
-            line_retire(&connection->line);
+            connection_retire(&connection->framed);
     }
 }
 
 static void plan_apply(const Plan *plan, Mesh *mesh, const Config *config) {
     drop_handshakes(mesh);
-    for (size_t i = 0; i < mesh->n_remotes; i++) {
-        Remote *remote = mesh->remotes[i];
+    for (size_t i = 0; i < mesh->n_peers; i++) {
+        MeshPeer *peer = mesh->peers[i];
         Fault reason;
-        if (!config_find_peer(config, remote->name))
-            remote_free(remote, fault_set(&reason, CAUSE_REMOVED, "%s no longer lists %s as a peer",
-                                          config->node.name, remote->name));
+        if (!config_find_peer(config, peer->name))
+            mesh_peer_free(peer,
+                           fault_set(&reason, CAUSE_REMOVED, "%s no longer lists %s as a peer",
+                                     config->node.name, peer->name));
     }
-    free(mesh->remotes);
-    mesh->remotes = plan->remotes;
-    mesh->n_remotes = plan->n_remotes;
+    free(mesh->peers);
+    mesh->peers = plan->peers;
+    mesh->n_peers = plan->n_peers;
 
     const bool is_renewed =
         mesh->config && !credentials_share_certificate(&plan->credentials, &mesh->credentials);
     credentials_deinit(&mesh->credentials);
     mesh->credentials = plan->credentials;
     mesh->config = config;
-    mesh->host.name = config->node.name;
-    for (size_t i = 0; i < mesh->n_remotes; i++) {
-        remote_configure(mesh->remotes[i], &config->peers[i]);
-        review_lines(mesh->remotes[i], is_renewed);
+    mesh->node.name = config->node.name;
+    for (size_t i = 0; i < mesh->n_peers; i++) {
+        mesh_peer_configure(mesh->peers[i], &config->peers[i]);
+        review_connections(mesh->peers[i], is_renewed);
     }
     if (plan->moves_listener) {
         listener_free(mesh->listener);
@@ -194,13 +195,13 @@ static void plan_apply(const Plan *plan, Mesh *mesh, const Config *config) {
 int mesh_configure(Mesh *mesh, const Settings *settings, Fault *fault) {
     const Config *config = settings->config;
     if (!mesh->config)
-        mesh->host.name = config->node.name;
+        mesh->node.name = config->node.name;
     Plan plan = {0};
     int r = plan_credentials(&plan, mesh, settings, fault);
     if (r == 0)
         r = plan_listener(&plan, mesh, &config->node.listen, fault);
     if (r == 0)
-        r = plan_remotes(&plan, mesh, config, fault);
+        r = plan_peers(&plan, mesh, config, fault);
     if (r == 0)
         plan_apply(&plan, mesh, config);
     else
@@ -214,15 +215,15 @@ void mesh_observe(Mesh *mesh, LoopTask *changed, LoopTask *probed) {
 }
 
 void mesh_start_probe(Mesh *mesh) {
-    for (size_t i = 0; i < mesh->n_remotes; i++)
-        remote_start_probe(mesh->remotes[i]);
+    for (size_t i = 0; i < mesh->n_peers; i++)
+        mesh_peer_start_probe(mesh->peers[i]);
     if (mesh->n_probing == 0 && mesh->probed)
         loop_task_schedule(mesh->probed);
 }
 
 void mesh_end_probe(Mesh *mesh) {
-    for (size_t i = 0; i < mesh->n_remotes; i++)
-        remote_end_probe(mesh->remotes[i]);
+    for (size_t i = 0; i < mesh->n_peers; i++)
+        mesh_peer_end_probe(mesh->peers[i]);
 }
 
 /* Takes the entry that matches out of the list, else makes room for a new one. */
@@ -256,7 +257,7 @@ void mesh_note_refusal(Mesh *mesh, const char *host, const char *name, const Fau
     mesh->refused_connections++;
 
     /* Anyone can claim a name, so this never touches a peer that has a session. */
-    Remote *remote = name ? find_remote(mesh, name) : NULL;
-    if (remote && remote->peer.state == PEER_DOWN)
-        remote_note_fault(remote, fault);
+    MeshPeer *peer = name ? find_peer(mesh, name) : NULL;
+    if (peer && peer->machine.state == PEER_DOWN)
+        mesh_peer_note_fault(peer, fault);
 }

@@ -21,33 +21,34 @@ static json_t *report_fault(const Fault *fault, time_t time) {
                      "time", (json_int_t)time);
 }
 
-static json_t *report_peer(const Remote *remote, bool with_probe) {
+static json_t *report_peer(const MeshPeer *peer, bool with_probe) {
     static const char *const states[] = {
         [PEER_DOWN] = "down", [PEER_RECONNECTING] = "reconnecting", [PEER_CONNECTED] = "connected"};
     static const char *const probes[] = {[PROBE_FAILED] = "failed",
                                          [PROBE_PENDING] = "failed",
                                          [PROBE_ANSWERED] = "answered",
                                          [PROBE_NO_ADDRESS] = "no_address"};
-    const Peer *peer = &remote->peer;
-    const Connection *connection =
-        peer->chosen ? CONTAINER_OF(peer->chosen, Connection, line) : NULL;
+    const PeerMachine *machine = &peer->machine;
+    const TlsConnection *connection =
+        machine->chosen ? CONTAINER_OF(machine->chosen, TlsConnection, framed) : NULL;
     json_t *report = json_pack(
-        "{ss so ss sI so so so so}", "name", remote->config->name, "address",
-        address_or_null(&remote->config->address), "state", states[peer->state], "since",
-        (json_int_t)remote->since, "remote_address",
-        text_or_null(connection ? pipe_remote_host(connection->pipe) : NULL), "round_trip_us",
-        peer->round_trip ? json_integer((json_int_t)(peer->round_trip / NS_PER_US)) : json_null(),
+        "{ss so ss sI so so so so}", "name", peer->config->name, "address",
+        address_or_null(&peer->config->address), "state", states[machine->state], "since",
+        (json_int_t)peer->since, "remote_address",
+        text_or_null(connection ? tcp_remote_host(connection->tcp) : NULL), "round_trip_us",
+        machine->round_trip ? json_integer((json_int_t)(machine->round_trip / NS_PER_US))
+                            : json_null(),
         "certificate_expiry", connection ? json_integer(connection->tls.expiry) : json_null(),
-        "last_error", report_fault(&remote->fault, remote->fault_time));
-    json_set_number(report, "bytes_sent", remote->bytes_sent);
-    json_set_number(report, "bytes_received", remote->bytes_received);
-    json_set_number(report, "messages_sent", peer->session.messages_sent);
-    json_set_number(report, "messages_received", peer->session.messages_received);
-    json_set_number(report, "queued_bytes", outbox_size(&peer->session.outbox));
-    json_set_number(report, "sessions", peer->session.n_begun);
-    json_set_number(report, "connections", peer->n_connections);
+        "last_error", report_fault(&peer->fault, peer->fault_time));
+    json_set_number(report, "bytes_sent", peer->bytes_sent);
+    json_set_number(report, "bytes_received", peer->bytes_received);
+    json_set_number(report, "messages_sent", machine->session.messages_sent);
+    json_set_number(report, "messages_received", machine->session.messages_received);
+    json_set_number(report, "queued_bytes", outbox_size(&machine->session.outbox));
+    json_set_number(report, "sessions", machine->session.n_begun);
+    json_set_number(report, "connections", machine->n_connections);
     if (with_probe)
-        json_object_set_new(report, "probe", json_string(probes[remote->probe]));
+        json_object_set_new(report, "probe", json_string(probes[peer->probe]));
     return report;
 }
 
@@ -61,8 +62,8 @@ static json_t *report_refused(const Refused *refused) {
 
 json_t *mesh_report(const Mesh *mesh, bool with_probe) {
     json_t *peers = json_array();
-    for (size_t i = 0; i < mesh->n_remotes; i++)
-        json_array_append_new(peers, report_peer(mesh->remotes[i], with_probe));
+    for (size_t i = 0; i < mesh->n_peers; i++)
+        json_array_append_new(peers, report_peer(mesh->peers[i], with_probe));
     json_t *refusals = json_array();
     for (size_t i = 0; i < mesh->n_refused; i++)
         json_array_append_new(refusals, report_refused(&mesh->refused[i]));

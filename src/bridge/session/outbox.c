@@ -17,7 +17,7 @@ typedef struct Message {
 } Message;
 
 /* Exists while it has messages. */
-struct Lane {
+struct ChannelQueue {
     uint64_t channel;
     List messages;
     size_t offset; /* in the first message */
@@ -26,7 +26,7 @@ struct Lane {
     UT_hash_handle hh;
 };
 
-TABLE_DEFINE(lanes, Lane, channel, hh)
+TABLE_DEFINE(queues, ChannelQueue, channel, hh)
 
 void outbox_init(Outbox *outbox) {
     *outbox = (Outbox){0};
@@ -34,16 +34,16 @@ void outbox_init(Outbox *outbox) {
     list_init(&outbox->waiting);
 }
 
-static void free_lanes(List *lanes) {
-    for (Lane *lane; (lane = LIST_POP(lanes, Lane, entry)); free(lane))
-        for (Message *message; (message = LIST_POP(&lane->messages, Message, entry));)
+static void free_queues(List *queues) {
+    for (ChannelQueue *queue; (queue = LIST_POP(queues, ChannelQueue, entry)); free(queue))
+        for (Message *message; (message = LIST_POP(&queue->messages, Message, entry));)
             free(message);
 }
 
 void outbox_deinit(Outbox *outbox) {
-    HASH_CLEAR(hh, outbox->lanes);
-    free_lanes(&outbox->ready);
-    free_lanes(&outbox->waiting);
+    HASH_CLEAR(hh, outbox->queues);
+    free_queues(&outbox->ready);
+    free_queues(&outbox->waiting);
     wire_writer_deinit(&outbox->log);
     outbox_init(outbox);
 }
@@ -64,29 +64,29 @@ static int log_message(Outbox *outbox, WireBytes head, WireBytes tail) {
     return logged(outbox, offset);
 }
 
-static Lane *lane_new(Outbox *outbox, uint64_t channel) {
-    Lane *lane = malloc(sizeof *lane);
-    if (!lane)
+static ChannelQueue *queue_new(Outbox *outbox, uint64_t channel) {
+    ChannelQueue *queue = malloc(sizeof *queue);
+    if (!queue)
         return NULL;
-    *lane = (Lane){.channel = channel, .slot = NO_SLOT};
-    if (!lanes_add(&outbox->lanes, lane)) {
-        free(lane);
+    *queue = (ChannelQueue){.channel = channel, .slot = NO_SLOT};
+    if (!queues_add(&outbox->queues, queue)) {
+        free(queue);
         return NULL;
     }
-    list_init(&lane->messages);
-    list_append(&outbox->ready, &lane->entry);
-    return lane;
+    list_init(&queue->messages);
+    list_append(&outbox->ready, &queue->entry);
+    return queue;
 }
 
 int outbox_add(Outbox *outbox, uint64_t channel, WireBytes head, WireBytes tail) {
     const size_t size = head.size + tail.size;
-    Lane *lane = lanes_find(outbox->lanes, channel);
-    const bool has_turn = !outbox->lanes && outbox->large_size < OUTBOX_WINDOW_SIZE;
-    if (!lane && size <= (has_turn ? OUTBOX_CHUNK_SIZE : SESSION_SMALL_SIZE))
+    ChannelQueue *queue = queues_find(outbox->queues, channel);
+    const bool has_turn = !outbox->queues && outbox->large_size < OUTBOX_WINDOW_SIZE;
+    if (!queue && size <= (has_turn ? OUTBOX_CHUNK_SIZE : SESSION_SMALL_SIZE))
         return log_message(outbox, head, tail);
 
     Message *message = malloc(sizeof *message + size);
-    if (!message || (!lane && !(lane = lane_new(outbox, channel)))) {
+    if (!message || (!queue && !(queue = queue_new(outbox, channel)))) {
         free(message);
         return -ENOMEM;
     }
@@ -95,64 +95,64 @@ int outbox_add(Outbox *outbox, uint64_t channel, WireBytes head, WireBytes tail)
         memcpy(message->bytes, head.data, head.size);
     if (tail.size > 0)
         memcpy(message->bytes + head.size, tail.data, tail.size);
-    list_append(&lane->messages, &message->entry);
-    outbox->lanes_size += sizeof *message + size;
+    list_append(&queue->messages, &message->entry);
+    outbox->queued_size += sizeof *message + size;
     return 0;
 }
 
-static bool claim_slot(Outbox *outbox, Lane *lane) {
-    for (unsigned slot = 0; slot < FRAME_SLOTS && lane->slot == NO_SLOT; slot++) {
+static bool claim_slot(Outbox *outbox, ChannelQueue *queue) {
+    for (unsigned slot = 0; slot < FRAME_SLOTS && queue->slot == NO_SLOT; slot++) {
         if (!(outbox->used_slots & 1U << slot)) {
             outbox->used_slots |= 1U << slot;
-            lane->slot = slot;
+            queue->slot = slot;
         }
     }
-    return lane->slot != NO_SLOT;
+    return queue->slot != NO_SLOT;
 }
 
-static void release_slot(Outbox *outbox, Lane *lane) {
-    outbox->used_slots &= ~(1U << lane->slot);
-    lane->slot = NO_SLOT;
-    Lane *next = LIST_POP(&outbox->waiting, Lane, entry);
+static void release_slot(Outbox *outbox, ChannelQueue *queue) {
+    outbox->used_slots &= ~(1U << queue->slot);
+    queue->slot = NO_SLOT;
+    ChannelQueue *next = LIST_POP(&outbox->waiting, ChannelQueue, entry);
     if (next) {
         claim_slot(outbox, next);
         list_append(&outbox->ready, &next->entry);
     }
 }
 
-static int log_part(Outbox *outbox, Lane *lane, const Message *message) {
+static int log_part(Outbox *outbox, ChannelQueue *queue, const Message *message) {
     const size_t offset = outbox->log.buffer.size;
-    const size_t left = message->size - lane->offset;
-    const WireBytes bytes = {message->bytes + lane->offset, MIN(left, OUTBOX_CHUNK_SIZE)};
+    const size_t left = message->size - queue->offset;
+    const WireBytes bytes = {message->bytes + queue->offset, MIN(left, OUTBOX_CHUNK_SIZE)};
     const bool last = bytes.size == left;
-    frame_put(&outbox->log, &(Frame){.kind = FRAME_PART, .part = {lane->slot, last, bytes}});
-    lane->offset = last ? 0 : lane->offset + bytes.size;
+    frame_put(&outbox->log, &(Frame){.kind = FRAME_PART, .part = {queue->slot, last, bytes}});
+    queue->offset = last ? 0 : queue->offset + bytes.size;
     if (last)
-        release_slot(outbox, lane);
+        release_slot(outbox, queue);
     return logged(outbox, offset);
 }
 
-/* Logs one frame of a lane that is in no list, and puts the lane where it then belongs. */
-static int advance_lane(Outbox *outbox, Lane *lane) {
-    Message *message = CONTAINER_OF(lane->messages.next, Message, entry);
+/* Logs one frame of a queue that is in no list, and puts the queue where it then belongs. */
+static int advance_queue(Outbox *outbox, ChannelQueue *queue) {
+    Message *message = CONTAINER_OF(queue->messages.next, Message, entry);
     const bool whole = message->size <= OUTBOX_CHUNK_SIZE;
-    if (!whole && !claim_slot(outbox, lane)) {
-        list_append(&outbox->waiting, &lane->entry);
+    if (!whole && !claim_slot(outbox, queue)) {
+        list_append(&outbox->waiting, &queue->entry);
         return 0;
     }
     const int r =
         whole ? log_message(outbox, (WireBytes){message->bytes, message->size}, (WireBytes){0})
-              : log_part(outbox, lane, message);
-    if (lane->offset == 0) {
-        outbox->lanes_size -= sizeof *message + message->size;
-        list_pop(&lane->messages);
+              : log_part(outbox, queue, message);
+    if (queue->offset == 0) {
+        outbox->queued_size -= sizeof *message + message->size;
+        list_pop(&queue->messages);
         free(message);
     }
-    if (list_is_empty(&lane->messages)) {
-        lanes_remove(&outbox->lanes, lane);
-        free(lane);
+    if (list_is_empty(&queue->messages)) {
+        queues_remove(&outbox->queues, queue);
+        free(queue);
     } else {
-        list_append(&outbox->ready, &lane->entry);
+        list_append(&outbox->ready, &queue->entry);
     }
     return r;
 }
@@ -160,9 +160,9 @@ static int advance_lane(Outbox *outbox, Lane *lane) {
 int outbox_take(Outbox *outbox, WireBytes *frames) {
     const Buffer *log = &outbox->log.buffer;
     *frames = (WireBytes){0};
-    while (outbox->lanes && !list_is_empty(&outbox->ready) &&
+    while (outbox->queues && !list_is_empty(&outbox->ready) &&
            outbox->large_size < OUTBOX_WINDOW_SIZE && log->size - outbox->cursor < TAKE_SIZE) {
-        const int r = advance_lane(outbox, LIST_POP(&outbox->ready, Lane, entry));
+        const int r = advance_queue(outbox, LIST_POP(&outbox->ready, ChannelQueue, entry));
         if (r < 0)
             return r;
     }
@@ -202,7 +202,7 @@ void outbox_rewind(Outbox *outbox) {
 }
 
 size_t outbox_size(const Outbox *outbox) {
-    return outbox->log.buffer.size - outbox->start + outbox->lanes_size;
+    return outbox->log.buffer.size - outbox->start + outbox->queued_size;
 }
 
 void outbox_trim(Outbox *outbox) {

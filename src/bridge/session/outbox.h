@@ -2,7 +2,7 @@
  * What a session has sent and the peer has not acknowledged.
  *
  * The log holds numbered frames as they go on the wire, so a replay is a rewind. Small messages
- * enter it at once. Large ones wait in a lane per channel, and the lanes take turns to add one
+ * enter it at once. Large ones wait in a queue per channel, and the queues take turns to add one
  * chunk each while the log holds less than a window of large frames. So however much is queued,
  * at most that window lies in the network and its buffers ahead of a small message.
  */
@@ -16,7 +16,7 @@ enum {
     OUTBOX_WINDOW_SIZE = 512 << 10,
 };
 
-typedef struct Lane Lane;
+typedef struct ChannelQueue ChannelQueue;
 
 typedef struct Outbox {
     WireWriter log;
@@ -26,10 +26,10 @@ typedef struct Outbox {
     uint64_t acknowledged; /* the number of frames before `start` */
     size_t large_size;     /* of the large frames after `start` */
 
-    Lane *lanes;  /* by channel */
-    List ready;   /* lanes, in turn */
-    List waiting; /* lanes that need a slot */
-    size_t lanes_size;
+    ChannelQueue *queues; /* by channel */
+    List ready;           /* queues, in turn */
+    List waiting;         /* queues that need a slot */
+    size_t queued_size;
     unsigned used_slots; /* a bit each */
 } Outbox;
 

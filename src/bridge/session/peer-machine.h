@@ -2,15 +2,17 @@
  * All that a node knows of one peer, as a state machine of bytes and time: which connection carries
  * the session, when to dial, when silence has lasted too long. It makes no system call.
  *
- * A line is a connection after TLS has proved who is at its other end. Either side may dial, so
+ * A connection is attached once TLS has proved who is at its other end. Either side may dial, so
  * there can be several. Both sides greet on each; then the leader, the side whose name sorts first,
  * chooses the newest and says which session it carries, and the other side agrees or refuses.
  *
- * The host feeds lines with line_receive. After that, when woken and at peer_deadline, it calls
+ * The mesh feeds connections with connection_receive. After that, when woken and at
+ * peer_machine_deadline, it calls
  *
- *     peer_run(peer, now);
- *     for each line: send line_output until that gives nothing; if it is closing, line_detach;
- *     if (peer_take_dial(peer, now)) dial;
+ *     peer_machine_run(peer, now);
+ *     for each connection:
+ *         send connection_output until that gives nothing; if it is closing, connection_detach;
+ *     if (peer_machine_take_dial(peer, now)) dial;
  */
 #pragma once
 
@@ -18,12 +20,12 @@
 #include "bridge/session/session-state.h"
 
 enum {
-    HANDSHAKE_SECONDS = 10, /* for TLS, and again for the greeting */
-    PEER_MAX_LINES = 8,     /* a further one closes the oldest that is not chosen */
+    HANDSHAKE_SECONDS = 10,   /* for TLS, and again for the greeting */
+    PEER_MAX_CONNECTIONS = 8, /* a further one closes the oldest that is not chosen */
 };
 
-typedef struct Peer Peer;
-typedef struct PeerHost PeerHost;
+typedef struct PeerMachine PeerMachine;
+typedef struct LocalNode LocalNode;
 
 typedef enum PeerState {
     PEER_DOWN,
@@ -32,16 +34,16 @@ typedef enum PeerState {
 } PeerState;
 
 /* One for all peers of a node. Its functions must not call back into a peer. */
-struct PeerHost {
+struct LocalNode {
     const char *name;
     uint64_t incarnation;
     uint64_t beat_origin; /* see heartbeat_make */
     SessionHandler *handler;
 
     /* The peer wants to be run soon. */
-    void (*wake)(PeerHost *host, Peer *peer);
-    void (*failed)(PeerHost *host, Peer *peer, const Fault *fault);
-    void (*changed)(PeerHost *host, Peer *peer, PeerState before);
+    void (*wake)(LocalNode *node, PeerMachine *peer);
+    void (*failed)(LocalNode *node, PeerMachine *peer, const Fault *fault);
+    void (*changed)(LocalNode *node, PeerMachine *peer, PeerState before);
 };
 
 typedef struct PeerSettings {
@@ -50,36 +52,36 @@ typedef struct PeerSettings {
     bool has_address;
 } PeerSettings;
 
-typedef enum LineState {
-    LINE_NEW,
-    LINE_GREETED,
-    LINE_OFFERED, /* the leader has chosen it, and waits for the answer */
-    LINE_OPEN,
-    LINE_CLOSING,
-} LineState;
+typedef enum ConnectionState {
+    CONNECTION_NEW,
+    CONNECTION_GREETED,
+    CONNECTION_OFFERED, /* the leader has chosen it, and waits for the answer */
+    CONNECTION_OPEN,
+    CONNECTION_CLOSING,
+} ConnectionState;
 
-typedef struct Line {
-    Peer *peer;
+typedef struct Connection {
+    PeerMachine *peer;
     List entry;
-    LineState state;
+    ConnectionState state;
     uint64_t serial;
     uint64_t attached_at;
     Buffer input;       /* the start of a frame */
     WireWriter control; /* greeting, offer and goodbye, not yet taken */
     Heartbeat heartbeat;
-} Line;
+} Connection;
 
-struct Peer {
-    PeerHost *host;
+struct PeerMachine {
+    LocalNode *node;
     const char *name;
     PeerSettings settings;
     bool leads; /* we do */
     PeerState state;
 
-    List lines;
-    Line *chosen; /* offered or open */
+    List connections;
+    Connection *chosen; /* offered or open */
     uint64_t incarnation;
-    uint64_t incarnation_serial; /* of the line that first showed it */
+    uint64_t incarnation_serial; /* of the connection that first showed it */
     uint64_t last_offer;
 
     Session session;
@@ -96,34 +98,34 @@ struct Peer {
 };
 
 /* `name` must outlive the peer. */
-void peer_init(Peer *peer, PeerHost *host, const char *name, PeerSettings settings);
-void peer_configure(Peer *peer, PeerSettings settings, uint64_t now);
+void peer_machine_init(PeerMachine *peer, LocalNode *node, const char *name, PeerSettings settings);
+void peer_machine_configure(PeerMachine *peer, PeerSettings settings, uint64_t now);
 
-/* Ends the session, and closes every line with a goodbye. The peer is done with once all detach. */
-void peer_hang_up(Peer *peer, const Fault *fault);
+/* Ends the session, and closes every connection with a goodbye. Each must then detach. */
+void peer_machine_hang_up(PeerMachine *peer, const Fault *fault);
 
-void peer_run(Peer *peer, uint64_t now);
-uint64_t peer_deadline(const Peer *peer);
+void peer_machine_run(PeerMachine *peer, uint64_t now);
+uint64_t peer_machine_deadline(const PeerMachine *peer);
 
 /* Whether to dial now. An earlier dial that has not connected by then is to be given up. */
-bool peer_take_dial(Peer *peer, uint64_t now);
+bool peer_machine_take_dial(PeerMachine *peer, uint64_t now);
 /* TCP has connected: no further dial is due for a while. */
-void peer_await_handshake(Peer *peer, uint64_t now);
-void peer_dial_failed(Peer *peer, const Fault *fault, uint64_t now);
+void peer_machine_await_handshake(PeerMachine *peer, uint64_t now);
+void peer_machine_dial_failed(PeerMachine *peer, const Fault *fault, uint64_t now);
 
 /* Asks a connected peer for a heartbeat, and dials any other without waiting. */
-void peer_probe(Peer *peer);
-bool peer_has_answered(const Peer *peer);
+void peer_machine_probe(PeerMachine *peer);
+bool peer_machine_has_answered(const PeerMachine *peer);
 
 /* `serial` grows with each TCP connection of this node, in the order that they were made. */
-void line_attach(Line *line, Peer *peer, uint64_t serial, uint64_t now);
-/* `fault` says why the connection broke. It is not looked at if the line was closing. */
-void line_detach(Line *line, const Fault *fault, uint64_t now);
+void connection_attach(Connection *connection, PeerMachine *peer, uint64_t serial, uint64_t now);
+/* `fault` says why the connection broke. It is not looked at if the connection was closing. */
+void connection_detach(Connection *connection, const Fault *fault, uint64_t now);
 
-void line_receive(Line *line, WireBytes bytes, uint64_t now);
+void connection_receive(Connection *connection, WireBytes bytes, uint64_t now);
 /* Resets `out`, and fills it with the next frames. If `out` fails, the connection must go. */
-void line_output(Line *line, WireWriter *out, uint64_t now);
+void connection_output(Connection *connection, WireWriter *out, uint64_t now);
 /* Closes so that another connection takes over. The session goes on. */
-void line_retire(Line *line);
-/* Closes with a goodbye; if the line carried the session, that ends too. */
-void line_refuse(Line *line, const Fault *fault);
+void connection_retire(Connection *connection);
+/* Closes with a goodbye; if the connection carried the session, that ends too. */
+void connection_refuse(Connection *connection, const Fault *fault);

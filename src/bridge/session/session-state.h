@@ -1,4 +1,4 @@
-/* The inside of a session: numbering, acknowledging and putting parts together. Peer drives it. */
+/* The inside of a session: numbering, acknowledging and putting parts together. */
 #pragma once
 
 #include "bridge/session/frame.h"

@@ -115,7 +115,7 @@ static void test_each_dial_resolves_anew_or_uses_the_last_answer(UNUSED void **s
 }
 
 static Tls *tls_of(const Host *host) {
-    return &CONTAINER_OF(host->mesh->remotes[0]->peer.chosen, Connection, line)->tls;
+    return &CONTAINER_OF(host->mesh->peers[0]->machine.chosen, TlsConnection, framed)->tls;
 }
 
 static void count_key_updates(int is_sent, UNUSED int version, int type, const void *bytes,
@@ -136,7 +136,7 @@ static void test_a_worn_key_is_replaced_on_the_same_connection(UNUSED void **sta
         AWAIT(beta->n_messages == i + 1);
     }
     assert_int_equal(n_updates, 1);
-    assert_int_equal(alpha->mesh->remotes[0]->peer.n_connections, 1);
+    assert_int_equal(alpha->mesh->peers[0]->machine.n_connections, 1);
 }
 
 static void test_dialler_tells_what_is_at_the_address(UNUSED void **state) {

@@ -19,11 +19,11 @@ typedef enum Action {
 } Action;
 
 typedef struct Target {
-    PeerHost host;
+    LocalNode host;
     SessionHandler handler;
-    Peer peer;
-    Line lines[2];
-    uint64_t n_lines;
+    PeerMachine peer;
+    Connection connections[2];
+    uint64_t n_connections;
     uint64_t now;
     int n_up;
     WireWriter out;
@@ -66,14 +66,14 @@ static void compare_with_library(WireBytes bytes) {
     msgpack_unpacked_destroy(&unpacked);
 }
 
-static void on_wake(UNUSED PeerHost *host, UNUSED Peer *peer) {
+static void on_wake(UNUSED LocalNode *host, UNUSED PeerMachine *peer) {
 }
 
-static void on_failed(UNUSED PeerHost *host, UNUSED Peer *peer, const Fault *fault) {
+static void on_failed(UNUSED LocalNode *host, UNUSED PeerMachine *peer, const Fault *fault) {
     require(fault->cause != CAUSE_NONE);
 }
 
-static void on_changed(UNUSED PeerHost *host, Peer *peer, PeerState before) {
+static void on_changed(UNUSED LocalNode *host, PeerMachine *peer, PeerState before) {
     require(peer->state != before);
 }
 
@@ -95,39 +95,40 @@ static void on_down(SessionHandler *handler, UNUSED Session *session) {
 }
 
 static void run(Target *target) {
-    peer_run(&target->peer, target->now);
-    LIST_FOR_EACH (line, &target->peer.lines, Line, entry) {
+    peer_machine_run(&target->peer, target->now);
+    LIST_FOR_EACH (connection, &target->peer.connections, Connection, entry) {
         do
-            line_output(line, &target->out, target->now);
+            connection_output(connection, &target->out, target->now);
         while (target->out.buffer.size > 0);
-        if (line->state == LINE_CLOSING)
-            line_detach(line, NULL, target->now);
+        if (connection->state == CONNECTION_CLOSING)
+            connection_detach(connection, NULL, target->now);
     }
-    peer_take_dial(&target->peer, target->now);
-    require(peer_deadline(&target->peer) > target->now);
+    peer_machine_take_dial(&target->peer, target->now);
+    require(peer_machine_deadline(&target->peer) > target->now);
 }
 
-static void greet(Target *target, Line *line, uint8_t choice) {
+static void greet(Target *target, Connection *connection, uint8_t choice) {
     wire_writer_reset(&target->out);
     frame_put(&target->out, &(Frame){.kind = FRAME_HELLO, .hello = {1, 1, 1 + choice % 2}});
     frame_put(&target->out,
-              &(Frame){.kind = FRAME_OPEN, .open = {1 + choice / 2, line->serial, false, 0}});
-    line_receive(line, wire_writer_bytes(&target->out), target->now);
+              &(Frame){.kind = FRAME_OPEN, .open = {1 + choice / 2, connection->serial, false, 0}});
+    connection_receive(connection, wire_writer_bytes(&target->out), target->now);
 }
 
 static void step(Target *target, uint8_t action, WireBytes bytes) {
     static uint8_t zeros[255 * 1024];
-    Line *line = &target->lines[action & 1];
+    Connection *connection = &target->connections[action & 1];
     const uint8_t number = bytes.size ? bytes.data[0] : 0;
-    if (!line->peer)
-        line_attach(line, &target->peer, ++target->n_lines, target->now);
+    if (!connection->peer)
+        connection_attach(connection, &target->peer, ++target->n_connections, target->now);
     switch (action / 2 % ACTION_COUNT) {
     case FEED_FRAME:
         compare_with_library(bytes);
-        line_receive(line, (WireBytes){(uint8_t[]){0, 0, 0, (uint8_t)bytes.size}, 4}, target->now);
+        connection_receive(connection, (WireBytes){(uint8_t[]){0, 0, 0, (uint8_t)bytes.size}, 4},
+                           target->now);
         __attribute__((fallthrough));
     case FEED_BYTES:
-        line_receive(line, bytes, target->now);
+        connection_receive(connection, bytes, target->now);
         break;
     case PASS_TIME:
         target->now += number * (100 * NS_PER_MS);
@@ -137,10 +138,10 @@ static void step(Target *target, uint8_t action, WireBytes bytes) {
                      (WireBytes){zeros, number * (size_t)1024});
         break;
     case RECONNECT:
-        line_detach(line, &(Fault){.cause = CAUSE_CONNECTION_LOST}, target->now);
+        connection_detach(connection, &(Fault){.cause = CAUSE_CONNECTION_LOST}, target->now);
         break;
     default:
-        greet(target, line, number);
+        greet(target, connection, number);
     }
     run(target);
 }
@@ -149,14 +150,14 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     if (size == 0)
         return 0;
     Target target = {.handler = {on_up, on_message, on_drained, on_down}, .now = NS_PER_SECOND};
-    target.host = (PeerHost){"b", 1, 0, &target.handler, on_wake, on_failed, on_changed};
-    peer_init(&target.peer, &target.host, data[0] & 1 ? "a" : "c",
-              (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
+    target.host = (LocalNode){"b", 1, 0, &target.handler, on_wake, on_failed, on_changed};
+    peer_machine_init(&target.peer, &target.host, data[0] & 1 ? "a" : "c",
+                      (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
     for (size_t at = 1; at + 2 <= size; at += 2 + (size_t)data[at + 1])
         step(&target, data[at], (WireBytes){data + at + 2, MIN(data[at + 1], size - at - 2)});
-    peer_hang_up(&target.peer, &(Fault){.cause = CAUSE_STOPPED});
+    peer_machine_hang_up(&target.peer, &(Fault){.cause = CAUSE_STOPPED});
     run(&target);
-    require(target.n_up == 0 && list_is_empty(&target.peer.lines));
+    require(target.n_up == 0 && list_is_empty(&target.peer.connections));
     wire_writer_deinit(&target.out);
     return 0;
 }

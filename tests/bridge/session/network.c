@@ -1,7 +1,8 @@
 /*
  * A connection is two ends, each with a queue of segments on their way to it. As with TCP, a dial
  * into a silence is lost, and bytes held up by one arrive well after it is over. As with TLS, the
- * dialler has its line first, and the other end only when the dialler's first segment arrives.
+ * dialler has its connection first, and the other end only when the dialler's first segment
+ * arrives.
  */
 #include "bridge/session/network.h"
 #include "base/clock.h"
@@ -31,24 +32,24 @@ typedef struct End {
     unsigned node;
     EndState state;
     uint64_t serial;
-    Line line;
+    Connection connection;
     List segments;
 } End;
 
-typedef struct Connection {
+typedef struct TlsConnection {
     List entry;
     End ends[2];      /* the dialler's first */
-    uint64_t next_at; /* of the dialler's next step towards having a line */
+    uint64_t next_at; /* of the dialler's next step towards having a connection */
     uint64_t stalled_until;
-} Connection;
+} TlsConnection;
 
 typedef struct Neighbour {
-    Peer peer;
+    PeerMachine peer;
     bool woken;
 } Neighbour;
 
 typedef struct Node {
-    PeerHost host;
+    LocalNode host;
     bool runs;
     uint64_t n_connections;
     Neighbour neighbours[NETWORK_MAX_NODES];
@@ -120,18 +121,18 @@ static Neighbour *neighbour_of(Network *network, unsigned node, unsigned other) 
                : NULL;
 }
 
-static Peer *peer_at(Network *network, const End *end) {
+static PeerMachine *peer_at(Network *network, const End *end) {
     return &network->nodes[end->node].neighbours[end->other->node].peer;
 }
 
-static void on_wake(UNUSED PeerHost *host, Peer *peer) {
+static void on_wake(UNUSED LocalNode *host, PeerMachine *peer) {
     CONTAINER_OF(peer, Neighbour, peer)->woken = true;
 }
 
-static void on_failed(UNUSED PeerHost *host, UNUSED Peer *peer, UNUSED const Fault *fault) {
+static void on_failed(UNUSED LocalNode *host, UNUSED PeerMachine *peer, UNUSED const Fault *fault) {
 }
 
-static void on_changed(UNUSED PeerHost *host, UNUSED Peer *peer, UNUSED PeerState before) {
+static void on_changed(UNUSED LocalNode *host, UNUSED PeerMachine *peer, UNUSED PeerState before) {
 }
 
 void network_start(Network *network, unsigned node, uint64_t incarnation, SessionHandler *handler) {
@@ -142,9 +143,10 @@ void network_start(Network *network, unsigned node, uint64_t incarnation, Sessio
         .runs = true,
     };
     for (unsigned other = 0; other < network->n_nodes; other++)
-        peer_init(&self->neighbours[other].peer, &self->host, network_node_name(other),
-                  (PeerSettings){NETWORK_HEARTBEAT_MS * NS_PER_MS, NETWORK_TIMEOUT_MS * NS_PER_MS,
-                                 network->routes[node][other].has_address});
+        peer_machine_init(&self->neighbours[other].peer, &self->host, network_node_name(other),
+                          (PeerSettings){NETWORK_HEARTBEAT_MS * NS_PER_MS,
+                                         NETWORK_TIMEOUT_MS * NS_PER_MS,
+                                         network->routes[node][other].has_address});
 }
 
 static uint64_t after_latency(Network *network) {
@@ -172,7 +174,7 @@ static void close_end(Network *network, End *end, bool tells_other) {
     if (end->state == END_GONE)
         return;
     if (end->state == END_ATTACHED)
-        line_detach(&end->line, &lost, network->now);
+        connection_detach(&end->connection, &lost, network->now);
     end->state = END_GONE;
     lose_segments(network, end, true);
     if (end->other->state == END_CONNECTING)
@@ -181,31 +183,32 @@ static void close_end(Network *network, End *end, bool tells_other) {
         send_segment(network, end->other, NULL, 0);
 }
 
-static void flush_lines(Network *network, Peer *peer) {
+static void flush_connections(Network *network, PeerMachine *peer) {
     Buffer *frames = &network->frames.buffer;
-    LIST_FOR_EACH (end, &peer->lines, End, line.entry) {
-        while (line_output(&end->line, &network->frames, network->now), frames->size > 0) {
+    LIST_FOR_EACH (end, &peer->connections, End, connection.entry) {
+        while (connection_output(&end->connection, &network->frames, network->now),
+               frames->size > 0) {
             const size_t first = 1 + network_random(network, 2 * frames->size);
             send_segment(network, end->other, frames->data, MIN(first, frames->size));
             if (first < frames->size)
                 send_segment(network, end->other, frames->data + first, frames->size - first);
         }
-        if (end->line.state == LINE_CLOSING)
+        if (end->connection.state == CONNECTION_CLOSING)
             close_end(network, end, true);
     }
 }
 
-static bool joins(const Connection *connection, unsigned a, unsigned b) {
+static bool joins(const TlsConnection *connection, unsigned a, unsigned b) {
     return (connection->ends[0].node == a && connection->ends[1].node == b) ||
            (connection->ends[0].node == b && connection->ends[1].node == a);
 }
 
 static void dial(Network *network, unsigned from, unsigned to) {
-    LIST_FOR_EACH (old, &network->connections, Connection, entry)
+    LIST_FOR_EACH (old, &network->connections, TlsConnection, entry)
         if (joins(old, from, to) && old->ends[0].node == from &&
             old->ends[0].state == END_CONNECTING)
             close_end(network, &old->ends[0], false);
-    Connection *connection = allocate(sizeof *connection);
+    TlsConnection *connection = allocate(sizeof *connection);
     for (size_t i = 0; i < 2; i++) {
         connection->ends[i] = (End){.other = &connection->ends[1 - i], .node = i ? to : from};
         list_init(&connection->ends[i].segments);
@@ -217,15 +220,15 @@ static void dial(Network *network, unsigned from, unsigned to) {
 static void fail_dial(Network *network, End *dialler) {
     static const Fault refused = {.cause = CAUSE_UNREACHABLE};
     close_end(network, dialler, true);
-    peer_dial_failed(peer_at(network, dialler), &refused, network->now);
+    peer_machine_dial_failed(peer_at(network, dialler), &refused, network->now);
 }
 
 static void attach(Network *network, End *end) {
     end->state = END_ATTACHED;
-    line_attach(&end->line, peer_at(network, end), end->serial, network->now);
+    connection_attach(&end->connection, peer_at(network, end), end->serial, network->now);
 }
 
-static void advance_dial(Network *network, Connection *connection) {
+static void advance_dial(Network *network, TlsConnection *connection) {
     End *dialler = &connection->ends[0];
     End *acceptor = dialler->other;
     connection->next_at = UINT64_MAX;
@@ -242,11 +245,11 @@ static void advance_dial(Network *network, Connection *connection) {
             end->serial = ++network->nodes[end->node].n_connections;
         }
         connection->next_at = after_latency(network);
-        peer_await_handshake(peer_at(network, dialler), network->now);
+        peer_machine_await_handshake(peer_at(network, dialler), network->now);
     }
 }
 
-static void deliver(Network *network, Connection *connection, End *end) {
+static void deliver(Network *network, TlsConnection *connection, End *end) {
     AUTO_FREE Segment *segment = LIST_POP(&end->segments, Segment, entry);
     if (segment->size == 0 && end == &connection->ends[0] && end->state != END_ATTACHED) {
         fail_dial(network, end);
@@ -255,12 +258,13 @@ static void deliver(Network *network, Connection *connection, End *end) {
     } else {
         if (end->state == END_HANDSHAKING)
             attach(network, end);
-        line_receive(&end->line, (WireBytes){segment->bytes, segment->size}, network->now);
+        connection_receive(&end->connection, (WireBytes){segment->bytes, segment->size},
+                           network->now);
     }
 }
 
 /* Does one thing that is due and returns the present, or returns when the next thing is. */
-static uint64_t step_connection(Network *network, Connection *connection) {
+static uint64_t step_connection(Network *network, TlsConnection *connection) {
     if (connection->ends[0].state == END_GONE && connection->ends[1].state == END_GONE) {
         list_unlink(&connection->entry);
         free(connection);
@@ -289,13 +293,13 @@ static uint64_t step_peer(Network *network, unsigned node, unsigned other) {
     Neighbour *neighbour = neighbour_of(network, node, other);
     if (!neighbour)
         return UINT64_MAX;
-    const uint64_t deadline = peer_deadline(&neighbour->peer);
+    const uint64_t deadline = peer_machine_deadline(&neighbour->peer);
     if (!neighbour->woken && deadline > network->now)
         return deadline;
     neighbour->woken = false;
-    peer_run(&neighbour->peer, network->now);
-    flush_lines(network, &neighbour->peer);
-    if (peer_take_dial(&neighbour->peer, network->now))
+    peer_machine_run(&neighbour->peer, network->now);
+    flush_connections(network, &neighbour->peer);
+    if (peer_machine_take_dial(&neighbour->peer, network->now))
         dial(network, node, other);
     return network->now;
 }
@@ -305,7 +309,7 @@ void network_run(Network *network, uint64_t duration_ns) {
     for (uint64_t next = network->now; next <= end;) {
         network->now = next;
         next = UINT64_MAX;
-        LIST_FOR_EACH (connection, &network->connections, Connection, entry) {
+        LIST_FOR_EACH (connection, &network->connections, TlsConnection, entry) {
             const uint64_t at = step_connection(network, connection);
             next = MIN(next, at);
         }
@@ -323,13 +327,13 @@ void network_stop(Network *network, unsigned node, bool clean) {
     for (unsigned other = 0; other < network->n_nodes; other++) {
         Neighbour *neighbour = neighbour_of(network, node, other);
         if (neighbour)
-            peer_hang_up(&neighbour->peer, &stopped);
+            peer_machine_hang_up(&neighbour->peer, &stopped);
         if (neighbour && clean)
-            flush_lines(network, &neighbour->peer);
+            flush_connections(network, &neighbour->peer);
     }
     /* A killed process has its connections reset, but a host that loses power says nothing. */
     const bool resets = clean || network_random(network, 2) == 0;
-    LIST_FOR_EACH (connection, &network->connections, Connection, entry)
+    LIST_FOR_EACH (connection, &network->connections, TlsConnection, entry)
         for (End *end = connection->ends; end < connection->ends + 2; end++)
             if (end->node == node && (end == connection->ends || end->state != END_CONNECTING))
                 close_end(network, end, resets);
@@ -339,14 +343,15 @@ void network_stop(Network *network, unsigned node, bool clean) {
 void network_free(Network *network) {
     for (unsigned node = 0; node < network->n_nodes; node++)
         network_stop(network, node, false);
-    for (Connection *connection; (connection = LIST_POP(&network->connections, Connection, entry));)
+    for (TlsConnection *connection;
+         (connection = LIST_POP(&network->connections, TlsConnection, entry));)
         free(connection);
     wire_writer_deinit(&network->frames);
     free(network);
 }
 
 void network_cut(Network *network, unsigned a, unsigned b) {
-    LIST_FOR_EACH (connection, &network->connections, Connection, entry) {
+    LIST_FOR_EACH (connection, &network->connections, TlsConnection, entry) {
         if (!joins(connection, a, b) || connection->ends[0].state == END_CONNECTING)
             continue;
         for (End *end = connection->ends; end < connection->ends + 2; end++) {
@@ -359,7 +364,7 @@ void network_cut(Network *network, unsigned a, unsigned b) {
 void network_silence(Network *network, unsigned a, unsigned b, uint64_t duration_ns) {
     const uint64_t until = MAX(network->routes[a][b].silent_until, network->now + duration_ns);
     network->routes[a][b].silent_until = network->routes[b][a].silent_until = until;
-    LIST_FOR_EACH (connection, &network->connections, Connection, entry) {
+    LIST_FOR_EACH (connection, &network->connections, TlsConnection, entry) {
         const uint64_t retried_at = until + network_random(network, duration_ns + 1);
         if (joins(connection, a, b) && connection->ends[0].state != END_CONNECTING)
             connection->stalled_until = MAX(connection->stalled_until, retried_at);
@@ -373,9 +378,10 @@ static bool is_pair_settled(Network *network, unsigned node, unsigned other) {
         return true;
     if (!there)
         return here->peer.state == PEER_DOWN;
-    const End *end = here->peer.chosen ? CONTAINER_OF(here->peer.chosen, End, line) : NULL;
-    return here->peer.state == PEER_CONNECTED && end && there->peer.chosen == &end->other->line &&
-           list_is_empty(&end->segments) && outbox_size(&here->peer.session.outbox) == 0 &&
+    const End *end = here->peer.chosen ? CONTAINER_OF(here->peer.chosen, End, connection) : NULL;
+    return here->peer.state == PEER_CONNECTED && end &&
+           there->peer.chosen == &end->other->connection && list_is_empty(&end->segments) &&
+           outbox_size(&here->peer.session.outbox) == 0 &&
            here->peer.session.failure.cause == CAUSE_NONE;
 }
 
@@ -387,7 +393,7 @@ static bool is_settled(Network *network) {
             !is_pair_settled(network, node, other))
             return false;
     }
-    LIST_FOR_EACH (connection, &network->connections, Connection, entry)
+    LIST_FOR_EACH (connection, &network->connections, TlsConnection, entry)
         if (network->now < connection->stalled_until)
             return false;
     return true;

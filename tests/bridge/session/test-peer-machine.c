@@ -8,12 +8,12 @@
 static uint8_t zeros[SESSION_MAX_MESSAGE_SIZE + 1];
 
 static struct {
-    PeerHost host;
+    LocalNode host;
     SessionHandler handler;
-    Peer peer;
-    Line line;
+    PeerMachine peer;
+    Connection connection;
     uint64_t now;
-    uint64_t n_lines;
+    uint64_t n_connections;
     WireWriter out;
     Fault fault;
     unsigned n_messages;
@@ -21,14 +21,14 @@ static struct {
     bool rejects_messages;
 } t;
 
-static void on_wake(UNUSED PeerHost *host, UNUSED Peer *peer) {
+static void on_wake(UNUSED LocalNode *host, UNUSED PeerMachine *peer) {
 }
 
-static void on_failed(UNUSED PeerHost *host, UNUSED Peer *peer, const Fault *fault) {
+static void on_failed(UNUSED LocalNode *host, UNUSED PeerMachine *peer, const Fault *fault) {
     t.fault = *fault;
 }
 
-static void on_changed(UNUSED PeerHost *host, UNUSED Peer *peer, UNUSED PeerState before) {
+static void on_changed(UNUSED LocalNode *host, UNUSED PeerMachine *peer, UNUSED PeerState before) {
 }
 
 static void on_up_or_down(UNUSED SessionHandler *handler, UNUSED Session *session) {
@@ -45,8 +45,8 @@ static void on_drained(UNUSED SessionHandler *handler, UNUSED Session *session) 
 }
 
 static void feed_bytes(WireBytes bytes) {
-    line_receive(&t.line, bytes, t.now);
-    peer_run(&t.peer, t.now);
+    connection_receive(&t.connection, bytes, t.now);
+    peer_machine_run(&t.peer, t.now);
 }
 
 static void feed(Frame frame) {
@@ -56,31 +56,32 @@ static void feed(Frame frame) {
 }
 
 static void reconnect(void) {
-    if (t.line.peer)
-        line_detach(&t.line, &(Fault){.cause = CAUSE_CONNECTION_LOST}, t.now);
-    line_attach(&t.line, &t.peer, ++t.n_lines, t.now);
-    line_output(&t.line, &t.out, t.now);
+    if (t.connection.peer)
+        connection_detach(&t.connection, &(Fault){.cause = CAUSE_CONNECTION_LOST}, t.now);
+    connection_attach(&t.connection, &t.peer, ++t.n_connections, t.now);
+    connection_output(&t.connection, &t.out, t.now);
 }
 
-static void open_line(bool resumed) {
+static void open_connection(bool resumed) {
     reconnect();
     feed((Frame){.kind = FRAME_HELLO, .hello = {1, 1, 7}});
-    feed((Frame){.kind = FRAME_OPEN, .open = {1, t.n_lines, resumed, 0}});
+    feed((Frame){.kind = FRAME_OPEN, .open = {1, t.n_connections, resumed, 0}});
 }
 
 static int setup(UNUSED void **state) {
     memset(&t, 0, sizeof t);
     t.now = NS_PER_SECOND;
     t.handler = (SessionHandler){on_up_or_down, on_message, on_drained, on_up_or_down};
-    t.host = (PeerHost){"b", 0x0102, 0, &t.handler, on_wake, on_failed, on_changed};
-    peer_init(&t.peer, &t.host, "a", (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
+    t.host = (LocalNode){"b", 0x0102, 0, &t.handler, on_wake, on_failed, on_changed};
+    peer_machine_init(&t.peer, &t.host, "a",
+                      (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
     return 0;
 }
 
 static int teardown(UNUSED void **state) {
-    peer_hang_up(&t.peer, &(Fault){.cause = CAUSE_STOPPED});
-    if (t.line.peer)
-        line_detach(&t.line, NULL, t.now);
+    peer_machine_hang_up(&t.peer, &(Fault){.cause = CAUSE_STOPPED});
+    if (t.connection.peer)
+        connection_detach(&t.connection, NULL, t.now);
     wire_writer_deinit(&t.out);
     return 0;
 }
@@ -95,7 +96,7 @@ typedef struct Sent {
 static Sent take_output(void) {
     Sent sent = {0};
     const Buffer *out = &t.out.buffer;
-    while (line_output(&t.line, &t.out, t.now), out->size > 0) {
+    while (connection_output(&t.connection, &t.out, t.now), out->size > 0) {
         for (size_t at = 0, size; at < out->size; at += size, sent.size += size) {
             Frame frame;
             size = frame_size(out->data + at);
@@ -120,9 +121,9 @@ static void expect_output(WireBytes bytes) {
 }
 
 static void expect_ended(Cause cause, const char *text) {
-    peer_run(&t.peer, t.now);
+    peer_machine_run(&t.peer, t.now);
     assert_false(t.peer.session.is_up);
-    assert_int_equal(t.line.state, LINE_CLOSING);
+    assert_int_equal(t.connection.state, CONNECTION_CLOSING);
     assert_int_equal(t.fault.cause, cause);
     if (!strstr(t.fault.message, text))
         fail_msg("no \"%s\" in \"%s\"", text, t.fault.message);
@@ -135,13 +136,13 @@ static void test_bytes_on_the_wire(UNUSED void **state) {
     expect_output(BYTES("\0\0\0\x07\x94\0\1\1\xcd\1\2"));
     feed_bytes(BYTES("\0\0\0\x05\x94\0\1\1\7"
                      "\0\0\0\x06\x95\1\1\1\xc2\0"));
-    line_output(&t.line, &t.out, t.now);
+    connection_output(&t.connection, &t.out, t.now);
     expect_output(BYTES("\0\0\0\x06\x95\1\1\1\xc2\0"
                         "\0\0\0\x0f\x96\3\xce\0\x0f\x42\x40\xce\0\x0f\x42\x40\0\0\xc3"));
     feed_bytes(BYTES("\0\0\0\x06\x92\5\xc4\2hi"));
     assert_int_equal(take_output().size, 0);
     send_zeros(0, 1);
-    line_output(&t.line, &t.out, t.now);
+    connection_output(&t.connection, &t.out, t.now);
     expect_output(BYTES("\0\0\0\x03\x92\4\1"
                         "\0\0\0\x05\x92\5\xc4\1\0"));
 }
@@ -181,7 +182,7 @@ static void test_a_malformed_frame_ends_the_session(UNUSED void **state) {
         {BYTES("\0\0\0\6\x94\6\4\xc3\xc4\0"), "slot does not exist"},
     };
     for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
-        open_line(false);
+        open_connection(false);
         assert_int_equal(t.peer.state, PEER_CONNECTED);
         feed_bytes(cases[i].bytes);
         expect_ended(CAUSE_PROTOCOL_ERROR, cases[i].error);
@@ -195,55 +196,55 @@ static void test_a_malformed_frame_ends_the_session(UNUSED void **state) {
 
 static void test_a_rejected_message_is_the_last_and_is_not_replayed(UNUSED void **state) {
     t.rejects_messages = true;
-    open_line(false);
+    open_connection(false);
     feed_bytes(BYTES("\0\0\0\4\x92\5\xc4\0"
                      "\0\0\0\4\x92\5\xc4\0"));
     expect_ended(CAUSE_PROTOCOL_ERROR, "no good");
-    open_line(true);
+    open_connection(true);
     feed((Frame){.kind = FRAME_MESSAGE});
-    assert_int_equal(t.line.state, LINE_CLOSING);
+    assert_int_equal(t.connection.state, CONNECTION_CLOSING);
     assert_int_equal(t.n_messages, 1);
 }
 
 static void test_a_peer_that_always_fails_is_dialled_ever_more_rarely(UNUSED void **state) {
     unsigned n_dials = 0;
     while (t.now < 60 * NS_PER_SECOND) {
-        t.now = MAX(t.now, peer_deadline(&t.peer));
-        assert_true(peer_take_dial(&t.peer, t.now));
+        t.now = MAX(t.now, peer_machine_deadline(&t.peer));
+        assert_true(peer_machine_take_dial(&t.peer, t.now));
         n_dials++;
-        open_line(false);
+        open_connection(false);
         feed((Frame){.kind = FRAME_BEAT, .beat = {.interval = 1000000, .time = 1}});
         feed_bytes(BYTES("\0\0\0\0"));
-        line_detach(&t.line, NULL, t.now);
+        connection_detach(&t.connection, NULL, t.now);
     }
     assert_in_range(n_dials, 15, 30);
 }
 
 static void test_a_slow_handshake_gets_its_time_and_no_rival(UNUSED void **state) {
-    assert_true(peer_take_dial(&t.peer, t.now));
-    peer_await_handshake(&t.peer, t.now);
+    assert_true(peer_machine_take_dial(&t.peer, t.now));
+    peer_machine_await_handshake(&t.peer, t.now);
     t.now += HANDSHAKE_SECONDS * NS_PER_SECOND;
-    assert_false(peer_take_dial(&t.peer, t.now));
+    assert_false(peer_machine_take_dial(&t.peer, t.now));
     reconnect();
     t.now += HANDSHAKE_SECONDS * NS_PER_SECOND;
-    assert_false(peer_take_dial(&t.peer, t.now));
+    assert_false(peer_machine_take_dial(&t.peer, t.now));
     expect_ended(CAUSE_HANDSHAKE_TIMEOUT, "no session opened");
 }
 
-static void test_idle_lines_give_way_but_the_chosen_one_stays(UNUSED void **state) {
-    open_line(false);
-    Line idle[PEER_MAX_LINES];
+static void test_idle_connections_give_way_but_the_chosen_one_stays(UNUSED void **state) {
+    open_connection(false);
+    Connection idle[PEER_MAX_CONNECTIONS];
     for (size_t i = 0; i < ARRAY_SIZE(idle); i++)
-        line_attach(&idle[i], &t.peer, ++t.n_lines, t.now);
+        connection_attach(&idle[i], &t.peer, ++t.n_connections, t.now);
     for (size_t i = 0; i < ARRAY_SIZE(idle); i++) {
-        assert_int_equal(idle[i].state, i == 0 ? LINE_CLOSING : LINE_NEW);
-        line_detach(&idle[i], &(Fault){.cause = CAUSE_CONNECTION_LOST}, t.now);
+        assert_int_equal(idle[i].state, i == 0 ? CONNECTION_CLOSING : CONNECTION_NEW);
+        connection_detach(&idle[i], &(Fault){.cause = CAUSE_CONNECTION_LOST}, t.now);
     }
     assert_true(t.peer.state == PEER_CONNECTED && t.fault.cause == CAUSE_NONE);
 }
 
 static void test_large_messages_hold_up_no_others(UNUSED void **state) {
-    open_line(false);
+    open_connection(false);
     take_output();
     send_zeros(1, SESSION_MAX_MESSAGE_SIZE);
     send_zeros(1, 10);
@@ -274,16 +275,16 @@ static void test_large_messages_hold_up_no_others(UNUSED void **state) {
 }
 
 static void test_limits(UNUSED void **state) {
-    open_line(false);
+    open_connection(false);
     send_zeros(0, SESSION_MAX_MESSAGE_SIZE + 1);
     expect_ended(CAUSE_LIMIT, "too large");
 
-    open_line(false);
+    open_connection(false);
     for (size_t size = 0; size <= SESSION_MAX_MESSAGE_SIZE; size += OUTBOX_CHUNK_SIZE)
         feed((Frame){.kind = FRAME_PART, .part = {3, false, {zeros, OUTBOX_CHUNK_SIZE}}});
     expect_ended(CAUSE_LIMIT, "larger than the limit");
 
-    open_line(false);
+    open_connection(false);
     for (size_t size = 0; size <= SESSION_MAX_QUEUED_SIZE; size += SESSION_MAX_MESSAGE_SIZE)
         send_zeros(0, SESSION_MAX_MESSAGE_SIZE);
     assert_true(outbox_size(&t.peer.session.outbox) <= SESSION_MAX_QUEUED_SIZE);
@@ -291,17 +292,17 @@ static void test_limits(UNUSED void **state) {
 }
 
 static void test_heartbeats_measure_and_follow_the_shorter_interval(UNUSED void **state) {
-    open_line(false);
+    open_connection(false);
     const BeatFrame ours = take_output().beat;
-    assert_false(peer_has_answered(&t.peer));
+    assert_false(peer_machine_has_answered(&t.peer));
     t.now += 700 * NS_PER_US;
     feed((Frame){.kind = FRAME_BEAT, .beat = {100000, 55, ours.time, 400, true}});
-    assert_true(peer_has_answered(&t.peer));
+    assert_true(peer_machine_has_answered(&t.peer));
     assert_int_equal(t.peer.round_trip, 300 * NS_PER_US);
     t.now += 20 * NS_PER_US;
     const BeatFrame answer = take_output().beat;
     assert_true(answer.echo == 55 && answer.held == 20 && !answer.wants_answer);
-    assert_int_equal(peer_deadline(&t.peer), 1100 * NS_PER_MS);
+    assert_int_equal(peer_machine_deadline(&t.peer), 1100 * NS_PER_MS);
 }
 
 #define PEER_TEST(function) cmocka_unit_test_setup_teardown(function, setup, teardown)
@@ -316,7 +317,7 @@ int main(void) {
         PEER_TEST(test_a_peer_that_always_fails_is_dialled_ever_more_rarely),
         PEER_TEST(test_a_slow_handshake_gets_its_time_and_no_rival),
         PEER_TEST(test_large_messages_hold_up_no_others),
-        PEER_TEST(test_idle_lines_give_way_but_the_chosen_one_stays),
+        PEER_TEST(test_idle_connections_give_way_but_the_chosen_one_stays),
         PEER_TEST(test_limits),
         PEER_TEST(test_heartbeats_measure_and_follow_the_shorter_interval),
     };

@@ -155,7 +155,7 @@ static void check_settled(void) {
             if (a == b)
                 continue;
             CHECK(here->session && here->partner == there->id);
-            CHECK(CONTAINER_OF(here->session, Peer, session)->incarnation ==
+            CHECK(CONTAINER_OF(here->session, PeerMachine, session)->incarnation ==
                   world.actors[b].incarnation);
             CHECK(memcmp(here->sent, there->received, sizeof here->sent) == 0);
         }

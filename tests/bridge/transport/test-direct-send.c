@@ -15,36 +15,36 @@ static void connect_pair(int *dialled, int *accepted) {
     *accepted = accept(listener, NULL, NULL);
 }
 
-static size_t send_text(Shortcut *shortcut, const char *text) {
-    return shortcut_send(shortcut, (WireBytes){(const uint8_t *)text, strlen(text)});
+static size_t send_text(DirectSend *direct, const char *text) {
+    return direct_send_send(direct, (WireBytes){(const uint8_t *)text, strlen(text)});
 }
 
 /* An acknowledgement may come at just the wrong moment, once for each segment. */
-static void send_at_last(Shortcut *shortcut, const char *text) {
-    while (send_text(shortcut, text) == 0)
+static void send_at_last(DirectSend *direct, const char *text) {
+    while (send_text(direct, text) == 0)
         continue;
 }
 
 static void check_end(int fd, int other, bool is_dialled) {
-    Shortcut shortcut;
-    shortcut_init(&shortcut, is_dialled);
-    assert_int_equal(send_text(&shortcut, "unopened"), 0);
-    shortcut_note_queued(&shortcut, 2);
-    shortcut_open(&shortcut, dup(fd));
+    DirectSend direct;
+    direct_send_init(&direct, is_dialled);
+    assert_int_equal(send_text(&direct, "unopened"), 0);
+    direct_send_note_queued(&direct, 2);
+    direct_send_open(&direct, dup(fd));
     for (const char *queued = "ab"; *queued; queued++) {
-        assert_int_equal(send_text(&shortcut, "too early"), 0);
+        assert_int_equal(send_text(&direct, "too early"), 0);
         assert_int_equal(write(fd, queued, 1), 1);
     }
-    send_at_last(&shortcut, "c");
-    assert_int_equal(send_text(&shortcut, "d"), 1);
-    shortcut_note_queued(&shortcut, 1);
-    assert_int_equal(send_text(&shortcut, "too early"), 0);
+    send_at_last(&direct, "c");
+    assert_int_equal(send_text(&direct, "d"), 1);
+    direct_send_note_queued(&direct, 1);
+    assert_int_equal(send_text(&direct, "too early"), 0);
     assert_int_equal(write(fd, "e", 1), 1);
-    send_at_last(&shortcut, "f");
+    send_at_last(&direct, "f");
     char text[7] = "";
     assert_int_equal(recv(other, text, 6, MSG_WAITALL), 6);
     assert_string_equal(text, "abcdef");
-    shortcut_close(&shortcut);
+    direct_send_close(&direct);
 }
 
 static void test_it_never_overtakes_what_is_queued(UNUSED void **state) {
@@ -60,13 +60,13 @@ static void test_a_full_socket_does_not_block_it(UNUSED void **state) {
     AUTO_CLOSE int dialled = -1;
     AUTO_CLOSE int accepted = -1;
     connect_pair(&dialled, &accepted);
-    Shortcut shortcut;
-    shortcut_init(&shortcut, true);
-    shortcut_open(&shortcut, dup(dialled));
+    DirectSend direct;
+    direct_send_init(&direct, true);
+    direct_send_open(&direct, dup(dialled));
     size_t sent = 0;
     for (size_t n = sizeof bytes; n == sizeof bytes; sent += n)
-        n = shortcut_send(&shortcut, (WireBytes){bytes, sizeof bytes});
-    shortcut_close(&shortcut);
+        n = direct_send_send(&direct, (WireBytes){bytes, sizeof bytes});
+    direct_send_close(&direct);
     fd_close(&dialled);
     assert_true(sent > 0);
     uint8_t chunk[1 << 16];

@@ -5,42 +5,42 @@
 #include <netinet/in.h>
 #include <sys/ioctl.h>
 
-void shortcut_init(Shortcut *shortcut, bool is_dialled) {
-    *shortcut = (Shortcut){.fd = -1, .n_handed = is_dialled};
+void direct_send_init(DirectSend *direct, bool is_dialled) {
+    *direct = (DirectSend){.fd = -1, .n_handed = is_dialled};
 }
 
-void shortcut_open(Shortcut *shortcut, int fd) {
-    shortcut->fd = fd;
+void direct_send_open(DirectSend *direct, int fd) {
+    direct->fd = fd;
 }
 
-void shortcut_close(Shortcut *shortcut) {
-    fd_close(&shortcut->fd);
+void direct_send_close(DirectSend *direct) {
+    fd_close(&direct->fd);
 }
 
 /* In this order, an acknowledgement that comes in between can only make the sum too small. */
-static bool kernel_has_all(const Shortcut *shortcut) {
+static bool kernel_has_all(const DirectSend *direct) {
     struct tcp_info info = {0};
     socklen_t size = sizeof info;
     int unacknowledged = 0;
-    return getsockopt(shortcut->fd, IPPROTO_TCP, TCP_INFO, &info, &size) == 0 &&
-           ioctl(shortcut->fd, SIOCOUTQ, &unacknowledged) == 0 &&
-           info.tcpi_bytes_acked + (uint64_t)unacknowledged == shortcut->n_handed;
+    return getsockopt(direct->fd, IPPROTO_TCP, TCP_INFO, &info, &size) == 0 &&
+           ioctl(direct->fd, SIOCOUTQ, &unacknowledged) == 0 &&
+           info.tcpi_bytes_acked + (uint64_t)unacknowledged == direct->n_handed;
 }
 
-size_t shortcut_send(Shortcut *shortcut, WireBytes bytes) {
-    if (shortcut->fd < 0)
+size_t direct_send_send(DirectSend *direct, WireBytes bytes) {
+    if (direct->fd < 0)
         return 0;
-    shortcut->is_clear = shortcut->is_clear || kernel_has_all(shortcut);
+    direct->is_clear = direct->is_clear || kernel_has_all(direct);
     /* An error is left for libzmq to meet and report. */
-    const ssize_t n = shortcut->is_clear
-                          ? send(shortcut->fd, bytes.data, bytes.size, MSG_DONTWAIT | MSG_NOSIGNAL)
+    const ssize_t n = direct->is_clear
+                          ? send(direct->fd, bytes.data, bytes.size, MSG_DONTWAIT | MSG_NOSIGNAL)
                           : 0;
     const size_t size = (size_t)MAX(n, 0);
-    shortcut->n_handed += size;
+    direct->n_handed += size;
     return size;
 }
 
-void shortcut_note_queued(Shortcut *shortcut, size_t size) {
-    shortcut->n_handed += size;
-    shortcut->is_clear = false;
+void direct_send_note_queued(DirectSend *direct, size_t size) {
+    direct->n_handed += size;
+    direct->is_clear = false;
 }

@@ -9,17 +9,17 @@
 #include "base/buffer.h"
 #include <stdbool.h>
 
-typedef struct Shortcut {
+typedef struct DirectSend {
     int fd;            /* a duplicate of the socket; -1 until it is opened */
     uint64_t n_handed; /* to the socket and to libzmq, with the SYN where the kernel counts it */
     bool is_clear;     /* libzmq has nothing left to write */
-} Shortcut;
+} DirectSend;
 
-void shortcut_init(Shortcut *shortcut, bool is_dialled);
+void direct_send_init(DirectSend *direct, bool is_dialled);
 /* Takes a duplicate of the connection's socket, or -1. */
-void shortcut_open(Shortcut *shortcut, int fd);
-void shortcut_close(Shortcut *shortcut);
+void direct_send_open(DirectSend *direct, int fd);
+void direct_send_close(DirectSend *direct);
 
 /* Returns how many of the bytes it has written. */
-size_t shortcut_send(Shortcut *shortcut, WireBytes bytes);
-void shortcut_note_queued(Shortcut *shortcut, size_t size);
+size_t direct_send_send(DirectSend *direct, WireBytes bytes);
+void direct_send_note_queued(DirectSend *direct, size_t size);

@@ -31,57 +31,57 @@ static pid_t find_io_thread(void) {
     return found;
 }
 
-static void hold(Escort *escort, int core) {
-    if (escort->thread == 0)
-        escort->thread = find_io_thread();
-    if (escort->thread < 0 || core < 0 || core >= CPU_SETSIZE)
+static void hold(IoThreadAffinity *affinity, int core) {
+    if (affinity->thread == 0)
+        affinity->thread = find_io_thread();
+    if (affinity->thread < 0 || core < 0 || core >= CPU_SETSIZE)
         return;
     cpu_set_t cores;
     CPU_ZERO(&cores);
     CPU_SET(core, &cores);
-    if (sched_setaffinity(escort->thread, sizeof cores, &cores) < 0)
+    if (sched_setaffinity(affinity->thread, sizeof cores, &cores) < 0)
         return;
-    if (escort->core < 0)
-        sched_setscheduler(escort->thread, SCHED_BATCH, &(struct sched_param){0});
-    escort->core = core;
+    if (affinity->core < 0)
+        sched_setscheduler(affinity->thread, SCHED_BATCH, &(struct sched_param){0});
+    affinity->core = core;
 }
 
-static void release(Escort *escort) {
-    if (escort->core < 0)
+static void release(IoThreadAffinity *affinity) {
+    if (affinity->core < 0)
         return;
     cpu_set_t cores;
     if (sched_getaffinity(0, sizeof cores, &cores) < 0)
         memset(&cores, 0xff, sizeof cores);
-    sched_setaffinity(escort->thread, sizeof cores, &cores);
-    sched_setscheduler(escort->thread, SCHED_OTHER, &(struct sched_param){0});
-    escort->core = -1;
+    sched_setaffinity(affinity->thread, sizeof cores, &cores);
+    sched_setscheduler(affinity->thread, SCHED_OTHER, &(struct sched_param){0});
+    affinity->core = -1;
 }
 
 static bool on_poll(LoopHook *hook) {
-    Escort *escort = CONTAINER_OF(hook, Escort, hook);
-    if (loop_is_spinning(escort->loop)) {
+    IoThreadAffinity *affinity = CONTAINER_OF(hook, IoThreadAffinity, hook);
+    if (loop_is_spinning(affinity->loop)) {
         const int core = sched_getcpu();
-        if (core != escort->core)
-            hold(escort, core);
+        if (core != affinity->core)
+            hold(affinity, core);
     }
     return false;
 }
 
 static bool on_sleep(LoopHook *hook, UNUSED uint64_t *deadline) {
-    release(CONTAINER_OF(hook, Escort, hook));
+    release(CONTAINER_OF(hook, IoThreadAffinity, hook));
     return true;
 }
 
 static void on_wake(UNUSED LoopHook *hook) {
 }
 
-void escort_init(Escort *escort, Loop *loop) {
-    *escort = (Escort){
+void io_thread_affinity_init(IoThreadAffinity *affinity, Loop *loop) {
+    *affinity = (IoThreadAffinity){
         .loop = loop, .hook = {.poll = on_poll, .sleep = on_sleep, .wake = on_wake}, .core = -1};
-    loop_hook_add(&escort->hook, loop);
+    loop_hook_add(&affinity->hook, loop);
 }
 
-void escort_deinit(Escort *escort) {
-    release(escort);
-    loop_hook_remove(&escort->hook);
+void io_thread_affinity_deinit(IoThreadAffinity *affinity) {
+    release(affinity);
+    loop_hook_remove(&affinity->hook);
 }

@@ -11,12 +11,12 @@
 #include "bridge/loop/loop.h"
 #include <sys/types.h>
 
-typedef struct Escort {
+typedef struct IoThreadAffinity {
     Loop *loop;
     LoopHook hook;
     pid_t thread; /* 0 until it has been looked for; -1 if it is to be left alone */
     int core;     /* that it is held on, or -1 */
-} Escort;
+} IoThreadAffinity;
 
-void escort_init(Escort *escort, Loop *loop);
-void escort_deinit(Escort *escort);
+void io_thread_affinity_init(IoThreadAffinity *affinity, Loop *loop);
+void io_thread_affinity_deinit(IoThreadAffinity *affinity);

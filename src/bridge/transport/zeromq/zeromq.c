@@ -8,8 +8,10 @@
  * - An accepted connection cannot be closed through libzmq while its peer does not read. So it is
  *   ended by shutting down its descriptor, which libzmq takes for the peer's doing.
  * - ZMQ_FD signals commands, not messages, and any call may consume the signal. So a socket is read
- *   until it is empty, and asked again after each send. Nothing signals which pipe has room again.
- * - The notice of a disconnection can be lost. Owners have time limits, and so do closed pipes.
+ *   until it is empty, and asked again after each send. Nothing signals which TCP connection has
+ * room again.
+ * - The notice of a disconnection can be lost. Owners have time limits, and so do closed TCP
+ * connections.
  */
 #include "base/clock.h"
 #include "base/table.h"
@@ -44,15 +46,15 @@ typedef struct Socket {
     LoopWatch watch;
     LoopTask drain;
     LoopTimer retry;
-    List blocked;  /* pipes */
-    Pipe *dialled; /* NULL for a listener's */
+    List blocked;           /* TCP connections */
+    TcpConnection *dialled; /* NULL for a listener's */
     bool draining;
 } Socket;
 
 struct Listener {
     Socket socket;
     uint16_t port;
-    Pipe *pipes; /* by id */
+    TcpConnection *connections; /* by id */
 };
 
 typedef struct Dial {
@@ -62,19 +64,19 @@ typedef struct Dial {
     LoopTask monitor_check;
 } Dial;
 
-struct Pipe {
+struct TcpConnection {
     Socket *socket;
-    PipeOwner *owner; /* NULL once closed */
+    TcpHandler *handler; /* NULL once closed */
     bool connected;
     bool ended;
     uint64_t id; /* libzmq's routing id is its first bytes */
     char remote_host[NUMERIC_HOST_SIZE];
     List blocked_entry;
 
-    /* The descriptor is libzmq's, and is this pipe's while the cookie matches. */
+    /* The descriptor is libzmq's, and is this TCP connection's while the cookie matches. */
     int fd;
     uint64_t cookie;
-    Shortcut shortcut;
+    DirectSend direct;
 
     /* For accepted ones: */
     List flushing_entry;
@@ -82,16 +84,16 @@ struct Pipe {
     UT_hash_handle hh;
 };
 
-TABLE_DEFINE(pipes, Pipe, id, hh)
+TABLE_DEFINE(connections, TcpConnection, id, hh)
 
 struct Transport {
     Loop *loop;
     void *zmq;
-    Escort escort;
+    IoThreadAffinity affinity;
     TransportAccept *accept;
     void *context;
     uint64_t n_dials;
-    List flushing; /* closed pipes, oldest first */
+    List flushing; /* closed TCP connections, oldest first */
     size_t n_flushing;
 };
 
@@ -116,7 +118,7 @@ int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, vo
     }
     zmq_ctx_set(made->zmq, ZMQ_MAX_SOCKETS, MAX_SOCKETS);
     list_init(&made->flushing);
-    escort_init(&made->escort, loop);
+    io_thread_affinity_init(&made->affinity, loop);
     *transport = made;
     return 0;
 }
@@ -124,7 +126,7 @@ int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, vo
 void transport_free(Transport *transport) {
     if (!transport)
         return;
-    escort_deinit(&transport->escort);
+    io_thread_affinity_deinit(&transport->affinity);
     TEMP_FAILURE_RETRY(zmq_ctx_term(transport->zmq));
     free(transport);
 }
@@ -206,21 +208,21 @@ static uint64_t accepted_cookie_of(int fd, const Listener *listener) {
     return is_on_port ? cookie_of(fd) : 0;
 }
 
-static Listener *listener_of(const Pipe *pipe) {
-    return CONTAINER_OF(pipe->socket, Listener, socket);
+static Listener *listener_of(const TcpConnection *tcp) {
+    return CONTAINER_OF(tcp->socket, Listener, socket);
 }
 
-static void stop_flushing(Pipe *pipe) {
-    if (list_is_linked(&pipe->flushing_entry))
-        pipe->socket->transport->n_flushing--;
-    list_unlink(&pipe->flushing_entry);
+static void stop_flushing(TcpConnection *tcp) {
+    if (list_is_linked(&tcp->flushing_entry))
+        tcp->socket->transport->n_flushing--;
+    list_unlink(&tcp->flushing_entry);
 }
 
-static void accepted_free(Pipe *pipe) {
-    stop_flushing(pipe);
-    loop_timer_stop(&pipe->timer);
-    pipes_remove(&listener_of(pipe)->pipes, pipe);
-    free(pipe);
+static void accepted_free(TcpConnection *tcp) {
+    stop_flushing(tcp);
+    loop_timer_stop(&tcp->timer);
+    connections_remove(&listener_of(tcp)->connections, tcp);
+    free(tcp);
 }
 
 /* The duplicate holds the socket still between the check and the shutdown. */
@@ -231,84 +233,85 @@ static void shut_down(int fd, uint64_t cookie, const Listener *listener) {
         shutdown(target, SHUT_RDWR);
 }
 
-/* The pipe stays until the notice of its end, which would otherwise look like a new connection. */
-static void accepted_cut(Pipe *pipe) {
-    stop_flushing(pipe);
-    shut_down(pipe->fd, pipe->cookie, listener_of(pipe));
-    loop_timer_set(&pipe->timer, loop_now(pipe->timer.loop) + FORGET_MS * NS_PER_MS);
+/* The TCP connection stays until the notice of its end, which would otherwise look like a new
+ * connection. */
+static void accepted_cut(TcpConnection *tcp) {
+    stop_flushing(tcp);
+    shut_down(tcp->fd, tcp->cookie, listener_of(tcp));
+    loop_timer_set(&tcp->timer, loop_now(tcp->timer.loop) + FORGET_MS * NS_PER_MS);
 }
 
-static void on_pipe_timer(LoopTimer *timer) {
-    Pipe *pipe = CONTAINER_OF(timer, Pipe, timer);
-    if (list_is_linked(&pipe->flushing_entry))
-        accepted_cut(pipe);
+static void on_tcp_timer(LoopTimer *timer) {
+    TcpConnection *tcp = CONTAINER_OF(timer, TcpConnection, timer);
+    if (list_is_linked(&tcp->flushing_entry))
+        accepted_cut(tcp);
     else
-        accepted_free(pipe);
+        accepted_free(tcp);
 }
 
-static void accepted_close(Pipe *pipe, bool flush) {
-    Transport *transport = pipe->socket->transport;
-    if (pipe->ended) {
-        accepted_free(pipe);
+static void accepted_close(TcpConnection *tcp, bool flush) {
+    Transport *transport = tcp->socket->transport;
+    if (tcp->ended) {
+        accepted_free(tcp);
     } else if (!flush) {
-        accepted_cut(pipe);
+        accepted_cut(tcp);
     } else {
-        list_append(&transport->flushing, &pipe->flushing_entry);
-        loop_timer_set(&pipe->timer, loop_now(transport->loop) + FLUSH_MS * NS_PER_MS);
+        list_append(&transport->flushing, &tcp->flushing_entry);
+        loop_timer_set(&tcp->timer, loop_now(transport->loop) + FLUSH_MS * NS_PER_MS);
         if (++transport->n_flushing > MAX_FLUSHING)
-            accepted_cut(CONTAINER_OF(transport->flushing.next, Pipe, flushing_entry));
+            accepted_cut(CONTAINER_OF(transport->flushing.next, TcpConnection, flushing_entry));
     }
 }
 
-static Pipe *pipe_new(Socket *socket, bool is_dialled) {
-    Pipe *pipe = calloc(1, sizeof *pipe);
-    if (!pipe)
+static TcpConnection *tcp_new(Socket *socket, bool is_dialled) {
+    TcpConnection *tcp = calloc(1, sizeof *tcp);
+    if (!tcp)
         return NULL;
-    pipe->socket = socket;
-    shortcut_init(&pipe->shortcut, is_dialled);
-    list_init(&pipe->blocked_entry);
-    list_init(&pipe->flushing_entry);
-    loop_timer_init(&pipe->timer, socket->transport->loop, on_pipe_timer);
-    return pipe;
+    tcp->socket = socket;
+    direct_send_init(&tcp->direct, is_dialled);
+    list_init(&tcp->blocked_entry);
+    list_init(&tcp->flushing_entry);
+    loop_timer_init(&tcp->timer, socket->transport->loop, on_tcp_timer);
+    return tcp;
 }
 
-static void pipe_connect(Pipe *pipe, uint64_t id, const zmq_msg_t *notice) {
+static void tcp_connect(TcpConnection *tcp, uint64_t id, const zmq_msg_t *notice) {
     static const char mapped[] = "::ffff:";
     const char *host = zmq_msg_gets(notice, "Peer-Address");
     if (host && strncmp(host, mapped, strlen(mapped)) == 0 && strchr(host, '.'))
         host += strlen(mapped);
-    snprintf(pipe->remote_host, sizeof pipe->remote_host, "%s", host ? host : "unknown");
-    pipe->id = id;
-    pipe->connected = true;
+    snprintf(tcp->remote_host, sizeof tcp->remote_host, "%s", host ? host : "unknown");
+    tcp->id = id;
+    tcp->connected = true;
 }
 
-static void pipe_end(Pipe *pipe) {
-    pipe->ended = true;
-    if (pipe->owner)
-        pipe->owner->ended(pipe->owner);
+static void tcp_end(TcpConnection *tcp) {
+    tcp->ended = true;
+    if (tcp->handler)
+        tcp->handler->ended(tcp->handler);
     else
-        accepted_free(pipe);
+        accepted_free(tcp);
 }
 
 static void listener_accept(Listener *listener, uint64_t id, const zmq_msg_t *notice) {
     Transport *transport = listener->socket.transport;
     const int fd = zmq_msg_get(notice, ZMQ_SRCFD);
     const uint64_t cookie = accepted_cookie_of(fd, listener);
-    Pipe *pipe = pipe_new(&listener->socket, false);
-    if (pipe)
-        pipe_connect(pipe, id, notice);
-    if (!pipe || !pipes_add(&listener->pipes, pipe)) {
-        free(pipe);
+    TcpConnection *tcp = tcp_new(&listener->socket, false);
+    if (tcp)
+        tcp_connect(tcp, id, notice);
+    if (!tcp || !connections_add(&listener->connections, tcp)) {
+        free(tcp);
         shut_down(fd, cookie, listener);
         return;
     }
-    pipe->fd = fd;
-    pipe->cookie = cookie;
-    pipe->owner = transport->accept(transport->context, pipe);
-    if (pipe->owner)
-        pipe->owner->connected(pipe->owner);
+    tcp->fd = fd;
+    tcp->cookie = cookie;
+    tcp->handler = transport->accept(transport->context, tcp);
+    if (tcp->handler)
+        tcp->handler->connected(tcp->handler);
     else
-        accepted_cut(pipe);
+        accepted_cut(tcp);
 }
 
 int listener_new(Listener **listener, Transport *transport, const Resolved *hosts, uint16_t port) {
@@ -334,8 +337,8 @@ int listener_new(Listener **listener, Transport *transport, const Resolved *host
 void listener_free(Listener *listener) {
     if (!listener)
         return;
-    TABLE_FOR_EACH (pipe, listener->pipes, Pipe, hh)
-        pipe_end(pipe);
+    TABLE_FOR_EACH (tcp, listener->connections, TcpConnection, hh)
+        tcp_end(tcp);
     socket_deinit(&listener->socket);
     free(listener);
 }
@@ -364,7 +367,7 @@ static void dial_check_monitor(Dial *dial) {
     if (get_option(dial->socket.zmq, ZMQ_EVENTS) & ZMQ_POLLIN)
         socket_drain(&dial->socket);
     else
-        pipe_end(dial->socket.dialled);
+        tcp_end(dial->socket.dialled);
 }
 
 static void on_monitor_ready(LoopWatch *watch, UNUSED uint32_t events) {
@@ -389,45 +392,45 @@ static int dial_start_monitor(Dial *dial) {
                             get_option(dial->monitor, ZMQ_FD), EPOLLIN, on_monitor_ready);
 }
 
-int pipe_dial(Pipe **pipe, Transport *transport, const char *host, uint16_t port,
-              PipeOwner *owner) {
+int tcp_dial(TcpConnection **tcp, Transport *transport, const char *host, uint16_t port,
+             TcpHandler *handler) {
     Dial *dial = calloc(1, sizeof *dial);
     if (!dial)
         return -ENOMEM;
     loop_task_init(&dial->monitor_check, transport->loop, on_monitor_check);
     int r = socket_init(&dial->socket, transport);
     if (r == 0)
-        r = (dial->socket.dialled = pipe_new(&dial->socket, true)) ? dial_start_monitor(dial)
-                                                                   : -ENOMEM;
+        r = (dial->socket.dialled = tcp_new(&dial->socket, true)) ? dial_start_monitor(dial)
+                                                                  : -ENOMEM;
     if (r == 0)
         r = socket_attach(&dial->socket, zmq_connect, host, port);
     if (r < 0) {
         dial_free(dial);
         return r;
     }
-    *pipe = dial->socket.dialled;
-    (*pipe)->owner = owner;
+    *tcp = dial->socket.dialled;
+    (*tcp)->handler = handler;
     return 0;
 }
 
 static void socket_deliver(Socket *socket, uint64_t id, zmq_msg_t *message) {
     const WireBytes bytes = {zmq_msg_data(message), zmq_msg_size(message)};
-    Pipe *pipe = socket->dialled;
-    if (!pipe)
-        pipe = pipes_find(CONTAINER_OF(socket, Listener, socket)->pipes, id);
+    TcpConnection *tcp = socket->dialled;
+    if (!tcp)
+        tcp = connections_find(CONTAINER_OF(socket, Listener, socket)->connections, id);
     if (bytes.size > 0) {
-        if (pipe && pipe->owner)
-            pipe->owner->received(pipe->owner, bytes);
-    } else if (!pipe) {
+        if (tcp && tcp->handler)
+            tcp->handler->received(tcp->handler, bytes);
+    } else if (!tcp) {
         listener_accept(CONTAINER_OF(socket, Listener, socket), id, message);
-    } else if (pipe->connected) {
-        pipe_end(pipe);
+    } else if (tcp->connected) {
+        tcp_end(tcp);
     } else {
         dial_stop_monitor(CONTAINER_OF(socket, Dial, socket));
-        pipe_connect(pipe, id, message);
-        pipe->fd = zmq_msg_get(message, ZMQ_SRCFD);
-        pipe->cookie = cookie_of(pipe->fd);
-        pipe->owner->connected(pipe->owner);
+        tcp_connect(tcp, id, message);
+        tcp->fd = zmq_msg_get(message, ZMQ_SRCFD);
+        tcp->cookie = cookie_of(tcp->fd);
+        tcp->handler->connected(tcp->handler);
     }
 }
 
@@ -444,7 +447,7 @@ static bool socket_receive_one(Socket *socket) {
 }
 
 static bool socket_is_abandoned(const Socket *socket) {
-    return socket->dialled && !socket->dialled->owner;
+    return socket->dialled && !socket->dialled->handler;
 }
 
 static void socket_drain(Socket *socket) {
@@ -459,37 +462,38 @@ static void socket_drain(Socket *socket) {
     list_init(&blocked);
     for (List *entry; (entry = list_pop(&socket->blocked));)
         list_append(&blocked, entry);
-    for (Pipe *pipe; (pipe = LIST_POP(&blocked, Pipe, blocked_entry));)
-        pipe->owner->writable(pipe->owner);
+    for (TcpConnection *tcp; (tcp = LIST_POP(&blocked, TcpConnection, blocked_entry));)
+        tcp->handler->writable(tcp->handler);
 
     socket->draining = false;
     if (socket_is_abandoned(socket))
         dial_free(CONTAINER_OF(socket, Dial, socket));
 }
 
-void pipe_confirm(Pipe *pipe) {
+void tcp_confirm(TcpConnection *tcp) {
     /* Checked before as well, so that closing a wrong duplicate harms nothing. */
-    if (pipe->cookie == 0 || cookie_of(pipe->fd) != pipe->cookie)
+    if (tcp->cookie == 0 || cookie_of(tcp->fd) != tcp->cookie)
         return;
-    AUTO_CLOSE int held = fcntl(pipe->fd, F_DUPFD_CLOEXEC, 0);
-    if (cookie_of(held) == pipe->cookie)
-        shortcut_open(&pipe->shortcut, fd_take(&held));
+    AUTO_CLOSE int held = fcntl(tcp->fd, F_DUPFD_CLOEXEC, 0);
+    if (cookie_of(held) == tcp->cookie)
+        direct_send_open(&tcp->direct, fd_take(&held));
 }
 
-static int pipe_queue(Pipe *pipe, WireBytes bytes) {
-    Socket *socket = pipe->socket;
+static int tcp_queue(TcpConnection *tcp, WireBytes bytes) {
+    Socket *socket = tcp->socket;
     int r = 0;
     if (TEMP_FAILURE_RETRY(
-            zmq_send(socket->zmq, &pipe->id, ROUTING_ID_SIZE, ZMQ_SNDMORE | ZMQ_DONTWAIT)) < 0) {
+            zmq_send(socket->zmq, &tcp->id, ROUTING_ID_SIZE, ZMQ_SNDMORE | ZMQ_DONTWAIT)) < 0) {
         r = errno == EAGAIN ? -EAGAIN : -EPIPE;
     } else if (TEMP_FAILURE_RETRY(zmq_send(socket->zmq, bytes.data, bytes.size, ZMQ_DONTWAIT)) <
                0) {
-        /* The socket still waits for this pipe's bytes, and must not take another's id for them. */
+        /* The socket still waits for this TCP connection's bytes, and must not take another's id
+         * for them. */
         zmq_send(socket->zmq, "", 0, ZMQ_DONTWAIT);
         r = -EPIPE;
     }
-    if (r == -EAGAIN && !list_is_linked(&pipe->blocked_entry)) {
-        list_append(&socket->blocked, &pipe->blocked_entry);
+    if (r == -EAGAIN && !list_is_linked(&tcp->blocked_entry)) {
+        list_append(&socket->blocked, &tcp->blocked_entry);
         loop_timer_set(&socket->retry, loop_now(socket->transport->loop) + RETRY_MS * NS_PER_MS);
     }
     if (get_option(socket->zmq, ZMQ_EVENTS) & ZMQ_POLLIN)
@@ -497,23 +501,23 @@ static int pipe_queue(Pipe *pipe, WireBytes bytes) {
     return r;
 }
 
-int pipe_send(Pipe *pipe, Buffer *bytes) {
-    const size_t n = shortcut_send(&pipe->shortcut, (WireBytes){bytes->data, bytes->size});
+int tcp_send(TcpConnection *tcp, Buffer *bytes) {
+    const size_t n = direct_send_send(&tcp->direct, (WireBytes){bytes->data, bytes->size});
     const WireBytes rest = {bytes->data + n, bytes->size - n};
-    const int r = rest.size > 0 ? pipe_queue(pipe, rest) : 0;
+    const int r = rest.size > 0 ? tcp_queue(tcp, rest) : 0;
     if (r == 0 && rest.size > 0)
-        shortcut_note_queued(&pipe->shortcut, rest.size);
+        direct_send_note_queued(&tcp->direct, rest.size);
     buffer_consume(bytes, r == 0 ? bytes->size : n);
     return r;
 }
 
-void pipe_close(Pipe *pipe, bool flush) {
-    Socket *socket = pipe->socket;
-    pipe->owner = NULL;
-    shortcut_close(&pipe->shortcut);
-    list_unlink(&pipe->blocked_entry);
+void tcp_close(TcpConnection *tcp, bool flush) {
+    Socket *socket = tcp->socket;
+    tcp->handler = NULL;
+    direct_send_close(&tcp->direct);
+    list_unlink(&tcp->blocked_entry);
     if (!socket->dialled) {
-        accepted_close(pipe, flush);
+        accepted_close(tcp, flush);
         return;
     }
     if (!flush)
@@ -522,6 +526,6 @@ void pipe_close(Pipe *pipe, bool flush) {
         dial_free(CONTAINER_OF(socket, Dial, socket));
 }
 
-const char *pipe_remote_host(const Pipe *pipe) {
-    return pipe->remote_host;
+const char *tcp_remote_host(const TcpConnection *tcp) {
+    return tcp->remote_host;
 }
