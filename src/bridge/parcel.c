@@ -1,6 +1,6 @@
 #include "bridge/parcel.h"
+#include "bridge/blocking/blocking-guard.h"
 #include "bridge/core.h"
-#include "bridge/impatience.h"
 
 typedef union FlatObject {
     struct binder_object_header header;

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "bridge/chores.h"
+#include "bridge/blocking/file-worker.h"
 #include "bridge/objects.h"
 
 typedef enum AttachmentKind {

@@ -1,12 +1,12 @@
 /* The bridge's side of one session. It is counted, and may be pointed at after the session ends. */
 #pragma once
 
-#include "bridge/bounds.h"
-#include "bridge/index.h"
-#include "bridge/memory.h"
 #include "bridge/messages.h"
 #include "bridge/session/session.h"
-#include "bridge/waiter.h"
+#include "bridge/util/index.h"
+#include "bridge/util/limits.h"
+#include "bridge/util/memory.h"
+#include "bridge/util/waiter.h"
 #include "config/config.h"
 
 typedef struct Core Core;

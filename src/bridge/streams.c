@@ -1,7 +1,7 @@
 #include "bridge/streams.h"
 #include "base/clock.h"
+#include "bridge/blocking/blocking-guard.h"
 #include "bridge/core.h"
-#include "bridge/impatience.h"
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/socket.h>

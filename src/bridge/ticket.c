@@ -1,5 +1,5 @@
 #include "bridge/ticket.h"
-#include "bridge/memory.h"
+#include "bridge/util/memory.h"
 #include <endian.h>
 #include <openssl/crypto.h>
 #include <openssl/sha.h>

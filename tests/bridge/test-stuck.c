@@ -1,5 +1,5 @@
 /* A peer, an object or a file that is stuck uses up its own share, and holds up nobody else. */
-#include "bridge/impatience.h"
+#include "bridge/blocking/blocking-guard.h"
 #include "bridge/script.h"
 #include <fcntl.h>
 #include <pthread.h>

@@ -1,5 +1,5 @@
 #include "bridge/drivers/driver.h"
-#include "bridge/impatience.h"
+#include "bridge/blocking/blocking-guard.h"
 #include <string.h>
 
 bool return_buffer_take(ReturnBuffer *buffer, DriverReturn *item) {

@@ -1,9 +1,9 @@
 /* The proxies' opens and their fronts. kernel.h has the design. */
 #include "base/clock.h"
 #include "base/log.h"
-#include "bridge/bounds.h"
 #include "bridge/drivers/kernel.h"
-#include "bridge/memory.h"
+#include "bridge/util/limits.h"
+#include "bridge/util/memory.h"
 #include "client/manager/private-protocol.h"
 #include <poll.h>
 #include <sys/epoll.h>

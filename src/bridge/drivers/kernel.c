@@ -1,7 +1,7 @@
 /* The main open. kernel.h has the design. */
 #include "bridge/drivers/kernel.h"
 #include "base/clock.h"
-#include "bridge/memory.h"
+#include "bridge/util/memory.h"
 #include <sys/epoll.h>
 
 typedef struct KernelThread {

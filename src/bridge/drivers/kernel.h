@@ -15,7 +15,7 @@
 
 #include "base/buffer.h"
 #include "bridge/drivers/workers.h"
-#include "bridge/index.h"
+#include "bridge/util/index.h"
 
 enum {
     GATE_POINTER = DRIVER_LISTENER + 1

@@ -1,7 +1,7 @@
 /* The seam on bindermesh's own driver, where a thread is a strand and a proxy is one node. */
 #include "base/log.h"
 #include "bridge/drivers/driver.h"
-#include "bridge/memory.h"
+#include "bridge/util/memory.h"
 #include "driver/endpoint/driven.h"
 #include <errno.h>
 #include <string.h>

@@ -1,6 +1,6 @@
 #include "bridge/drivers/workers.h"
 #include "base/thread.h"
-#include "bridge/memory.h"
+#include "bridge/util/memory.h"
 #include <fcntl.h>
 #include <poll.h>
 #include <stdatomic.h>

@@ -1,5 +1,5 @@
-#include "bridge/index.h"
-#include "bridge/memory.h"
+#include "bridge/util/index.h"
+#include "bridge/util/memory.h"
 
 // NOLINTBEGIN(clang-analyzer-*): it cannot follow uthash's invariants
 void index_add_bytes(Index *index, IndexEntry *entry, const void *key, size_t size) {

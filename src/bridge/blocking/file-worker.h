@@ -9,7 +9,7 @@
 
 #include "base/buffer.h"
 #include "bridge/loop/loop.h"
-#include "bridge/waiter.h"
+#include "bridge/util/waiter.h"
 #include <sys/stat.h>
 
 typedef struct Chore Chore;

@@ -1,6 +1,6 @@
-#include "bridge/chores.h"
+#include "bridge/blocking/file-worker.h"
 #include "base/thread.h"
-#include "bridge/memory.h"
+#include "bridge/util/memory.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/eventfd.h>

@@ -1,4 +1,4 @@
-#include "bridge/memory.h"
+#include "bridge/util/memory.h"
 #include "base/log.h"
 #include <string.h>
 

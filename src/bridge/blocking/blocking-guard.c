@@ -1,8 +1,8 @@
-#include "bridge/impatience.h"
+#include "bridge/blocking/blocking-guard.h"
 #include "base/clock.h"
 #include "base/macros.h"
-#include "bridge/chores.h"
-#include "bridge/memory.h"
+#include "bridge/blocking/file-worker.h"
+#include "bridge/util/memory.h"
 #include <errno.h>
 #include <signal.h>
 #include <stdbool.h>
