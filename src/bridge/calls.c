@@ -68,7 +68,7 @@ static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
     if (!pool_has_room(MAX_WAITING_SIZE, call->core->waiting_size, peer->shares->waiting_size,
                        parcel->size)) {
         waiter_cancel(&call->waiter);
-        chore_abandon(&parcel->reading);
+        file_job_abandon(&parcel->reading);
         return (Failure){FAILURE_REFUSED, "too many large parcels are waiting"};
     }
     parcel_keep(parcel);

@@ -128,7 +128,7 @@ int core_init(Core *core, Driver *driver, Loop *loop, const Config *config) {
     oneway_init(&core->oneway);
     directory_init(&core->directory);
     const int r = lanes_init(core);
-    return r == 0 && loop ? chores_start(loop) : r;
+    return r == 0 && loop ? file_workers_start(loop) : r;
 }
 
 int core_deinit(Core *core) {
@@ -143,7 +143,7 @@ int core_deinit(Core *core) {
     objects_review(core);
     wire_writer_deinit(&core->writer);
     if (core->loop)
-        chores_stop();
+        file_workers_stop();
     int result = 0;
     for (Tally tally = 0; tally < TALLY_COUNT; tally++) {
         if (core->alive[tally] > 0) {

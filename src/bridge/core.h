@@ -10,7 +10,7 @@
  *   lanes     binder threads and their call stacks
  *   parcel    a parcel's form; cargo: to and from the driver; transfer: to and from a peer
  *   streams   descriptors that cross as byte streams; descriptors: which ones do
- *   chores    work on files, which may hang
+ *   jobs    work on files, which may hang
  *   directory exported and imported names; registrar: telling the servicemanager
  *
  * Dropping the last hold on an object frees nothing at once. The object is marked, and reviewed at

@@ -48,7 +48,7 @@ const char *descriptor_attach(Parcel *parcel, Peer *peer, int fd) {
     if (flags < 0 || (flags & O_PATH))
         return "a descriptor that is open for neither reading nor writing cannot cross";
     const int access = flags & O_ACCMODE;
-    const struct statx status = chore_cached_status(fd);
+    const struct statx status = file_cached_status(fd);
     const bool is_file = S_ISREG(status.stx_mode);
     const bool copies = is_file && is_copied(fd, access);
     if (!copies && !is_stream(fd, &status, access))
@@ -76,7 +76,7 @@ static Attachment *first_unread(const Parcel *parcel) {
     return attachment;
 }
 
-static void append_copy(Parcel *parcel, const ChoreResult *copy) {
+static void append_copy(Parcel *parcel, const FileJobResult *copy) {
     const size_t start = parcel->size;
     const size_t size = copy->bytes.size;
     parcel->size += ALIGN_UP(size, 8);
@@ -90,8 +90,8 @@ static void append_copy(Parcel *parcel, const ChoreResult *copy) {
 }
 
 const char *descriptors_copy_files(Parcel *parcel, Waiter *waiter) {
-    ChoreResult copy;
-    if (parcel->reading && chore_finish(&parcel->reading, &copy)) {
+    FileJobResult copy;
+    if (parcel->reading && file_job_finish(&parcel->reading, &copy)) {
         if (copy.error == 0)
             append_copy(parcel, &copy);
         buffer_deinit(&copy.bytes);
@@ -100,8 +100,8 @@ const char *descriptors_copy_files(Parcel *parcel, Waiter *waiter) {
                                         : "a file could not be read";
     }
     if (!parcel->reading && parcel->n_unread > 0)
-        parcel->reading =
-            chore_read(fd_take(&first_unread(parcel)->fd), MAX_PARCEL_SIZE - parcel->size, waiter);
+        parcel->reading = file_job_read(fd_take(&first_unread(parcel)->fd),
+                                        MAX_PARCEL_SIZE - parcel->size, waiter);
     return NULL;
 }
 

@@ -31,8 +31,8 @@ bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
 
 static void close_descriptors(Parcel *parcel) {
     for (size_t i = 0; i < parcel->n_attachments; i++)
-        impatient_close(&parcel->attachments[i].fd);
-    chore_abandon(&parcel->reading);
+        guarded_close(&parcel->attachments[i].fd);
+    file_job_abandon(&parcel->reading);
     if (!parcel->payer)
         return;
     parcel->payer->shares->n_waiting_fds -= parcel->n_charged;

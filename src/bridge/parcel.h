@@ -67,8 +67,8 @@ typedef struct Parcel {
 
     Peer *payer; /* referenced; whose share its descriptors count against */
     size_t n_charged;
-    size_t n_unread; /* its last so many files are not in its bytes yet */
-    Chore *reading;  /* the first of those */
+    size_t n_unread;  /* its last so many files are not in its bytes yet */
+    FileJob *reading; /* the first of those */
 } Parcel;
 
 void parcel_deinit(Parcel *parcel);

@@ -38,9 +38,9 @@ typedef struct Stream {
 
     bool is_writing; /* from the peer to the descriptor */
     Buffer pending;
-    Chore *writing; /* to a file; it has the descriptor meanwhile */
-    Waiter for_chore;
-    size_t unwritten; /* pending, or with the chore */
+    FileJob *writing; /* to a file; it has the descriptor meanwhile */
+    Waiter for_job;
+    size_t unwritten; /* pending, or with the job */
     bool has_ended;
     bool shuts_down;
 
@@ -62,8 +62,8 @@ static void stream_free(Stream *stream) {
         index_remove(&stream->peer->stream_shares, &stream->share->by_number);
         free(stream->share);
     }
-    chore_abandon(&stream->writing);
-    impatient_close(&stream->fd);
+    file_job_abandon(&stream->writing);
+    guarded_close(&stream->fd);
     buffer_deinit(&stream->pending);
     origins_deinit(&stream->origins);
     waiters_resume(&stream->mark_waiters);
@@ -132,9 +132,9 @@ static bool may_read(const Stream *stream) {
 static void read_some(Stream *stream) {
     uint8_t chunk[CHUNK_SIZE];
     const size_t room = STREAM_WINDOW - (stream->sent - stream->credited);
-    impatience_begin();
+    blocking_guard_begin();
     const ssize_t n = move_bytes(stream, chunk, MIN(room, sizeof chunk), false);
-    impatience_end();
+    blocking_guard_end();
     if (would_block(n))
         return;
     if (n <= 0) {
@@ -156,8 +156,8 @@ static void credit(Stream *stream, size_t size) {
 
 /* These two return false once the descriptor takes no more for good. */
 static bool write_to_file(Stream *stream) {
-    ChoreResult result;
-    if (stream->writing && chore_finish(&stream->writing, &result)) {
+    FileJobResult result;
+    if (stream->writing && file_job_finish(&stream->writing, &result)) {
         stream->fd = result.fd;
         if (result.error == 0)
             credit(stream, result.bytes.size);
@@ -166,15 +166,15 @@ static bool write_to_file(Stream *stream) {
             return false;
     }
     if (!stream->writing && stream->pending.size > 0)
-        stream->writing = chore_write(fd_take(&stream->fd), &stream->pending, &stream->for_chore);
+        stream->writing = file_job_write(fd_take(&stream->fd), &stream->pending, &stream->for_job);
     return true;
 }
 
 static bool write_directly(Stream *stream) {
     while (stream->pending.size > 0) {
-        impatience_begin();
+        blocking_guard_begin();
         const ssize_t n = move_bytes(stream, stream->pending.data, stream->pending.size, true);
-        impatience_end();
+        blocking_guard_end();
         if (n <= 0)
             return would_block(n) && stream->is_pollable;
         buffer_consume(&stream->pending, (size_t)n);
@@ -242,7 +242,7 @@ static void on_room(Waiter *waiter) {
 }
 
 static void on_written(Waiter *waiter) {
-    Stream *stream = CONTAINER_OF(waiter, Stream, for_chore);
+    Stream *stream = CONTAINER_OF(waiter, Stream, for_job);
     write_some(stream);
     stream_update(stream);
 }
@@ -263,14 +263,14 @@ static void stream_start(Peer *peer, uint64_t number, Share *share, int fd, bool
     stream->peer = peer;
     stream->share = share;
     stream->fd = fd;
-    stream->type = chore_cached_status(fd).stx_mode;
+    stream->type = file_cached_status(fd).stx_mode;
     stream->is_own = number & 1;
     stream->is_pollable =
         S_ISFIFO(stream->type) || S_ISSOCK(stream->type) || (S_ISCHR(stream->type) && isatty(fd));
     stream->is_reading = reads;
     stream->is_writing = writes;
     waiter_init(&stream->for_room, on_room);
-    waiter_init(&stream->for_chore, on_written);
+    waiter_init(&stream->for_job, on_written);
     list_init(&stream->mark_waiters);
     loop_timer_init(&stream->stall, peer->core->loop, on_stall);
     index_add(&peer->streams, &stream->by_number, number);

@@ -183,12 +183,12 @@ static void a_blocking_pipe_does_not_hold_the_bridge(UNUSED void **state) {
     int ends[2];
     char byte;
     assert_int_equal(pipe(ends), 0);
-    impatience_begin();
+    blocking_guard_begin();
     const ssize_t n = read(ends[0], &byte, 1);
-    impatience_end();
+    blocking_guard_end();
     assert_true(n < 0 && errno == EINTR);
-    impatient_close(&ends[0]);
-    impatient_close(&ends[1]);
+    guarded_close(&ends[0]);
+    guarded_close(&ends[1]);
 }
 
 static struct rlimit set_file_limit(rlim_t count) {

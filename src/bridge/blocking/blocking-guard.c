@@ -8,9 +8,9 @@
 #include <stdbool.h>
 #include <sys/stat.h>
 
-#define PATIENCE_NS (10 * NS_PER_MS)
+#define TIMEOUT_NS (10 * NS_PER_MS)
 /* A parcel may hold hundreds of descriptors, and a signal never spoils a close. */
-#define CLOSE_PATIENCE_NS (250 * NS_PER_US)
+#define CLOSE_TIMEOUT_NS (250 * NS_PER_US)
 
 static void on_signal(UNUSED int signal) {
 }
@@ -30,25 +30,25 @@ static void set_interval(long interval_ns) {
     timer_settime(timer, 0, &setting, NULL);
 }
 
-void impatience_begin(void) {
-    set_interval(PATIENCE_NS);
+void blocking_guard_begin(void) {
+    set_interval(TIMEOUT_NS);
 }
 
-void impatience_end(void) {
+void blocking_guard_end(void) {
     const int error = errno;
     set_interval(0);
     errno = error;
 }
 
-void impatient_close(int *fd) {
+void guarded_close(int *fd) {
     if (*fd < 0)
         return;
-    const mode_t type = chore_cached_status(*fd).stx_mode;
+    const mode_t type = file_cached_status(*fd).stx_mode;
     if (!S_ISFIFO(type) && !S_ISSOCK(type) && !S_ISCHR(type)) {
-        chore_close(fd_take(fd));
+        file_job_close(fd_take(fd));
         return;
     }
-    set_interval(CLOSE_PATIENCE_NS);
+    set_interval(CLOSE_TIMEOUT_NS);
     fd_close(fd);
-    impatience_end();
+    blocking_guard_end();
 }

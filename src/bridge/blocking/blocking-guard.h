@@ -5,9 +5,9 @@
  */
 #pragma once
 
-void impatience_begin(void);
+void blocking_guard_begin(void);
 /* Leaves errno as it is. */
-void impatience_end(void);
+void blocking_guard_end(void);
 
-/* As fd_close. A file, whose close no signal can end, is left to a chore. */
-void impatient_close(int *fd);
+/* As fd_close. A file, whose close no signal can end, is left to a job. */
+void guarded_close(int *fd);

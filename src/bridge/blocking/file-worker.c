@@ -11,13 +11,13 @@ enum {
     READ_SIZE = 64 << 10,
 };
 
-typedef void ChoreWork(Chore *chore);
+typedef void FileJobWork(FileJob *job);
 
-struct Chore {
-    /* The thread's, from when it takes the chore until `is_done`. */
-    ChoreWork *work;
+struct FileJob {
+    /* The thread's, from when it takes the job until `is_done`. */
+    FileJobWork *work;
     size_t limit;
-    ChoreResult result;
+    FileJobResult result;
 
     /* Guarded by `lock`. */
     List entry;     /* in its file system's queue, then in `done` */
@@ -38,11 +38,11 @@ static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static List file_systems = {&file_systems, &file_systems};
 static List done = {&done, &done};
 
-/* An eventfd. It is rung only for a chore that is not abandoned, and so only while it is open. */
-static int bell = -1;
+/* An eventfd. It is rung only for a job that is not abandoned, and so only while it is open. */
+static int done_fd = -1;
 static LoopWatch watch;
 
-struct statx chore_cached_status(int fd) {
+struct statx file_cached_status(int fd) {
     struct statx status;
     if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &status) < 0)
         return (struct statx){0};
@@ -67,16 +67,16 @@ static int read_to_end(int fd, Buffer *bytes, size_t limit) {
     return -EFBIG;
 }
 
-static void read_file(Chore *chore) {
-    ChoreResult *result = &chore->result;
+static void read_file(FileJob *job) {
+    FileJobResult *result = &job->result;
     const off_t position = lseek(result->fd, 0, SEEK_CUR);
     result->position = position > 0 ? (uint64_t)position : 0;
-    result->error = read_to_end(result->fd, &result->bytes, chore->limit);
+    result->error = read_to_end(result->fd, &result->bytes, job->limit);
     fd_close(&result->fd);
 }
 
-static void write_file(Chore *chore) {
-    ChoreResult *result = &chore->result;
+static void write_file(FileJob *job) {
+    FileJobResult *result = &job->result;
     for (size_t at = 0; at < result->bytes.size && result->error == 0;) {
         const ssize_t n = write(result->fd, result->bytes.data + at, result->bytes.size - at);
         if (n > 0)
@@ -86,29 +86,29 @@ static void write_file(Chore *chore) {
     }
 }
 
-static void chore_free(Chore *chore) {
-    fd_close(&chore->result.fd);
-    buffer_deinit(&chore->result.bytes);
-    free(chore);
+static void file_job_free(FileJob *job) {
+    fd_close(&job->result.fd);
+    buffer_deinit(&job->result.bytes);
+    free(job);
 }
 
 static void *work_through(void *argument) {
     FileSystem *system = argument;
     pthread_mutex_lock(&lock);
-    for (Chore *chore; (chore = LIST_POP(&system->queue, Chore, entry));) {
-        const bool is_wanted = chore->waiter || chore->work == write_file;
+    for (FileJob *job; (job = LIST_POP(&system->queue, FileJob, entry));) {
+        const bool is_wanted = job->waiter || job->work == write_file;
         pthread_mutex_unlock(&lock);
         if (is_wanted)
-            chore->work(chore);
+            job->work(job);
         pthread_mutex_lock(&lock);
-        if (chore->waiter) {
-            chore->is_done = true;
-            list_append(&done, &chore->entry);
-            eventfd_write(bell, 1);
+        if (job->waiter) {
+            job->is_done = true;
+            list_append(&done, &job->entry);
+            eventfd_write(done_fd, 1);
             continue;
         }
         pthread_mutex_unlock(&lock);
-        chore_free(chore);
+        file_job_free(job);
         pthread_mutex_lock(&lock);
     }
     if (--system->n_threads == 0) {
@@ -130,19 +130,19 @@ static FileSystem *file_system_of(dev_t device) {
     return system;
 }
 
-static Chore *chore_new(ChoreWork *work, int fd, Waiter *waiter) {
-    Chore *chore = memory_zeroed(sizeof *chore);
-    *chore = (Chore){.work = work, .result.fd = fd, .waiter = waiter};
-    return chore;
+static FileJob *file_job_new(FileJobWork *work, int fd, Waiter *waiter) {
+    FileJob *job = memory_zeroed(sizeof *job);
+    *job = (FileJob){.work = work, .result.fd = fd, .waiter = waiter};
+    return job;
 }
 
 /* If no thread can be had, the work is done on this one. */
-static void enqueue(Chore *chore) {
-    const struct statx status = chore_cached_status(chore->result.fd);
+static void enqueue(FileJob *job) {
+    const struct statx status = file_cached_status(job->result.fd);
     pthread_t thread;
     pthread_mutex_lock(&lock);
     FileSystem *system = file_system_of(makedev(status.stx_dev_major, status.stx_dev_minor));
-    list_append(&system->queue, &chore->entry);
+    list_append(&system->queue, &job->entry);
     if (system->n_threads < THREADS_PER_FILE_SYSTEM &&
         thread_start(&thread, 0, work_through, system) == 0) {
         pthread_detach(thread);
@@ -155,69 +155,69 @@ static void enqueue(Chore *chore) {
         work_through(system);
 }
 
-Chore *chore_read(int fd, size_t limit, Waiter *waiter) {
-    Chore *chore = chore_new(read_file, fd, waiter);
-    chore->limit = limit;
-    enqueue(chore);
-    return chore;
+FileJob *file_job_read(int fd, size_t limit, Waiter *waiter) {
+    FileJob *job = file_job_new(read_file, fd, waiter);
+    job->limit = limit;
+    enqueue(job);
+    return job;
 }
 
-Chore *chore_write(int fd, Buffer *bytes, Waiter *waiter) {
-    Chore *chore = chore_new(write_file, fd, waiter);
-    chore->result.bytes = *bytes;
+FileJob *file_job_write(int fd, Buffer *bytes, Waiter *waiter) {
+    FileJob *job = file_job_new(write_file, fd, waiter);
+    job->result.bytes = *bytes;
     *bytes = (Buffer){0};
-    enqueue(chore);
-    return chore;
+    enqueue(job);
+    return job;
 }
 
-void chore_close(int fd) {
-    enqueue(chore_new(NULL, fd, NULL));
+void file_job_close(int fd) {
+    enqueue(file_job_new(NULL, fd, NULL));
 }
 
 /* With `abandons`, one that is not done becomes its thread's to free. */
-static bool take_result(Chore *chore, ChoreResult *result, bool abandons) {
+static bool take_result(FileJob *job, FileJobResult *result, bool abandons) {
     pthread_mutex_lock(&lock);
-    const bool is_done = chore->is_done;
+    const bool is_done = job->is_done;
     if (is_done)
-        list_unlink(&chore->entry);
+        list_unlink(&job->entry);
     else if (abandons)
-        chore->waiter = NULL;
+        job->waiter = NULL;
     pthread_mutex_unlock(&lock);
     if (is_done) {
-        *result = chore->result;
-        free(chore);
+        *result = job->result;
+        free(job);
     }
     return is_done;
 }
 
-bool chore_finish(Chore **chore, ChoreResult *result) {
-    if (!take_result(*chore, result, false))
+bool file_job_finish(FileJob **job, FileJobResult *result) {
+    if (!take_result(*job, result, false))
         return false;
-    *chore = NULL;
+    *job = NULL;
     return true;
 }
 
-void chore_abandon(Chore **chore) {
-    ChoreResult result;
-    if (*chore && take_result(*chore, &result, true)) {
+void file_job_abandon(FileJob **job) {
+    FileJobResult result;
+    if (*job && take_result(*job, &result, true)) {
         buffer_deinit(&result.bytes);
         if (result.fd >= 0)
-            chore_close(result.fd);
+            file_job_close(result.fd);
     }
-    *chore = NULL;
+    *job = NULL;
 }
 
 static Waiter *next_waiter(void) {
     pthread_mutex_lock(&lock);
-    const Chore *chore = LIST_POP(&done, Chore, entry);
-    Waiter *waiter = chore ? chore->waiter : NULL;
+    const FileJob *job = LIST_POP(&done, FileJob, entry);
+    Waiter *waiter = job ? job->waiter : NULL;
     pthread_mutex_unlock(&lock);
     return waiter;
 }
 
-static void on_bell(UNUSED LoopWatch *rung, UNUSED uint32_t events) {
+static void on_done(UNUSED LoopWatch *rung, UNUSED uint32_t events) {
     eventfd_t count = 0;
-    eventfd_read(bell, &count);
+    eventfd_read(done_fd, &count);
     /* No more than had rung, since each may start another that is done at once. */
     for (Waiter *waiter; count > 0 && (waiter = next_waiter()); count--) {
         waiter_cancel(waiter);
@@ -225,12 +225,12 @@ static void on_bell(UNUSED LoopWatch *rung, UNUSED uint32_t events) {
     }
 }
 
-int chores_start(Loop *loop) {
-    bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    return bell < 0 ? -errno : loop_watch_start(&watch, loop, bell, EPOLLIN, on_bell);
+int file_workers_start(Loop *loop) {
+    done_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    return done_fd < 0 ? -errno : loop_watch_start(&watch, loop, done_fd, EPOLLIN, on_done);
 }
 
-void chores_stop(void) {
+void file_workers_stop(void) {
     loop_watch_stop(&watch);
-    fd_close(&bell);
+    fd_close(&done_fd);
 }

@@ -12,30 +12,30 @@
 #include "bridge/util/waiter.h"
 #include <sys/stat.h>
 
-typedef struct Chore Chore;
+typedef struct FileJob FileJob;
 
-typedef struct ChoreResult {
+typedef struct FileJobResult {
     int error;         /* -EFBIG for a file that is larger than the limit */
     int fd;            /* after writing: the caller's again */
     Buffer bytes;      /* the caller's: those that were read, or were to be written */
     uint64_t position; /* after reading: the file offset */
-} ChoreResult;
+} FileJobResult;
 
-/* From here on the loop resumes the waiters of chores that are done. */
-int chores_start(Loop *loop);
-/* Every chore has been finished or abandoned. Nothing waits for the threads. */
-void chores_stop(void);
+/* From here on the loop resumes the waiters of jobs that are done. */
+int file_workers_start(Loop *loop);
+/* Every job has been finished or abandoned. Nothing waits for the threads. */
+void file_workers_stop(void);
 
 /* Its type and devices, as far as they are known without asking the file system; else zeros. */
-struct statx chore_cached_status(int fd);
+struct statx file_cached_status(int fd);
 
 /* Each takes the descriptor. `waiter` is taken out of any list and resumed when it is done. */
-Chore *chore_read(int fd, size_t limit, Waiter *waiter);
+FileJob *file_job_read(int fd, size_t limit, Waiter *waiter);
 /* Takes the bytes too, and leaves the buffer empty. */
-Chore *chore_write(int fd, Buffer *bytes, Waiter *waiter);
-void chore_close(int fd);
+FileJob *file_job_write(int fd, Buffer *bytes, Waiter *waiter);
+void file_job_close(int fd);
 
-/* If the chore is done, gives its result, and frees it and sets `*chore` to NULL. */
-bool chore_finish(Chore **chore, ChoreResult *result);
+/* If the job is done, gives its result, and frees it and sets `*job` to NULL. */
+bool file_job_finish(FileJob **job, FileJobResult *result);
 /* The same without a result. A write that was begun or queued still happens. Accepts NULL. */
-void chore_abandon(Chore **chore);
+void file_job_abandon(FileJob **job);
