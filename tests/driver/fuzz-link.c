@@ -5,9 +5,9 @@
  */
 #include "conformance/raw.h"
 #include "driver/endpoint/driven.h"
-#include "driver/endpoint/node.h"
-#include "driver/endpoint/peer.h"
-#include "driver/endpoint/ref.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/handle-table.h"
+#include "driver/endpoint/peers/peer-process.h"
 #include "driver/input.h"
 #include "driver/link/hello.h"
 #include "driver/link/memory.h"

@@ -3,8 +3,8 @@
  * process is both sides, and takes their steps in the orders that threads would seldom hit.
  */
 #include "driver/endpoint/driven.h"
-#include "driver/endpoint/pump.h"
-#include "driver/endpoint/wait.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/waiting/wait.h"
 #include "driver/rogue.h"
 #include <errno.h>
 #include <fcntl.h>

@@ -1,6 +1,6 @@
 /* The receive map's allocator, and the check of the objects in a transaction's bytes. */
-#include "driver/endpoint/layout.h"
-#include "driver/endpoint/map.h"
+#include "driver/endpoint/memory/object-layout.h"
+#include "driver/endpoint/memory/receive-map.h"
 #include "lib/testing.h"
 #include <errno.h>
 #include <sys/mman.h>

@@ -1,7 +1,7 @@
 /* An endpoint that an event loop drives, and the bridge's powers. The test's process is the loop.
  */
 #include "driver/endpoint/driven.h"
-#include "driver/endpoint/node.h"
+#include "driver/endpoint/objects/binder-node.h"
 #include "driver/service.h"
 #include <errno.h>
 #include <poll.h>

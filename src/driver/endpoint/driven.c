@@ -1,11 +1,11 @@
 #include "driver/endpoint/driven.h"
 #include "base/clock.h"
-#include "driver/endpoint/ask.h"
-#include "driver/endpoint/exchange.h"
-#include "driver/endpoint/node.h"
-#include "driver/endpoint/pump.h"
-#include "driver/endpoint/retirement.h"
-#include "driver/endpoint/wait.h"
+#include "driver/endpoint/broker-client/broker-request.h"
+#include "driver/endpoint/ioctl-write-read.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/node-retirement.h"
+#include "driver/endpoint/waiting/wait.h"
 #include <errno.h>
 
 Strand *strand_new(Endpoint *endpoint, void *owner) {

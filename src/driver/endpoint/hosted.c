@@ -1,8 +1,8 @@
 #include "driver/endpoint/hosted.h"
 #include "base/clock.h"
-#include "driver/endpoint/peer.h"
-#include "driver/endpoint/send.h"
-#include "driver/endpoint/wait.h"
+#include "driver/endpoint/calls/send.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include "driver/endpoint/waiting/wait.h"
 
 static const uint64_t uid_patience = 100 * NS_PER_MS;
 

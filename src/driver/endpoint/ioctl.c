@@ -1,15 +1,15 @@
 /* The ioctls, from the program's pointer to the part of the endpoint that each concerns. */
 #include "base/clock.h"
-#include "driver/endpoint/ask.h"
-#include "driver/endpoint/exchange.h"
-#include "driver/endpoint/node.h"
+#include "driver/endpoint/broker-client/broker-request.h"
+#include "driver/endpoint/calls/send.h"
+#include "driver/endpoint/ioctl-write-read.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/memory/address-probe.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/handle-table.h"
+#include "driver/endpoint/peers/root-proof.h"
 #include "driver/endpoint/poll.h"
-#include "driver/endpoint/probe.h"
-#include "driver/endpoint/pump.h"
-#include "driver/endpoint/ref.h"
-#include "driver/endpoint/root.h"
-#include "driver/endpoint/send.h"
-#include "driver/endpoint/wait.h"
+#include "driver/endpoint/waiting/wait.h"
 #include <errno.h>
 
 enum {

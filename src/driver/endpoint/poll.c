@@ -1,7 +1,7 @@
 #include "driver/endpoint/poll.h"
 #include "driver/endpoint/hosted.h"
-#include "driver/endpoint/pump.h"
-#include "driver/endpoint/wait.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/waiting/wait.h"
 #include <sys/syscall.h>
 
 static bool is_ready(const Thread *thread) {

@@ -1,7 +1,7 @@
 /* Keeps the pollable descriptor readable just when a poll of the kernel's device would say so. */
 #pragma once
 
-#include "driver/endpoint/thread.h"
+#include "driver/endpoint/threads/binder-thread.h"
 
 void poll_set_level(Endpoint *endpoint);
 

@@ -1,7 +1,7 @@
 /* mmap of the device, and the changes to other memory that make a checked pointer stale. */
 #include "driver/preload/real.h"
 
-#include "driver/endpoint/probe.h"
+#include "driver/endpoint/memory/address-probe.h"
 #include "driver/preload/device.h"
 #include <sys/mman.h>
 #include <unistd.h>

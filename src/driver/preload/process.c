@@ -1,7 +1,7 @@
 /* Changes to the process that calls must reflect: its uid and its threads' nice values. */
 #include "driver/preload/real.h"
 
-#include "driver/endpoint/priority.h"
+#include "driver/endpoint/threads/priority.h"
 #include "driver/preload/device.h"
 #include <sys/resource.h>
 #include <unistd.h>

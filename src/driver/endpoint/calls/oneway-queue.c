@@ -1,0 +1,186 @@
+#include "driver/endpoint/calls/oneway-queue.h"
+#include "base/clock.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include <errno.h>
+#include <sched.h>
+
+static const uint64_t batch_interval = 4 * NS_PER_US;
+
+static void publish_total(Endpoint *endpoint) {
+    atomic_store_explicit(&endpoint->presence->oneway_bytes, endpoint->oneway_bytes,
+                          memory_order_release);
+}
+
+static size_t spill_cost(const Transaction *transaction) {
+    return sizeof *transaction + message_charge(&transaction->message);
+}
+
+/* The order of the two publications lets a sender count too little, but never too much. */
+int oneway_charge(Transaction *transaction) {
+    Endpoint *endpoint = transaction->endpoint;
+    Peer *from = transaction->from;
+    const uint32_t charge = message_charge(&transaction->message);
+    from->taken.oneway_bytes += charge;
+    peer_publish_flow(from);
+    endpoint->oneway_bytes += charge;
+    publish_total(endpoint);
+    const uint32_t held = from->taken.oneway_bytes - from->released.oneway_bytes;
+    return held <= endpoint->map.size / 2 ? 0 : -EBADMSG;
+}
+
+static void drop_spill(Transaction *transaction) {
+    transaction->from->spilled_bytes -= spill_cost(transaction);
+    if (transaction->message.flags & TF_CLEAR_BUF)
+        explicit_bzero(transaction->spill, message_size(&transaction->message));
+    free(transaction->spill);
+    transaction->spill = NULL;
+}
+
+static int place(Transaction *transaction, const uint8_t *bytes) {
+    const int r = transaction_place(transaction, bytes);
+    if (transaction->block)
+        transaction->endpoint->mapped_oneway_bytes += message_charge(&transaction->message);
+    return r;
+}
+
+static int spill(Transaction *transaction, const uint8_t *bytes) {
+    transaction->spill = malloc(message_charge(&transaction->message));
+    if (!transaction->spill)
+        return -ENOMEM;
+    memcpy(transaction->spill, bytes, message_size(&transaction->message));
+    transaction->from->spilled_bytes += spill_cost(transaction);
+    return peer_user_is_over_quota(transaction->from) ? -EBADMSG : 0;
+}
+
+static void give_turn(Transaction *transaction) {
+    Endpoint *endpoint = transaction->endpoint;
+    transaction->takes_turn = true;
+    transaction->target->oneway_outstanding = true;
+    if (transaction->spill)
+        list_append(&endpoint->starved, &transaction->work.entry);
+    else
+        process_queue(endpoint, &transaction->work);
+}
+
+static void drop_outdated(const Transaction *update) {
+    LIST_FOR_EACH (old, &update->target->oneway_queue, Transaction, work.entry) {
+        if (old->message.code == update->message.code &&
+            old->message.flags == update->message.flags && old->from->pid == update->from->pid &&
+            old->uid == update->uid) {
+            transaction_free_buffer(old);
+            return;
+        }
+    }
+}
+
+int oneway_queue(Transaction *transaction, const uint8_t *bytes) {
+    Endpoint *endpoint = transaction->endpoint;
+    Node *node = transaction->target;
+    /* Calls behind one on the heap stay out of the map too, or they might take the room it needs.
+     */
+    const bool behind_spill =
+        !list_is_empty(&endpoint->starved) ||
+        (!list_is_empty(&node->oneway_queue) &&
+         CONTAINER_OF(node->oneway_queue.previous, Transaction, work.entry)->spill);
+    int r = -ENOSPC;
+    if (!behind_spill && endpoint->mapped_oneway_bytes + message_charge(&transaction->message) <=
+                             endpoint->map.size / 2)
+        r = place(transaction, bytes);
+    if (r == -ENOSPC)
+        r = spill(transaction, bytes);
+    if (r < 0)
+        return r;
+
+    if (!node->oneway_outstanding) {
+        give_turn(transaction);
+        return 0;
+    }
+    if ((transaction->message.flags & TF_UPDATE_TXN) && (endpoint->flags & PEER_BARRED))
+        drop_outdated(transaction);
+    list_append(&node->oneway_queue, &transaction->work.entry);
+    return 0;
+}
+
+void oneway_begin_serving(const Transaction *transaction) {
+    _Atomic uint64_t *serving = &transaction->endpoint->presence->serving_oneway;
+    if (atomic_load_explicit(serving, memory_order_relaxed) != transaction->target->serial)
+        atomic_store_explicit(serving, transaction->target->serial, memory_order_relaxed);
+}
+
+/* If true, senders may have left calls unannounced: fence, then pump. */
+static bool stop_serving(const Node *node) {
+    _Atomic uint64_t *serving = &node->endpoint->presence->serving_oneway;
+    if (atomic_load_explicit(serving, memory_order_relaxed) != node->serial)
+        return false;
+    atomic_store_explicit(serving, 0, memory_order_relaxed);
+    return true;
+}
+
+/*
+ * In a stream of calls, each look at the link takes a cache line from the sender in mid-write. So
+ * the link is looked at once per interval, and the calls are taken in batches.
+ */
+static void pump_in_batches(Endpoint *endpoint, const Node *node) {
+    const uint64_t due = endpoint->oneway_pumped_at + batch_interval;
+    uint64_t now = clock_now();
+    if (now < due && !list_is_empty(&node->oneway_queue))
+        return;
+    if (endpoint->max_spinners > 0 && endpoint->caller_cpu != sched_getcpu())
+        for (; now < due; now = clock_now())
+            spin_relax();
+    endpoint->oneway_pumped_at = now;
+    pump(endpoint);
+}
+
+void oneway_end_serving(const Transaction *transaction) {
+    pump_in_batches(transaction->endpoint, transaction->target);
+    if (!list_is_empty(&transaction->target->oneway_queue))
+        return;
+    stop_serving(transaction->target);
+    presence_fence();
+    pump(transaction->endpoint);
+}
+
+void oneway_release(Transaction *transaction) {
+    Endpoint *endpoint = transaction->endpoint;
+    Peer *from = transaction->from;
+    const uint32_t charge = message_charge(&transaction->message);
+    if (transaction->spill)
+        drop_spill(transaction);
+    if (transaction->block)
+        endpoint->mapped_oneway_bytes -= charge;
+    endpoint->oneway_bytes -= charge;
+    publish_total(endpoint);
+    if (from->link_id == transaction->link_id) {
+        from->released.oneway_bytes += charge;
+        from->released.oneway_calls++;
+        peer_publish_flow(from);
+    }
+
+    if (!transaction->takes_turn)
+        return;
+    transaction->target->oneway_outstanding = false;
+    Transaction *next = LIST_POP(&transaction->target->oneway_queue, Transaction, work.entry);
+    if (next)
+        give_turn(next);
+    else if (stop_serving(transaction->target))
+        endpoint->presence_is_spent = true;
+}
+
+void oneway_feed_starved(Endpoint *endpoint) {
+    LIST_FOR_EACH (transaction, &endpoint->starved, Transaction, work.entry) {
+        const int r = place(transaction, transaction->spill);
+        if (r == -ENOSPC)
+            continue;
+        list_unlink(&transaction->work.entry);
+        if (r < 0) {
+            transaction_free_buffer(transaction);
+            transaction_next = LIST_FIRST_OF(&endpoint->starved, Transaction, work.entry);
+            continue;
+        }
+        drop_spill(transaction);
+        process_queue(endpoint, &transaction->work);
+    }
+}

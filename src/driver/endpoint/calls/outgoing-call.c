@@ -1,0 +1,180 @@
+#include "driver/endpoint/calls/outgoing-call.h"
+#include "base/clock.h"
+#include "driver/endpoint/calls/transaction.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include "driver/endpoint/state-report.h"
+#include <sched.h>
+
+enum {
+    LOOKS_PER_CLOCK = 8
+};
+
+static const uint64_t quick = 3 * NS_PER_US;
+static const uint64_t still_watching = 10 * NS_PER_US;
+
+static uint64_t rotate(uint64_t word, unsigned bits) {
+    return word << bits | word >> (64 - bits);
+}
+
+static inline void sip_round(uint64_t v[4]) {
+    v[0] += v[1];
+    v[2] += v[3];
+    v[1] = rotate(v[1], 13) ^ v[0];
+    v[3] = rotate(v[3], 16) ^ v[2];
+    v[0] = rotate(v[0], 32) + v[3];
+    v[2] += v[1];
+    v[1] = rotate(v[1], 17) ^ v[2];
+    v[3] = rotate(v[3], 21) ^ v[0];
+    v[2] = rotate(v[2], 32);
+}
+
+/* SipHash's rounds over a counter: who has seen some chain ids must not guess the next. */
+uint64_t call_draw_chain(Endpoint *endpoint) {
+    const uint64_t *key = endpoint->secret;
+    const uint64_t counter = ++endpoint->last_serial;
+    uint64_t v[4] = {key[0], key[1], key[2], key[3] ^ counter};
+    sip_round(v);
+    v[0] ^= counter;
+    v[2] ^= 0xff;
+    for (int i = 0; i < 4; i++)
+        sip_round(v);
+    return v[0] ^ v[1] ^ v[2] ^ v[3];
+}
+
+size_t call_list_ancestors(const Thread *thread, Ancestor ancestors[MAX_ANCESTORS]) {
+    if (!thread->stack)
+        return 0;
+    const Transaction *served = CONTAINER_OF(thread->stack, Transaction, frame);
+    size_t count = 0;
+    ancestors[count++] = (Ancestor){served->from->id, served->message.chain};
+    for (size_t i = 0; i < served->message.ancestor_count && count < MAX_ANCESTORS; i++) {
+        const Ancestor *ancestor = &served->ancestors[i];
+        if (ancestor->proc != served->from->id && ancestor->proc != thread->endpoint->id)
+            ancestors[count++] = *ancestor;
+    }
+    return count;
+}
+
+static List *bucket(Endpoint *endpoint, uint64_t chain) {
+    return &endpoint->calls[chain % CALL_BUCKETS];
+}
+
+void call_start(Call *call, Thread *thread, Peer *peer, const Message *message, uint32_t handle,
+                uint64_t stamp) {
+    *call = (Call){
+        .frame = {.below = thread->stack, .outgoing = true},
+        .thread = thread,
+        .peer = peer,
+        .key = {.chain = message->chain, .id = message->id},
+        .serial = message->target,
+        .stamp = stamp,
+        .handle = handle,
+        .code = message->code,
+        .flags = message->flags,
+        .size = message->data_size,
+    };
+    work_init(&call->accepted, WORK_ACCEPTED);
+    work_init(&call->result, WORK_RESULT);
+    thread->stack = &call->frame;
+    list_append(&peer->calls, &call->in_peer);
+    list_prepend(bucket(thread->endpoint, message->chain), &call->in_bucket);
+    thread_queue_quietly(thread, &call->accepted);
+}
+
+Call *call_find(const Peer *peer, uint64_t chain, uint32_t id) {
+    LIST_FOR_EACH (call, bucket(peer->endpoint, chain), Call, in_bucket)
+        if (call->key.id == id && call->peer == peer)
+            return call;
+    return NULL;
+}
+
+Call *call_find_waiting(const Transaction *transaction) {
+    for (size_t i = 0; i < transaction->message.ancestor_count; i++) {
+        const Ancestor *ancestor = &transaction->ancestors[i];
+        if (ancestor->proc != transaction->endpoint->id)
+            continue;
+        LIST_FOR_EACH (call, bucket(transaction->endpoint, ancestor->chain), Call, in_bucket)
+            if (call->key.chain == ancestor->chain)
+                return call->has_nested ? NULL : call;
+    }
+    return NULL;
+}
+
+static void queue_result_if_due(Call *call) {
+    if (call->peer || call->has_nested)
+        return;
+    call->thread->stack = call->frame.below;
+    thread_queue(call->thread, &call->result);
+}
+
+static void stop_waiting(Call *call) {
+    list_unlink(&call->in_peer);
+    list_unlink(&call->in_bucket);
+    call->peer = NULL;
+}
+
+bool call_expects_quick_reply(const Peer *peer) {
+    return peer->quick_until != 0 && peer->endpoint->spinners < peer->endpoint->max_spinners &&
+           list_is_empty(&peer->calls) && peer->link.cpu != sched_getcpu();
+}
+
+bool call_catch_reply(const Call *call) {
+    Endpoint *endpoint = call->thread->endpoint;
+    if (call->stamp > call->peer->quick_until)
+        return false;
+    for (unsigned looks = 1; looks % LOOKS_PER_CLOCK != 0 || clock_now() - call->stamp < quick;
+         looks++) {
+        if (inbox_is_pending(&endpoint->inbox)) {
+            pump_pending(endpoint);
+            return !call->peer;
+        }
+        spin_relax();
+    }
+    return false;
+}
+
+void call_succeed(Call *call, Transaction *reply) {
+    const bool was_quick =
+        reply->stamp - call->stamp < quick && message_size(&reply->message) <= SMALL_MESSAGE;
+    Peer *peer = call->peer;
+    peer->quick_until = was_quick ? reply->stamp + still_watching : 0;
+    spin_note_rivals(&peer->endpoint->spins[WAIT_REPLY], reply->message.id - peer->last_reply_id,
+                     reply->stamp - peer->last_reply_stamp, call->stamp);
+    peer->last_reply_id = reply->message.id;
+    peer->last_reply_stamp = reply->stamp;
+    call->reply = reply;
+    stop_waiting(call);
+    queue_result_if_due(call);
+}
+
+void call_fail(Call *call, Verdict verdict, bool refused) {
+    Thread *thread = call->thread;
+    const Message message = {.id = call->key.id, .code = call->code, .data_size = call->size};
+    report_failure(thread, CALL_TWO_WAY, &message, call->peer, call->handle, verdict);
+    call->failure = outcome_command(verdict.outcome);
+    if ((refused || verdict.error != 0) && thread->error.command == BR_OK)
+        thread->error = (struct binder_extended_error){call->key.id, call->failure, -verdict.error};
+    if (refused)
+        list_unlink(&call->accepted.entry);
+    stop_waiting(call);
+    queue_result_if_due(call);
+}
+
+void call_end_nested(Call *call) {
+    call->has_nested = false;
+    queue_result_if_due(call);
+}
+
+void call_abandon(Call *call) {
+    peer_send(call->peer, MESSAGE_ABANDON, &call->key, sizeof call->key);
+    stop_waiting(call);
+    call->thread->stack = call->frame.below;
+    call_free(call);
+}
+
+void call_free(Call *call) {
+    if (call->reply)
+        transaction_free_buffer(call->reply);
+    census_free(&call->thread->endpoint->census, KIND_CALL, call);
+}

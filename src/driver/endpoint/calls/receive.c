@@ -1,0 +1,250 @@
+#include "driver/endpoint/calls/receive.h"
+#include "base/socket.h"
+#include "driver/endpoint/calls/oneway-queue.h"
+#include "driver/endpoint/calls/outgoing-call.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/object-delivery.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include "driver/endpoint/peers/root-proof.h"
+#include "driver/endpoint/state-report.h"
+#include "driver/link/disposal.h"
+#include <errno.h>
+
+/* The label of a call that the bridge makes for somebody on another host. */
+static const char remote_label[] = "remote";
+
+enum {
+    ABANDON_SEARCH = 256,
+    /* An endpoint has about one useless record under way for each of its threads. */
+    WASTE_PER_ROUND = 8192,
+};
+
+/* Useful records are bounded by the map. This bounds the time that the others can take. */
+static int count_waste(Peer *peer) {
+    if (peer->waste_round != peer->endpoint->inbox.round)
+        peer->waste = 0;
+    peer->waste_round = peer->endpoint->inbox.round;
+    return ++peer->waste > WASTE_PER_ROUND ? -EBADMSG : 0;
+}
+
+static bool read_message(Message *message, const Record *record) {
+    if (record->size < sizeof *message)
+        return false;
+    memcpy(message, record->body, sizeof *message);
+    return (message->data_size | message->offsets_size | message->buffers_size) <
+               2 * MAP_SIZE_LIMIT &&
+           (message->offsets_size | message->buffers_size) % sizeof(uint64_t) == 0 &&
+           message_size(message) + message->ancestor_count * sizeof(Ancestor) ==
+               record->size - sizeof *message &&
+           (message->ancestor_count == 0 || !(message->flags & TF_ONE_WAY)) &&
+           message->fd_count <= MAX_QUEUED_FDS;
+}
+
+/* Takes all `count` off the socket even if some find no room. `fds` may be NULL to close them. */
+static int fetch_fds(Peer *peer, size_t count, ReceivedFd *fds, size_t *kept) {
+    int result = 0;
+    for (size_t left = count; left > 0 && result != -EBADMSG;) {
+        int batch[SOCKET_MAX_FDS];
+        const size_t size = MIN(left, SOCKET_MAX_FDS);
+        const int r = link_receive_fds(&peer->link, batch, size);
+        peer->endpoint->presence_is_spent = true; /* bells came off the socket too */
+        for (size_t i = 0; i < size && r == 0 && fds; i++)
+            fds[(*kept)++] = (ReceivedFd){.number = batch[i]};
+        if (r == 0 && !fds)
+            disposal_close(batch, size);
+        result = r < 0 ? r : result;
+        left -= size;
+    }
+    return result;
+}
+
+static int take_fds(Transaction *transaction) {
+    Peer *from = transaction->from;
+    Endpoint *endpoint = transaction->endpoint;
+    const size_t count = transaction->message.fd_count;
+    from->taken.fds += (uint32_t)count;
+    if (from->taken.fds - from->released.fds > MAX_QUEUED_FDS)
+        return -EBADMSG;
+    transaction->fds = malloc(count * sizeof *transaction->fds);
+    const int r = fetch_fds(from, count, transaction->fds, &transaction->fd_count);
+    from->unread_fds += transaction->fd_count;
+    endpoint->unread_fds += (uint32_t)transaction->fd_count;
+    peer_publish_fds(from);
+    if (r == 0 && peer_fds_are_scarce(endpoint) && peer_user_is_over_quota(from))
+        return -EMFILE;
+    return r == 0 && !transaction->fds ? -ENOMEM : r;
+}
+
+/* Gathers all that comes with the message, whatever is to become of it. */
+static int take_belongings(Transaction *transaction) {
+    Peer *from = transaction->from;
+    const Message *message = &transaction->message;
+    int r = transaction->kind == CALL_ONEWAY ? oneway_charge(transaction) : 0;
+    if (message->has_ticket)
+        transaction->delivery = delivery_claim(from, message->id);
+    if (r == 0 && message->fd_count > 0)
+        r = take_fds(transaction);
+    if (message->uid != UID_UNMAPPED && (from->flags & PEER_BRIDGE))
+        transaction->uid = message->uid;
+    else
+        transaction->uid = from->uid == 0 ? root_check(from) : from->uid;
+    return r == 0 && from->endpoint->map.length == 0 ? -ESRCH : r;
+}
+
+static int admit_call(Transaction *transaction, const uint8_t *bytes) {
+    Endpoint *endpoint = transaction->endpoint;
+    Peer *from = transaction->from;
+    const Message *message = &transaction->message;
+    Node *node = node_find_callable(from, message->target);
+    if (!node) /* The bridge retires nodes, and a call may have crossed that. */
+        return endpoint->flags & PEER_BRIDGE ? -ESRCH : -EINVAL;
+    if (message->fd_count > 0 && !(node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS))
+        return -EPERM;
+    if (transaction->kind == CALL_TWO_WAY && (endpoint->flags & PEER_BARRED))
+        return -EHOSTDOWN;
+    if (node->flags & FLAT_BINDER_FLAG_TXN_SECURITY_CTX)
+        transaction->label = message->uid != UID_UNMAPPED && (from->flags & PEER_BRIDGE)
+                                 ? remote_label
+                                 : from->label;
+    transaction_set_target(transaction, node);
+    if (transaction->kind == CALL_ONEWAY)
+        return oneway_queue(transaction, bytes);
+
+    const int r = transaction_place(transaction, bytes);
+    if (r < 0)
+        return r;
+    list_append(&from->incoming, &transaction->in_caller);
+    if (message->ancestor_count > 0)
+        memcpy(transaction->ancestors, bytes + message_size(message),
+               message->ancestor_count * sizeof(Ancestor));
+    transaction->nested_in = call_find_waiting(transaction);
+    if (transaction->nested_in) {
+        transaction->nested_in->has_nested = true;
+        thread_queue(transaction->nested_in->thread, &transaction->work);
+    } else {
+        process_queue(endpoint, &transaction->work);
+    }
+    return 0;
+}
+
+static int admit_reply(Transaction *transaction, Call *call, const uint8_t *bytes) {
+    if (!call)
+        return -ENOENT;
+    if (transaction->message.fd_count > 0 && !(call->flags & TF_ACCEPT_FDS))
+        return -EPERM;
+    const int r = transaction_place(transaction, bytes);
+    if (r == 0)
+        call_succeed(call, transaction);
+    return r;
+}
+
+static Verdict verdict_for(int error) {
+    if (error == -EHOSTDOWN)
+        return (Verdict){OUTCOME_FROZEN, 0};
+    return (Verdict){error == -ESRCH ? OUTCOME_DEAD : OUTCOME_FAILED, -error};
+}
+
+static void refuse_call(Peer *peer, const Message *message, int error) {
+    const Verdict verdict = verdict_for(error);
+    /* The kernel finds no room for a descriptor only after it has accepted the call. */
+    const bool accepted = error == -EMFILE;
+    const Failure failure = {
+        .call = {.chain = message->chain, .id = message->id},
+        .outcome = (uint8_t)verdict.outcome,
+        .refused = !accepted,
+        .error = accepted ? 0 : (uint16_t)verdict.error,
+    };
+    peer_send(peer, MESSAGE_FAILURE, &failure, sizeof failure);
+}
+
+static int receive_message(Peer *peer, const Record *record) {
+    Message message;
+    if (!read_message(&message, record))
+        return -EBADMSG;
+    CallKind kind = message.flags & TF_ONE_WAY ? CALL_ONEWAY : CALL_TWO_WAY;
+    Call *call = NULL;
+    if (record->type == MESSAGE_REPLY) {
+        kind = CALL_REPLY;
+        call = call_find(peer, message.chain, (uint32_t)message.target);
+    }
+    Transaction *transaction = transaction_new(peer, kind, &message, record->stamp);
+    if (!transaction)
+        return -EBADMSG; /* without memory the link's counts cannot be kept true */
+    report_arrival(transaction);
+
+    const uint8_t *bytes = record->body + sizeof message;
+    int r = take_belongings(transaction);
+    if (r == 0)
+        r = kind == CALL_REPLY ? admit_reply(transaction, call, bytes)
+                               : admit_call(transaction, bytes);
+    if (message.flags & TF_CLEAR_BUF)
+        explicit_bzero((uint8_t *)bytes, message_size(&message));
+    if (r == 0)
+        return 0;
+
+    transaction_discard(transaction, verdict_for(r));
+    if (r == -EBADMSG)
+        return r;
+    if (call)
+        call_fail(call, verdict_for(r), false);
+    else if (kind == CALL_TWO_WAY)
+        refuse_call(peer, &message, r);
+    return kind == CALL_ONEWAY && r == -ESRCH ? 0 : count_waste(peer);
+}
+
+static bool read_exactly(void *to, size_t size, const Record *record) {
+    if (record->size == size)
+        memcpy(to, record->body, size);
+    return record->size == size;
+}
+
+static int receive_failure(Peer *peer, const Record *record) {
+    Failure failure;
+    if (!read_exactly(&failure, sizeof failure, record) || failure.outcome > OUTCOME_FROZEN)
+        return -EBADMSG;
+    Call *call = call_find(peer, failure.call.chain, failure.call.id);
+    if (call)
+        call_fail(call, (Verdict){(Outcome)failure.outcome, failure.error}, failure.refused);
+    return call ? 0 : count_waste(peer);
+}
+
+static int receive_abandon(Peer *peer, const Record *record) {
+    CallKey key;
+    if (!read_exactly(&key, sizeof key, record))
+        return -EBADMSG;
+    /* Missing it only costs a reply that nobody reads, so the search is short. */
+    List *entry = peer->incoming.previous;
+    for (int looked = 0; looked < ABANDON_SEARCH && entry != &peer->incoming; looked++) {
+        if (CONTAINER_OF(entry, Transaction, in_caller)->message.id == key.id) {
+            list_unlink(entry);
+            return 0;
+        }
+        entry = entry->previous;
+    }
+    return count_waste(peer);
+}
+
+static int receive_discard(Peer *peer, const Record *record) {
+    uint32_t count = 0;
+    if (!read_exactly(&count, sizeof count, record) || count > MAX_QUEUED_FDS)
+        return -EBADMSG;
+    return fetch_fds(peer, count, NULL, NULL) == -EBADMSG ? -EBADMSG : count_waste(peer);
+}
+
+int receive_record(Peer *peer, const Record *record) {
+    switch (record->type) {
+    case MESSAGE_CALL:
+    case MESSAGE_REPLY:
+        return receive_message(peer, record);
+    case MESSAGE_FAILURE:
+        return receive_failure(peer, record);
+    case MESSAGE_ABANDON:
+        return receive_abandon(peer, record);
+    case MESSAGE_DISCARD_FDS:
+        return receive_discard(peer, record);
+    case MESSAGE_PROOF:
+        return root_take_proof(peer) < 0 ? -EBADMSG : count_waste(peer);
+    default:
+        return -EBADMSG;
+    }
+}

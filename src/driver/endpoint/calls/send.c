@@ -1,0 +1,448 @@
+#include "driver/endpoint/calls/send.h"
+#include "base/clock.h"
+#include "base/socket.h"
+#include "driver/endpoint/broker-client/broker-request.h"
+#include "driver/endpoint/calls/outgoing-call.h"
+#include "driver/endpoint/calls/outgoing-objects.h"
+#include "driver/endpoint/calls/transaction.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/memory/address-probe.h"
+#include "driver/endpoint/objects/handle-table.h"
+#include "driver/endpoint/peers/oneway-allowance.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include "driver/endpoint/peers/root-proof.h"
+#include "driver/endpoint/state-report.h"
+#include "driver/endpoint/waiting/wait.h"
+#include <errno.h>
+#include <sched.h>
+
+enum {
+    /* The share of its map that may wait on the link for the receiver to finish a oneway call. */
+    UNANNOUNCED_SHARE = 16,
+};
+
+/* How long a receiver that has just left the driver gets to come back before its bell rings. */
+static const uint64_t grace = 3 * NS_PER_US;
+
+/* One transaction on its way out. A step that fails sets `verdict` and returns false. */
+typedef struct Sending {
+    Thread *thread;
+    Endpoint *endpoint;
+    const struct binder_transaction_data *data;
+    CallKind kind;
+    Message message;
+    Peer *peer; /* pinned */
+    uint64_t link_id;
+    bool holds_handle;
+    uint32_t target_flags; /* ObjectFlags */
+    Export export;
+    uint32_t completion;
+    uint64_t stamp;
+    Verdict verdict;
+} Sending;
+
+static bool fail(Sending *sending, int error) {
+    sending->verdict = (Verdict){OUTCOME_FAILED, error};
+    return false;
+}
+
+static bool fail_as_dead(Sending *sending, int error) {
+    sending->verdict = (Verdict){OUTCOME_DEAD, error};
+    return false;
+}
+
+static bool fail_by_broker(Sending *sending, int r) {
+    return r == -EPIPE || r == -ECONNREFUSED ? fail_as_dead(sending, EINVAL) : fail(sending, -r);
+}
+
+static bool fail_by_socket(Sending *sending, int r) {
+    return fail_by_broker(sending, r == -EAGAIN || r == -ETOOMANYREFS ? -ENOSPC : r);
+}
+
+int send_identity(Endpoint *endpoint) {
+    const uid_t uid = geteuid();
+    if (LIKELY(uid == endpoint->uid) || !link_is_open(&endpoint->broker))
+        return 0;
+    int proof[2];
+    int r = socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, proof);
+    if (r == 0) {
+        r = link_send_fds(&endpoint->broker, proof, 1);
+        close(proof[0]);
+        close(proof[1]);
+    }
+    /* Until that has worked, every message tries again, and none may go under the old uid. */
+    endpoint->checks_uid |= r < 0;
+    if (r < 0)
+        return -EMFILE;
+    endpoint->uid = uid;
+    root_test_sight(endpoint);
+    ask(endpoint, REQUEST_IDENTITY, (Request){0}, NULL, 0, NULL);
+    return 0;
+}
+
+static bool find_manager(Sending *sending, Object *target) {
+    Endpoint *endpoint = sending->endpoint;
+    *target = endpoint->manager;
+    if (target->node.proc != 0)
+        return true;
+    Answer answer;
+    const int r = ask(endpoint, REQUEST_FIND_MANAGER, (Request){0}, NULL, 0, &answer);
+    if (r < 0)
+        return fail_by_broker(sending, r == -ENOENT ? -EPIPE : r);
+    *target = (Object){.node = answer.node, .flags = answer.a};
+    return true;
+}
+
+static bool find_node(Sending *sending, Object *target) {
+    Ref *ref = ref_find(sending->endpoint, sending->data->target.handle);
+    if (!ref || ref->strong == 0)
+        return fail(sending, EINVAL);
+    if (ref->flags & OBJECT_DEAD)
+        return fail_as_dead(sending, EINVAL);
+    /* Another thread's release must not reach the owner ahead of this call. */
+    ref->strong++;
+    sending->holds_handle = true;
+    sending->peer = peer_pin(ref->owner);
+    *target = (Object){.node = ref->node, .flags = ref->flags};
+    return true;
+}
+
+static bool may_start_call(const Thread *thread) {
+    const Work *first = LIST_FIRST_OF(&thread->work, Work, entry);
+    if (first && (first->type == WORK_TRANSACTION ||
+                  (first->type == WORK_RESULT && CONTAINER_OF(first, const Call, result)->reply)))
+        return false;
+    return !thread->stack || !thread->stack->outgoing;
+}
+
+static bool address_call(Sending *sending) {
+    Endpoint *endpoint = sending->endpoint;
+    const bool to_manager = sending->data->target.handle == 0;
+    Object target;
+    if (!(to_manager ? find_manager(sending, &target) : find_node(sending, &target)))
+        return false;
+    if (!sending->peer)
+        sending->peer = peer_get(endpoint, target.node.proc);
+    if (!sending->peer)
+        return fail(sending, ENOMEM);
+    if (sending->kind == CALL_TWO_WAY && !may_start_call(sending->thread))
+        return fail(sending, EPROTO);
+    if (UNLIKELY(!link_is_open(&sending->peer->link))) {
+        const int r = peer_connect(sending->peer, target.node,
+                                   sending->kind == CALL_TWO_WAY && !endpoint->driven);
+        if (r < 0)
+            return fail_by_broker(sending, r);
+    }
+    if (to_manager)
+        endpoint->manager = target;
+
+    sending->target_flags = target.flags;
+    sending->message.target = target.node.serial;
+    if (sending->kind == CALL_TWO_WAY) {
+        sending->message.chain = call_draw_chain(endpoint);
+        if (!sending->thread->is_strand)
+            sending->message.nice = (int8_t)priority_get(&sending->thread->priority);
+    }
+    return true;
+}
+
+static bool address_reply(Sending *sending, const Transaction *call) {
+    if (!sending->thread->is_strand)
+        priority_set(&sending->thread->priority, call->saved_nice);
+    if (!transaction_has_caller(call))
+        return fail_as_dead(sending, 0);
+    sending->peer = peer_pin(call->from);
+    sending->target_flags = call->message.flags & TF_ACCEPT_FDS ? OBJECT_ACCEPTS_FDS : 0;
+    sending->message.target = call->message.id;
+    sending->message.chain = call->message.chain;
+    return true;
+}
+
+static bool check_room(Sending *sending) {
+    const Presence *presence = sending->peer->link.presence;
+    const uint32_t map_size = atomic_load_explicit(&presence->map_size, memory_order_relaxed);
+    const uint32_t charge = message_charge(&sending->message);
+    const bool oneway = sending->kind == CALL_ONEWAY;
+    if (map_size == 0)
+        return fail_as_dead(sending, ESRCH);
+    if (charge > MIN(map_size, MAP_SIZE_LIMIT) / (oneway ? 2 : 1))
+        return fail(sending, sending->endpoint->driven ? EMSGSIZE : ENOSPC);
+    if (oneway)
+        sending->stamp = clock_now();
+    if (charge > atomic_load_explicit(&presence->room, memory_order_relaxed) ||
+        (oneway && ((sending->target_flags & OBJECT_REFUSES_ONEWAY) ||
+                    !allowance_has_room(sending->peer, charge, map_size, sending->stamp))))
+        return fail(sending, ENOSPC);
+    return true;
+}
+
+static bool check_frozen(Sending *sending) {
+    const bool oneway = sending->kind == CALL_ONEWAY;
+    if (LIKELY(!(sending->peer->flags & PEER_BARRED)) || sending->kind == CALL_REPLY)
+        return true;
+    if (!ask_is_backed_up(sending->endpoint))
+        ask_tell(sending->endpoint, REQUEST_FROZEN_CALL,
+                 (Request){.node.proc = sending->peer->id, .a = oneway}, NULL, 0);
+    sending->completion = ABI_BR_TRANSACTION_PENDING_FROZEN;
+    sending->verdict = (Verdict){OUTCOME_FROZEN, 0};
+    return oneway;
+}
+
+static bool prepare(Sending *sending, uint64_t buffers_size) {
+    const struct binder_transaction_data *data = sending->data;
+    Message *message = &sending->message;
+    if (data->data_size > INT64_MAX || data->offsets_size > INT64_MAX || buffers_size > INT64_MAX)
+        return fail(sending, EINVAL);
+    message->data_size = (uint32_t)MIN(data->data_size, MAP_SIZE_LIMIT + 1);
+    message->offsets_size = (uint32_t)MIN(data->offsets_size, MAP_SIZE_LIMIT + 1);
+    message->buffers_size = (uint32_t)MIN(buffers_size, MAP_SIZE_LIMIT + 1);
+    sending->link_id = sending->peer->link_id;
+    if (!check_room(sending))
+        return false;
+    if (!probe_readable(data->data.ptr.offsets, data->offsets_size))
+        return fail(sending, EFAULT);
+    if ((data->offsets_size | buffers_size) % sizeof(uint64_t) != 0)
+        return fail(sending, EINVAL);
+    if (!probe_readable(data->data.ptr.buffer, data->data_size))
+        return fail(sending, EFAULT);
+    if (data->offsets_size > 0) {
+        const int r = export_init(&sending->export, sending->endpoint, data, message,
+                                  sending->target_flags & OBJECT_ACCEPTS_FDS);
+        if (r < 0)
+            return fail(sending, -r);
+        message->fd_count = (uint16_t)sending->export.fd_count;
+    }
+    return check_frozen(sending);
+}
+
+static bool translate(Sending *sending) {
+    const Export *export = &sending->export;
+    const Peer *peer = sending->peer;
+    if (export->object_count == 0)
+        return true;
+    const int r = ask(sending->endpoint, REQUEST_TRANSLATE,
+                      (Request){.node.proc = peer->id, .a = sending->message.id}, export->objects,
+                      export->object_count * sizeof *export->objects, NULL);
+    if (r < 0)
+        return fail_by_broker(sending, r);
+    sending->message.has_ticket = true;
+    if (!link_is_open(&peer->link) || peer->link_id != sending->link_id)
+        return fail_as_dead(sending, EINVAL);
+    return check_room(sending);
+}
+
+static bool prove(Sending *sending) {
+    const Presence *presence = sending->peer->link.presence;
+    /* Nobody can look up a process that is outside the broker's pid name space. */
+    if (LIKELY(!atomic_load_explicit(&presence->wants_proof, memory_order_relaxed) &&
+               sending->peer->endpoint->pid != 0))
+        return true;
+    const int r = root_prove(sending->peer);
+    return r == 0 || fail_by_socket(sending, r);
+}
+
+static bool send_fds(Sending *sending) {
+    Peer *peer = sending->peer;
+    const Export *export = &sending->export;
+    const uint32_t queued = peer->sent.fds - atomic_load_explicit(&peer->link.theirs->fds_passed_on,
+                                                                  memory_order_acquire);
+    if (queued + export->fd_count > MAX_QUEUED_FDS ||
+        (sending->kind == CALL_ONEWAY &&
+         !allowance_has_room_for_fds(peer, sending->message.fd_count)))
+        return fail(sending, ENOSPC);
+    for (uint32_t sent = 0; sent < export->fd_count; sent += SOCKET_MAX_FDS) {
+        const int r = link_send_fds(&peer->link, export->fds + sent,
+                                    MIN(export->fd_count - sent, SOCKET_MAX_FDS));
+        if (r == 0)
+            continue;
+        if (sent > 0)
+            peer_send(peer, MESSAGE_DISCARD_FDS, &sent, sizeof sent);
+        return fail_by_socket(sending, r);
+    }
+    peer->sent.fds += (uint32_t) export->fd_count;
+    return true;
+}
+
+static bool publish(Sending *sending) {
+    Ring *ring = &sending->peer->link.out;
+    Message *message = &sending->message;
+    Ancestor ancestors[MAX_ANCESTORS];
+    if (sending->kind == CALL_TWO_WAY)
+        message->ancestor_count = call_list_ancestors(sending->thread, ancestors) & MAX_ANCESTORS;
+    const size_t size = message_size(message);
+    const size_t whole = sizeof *message + size + message->ancestor_count * sizeof *ancestors;
+    uint8_t *body = ring_reserve(ring, whole,
+                                 sending->kind == CALL_ONEWAY ? ONEWAY_HEADROOM : MESSAGE_HEADROOM);
+    if (!body)
+        return fail(sending, ENOSPC);
+    if (message->fd_count > 0 && !send_fds(sending))
+        return false;
+
+    /* The reader watches the first cache line, so that is written last. */
+    if (sending->export.bytes)
+        memcpy(body + sizeof *message, sending->export.bytes, size);
+    else
+        export_copy(body + sizeof *message, sending->data, message);
+    if (message->ancestor_count > 0)
+        memcpy(body + sizeof *message + size, ancestors,
+               message->ancestor_count * sizeof *ancestors);
+    memcpy(body, message, sizeof *message);
+    /* A small oneway call keeps the time of check_room: no wait has come since. */
+    if (sending->kind != CALL_ONEWAY || size > SMALL_MESSAGE)
+        sending->stamp = clock_now();
+    ring_publish(ring, sending->kind == CALL_REPLY ? MESSAGE_REPLY : MESSAGE_CALL, whole,
+                 sending->stamp);
+    wait_plan_trim(sending->endpoint, &sending->peer->link);
+    return true;
+}
+
+/* Whether the receiver will look at the link by itself before this message could be served. */
+static bool needs_no_bell(const Sending *sending, Attention attention) {
+    const Link *link = &sending->peer->link;
+    const Message *message = &sending->message;
+    if (attention == ATTENTION_ATTENDING)
+        return true;
+    if (sending->kind != CALL_ONEWAY)
+        return attention == ATTENTION_BUSY && message_size(message) <= SMALL_MESSAGE;
+    return message->fd_count == 0 &&
+           atomic_load_explicit(&link->presence->serving_oneway, memory_order_relaxed) ==
+               message->target &&
+           allowance_untaken(sending->peer) <=
+               atomic_load_explicit(&link->presence->map_size, memory_order_relaxed) /
+                   UNANNOUNCED_SHARE;
+}
+
+static void announce(const Sending *sending) {
+    Endpoint *endpoint = sending->endpoint;
+    Link *link = &sending->peer->link;
+    endpoint->callee_cpu = link->cpu;
+    if (!link_is_open(link)) /* a pump has ended it */
+        return;
+
+    uint32_t state = link_look(link);
+    while (!needs_no_bell(sending, presence_attention(state))) {
+        if (presence_attention(state) == ATTENTION_ASLEEP || state == link->rung_for ||
+            endpoint->max_spinners == 0 || link->cpu == sched_getcpu() ||
+            clock_now() - sending->stamp >= grace) {
+            link_ring(link, state);
+            return;
+        }
+        if (ring_backlog(&link->out) == 0)
+            return;
+        spin_relax();
+        state = atomic_load_explicit(&link->presence->state, memory_order_relaxed);
+    }
+}
+
+static bool send_two_way(Sending *sending, bool reads_next) {
+    Census *census = &sending->endpoint->census;
+    Call *call = census_new(census, KIND_CALL, sizeof *call);
+    if (!call)
+        return fail(sending, ENOMEM);
+    reads_next &= !sending->thread->is_strand;
+    const bool quick = reads_next && call_expects_quick_reply(sending->peer);
+    /* With no thread asleep we count as busy, and then a small reply rings no bell either. */
+    if (reads_next &&
+        (!quick || presence_attention(sending->endpoint->presence_state) != ATTENTION_BUSY))
+        wait_expect_reply(sending->endpoint);
+    if (!publish(sending)) {
+        census_free(census, KIND_CALL, call);
+        return false;
+    }
+    export_deinit(&sending->export, sending->thread);
+    call_start(call, sending->thread, sending->peer, &sending->message,
+               sending->data->target.handle, sending->stamp);
+    if (!quick || !call_catch_reply(call))
+        announce(sending);
+    return true;
+}
+
+static bool send_unanswered(Sending *sending) {
+    Note *note = thread_new_note(sending->thread);
+    if (!note)
+        return fail(sending, ENOMEM);
+    if (!publish(sending)) {
+        thread_free_note(sending->thread, note);
+        return false;
+    }
+    if (sending->kind == CALL_ONEWAY &&
+        allowance_spend(sending->peer, message_charge(&sending->message)) &&
+        sending->endpoint->detects_spam && sending->completion == BR_TRANSACTION_COMPLETE)
+        sending->completion = BR_ONEWAY_SPAM_SUSPECT;
+    export_deinit(&sending->export, sending->thread);
+    note->command = sending->completion;
+    thread_queue(sending->thread, &note->work);
+    announce(sending);
+    return true;
+}
+
+static void give_up(Sending *sending, bool is_answer) {
+    Thread *thread = sending->thread;
+    const Verdict verdict = sending->verdict;
+    if (sending->message.has_ticket)
+        ask_tell(sending->endpoint, REQUEST_CANCEL,
+                 (Request){.node.proc = sending->peer->id, .a = sending->message.id}, NULL, 0);
+    export_deinit(&sending->export, NULL);
+    report_failure(thread, sending->kind, &sending->message, sending->peer,
+                   sending->data->target.handle, verdict);
+    /* A reply's failure is its caller's to read. */
+    thread->refusal.command =
+        is_answer ? BR_TRANSACTION_COMPLETE : outcome_command(verdict.outcome);
+    if (!is_answer)
+        thread->error = (struct binder_extended_error){sending->message.id, thread->refusal.command,
+                                                       -verdict.error};
+    thread_queue(thread, &thread->refusal.work);
+}
+
+void send_transaction(Thread *thread, const struct binder_transaction_data_sg *transaction,
+                      bool is_reply, bool reads_next) {
+    Endpoint *endpoint = thread->endpoint;
+    const struct binder_transaction_data *data = &transaction->transaction_data;
+    const CallKind call_kind = data->flags & TF_ONE_WAY ? CALL_ONEWAY : CALL_TWO_WAY;
+    const bool identified = !endpoint->checks_uid || send_identity(endpoint) == 0;
+    /* Objects must not be exported to a caller that has said that it is gone. */
+    if (is_reply && data->offsets_size > 0)
+        pump(endpoint);
+    else
+        pump_if_broker_spoke(endpoint);
+    Sending sending = {
+        .thread = thread,
+        .endpoint = endpoint,
+        .data = data,
+        .kind = is_reply ? CALL_REPLY : call_kind,
+        .message = {.id = ++endpoint->last_id,
+                    .code = data->code,
+                    .flags = data->flags,
+                    .uid = thread->mapped_uid},
+        .completion = BR_TRANSACTION_COMPLETE,
+    };
+    thread->error = (struct binder_extended_error){sending.message.id, BR_OK, 0};
+
+    Transaction *answered = NULL;
+    bool sent;
+    if (!is_reply) {
+        sent = address_call(&sending);
+    } else if (thread->stack && !thread->stack->outgoing) {
+        answered = CONTAINER_OF(thread->stack, Transaction, frame);
+        sent = address_reply(&sending, answered);
+    } else {
+        sent = fail(&sending, EPROTO);
+    }
+    sent = sent && (identified || fail(&sending, EMFILE)) &&
+           prepare(&sending, transaction->buffers_size) && translate(&sending) && prove(&sending) &&
+           (sending.kind == CALL_TWO_WAY ? send_two_way(&sending, reads_next)
+                                         : send_unanswered(&sending));
+
+    if (!sent)
+        give_up(&sending, answered != NULL);
+    if (answered && sent) {
+        pace_note_reply(&endpoint->pace, answered->read_at, sending.stamp);
+        transaction_answered(answered);
+    } else if (answered) {
+        transaction_fail(answered, sending.verdict);
+    }
+    if (sending.holds_handle)
+        ref_decrement(endpoint, data->target.handle, true);
+    if (sending.peer)
+        peer_unpin(sending.peer);
+}

@@ -1,0 +1,223 @@
+#include "driver/endpoint/calls/transaction.h"
+#include "driver/endpoint/calls/incoming-objects.h"
+#include "driver/endpoint/calls/oneway-queue.h"
+#include "driver/endpoint/calls/outgoing-call.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/object-delivery.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include "driver/link/disposal.h"
+#include <errno.h>
+#include <sys/resource.h>
+
+enum {
+    /* Plenty of room is told in whole steps, so that small calls leave its cache line alone. */
+    ROOM_STEP = 4096,
+    EXACT_ROOM_BELOW = 4 * ROOM_STEP,
+};
+
+Transaction *transaction_new(Peer *from, CallKind kind, const Message *message, uint64_t stamp) {
+    Endpoint *endpoint = from->endpoint;
+    Transaction *transaction =
+        census_new(&endpoint->census, KIND_TRANSACTION,
+                   sizeof *transaction + message->ancestor_count * sizeof(Ancestor));
+    if (!transaction)
+        return NULL;
+    *transaction = (Transaction){
+        .endpoint = endpoint,
+        .kind = kind,
+        .message = *message,
+        .from = peer_pin(from),
+        .link_id = from->link_id,
+        .stamp = stamp,
+        .has_buffer = true,
+        .needs_answer = kind == CALL_TWO_WAY,
+    };
+    work_init(&transaction->work, WORK_TRANSACTION);
+    list_init(&transaction->in_caller);
+    list_append(&endpoint->transactions, &transaction->in_endpoint);
+    return transaction;
+}
+
+void transaction_set_target(Transaction *transaction, Node *node) {
+    transaction->target = node;
+    node_hold(node, true);
+    node->pending_calls++;
+    ++*(transaction->kind == CALL_ONEWAY ? &node->oneway_calls : &node->calls);
+}
+
+void transaction_publish_room(Endpoint *endpoint) {
+    const uint32_t free_bytes = endpoint->map.free_bytes;
+    const uint32_t room =
+        free_bytes < EXACT_ROOM_BELOW ? free_bytes : ALIGN_UP(free_bytes, ROOM_STEP);
+    if (atomic_load_explicit(&endpoint->presence->room, memory_order_relaxed) != room)
+        atomic_store_explicit(&endpoint->presence->room, room, memory_order_relaxed);
+}
+
+int transaction_place(Transaction *transaction, const uint8_t *bytes) {
+    Endpoint *endpoint = transaction->endpoint;
+    const Message *message = &transaction->message;
+    const size_t size = message_size(message);
+    const size_t label_size = transaction->label ? strlen(transaction->label) + 1 : 0;
+    const uint32_t needed = MAX((uint32_t)(size + pad8(label_size)), message_charge(message));
+    transaction->block = map_allocate(&endpoint->map, needed, transaction);
+    if (!transaction->block)
+        return -ENOSPC;
+    transaction_publish_room(endpoint);
+
+    uint8_t *copy = endpoint->map.writable + transaction->block->offset;
+    memcpy(copy, bytes, size);
+    if (transaction->label)
+        memcpy(copy + size, transaction->label, label_size);
+    if (message->offsets_size == 0 && !transaction->delivery && transaction->fd_count == 0)
+        return 0;
+    return import_objects(transaction);
+}
+
+/* From here on the descriptors are the program's business, and the sender may queue more. */
+static void pass_on_fds(Transaction *transaction) {
+    Peer *from = transaction->from;
+    from->unread_fds -= transaction->fd_count;
+    transaction->endpoint->unread_fds -= (uint32_t)transaction->fd_count;
+    if (from->link_id == transaction->link_id)
+        from->released.fds += transaction->message.fd_count;
+    peer_publish_fds(from);
+}
+
+/* Only root can have any nice value; anybody else's claim to a raised one is checked. */
+static int callers_nice(const Transaction *transaction) {
+    const int claimed = (int)transaction->message.nice;
+    if (LIKELY(claimed >= 0) || transaction->uid == 0)
+        return claimed;
+    errno = 0;
+    const int actual = getpriority(PRIO_PROCESS, (id_t)transaction->from->pid);
+    return errno == 0 && transaction->endpoint->shares_pids ? MAX(claimed, MIN(actual, 0)) : 0;
+}
+
+static void adopt_priority(Transaction *transaction, Thread *thread) {
+    const int weakest = (int)(transaction->target->flags & FLAT_BINDER_FLAG_PRIORITY_MASK);
+    const int own = transaction->saved_nice = priority_get(&thread->priority);
+    const int wanted = transaction->kind == CALL_ONEWAY ? own : callers_nice(transaction);
+    if (MIN(wanted, weakest) != own)
+        priority_set(&thread->priority, MIN(wanted, weakest));
+}
+
+void transaction_read(Transaction *transaction, Thread *thread,
+                      struct binder_transaction_data_secctx *out) {
+    const Message *message = &transaction->message;
+    const Node *target = transaction->target;
+    const uintptr_t address =
+        (uintptr_t)transaction->endpoint->map.readable + transaction->block->offset;
+    out->transaction_data = (struct binder_transaction_data){
+        .target.ptr = target ? target->pointer : 0,
+        .cookie = target ? target->cookie : 0,
+        .code = message->code,
+        .flags = message->flags,
+        .sender_pid = transaction_has_caller(transaction) ? transaction->from->pid : 0,
+        .sender_euid = transaction->uid,
+        .data_size = message->data_size,
+        .offsets_size = message->offsets_size,
+        .data.ptr = {.buffer = address, .offsets = address + pad8(message->data_size)},
+    };
+    out->secctx = transaction->label ? address + message_size(message) : 0;
+
+    transaction->read = true;
+    if (message->fd_count > 0)
+        pass_on_fds(transaction);
+    if (target && !thread->is_strand)
+        adopt_priority(transaction, thread);
+    if (transaction->kind == CALL_ONEWAY)
+        oneway_begin_serving(transaction);
+    if (transaction->kind == CALL_TWO_WAY) {
+        if (!list_is_empty(&thread->endpoint->work))
+            transaction->read_at = pace_note_read(&thread->endpoint->pace);
+        transaction->server = thread;
+        transaction->frame.below = thread->stack;
+        thread->stack = &transaction->frame;
+    }
+}
+
+static void free_if_done(Transaction *transaction) {
+    if (transaction->has_buffer || transaction->needs_answer)
+        return;
+    list_unlink(&transaction->in_endpoint);
+    peer_unpin(transaction->from);
+    census_free(&transaction->endpoint->census, KIND_TRANSACTION, transaction);
+}
+
+static void release_fds(Transaction *transaction) {
+    if (!transaction->read)
+        pass_on_fds(transaction);
+    int ours[MAX_QUEUED_FDS];
+    size_t count = 0;
+    for (size_t i = 0; i < transaction->fd_count; i++)
+        if (!transaction->read || transaction->fds[i].closes_with_buffer)
+            ours[count++] = transaction->fds[i].number;
+    if (count > 0)
+        disposal_close(ours, count);
+    free(transaction->fds);
+}
+
+void transaction_free_buffer(Transaction *transaction) {
+    Endpoint *endpoint = transaction->endpoint;
+    Block *block = transaction->block;
+    list_unlink(&transaction->work.entry);
+    if (transaction->message.fd_count > 0)
+        release_fds(transaction);
+    if (block) {
+        if (transaction->message.flags & TF_CLEAR_BUF)
+            explicit_bzero(endpoint->map.writable + block->offset, block->size);
+        map_release(&endpoint->map, block);
+        transaction_publish_room(endpoint);
+    }
+    if (transaction->kind == CALL_ONEWAY)
+        oneway_release(transaction);
+    if (transaction->target)
+        node_end_call(transaction->target);
+    if (transaction->delivery)
+        delivery_free(endpoint, transaction->delivery);
+    transaction->has_buffer = false;
+    free_if_done(transaction);
+}
+
+static void end_call(Transaction *transaction) {
+    if (transaction->server)
+        transaction->server->stack = transaction->frame.below;
+    list_unlink(&transaction->in_caller);
+    transaction->needs_answer = false;
+    if (transaction->nested_in)
+        call_end_nested(transaction->nested_in);
+}
+
+void transaction_answered(Transaction *transaction) {
+    end_call(transaction);
+    free_if_done(transaction);
+}
+
+static void send_failure(const Transaction *transaction, Verdict verdict) {
+    const Failure failure = {
+        .call = {.chain = transaction->message.chain, .id = transaction->message.id},
+        .outcome = (uint8_t)verdict.outcome,
+        .error = (uint16_t)verdict.error,
+    };
+    if (transaction_has_caller(transaction))
+        peer_send(transaction->from, MESSAGE_FAILURE, &failure, sizeof failure);
+}
+
+void transaction_fail(Transaction *transaction, Verdict verdict) {
+    send_failure(transaction, verdict);
+    transaction_answered(transaction);
+}
+
+void transaction_discard(Transaction *transaction, Verdict verdict) {
+    if (transaction->needs_answer) {
+        send_failure(transaction, verdict);
+        end_call(transaction);
+    }
+    transaction_free_buffer(transaction);
+}
+
+void transaction_free_all(Endpoint *endpoint) {
+    Transaction *transaction;
+    while ((transaction = LIST_POP(&endpoint->transactions, Transaction, in_endpoint)))
+        transaction_discard(transaction, (Verdict){OUTCOME_DEAD, 0});
+}

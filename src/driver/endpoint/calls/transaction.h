@@ -1,0 +1,72 @@
+/*
+ * A call or reply that we have received. It lives until its buffer is freed and, if it is a two-way
+ * call, until it is answered; these happen in either order.
+ */
+#pragma once
+
+#include "driver/endpoint/threads/binder-thread.h"
+
+typedef struct ReceivedFd {
+    int number;
+    bool closes_with_buffer;
+} ReceivedFd;
+
+struct Transaction {
+    Endpoint *endpoint;
+    List in_endpoint;
+    Work work;
+    CallKind kind;
+    Message message; /* checked for size, but otherwise the sender's word */
+    Peer *from;      /* pinned */
+    uint64_t link_id;
+    uid_t uid;
+    const char *label; /* NULL unless the target asks for it */
+    uint64_t stamp;
+    bool read;
+
+    /* These go with the buffer. */
+    bool has_buffer;
+    Node *target;
+    Block *block;
+    uint8_t *spill;  /* the bytes of a oneway call that has no block yet */
+    bool takes_turn; /* it is its node's outstanding oneway call */
+    Delivery *delivery;
+    ReceivedFd *fds;
+    size_t fd_count;
+
+    /* These go with the answer. */
+    bool needs_answer;
+    List in_caller; /* unlinked once the caller has gone */
+    Call *nested_in;
+    Thread *server;
+    Frame frame;
+    int saved_nice;
+    uint64_t read_at; /* see pace.h */
+    Ancestor ancestors[];
+};
+
+Transaction *transaction_new(Peer *from, CallKind kind, const Message *message, uint64_t stamp);
+void transaction_set_target(Transaction *transaction, Node *node);
+
+/* Copies the bytes into the map and fills in the objects. -ENOSPC: no room, and nothing changed. */
+int transaction_place(Transaction *transaction, const uint8_t *bytes);
+/* Hands it to a thread; fills in what the program reads. */
+void transaction_read(Transaction *transaction, Thread *thread,
+                      struct binder_transaction_data_secctx *out);
+
+static inline bool transaction_has_caller(const Transaction *transaction) {
+    return list_is_linked(&transaction->in_caller);
+}
+
+/* Each of these may free it. */
+void transaction_free_buffer(Transaction *transaction);
+/* Takes it off its thread's stack once the reply has been sent. */
+void transaction_answered(Transaction *transaction);
+/* Answers it with an error. */
+void transaction_fail(Transaction *transaction, Verdict verdict);
+/* Both, for one that no thread has read. */
+void transaction_discard(Transaction *transaction, Verdict verdict);
+
+void transaction_free_all(Endpoint *endpoint);
+/* Tells the peers how much fits into the map. */
+void transaction_publish_room(Endpoint *endpoint);

@@ -1,7 +1,0 @@
-/* Fills in the objects of a transaction that has been copied into the map. */
-#pragma once
-
-#include "driver/endpoint/transaction.h"
-
-/* -EINVAL: the bytes do not match the handles and descriptors that came with them. */
-int import_objects(Transaction *transaction);

@@ -1,0 +1,212 @@
+#include "driver/endpoint/calls/oneway-queue.h"
+#include "driver/endpoint/calls/outgoing-call.h"
+#include "driver/endpoint/calls/transaction.h"
+#include "driver/endpoint/ioctl-write-read.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/memory/address-probe.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/death-freeze-watch.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include "driver/endpoint/waiting/wait.h"
+#include <errno.h>
+
+enum {
+    /* The longest thing that one piece of work writes. */
+    ITEM_SIZE = sizeof(uint32_t) + sizeof(struct binder_transaction_data_secctx),
+    USUAL_READ_SIZE = 4096,
+};
+
+typedef struct Reading {
+    Thread *thread;
+    uint64_t buffer;
+    uint64_t size;
+    uint64_t used;
+    uint64_t checked; /* so many bytes are known to be writable */
+} Reading;
+
+static bool can_write(Reading *reading, size_t size) {
+    return reading->used + size <= reading->checked ||
+           probe_writable(reading->buffer + reading->used, size);
+}
+
+static inline void put(Reading *reading, uint32_t command, const void *argument, size_t size) {
+    uint8_t *to = (uint8_t *)(uintptr_t)(reading->buffer + reading->used);
+    memcpy(to, &command, sizeof command);
+    if (size > 0)
+        memcpy(to + sizeof command, argument, size);
+    reading->used += sizeof command + size;
+}
+
+static inline void emit(Reading *reading, uint32_t command, const void *argument, size_t size) {
+    put(reading, command, argument, size);
+    command_count(reading->thread->endpoint->returned, command);
+}
+
+static void emit_transaction(Reading *reading, Transaction *transaction) {
+    struct binder_transaction_data_secctx out;
+    transaction_read(transaction, reading->thread, &out);
+    if (out.secctx)
+        emit(reading, BR_TRANSACTION_SEC_CTX, &out, sizeof out);
+    else
+        emit(reading, transaction->kind == CALL_REPLY ? BR_REPLY : BR_TRANSACTION, &out,
+             sizeof out.transaction_data);
+}
+
+static void emit_node(Reading *reading, Node *node) {
+    const struct binder_ptr_cookie which = {node->pointer, node->cookie};
+    uint32_t commands[NODE_MAX_NOTICES];
+    const size_t count = node_take_notices(node, commands);
+    for (size_t i = 0; i < count; i++)
+        emit(reading, commands[i], &which, sizeof which);
+}
+
+/* The four below return true if the read ends with this item. */
+
+static bool emit_call(Reading *reading, Transaction *call) {
+    if (UNLIKELY(call->target->retired)) {
+        transaction_discard(call, (Verdict){OUTCOME_DEAD, 0});
+        oneway_feed_starved(reading->thread->endpoint);
+        return false;
+    }
+    emit_transaction(reading, call);
+    return true;
+}
+
+static bool emit_result(Reading *reading, Call *call) {
+    Transaction *reply = call->reply;
+    if (reply)
+        emit_transaction(reading, reply);
+    else
+        emit(reading, call->failure, NULL, 0);
+    call->reply = NULL;
+    call_free(call);
+    return reply != NULL;
+}
+
+static bool emit_watch(Reading *reading, Watch *watch) {
+    AbiFrozenState argument;
+    const uint32_t command = watch_read(reading->thread->endpoint, watch, &argument);
+    emit(reading, command, &argument, MIN(_IOC_SIZE(command), sizeof argument));
+    return command == BR_DEAD_BINDER || command == ABI_BR_FROZEN_BINDER;
+}
+
+static bool emit_work(Reading *reading, Work *work) {
+    switch (work->type) {
+    case WORK_NOTE:
+        emit(reading, CONTAINER_OF(work, Note, work)->command, NULL, 0);
+        thread_free_note(reading->thread, CONTAINER_OF(work, Note, work));
+        break;
+    case WORK_ACCEPTED:
+        emit(reading, BR_TRANSACTION_COMPLETE, NULL, 0);
+        break;
+    case WORK_RESULT:
+        return emit_result(reading, CONTAINER_OF(work, Call, result));
+    case WORK_TRANSACTION:
+        return emit_call(reading, CONTAINER_OF(work, Transaction, work));
+    case WORK_NODE:
+        emit_node(reading, CONTAINER_OF(work, Node, work));
+        break;
+    case WORK_DEATH:
+    case WORK_FREEZE:
+        return emit_watch(reading, CONTAINER_OF(work, Watch, work));
+    }
+    return false;
+}
+
+/* Returns 1 if it ran out of work, 0 if the read ends for another reason, or -EFAULT. */
+static int emit_all(Reading *reading, bool takes_process_work) {
+    Thread *thread = reading->thread;
+    for (;;) {
+        List *queue = &thread->work;
+        if (list_is_empty(queue) && takes_process_work)
+            queue = &thread->endpoint->work;
+        if (list_is_empty(queue))
+            return 1;
+        if (reading->used + ITEM_SIZE > reading->size)
+            return 0;
+        if (!can_write(reading, ITEM_SIZE))
+            return -EFAULT;
+        const bool ends = emit_work(reading, LIST_POP(queue, Work, entry));
+        if (list_is_empty(&thread->work))
+            thread->has_waking_work = false;
+        if (ends)
+            return 0;
+    }
+}
+
+static int await_work(Thread *thread, bool takes_process_work, bool may_wait) {
+    Endpoint *endpoint = thread->endpoint;
+    if (takes_process_work && !thread->is_strand)
+        priority_set(&thread->priority, endpoint->default_nice);
+    while (!thread_has_work(thread, takes_process_work) && !thread->told_ready) {
+        if (!may_wait)
+            return -EAGAIN;
+        Waiter waiter = {0};
+        thread_start_waiting(thread, &waiter, takes_process_work);
+        const int r =
+            wait_for_signal(endpoint, &waiter, takes_process_work ? WAIT_WORK : WAIT_REPLY);
+        thread_stop_waiting(thread);
+        if (r < 0 && !thread_has_work(thread, takes_process_work))
+            return r;
+    }
+    return 0;
+}
+
+static void ask_for_looper(const Reading *reading) {
+    static const uint32_t command = BR_SPAWN_LOOPER;
+    const Thread *thread = reading->thread;
+    Endpoint *endpoint = thread->endpoint;
+    if (thread->is_looper && !endpoint->thread_requested && list_is_empty(&endpoint->idle) &&
+        endpoint->started_threads < endpoint->max_threads &&
+        probe_writable(reading->buffer, sizeof command)) {
+        endpoint->thread_requested = true;
+        memcpy((void *)(uintptr_t)reading->buffer, &command, sizeof command);
+        command_count(endpoint->returned, command);
+    }
+}
+
+/* Whether a call is next, and nothing on the links can say that its caller has gone. */
+static bool is_call_next(const Thread *thread) {
+    const Work *next = LIST_FIRST_OF(&thread->endpoint->work, Work, entry);
+    if (!next || next->type != WORK_TRANSACTION || !thread_is_available(thread))
+        return false;
+    const Transaction *call = CONTAINER_OF(next, const Transaction, work);
+    return call->kind == CALL_ONEWAY ||
+           (!link_has_news(&call->from->link) && !link_has_news(&thread->endpoint->broker));
+}
+
+int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_wait) {
+    Endpoint *endpoint = thread->endpoint;
+    Reading reading = {thread, exchange->read_buffer, exchange->read_size, exchange->read_consumed,
+                       0};
+    if (probe_writable(reading.buffer, MIN(reading.size, USUAL_READ_SIZE)))
+        reading.checked = MIN(reading.size, USUAL_READ_SIZE);
+    if (reading.used == 0) {
+        if (!can_write(&reading, sizeof(uint32_t)))
+            return -EFAULT;
+        put(&reading, BR_NOOP, NULL, 0);
+    }
+    /* What a pump brings would queue behind the work that is there, unless it is for this thread.
+     */
+    if (thread->stack || (!thread->has_waking_work && !is_call_next(thread)))
+        pump(endpoint);
+
+    thread->told_ready &= may_wait;
+    for (;;) {
+        const bool takes_process_work = thread_is_available(thread);
+        int r = await_work(thread, takes_process_work, may_wait);
+        if (r == 0)
+            r = emit_all(&reading, takes_process_work);
+        if (r < 0)
+            return r;
+        if (r == 0 || reading.used != sizeof(uint32_t) || thread->must_return || thread->told_ready)
+            break;
+        thread->has_waking_work = false;
+        if (takes_process_work && !link_is_open(&endpoint->broker))
+            return -ECONNREFUSED;
+    }
+    thread->told_ready = false;
+    ask_for_looper(&reading);
+    exchange->read_consumed = reading.used;
+    return 0;
+}

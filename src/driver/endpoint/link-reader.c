@@ -1,0 +1,158 @@
+#include "driver/endpoint/link-reader.h"
+#include "base/clock.h"
+#include "driver/endpoint/broker-client/broker-request.h"
+#include "driver/endpoint/calls/oneway-queue.h"
+#include "driver/endpoint/calls/receive.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/handle-table.h"
+#include "driver/endpoint/objects/node-retirement.h"
+#include "driver/endpoint/objects/object-delivery.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include "driver/endpoint/state-report.h"
+#include "driver/endpoint/waiting/wait.h"
+#include <sched.h>
+
+static const uint64_t afar_span = 500 * NS_PER_US;
+
+static void take_peer_state(Endpoint *endpoint, const PeerState *state) {
+    Peer *peer = peer_table_find(endpoint->peers, state->proc);
+    if (state->proc == endpoint->id) {
+        endpoint->flags = state->flags;
+        endpoint->is_root = state->uid == 0;
+    } else if (peer) {
+        peer_update(peer_pin(peer), state);
+        peer_unpin(peer);
+    }
+}
+
+static void take_cancel(Endpoint *endpoint, const Ticket *ticket) {
+    Peer *sender = peer_table_find(endpoint->peers, ticket->sender);
+    if (sender)
+        delivery_free(endpoint, delivery_claim(sender, ticket->number));
+}
+
+static void take_node_state(Endpoint *endpoint, const Object *object) {
+    Ref *ref = ref_table_find(endpoint->refs, object->node);
+    if (ref)
+        ref_update(ref, object->flags);
+}
+
+static void take_retired(Endpoint *endpoint, const uint64_t *words, size_t count) {
+    for (size_t i = 1; i < count; i++) {
+        Ref *ref = ref_table_find(endpoint->refs, (NodeId){words[0], words[i]});
+        if (ref)
+            ref_update(ref, ref->flags | OBJECT_DEAD);
+    }
+}
+
+/* Only the broker can write to this ring, so its records are read in place. */
+static void take_event(Endpoint *endpoint, const Record *record) {
+    const void *body = record->body;
+    switch ((EventType)record->type) {
+    case EVENT_ANSWER:
+        if (!retirement_take_answer(endpoint, body))
+            ask_take_answer(endpoint, body);
+        break;
+    case EVENT_LINK:
+        peer_take_link(endpoint, body);
+        break;
+    case EVENT_PEER:
+        take_peer_state(endpoint, body);
+        break;
+    case EVENT_DELIVERY:
+        delivery_accept(endpoint, body, (const Object *)(record->body + sizeof(Ticket)),
+                        (record->size - sizeof(Ticket)) / sizeof(Object));
+        break;
+    case EVENT_CANCEL:
+        take_cancel(endpoint, body);
+        break;
+    case EVENT_HOLDER:
+        node_set_holding(endpoint, body);
+        break;
+    case EVENT_NODE:
+        take_node_state(endpoint, body);
+        break;
+    case EVENT_SURVEY:
+        report_survey(endpoint, body);
+        break;
+    case EVENT_RETIRED:
+        take_retired(endpoint, body, record->size / sizeof(uint64_t));
+        break;
+    }
+}
+
+static void cut_off(Peer *peer) {
+    peer_close_link(peer_pin(peer));
+    peer_unpin(peer);
+}
+
+/* While somebody calls from another core, waiting for that one beats yielding to one on ours. */
+static void note_caller(Endpoint *endpoint, const Record *record) {
+    if (record->cpu != sched_getcpu())
+        endpoint->called_from_afar_at = record->stamp;
+    else if (record->stamp - endpoint->called_from_afar_at < afar_span)
+        return;
+    endpoint->caller_cpu = record->cpu;
+}
+
+void pump_pending(Endpoint *endpoint) {
+    Record record;
+    Link *link;
+    inbox_begin(&endpoint->inbox);
+    while ((link = inbox_next(&endpoint->inbox, &record))) {
+        if (link == &endpoint->broker) {
+            if (!record.body) {
+                pump_lose_broker(endpoint);
+                return;
+            }
+            take_event(endpoint, &record);
+        } else {
+            Peer *peer = CONTAINER_OF(link, Peer, link);
+            if (record.type == MESSAGE_CALL)
+                note_caller(endpoint, &record);
+            if (!record.body || receive_record(peer, &record) < 0) {
+                cut_off(peer);
+                continue;
+            }
+        }
+        inbox_consume(&endpoint->inbox, link);
+    }
+    if (UNLIKELY(!list_is_empty(&endpoint->starved)))
+        oneway_feed_starved(endpoint);
+}
+
+void pump_if_broker_spoke(Endpoint *endpoint) {
+    if (link_has_news(&endpoint->broker))
+        pump_pending(endpoint);
+}
+
+void pump_doorbell(Endpoint *endpoint, uint64_t id, bool hung_up) {
+    Peer *peer = peer_table_find(endpoint->peers, id);
+    Link *link = peer ? &peer->link : &endpoint->broker;
+    if ((id != 0 && !peer) || !link_is_open(link))
+        return;
+    /* The event may be about an earlier link to the same peer. */
+    if (!hung_up || !link_has_hung_up(link))
+        link_drain(link);
+    else if (peer)
+        cut_off(peer);
+    else
+        pump_lose_broker(endpoint);
+}
+
+void pump_lose_broker(Endpoint *endpoint) {
+    if (link_is_open(&endpoint->broker))
+        wait_close_link(endpoint, &endpoint->broker);
+    /* One peer's end can free others, so all are pinned first. */
+    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
+        peer_pin(peer);
+    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
+        peer_update(peer, &(PeerState){.pid = peer->pid, .uid = peer->uid, .flags = PEER_DEAD});
+        node_forget_holder(peer);
+    }
+    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
+        peer_unpin(peer);
+    ask_fail_all(endpoint);
+    LIST_FOR_EACH (thread, &endpoint->idle, Thread, in_waiting)
+        thread_wake(thread);
+}

@@ -1,0 +1,153 @@
+#include "driver/endpoint/memory/receive-map.h"
+#include "driver/link/memory.h"
+#include "driver/link/messages.h"
+#include <errno.h>
+#include <sys/mman.h>
+
+enum {
+    GRAIN = 8,
+    /* Once something fits, a better fit is sought among only so many more blocks. */
+    PATIENCE = 32,
+};
+
+static unsigned bin_of(uint32_t size) {
+    return 31 - (unsigned)__builtin_clz(size);
+}
+
+static void bin_add(Map *map, Block *block) {
+    list_prepend(&map->bins[bin_of(block->size)], &block->in_bin);
+    map->filled_bins |= 1U << bin_of(block->size);
+}
+
+static void bin_remove(Map *map, Block *block) {
+    list_unlink(&block->in_bin);
+    if (list_is_empty(&map->bins[bin_of(block->size)]))
+        map->filled_bins &= ~(1U << bin_of(block->size));
+}
+
+static size_t index_size(const Map *map) {
+    return map->size / GRAIN * sizeof *map->index;
+}
+
+static int map_memory(Map *map, size_t length, void *hint, int flags) {
+    void *writable = NULL;
+    AUTO_CLOSE int fd = memory_create_owned("binder", map->size, &writable);
+    if (fd < 0)
+        return fd;
+    map->writable = writable;
+    void *index = mmap(NULL, index_size(map), PROT_READ | PROT_WRITE,
+                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (index == MAP_FAILED)
+        return -errno;
+    map->index = index;
+    void *readable = mmap(hint, length, PROT_READ,
+                          MAP_SHARED | (flags & (MAP_FIXED | MAP_FIXED_NOREPLACE)), fd, 0);
+    if (readable == MAP_FAILED)
+        return -errno;
+    madvise(readable, length, MADV_DONTFORK);
+    map->readable = readable;
+    map->length = length;
+    return 0;
+}
+
+int map_init(Map *map, size_t length, void *hint, int flags) {
+    const size_t page = (size_t)getpagesize();
+    if (length == 0)
+        return -EINVAL;
+    *map = (Map){.size = (uint32_t)ALIGN_UP(MIN(length, MAP_SIZE_LIMIT), page)};
+    list_init(&map->blocks);
+    for (size_t i = 0; i < MAP_BINS; i++)
+        list_init(&map->bins[i]);
+
+    Block *all = malloc(sizeof *all);
+    const int r = all ? map_memory(map, length, hint, flags) : -ENOMEM;
+    if (r < 0) {
+        free(all);
+        map_deinit(map);
+        return r;
+    }
+    *all = (Block){.size = map->size};
+    list_append(&map->blocks, &all->by_offset);
+    bin_add(map, all);
+    map->free_bytes = map->size;
+    return 0;
+}
+
+void map_deinit(Map *map) {
+    if (map->writable) {
+        LIST_FOR_EACH (block, &map->blocks, Block, by_offset)
+            free(block);
+        munmap(map->writable, map->size);
+    }
+    if (map->index)
+        munmap(map->index, index_size(map));
+    if (map->length > 0)
+        munmap((void *)map->readable, map->length);
+    *map = (Map){0};
+}
+
+static Block *best_in_bin(List *bin, uint32_t size) {
+    Block *best = NULL;
+    unsigned looked = 0;
+    LIST_FOR_EACH (block, bin, Block, in_bin) {
+        if (block->size >= size && (!best || block->size < best->size))
+            best = block;
+        if (best && (best->size == size || ++looked > PATIENCE))
+            break;
+    }
+    return best;
+}
+
+Block *map_allocate(Map *map, uint32_t size, Transaction *owner) {
+    if (size > map->free_bytes)
+        return NULL;
+    Block *found = NULL;
+    for (uint32_t bins = map->filled_bins >> bin_of(size) << bin_of(size); bins && !found;
+         bins &= bins - 1)
+        found = best_in_bin(&map->bins[__builtin_ctz(bins)], size);
+    if (!found)
+        return NULL;
+
+    Block *block = found->size == size ? found : malloc(sizeof *block);
+    if (!block)
+        return NULL;
+    bin_remove(map, found);
+    if (block != found) {
+        *block = (Block){.offset = found->offset, .size = size};
+        list_append(&found->by_offset, &block->by_offset);
+        found->offset += size;
+        found->size -= size;
+        bin_add(map, found);
+    }
+    block->owner = owner;
+    map->index[block->offset / GRAIN] = block;
+    map->free_bytes -= size;
+    return block;
+}
+
+static void absorb_if_free(Map *map, Block *block, List *beside) {
+    Block *neighbour = CONTAINER_OF(beside, Block, by_offset);
+    if (beside == &map->blocks || neighbour->owner)
+        return;
+    bin_remove(map, neighbour);
+    list_unlink(beside);
+    block->offset = MIN(block->offset, neighbour->offset);
+    block->size += neighbour->size;
+    free(neighbour);
+}
+
+void map_release(Map *map, Block *block) {
+    map->index[block->offset / GRAIN] = NULL;
+    map->free_bytes += block->size;
+    block->owner = NULL;
+    absorb_if_free(map, block, block->by_offset.previous);
+    absorb_if_free(map, block, block->by_offset.next);
+    bin_add(map, block);
+}
+
+Transaction *map_find(const Map *map, uint64_t address) {
+    const uint64_t offset = address - (uintptr_t)map->readable;
+    if (offset >= map->size || offset % GRAIN != 0 || !map->index[offset / GRAIN])
+        return NULL;
+    return map->index[offset / GRAIN]->owner;
+}

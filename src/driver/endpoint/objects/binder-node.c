@@ -1,0 +1,227 @@
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/peers/peer-process.h"
+#include <errno.h>
+
+struct Holder {
+    uint64_t serial;
+    UT_hash_handle by_serial;
+    Node *node;
+    List in_node;
+    Peer *peer;
+    bool strong;
+};
+
+TABLE_DEFINE(holder_table, Holder, serial, by_serial)
+
+int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Node **result) {
+    *result = node_by_pointer_find(endpoint->nodes_by_pointer, object->binder);
+    if (*result)
+        return (*result)->cookie == object->cookie && !(*result)->retired ? 0 : -EINVAL;
+
+    Node *node = census_new(&endpoint->census, KIND_NODE, sizeof *node);
+    if (!node)
+        return -ENOMEM;
+    *node = (Node){
+        .endpoint = endpoint,
+        .pointer = object->binder,
+        .serial = ++endpoint->last_serial,
+        .cookie = object->cookie,
+        .flags = object->flags,
+    };
+    work_init(&node->work, WORK_NODE);
+    list_init(&node->oneway_queue);
+    list_init(&node->held_by);
+    if (node_by_pointer_add(&endpoint->nodes_by_pointer, node)) {
+        *result = node;
+        if (node_by_serial_add(&endpoint->nodes_by_serial, node))
+            return 0;
+        node_by_pointer_remove(&endpoint->nodes_by_pointer, node);
+    }
+    census_free(&endpoint->census, KIND_NODE, node);
+    return -ENOMEM;
+}
+
+static void node_free(Node *node) {
+    Endpoint *endpoint = node->endpoint;
+    list_unlink(&node->work.entry);
+    node_by_pointer_remove(&endpoint->nodes_by_pointer, node);
+    node_by_serial_remove(&endpoint->nodes_by_serial, node);
+    census_free(&endpoint->census, KIND_NODE, node);
+}
+
+void node_free_all(Endpoint *endpoint) {
+    TABLE_FOR_EACH (node, endpoint->nodes_by_serial, Node, by_serial)
+        node_free(node);
+}
+
+static bool is_strongly_held(const Node *node) {
+    return node->strong_holders > 0 || node->local_strong > 0;
+}
+
+static bool is_held(const Node *node) {
+    return node->holders > 0 || node->local_weak > 0 || is_strongly_held(node);
+}
+
+static bool has_news(const Node *node) {
+    return node->told_strong != is_strongly_held(node) || node->told_weak != is_held(node);
+}
+
+static void settle(Node *node, bool queues) {
+    if (node->exports > 0)
+        return;
+    if (!is_held(node) && !node->told_weak)
+        node_free(node);
+    else if (queues && !node->retired && !work_is_queued(&node->work))
+        process_queue(node->endpoint, &node->work);
+}
+
+/*
+ * A node that only buffers still hold takes its place in the queue already, as in the kernel. If
+ * they are freed before that is read, BR_RELEASE comes ahead of what was queued since.
+ */
+void node_settle(Node *node) {
+    settle(node, has_news(node) || (node->told_weak && node->holders + node->local_weak == 0));
+}
+
+void node_hold(Node *node, bool strong) {
+    ++*(strong ? &node->local_strong : &node->local_weak);
+}
+
+void node_release(Node *node, bool strong) {
+    --*(strong ? &node->local_strong : &node->local_weak);
+    node_settle(node);
+}
+
+void node_end_call(Node *node) {
+    node->pending_calls--;
+    if (--node->local_strong == 0)
+        node_settle(node);
+}
+
+void node_announce(Node *node, Thread *thread, bool strong) {
+    if (node->retired)
+        return;
+    /* As in the kernel, only a new strong holder moves a notice that is already queued. */
+    const bool moves = strong && node->gained_holder;
+    node->gained_holder &= !strong;
+    if ((strong ? !node->told_strong : !node->told_weak) &&
+        (moves || !work_is_queued(&node->work))) {
+        list_unlink(&node->work.entry);
+        thread_queue_quietly(thread, &node->work);
+    }
+}
+
+size_t node_take_notices(Node *node, uint32_t commands[NODE_MAX_NOTICES]) {
+    /* The thread that is sending it must be the one to hear of that, and will settle it. */
+    if (node->exports > 0)
+        return 0;
+    const bool strong = is_strongly_held(node);
+    const bool weak = is_held(node);
+    size_t count = 0;
+    if (weak && !node->told_weak) {
+        commands[count++] = BR_INCREFS;
+        node->weak_unconfirmed = true;
+        node->local_weak++;
+    }
+    if (strong && !node->told_strong) {
+        commands[count++] = BR_ACQUIRE;
+        node->strong_unconfirmed = true;
+        node->local_strong++;
+    }
+    if (!strong && node->told_strong)
+        commands[count++] = BR_RELEASE;
+    if (!weak && node->told_weak)
+        commands[count++] = BR_DECREFS;
+    node->told_strong = strong;
+    node->told_weak = weak;
+    settle(node, false);
+    return count;
+}
+
+void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, bool strong) {
+    Node *node = node_by_pointer_find(endpoint->nodes_by_pointer, which->ptr);
+    if (!node || node->cookie != which->cookie)
+        return;
+    bool *unconfirmed = strong ? &node->strong_unconfirmed : &node->weak_unconfirmed;
+    if (*unconfirmed) {
+        *unconfirmed = false;
+        node_release(node, strong);
+    }
+}
+
+static Holder *holder_new(Peer *peer, Node *node) {
+    Census *census = &peer->endpoint->census;
+    Holder *holder = census_new(census, KIND_HOLDER, sizeof *holder);
+    if (!holder)
+        return NULL;
+    *holder = (Holder){.serial = node->serial, .node = node, .peer = peer};
+    if (!holder_table_add(&peer->holders, holder)) {
+        census_free(census, KIND_HOLDER, holder);
+        return NULL;
+    }
+    peer_pin(peer);
+    list_append(&node->held_by, &holder->in_node);
+    node->holders++;
+    return holder;
+}
+
+/* The caller pins the peer. */
+static void holder_set(Peer *peer, Holder *holder, Holding holding) {
+    Node *node = holder->node;
+    node->gained_holder |= node->exports > 0 && holding == HOLDING_STRONG && !holder->strong;
+    node->strong_holders += (holding == HOLDING_STRONG) - holder->strong;
+    holder->strong = holding == HOLDING_STRONG;
+    if (holding == HOLDING_NONE) {
+        node->holders--;
+        list_unlink(&holder->in_node);
+        holder_table_remove(&peer->holders, holder);
+        census_free(&peer->endpoint->census, KIND_HOLDER, holder);
+        peer->pins--;
+    }
+    node_settle(node);
+}
+
+void node_retire(Node *node) {
+    list_unlink(&node->work.entry);
+    node_hold(node, false);
+    node->local_strong -= node->strong_unconfirmed;
+    node->local_weak -= node->weak_unconfirmed;
+    node->strong_unconfirmed = node->weak_unconfirmed = false;
+    node->told_strong = node->told_weak = false;
+    node->retired = true;
+}
+
+void node_finish_retiring(Node *node) {
+    LIST_FOR_EACH (holder, &node->held_by, Holder, in_node) {
+        Peer *peer = peer_pin(holder->peer);
+        holder_set(peer, holder, HOLDING_NONE);
+        peer_unpin(peer);
+    }
+    node_release(node, false);
+}
+
+void node_set_holding(Endpoint *endpoint, const HolderEvent *event) {
+    Node *node = node_by_serial_find(endpoint->nodes_by_serial, event->serial);
+    Peer *peer = node ? peer_get(endpoint, event->holder) : NULL;
+    if (!peer)
+        return;
+    Holder *holder = holder_table_find(peer->holders, event->serial);
+    if (!holder)
+        holder = holder_new(peer, node);
+    if (holder)
+        holder_set(peer, holder, (Holding)event->holding);
+    peer_unpin(peer);
+}
+
+Node *node_find_callable(const Peer *peer, uint64_t serial) {
+    Node *manager = peer->endpoint->own_manager;
+    if (manager && manager->serial == serial)
+        return manager;
+    const Holder *holder = holder_table_find(peer->holders, serial);
+    return holder && holder->strong && !holder->node->retired ? holder->node : NULL;
+}
+
+void node_forget_holder(Peer *peer) {
+    TABLE_FOR_EACH (holder, peer->holders, Holder, by_serial)
+        holder_set(peer, holder, HOLDING_NONE);
+}

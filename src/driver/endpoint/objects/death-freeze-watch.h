@@ -1,0 +1,34 @@
+/* Death and freeze notifications. A handle has at most one of each. */
+#pragma once
+
+#include "driver/endpoint/threads/binder-thread.h"
+
+/* Its work is in a queue, or in the list of those read but not yet confirmed, or nowhere. */
+struct Watch {
+    Work work;
+    binder_uintptr_t cookie;
+    bool cleared;    /* no handle has it any more */
+    bool confirming; /* what it says next is that it was cleared */
+    bool read;
+    bool frozen;
+    bool again; /* once confirmed, it has more to say */
+};
+
+/* The commands; those for deaths ignore misuse, and the others return -EINVAL. */
+int watch_request_death(Thread *thread, const struct binder_handle_cookie *request);
+void watch_clear_death(Thread *thread, const struct binder_handle_cookie *request);
+void watch_confirm_death(Thread *thread, binder_uintptr_t cookie);
+int watch_request_freeze(Endpoint *endpoint, const struct binder_handle_cookie *request);
+int watch_clear_freeze(Endpoint *endpoint, const struct binder_handle_cookie *request);
+int watch_confirm_freeze(Endpoint *endpoint, binder_uintptr_t cookie);
+
+void watch_notice_death(Ref *ref);
+void watch_notice_freeze(Ref *ref);
+
+/* The return command for a watch just taken from a queue, with its argument. May free it. */
+uint32_t watch_read(Endpoint *endpoint, Watch *watch, AbiFrozenState *argument);
+
+/* Frees it wherever it is. NULL is fine. */
+void watch_discard(Endpoint *endpoint, Watch *watch);
+/* Frees those that outlived their handles. */
+void watch_free_all(Endpoint *endpoint);

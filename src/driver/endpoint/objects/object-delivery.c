@@ -1,0 +1,112 @@
+#include "driver/endpoint/objects/object-delivery.h"
+#include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/handle-table.h"
+#include "driver/endpoint/peers/peer-process.h"
+
+/* A sender that translates and never sends can keep only so much waiting. */
+enum {
+    DELIVERY_WEIGHT = 32,
+    MAX_WEIGHT = 2 * MAX_OBJECTS,
+};
+
+static bool is_home(const Endpoint *endpoint, const Object *object) {
+    return object->node.proc == endpoint->id && !(object->flags & OBJECT_DEAD);
+}
+
+static Hold hold_object(Endpoint *endpoint, const Object *object) {
+    Hold hold = {.strong = object->flags & OBJECT_STRONG};
+    if (is_home(endpoint, object)) {
+        hold.node = node_by_serial_find(endpoint->nodes_by_serial, object->node.serial);
+        if (hold.node) {
+            hold.kind = HOLD_NODE;
+            node_hold(hold.node, hold.strong);
+        }
+        return hold;
+    }
+    const Ref *ref = ref_accept(endpoint, object);
+    if (ref) {
+        hold.kind = HOLD_HANDLE;
+        hold.handle = ref->handle;
+    }
+    return hold;
+}
+
+static Delivery *delivery_new(Endpoint *endpoint, uint64_t ticket, const Object *objects,
+                              size_t count) {
+    Delivery *delivery =
+        census_new(&endpoint->census, KIND_DELIVERY, sizeof *delivery + count * sizeof(Hold));
+    for (size_t i = 0; i < count; i++) {
+        if (delivery)
+            delivery->holds[i] = hold_object(endpoint, &objects[i]);
+        else if (!is_home(endpoint, &objects[i]))
+            ref_decline(endpoint, &objects[i]);
+    }
+    if (delivery) {
+        delivery->ticket = ticket;
+        delivery->count = count;
+    }
+    return delivery;
+}
+
+void delivery_free(Endpoint *endpoint, Delivery *delivery) {
+    for (size_t i = 0; delivery && i < delivery->count; i++) {
+        const Hold *hold = &delivery->holds[i];
+        if (hold->kind == HOLD_NODE)
+            node_release(hold->node, hold->strong);
+        else if (hold->kind == HOLD_HANDLE)
+            ref_decrement(endpoint, hold->handle, hold->strong);
+    }
+    census_free(&endpoint->census, KIND_DELIVERY, delivery);
+}
+
+static Delivery *take(List *list, uint64_t ticket) {
+    LIST_FOR_EACH (delivery, list, Delivery, entry) {
+        if (delivery->ticket == ticket) {
+            list_unlink(&delivery->entry);
+            return delivery;
+        }
+    }
+    return NULL;
+}
+
+Delivery *delivery_claim(Peer *sender, uint64_t ticket) {
+    Delivery *delivery = take(&sender->deliveries, ticket);
+    if (delivery)
+        sender->delivery_weight -= DELIVERY_WEIGHT + delivery->count;
+    return delivery;
+}
+
+static void drop_down_to(Peer *sender, size_t weight) {
+    while (sender->delivery_weight > weight) {
+        const Delivery *oldest = CONTAINER_OF(sender->deliveries.next, Delivery, entry);
+        delivery_free(sender->endpoint, delivery_claim(sender, oldest->ticket));
+    }
+}
+
+void delivery_drop_all(Peer *sender) {
+    drop_down_to(sender, 0);
+}
+
+void delivery_accept(Endpoint *endpoint, const Ticket *ticket, const Object *objects,
+                     size_t count) {
+    Delivery *delivery = delivery_new(endpoint, ticket->number, objects, count);
+    if (!delivery)
+        return;
+    if (ticket->sender == 0) {
+        list_append(&endpoint->acquired, &delivery->entry);
+        return;
+    }
+    /* The open link pins the sender for as long as deliveries wait. */
+    Peer *sender = peer_table_find(endpoint->peers, ticket->sender);
+    if (!sender || !link_is_open(&sender->link)) {
+        delivery_free(endpoint, delivery);
+        return;
+    }
+    list_append(&sender->deliveries, &delivery->entry);
+    sender->delivery_weight += DELIVERY_WEIGHT + count;
+    drop_down_to(sender, MAX_WEIGHT);
+}
+
+void delivery_keep_counts(Endpoint *endpoint, uint64_t ticket) {
+    census_free(&endpoint->census, KIND_DELIVERY, take(&endpoint->acquired, ticket));
+}

@@ -1,0 +1,82 @@
+#include "driver/endpoint/peers/root-proof.h"
+#include "base/clock.h"
+#include "driver/endpoint/broker-client/broker-request.h"
+#include "driver/endpoint/link-reader.h"
+#include "driver/endpoint/waiting/wait.h"
+#include "driver/link/identity.h"
+#include <errno.h>
+
+enum {
+    UID_NOBODY = 65534
+};
+
+/* Between two looks, or two proofs. */
+static const uint64_t interval = 100 * NS_PER_MS;
+static const uint64_t proof_life = NS_PER_SECOND;
+
+static int look_up(const Endpoint *endpoint, pid_t pid, uid_t *uid) {
+    return endpoint->shares_pids ? identity_read_uid(pid, uid) : -EACCES;
+}
+
+void root_test_sight(Endpoint *endpoint) {
+    uid_t uid;
+    if (look_up(endpoint, 1, &uid) < 0)
+        endpoint->presence->wants_proof = true;
+}
+
+uid_t root_check(Peer *peer) {
+    const uint64_t now = clock_now_coarse();
+    if (LIKELY(now < peer->uid_valid_until))
+        return 0;
+    Presence *presence = peer->endpoint->presence;
+    const int r = look_up(peer->endpoint, peer->pid, &peer->uid);
+    if (r == -EACCES)
+        presence->wants_proof = true;
+    /* Root may send a oneway call and end at once, and nobody may have asked it for a proof. */
+    if (r < 0 && presence->wants_proof && peer->proved_until == 0)
+        return UID_NOBODY;
+    peer->uid_valid_until = now + interval;
+    return peer->uid;
+}
+
+int root_take_proof(Peer *peer) {
+    Endpoint *endpoint = peer->endpoint;
+    const int r = identity_take_proof(&peer->link);
+    endpoint->presence_is_spent = true; /* bells came off the socket too */
+    peer->proved_until = r == 0 ? clock_now() + proof_life : 0;
+    peer->uid_valid_until = 0;
+    wait_plan_chores(endpoint);
+    return r == -EBADMSG ? r : 0;
+}
+
+void root_expire_proofs(Endpoint *endpoint, uint64_t now) {
+    if (!endpoint->presence->wants_proof)
+        return;
+    /* What was sent in time counts, however late we come to read it. */
+    pump(endpoint);
+    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
+        if (peer->proved_until > now)
+            wait_plan_chores(endpoint);
+        else
+            peer->proved_until = 0;
+    }
+}
+
+int root_prove(Peer *peer) {
+    const uint64_t now = clock_now_coarse();
+    if (!peer->endpoint->is_root || now < peer->next_proof_at || geteuid() != 0)
+        return 0;
+    const int r = identity_send_proof(&peer->link);
+    /* A stopped receiver has earlier ones yet to read, whose life begins only then. */
+    if (r < 0)
+        return r == -EAGAIN && peer->next_proof_at != 0 ? 0 : r;
+    peer->next_proof_at = now + interval;
+    peer_send(peer, MESSAGE_PROOF, "", 0);
+    return 0;
+}
+
+void root_prove_to_broker(Endpoint *endpoint) {
+    if (endpoint->is_root && link_is_open(&endpoint->broker) &&
+        identity_send_proof(&endpoint->broker) == 0)
+        ask_tell(endpoint, REQUEST_PROOF, (Request){0}, NULL, 0);
+}

@@ -1,0 +1,24 @@
+/*
+ * Whether a peer that the broker knows as root still is. The check can only take privilege away.
+ *
+ * An endpoint that cannot look it up says so in its presence. Root then sends a proof ahead of its
+ * messages now and then, and without one it counts as nobody.
+ */
+#pragma once
+
+#include "driver/endpoint/peers/peer-process.h"
+
+/* For the start, and after a change of uid: asks for proofs if they look like being needed. */
+void root_test_sight(Endpoint *endpoint);
+
+/* The uid of the message that is being taken from a peer whose `uid` is 0. */
+uid_t root_check(Peer *peer);
+/* -EBADMSG: there is none. */
+int root_take_proof(Peer *peer);
+/* Pumps. A chore. */
+void root_expire_proofs(Endpoint *endpoint, uint64_t now);
+
+/* Ahead of a message to a peer that wants proof. */
+int root_prove(Peer *peer);
+/* Ahead of a request that takes privilege. */
+void root_prove_to_broker(Endpoint *endpoint);

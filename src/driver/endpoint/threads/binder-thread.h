@@ -1,0 +1,109 @@
+/* Binder threads, their call stacks, and the queues of work that they read. */
+#pragma once
+
+#include "driver/endpoint/core.h"
+#include "driver/endpoint/threads/priority.h"
+
+typedef enum WorkType {
+    WORK_NOTE,        /* Note */
+    WORK_ACCEPTED,    /* Call.accepted */
+    WORK_RESULT,      /* Call.result */
+    WORK_TRANSACTION, /* Transaction.work */
+    WORK_NODE,        /* Node.work */
+    WORK_DEATH,       /* Watch.work */
+    WORK_FREEZE,      /* Watch.work */
+} WorkType;
+
+typedef struct Work {
+    List entry;
+    WorkType type;
+} Work;
+
+/* A return command without arguments. */
+typedef struct Note {
+    Work work;
+    uint32_t command;
+} Note;
+
+/* On a call stack: inside a Call if outgoing, else inside a Transaction. */
+typedef struct Frame {
+    struct Frame *below;
+    bool outgoing;
+} Frame;
+
+/* The same structure stands for a thread of the system and for a strand. */
+struct Strand {
+    Endpoint *endpoint;
+    uint64_t key; /* the thread's id, or the strand's address */
+    UT_hash_handle by_key;
+    bool is_strand;
+    void *owner;
+    uint32_t mapped_uid;
+
+    List work;
+    bool has_waking_work; /* some of `work` is reason enough to return from a read */
+    bool must_return;     /* it is new, or was flushed */
+    bool is_looper;
+    bool has_entered; /* as a looper of its own accord */
+    Frame *stack;
+    Note refusal; /* while queued, the thread's writes stop */
+    Note spare;
+    struct binder_extended_error error;
+    Priority priority;
+
+    bool waiting;
+    Waiter *waiter;  /* NULL for a strand */
+    List in_waiting; /* in `idle` or `ready_strands` */
+    bool summoned;
+
+    List in_pollers;
+    bool polling;
+    bool told_ready; /* so its next read must not wait, even if another thread took the work */
+};
+
+TABLE_DEFINE(thread_table, Thread, key, by_key)
+
+static inline void work_init(Work *work, WorkType type) {
+    list_init(&work->entry);
+    work->type = type;
+}
+
+static inline bool work_is_queued(const Work *work) {
+    return list_is_linked(&work->entry);
+}
+
+/* A key of 0 makes a strand. NULL when memory runs out. */
+Thread *thread_new(Endpoint *endpoint, uint64_t key);
+/* The calling thread's, made on first use. */
+Thread *thread_current(Endpoint *endpoint);
+
+/* Fails the calls that it serves, and abandons those that it made. */
+void thread_free(Thread *thread);
+
+static inline bool thread_is_available(const Thread *thread) {
+    return !thread->stack && list_is_empty(&thread->work);
+}
+
+static inline bool thread_has_work(const Thread *thread, bool takes_process_work) {
+    const Endpoint *endpoint = thread->endpoint;
+    return thread->has_waking_work || thread->must_return ||
+           (takes_process_work &&
+            (!list_is_empty(&endpoint->work) || !link_is_open(&endpoint->broker)));
+}
+
+/* Queues work that is read along with the next thing that wakes the thread. */
+void thread_queue_quietly(Thread *thread, Work *work);
+void thread_queue(Thread *thread, Work *work);
+/* A note to queue, or NULL when memory runs out. */
+Note *thread_new_note(Thread *thread);
+void thread_free_note(Thread *thread, Note *note);
+
+/* Some thread is woken for it when the lock is given up, unless this one takes it first. */
+void process_queue(Endpoint *endpoint, Work *work);
+/* Wakes idle threads for the process's work, the latest to have begun waiting first.
+ */
+void thread_summon(Endpoint *endpoint);
+void thread_wake(Thread *thread);
+
+void thread_start_waiting(Thread *thread, Waiter *waiter, bool takes_process_work);
+void thread_stop_waiting(Thread *thread);
