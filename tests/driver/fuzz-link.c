@@ -89,7 +89,7 @@ static void deliver(Ticket ticket, size_t count) {
 
 static void add_node(uint64_t serial, uint32_t flags, uint64_t holder, Holding holding) {
     const struct flat_binder_object object = {.flags = flags, .binder = serial};
-    Node *node = NULL;
+    BinderNode *node = NULL;
     REQUIRE(node_get(endpoint, &object, &node) == 0 && node->serial == serial);
     send_event(EVENT_HOLDER, &(HolderEvent){serial, holder, holding, 0}, sizeof(HolderEvent));
 }

@@ -68,7 +68,7 @@ static void fall_asleep(void) {
 /* As a thread that was woken for something else, and so has not collected the bell. */
 static void pump_and_sleep_on(void) {
     endpoint_lock(endpoint);
-    pump(endpoint);
+    read_links(endpoint);
     endpoint_unlock_to_sleep(endpoint);
 }
 

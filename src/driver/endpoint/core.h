@@ -5,7 +5,7 @@
  * so a function that may wait says so, and its caller must expect anything to have changed that it
  * has not pinned. The inbox's own lock is taken inside it, never the other way round.
  *
- * What arrives is taken off the links by a pump, run by whichever thread is here: one that reads,
+ * What arrives is taken off the links by whichever thread is here: one that reads,
  * one that waits, or else the endpoint's own background thread. That thread does what the kernel
  * does while a process is busy elsewhere.
  */
@@ -22,11 +22,11 @@
 #include "driver/link/spin.h"
 
 typedef struct Call Call;
-typedef struct Debt Debt;
+typedef struct PendingRelease PendingRelease;
 typedef struct Delivery Delivery;
-typedef struct Node Node;
-typedef struct Peer Peer;
-typedef struct Ref Ref;
+typedef struct BinderNode BinderNode;
+typedef struct PeerProcess PeerProcess;
+typedef struct BinderRef BinderRef;
 typedef struct Strand Thread;
 typedef struct Waiter Waiter;
 typedef struct Watch Watch;
@@ -36,23 +36,23 @@ enum {
     COMMAND_NUMBERS = 32,
     LOG_SIZE = 32,
     DEFERRED_WAKES = 8,
-    SPENT_SOCKETS = 16,
+    ENDED_SOCKETS = 16,
 };
 
 /* The order is that in which a doorbell looks for a sleeper. */
-typedef enum PostKind {
-    POST_CALLER,
-    POST_LOOPER,
-    POST_BACKGROUND,
-    POST_COUNT,
-} PostKind;
+typedef enum SleepSlotKind {
+    SLEEP_SLOT_CALLER,
+    SLEEP_SLOT_LOOPER,
+    SLEEP_SLOT_BACKGROUND,
+    SLEEP_SLOT_COUNT,
+} SleepSlotKind;
 
 /* A place where one thread sleeps on all the doorbells. */
-typedef struct Post {
+typedef struct SleepSlot {
     int epoll;
-    int bell; /* an eventfd, for waking it from inside the process */
+    int wake_fd; /* an eventfd, for waking it from inside the process */
     bool occupied;
-} Post;
+} SleepSlot;
 
 typedef enum WaitKind {
     WAIT_REPLY,
@@ -63,15 +63,15 @@ typedef enum WaitKind {
 
 typedef struct Wake {
     _Atomic uint32_t *futex; /* or else */
-    int bell;
+    int wake_fd;
 } Wake;
 
-typedef struct Handles {
-    Ref **refs;
+typedef struct HandleTable {
+    BinderRef **refs;
     uint64_t *taken; /* a bit for each */
     uint32_t capacity;
     uint32_t first_free_word;
-} Handles;
+} HandleTable;
 
 typedef struct Retirement {
     List nodes;  /* retired, but alive for all that the broker has said */
@@ -118,20 +118,20 @@ struct Endpoint {
     uint64_t last_serial;
 
     Link broker; /* closed once the broker has gone */
-    List questions;
+    List pending_requests;
     Inbox inbox;
-    Peer *peers;
+    PeerProcess *peers;
     int callee_cpu; /* where whoever was last asked for something ran */
     int caller_cpu; /* where the latest caller ran, preferring one on another core */
-    uint64_t called_from_afar_at;
+    uint64_t called_from_other_core_at;
 
     Thread *threads;
     List idle;                /* threads that wait for the process's work, latest first */
-    unsigned summoned;        /* taken from there for that work, but not yet running */
+    unsigned dispatched;      /* taken from there for that work, but not yet running */
     List work;                /* for any thread */
     List ready_strands;       /* see endpoint_next_strand */
     List calls[CALL_BUCKETS]; /* awaiting replies, by chain, latest first */
-    Pace pace;
+    WakeThrottle throttle;
     uint32_t max_threads;
     uint32_t started_threads;
     bool thread_requested;
@@ -142,33 +142,33 @@ struct Endpoint {
     uint32_t mapped_oneway_bytes; /* the part of them that lies in the map */
     List starved;                 /* oneway calls whose turn has come, but that find no room */
     List transactions;            /* queued, being served, or not yet freed */
-    uint64_t oneway_pumped_at;
+    uint64_t oneway_read_at;
     uint32_t unread_fds;
 
-    Node *nodes_by_pointer;
-    Node *nodes_by_serial;
-    Node *own_manager;
+    BinderNode *nodes_by_pointer;
+    BinderNode *nodes_by_serial;
+    BinderNode *own_manager;
     Retirement retirement;
     Object manager; /* whom handle 0 last meant; proc 0 if not known */
-    Ref *refs;
-    Handles handles;
-    Debt *debts;
+    BinderRef *refs;
+    HandleTable handles;
+    PendingRelease *pending_releases;
     List acquired; /* Deliveries from the broker itself */
     List read_deaths;
     List read_freezes;
 
-    Post posts[POST_COUNT];
+    SleepSlot slots[SLEEP_SLOT_COUNT];
     pthread_t background;
     bool has_background;
-    uint64_t chores_at;
-    int spent_sockets[SPENT_SOCKETS]; /* see wait_close_link */
-    unsigned spent_count;
+    uint64_t housekeeping_at;
+    int ended_sockets[ENDED_SOCKETS]; /* see wait_close_link */
+    unsigned ended_count;
     SpinHistory spins[WAIT_KIND_COUNT];
     unsigned spinners;
     unsigned sleepers;
     bool loop_is_awake;
     uint32_t presence_state;
-    bool presence_is_spent; /* a bell has rung for it */
+    bool presence_is_spent; /* a doorbell has rung for it */
     Wake wakes[DEFERRED_WAKES];
     unsigned wake_count;
 
@@ -186,10 +186,10 @@ struct Endpoint {
 };
 
 /* Why a transaction failed. */
-typedef struct Verdict {
+typedef struct FailureReason {
     Outcome outcome;
     int error; /* a positive errno; 0 for a frozen receiver */
-} Verdict;
+} FailureReason;
 
 static inline uint32_t outcome_command(Outcome outcome) {
     if (outcome == OUTCOME_DEAD)

@@ -64,10 +64,10 @@ Strand *endpoint_next_strand(Endpoint *endpoint) {
     endpoint_lock(endpoint);
     if (list_is_empty(&endpoint->ready_strands)) {
         /* A busy loop may never come to endpoint_sleep. */
-        if (endpoint->chores_at != UINT64_MAX)
-            wait_do_chores(endpoint, clock_now_coarse());
-        pump(endpoint);
-        thread_summon(endpoint);
+        if (endpoint->housekeeping_at != UINT64_MAX)
+            wait_do_housekeeping(endpoint, clock_now_coarse());
+        read_links(endpoint);
+        thread_dispatch(endpoint);
     }
     Strand *strand = LIST_POP(&endpoint->ready_strands, Strand, in_waiting);
     endpoint_unlock(endpoint);
@@ -88,13 +88,13 @@ void endpoint_notice(Endpoint *endpoint) {
 
 bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline) {
     endpoint_lock(endpoint);
-    if (endpoint->chores_at != UINT64_MAX)
-        wait_do_chores(endpoint, clock_now());
+    if (endpoint->housekeeping_at != UINT64_MAX)
+        wait_do_housekeeping(endpoint, clock_now());
     endpoint->loop_is_awake = false;
     endpoint_unlock_to_sleep(endpoint);
 
     endpoint_lock(endpoint);
-    *deadline = MIN(*deadline, endpoint->chores_at);
+    *deadline = MIN(*deadline, endpoint->housekeeping_at);
     const bool may_sleep = list_is_empty(&endpoint->ready_strands);
     endpoint->loop_is_awake = !may_sleep;
     endpoint_unlock_to_sleep(endpoint);
@@ -103,12 +103,13 @@ bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline) {
 
 int endpoint_claim_bridge(Endpoint *endpoint, const uint8_t token[BRIDGE_TOKEN_SIZE]) {
     endpoint_lock(endpoint);
-    const int r = ask(endpoint, REQUEST_CLAIM_BRIDGE, (Request){0}, token, BRIDGE_TOKEN_SIZE, NULL);
+    const int r = broker_request(endpoint, REQUEST_CLAIM_BRIDGE, (Request){0}, token,
+                                 BRIDGE_TOKEN_SIZE, NULL);
     endpoint_unlock(endpoint);
     return r;
 }
 
-static int find_proxy(const Endpoint *endpoint, binder_uintptr_t pointer, Node **node) {
+static int find_proxy(const Endpoint *endpoint, binder_uintptr_t pointer, BinderNode **node) {
     if (!(endpoint->flags & PEER_BRIDGE))
         return -EPERM;
     *node = node_by_pointer_find(endpoint->nodes_by_pointer, pointer);
@@ -118,7 +119,7 @@ static int find_proxy(const Endpoint *endpoint, binder_uintptr_t pointer, Node *
 }
 
 int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer) {
-    Node *node = NULL;
+    BinderNode *node = NULL;
     endpoint_lock(endpoint);
     const int r = find_proxy(endpoint, pointer, &node);
     if (r == 0)
@@ -128,12 +129,12 @@ int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer) {
 }
 
 int endpoint_refuse_oneway(Endpoint *endpoint, binder_uintptr_t pointer, bool refuse) {
-    Node *node = NULL;
+    BinderNode *node = NULL;
     endpoint_lock(endpoint);
     int r = find_proxy(endpoint, pointer, &node);
     if (r == 0)
-        r = ask(endpoint, REQUEST_REFUSE_ONEWAY,
-                (Request){.node.serial = node->serial, .a = refuse}, NULL, 0, NULL);
+        r = broker_request(endpoint, REQUEST_REFUSE_ONEWAY,
+                           (Request){.node.serial = node->serial, .a = refuse}, NULL, 0, NULL);
     endpoint_unlock(endpoint);
     return r;
 }

@@ -42,10 +42,10 @@ static Endpoint *endpoint_new(unsigned flags) {
         .uid = geteuid(),
         .callee_cpu = -1,
         .caller_cpu = -1,
-        .chores_at = UINT64_MAX,
+        .housekeeping_at = UINT64_MAX,
         .level_fd = -1,
     };
-    List *lists[] = {&endpoint->questions,
+    List *lists[] = {&endpoint->pending_requests,
                      &endpoint->idle,
                      &endpoint->work,
                      &endpoint->ready_strands,
@@ -60,8 +60,8 @@ static Endpoint *endpoint_new(unsigned flags) {
         list_init(lists[i]);
     for (size_t i = 0; i < CALL_BUCKETS; i++)
         list_init(&endpoint->calls[i]);
-    for (size_t i = 0; i < POST_COUNT; i++)
-        endpoint->posts[i] = (Post){.epoll = -1, .bell = -1};
+    for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++)
+        endpoint->slots[i] = (SleepSlot){.epoll = -1, .wake_fd = -1};
     inbox_init(&endpoint->inbox);
     return endpoint;
 }
@@ -84,7 +84,7 @@ static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domai
     endpoint->pid = welcome.pid;
     endpoint->shares_pids = welcome.pid == getpid() && welcome.uid == endpoint->uid;
     endpoint->is_root = welcome.uid == 0;
-    root_test_sight(endpoint);
+    root_check_visibility(endpoint);
     int r = link_init(&endpoint->broker, socket, fds[0], fds[1], LINK_BROKER_LANE, false);
     close(fds[0]);
     close(fds[1]);
@@ -125,9 +125,9 @@ int endpoint_open(Endpoint **result, const char *runtime_dir, Domain domain, uns
 
 static void free_objects(Endpoint *endpoint) {
     endpoint->closing = true;
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id)
         peer_pin(peer);
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id) {
         peer_close_link(peer);
         node_forget_holder(peer);
     }
@@ -137,7 +137,7 @@ static void free_objects(Endpoint *endpoint) {
     ref_free_all(endpoint);
     watch_free_all(endpoint);
     node_free_all(endpoint);
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id)
         peer_unpin(peer);
 }
 
@@ -180,7 +180,7 @@ int endpoint_map(Endpoint *endpoint, size_t size, const void **address) {
 
 void endpoint_flush(Endpoint *endpoint) {
     const int cancel_state = endpoint_enter(endpoint);
-    pump(endpoint);
+    read_links(endpoint);
     TABLE_FOR_EACH (thread, endpoint->threads, Thread, by_key) {
         thread->must_return = !thread->is_strand;
         if (thread->must_return)

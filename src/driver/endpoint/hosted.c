@@ -4,7 +4,7 @@
 #include "driver/endpoint/peers/peer-process.h"
 #include "driver/endpoint/waiting/wait.h"
 
-static const uint64_t uid_patience = 100 * NS_PER_MS;
+static const uint64_t uid_change_timeout = 100 * NS_PER_MS;
 
 void endpoint_forget_map(Endpoint *endpoint) {
     const int cancel_state = endpoint_enter(endpoint);
@@ -22,7 +22,7 @@ void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock) {
 static bool hurry_receivers(Endpoint *endpoint) {
     bool behind = false;
     const int cancel_state = endpoint_enter(endpoint);
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id) {
         if (link_is_open(&peer->link) && ring_backlog(&peer->link.out) > 0) {
             link_ring(&peer->link, link_look(&peer->link));
             behind = true;
@@ -35,7 +35,7 @@ static bool hurry_receivers(Endpoint *endpoint) {
 /* A receiver that checks root's word after the change would find the new uid. */
 void endpoint_before_uid_change(Endpoint *endpoint) {
     DEFER_CANCELLATION;
-    const uint64_t deadline = clock_now() + uid_patience;
+    const uint64_t deadline = clock_now() + uid_change_timeout;
     while (geteuid() == 0 && hurry_receivers(endpoint) && clock_now() < deadline)
         usleep(200);
 }
@@ -56,11 +56,11 @@ void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
         endpoint_unlock(endpoint);
         return;
     }
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id)
         if (link_is_open(&peer->link))
             close(peer->link.socket);
-    while (endpoint->spent_count > 0)
-        close(endpoint->spent_sockets[--endpoint->spent_count]);
+    while (endpoint->ended_count > 0)
+        close(endpoint->ended_sockets[--endpoint->ended_count]);
     wait_deinit(endpoint);
     fd_close(&endpoint->level_fd);
 }

@@ -52,7 +52,7 @@ static void emit_transaction(Reading *reading, Transaction *transaction) {
              sizeof out.transaction_data);
 }
 
-static void emit_node(Reading *reading, Node *node) {
+static void emit_node(Reading *reading, BinderNode *node) {
     const struct binder_ptr_cookie which = {node->pointer, node->cookie};
     uint32_t commands[NODE_MAX_NOTICES];
     const size_t count = node_take_notices(node, commands);
@@ -64,7 +64,7 @@ static void emit_node(Reading *reading, Node *node) {
 
 static bool emit_call(Reading *reading, Transaction *call) {
     if (UNLIKELY(call->target->retired)) {
-        transaction_discard(call, (Verdict){OUTCOME_DEAD, 0});
+        transaction_discard(call, (FailureReason){OUTCOME_DEAD, 0});
         oneway_feed_starved(reading->thread->endpoint);
         return false;
     }
@@ -92,9 +92,9 @@ static bool emit_watch(Reading *reading, Watch *watch) {
 
 static bool emit_work(Reading *reading, Work *work) {
     switch (work->type) {
-    case WORK_NOTE:
-        emit(reading, CONTAINER_OF(work, Note, work)->command, NULL, 0);
-        thread_free_note(reading->thread, CONTAINER_OF(work, Note, work));
+    case WORK_PLAIN_RETURN:
+        emit(reading, CONTAINER_OF(work, PlainReturn, work)->command, NULL, 0);
+        thread_free_plain_return(reading->thread, CONTAINER_OF(work, PlainReturn, work));
         break;
     case WORK_ACCEPTED:
         emit(reading, BR_TRANSACTION_COMPLETE, NULL, 0);
@@ -104,7 +104,7 @@ static bool emit_work(Reading *reading, Work *work) {
     case WORK_TRANSACTION:
         return emit_call(reading, CONTAINER_OF(work, Transaction, work));
     case WORK_NODE:
-        emit_node(reading, CONTAINER_OF(work, Node, work));
+        emit_node(reading, CONTAINER_OF(work, BinderNode, work));
         break;
     case WORK_DEATH:
     case WORK_FREEZE:
@@ -152,7 +152,7 @@ static int await_work(Thread *thread, bool takes_process_work, bool may_wait) {
     return 0;
 }
 
-static void ask_for_looper(const Reading *reading) {
+static void request_looper(const Reading *reading) {
     static const uint32_t command = BR_SPAWN_LOOPER;
     const Thread *thread = reading->thread;
     Endpoint *endpoint = thread->endpoint;
@@ -186,10 +186,10 @@ int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_w
             return -EFAULT;
         put(&reading, BR_NOOP, NULL, 0);
     }
-    /* What a pump brings would queue behind the work that is there, unless it is for this thread.
+    /* What the links bring would queue behind the work that is there, unless it is for this thread.
      */
     if (thread->stack || (!thread->has_waking_work && !is_call_next(thread)))
-        pump(endpoint);
+        read_links(endpoint);
 
     thread->told_ready &= may_wait;
     for (;;) {
@@ -206,7 +206,7 @@ int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_w
             return -ECONNREFUSED;
     }
     thread->told_ready = false;
-    ask_for_looper(&reading);
+    request_looper(&reading);
     exchange->read_consumed = reading.used;
     return 0;
 }

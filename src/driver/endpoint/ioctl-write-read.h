@@ -1,4 +1,4 @@
-/* BINDER_WRITE_READ: the write half is in write.c and the read half in read.c. */
+/* BINDER_WRITE_READ: the write half is in ioctl-write.c and the read half in ioctl-read.c. */
 #pragma once
 
 #include "driver/endpoint/threads/binder-thread.h"

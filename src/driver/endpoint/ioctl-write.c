@@ -8,13 +8,13 @@
 #include "driver/endpoint/objects/handle-table.h"
 #include <errno.h>
 
-typedef union Argument {
+typedef union CommandArgument {
     struct binder_transaction_data_sg transaction;
     struct binder_ptr_cookie node;
     struct binder_handle_cookie watch;
     binder_uintptr_t pointer;
     uint32_t handle;
-} Argument;
+} CommandArgument;
 
 static void free_buffer(Endpoint *endpoint, binder_uintptr_t address) {
     Transaction *transaction = map_find(&endpoint->map, address);
@@ -23,7 +23,7 @@ static void free_buffer(Endpoint *endpoint, binder_uintptr_t address) {
     if (transaction->kind == CALL_ONEWAY)
         oneway_end_serving(transaction);
     else
-        pump_if_broker_spoke(endpoint);
+        read_links_if_broker_wrote(endpoint);
     transaction_free_buffer(transaction);
     if (UNLIKELY(!list_is_empty(&endpoint->starved)))
         oneway_feed_starved(endpoint);
@@ -38,9 +38,9 @@ static void register_looper(Thread *thread) {
     thread->is_looper = true;
 }
 
-static int run_bookkeeping(Thread *thread, uint32_t command, const Argument *argument) {
+static int run_bookkeeping(Thread *thread, uint32_t command, const CommandArgument *argument) {
     Endpoint *endpoint = thread->endpoint;
-    pump(endpoint);
+    read_links(endpoint);
     switch (command) {
     case BC_ACQUIRE:
     case BC_INCREFS:
@@ -80,7 +80,7 @@ static int run_bookkeeping(Thread *thread, uint32_t command, const Argument *arg
     }
 }
 
-static int run(Thread *thread, uint32_t command, Argument *argument, bool reads_next) {
+static int run(Thread *thread, uint32_t command, CommandArgument *argument, bool reads_next) {
     switch (command) {
     case BC_TRANSACTION:
     case BC_REPLY:
@@ -113,12 +113,12 @@ int exchange_write(Thread *thread, struct binder_write_read *exchange) {
     const bool checked = exchange->write_size <= MAP_SIZE_LIMIT &&
                          probe_readable(exchange->write_buffer, exchange->write_size);
     if (thread->stack && thread->stack->outgoing)
-        pump(thread->endpoint);
+        read_links(thread->endpoint);
     while (exchange->write_consumed < exchange->write_size &&
            !work_is_queued(&thread->refusal.work)) {
         const size_t offset = exchange->write_consumed;
         uint32_t command = 0;
-        Argument argument;
+        CommandArgument argument;
         int r = fetch(exchange, checked, offset, &command, sizeof command);
         if (r < 0)
             return r;

@@ -16,7 +16,7 @@ enum {
     FREEZE_RETRY_US = 2000
 };
 
-typedef union Argument {
+typedef union IoctlArgument {
     struct binder_version version;
     struct flat_binder_object manager;
     struct binder_node_debug_info debug;
@@ -25,12 +25,12 @@ typedef union Argument {
     struct binder_frozen_status_info frozen;
     struct binder_extended_error error;
     uint32_t number;
-} Argument;
+} IoctlArgument;
 
-static int ask_with_privilege(Endpoint *endpoint, RequestType type, Request request,
-                              Answer *answer) {
+static int request_with_privilege(Endpoint *endpoint, RequestType type, Request request,
+                                  Answer *answer) {
     root_prove_to_broker(endpoint);
-    return ask(endpoint, type, request, NULL, 0, answer);
+    return broker_request(endpoint, type, request, NULL, 0, answer);
 }
 
 static int become_manager(Endpoint *endpoint, const struct flat_binder_object *object) {
@@ -38,19 +38,19 @@ static int become_manager(Endpoint *endpoint, const struct flat_binder_object *o
         return -EBUSY;
     if (endpoint->checks_uid)
         send_identity(endpoint);
-    Node *node = NULL;
+    BinderNode *node = NULL;
     int r = node_get(endpoint, object, &node);
     if (r < 0)
         return r;
     /* Calls may arrive ahead of the answer, if another thread takes them. */
     endpoint->own_manager = node;
-    node->exports++;
+    node->in_transit++;
     const Request request = {
         .node.serial = node->serial,
         .a = node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS ? OBJECT_ACCEPTS_FDS : 0,
     };
-    r = ask_with_privilege(endpoint, REQUEST_SET_MANAGER, request, NULL);
-    node->exports--;
+    r = request_with_privilege(endpoint, REQUEST_SET_MANAGER, request, NULL);
+    node->in_transit--;
     if (r == 0) {
         node_hold(node, true);
         node_hold(node, false);
@@ -63,8 +63,8 @@ static int become_manager(Endpoint *endpoint, const struct flat_binder_object *o
 }
 
 static void describe_next_node(const Endpoint *endpoint, struct binder_node_debug_info *info) {
-    const Node *next = NULL;
-    TABLE_FOR_EACH (node, endpoint->nodes_by_pointer, Node, by_pointer)
+    const BinderNode *next = NULL;
+    TABLE_FOR_EACH (node, endpoint->nodes_by_pointer, BinderNode, by_pointer)
         if (node->pointer > info->ptr && (!next || node->pointer < next->pointer))
             next = node;
     *info = (struct binder_node_debug_info){0};
@@ -73,14 +73,14 @@ static void describe_next_node(const Endpoint *endpoint, struct binder_node_debu
                                                 next->told_weak};
 }
 
-static int ask_node_report(Endpoint *endpoint, uint32_t handle, bool holders_only,
-                           NodeReport *report) {
-    const Ref *ref = ref_find(endpoint, handle);
+static int request_node_report(Endpoint *endpoint, uint32_t handle, bool holders_only,
+                               NodeReport *report) {
+    const BinderRef *ref = ref_find(endpoint, handle);
     if (!ref || ref->strong == 0)
         return -EINVAL;
     Answer answer = {0};
-    const int r = ask(endpoint, REQUEST_NODE_INFO, (Request){.node = ref->node, .a = holders_only},
-                      NULL, 0, &answer);
+    const int r = broker_request(endpoint, REQUEST_NODE_INFO,
+                                 (Request){.node = ref->node, .a = holders_only}, NULL, 0, &answer);
     *report = answer.report;
     return r;
 }
@@ -92,44 +92,45 @@ static int count_holders(Endpoint *endpoint, struct binder_node_info_for_ref *in
     if (!endpoint->own_manager)
         return -EPERM;
     NodeReport report = {0};
-    const int r = ask_node_report(endpoint, info->handle, false, &report);
+    const int r = request_node_report(endpoint, info->handle, false, &report);
     info->strong_count = report.strong;
     info->weak_count = report.weak;
     return r;
 }
 
-static int ask_frozen(Endpoint *endpoint, struct binder_frozen_status_info *info) {
+static int request_frozen_info(Endpoint *endpoint, struct binder_frozen_status_info *info) {
     Answer answer = {0};
     const int r =
-        ask_with_privilege(endpoint, REQUEST_FROZEN_INFO, (Request){.a = info->pid}, &answer);
+        request_with_privilege(endpoint, REQUEST_FROZEN_INFO, (Request){.a = info->pid}, &answer);
     info->sync_recv = answer.a;
     info->async_recv = answer.b;
     return r;
 }
 
-static int ask_freeze(Endpoint *endpoint, uint32_t pid, FreezeStep step) {
-    return ask_with_privilege(endpoint, REQUEST_FREEZE, (Request){.a = pid, .b = step}, NULL);
+static int request_freeze(Endpoint *endpoint, uint32_t pid, FreezeStep step) {
+    return request_with_privilege(endpoint, REQUEST_FREEZE, (Request){.a = pid, .b = step}, NULL);
 }
 
 static int freeze(Endpoint *endpoint, const struct binder_freeze_info *info) {
     const uint64_t deadline = clock_now() + info->timeout_ms * NS_PER_MS;
-    int r = ask_freeze(endpoint, info->pid, info->enable ? FREEZE_BEGIN : FREEZE_THAW);
+    int r = request_freeze(endpoint, info->pid, info->enable ? FREEZE_BEGIN : FREEZE_THAW);
     if (r < 0 || !info->enable)
         return r;
     struct binder_frozen_status_info status = {.pid = info->pid};
-    while ((r = ask_frozen(endpoint, &status)) == 0 && (status.sync_recv & FROZEN_INFO_PENDING)) {
+    while ((r = request_frozen_info(endpoint, &status)) == 0 &&
+           (status.sync_recv & FROZEN_INFO_PENDING)) {
         if (clock_now() >= deadline) {
-            ask_freeze(endpoint, info->pid, FREEZE_CANCEL);
+            request_freeze(endpoint, info->pid, FREEZE_CANCEL);
             return -EAGAIN;
         }
         endpoint_unlock(endpoint);
         usleep(FREEZE_RETRY_US);
         endpoint_lock(endpoint);
     }
-    return r < 0 ? r : ask_freeze(endpoint, info->pid, FREEZE_COMMIT);
+    return r < 0 ? r : request_freeze(endpoint, info->pid, FREEZE_COMMIT);
 }
 
-static int run(Thread *thread, uint32_t request, Argument *argument) {
+static int run(Thread *thread, uint32_t request, IoctlArgument *argument) {
     Endpoint *endpoint = thread->endpoint;
     switch (request) {
     case BINDER_VERSION:
@@ -152,7 +153,7 @@ static int run(Thread *thread, uint32_t request, Argument *argument) {
     case BINDER_FREEZE:
         return freeze(endpoint, &argument->freeze);
     case BINDER_GET_FROZEN_INFO:
-        return ask_frozen(endpoint, &argument->frozen);
+        return request_frozen_info(endpoint, &argument->frozen);
     case BINDER_GET_EXTENDED_ERROR:
         argument->error = thread->error;
         thread->error = (struct binder_extended_error){.command = BR_OK};
@@ -182,14 +183,14 @@ static const struct {
 
 static int run_rare(Thread *thread, uint32_t request, void *pointer) {
     const size_t size = _IOC_SIZE(request);
-    pump(thread->endpoint);
+    read_links(thread->endpoint);
     for (size_t i = 0; i < ARRAY_SIZE(requests); i++) {
         if (requests[i].request != request)
             continue;
         if ((requests[i].reads && !probe_readable((uintptr_t)pointer, size)) ||
             (requests[i].writes && !probe_writable((uintptr_t)pointer, size)))
             return requests[i].bad_pointer;
-        Argument argument = {.manager = {.binder = 0}};
+        IoctlArgument argument = {.manager = {.binder = 0}};
         if (requests[i].reads)
             memcpy(&argument, pointer, size);
         const int r = run(thread, request, &argument);
@@ -222,7 +223,7 @@ int endpoint_ioctl(Endpoint *endpoint, uint32_t request, void *argument) {
     } else if (LIKELY(request == BINDER_WRITE_READ)) {
         r = write_read(thread, argument, !endpoint->nonblock);
     } else if (request == BINDER_THREAD_EXIT) {
-        pump(endpoint);
+        read_links(endpoint);
         thread_free(thread);
         thread = NULL;
     } else {
@@ -243,7 +244,7 @@ int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange) {
 int endpoint_get_load(Endpoint *endpoint, uint32_t handle, NodeLoad *load) {
     NodeReport report = {0};
     const int cancel_state = endpoint_enter(endpoint);
-    const int r = ask_node_report(endpoint, handle, false, &report);
+    const int r = request_node_report(endpoint, handle, false, &report);
     endpoint_leave(endpoint, cancel_state);
     *load = (NodeLoad){report.calls, report.oneway_calls, report.pending, report.pid};
     if (r < 0 || report.answered)
@@ -254,7 +255,8 @@ int endpoint_get_load(Endpoint *endpoint, uint32_t handle, NodeLoad *load) {
 int endpoint_count_holders(Endpoint *endpoint, uint32_t handle) {
     NodeReport report = {0};
     const int cancel_state = endpoint_enter(endpoint);
-    const int r = endpoint->own_manager ? ask_node_report(endpoint, handle, true, &report) : -EPERM;
+    const int r =
+        endpoint->own_manager ? request_node_report(endpoint, handle, true, &report) : -EPERM;
     endpoint_leave(endpoint, cancel_state);
     return r < 0 ? r : (int)report.strong;
 }

@@ -12,10 +12,10 @@
 #include "driver/endpoint/waiting/wait.h"
 #include <sched.h>
 
-static const uint64_t afar_span = 500 * NS_PER_US;
+static const uint64_t other_core_span = 500 * NS_PER_US;
 
 static void take_peer_state(Endpoint *endpoint, const PeerState *state) {
-    Peer *peer = peer_table_find(endpoint->peers, state->proc);
+    PeerProcess *peer = peer_table_find(endpoint->peers, state->proc);
     if (state->proc == endpoint->id) {
         endpoint->flags = state->flags;
         endpoint->is_root = state->uid == 0;
@@ -26,20 +26,20 @@ static void take_peer_state(Endpoint *endpoint, const PeerState *state) {
 }
 
 static void take_cancel(Endpoint *endpoint, const Ticket *ticket) {
-    Peer *sender = peer_table_find(endpoint->peers, ticket->sender);
+    PeerProcess *sender = peer_table_find(endpoint->peers, ticket->sender);
     if (sender)
         delivery_free(endpoint, delivery_claim(sender, ticket->number));
 }
 
 static void take_node_state(Endpoint *endpoint, const Object *object) {
-    Ref *ref = ref_table_find(endpoint->refs, object->node);
+    BinderRef *ref = ref_table_find(endpoint->refs, object->node);
     if (ref)
         ref_update(ref, object->flags);
 }
 
 static void take_retired(Endpoint *endpoint, const uint64_t *words, size_t count) {
     for (size_t i = 1; i < count; i++) {
-        Ref *ref = ref_table_find(endpoint->refs, (NodeId){words[0], words[i]});
+        BinderRef *ref = ref_table_find(endpoint->refs, (NodeId){words[0], words[i]});
         if (ref)
             ref_update(ref, ref->flags | OBJECT_DEAD);
     }
@@ -51,7 +51,7 @@ static void take_event(Endpoint *endpoint, const Record *record) {
     switch ((EventType)record->type) {
     case EVENT_ANSWER:
         if (!retirement_take_answer(endpoint, body))
-            ask_take_answer(endpoint, body);
+            broker_request_take_answer(endpoint, body);
         break;
     case EVENT_LINK:
         peer_take_link(endpoint, body);
@@ -81,7 +81,7 @@ static void take_event(Endpoint *endpoint, const Record *record) {
     }
 }
 
-static void cut_off(Peer *peer) {
+static void cut_off(PeerProcess *peer) {
     peer_close_link(peer_pin(peer));
     peer_unpin(peer);
 }
@@ -89,25 +89,25 @@ static void cut_off(Peer *peer) {
 /* While somebody calls from another core, waiting for that one beats yielding to one on ours. */
 static void note_caller(Endpoint *endpoint, const Record *record) {
     if (record->cpu != sched_getcpu())
-        endpoint->called_from_afar_at = record->stamp;
-    else if (record->stamp - endpoint->called_from_afar_at < afar_span)
+        endpoint->called_from_other_core_at = record->stamp;
+    else if (record->stamp - endpoint->called_from_other_core_at < other_core_span)
         return;
     endpoint->caller_cpu = record->cpu;
 }
 
-void pump_pending(Endpoint *endpoint) {
+void read_links_now(Endpoint *endpoint) {
     Record record;
     Link *link;
     inbox_begin(&endpoint->inbox);
     while ((link = inbox_next(&endpoint->inbox, &record))) {
         if (link == &endpoint->broker) {
             if (!record.body) {
-                pump_lose_broker(endpoint);
+                link_reader_lose_broker(endpoint);
                 return;
             }
             take_event(endpoint, &record);
         } else {
-            Peer *peer = CONTAINER_OF(link, Peer, link);
+            PeerProcess *peer = CONTAINER_OF(link, PeerProcess, link);
             if (record.type == MESSAGE_CALL)
                 note_caller(endpoint, &record);
             if (!record.body || receive_record(peer, &record) < 0) {
@@ -121,13 +121,13 @@ void pump_pending(Endpoint *endpoint) {
         oneway_feed_starved(endpoint);
 }
 
-void pump_if_broker_spoke(Endpoint *endpoint) {
+void read_links_if_broker_wrote(Endpoint *endpoint) {
     if (link_has_news(&endpoint->broker))
-        pump_pending(endpoint);
+        read_links_now(endpoint);
 }
 
-void pump_doorbell(Endpoint *endpoint, uint64_t id, bool hung_up) {
-    Peer *peer = peer_table_find(endpoint->peers, id);
+void link_reader_doorbell(Endpoint *endpoint, uint64_t id, bool hung_up) {
+    PeerProcess *peer = peer_table_find(endpoint->peers, id);
     Link *link = peer ? &peer->link : &endpoint->broker;
     if ((id != 0 && !peer) || !link_is_open(link))
         return;
@@ -137,22 +137,22 @@ void pump_doorbell(Endpoint *endpoint, uint64_t id, bool hung_up) {
     else if (peer)
         cut_off(peer);
     else
-        pump_lose_broker(endpoint);
+        link_reader_lose_broker(endpoint);
 }
 
-void pump_lose_broker(Endpoint *endpoint) {
+void link_reader_lose_broker(Endpoint *endpoint) {
     if (link_is_open(&endpoint->broker))
         wait_close_link(endpoint, &endpoint->broker);
     /* One peer's end can free others, so all are pinned first. */
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id)
         peer_pin(peer);
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id) {
         peer_update(peer, &(PeerState){.pid = peer->pid, .uid = peer->uid, .flags = PEER_DEAD});
         node_forget_holder(peer);
     }
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id)
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id)
         peer_unpin(peer);
-    ask_fail_all(endpoint);
+    broker_request_fail_all(endpoint);
     LIST_FOR_EACH (thread, &endpoint->idle, Thread, in_waiting)
         thread_wake(thread);
 }

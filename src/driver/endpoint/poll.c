@@ -21,7 +21,7 @@ static bool level_now(const Endpoint *endpoint) {
     if (somebody_polls || !endpoint->always_polled)
         return false;
     return own_work || !link_is_open(&endpoint->broker) ||
-           (!list_is_empty(&endpoint->work) && endpoint->summoned == 0);
+           (!list_is_empty(&endpoint->work) && endpoint->dispatched == 0);
 }
 
 void poll_set_level(Endpoint *endpoint) {
@@ -39,7 +39,7 @@ void poll_enlist(Thread *thread) {
 
 int endpoint_fd(Endpoint *endpoint) {
     if (endpoint->driven)
-        return endpoint->posts[0].epoll;
+        return endpoint->slots[0].epoll;
     const int cancel_state = endpoint_enter(endpoint);
     endpoint->always_polled = true;
     endpoint_leave(endpoint, cancel_state);
@@ -52,7 +52,7 @@ int endpoint_level_fd(const Endpoint *endpoint) {
 
 bool endpoint_poll_begin(Endpoint *endpoint, PollStyle style) {
     const int cancel_state = endpoint_enter(endpoint);
-    pump(endpoint);
+    read_links(endpoint);
     Thread *thread = thread_current(endpoint);
     if (!thread) {
         endpoint_leave(endpoint, cancel_state);

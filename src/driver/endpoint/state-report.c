@@ -33,14 +33,14 @@ static uint64_t tid_of(const Thread *thread) {
     return thread && !thread->is_strand ? thread->key : 0;
 }
 
-void report_failure(const Thread *thread, CallKind kind, const Message *message, const Peer *peer,
-                    uint32_t handle, Verdict verdict) {
+void report_failure(const Thread *thread, CallKind kind, const Message *message,
+                    const PeerProcess *peer, uint32_t handle, FailureReason reason) {
     Endpoint *endpoint = thread->endpoint;
     if (endpoint->closing || !link_is_open(&endpoint->broker) ||
         ring_backlog(&endpoint->broker.out) > LOG_BACKLOG)
         return;
     /* A sender that is pushed back tries again at once, and would fill the log with that alone. */
-    if (kind == CALL_ONEWAY && verdict.error == ENOSPC) {
+    if (kind == CALL_ONEWAY && reason.error == ENOSPC) {
         const uint64_t now = clock_now_coarse();
         if (now < endpoint->push_back_logged_at + push_back_span)
             return;
@@ -50,8 +50,8 @@ void report_failure(const Thread *thread, CallKind kind, const Message *message,
     const Row row = {ROW_FAILURE,
                      {kind, message->id, tid_of(thread), peer ? peer->pid : 0,
                       kind == CALL_REPLY ? UINT64_MAX : handle, message->code, message->data_size,
-                      outcome_command(verdict.outcome), verdict.error}};
-    /* No bell: the broker reads its links before it shows a view. */
+                      outcome_command(reason.outcome), reason.error}};
+    /* No doorbell: the broker reads its links before it shows a view. */
     link_write(&endpoint->broker, REQUEST_LOG_FAILURE, &request, sizeof request, &row, sizeof row);
     if (ring_backlog(&endpoint->broker.out) > LOG_BACKLOG / 16)
         link_ring(&endpoint->broker, link_look(&endpoint->broker));
@@ -62,7 +62,7 @@ static void add(Buffer *rows, Row row) {
         buffer_append(rows, &row, sizeof row);
 }
 
-static void add_node(Buffer *rows, const Node *node) {
+static void add_node(Buffer *rows, const BinderNode *node) {
     add(rows, (Row){ROW_NODE,
                     {node->serial, node->pointer, node->holders, node->local_strong,
                      node->local_weak, node->calls, node->oneway_calls, node->pending_calls}});
@@ -83,16 +83,16 @@ static void add_objects(Buffer *rows, const Endpoint *endpoint) {
         add(rows, (Row){ROW_THREAD,
                         {tid_of(thread), thread->is_looper, thread->waiting,
                          list_length(&thread->work)}});
-    TABLE_FOR_EACH (node, endpoint->nodes_by_serial, Node, by_serial)
+    TABLE_FOR_EACH (node, endpoint->nodes_by_serial, BinderNode, by_serial)
         add_node(rows, node);
-    TABLE_FOR_EACH (ref, endpoint->refs, Ref, by_node)
+    TABLE_FOR_EACH (ref, endpoint->refs, BinderRef, by_node)
         add(rows, (Row){ROW_REF,
                         {ref->handle, ref->node.proc, ref->node.serial, ref->strong, ref->weak,
                          !!(ref->flags & OBJECT_DEAD), ref->death != NULL}});
 }
 
 static void add_transactions(Buffer *rows, const Endpoint *endpoint) {
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id) {
         LIST_FOR_EACH (call, &peer->calls, Call, in_peer)
             add(rows, (Row){ROW_OUTGOING,
                             {call->key.id, tid_of(call->thread), peer->pid, call->serial,
@@ -159,17 +159,17 @@ void report_survey(Endpoint *endpoint, const SurveyEvent *survey) {
     } else if (survey->kind == SURVEY_PENDING) {
         add(&rows, (Row){ROW_PENDING, {has_pending(endpoint)}});
     } else {
-        const Node *node = node_by_serial_find(endpoint->nodes_by_serial, survey->subject);
+        const BinderNode *node = node_by_serial_find(endpoint->nodes_by_serial, survey->subject);
         if (node)
             add_node(&rows, node);
     }
-    if (ask_is_backed_up(endpoint))
+    if (broker_is_backed_up(endpoint))
         rows.size = 0;
-    ask_tell(endpoint, REQUEST_REPORT, (Request){.a = survey->survey}, rows.data, rows.size);
+    broker_notify(endpoint, REQUEST_REPORT, (Request){.a = survey->survey}, rows.data, rows.size);
 }
 
 void report_farewell(Endpoint *endpoint) {
     CLEANUP(buffer_deinit) Buffer rows = {0};
     add_census(&rows, &endpoint->census);
-    ask_tell(endpoint, REQUEST_FAREWELL, (Request){0}, rows.data, rows.size);
+    broker_notify(endpoint, REQUEST_FAREWELL, (Request){0}, rows.data, rows.size);
 }

@@ -6,8 +6,8 @@
 
 void report_arrival(const Transaction *transaction);
 /* Goes to the broker at once, so that it outlives the process. `peer` may be NULL. */
-void report_failure(const Thread *thread, CallKind kind, const Message *message, const Peer *peer,
-                    uint32_t handle, Verdict verdict);
+void report_failure(const Thread *thread, CallKind kind, const Message *message,
+                    const PeerProcess *peer, uint32_t handle, FailureReason reason);
 
 void report_survey(Endpoint *endpoint, const SurveyEvent *survey);
 /* The counts of objects made and freed, once all have been freed. */

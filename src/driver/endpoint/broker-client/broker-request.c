@@ -6,14 +6,14 @@ enum {
     BACKED_UP = 8 << 20
 };
 
-typedef struct Question {
+typedef struct PendingRequest {
     List entry;
     Waiter waiter;
     Answer answer;
-} Question;
+} PendingRequest;
 
-void ask_tell(Endpoint *endpoint, RequestType type, Request request, const void *tail,
-              size_t size) {
+void broker_notify(Endpoint *endpoint, RequestType type, Request request, const void *tail,
+                   size_t size) {
     Link *link = &endpoint->broker;
     if (!link_is_open(link))
         return;
@@ -24,38 +24,38 @@ void ask_tell(Endpoint *endpoint, RequestType type, Request request, const void 
     wait_plan_trim(endpoint, link);
 }
 
-bool ask_is_backed_up(const Endpoint *endpoint) {
+bool broker_is_backed_up(const Endpoint *endpoint) {
     return link_is_open(&endpoint->broker) && ring_backlog(&endpoint->broker.out) > BACKED_UP;
 }
 
-int ask(Endpoint *endpoint, RequestType type, Request request, const void *tail, size_t size,
-        Answer *answer) {
+int broker_request(Endpoint *endpoint, RequestType type, Request request, const void *tail,
+                   size_t size, Answer *answer) {
     if (!link_is_open(&endpoint->broker))
         return -ECONNREFUSED;
-    Question question = {.answer.question = request.question = ++endpoint->last_serial};
-    list_append(&endpoint->questions, &question.entry);
-    ask_tell(endpoint, type, request, tail, size);
+    PendingRequest pending = {.answer.question = request.question = ++endpoint->last_serial};
+    list_append(&endpoint->pending_requests, &pending.entry);
+    broker_notify(endpoint, type, request, tail, size);
     endpoint->callee_cpu = endpoint->broker.cpu;
-    wait_for_signal(endpoint, &question.waiter, WAIT_BROKER);
-    list_unlink(&question.entry);
+    wait_for_signal(endpoint, &pending.waiter, WAIT_BROKER);
+    list_unlink(&pending.entry);
     if (answer)
-        *answer = question.answer;
-    return question.answer.error;
+        *answer = pending.answer;
+    return pending.answer.error;
 }
 
-void ask_take_answer(Endpoint *endpoint, const Answer *answer) {
-    LIST_FOR_EACH (question, &endpoint->questions, Question, entry) {
-        if (question->answer.question == answer->question) {
-            question->answer = *answer;
-            list_unlink(&question->entry);
-            wait_signal(endpoint, &question->waiter);
+void broker_request_take_answer(Endpoint *endpoint, const Answer *answer) {
+    LIST_FOR_EACH (pending, &endpoint->pending_requests, PendingRequest, entry) {
+        if (pending->answer.question == answer->question) {
+            pending->answer = *answer;
+            list_unlink(&pending->entry);
+            wait_signal(endpoint, &pending->waiter);
             return;
         }
     }
 }
 
-void ask_fail_all(Endpoint *endpoint) {
-    LIST_FOR_EACH (question, &endpoint->questions, Question, entry)
-        ask_take_answer(endpoint,
-                        &(Answer){.question = question->answer.question, .error = -ECONNREFUSED});
+void broker_request_fail_all(Endpoint *endpoint) {
+    LIST_FOR_EACH (pending, &endpoint->pending_requests, PendingRequest, entry)
+        broker_request_take_answer(
+            endpoint, &(Answer){.question = pending->answer.question, .error = -ECONNREFUSED});
 }

@@ -2,63 +2,63 @@
 #include "driver/endpoint/broker-client/broker-request.h"
 #include "driver/endpoint/waiting/wait.h"
 
-struct Debt {
+struct PendingRelease {
     NodeId node;
     UT_hash_handle by_node;
     uint64_t grants;
     uint64_t strong_grants;
 };
 
-TABLE_DEFINE(debt_table, Debt, node, by_node)
+TABLE_DEFINE(pending_release_table, PendingRelease, node, by_node)
 
 static void release(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants) {
-    ask_tell(endpoint, REQUEST_RELEASE, (Request){.node = node, .a = grants, .b = strong_grants},
-             NULL, 0);
+    broker_notify(endpoint, REQUEST_RELEASE,
+                  (Request){.node = node, .a = grants, .b = strong_grants}, NULL, 0);
 }
 
-static Debt *debt_new(Endpoint *endpoint, NodeId node) {
-    Debt *debt = malloc(sizeof *debt);
-    if (!debt)
+static PendingRelease *pending_release_new(Endpoint *endpoint, NodeId node) {
+    PendingRelease *pending = malloc(sizeof *pending);
+    if (!pending)
         return NULL;
-    *debt = (Debt){.node = node};
-    if (debt_table_add(&endpoint->debts, debt))
-        return debt;
-    free(debt);
+    *pending = (PendingRelease){.node = node};
+    if (pending_release_table_add(&endpoint->pending_releases, pending))
+        return pending;
+    free(pending);
     return NULL;
 }
 
-static void debt_free(Endpoint *endpoint, Debt *debt) {
-    debt_table_remove(&endpoint->debts, debt);
-    free(debt);
+static void pending_release_free(Endpoint *endpoint, PendingRelease *pending) {
+    pending_release_table_remove(&endpoint->pending_releases, pending);
+    free(pending);
 }
 
-void debt_add(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants) {
+void pending_release_add(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants) {
     if (endpoint->closing)
         return;
-    Debt *debt = debt_table_find(endpoint->debts, node);
-    if (!debt && ask_is_backed_up(endpoint))
-        debt = debt_new(endpoint, node);
-    if (!debt) {
+    PendingRelease *pending = pending_release_table_find(endpoint->pending_releases, node);
+    if (!pending && broker_is_backed_up(endpoint))
+        pending = pending_release_new(endpoint, node);
+    if (!pending) {
         release(endpoint, node, grants, strong_grants);
         return;
     }
-    debt->grants += grants;
-    debt->strong_grants += strong_grants;
-    wait_plan_chores(endpoint);
+    pending->grants += grants;
+    pending->strong_grants += strong_grants;
+    wait_plan_housekeeping(endpoint);
 }
 
-void debt_pay(Endpoint *endpoint) {
-    TABLE_FOR_EACH (debt, endpoint->debts, Debt, by_node) {
-        if (ask_is_backed_up(endpoint)) {
-            wait_plan_chores(endpoint);
+void pending_release_flush(Endpoint *endpoint) {
+    TABLE_FOR_EACH (pending, endpoint->pending_releases, PendingRelease, by_node) {
+        if (broker_is_backed_up(endpoint)) {
+            wait_plan_housekeeping(endpoint);
             return;
         }
-        release(endpoint, debt->node, debt->grants, debt->strong_grants);
-        debt_free(endpoint, debt);
+        release(endpoint, pending->node, pending->grants, pending->strong_grants);
+        pending_release_free(endpoint, pending);
     }
 }
 
-void debt_free_all(Endpoint *endpoint) {
-    TABLE_FOR_EACH (debt, endpoint->debts, Debt, by_node)
-        debt_free(endpoint, debt);
+void pending_release_free_all(Endpoint *endpoint) {
+    TABLE_FOR_EACH (pending, endpoint->pending_releases, PendingRelease, by_node)
+        pending_release_free(endpoint, pending);
 }

@@ -6,7 +6,7 @@
 
 #include "driver/endpoint/core.h"
 
-void debt_add(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants);
+void pending_release_add(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants);
 /* Sends as much as the broker has room for. */
-void debt_pay(Endpoint *endpoint);
-void debt_free_all(Endpoint *endpoint);
+void pending_release_flush(Endpoint *endpoint);
+void pending_release_free_all(Endpoint *endpoint);

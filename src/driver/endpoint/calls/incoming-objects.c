@@ -4,16 +4,16 @@
 #include "driver/endpoint/objects/object-delivery.h"
 #include <errno.h>
 
-typedef struct Walk {
+typedef struct IncomingCursor {
     const Map *map;
     Layout layout;
     const Hold *next_hold;
     ReceivedFd *next_fd;
     size_t buffers_used;
-} Walk;
+} IncomingCursor;
 
-static int import_binder(Walk *walk, struct flat_binder_object *flat) {
-    const Hold *hold = walk->next_hold++;
+static int fill_binder(IncomingCursor *cursor, struct flat_binder_object *flat) {
+    const Hold *hold = cursor->next_hold++;
     if (!hold || hold->kind == HOLD_NOTHING)
         return -ENOMEM;
     *flat = (struct flat_binder_object){.flags = flat->flags, .binder = 0};
@@ -28,57 +28,57 @@ static int import_binder(Walk *walk, struct flat_binder_object *flat) {
     return 0;
 }
 
-/* A buffer object that has been imported holds its address in the program's view of the map. */
-static uint8_t *inside_parent(const Walk *walk, uint64_t parent, uint64_t offset) {
-    const uint64_t address = layout_read(&walk->layout, parent).buffer.buffer;
-    return walk->map->writable + (address - (uintptr_t)walk->map->readable) + offset;
+/* A buffer object that has been filled in holds its address in the program's view of the map. */
+static uint8_t *inside_parent(const IncomingCursor *cursor, uint64_t parent, uint64_t offset) {
+    const uint64_t address = layout_read(&cursor->layout, parent).buffer.buffer;
+    return cursor->map->writable + (address - (uintptr_t)cursor->map->readable) + offset;
 }
 
-static void import_buffer(Walk *walk, struct binder_buffer_object *buffer) {
-    const uint8_t *copy = walk->layout.buffers + walk->buffers_used;
-    buffer->buffer = (uintptr_t)(walk->map->readable + (copy - walk->map->writable));
-    walk->buffers_used += pad8(buffer->length);
+static void fill_buffer(IncomingCursor *cursor, struct binder_buffer_object *buffer) {
+    const uint8_t *copy = cursor->layout.buffers + cursor->buffers_used;
+    buffer->buffer = (uintptr_t)(cursor->map->readable + (copy - cursor->map->writable));
+    cursor->buffers_used += pad8(buffer->length);
     if (buffer->flags & BINDER_BUFFER_FLAG_HAS_PARENT)
-        memcpy(inside_parent(walk, buffer->parent, buffer->parent_offset), &buffer->buffer,
+        memcpy(inside_parent(cursor, buffer->parent, buffer->parent_offset), &buffer->buffer,
                sizeof buffer->buffer);
 }
 
-static void import_array(Walk *walk, const struct binder_fd_array_object *array) {
-    uint8_t *numbers = inside_parent(walk, array->parent, array->parent_offset);
+static void fill_array(IncomingCursor *cursor, const struct binder_fd_array_object *array) {
+    uint8_t *numbers = inside_parent(cursor, array->parent, array->parent_offset);
     for (size_t i = 0; i < array->num_fds; i++) {
-        ReceivedFd *fd = walk->next_fd++;
+        ReceivedFd *fd = cursor->next_fd++;
         fd->closes_with_buffer = true;
         memcpy(numbers + i * sizeof fd->number, &fd->number, sizeof fd->number);
     }
 }
 
-int import_objects(Transaction *transaction) {
+int incoming_objects_fill(Transaction *transaction) {
     const Map *map = &transaction->endpoint->map;
     const Delivery *delivery = transaction->delivery;
-    Walk walk = {
+    IncomingCursor cursor = {
         .map = map,
         .layout = layout_of(map->writable + transaction->block->offset, &transaction->message),
         .next_hold = delivery ? delivery->holds : NULL,
         .next_fd = transaction->fds,
     };
-    if (layout_check(&walk.layout) < 0 ||
-        walk.layout.binder_count != (delivery ? delivery->count : 0) ||
-        walk.layout.fd_count != transaction->fd_count)
+    if (layout_check(&cursor.layout) < 0 ||
+        cursor.layout.binder_count != (delivery ? delivery->count : 0) ||
+        cursor.layout.fd_count != transaction->fd_count)
         return -EINVAL;
 
-    for (size_t i = 0; i < walk.layout.count; i++) {
-        AnyObject object = layout_read(&walk.layout, i);
+    for (size_t i = 0; i < cursor.layout.count; i++) {
+        AnyObject object = layout_read(&cursor.layout, i);
         if (object.header.type == BINDER_TYPE_FD) {
             object.fd.pad_binder = 0;
-            object.fd.fd = (uint32_t)(walk.next_fd++)->number;
+            object.fd.fd = (uint32_t)(cursor.next_fd++)->number;
         } else if (object.header.type == BINDER_TYPE_PTR) {
-            import_buffer(&walk, &object.buffer);
+            fill_buffer(&cursor, &object.buffer);
         } else if (object.header.type == BINDER_TYPE_FDA) {
-            import_array(&walk, &object.array);
-        } else if (import_binder(&walk, &object.flat) < 0) {
+            fill_array(&cursor, &object.array);
+        } else if (fill_binder(&cursor, &object.flat) < 0) {
             return -ENOMEM;
         }
-        layout_write(&walk.layout, i, &object);
+        layout_write(&cursor.layout, i, &object);
     }
     return 0;
 }

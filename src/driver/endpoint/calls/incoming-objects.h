@@ -4,4 +4,4 @@
 #include "driver/endpoint/calls/transaction.h"
 
 /* -EINVAL: the bytes do not match the handles and descriptors that came with them. */
-int import_objects(Transaction *transaction);
+int incoming_objects_fill(Transaction *transaction);

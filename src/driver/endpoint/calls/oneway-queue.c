@@ -20,7 +20,7 @@ static size_t spill_cost(const Transaction *transaction) {
 /* The order of the two publications lets a sender count too little, but never too much. */
 int oneway_charge(Transaction *transaction) {
     Endpoint *endpoint = transaction->endpoint;
-    Peer *from = transaction->from;
+    PeerProcess *from = transaction->from;
     const uint32_t charge = message_charge(&transaction->message);
     from->taken.oneway_bytes += charge;
     peer_publish_flow(from);
@@ -77,7 +77,7 @@ static void drop_outdated(const Transaction *update) {
 
 int oneway_queue(Transaction *transaction, const uint8_t *bytes) {
     Endpoint *endpoint = transaction->endpoint;
-    Node *node = transaction->target;
+    BinderNode *node = transaction->target;
     /* Calls behind one on the heap stay out of the map too, or they might take the room it needs.
      */
     const bool behind_spill =
@@ -109,8 +109,8 @@ void oneway_begin_serving(const Transaction *transaction) {
         atomic_store_explicit(serving, transaction->target->serial, memory_order_relaxed);
 }
 
-/* If true, senders may have left calls unannounced: fence, then pump. */
-static bool stop_serving(const Node *node) {
+/* If true, senders may have left calls unannounced: fence, then read the links. */
+static bool stop_serving(const BinderNode *node) {
     _Atomic uint64_t *serving = &node->endpoint->presence->serving_oneway;
     if (atomic_load_explicit(serving, memory_order_relaxed) != node->serial)
         return false;
@@ -122,30 +122,30 @@ static bool stop_serving(const Node *node) {
  * In a stream of calls, each look at the link takes a cache line from the sender in mid-write. So
  * the link is looked at once per interval, and the calls are taken in batches.
  */
-static void pump_in_batches(Endpoint *endpoint, const Node *node) {
-    const uint64_t due = endpoint->oneway_pumped_at + batch_interval;
+static void read_links_in_batches(Endpoint *endpoint, const BinderNode *node) {
+    const uint64_t due = endpoint->oneway_read_at + batch_interval;
     uint64_t now = clock_now();
     if (now < due && !list_is_empty(&node->oneway_queue))
         return;
     if (endpoint->max_spinners > 0 && endpoint->caller_cpu != sched_getcpu())
         for (; now < due; now = clock_now())
             spin_relax();
-    endpoint->oneway_pumped_at = now;
-    pump(endpoint);
+    endpoint->oneway_read_at = now;
+    read_links(endpoint);
 }
 
 void oneway_end_serving(const Transaction *transaction) {
-    pump_in_batches(transaction->endpoint, transaction->target);
+    read_links_in_batches(transaction->endpoint, transaction->target);
     if (!list_is_empty(&transaction->target->oneway_queue))
         return;
     stop_serving(transaction->target);
     presence_fence();
-    pump(transaction->endpoint);
+    read_links(transaction->endpoint);
 }
 
 void oneway_release(Transaction *transaction) {
     Endpoint *endpoint = transaction->endpoint;
-    Peer *from = transaction->from;
+    PeerProcess *from = transaction->from;
     const uint32_t charge = message_charge(&transaction->message);
     if (transaction->spill)
         drop_spill(transaction);

@@ -15,7 +15,7 @@ int oneway_charge(Transaction *transaction);
 int oneway_queue(Transaction *transaction, const uint8_t *bytes);
 
 void oneway_begin_serving(const Transaction *transaction);
-/* Pumps. For BC_FREE_BUFFER, before the buffer goes. */
+/* Reads the links. For BC_FREE_BUFFER, before the buffer goes. */
 void oneway_end_serving(const Transaction *transaction);
 /* Its buffer has gone: counts that, and gives the node's next call its turn. */
 void oneway_release(Transaction *transaction);

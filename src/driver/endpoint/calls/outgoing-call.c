@@ -45,7 +45,7 @@ uint64_t call_draw_chain(Endpoint *endpoint) {
 size_t call_list_ancestors(const Thread *thread, Ancestor ancestors[MAX_ANCESTORS]) {
     if (!thread->stack)
         return 0;
-    const Transaction *served = CONTAINER_OF(thread->stack, Transaction, frame);
+    const Transaction *served = CONTAINER_OF(thread->stack, Transaction, stack_entry);
     size_t count = 0;
     ancestors[count++] = (Ancestor){served->from->id, served->message.chain};
     for (size_t i = 0; i < served->message.ancestor_count && count < MAX_ANCESTORS; i++) {
@@ -60,10 +60,10 @@ static List *bucket(Endpoint *endpoint, uint64_t chain) {
     return &endpoint->calls[chain % CALL_BUCKETS];
 }
 
-void call_start(Call *call, Thread *thread, Peer *peer, const Message *message, uint32_t handle,
-                uint64_t stamp) {
+void call_start(Call *call, Thread *thread, PeerProcess *peer, const Message *message,
+                uint32_t handle, uint64_t stamp) {
     *call = (Call){
-        .frame = {.below = thread->stack, .outgoing = true},
+        .stack_entry = {.below = thread->stack, .outgoing = true},
         .thread = thread,
         .peer = peer,
         .key = {.chain = message->chain, .id = message->id},
@@ -76,13 +76,13 @@ void call_start(Call *call, Thread *thread, Peer *peer, const Message *message, 
     };
     work_init(&call->accepted, WORK_ACCEPTED);
     work_init(&call->result, WORK_RESULT);
-    thread->stack = &call->frame;
+    thread->stack = &call->stack_entry;
     list_append(&peer->calls, &call->in_peer);
     list_prepend(bucket(thread->endpoint, message->chain), &call->in_bucket);
     thread_queue_quietly(thread, &call->accepted);
 }
 
-Call *call_find(const Peer *peer, uint64_t chain, uint32_t id) {
+Call *call_find(const PeerProcess *peer, uint64_t chain, uint32_t id) {
     LIST_FOR_EACH (call, bucket(peer->endpoint, chain), Call, in_bucket)
         if (call->key.id == id && call->peer == peer)
             return call;
@@ -104,7 +104,7 @@ Call *call_find_waiting(const Transaction *transaction) {
 static void queue_result_if_due(Call *call) {
     if (call->peer || call->has_nested)
         return;
-    call->thread->stack = call->frame.below;
+    call->thread->stack = call->stack_entry.below;
     thread_queue(call->thread, &call->result);
 }
 
@@ -114,7 +114,7 @@ static void stop_waiting(Call *call) {
     call->peer = NULL;
 }
 
-bool call_expects_quick_reply(const Peer *peer) {
+bool call_expects_quick_reply(const PeerProcess *peer) {
     return peer->quick_until != 0 && peer->endpoint->spinners < peer->endpoint->max_spinners &&
            list_is_empty(&peer->calls) && peer->link.cpu != sched_getcpu();
 }
@@ -126,7 +126,7 @@ bool call_catch_reply(const Call *call) {
     for (unsigned looks = 1; looks % LOOKS_PER_CLOCK != 0 || clock_now() - call->stamp < quick;
          looks++) {
         if (inbox_is_pending(&endpoint->inbox)) {
-            pump_pending(endpoint);
+            read_links_now(endpoint);
             return !call->peer;
         }
         spin_relax();
@@ -137,7 +137,7 @@ bool call_catch_reply(const Call *call) {
 void call_succeed(Call *call, Transaction *reply) {
     const bool was_quick =
         reply->stamp - call->stamp < quick && message_size(&reply->message) <= SMALL_MESSAGE;
-    Peer *peer = call->peer;
+    PeerProcess *peer = call->peer;
     peer->quick_until = was_quick ? reply->stamp + still_watching : 0;
     spin_note_rivals(&peer->endpoint->spins[WAIT_REPLY], reply->message.id - peer->last_reply_id,
                      reply->stamp - peer->last_reply_stamp, call->stamp);
@@ -148,13 +148,13 @@ void call_succeed(Call *call, Transaction *reply) {
     queue_result_if_due(call);
 }
 
-void call_fail(Call *call, Verdict verdict, bool refused) {
+void call_fail(Call *call, FailureReason reason, bool refused) {
     Thread *thread = call->thread;
     const Message message = {.id = call->key.id, .code = call->code, .data_size = call->size};
-    report_failure(thread, CALL_TWO_WAY, &message, call->peer, call->handle, verdict);
-    call->failure = outcome_command(verdict.outcome);
-    if ((refused || verdict.error != 0) && thread->error.command == BR_OK)
-        thread->error = (struct binder_extended_error){call->key.id, call->failure, -verdict.error};
+    report_failure(thread, CALL_TWO_WAY, &message, call->peer, call->handle, reason);
+    call->failure = outcome_command(reason.outcome);
+    if ((refused || reason.error != 0) && thread->error.command == BR_OK)
+        thread->error = (struct binder_extended_error){call->key.id, call->failure, -reason.error};
     if (refused)
         list_unlink(&call->accepted.entry);
     stop_waiting(call);
@@ -169,7 +169,7 @@ void call_end_nested(Call *call) {
 void call_abandon(Call *call) {
     peer_send(call->peer, MESSAGE_ABANDON, &call->key, sizeof call->key);
     stop_waiting(call);
-    call->thread->stack = call->frame.below;
+    call->thread->stack = call->stack_entry.below;
     call_free(call);
 }
 

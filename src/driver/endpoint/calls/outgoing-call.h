@@ -4,9 +4,9 @@
 #include "driver/endpoint/threads/binder-thread.h"
 
 struct Call {
-    Frame frame;
+    StackEntry stack_entry;
     Thread *thread;
-    Peer *peer; /* NULL once it has ended; until then the open link pins it */
+    PeerProcess *peer; /* NULL once it has ended; until then the open link pins it */
     List in_peer;
     List in_bucket;
     CallKey key;
@@ -32,21 +32,21 @@ uint64_t call_draw_chain(Endpoint *endpoint);
 size_t call_list_ancestors(const Thread *thread, Ancestor ancestors[MAX_ANCESTORS]);
 
 /* Puts a call, which the caller has allocated and just sent, on the thread's stack. */
-void call_start(Call *call, Thread *thread, Peer *peer, const Message *message, uint32_t handle,
-                uint64_t stamp);
-Call *call_find(const Peer *peer, uint64_t chain, uint32_t id);
+void call_start(Call *call, Thread *thread, PeerProcess *peer, const Message *message,
+                uint32_t handle, uint64_t stamp);
+Call *call_find(const PeerProcess *peer, uint64_t chain, uint32_t id);
 /* Our call that has led to this one, so that its thread should serve it; or NULL. */
 Call *call_find_waiting(const Transaction *transaction);
 
 /*
  * Watches for the reply for a moment, if the peer has been quick. True: the call has ended. Such a
- * call needs no bell, so neither side reads the other's presence, which saves cache misses.
+ * call needs no doorbell, so neither side reads the other's presence, which saves cache misses.
  */
 bool call_catch_reply(const Call *call);
-bool call_expects_quick_reply(const Peer *peer);
+bool call_expects_quick_reply(const PeerProcess *peer);
 
 void call_succeed(Call *call, Transaction *reply);
-void call_fail(Call *call, Verdict verdict, bool refused);
+void call_fail(Call *call, FailureReason reason, bool refused);
 void call_end_nested(Call *call);
 
 /* For the top of the stack of a thread that is going. */

@@ -7,15 +7,16 @@
 #include <errno.h>
 #include <fcntl.h>
 
-typedef struct Walk {
-    Export *export;
+typedef struct OutgoingCursor {
+    OutgoingObjects *outgoing;
     Endpoint *endpoint;
     Layout layout;
     size_t buffers_used;
     bool may_have_fds;
-} Walk;
+} OutgoingCursor;
 
-void export_copy(uint8_t *to, const struct binder_transaction_data *data, const Message *message) {
+void outgoing_objects_copy(uint8_t *to, const struct binder_transaction_data *data,
+                           const Message *message) {
     const size_t padded = pad8(message->data_size);
     if (message->data_size > 0) {
         memset(to + padded - sizeof(uint64_t), 0, sizeof(uint64_t));
@@ -27,127 +28,129 @@ void export_copy(uint8_t *to, const struct binder_transaction_data *data, const 
         memset(to + padded + message->offsets_size, 0, message->buffers_size);
 }
 
-static int export_binder(Walk *walk, struct flat_binder_object *flat) {
-    Export *export = walk->export;
+static int prepare_binder(OutgoingCursor *cursor, struct flat_binder_object *flat) {
+    OutgoingObjects *outgoing = cursor->outgoing;
     const uint32_t type = flat->hdr.type;
     const bool strong = type == BINDER_TYPE_BINDER || type == BINDER_TYPE_HANDLE;
     Object object = {.flags = strong ? OBJECT_STRONG : 0};
-    Node *node = NULL;
+    BinderNode *node = NULL;
     if (type == BINDER_TYPE_BINDER || type == BINDER_TYPE_WEAK_BINDER) {
-        const int r = node_get(walk->endpoint, flat, &node);
+        const int r = node_get(cursor->endpoint, flat, &node);
         if (r < 0)
             return r;
-        node->exports++;
-        object.node = (NodeId){walk->endpoint->id, node->serial};
+        node->in_transit++;
+        object.node = (NodeId){cursor->endpoint->id, node->serial};
         object.flags |= node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS ? OBJECT_ACCEPTS_FDS : 0;
     } else {
-        const Ref *ref = ref_find(walk->endpoint, flat->handle);
+        const BinderRef *ref = ref_find(cursor->endpoint, flat->handle);
         if (!ref || (strong && ref->strong == 0))
             return -EINVAL;
         object.node = ref->node;
     }
-    export->nodes[export->object_count] = node;
-    export->objects[export->object_count++] = object;
+    outgoing->nodes[outgoing->object_count] = node;
+    outgoing->objects[outgoing->object_count++] = object;
     flat->binder = 0;
     flat->cookie = 0;
     return 0;
 }
 
-static int export_fd(Walk *walk, uint8_t *number) {
+static int prepare_fd(OutgoingCursor *cursor, uint8_t *number) {
     int fd;
     memcpy(&fd, number, sizeof fd);
-    if (!walk->may_have_fds)
+    if (!cursor->may_have_fds)
         return -EPERM;
     /* A number that the program has closed may since have gone to one of our own. */
-    if (fcntl(fd, F_GETFD) < 0 || wait_owns_fd(walk->endpoint, fd))
+    if (fcntl(fd, F_GETFD) < 0 || wait_owns_fd(cursor->endpoint, fd))
         return -EBADF;
-    walk->export->fds[walk->export->fd_count++] = fd;
+    cursor->outgoing->fds[cursor->outgoing->fd_count++] = fd;
     memset(number, 0xff, sizeof fd);
     return 0;
 }
 
-/* A buffer object that has been exported holds its offset in the scatter-gather area. */
-static uint8_t *inside_parent(const Walk *walk, uint64_t parent, uint64_t offset) {
-    return walk->layout.buffers + layout_read(&walk->layout, parent).buffer.buffer + offset;
+/* A buffer object that has been prepared holds its offset in the scatter-gather area. */
+static uint8_t *inside_parent(const OutgoingCursor *cursor, uint64_t parent, uint64_t offset) {
+    return cursor->layout.buffers + layout_read(&cursor->layout, parent).buffer.buffer + offset;
 }
 
-static int export_buffer(Walk *walk, struct binder_buffer_object *buffer) {
+static int prepare_buffer(OutgoingCursor *cursor, struct binder_buffer_object *buffer) {
     if (!probe_readable(buffer->buffer, buffer->length))
         return -EINVAL;
     if (buffer->length > 0)
-        memcpy(walk->layout.buffers + walk->buffers_used, (const void *)(uintptr_t)buffer->buffer,
-               buffer->length);
-    buffer->buffer = walk->buffers_used;
-    walk->buffers_used += pad8(buffer->length);
+        memcpy(cursor->layout.buffers + cursor->buffers_used,
+               (const void *)(uintptr_t)buffer->buffer, buffer->length);
+    buffer->buffer = cursor->buffers_used;
+    cursor->buffers_used += pad8(buffer->length);
     if (buffer->flags & BINDER_BUFFER_FLAG_HAS_PARENT)
-        memset(inside_parent(walk, buffer->parent, buffer->parent_offset), 0,
+        memset(inside_parent(cursor, buffer->parent, buffer->parent_offset), 0,
                sizeof buffer->buffer);
     return 0;
 }
 
-static int export_array(Walk *walk, const struct binder_fd_array_object *array) {
-    uint8_t *numbers = inside_parent(walk, array->parent, array->parent_offset);
+static int prepare_array(OutgoingCursor *cursor, const struct binder_fd_array_object *array) {
+    uint8_t *numbers = inside_parent(cursor, array->parent, array->parent_offset);
     int r = 0;
     for (size_t i = 0; i < array->num_fds && r == 0; i++)
-        r = export_fd(walk, numbers + i * sizeof(uint32_t));
+        r = prepare_fd(cursor, numbers + i * sizeof(uint32_t));
     return r;
 }
 
-static int export_object(Walk *walk, AnyObject *object) {
+static int prepare_object(OutgoingCursor *cursor, AnyObject *object) {
     switch (object->header.type) {
     case BINDER_TYPE_FD:
-        return export_fd(walk, (uint8_t *)&object->fd.fd);
+        return prepare_fd(cursor, (uint8_t *)&object->fd.fd);
     case BINDER_TYPE_PTR:
-        return export_buffer(walk, &object->buffer);
+        return prepare_buffer(cursor, &object->buffer);
     case BINDER_TYPE_FDA:
-        return export_array(walk, &object->array);
+        return prepare_array(cursor, &object->array);
     default:
-        return export_binder(walk, &object->flat);
+        return prepare_binder(cursor, &object->flat);
     }
 }
 
-int export_init(Export *export, Endpoint *endpoint, const struct binder_transaction_data *data,
-                const Message *message, bool may_have_fds) {
-    export->bytes = malloc(message_size(message));
-    if (!export->bytes)
+int outgoing_objects_init(OutgoingObjects *outgoing, Endpoint *endpoint,
+                          const struct binder_transaction_data *data, const Message *message,
+                          bool may_have_fds) {
+    outgoing->bytes = malloc(message_size(message));
+    if (!outgoing->bytes)
         return -ENOMEM;
-    export->secret_size = message->flags & TF_CLEAR_BUF ? message_size(message) : 0;
-    export_copy(export->bytes, data, message);
-    Walk walk = {export, endpoint, layout_of(export->bytes, message), 0, may_have_fds};
-    int r = layout_check(&walk.layout);
+    outgoing->secret_size = message->flags & TF_CLEAR_BUF ? message_size(message) : 0;
+    outgoing_objects_copy(outgoing->bytes, data, message);
+    OutgoingCursor cursor = {outgoing, endpoint, layout_of(outgoing->bytes, message), 0,
+                             may_have_fds};
+    int r = layout_check(&cursor.layout);
     if (r < 0)
         return r;
-    if (walk.layout.binder_count > MAX_OBJECTS || walk.layout.fd_count > MAX_QUEUED_FDS)
+    if (cursor.layout.binder_count > MAX_OBJECTS || cursor.layout.fd_count > MAX_QUEUED_FDS)
         return -E2BIG;
 
-    export->objects = malloc((walk.layout.binder_count + 1) * sizeof *export->objects);
-    export->nodes = malloc((walk.layout.binder_count + 1) * sizeof *export->nodes);
-    export->fds = malloc((walk.layout.fd_count + 1) * sizeof *export->fds);
-    if (!export->objects || !export->nodes || !export->fds)
+    outgoing->objects = malloc((cursor.layout.binder_count + 1) * sizeof *outgoing->objects);
+    outgoing->nodes = malloc((cursor.layout.binder_count + 1) * sizeof *outgoing->nodes);
+    outgoing->fds = malloc((cursor.layout.fd_count + 1) * sizeof *outgoing->fds);
+    if (!outgoing->objects || !outgoing->nodes || !outgoing->fds)
         return -ENOMEM;
-    for (size_t i = 0; i < walk.layout.count && r == 0; i++) {
-        AnyObject object = layout_read(&walk.layout, i);
-        r = export_object(&walk, &object);
-        layout_write(&walk.layout, i, &object);
+    for (size_t i = 0; i < cursor.layout.count && r == 0; i++) {
+        AnyObject object = layout_read(&cursor.layout, i);
+        r = prepare_object(&cursor, &object);
+        layout_write(&cursor.layout, i, &object);
     }
     return r;
 }
 
-void export_deinit(Export *export, Thread *sender) {
-    if (!export->bytes)
+void outgoing_objects_deinit(OutgoingObjects *outgoing, Thread *sender) {
+    if (!outgoing->bytes)
         return;
-    for (size_t i = 0; i < export->object_count; i++) {
-        Node *node = export->nodes[i];
+    for (size_t i = 0; i < outgoing->object_count; i++) {
+        BinderNode *node = outgoing->nodes[i];
         if (!node)
             continue;
         if (sender)
-            node_announce(node, sender, export->objects[i].flags & OBJECT_STRONG);
-        node->exports--;
+            node_announce(node, sender, outgoing->objects[i].flags & OBJECT_STRONG);
+        node->in_transit--;
         node_settle(node);
     }
-    explicit_bzero(export->bytes, export->secret_size);
-    free(export->bytes);
-    free(export->objects);
-    free(export->nodes);
-    free(export->fds);
+    explicit_bzero(outgoing->bytes, outgoing->secret_size);
+    free(outgoing->bytes);
+    free(outgoing->objects);
+    free(outgoing->nodes);
+    free(outgoing->fds);
 }

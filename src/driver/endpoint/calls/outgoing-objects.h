@@ -8,21 +8,23 @@
 #include "driver/endpoint/threads/binder-thread.h"
 
 /* All zeros is a fresh one. */
-typedef struct Export {
+typedef struct OutgoingObjects {
     uint8_t *bytes;
     size_t secret_size; /* so many of them are wiped */
     Object *objects;
-    Node **nodes; /* for each object: ours, or NULL */
+    BinderNode **nodes; /* for each object: ours, or NULL */
     size_t object_count;
     int *fds;
     size_t fd_count;
-} Export;
+} OutgoingObjects;
 
 /* The data and offsets must be readable. Returns 0 or a negative errno. */
-int export_init(Export *export, Endpoint *endpoint, const struct binder_transaction_data *data,
-                const Message *message, bool may_have_fds);
+int outgoing_objects_init(OutgoingObjects *outgoing, Endpoint *endpoint,
+                          const struct binder_transaction_data *data, const Message *message,
+                          bool may_have_fds);
 /* `sender` is NULL if the transaction failed. */
-void export_deinit(Export *export, Thread *sender);
+void outgoing_objects_deinit(OutgoingObjects *outgoing, Thread *sender);
 
 /* Lays out data and offsets as a message has them, and zeroes the rest. */
-void export_copy(uint8_t *to, const struct binder_transaction_data *data, const Message *message);
+void outgoing_objects_copy(uint8_t *to, const struct binder_transaction_data *data,
+                           const Message *message);

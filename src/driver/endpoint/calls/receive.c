@@ -20,7 +20,7 @@ enum {
 };
 
 /* Useful records are bounded by the map. This bounds the time that the others can take. */
-static int count_waste(Peer *peer) {
+static int count_waste(PeerProcess *peer) {
     if (peer->waste_round != peer->endpoint->inbox.round)
         peer->waste = 0;
     peer->waste_round = peer->endpoint->inbox.round;
@@ -41,13 +41,13 @@ static bool read_message(Message *message, const Record *record) {
 }
 
 /* Takes all `count` off the socket even if some find no room. `fds` may be NULL to close them. */
-static int fetch_fds(Peer *peer, size_t count, ReceivedFd *fds, size_t *kept) {
+static int fetch_fds(PeerProcess *peer, size_t count, ReceivedFd *fds, size_t *kept) {
     int result = 0;
     for (size_t left = count; left > 0 && result != -EBADMSG;) {
         int batch[SOCKET_MAX_FDS];
         const size_t size = MIN(left, SOCKET_MAX_FDS);
         const int r = link_receive_fds(&peer->link, batch, size);
-        peer->endpoint->presence_is_spent = true; /* bells came off the socket too */
+        peer->endpoint->presence_is_spent = true; /* doorbell bytes came off the socket too */
         for (size_t i = 0; i < size && r == 0 && fds; i++)
             fds[(*kept)++] = (ReceivedFd){.number = batch[i]};
         if (r == 0 && !fds)
@@ -59,7 +59,7 @@ static int fetch_fds(Peer *peer, size_t count, ReceivedFd *fds, size_t *kept) {
 }
 
 static int take_fds(Transaction *transaction) {
-    Peer *from = transaction->from;
+    PeerProcess *from = transaction->from;
     Endpoint *endpoint = transaction->endpoint;
     const size_t count = transaction->message.fd_count;
     from->taken.fds += (uint32_t)count;
@@ -76,8 +76,8 @@ static int take_fds(Transaction *transaction) {
 }
 
 /* Gathers all that comes with the message, whatever is to become of it. */
-static int take_belongings(Transaction *transaction) {
-    Peer *from = transaction->from;
+static int take_attachments(Transaction *transaction) {
+    PeerProcess *from = transaction->from;
     const Message *message = &transaction->message;
     int r = transaction->kind == CALL_ONEWAY ? oneway_charge(transaction) : 0;
     if (message->has_ticket)
@@ -93,9 +93,9 @@ static int take_belongings(Transaction *transaction) {
 
 static int admit_call(Transaction *transaction, const uint8_t *bytes) {
     Endpoint *endpoint = transaction->endpoint;
-    Peer *from = transaction->from;
+    PeerProcess *from = transaction->from;
     const Message *message = &transaction->message;
-    Node *node = node_find_callable(from, message->target);
+    BinderNode *node = node_find_callable(from, message->target);
     if (!node) /* The bridge retires nodes, and a call may have crossed that. */
         return endpoint->flags & PEER_BRIDGE ? -ESRCH : -EINVAL;
     if (message->fd_count > 0 && !(node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS))
@@ -138,26 +138,26 @@ static int admit_reply(Transaction *transaction, Call *call, const uint8_t *byte
     return r;
 }
 
-static Verdict verdict_for(int error) {
+static FailureReason reason_for(int error) {
     if (error == -EHOSTDOWN)
-        return (Verdict){OUTCOME_FROZEN, 0};
-    return (Verdict){error == -ESRCH ? OUTCOME_DEAD : OUTCOME_FAILED, -error};
+        return (FailureReason){OUTCOME_FROZEN, 0};
+    return (FailureReason){error == -ESRCH ? OUTCOME_DEAD : OUTCOME_FAILED, -error};
 }
 
-static void refuse_call(Peer *peer, const Message *message, int error) {
-    const Verdict verdict = verdict_for(error);
+static void refuse_call(PeerProcess *peer, const Message *message, int error) {
+    const FailureReason reason = reason_for(error);
     /* The kernel finds no room for a descriptor only after it has accepted the call. */
     const bool accepted = error == -EMFILE;
     const Failure failure = {
         .call = {.chain = message->chain, .id = message->id},
-        .outcome = (uint8_t)verdict.outcome,
+        .outcome = (uint8_t)reason.outcome,
         .refused = !accepted,
-        .error = accepted ? 0 : (uint16_t)verdict.error,
+        .error = accepted ? 0 : (uint16_t)reason.error,
     };
     peer_send(peer, MESSAGE_FAILURE, &failure, sizeof failure);
 }
 
-static int receive_message(Peer *peer, const Record *record) {
+static int receive_message(PeerProcess *peer, const Record *record) {
     Message message;
     if (!read_message(&message, record))
         return -EBADMSG;
@@ -173,7 +173,7 @@ static int receive_message(Peer *peer, const Record *record) {
     report_arrival(transaction);
 
     const uint8_t *bytes = record->body + sizeof message;
-    int r = take_belongings(transaction);
+    int r = take_attachments(transaction);
     if (r == 0)
         r = kind == CALL_REPLY ? admit_reply(transaction, call, bytes)
                                : admit_call(transaction, bytes);
@@ -182,11 +182,11 @@ static int receive_message(Peer *peer, const Record *record) {
     if (r == 0)
         return 0;
 
-    transaction_discard(transaction, verdict_for(r));
+    transaction_discard(transaction, reason_for(r));
     if (r == -EBADMSG)
         return r;
     if (call)
-        call_fail(call, verdict_for(r), false);
+        call_fail(call, reason_for(r), false);
     else if (kind == CALL_TWO_WAY)
         refuse_call(peer, &message, r);
     return kind == CALL_ONEWAY && r == -ESRCH ? 0 : count_waste(peer);
@@ -198,17 +198,17 @@ static bool read_exactly(void *to, size_t size, const Record *record) {
     return record->size == size;
 }
 
-static int receive_failure(Peer *peer, const Record *record) {
+static int receive_failure(PeerProcess *peer, const Record *record) {
     Failure failure;
     if (!read_exactly(&failure, sizeof failure, record) || failure.outcome > OUTCOME_FROZEN)
         return -EBADMSG;
     Call *call = call_find(peer, failure.call.chain, failure.call.id);
     if (call)
-        call_fail(call, (Verdict){(Outcome)failure.outcome, failure.error}, failure.refused);
+        call_fail(call, (FailureReason){(Outcome)failure.outcome, failure.error}, failure.refused);
     return call ? 0 : count_waste(peer);
 }
 
-static int receive_abandon(Peer *peer, const Record *record) {
+static int receive_abandon(PeerProcess *peer, const Record *record) {
     CallKey key;
     if (!read_exactly(&key, sizeof key, record))
         return -EBADMSG;
@@ -224,14 +224,14 @@ static int receive_abandon(Peer *peer, const Record *record) {
     return count_waste(peer);
 }
 
-static int receive_discard(Peer *peer, const Record *record) {
+static int receive_discard(PeerProcess *peer, const Record *record) {
     uint32_t count = 0;
     if (!read_exactly(&count, sizeof count, record) || count > MAX_QUEUED_FDS)
         return -EBADMSG;
     return fetch_fds(peer, count, NULL, NULL) == -EBADMSG ? -EBADMSG : count_waste(peer);
 }
 
-int receive_record(Peer *peer, const Record *record) {
+int receive_record(PeerProcess *peer, const Record *record) {
     switch (record->type) {
     case MESSAGE_CALL:
     case MESSAGE_REPLY:

@@ -4,4 +4,4 @@
 #include "driver/endpoint/core.h"
 
 /* Never waits. -EBADMSG: no endpoint would have sent that, so the link must end. */
-int receive_record(Peer *peer, const Record *record);
+int receive_record(PeerProcess *peer, const Record *record);

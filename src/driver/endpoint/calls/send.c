@@ -21,33 +21,33 @@ enum {
     UNANNOUNCED_SHARE = 16,
 };
 
-/* How long a receiver that has just left the driver gets to come back before its bell rings. */
+/* How long a receiver that has just left the driver gets to come back before its doorbell rings. */
 static const uint64_t grace = 3 * NS_PER_US;
 
-/* One transaction on its way out. A step that fails sets `verdict` and returns false. */
+/* One transaction on its way out. A step that fails sets `reason` and returns false. */
 typedef struct Sending {
     Thread *thread;
     Endpoint *endpoint;
     const struct binder_transaction_data *data;
     CallKind kind;
     Message message;
-    Peer *peer; /* pinned */
+    PeerProcess *peer; /* pinned */
     uint64_t link_id;
     bool holds_handle;
     uint32_t target_flags; /* ObjectFlags */
-    Export export;
+    OutgoingObjects outgoing;
     uint32_t completion;
     uint64_t stamp;
-    Verdict verdict;
+    FailureReason reason;
 } Sending;
 
 static bool fail(Sending *sending, int error) {
-    sending->verdict = (Verdict){OUTCOME_FAILED, error};
+    sending->reason = (FailureReason){OUTCOME_FAILED, error};
     return false;
 }
 
 static bool fail_as_dead(Sending *sending, int error) {
-    sending->verdict = (Verdict){OUTCOME_DEAD, error};
+    sending->reason = (FailureReason){OUTCOME_DEAD, error};
     return false;
 }
 
@@ -75,8 +75,8 @@ int send_identity(Endpoint *endpoint) {
     if (r < 0)
         return -EMFILE;
     endpoint->uid = uid;
-    root_test_sight(endpoint);
-    ask(endpoint, REQUEST_IDENTITY, (Request){0}, NULL, 0, NULL);
+    root_check_visibility(endpoint);
+    broker_request(endpoint, REQUEST_IDENTITY, (Request){0}, NULL, 0, NULL);
     return 0;
 }
 
@@ -86,7 +86,7 @@ static bool find_manager(Sending *sending, Object *target) {
     if (target->node.proc != 0)
         return true;
     Answer answer;
-    const int r = ask(endpoint, REQUEST_FIND_MANAGER, (Request){0}, NULL, 0, &answer);
+    const int r = broker_request(endpoint, REQUEST_FIND_MANAGER, (Request){0}, NULL, 0, &answer);
     if (r < 0)
         return fail_by_broker(sending, r == -ENOENT ? -EPIPE : r);
     *target = (Object){.node = answer.node, .flags = answer.a};
@@ -94,7 +94,7 @@ static bool find_manager(Sending *sending, Object *target) {
 }
 
 static bool find_node(Sending *sending, Object *target) {
-    Ref *ref = ref_find(sending->endpoint, sending->data->target.handle);
+    BinderRef *ref = ref_find(sending->endpoint, sending->data->target.handle);
     if (!ref || ref->strong == 0)
         return fail(sending, EINVAL);
     if (ref->flags & OBJECT_DEAD)
@@ -180,11 +180,11 @@ static bool check_frozen(Sending *sending) {
     const bool oneway = sending->kind == CALL_ONEWAY;
     if (LIKELY(!(sending->peer->flags & PEER_BARRED)) || sending->kind == CALL_REPLY)
         return true;
-    if (!ask_is_backed_up(sending->endpoint))
-        ask_tell(sending->endpoint, REQUEST_FROZEN_CALL,
-                 (Request){.node.proc = sending->peer->id, .a = oneway}, NULL, 0);
+    if (!broker_is_backed_up(sending->endpoint))
+        broker_notify(sending->endpoint, REQUEST_FROZEN_CALL,
+                      (Request){.node.proc = sending->peer->id, .a = oneway}, NULL, 0);
     sending->completion = ABI_BR_TRANSACTION_PENDING_FROZEN;
-    sending->verdict = (Verdict){OUTCOME_FROZEN, 0};
+    sending->reason = (FailureReason){OUTCOME_FROZEN, 0};
     return oneway;
 }
 
@@ -206,23 +206,24 @@ static bool prepare(Sending *sending, uint64_t buffers_size) {
     if (!probe_readable(data->data.ptr.buffer, data->data_size))
         return fail(sending, EFAULT);
     if (data->offsets_size > 0) {
-        const int r = export_init(&sending->export, sending->endpoint, data, message,
-                                  sending->target_flags & OBJECT_ACCEPTS_FDS);
+        const int r = outgoing_objects_init(&sending->outgoing, sending->endpoint, data, message,
+                                            sending->target_flags & OBJECT_ACCEPTS_FDS);
         if (r < 0)
             return fail(sending, -r);
-        message->fd_count = (uint16_t)sending->export.fd_count;
+        message->fd_count = (uint16_t)sending->outgoing.fd_count;
     }
     return check_frozen(sending);
 }
 
 static bool translate(Sending *sending) {
-    const Export *export = &sending->export;
-    const Peer *peer = sending->peer;
-    if (export->object_count == 0)
+    const OutgoingObjects *outgoing = &sending->outgoing;
+    const PeerProcess *peer = sending->peer;
+    if (outgoing->object_count == 0)
         return true;
-    const int r = ask(sending->endpoint, REQUEST_TRANSLATE,
-                      (Request){.node.proc = peer->id, .a = sending->message.id}, export->objects,
-                      export->object_count * sizeof *export->objects, NULL);
+    const int r =
+        broker_request(sending->endpoint, REQUEST_TRANSLATE,
+                       (Request){.node.proc = peer->id, .a = sending->message.id},
+                       outgoing->objects, outgoing->object_count * sizeof *outgoing->objects, NULL);
     if (r < 0)
         return fail_by_broker(sending, r);
     sending->message.has_ticket = true;
@@ -242,24 +243,24 @@ static bool prove(Sending *sending) {
 }
 
 static bool send_fds(Sending *sending) {
-    Peer *peer = sending->peer;
-    const Export *export = &sending->export;
+    PeerProcess *peer = sending->peer;
+    const OutgoingObjects *outgoing = &sending->outgoing;
     const uint32_t queued = peer->sent.fds - atomic_load_explicit(&peer->link.theirs->fds_passed_on,
                                                                   memory_order_acquire);
-    if (queued + export->fd_count > MAX_QUEUED_FDS ||
+    if (queued + outgoing->fd_count > MAX_QUEUED_FDS ||
         (sending->kind == CALL_ONEWAY &&
          !allowance_has_room_for_fds(peer, sending->message.fd_count)))
         return fail(sending, ENOSPC);
-    for (uint32_t sent = 0; sent < export->fd_count; sent += SOCKET_MAX_FDS) {
-        const int r = link_send_fds(&peer->link, export->fds + sent,
-                                    MIN(export->fd_count - sent, SOCKET_MAX_FDS));
+    for (uint32_t sent = 0; sent < outgoing->fd_count; sent += SOCKET_MAX_FDS) {
+        const int r = link_send_fds(&peer->link, outgoing->fds + sent,
+                                    MIN(outgoing->fd_count - sent, SOCKET_MAX_FDS));
         if (r == 0)
             continue;
         if (sent > 0)
             peer_send(peer, MESSAGE_DISCARD_FDS, &sent, sizeof sent);
         return fail_by_socket(sending, r);
     }
-    peer->sent.fds += (uint32_t) export->fd_count;
+    peer->sent.fds += (uint32_t)outgoing->fd_count;
     return true;
 }
 
@@ -279,10 +280,10 @@ static bool publish(Sending *sending) {
         return false;
 
     /* The reader watches the first cache line, so that is written last. */
-    if (sending->export.bytes)
-        memcpy(body + sizeof *message, sending->export.bytes, size);
+    if (sending->outgoing.bytes)
+        memcpy(body + sizeof *message, sending->outgoing.bytes, size);
     else
-        export_copy(body + sizeof *message, sending->data, message);
+        outgoing_objects_copy(body + sizeof *message, sending->data, message);
     if (message->ancestor_count > 0)
         memcpy(body + sizeof *message + size, ancestors,
                message->ancestor_count * sizeof *ancestors);
@@ -297,7 +298,7 @@ static bool publish(Sending *sending) {
 }
 
 /* Whether the receiver will look at the link by itself before this message could be served. */
-static bool needs_no_bell(const Sending *sending, Attention attention) {
+static bool needs_no_doorbell(const Sending *sending, Attention attention) {
     const Link *link = &sending->peer->link;
     const Message *message = &sending->message;
     if (attention == ATTENTION_ATTENDING)
@@ -316,11 +317,11 @@ static void announce(const Sending *sending) {
     Endpoint *endpoint = sending->endpoint;
     Link *link = &sending->peer->link;
     endpoint->callee_cpu = link->cpu;
-    if (!link_is_open(link)) /* a pump has ended it */
+    if (!link_is_open(link)) /* reading the links has ended it */
         return;
 
     uint32_t state = link_look(link);
-    while (!needs_no_bell(sending, presence_attention(state))) {
+    while (!needs_no_doorbell(sending, presence_attention(state))) {
         if (presence_attention(state) == ATTENTION_ASLEEP || state == link->rung_for ||
             endpoint->max_spinners == 0 || link->cpu == sched_getcpu() ||
             clock_now() - sending->stamp >= grace) {
@@ -341,7 +342,7 @@ static bool send_two_way(Sending *sending, bool reads_next) {
         return fail(sending, ENOMEM);
     reads_next &= !sending->thread->is_strand;
     const bool quick = reads_next && call_expects_quick_reply(sending->peer);
-    /* With no thread asleep we count as busy, and then a small reply rings no bell either. */
+    /* With no thread asleep we count as busy, and then a small reply rings no doorbell either. */
     if (reads_next &&
         (!quick || presence_attention(sending->endpoint->presence_state) != ATTENTION_BUSY))
         wait_expect_reply(sending->endpoint);
@@ -349,7 +350,7 @@ static bool send_two_way(Sending *sending, bool reads_next) {
         census_free(census, KIND_CALL, call);
         return false;
     }
-    export_deinit(&sending->export, sending->thread);
+    outgoing_objects_deinit(&sending->outgoing, sending->thread);
     call_start(call, sending->thread, sending->peer, &sending->message,
                sending->data->target.handle, sending->stamp);
     if (!quick || !call_catch_reply(call))
@@ -358,39 +359,38 @@ static bool send_two_way(Sending *sending, bool reads_next) {
 }
 
 static bool send_unanswered(Sending *sending) {
-    Note *note = thread_new_note(sending->thread);
-    if (!note)
+    PlainReturn *plain = thread_new_plain_return(sending->thread);
+    if (!plain)
         return fail(sending, ENOMEM);
     if (!publish(sending)) {
-        thread_free_note(sending->thread, note);
+        thread_free_plain_return(sending->thread, plain);
         return false;
     }
     if (sending->kind == CALL_ONEWAY &&
         allowance_spend(sending->peer, message_charge(&sending->message)) &&
         sending->endpoint->detects_spam && sending->completion == BR_TRANSACTION_COMPLETE)
         sending->completion = BR_ONEWAY_SPAM_SUSPECT;
-    export_deinit(&sending->export, sending->thread);
-    note->command = sending->completion;
-    thread_queue(sending->thread, &note->work);
+    outgoing_objects_deinit(&sending->outgoing, sending->thread);
+    plain->command = sending->completion;
+    thread_queue(sending->thread, &plain->work);
     announce(sending);
     return true;
 }
 
 static void give_up(Sending *sending, bool is_answer) {
     Thread *thread = sending->thread;
-    const Verdict verdict = sending->verdict;
+    const FailureReason reason = sending->reason;
     if (sending->message.has_ticket)
-        ask_tell(sending->endpoint, REQUEST_CANCEL,
-                 (Request){.node.proc = sending->peer->id, .a = sending->message.id}, NULL, 0);
-    export_deinit(&sending->export, NULL);
+        broker_notify(sending->endpoint, REQUEST_CANCEL,
+                      (Request){.node.proc = sending->peer->id, .a = sending->message.id}, NULL, 0);
+    outgoing_objects_deinit(&sending->outgoing, NULL);
     report_failure(thread, sending->kind, &sending->message, sending->peer,
-                   sending->data->target.handle, verdict);
+                   sending->data->target.handle, reason);
     /* A reply's failure is its caller's to read. */
-    thread->refusal.command =
-        is_answer ? BR_TRANSACTION_COMPLETE : outcome_command(verdict.outcome);
+    thread->refusal.command = is_answer ? BR_TRANSACTION_COMPLETE : outcome_command(reason.outcome);
     if (!is_answer)
         thread->error = (struct binder_extended_error){sending->message.id, thread->refusal.command,
-                                                       -verdict.error};
+                                                       -reason.error};
     thread_queue(thread, &thread->refusal.work);
 }
 
@@ -400,11 +400,11 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
     const struct binder_transaction_data *data = &transaction->transaction_data;
     const CallKind call_kind = data->flags & TF_ONE_WAY ? CALL_ONEWAY : CALL_TWO_WAY;
     const bool identified = !endpoint->checks_uid || send_identity(endpoint) == 0;
-    /* Objects must not be exported to a caller that has said that it is gone. */
+    /* Objects must not be sent to a caller that has said that it is gone. */
     if (is_reply && data->offsets_size > 0)
-        pump(endpoint);
+        read_links(endpoint);
     else
-        pump_if_broker_spoke(endpoint);
+        read_links_if_broker_wrote(endpoint);
     Sending sending = {
         .thread = thread,
         .endpoint = endpoint,
@@ -423,7 +423,7 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
     if (!is_reply) {
         sent = address_call(&sending);
     } else if (thread->stack && !thread->stack->outgoing) {
-        answered = CONTAINER_OF(thread->stack, Transaction, frame);
+        answered = CONTAINER_OF(thread->stack, Transaction, stack_entry);
         sent = address_reply(&sending, answered);
     } else {
         sent = fail(&sending, EPROTO);
@@ -436,10 +436,10 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
     if (!sent)
         give_up(&sending, answered != NULL);
     if (answered && sent) {
-        pace_note_reply(&endpoint->pace, answered->read_at, sending.stamp);
+        wake_throttle_note_reply(&endpoint->throttle, answered->read_at, sending.stamp);
         transaction_answered(answered);
     } else if (answered) {
-        transaction_fail(answered, sending.verdict);
+        transaction_fail(answered, sending.reason);
     }
     if (sending.holds_handle)
         ref_decrement(endpoint, data->target.handle, true);

@@ -15,7 +15,8 @@ enum {
     EXACT_ROOM_BELOW = 4 * ROOM_STEP,
 };
 
-Transaction *transaction_new(Peer *from, CallKind kind, const Message *message, uint64_t stamp) {
+Transaction *transaction_new(PeerProcess *from, CallKind kind, const Message *message,
+                             uint64_t stamp) {
     Endpoint *endpoint = from->endpoint;
     Transaction *transaction =
         census_new(&endpoint->census, KIND_TRANSACTION,
@@ -38,7 +39,7 @@ Transaction *transaction_new(Peer *from, CallKind kind, const Message *message, 
     return transaction;
 }
 
-void transaction_set_target(Transaction *transaction, Node *node) {
+void transaction_set_target(Transaction *transaction, BinderNode *node) {
     transaction->target = node;
     node_hold(node, true);
     node->pending_calls++;
@@ -70,12 +71,12 @@ int transaction_place(Transaction *transaction, const uint8_t *bytes) {
         memcpy(copy + size, transaction->label, label_size);
     if (message->offsets_size == 0 && !transaction->delivery && transaction->fd_count == 0)
         return 0;
-    return import_objects(transaction);
+    return incoming_objects_fill(transaction);
 }
 
 /* From here on the descriptors are the program's business, and the sender may queue more. */
 static void pass_on_fds(Transaction *transaction) {
-    Peer *from = transaction->from;
+    PeerProcess *from = transaction->from;
     from->unread_fds -= transaction->fd_count;
     transaction->endpoint->unread_fds -= (uint32_t)transaction->fd_count;
     if (from->link_id == transaction->link_id)
@@ -104,7 +105,7 @@ static void adopt_priority(Transaction *transaction, Thread *thread) {
 void transaction_read(Transaction *transaction, Thread *thread,
                       struct binder_transaction_data_secctx *out) {
     const Message *message = &transaction->message;
-    const Node *target = transaction->target;
+    const BinderNode *target = transaction->target;
     const uintptr_t address =
         (uintptr_t)transaction->endpoint->map.readable + transaction->block->offset;
     out->transaction_data = (struct binder_transaction_data){
@@ -129,10 +130,10 @@ void transaction_read(Transaction *transaction, Thread *thread,
         oneway_begin_serving(transaction);
     if (transaction->kind == CALL_TWO_WAY) {
         if (!list_is_empty(&thread->endpoint->work))
-            transaction->read_at = pace_note_read(&thread->endpoint->pace);
+            transaction->read_at = wake_throttle_note_read(&thread->endpoint->throttle);
         transaction->server = thread;
-        transaction->frame.below = thread->stack;
-        thread->stack = &transaction->frame;
+        transaction->stack_entry.below = thread->stack;
+        thread->stack = &transaction->stack_entry;
     }
 }
 
@@ -181,7 +182,7 @@ void transaction_free_buffer(Transaction *transaction) {
 
 static void end_call(Transaction *transaction) {
     if (transaction->server)
-        transaction->server->stack = transaction->frame.below;
+        transaction->server->stack = transaction->stack_entry.below;
     list_unlink(&transaction->in_caller);
     transaction->needs_answer = false;
     if (transaction->nested_in)
@@ -193,24 +194,24 @@ void transaction_answered(Transaction *transaction) {
     free_if_done(transaction);
 }
 
-static void send_failure(const Transaction *transaction, Verdict verdict) {
+static void send_failure(const Transaction *transaction, FailureReason reason) {
     const Failure failure = {
         .call = {.chain = transaction->message.chain, .id = transaction->message.id},
-        .outcome = (uint8_t)verdict.outcome,
-        .error = (uint16_t)verdict.error,
+        .outcome = (uint8_t)reason.outcome,
+        .error = (uint16_t)reason.error,
     };
     if (transaction_has_caller(transaction))
         peer_send(transaction->from, MESSAGE_FAILURE, &failure, sizeof failure);
 }
 
-void transaction_fail(Transaction *transaction, Verdict verdict) {
-    send_failure(transaction, verdict);
+void transaction_fail(Transaction *transaction, FailureReason reason) {
+    send_failure(transaction, reason);
     transaction_answered(transaction);
 }
 
-void transaction_discard(Transaction *transaction, Verdict verdict) {
+void transaction_discard(Transaction *transaction, FailureReason reason) {
     if (transaction->needs_answer) {
-        send_failure(transaction, verdict);
+        send_failure(transaction, reason);
         end_call(transaction);
     }
     transaction_free_buffer(transaction);
@@ -219,5 +220,5 @@ void transaction_discard(Transaction *transaction, Verdict verdict) {
 void transaction_free_all(Endpoint *endpoint) {
     Transaction *transaction;
     while ((transaction = LIST_POP(&endpoint->transactions, Transaction, in_endpoint)))
-        transaction_discard(transaction, (Verdict){OUTCOME_DEAD, 0});
+        transaction_discard(transaction, (FailureReason){OUTCOME_DEAD, 0});
 }

@@ -16,8 +16,8 @@ struct Transaction {
     List in_endpoint;
     Work work;
     CallKind kind;
-    Message message; /* checked for size, but otherwise the sender's word */
-    Peer *from;      /* pinned */
+    Message message;   /* checked for size, but otherwise the sender's word */
+    PeerProcess *from; /* pinned */
     uint64_t link_id;
     uid_t uid;
     const char *label; /* NULL unless the target asks for it */
@@ -26,7 +26,7 @@ struct Transaction {
 
     /* These go with the buffer. */
     bool has_buffer;
-    Node *target;
+    BinderNode *target;
     Block *block;
     uint8_t *spill;  /* the bytes of a oneway call that has no block yet */
     bool takes_turn; /* it is its node's outstanding oneway call */
@@ -39,14 +39,15 @@ struct Transaction {
     List in_caller; /* unlinked once the caller has gone */
     Call *nested_in;
     Thread *server;
-    Frame frame;
+    StackEntry stack_entry;
     int saved_nice;
-    uint64_t read_at; /* see pace.h */
+    uint64_t read_at; /* see wake-throttle.h */
     Ancestor ancestors[];
 };
 
-Transaction *transaction_new(Peer *from, CallKind kind, const Message *message, uint64_t stamp);
-void transaction_set_target(Transaction *transaction, Node *node);
+Transaction *transaction_new(PeerProcess *from, CallKind kind, const Message *message,
+                             uint64_t stamp);
+void transaction_set_target(Transaction *transaction, BinderNode *node);
 
 /* Copies the bytes into the map and fills in the objects. -ENOSPC: no room, and nothing changed. */
 int transaction_place(Transaction *transaction, const uint8_t *bytes);
@@ -63,9 +64,9 @@ void transaction_free_buffer(Transaction *transaction);
 /* Takes it off its thread's stack once the reply has been sent. */
 void transaction_answered(Transaction *transaction);
 /* Answers it with an error. */
-void transaction_fail(Transaction *transaction, Verdict verdict);
+void transaction_fail(Transaction *transaction, FailureReason reason);
 /* Both, for one that no thread has read. */
-void transaction_discard(Transaction *transaction, Verdict verdict);
+void transaction_discard(Transaction *transaction, FailureReason reason);
 
 void transaction_free_all(Endpoint *endpoint);
 /* Tells the peers how much fits into the map. */

@@ -5,23 +5,23 @@
 struct Holder {
     uint64_t serial;
     UT_hash_handle by_serial;
-    Node *node;
+    BinderNode *node;
     List in_node;
-    Peer *peer;
+    PeerProcess *peer;
     bool strong;
 };
 
 TABLE_DEFINE(holder_table, Holder, serial, by_serial)
 
-int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Node **result) {
+int node_get(Endpoint *endpoint, const struct flat_binder_object *object, BinderNode **result) {
     *result = node_by_pointer_find(endpoint->nodes_by_pointer, object->binder);
     if (*result)
         return (*result)->cookie == object->cookie && !(*result)->retired ? 0 : -EINVAL;
 
-    Node *node = census_new(&endpoint->census, KIND_NODE, sizeof *node);
+    BinderNode *node = census_new(&endpoint->census, KIND_NODE, sizeof *node);
     if (!node)
         return -ENOMEM;
-    *node = (Node){
+    *node = (BinderNode){
         .endpoint = endpoint,
         .pointer = object->binder,
         .serial = ++endpoint->last_serial,
@@ -41,7 +41,7 @@ int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Node *
     return -ENOMEM;
 }
 
-static void node_free(Node *node) {
+static void node_free(BinderNode *node) {
     Endpoint *endpoint = node->endpoint;
     list_unlink(&node->work.entry);
     node_by_pointer_remove(&endpoint->nodes_by_pointer, node);
@@ -50,24 +50,24 @@ static void node_free(Node *node) {
 }
 
 void node_free_all(Endpoint *endpoint) {
-    TABLE_FOR_EACH (node, endpoint->nodes_by_serial, Node, by_serial)
+    TABLE_FOR_EACH (node, endpoint->nodes_by_serial, BinderNode, by_serial)
         node_free(node);
 }
 
-static bool is_strongly_held(const Node *node) {
+static bool is_strongly_held(const BinderNode *node) {
     return node->strong_holders > 0 || node->local_strong > 0;
 }
 
-static bool is_held(const Node *node) {
+static bool is_held(const BinderNode *node) {
     return node->holders > 0 || node->local_weak > 0 || is_strongly_held(node);
 }
 
-static bool has_news(const Node *node) {
+static bool has_news(const BinderNode *node) {
     return node->told_strong != is_strongly_held(node) || node->told_weak != is_held(node);
 }
 
-static void settle(Node *node, bool queues) {
-    if (node->exports > 0)
+static void settle(BinderNode *node, bool queues) {
+    if (node->in_transit > 0)
         return;
     if (!is_held(node) && !node->told_weak)
         node_free(node);
@@ -79,26 +79,26 @@ static void settle(Node *node, bool queues) {
  * A node that only buffers still hold takes its place in the queue already, as in the kernel. If
  * they are freed before that is read, BR_RELEASE comes ahead of what was queued since.
  */
-void node_settle(Node *node) {
+void node_settle(BinderNode *node) {
     settle(node, has_news(node) || (node->told_weak && node->holders + node->local_weak == 0));
 }
 
-void node_hold(Node *node, bool strong) {
+void node_hold(BinderNode *node, bool strong) {
     ++*(strong ? &node->local_strong : &node->local_weak);
 }
 
-void node_release(Node *node, bool strong) {
+void node_release(BinderNode *node, bool strong) {
     --*(strong ? &node->local_strong : &node->local_weak);
     node_settle(node);
 }
 
-void node_end_call(Node *node) {
+void node_end_call(BinderNode *node) {
     node->pending_calls--;
     if (--node->local_strong == 0)
         node_settle(node);
 }
 
-void node_announce(Node *node, Thread *thread, bool strong) {
+void node_announce(BinderNode *node, Thread *thread, bool strong) {
     if (node->retired)
         return;
     /* As in the kernel, only a new strong holder moves a notice that is already queued. */
@@ -111,9 +111,9 @@ void node_announce(Node *node, Thread *thread, bool strong) {
     }
 }
 
-size_t node_take_notices(Node *node, uint32_t commands[NODE_MAX_NOTICES]) {
+size_t node_take_notices(BinderNode *node, uint32_t commands[NODE_MAX_NOTICES]) {
     /* The thread that is sending it must be the one to hear of that, and will settle it. */
-    if (node->exports > 0)
+    if (node->in_transit > 0)
         return 0;
     const bool strong = is_strongly_held(node);
     const bool weak = is_held(node);
@@ -139,7 +139,7 @@ size_t node_take_notices(Node *node, uint32_t commands[NODE_MAX_NOTICES]) {
 }
 
 void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, bool strong) {
-    Node *node = node_by_pointer_find(endpoint->nodes_by_pointer, which->ptr);
+    BinderNode *node = node_by_pointer_find(endpoint->nodes_by_pointer, which->ptr);
     if (!node || node->cookie != which->cookie)
         return;
     bool *unconfirmed = strong ? &node->strong_unconfirmed : &node->weak_unconfirmed;
@@ -149,7 +149,7 @@ void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, boo
     }
 }
 
-static Holder *holder_new(Peer *peer, Node *node) {
+static Holder *holder_new(PeerProcess *peer, BinderNode *node) {
     Census *census = &peer->endpoint->census;
     Holder *holder = census_new(census, KIND_HOLDER, sizeof *holder);
     if (!holder)
@@ -166,9 +166,9 @@ static Holder *holder_new(Peer *peer, Node *node) {
 }
 
 /* The caller pins the peer. */
-static void holder_set(Peer *peer, Holder *holder, Holding holding) {
-    Node *node = holder->node;
-    node->gained_holder |= node->exports > 0 && holding == HOLDING_STRONG && !holder->strong;
+static void holder_set(PeerProcess *peer, Holder *holder, Holding holding) {
+    BinderNode *node = holder->node;
+    node->gained_holder |= node->in_transit > 0 && holding == HOLDING_STRONG && !holder->strong;
     node->strong_holders += (holding == HOLDING_STRONG) - holder->strong;
     holder->strong = holding == HOLDING_STRONG;
     if (holding == HOLDING_NONE) {
@@ -181,7 +181,7 @@ static void holder_set(Peer *peer, Holder *holder, Holding holding) {
     node_settle(node);
 }
 
-void node_retire(Node *node) {
+void node_retire(BinderNode *node) {
     list_unlink(&node->work.entry);
     node_hold(node, false);
     node->local_strong -= node->strong_unconfirmed;
@@ -191,9 +191,9 @@ void node_retire(Node *node) {
     node->retired = true;
 }
 
-void node_finish_retiring(Node *node) {
+void node_finish_retiring(BinderNode *node) {
     LIST_FOR_EACH (holder, &node->held_by, Holder, in_node) {
-        Peer *peer = peer_pin(holder->peer);
+        PeerProcess *peer = peer_pin(holder->peer);
         holder_set(peer, holder, HOLDING_NONE);
         peer_unpin(peer);
     }
@@ -201,8 +201,8 @@ void node_finish_retiring(Node *node) {
 }
 
 void node_set_holding(Endpoint *endpoint, const HolderEvent *event) {
-    Node *node = node_by_serial_find(endpoint->nodes_by_serial, event->serial);
-    Peer *peer = node ? peer_get(endpoint, event->holder) : NULL;
+    BinderNode *node = node_by_serial_find(endpoint->nodes_by_serial, event->serial);
+    PeerProcess *peer = node ? peer_get(endpoint, event->holder) : NULL;
     if (!peer)
         return;
     Holder *holder = holder_table_find(peer->holders, event->serial);
@@ -213,15 +213,15 @@ void node_set_holding(Endpoint *endpoint, const HolderEvent *event) {
     peer_unpin(peer);
 }
 
-Node *node_find_callable(const Peer *peer, uint64_t serial) {
-    Node *manager = peer->endpoint->own_manager;
+BinderNode *node_find_callable(const PeerProcess *peer, uint64_t serial) {
+    BinderNode *manager = peer->endpoint->own_manager;
     if (manager && manager->serial == serial)
         return manager;
     const Holder *holder = holder_table_find(peer->holders, serial);
     return holder && holder->strong && !holder->node->retired ? holder->node : NULL;
 }
 
-void node_forget_holder(Peer *peer) {
+void node_forget_holder(PeerProcess *peer) {
     TABLE_FOR_EACH (holder, peer->holders, Holder, by_serial)
         holder_set(peer, holder, HOLDING_NONE);
 }

@@ -7,7 +7,7 @@
 
 #include "driver/endpoint/threads/binder-thread.h"
 
-struct Node {
+struct BinderNode {
     Endpoint *endpoint;
     binder_uintptr_t pointer;
     UT_hash_handle by_pointer;
@@ -22,8 +22,8 @@ struct Node {
     uint32_t strong_holders;
     uint32_t local_strong;
     uint32_t local_weak;
-    uint32_t exports;   /* messages that carry it and are still with the broker */
-    bool gained_holder; /* one of those made a new strong holder */
+    uint32_t in_transit; /* messages that carry it and are still with the broker */
+    bool gained_holder;  /* one of those made a new strong holder */
     bool told_strong;
     bool told_weak;
     bool strong_unconfirmed;
@@ -42,34 +42,34 @@ enum {
     NODE_MAX_NOTICES = 2
 };
 
-TABLE_DEFINE(node_by_pointer, Node, pointer, by_pointer)
-TABLE_DEFINE(node_by_serial, Node, serial, by_serial)
+TABLE_DEFINE(node_by_pointer, BinderNode, pointer, by_pointer)
+TABLE_DEFINE(node_by_serial, BinderNode, serial, by_serial)
 
 /* Finds or makes it; a new one goes at the next node_settle. -EINVAL: the cookie differs. */
-int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Node **result);
+int node_get(Endpoint *endpoint, const struct flat_binder_object *object, BinderNode **result);
 /* Queues what the program has to be told, or frees a node that is of no more use. */
-void node_settle(Node *node);
+void node_settle(BinderNode *node);
 void node_free_all(Endpoint *endpoint);
 
-void node_hold(Node *node, bool strong);
-void node_release(Node *node, bool strong);
+void node_hold(BinderNode *node, bool strong);
+void node_release(BinderNode *node, bool strong);
 /* Lets go of the hold that a call has on its target. */
-void node_end_call(Node *node);
+void node_end_call(BinderNode *node);
 
 /* Has the sending thread read of the new holder ahead of its BR_TRANSACTION_COMPLETE. */
-void node_announce(Node *node, Thread *thread, bool strong);
+void node_announce(BinderNode *node, Thread *thread, bool strong);
 /* What to tell the program now. It may free the node. */
-size_t node_take_notices(Node *node, uint32_t commands[NODE_MAX_NOTICES]);
+size_t node_take_notices(BinderNode *node, uint32_t commands[NODE_MAX_NOTICES]);
 /* BC_INCREFS_DONE and BC_ACQUIRE_DONE. */
 void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, bool strong);
 
 /* The program hears no more of it. It stays until node_finish_retiring, since it can come home. */
-void node_retire(Node *node);
+void node_retire(BinderNode *node);
 /* The broker knows: forgets its holders. It may free the node. */
-void node_finish_retiring(Node *node);
+void node_finish_retiring(BinderNode *node);
 
 void node_set_holding(Endpoint *endpoint, const HolderEvent *event);
 /* The node with that serial if the broker has said that the peer may call it, else NULL. */
-Node *node_find_callable(const Peer *peer, uint64_t serial);
+BinderNode *node_find_callable(const PeerProcess *peer, uint64_t serial);
 /* As if the broker had reported that the peer, which the caller pins, holds nothing. */
-void node_forget_holder(Peer *peer);
+void node_forget_holder(PeerProcess *peer);

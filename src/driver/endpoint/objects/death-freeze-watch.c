@@ -38,13 +38,13 @@ static Watch *take_read(List *list, binder_uintptr_t cookie) {
     return NULL;
 }
 
-void watch_notice_death(Ref *ref) {
+void watch_notice_death(BinderRef *ref) {
     if (ref->death)
         process_queue(ref->owner->endpoint, &ref->death->work);
 }
 
 int watch_request_death(Thread *thread, const struct binder_handle_cookie *request) {
-    Ref *ref = ref_find(thread->endpoint, request->handle);
+    BinderRef *ref = ref_find(thread->endpoint, request->handle);
     if (!ref || ref->death)
         return 0;
     ref->death = watch_new(thread->endpoint, WORK_DEATH, request->cookie);
@@ -62,7 +62,7 @@ static void confirm_clearing(Thread *thread, Watch *watch) {
 }
 
 void watch_clear_death(Thread *thread, const struct binder_handle_cookie *request) {
-    Ref *ref = ref_find(thread->endpoint, request->handle);
+    BinderRef *ref = ref_find(thread->endpoint, request->handle);
     Watch *watch = ref ? ref->death : NULL;
     if (!watch || watch->cookie != request->cookie)
         return;
@@ -78,7 +78,7 @@ void watch_confirm_death(Thread *thread, binder_uintptr_t cookie) {
         confirm_clearing(thread, watch);
 }
 
-void watch_notice_freeze(Ref *ref) {
+void watch_notice_freeze(BinderRef *ref) {
     Watch *watch = ref->freeze;
     const bool frozen = ref->owner->flags & PEER_FROZEN;
     if (!watch || (ref->flags & OBJECT_DEAD))
@@ -90,7 +90,7 @@ void watch_notice_freeze(Ref *ref) {
 }
 
 int watch_request_freeze(Endpoint *endpoint, const struct binder_handle_cookie *request) {
-    Ref *ref = ref_find(endpoint, request->handle);
+    BinderRef *ref = ref_find(endpoint, request->handle);
     if (!ref || ref->freeze)
         return -EINVAL;
     ref->freeze = watch_new(endpoint, WORK_FREEZE, request->cookie);
@@ -99,7 +99,7 @@ int watch_request_freeze(Endpoint *endpoint, const struct binder_handle_cookie *
 }
 
 int watch_clear_freeze(Endpoint *endpoint, const struct binder_handle_cookie *request) {
-    Ref *ref = ref_find(endpoint, request->handle);
+    BinderRef *ref = ref_find(endpoint, request->handle);
     Watch *watch = ref ? ref->freeze : NULL;
     if (!watch || watch->cookie != request->cookie)
         return -EINVAL;

@@ -22,8 +22,8 @@ int watch_request_freeze(Endpoint *endpoint, const struct binder_handle_cookie *
 int watch_clear_freeze(Endpoint *endpoint, const struct binder_handle_cookie *request);
 int watch_confirm_freeze(Endpoint *endpoint, binder_uintptr_t cookie);
 
-void watch_notice_death(Ref *ref);
-void watch_notice_freeze(Ref *ref);
+void watch_notice_death(BinderRef *ref);
+void watch_notice_freeze(BinderRef *ref);
 
 /* The return command for a watch just taken from a queue, with its argument. May free it. */
 uint32_t watch_read(Endpoint *endpoint, Watch *watch, AbiFrozenState *argument);

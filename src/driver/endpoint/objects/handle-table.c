@@ -10,10 +10,10 @@ enum {
     WORD_BITS = 64
 };
 
-static bool handles_grow(Handles *handles) {
+static bool handles_grow(HandleTable *handles) {
     const size_t old = handles->capacity;
     const size_t capacity = MAX(2 * old, WORD_BITS);
-    Ref **refs = realloc(handles->refs, capacity * sizeof *refs);
+    BinderRef **refs = realloc(handles->refs, capacity * sizeof *refs);
     if (!refs)
         return false;
     handles->refs = refs;
@@ -28,7 +28,7 @@ static bool handles_grow(Handles *handles) {
 }
 
 /* The lowest free number. Only the manager's node may have 0, so the bit for that is always set. */
-static bool handles_add(Handles *handles, Ref *ref) {
+static bool handles_add(HandleTable *handles, BinderRef *ref) {
     uint32_t word = handles->first_free_word;
     while (word < handles->capacity / WORD_BITS && handles->taken[word] == UINT64_MAX)
         word++;
@@ -45,19 +45,19 @@ static bool handles_add(Handles *handles, Ref *ref) {
     return true;
 }
 
-static void handles_remove(Handles *handles, uint32_t handle) {
+static void handles_remove(HandleTable *handles, uint32_t handle) {
     handles->refs[handle] = NULL;
     if (handle != 0)
         handles->taken[handle / WORD_BITS] &= ~(UINT64_C(1) << handle % WORD_BITS);
     handles->first_free_word = MIN(handles->first_free_word, handle / WORD_BITS);
 }
 
-static Ref *ref_new(Peer *owner, const Object *object) {
+static BinderRef *ref_new(PeerProcess *owner, const Object *object) {
     Endpoint *endpoint = owner->endpoint;
-    Ref *ref = census_new(&endpoint->census, KIND_REF, sizeof *ref);
+    BinderRef *ref = census_new(&endpoint->census, KIND_REF, sizeof *ref);
     if (!ref)
         return NULL;
-    *ref = (Ref){.node = object->node, .owner = owner, .flags = object->flags};
+    *ref = (BinderRef){.node = object->node, .owner = owner, .flags = object->flags};
     if (handles_add(&endpoint->handles, ref)) {
         if (ref_table_add(&endpoint->refs, ref)) {
             list_append(&peer_pin(owner)->refs, &ref->in_peer);
@@ -70,7 +70,7 @@ static Ref *ref_new(Peer *owner, const Object *object) {
     return NULL;
 }
 
-static void ref_free(Ref *ref) {
+static void ref_free(BinderRef *ref) {
     Endpoint *endpoint = ref->owner->endpoint;
     watch_discard(endpoint, ref->death);
     watch_discard(endpoint, ref->freeze);
@@ -82,21 +82,21 @@ static void ref_free(Ref *ref) {
 }
 
 void ref_free_all(Endpoint *endpoint) {
-    TABLE_FOR_EACH (ref, endpoint->refs, Ref, by_node)
+    TABLE_FOR_EACH (ref, endpoint->refs, BinderRef, by_node)
         ref_free(ref);
-    debt_free_all(endpoint);
+    pending_release_free_all(endpoint);
     free(endpoint->handles.refs);
     free(endpoint->handles.taken);
-    endpoint->handles = (Handles){0};
+    endpoint->handles = (HandleTable){0};
 }
 
 void ref_decline(Endpoint *endpoint, const Object *object) {
-    debt_add(endpoint, object->node, 1, object->flags & OBJECT_STRONG ? 1 : 0);
+    pending_release_add(endpoint, object->node, 1, object->flags & OBJECT_STRONG ? 1 : 0);
 }
 
-Ref *ref_accept(Endpoint *endpoint, const Object *object) {
-    Ref *ref = ref_table_find(endpoint->refs, object->node);
-    Peer *owner = ref ? NULL : peer_get(endpoint, object->node.proc);
+BinderRef *ref_accept(Endpoint *endpoint, const Object *object) {
+    BinderRef *ref = ref_table_find(endpoint->refs, object->node);
+    PeerProcess *owner = ref ? NULL : peer_get(endpoint, object->node.proc);
     if (owner) {
         ref = ref_new(owner, object);
         peer_unpin(owner);
@@ -115,21 +115,21 @@ Ref *ref_accept(Endpoint *endpoint, const Object *object) {
 /* The count that comes with the broker's grant becomes the program's. */
 static int acquire_manager(Endpoint *endpoint, bool strong) {
     const uint32_t ticket = ++endpoint->last_id;
-    const int r =
-        ask(endpoint, REQUEST_ACQUIRE_MANAGER, (Request){.a = strong, .b = ticket}, NULL, 0, NULL);
+    const int r = broker_request(endpoint, REQUEST_ACQUIRE_MANAGER,
+                                 (Request){.a = strong, .b = ticket}, NULL, 0, NULL);
     delivery_keep_counts(endpoint, ticket);
     return r;
 }
 
 /* A weak handle cannot become strong, since its owner may already have let the object go. */
-static bool can_count(const Ref *ref, bool strong) {
+static bool can_count(const BinderRef *ref, bool strong) {
     return ref && (!strong || ref->strong > 0);
 }
 
 int ref_increment(Endpoint *endpoint, uint32_t handle, bool strong) {
     if (handle == 0 && endpoint->own_manager)
         return -EINVAL;
-    Ref *ref = ref_find(endpoint, handle);
+    BinderRef *ref = ref_find(endpoint, handle);
     if (handle == 0 && (!can_count(ref, strong) || (ref->flags & OBJECT_DEAD))) {
         if (acquire_manager(endpoint, strong) != -ENOENT)
             return 0;
@@ -141,21 +141,21 @@ int ref_increment(Endpoint *endpoint, uint32_t handle, bool strong) {
 }
 
 void ref_decrement(Endpoint *endpoint, uint32_t handle, bool strong) {
-    Ref *ref = ref_find(endpoint, handle);
+    BinderRef *ref = ref_find(endpoint, handle);
     if (!ref)
         return;
     uint32_t *count = strong ? &ref->strong : &ref->weak;
     if (*count == 0 || --*count > 0 || ref->strong > 0)
         return;
     const uint64_t kept = ref->weak > 0 ? 1 : 0;
-    debt_add(endpoint, ref->node, ref->grants - kept, ref->strong_grants);
+    pending_release_add(endpoint, ref->node, ref->grants - kept, ref->strong_grants);
     ref->grants = kept;
     ref->strong_grants = 0;
     if (kept == 0)
         ref_free(ref);
 }
 
-void ref_update(Ref *ref, uint32_t flags) {
+void ref_update(BinderRef *ref, uint32_t flags) {
     const bool dies = flags & ~ref->flags & OBJECT_DEAD;
     ref->flags = flags;
     if (dies)

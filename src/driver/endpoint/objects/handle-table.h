@@ -6,10 +6,10 @@
 
 #include "driver/endpoint/core.h"
 
-struct Ref {
+struct BinderRef {
     NodeId node;
     UT_hash_handle by_node;
-    Peer *owner; /* pinned */
+    PeerProcess *owner; /* pinned */
     List in_peer;
     uint32_t handle;
     uint32_t flags; /* ObjectFlags */
@@ -21,14 +21,14 @@ struct Ref {
     Watch *freeze;
 };
 
-TABLE_DEFINE(ref_table, Ref, node, by_node)
+TABLE_DEFINE(ref_table, BinderRef, node, by_node)
 
-static inline Ref *ref_find(const Endpoint *endpoint, uint32_t handle) {
+static inline BinderRef *ref_find(const Endpoint *endpoint, uint32_t handle) {
     return handle < endpoint->handles.capacity ? endpoint->handles.refs[handle] : NULL;
 }
 
 /* Takes one grant and raises the matching count. NULL: no memory, and the grant went back. */
-Ref *ref_accept(Endpoint *endpoint, const Object *object);
+BinderRef *ref_accept(Endpoint *endpoint, const Object *object);
 void ref_decline(Endpoint *endpoint, const Object *object);
 
 /* BC_ACQUIRE and BC_INCREFS. May wait. */
@@ -37,5 +37,5 @@ int ref_increment(Endpoint *endpoint, uint32_t handle, bool strong);
 void ref_decrement(Endpoint *endpoint, uint32_t handle, bool strong);
 
 /* New ObjectFlags; a death among them is announced. */
-void ref_update(Ref *ref, uint32_t flags);
+void ref_update(BinderRef *ref, uint32_t flags);
 void ref_free_all(Endpoint *endpoint);

@@ -5,7 +5,7 @@
 static void send_batch(Endpoint *endpoint) {
     Retirement *retirement = &endpoint->retirement;
     uint64_t serials[MAX_RETIRED];
-    LIST_FOR_EACH (node, &retirement->nodes, Node, work.entry) {
+    LIST_FOR_EACH (node, &retirement->nodes, BinderNode, work.entry) {
         serials[retirement->sent++] = node->serial;
         if (retirement->sent == MAX_RETIRED)
             break;
@@ -13,11 +13,11 @@ static void send_batch(Endpoint *endpoint) {
     if (retirement->sent == 0)
         return;
     retirement->question = ++endpoint->last_serial;
-    ask_tell(endpoint, REQUEST_RETIRE, (Request){.question = retirement->question}, serials,
-             retirement->sent * sizeof *serials);
+    broker_notify(endpoint, REQUEST_RETIRE, (Request){.question = retirement->question}, serials,
+                  retirement->sent * sizeof *serials);
 }
 
-void retirement_add(Node *node) {
+void retirement_add(BinderNode *node) {
     Retirement *retirement = &node->endpoint->retirement;
     if (node->retired)
         return;
@@ -33,7 +33,7 @@ bool retirement_take_answer(Endpoint *endpoint, const Answer *answer) {
         return false;
     /* A batch for which the broker had no memory goes again. */
     for (size_t i = 0; i < retirement->sent && answer->error == 0; i++)
-        node_finish_retiring(LIST_POP(&retirement->nodes, Node, work.entry));
+        node_finish_retiring(LIST_POP(&retirement->nodes, BinderNode, work.entry));
     retirement->sent = 0;
     send_batch(endpoint);
     return true;

@@ -6,6 +6,6 @@
 
 #include "driver/endpoint/core.h"
 
-void retirement_add(Node *node);
+void retirement_add(BinderNode *node);
 /* False if the answer is to another question. */
 bool retirement_take_answer(Endpoint *endpoint, const Answer *answer);

@@ -23,7 +23,7 @@ static Hold hold_object(Endpoint *endpoint, const Object *object) {
         }
         return hold;
     }
-    const Ref *ref = ref_accept(endpoint, object);
+    const BinderRef *ref = ref_accept(endpoint, object);
     if (ref) {
         hold.kind = HOLD_HANDLE;
         hold.handle = ref->handle;
@@ -69,21 +69,21 @@ static Delivery *take(List *list, uint64_t ticket) {
     return NULL;
 }
 
-Delivery *delivery_claim(Peer *sender, uint64_t ticket) {
+Delivery *delivery_claim(PeerProcess *sender, uint64_t ticket) {
     Delivery *delivery = take(&sender->deliveries, ticket);
     if (delivery)
         sender->delivery_weight -= DELIVERY_WEIGHT + delivery->count;
     return delivery;
 }
 
-static void drop_down_to(Peer *sender, size_t weight) {
+static void drop_down_to(PeerProcess *sender, size_t weight) {
     while (sender->delivery_weight > weight) {
         const Delivery *oldest = CONTAINER_OF(sender->deliveries.next, Delivery, entry);
         delivery_free(sender->endpoint, delivery_claim(sender, oldest->ticket));
     }
 }
 
-void delivery_drop_all(Peer *sender) {
+void delivery_drop_all(PeerProcess *sender) {
     drop_down_to(sender, 0);
 }
 
@@ -97,7 +97,7 @@ void delivery_accept(Endpoint *endpoint, const Ticket *ticket, const Object *obj
         return;
     }
     /* The open link pins the sender for as long as deliveries wait. */
-    Peer *sender = peer_table_find(endpoint->peers, ticket->sender);
+    PeerProcess *sender = peer_table_find(endpoint->peers, ticket->sender);
     if (!sender || !link_is_open(&sender->link)) {
         delivery_free(endpoint, delivery);
         return;

@@ -16,7 +16,7 @@ typedef struct Hold {
     HoldKind kind;
     bool strong;
     uint32_t handle; /* by number, since the program can delete a handle that a buffer holds */
-    Node *node;
+    BinderNode *node;
 } Hold;
 
 struct Delivery {
@@ -29,10 +29,10 @@ struct Delivery {
 /* `objects` lie in the broker's ring. */
 void delivery_accept(Endpoint *endpoint, const Ticket *ticket, const Object *objects, size_t count);
 /* Takes it out of waiting, or gives NULL. */
-Delivery *delivery_claim(Peer *sender, uint64_t ticket);
+Delivery *delivery_claim(PeerProcess *sender, uint64_t ticket);
 /* Lets go of what it holds. NULL is fine. */
 void delivery_free(Endpoint *endpoint, Delivery *delivery);
-void delivery_drop_all(Peer *sender);
+void delivery_drop_all(PeerProcess *sender);
 
 /* Frees the broker's own delivery for that ticket, and leaves its counts standing. */
 void delivery_keep_counts(Endpoint *endpoint, uint64_t ticket);

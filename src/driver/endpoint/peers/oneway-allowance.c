@@ -13,16 +13,16 @@ static uint32_t load(const _Atomic uint32_t *counter) {
     return atomic_load_explicit(counter, memory_order_acquire);
 }
 
-uint32_t allowance_untaken(const Peer *peer) {
+uint32_t allowance_untaken(const PeerProcess *peer) {
     return peer->sent.oneway_bytes - peer->allowance.taken;
 }
 
-static uint32_t own_bytes(const Peer *peer) {
+static uint32_t own_bytes(const PeerProcess *peer) {
     return peer->sent.oneway_bytes - load(&peer->link.theirs->oneway_bytes_freed);
 }
 
 /* The total is read first, so a call that is being taken is missed rather than counted twice. */
-static void look(Peer *peer, uint64_t now) {
+static void look(PeerProcess *peer, uint64_t now) {
     Allowance *seen = &peer->allowance;
     const uint64_t taken_from_all = load(&peer->link.presence->oneway_bytes);
     seen->taken = load(&peer->link.theirs->oneway_bytes_taken);
@@ -32,11 +32,11 @@ static void look(Peer *peer, uint64_t now) {
     seen->valid_until = now + look_span;
 }
 
-static uint32_t sent_since_look(const Peer *peer) {
+static uint32_t sent_since_look(const PeerProcess *peer) {
     return peer->sent.oneway_bytes - peer->allowance.sent;
 }
 
-static uint64_t used_bytes(const Peer *peer) {
+static uint64_t used_bytes(const PeerProcess *peer) {
     return peer->allowance.used + sent_since_look(peer);
 }
 
@@ -44,7 +44,7 @@ static bool is_nearly_spent(uint64_t used, uint32_t map_size) {
     return used + map_size / 10 > map_size / 2;
 }
 
-bool allowance_has_room(Peer *peer, uint32_t charge, uint32_t map_size, uint64_t now) {
+bool allowance_has_room(PeerProcess *peer, uint32_t charge, uint32_t map_size, uint64_t now) {
     const bool spam_matters = peer->endpoint->detects_spam && !peer->suspected_of_spam;
     if (now >= peer->allowance.valid_until || sent_since_look(peer) >= BYTES_PER_LOOK ||
         used_bytes(peer) + charge > map_size / 2 ||
@@ -53,7 +53,7 @@ bool allowance_has_room(Peer *peer, uint32_t charge, uint32_t map_size, uint64_t
     return used_bytes(peer) + charge <= map_size / 2;
 }
 
-bool allowance_has_room_for_fds(const Peer *peer, uint32_t count) {
+bool allowance_has_room_for_fds(const PeerProcess *peer, uint32_t count) {
     const Presence *presence = peer->link.presence;
     const uint32_t untaken = peer->sent.fds - load(&peer->link.theirs->fds_taken);
     const uint64_t unread = (uint64_t)untaken + load(&presence->unread_fds);
@@ -63,7 +63,7 @@ bool allowance_has_room_for_fds(const Peer *peer, uint32_t count) {
     return unread + count <= (unread == 0 ? room : room / 2);
 }
 
-bool allowance_spend(Peer *peer, uint32_t charge) {
+bool allowance_spend(PeerProcess *peer, uint32_t charge) {
     const uint32_t map_size = load(&peer->link.presence->map_size);
     peer->sent.oneway_bytes += charge;
     peer->sent.oneway_calls++;

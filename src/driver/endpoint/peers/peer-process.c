@@ -14,14 +14,14 @@ enum {
     MAX_CONNECT_PAUSE_US = 50000,
 };
 
-Peer *peer_get(Endpoint *endpoint, uint64_t id) {
-    Peer *peer = peer_table_find(endpoint->peers, id);
+PeerProcess *peer_get(Endpoint *endpoint, uint64_t id) {
+    PeerProcess *peer = peer_table_find(endpoint->peers, id);
     if (peer)
         return peer_pin(peer);
     peer = census_new(&endpoint->census, KIND_PEER, sizeof *peer);
     if (!peer)
         return NULL;
-    *peer = (Peer){.endpoint = endpoint, .id = id, .pins = 1};
+    *peer = (PeerProcess){.endpoint = endpoint, .id = id, .pins = 1};
     list_init(&peer->refs);
     list_init(&peer->deliveries);
     list_init(&peer->calls);
@@ -32,7 +32,7 @@ Peer *peer_get(Endpoint *endpoint, uint64_t id) {
     return NULL;
 }
 
-void peer_free(Peer *peer) {
+void peer_free(PeerProcess *peer) {
     Endpoint *endpoint = peer->endpoint;
     if (endpoint->manager.node.proc == peer->id)
         endpoint->manager = (Object){0};
@@ -41,16 +41,16 @@ void peer_free(Peer *peer) {
     census_free(&endpoint->census, KIND_PEER, peer);
 }
 
-int peer_connect(Peer *peer, NodeId node, bool patient) {
+int peer_connect(PeerProcess *peer, NodeId node, bool may_wait) {
     Endpoint *endpoint = peer->endpoint;
     uint64_t known_link = peer->link_id;
     for (useconds_t pause = 1000; !link_is_open(&peer->link);) {
         if (peer->flags & (PEER_DEAD | PEER_EXITED))
             return -EPIPE;
         peer->link_error = 0;
-        const int r =
-            ask(endpoint, REQUEST_CONNECT, (Request){.node = node, .a = known_link}, NULL, 0, NULL);
-        if (r == -EAGAIN && !patient)
+        const int r = broker_request(endpoint, REQUEST_CONNECT,
+                                     (Request){.node = node, .a = known_link}, NULL, 0, NULL);
+        if (r == -EAGAIN && !may_wait)
             return -ENOSPC;
         if (r == -EAGAIN) {
             endpoint_unlock(endpoint);
@@ -68,7 +68,7 @@ int peer_connect(Peer *peer, NodeId node, bool patient) {
     return 0;
 }
 
-static int open_link(Peer *peer, const LinkEvent *event, const int fds[3]) {
+static int open_link(PeerProcess *peer, const LinkEvent *event, const int fds[3]) {
     Endpoint *endpoint = peer->endpoint;
     if (!peer->label)
         peer->label = strndup(event->label, sizeof event->label - 1);
@@ -96,8 +96,8 @@ void peer_take_link(Endpoint *endpoint, const LinkEvent *event) {
     int fds[3] = {-1, -1, -1};
     int r = link_receive_fds(&endpoint->broker, fds, ARRAY_SIZE(fds));
     const bool received = r == 0;
-    endpoint->presence_is_spent = true; /* bells came off the socket too */
-    Peer *peer = peer_get(endpoint, event->peer.proc);
+    endpoint->presence_is_spent = true; /* doorbell bytes came off the socket too */
+    PeerProcess *peer = peer_get(endpoint, event->peer.proc);
     if (peer) {
         peer_close_link(peer);
         peer_update(peer, &event->peer);
@@ -110,7 +110,7 @@ void peer_take_link(Endpoint *endpoint, const LinkEvent *event) {
     peer_publish_link_limit(endpoint);
 }
 
-void peer_close_link(Peer *peer) {
+void peer_close_link(PeerProcess *peer) {
     Endpoint *endpoint = peer->endpoint;
     if (!link_is_open(&peer->link))
         return;
@@ -124,11 +124,11 @@ void peer_close_link(Peer *peer) {
         list_unlink(&transaction->in_caller);
     Call *call;
     while ((call = LIST_FIRST_OF(&peer->calls, Call, in_peer)))
-        call_fail(call, (Verdict){OUTCOME_DEAD, 0}, false);
+        call_fail(call, (FailureReason){OUTCOME_DEAD, 0}, false);
     delivery_drop_all(peer);
 }
 
-void peer_update(Peer *peer, const PeerState *state) {
+void peer_update(PeerProcess *peer, const PeerState *state) {
 
     const bool freeze_news =
         (state->flags & PEER_FREEZE_NEWS) || ((state->flags ^ peer->flags) & PEER_FROZEN);
@@ -138,7 +138,7 @@ void peer_update(Peer *peer, const PeerState *state) {
     peer->uid_valid_until = 0;
     if (peer->flags & (PEER_DEAD | PEER_EXITED))
         peer_close_link(peer);
-    LIST_FOR_EACH (ref, &peer->refs, Ref, in_peer) {
+    LIST_FOR_EACH (ref, &peer->refs, BinderRef, in_peer) {
         if (peer->flags & PEER_DEAD)
             ref_update(ref, ref->flags | OBJECT_DEAD);
         else if (freeze_news)
@@ -146,7 +146,7 @@ void peer_update(Peer *peer, const PeerState *state) {
     }
 }
 
-void peer_send(Peer *peer, MessageType type, const void *body, size_t size) {
+void peer_send(PeerProcess *peer, MessageType type, const void *body, size_t size) {
     Link *link = &peer->link;
     if (!link_is_open(link))
         return;
@@ -156,7 +156,7 @@ void peer_send(Peer *peer, MessageType type, const void *body, size_t size) {
     wait_plan_trim(peer->endpoint, link);
 }
 
-void peer_publish_flow(Peer *peer) {
+void peer_publish_flow(PeerProcess *peer) {
     if (!link_is_open(&peer->link))
         return;
     LinkSide *side = peer->link.mine;
@@ -168,11 +168,11 @@ void peer_publish_flow(Peer *peer) {
                           memory_order_release);
 }
 
-bool peer_user_is_over_quota(const Peer *peer) {
+bool peer_user_is_over_quota(const PeerProcess *peer) {
     const Endpoint *endpoint = peer->endpoint;
     size_t bytes = 0;
     size_t fds = 0;
-    TABLE_FOR_EACH (other, endpoint->peers, Peer, by_id) {
+    TABLE_FOR_EACH (other, endpoint->peers, PeerProcess, by_id) {
         if (other->uid == peer->uid) {
             bytes += other->spilled_bytes;
             fds += other->unread_fds + link_is_open(&other->link);
@@ -186,7 +186,7 @@ bool peer_fds_are_scarce(const Endpoint *endpoint) {
     return endpoint->unread_fds + endpoint->inbox.count > presence_fds_per_user(endpoint->presence);
 }
 
-void peer_publish_fds(Peer *peer) {
+void peer_publish_fds(PeerProcess *peer) {
     const Endpoint *endpoint = peer->endpoint;
     endpoint->presence->unread_fds = endpoint->unread_fds;
     endpoint->presence->links = (uint32_t)endpoint->inbox.count;

@@ -20,7 +20,7 @@ typedef struct Allowance {
     uint64_t used;
 } Allowance;
 
-struct Peer {
+struct PeerProcess {
     Endpoint *endpoint;
     uint64_t id;
     UT_hash_handle by_id;
@@ -32,7 +32,7 @@ struct Peer {
     uid_t uid;
     char *label;
 
-    /* See root.h. */
+    /* See root-proof.h. */
     uint64_t uid_valid_until;
     uint64_t proved_until;  /* 0 once it has expired */
     uint64_t next_proof_at; /* of ours */
@@ -61,43 +61,43 @@ struct Peer {
     List incoming; /* its calls that await ours */
 };
 
-TABLE_DEFINE(peer_table, Peer, id, by_id)
+TABLE_DEFINE(peer_table, PeerProcess, id, by_id)
 
 /* Finds or makes it, pinned. NULL when memory runs out. */
-Peer *peer_get(Endpoint *endpoint, uint64_t id);
-void peer_free(Peer *peer);
+PeerProcess *peer_get(Endpoint *endpoint, uint64_t id);
+void peer_free(PeerProcess *peer);
 
-static inline Peer *peer_pin(Peer *peer) {
+static inline PeerProcess *peer_pin(PeerProcess *peer) {
     peer->pins++;
     return peer;
 }
 
-static inline void peer_unpin(Peer *peer) {
+static inline void peer_unpin(PeerProcess *peer) {
     if (--peer->pins == 0)
         peer_free(peer);
 }
 
 /*
  * Waits, unless there is a link. `node` is one of its nodes. -EPIPE: it is dead. If it is behind
- * with taking links, a `patient` caller waits for that too, and any other gets -ENOSPC.
+ * with taking links, a `may_wait` caller waits for that too, and any other gets -ENOSPC.
  */
-int peer_connect(Peer *peer, NodeId node, bool patient);
+int peer_connect(PeerProcess *peer, NodeId node, bool may_wait);
 void peer_take_link(Endpoint *endpoint, const LinkEvent *event);
 /* Ends all calls in both directions. The caller pins the peer. */
-void peer_close_link(Peer *peer);
+void peer_close_link(PeerProcess *peer);
 /* The caller pins the peer. */
-void peer_update(Peer *peer, const PeerState *state);
+void peer_update(PeerProcess *peer, const PeerState *state);
 
 /* Sends a small record. If even that finds no room, the peer is not reading, and is cut off. */
-void peer_send(Peer *peer, MessageType type, const void *body, size_t size);
+void peer_send(PeerProcess *peer, MessageType type, const void *body, size_t size);
 /* Tells the peer how much of what it sent we have taken and released. */
-void peer_publish_flow(Peer *peer);
+void peer_publish_flow(PeerProcess *peer);
 /* The same for descriptors. The total comes first, so a sender may count too many but not too few.
  */
-void peer_publish_fds(Peer *peer);
+void peer_publish_fds(PeerProcess *peer);
 
 /* Whether its user has more of our memory or descriptors tied up than one user may. */
-bool peer_user_is_over_quota(const Peer *peer);
+bool peer_user_is_over_quota(const PeerProcess *peer);
 /* Whether any user could be over that quota for descriptors. */
 bool peer_fds_are_scarce(const Endpoint *endpoint);
 void peer_publish_link_limit(Endpoint *endpoint);

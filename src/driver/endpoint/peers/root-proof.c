@@ -18,13 +18,13 @@ static int look_up(const Endpoint *endpoint, pid_t pid, uid_t *uid) {
     return endpoint->shares_pids ? identity_read_uid(pid, uid) : -EACCES;
 }
 
-void root_test_sight(Endpoint *endpoint) {
+void root_check_visibility(Endpoint *endpoint) {
     uid_t uid;
     if (look_up(endpoint, 1, &uid) < 0)
         endpoint->presence->wants_proof = true;
 }
 
-uid_t root_check(Peer *peer) {
+uid_t root_check(PeerProcess *peer) {
     const uint64_t now = clock_now_coarse();
     if (LIKELY(now < peer->uid_valid_until))
         return 0;
@@ -39,13 +39,13 @@ uid_t root_check(Peer *peer) {
     return peer->uid;
 }
 
-int root_take_proof(Peer *peer) {
+int root_take_proof(PeerProcess *peer) {
     Endpoint *endpoint = peer->endpoint;
     const int r = identity_take_proof(&peer->link);
-    endpoint->presence_is_spent = true; /* bells came off the socket too */
+    endpoint->presence_is_spent = true; /* doorbell bytes came off the socket too */
     peer->proved_until = r == 0 ? clock_now() + proof_life : 0;
     peer->uid_valid_until = 0;
-    wait_plan_chores(endpoint);
+    wait_plan_housekeeping(endpoint);
     return r == -EBADMSG ? r : 0;
 }
 
@@ -53,16 +53,16 @@ void root_expire_proofs(Endpoint *endpoint, uint64_t now) {
     if (!endpoint->presence->wants_proof)
         return;
     /* What was sent in time counts, however late we come to read it. */
-    pump(endpoint);
-    TABLE_FOR_EACH (peer, endpoint->peers, Peer, by_id) {
+    read_links(endpoint);
+    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id) {
         if (peer->proved_until > now)
-            wait_plan_chores(endpoint);
+            wait_plan_housekeeping(endpoint);
         else
             peer->proved_until = 0;
     }
 }
 
-int root_prove(Peer *peer) {
+int root_prove(PeerProcess *peer) {
     const uint64_t now = clock_now_coarse();
     if (!peer->endpoint->is_root || now < peer->next_proof_at || geteuid() != 0)
         return 0;
@@ -78,5 +78,5 @@ int root_prove(Peer *peer) {
 void root_prove_to_broker(Endpoint *endpoint) {
     if (endpoint->is_root && link_is_open(&endpoint->broker) &&
         identity_send_proof(&endpoint->broker) == 0)
-        ask_tell(endpoint, REQUEST_PROOF, (Request){0}, NULL, 0);
+        broker_notify(endpoint, REQUEST_PROOF, (Request){0}, NULL, 0);
 }

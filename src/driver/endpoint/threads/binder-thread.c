@@ -29,8 +29,8 @@ Thread *thread_new(Endpoint *endpoint, uint64_t key) {
     list_init(&thread->work);
     list_init(&thread->in_waiting);
     list_init(&thread->in_pollers);
-    work_init(&thread->refusal.work, WORK_NOTE);
-    work_init(&thread->spare.work, WORK_NOTE);
+    work_init(&thread->refusal.work, WORK_PLAIN_RETURN);
+    work_init(&thread->spare.work, WORK_PLAIN_RETURN);
     if (thread_table_add(&endpoint->threads, thread))
         return thread;
     census_free(&endpoint->census, KIND_THREAD, thread);
@@ -55,8 +55,8 @@ Thread *thread_current(Endpoint *endpoint) {
 
 static void discard(Thread *thread, Work *work) {
     switch (work->type) {
-    case WORK_NOTE:
-        thread_free_note(thread, CONTAINER_OF(work, Note, work));
+    case WORK_PLAIN_RETURN:
+        thread_free_plain_return(thread, CONTAINER_OF(work, PlainReturn, work));
         break;
     case WORK_ACCEPTED:
         break;
@@ -64,10 +64,11 @@ static void discard(Thread *thread, Work *work) {
         call_free(CONTAINER_OF(work, Call, result));
         break;
     case WORK_TRANSACTION:
-        transaction_discard(CONTAINER_OF(work, Transaction, work), (Verdict){OUTCOME_DEAD, 0});
+        transaction_discard(CONTAINER_OF(work, Transaction, work),
+                            (FailureReason){OUTCOME_DEAD, 0});
         break;
     case WORK_NODE:
-        node_settle(CONTAINER_OF(work, Node, work));
+        node_settle(CONTAINER_OF(work, BinderNode, work));
         break;
     case WORK_DEATH:
     case WORK_FREEZE:
@@ -87,10 +88,10 @@ void thread_free(Thread *thread) {
         else if (!thread->stack)
             break;
         else if (thread->stack->outgoing)
-            call_abandon(CONTAINER_OF(thread->stack, Call, frame));
+            call_abandon(CONTAINER_OF(thread->stack, Call, stack_entry));
         else
-            transaction_fail(CONTAINER_OF(thread->stack, Transaction, frame),
-                             (Verdict){OUTCOME_DEAD, 0});
+            transaction_fail(CONTAINER_OF(thread->stack, Transaction, stack_entry),
+                             (FailureReason){OUTCOME_DEAD, 0});
     }
     list_unlink(&thread->in_pollers);
     if (recent.thread == thread)
@@ -121,38 +122,38 @@ void thread_queue(Thread *thread, Work *work) {
     thread_wake(thread);
 }
 
-Note *thread_new_note(Thread *thread) {
+PlainReturn *thread_new_plain_return(Thread *thread) {
     if (!work_is_queued(&thread->spare.work))
         return &thread->spare;
-    Note *note = census_new(&thread->endpoint->census, KIND_WORK, sizeof *note);
-    if (note)
-        work_init(&note->work, WORK_NOTE);
-    return note;
+    PlainReturn *plain = census_new(&thread->endpoint->census, KIND_WORK, sizeof *plain);
+    if (plain)
+        work_init(&plain->work, WORK_PLAIN_RETURN);
+    return plain;
 }
 
-void thread_free_note(Thread *thread, Note *note) {
-    if (note != &thread->spare && note != &thread->refusal)
-        census_free(&thread->endpoint->census, KIND_WORK, note);
+void thread_free_plain_return(Thread *thread, PlainReturn *plain) {
+    if (plain != &thread->spare && plain != &thread->refusal)
+        census_free(&thread->endpoint->census, KIND_WORK, plain);
 }
 
 void process_queue(Endpoint *endpoint, Work *work) {
     list_append(&endpoint->work, &work->entry);
 }
 
-void thread_summon(Endpoint *endpoint) {
+void thread_dispatch(Endpoint *endpoint) {
     unsigned position = 0;
     for (const List *entry = endpoint->work.next;
          entry != &endpoint->work && !list_is_empty(&endpoint->idle); entry = entry->next) {
-        if (position++ < endpoint->summoned)
+        if (position++ < endpoint->dispatched)
             continue;
-        /* Short calls are gone before a second thread is up; else the first one summons it. */
-        if (endpoint->summoned > 0 && !endpoint->driven)
+        /* Short calls are gone before a second thread is up; else the first one wakes it. */
+        if (endpoint->dispatched > 0 && !endpoint->driven)
             return;
         Thread *thread = CONTAINER_OF(endpoint->idle.next, Thread, in_waiting);
         if (!thread->is_strand && wait_spares_sleeper(endpoint, thread->waiter))
             return;
-        thread->summoned = true;
-        endpoint->summoned++;
+        thread->dispatched = true;
+        endpoint->dispatched++;
         thread_wake(thread);
     }
 }
@@ -168,6 +169,6 @@ void thread_stop_waiting(Thread *thread) {
     thread->waiting = false;
     thread->waiter = NULL;
     list_unlink(&thread->in_waiting);
-    thread->endpoint->summoned -= thread->summoned;
-    thread->summoned = false;
+    thread->endpoint->dispatched -= thread->dispatched;
+    thread->dispatched = false;
 }

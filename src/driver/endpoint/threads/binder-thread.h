@@ -5,13 +5,13 @@
 #include "driver/endpoint/threads/priority.h"
 
 typedef enum WorkType {
-    WORK_NOTE,        /* Note */
-    WORK_ACCEPTED,    /* Call.accepted */
-    WORK_RESULT,      /* Call.result */
-    WORK_TRANSACTION, /* Transaction.work */
-    WORK_NODE,        /* Node.work */
-    WORK_DEATH,       /* Watch.work */
-    WORK_FREEZE,      /* Watch.work */
+    WORK_PLAIN_RETURN, /* PlainReturn */
+    WORK_ACCEPTED,     /* Call.accepted */
+    WORK_RESULT,       /* Call.result */
+    WORK_TRANSACTION,  /* Transaction.work */
+    WORK_NODE,         /* BinderNode.work */
+    WORK_DEATH,        /* Watch.work */
+    WORK_FREEZE,       /* Watch.work */
 } WorkType;
 
 typedef struct Work {
@@ -20,16 +20,16 @@ typedef struct Work {
 } Work;
 
 /* A return command without arguments. */
-typedef struct Note {
+typedef struct PlainReturn {
     Work work;
     uint32_t command;
-} Note;
+} PlainReturn;
 
 /* On a call stack: inside a Call if outgoing, else inside a Transaction. */
-typedef struct Frame {
-    struct Frame *below;
+typedef struct StackEntry {
+    struct StackEntry *below;
     bool outgoing;
-} Frame;
+} StackEntry;
 
 /* The same structure stands for a thread of the system and for a strand. */
 struct Strand {
@@ -45,16 +45,16 @@ struct Strand {
     bool must_return;     /* it is new, or was flushed */
     bool is_looper;
     bool has_entered; /* as a looper of its own accord */
-    Frame *stack;
-    Note refusal; /* while queued, the thread's writes stop */
-    Note spare;
+    StackEntry *stack;
+    PlainReturn refusal; /* while queued, the thread's writes stop */
+    PlainReturn spare;
     struct binder_extended_error error;
     Priority priority;
 
     bool waiting;
     Waiter *waiter;  /* NULL for a strand */
     List in_waiting; /* in `idle` or `ready_strands` */
-    bool summoned;
+    bool dispatched;
 
     List in_pollers;
     bool polling;
@@ -94,15 +94,15 @@ static inline bool thread_has_work(const Thread *thread, bool takes_process_work
 /* Queues work that is read along with the next thing that wakes the thread. */
 void thread_queue_quietly(Thread *thread, Work *work);
 void thread_queue(Thread *thread, Work *work);
-/* A note to queue, or NULL when memory runs out. */
-Note *thread_new_note(Thread *thread);
-void thread_free_note(Thread *thread, Note *note);
+/* A plain return to queue, or NULL when memory runs out. */
+PlainReturn *thread_new_plain_return(Thread *thread);
+void thread_free_plain_return(Thread *thread, PlainReturn *plain);
 
 /* Some thread is woken for it when the lock is given up, unless this one takes it first. */
 void process_queue(Endpoint *endpoint, Work *work);
 /* Wakes idle threads for the process's work, the latest to have begun waiting first.
  */
-void thread_summon(Endpoint *endpoint);
+void thread_dispatch(Endpoint *endpoint);
 void thread_wake(Thread *thread);
 
 void thread_start_waiting(Thread *thread, Waiter *waiter, bool takes_process_work);

@@ -18,50 +18,50 @@ enum {
     BACKGROUND_STACK = 256 << 10,
 };
 
-#define OWN_BELL UINT64_MAX
+#define OWN_WAKE_FD UINT64_MAX
 
-static size_t post_count(const Endpoint *endpoint) {
-    return endpoint->driven ? 1 : POST_COUNT;
+static size_t slot_count(const Endpoint *endpoint) {
+    return endpoint->driven ? 1 : SLEEP_SLOT_COUNT;
 }
 
 int wait_init(Endpoint *endpoint) {
-    for (size_t i = 0; i < post_count(endpoint); i++) {
-        Post *post = &endpoint->posts[i];
-        post->epoll = epoll_create1(EPOLL_CLOEXEC);
-        if (post->epoll < 0)
+    for (size_t i = 0; i < slot_count(endpoint); i++) {
+        SleepSlot *slot = &endpoint->slots[i];
+        slot->epoll = epoll_create1(EPOLL_CLOEXEC);
+        if (slot->epoll < 0)
             return -errno;
         /* Edge-triggered, so that nobody need ever read it. */
-        struct epoll_event event = {.events = EPOLLIN | EPOLLET, .data.u64 = OWN_BELL};
-        post->bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-        if (post->bell < 0 || epoll_ctl(post->epoll, EPOLL_CTL_ADD, post->bell, &event) < 0)
+        struct epoll_event event = {.events = EPOLLIN | EPOLLET, .data.u64 = OWN_WAKE_FD};
+        slot->wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+        if (slot->wake_fd < 0 || epoll_ctl(slot->epoll, EPOLL_CTL_ADD, slot->wake_fd, &event) < 0)
             return -errno;
     }
     return 0;
 }
 
-static void close_spent_sockets(Endpoint *endpoint) {
-    while (endpoint->spent_count > 0)
-        link_socket_close(&endpoint->spent_sockets[--endpoint->spent_count]);
+static void close_ended_sockets(Endpoint *endpoint) {
+    while (endpoint->ended_count > 0)
+        link_socket_close(&endpoint->ended_sockets[--endpoint->ended_count]);
 }
 
 void wait_deinit(Endpoint *endpoint) {
-    close_spent_sockets(endpoint);
-    for (size_t i = 0; i < POST_COUNT; i++) {
-        fd_close(&endpoint->posts[i].epoll);
-        fd_close(&endpoint->posts[i].bell);
+    close_ended_sockets(endpoint);
+    for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++) {
+        fd_close(&endpoint->slots[i].epoll);
+        fd_close(&endpoint->slots[i].wake_fd);
     }
 }
 
 static void unwatch(Endpoint *endpoint, const Link *link) {
-    for (size_t i = 0; i < post_count(endpoint); i++)
-        epoll_ctl(endpoint->posts[i].epoll, EPOLL_CTL_DEL, link->socket, NULL);
+    for (size_t i = 0; i < slot_count(endpoint); i++)
+        epoll_ctl(endpoint->slots[i].epoll, EPOLL_CTL_DEL, link->socket, NULL);
 }
 
 int wait_add_link(Endpoint *endpoint, Link *link, uint64_t peer) {
     struct epoll_event event = {.events = EPOLLIN | EPOLLET | EPOLLEXCLUSIVE, .data.u64 = peer};
     int r = 0;
-    for (size_t i = 0; i < post_count(endpoint) && r == 0; i++)
-        r = epoll_ctl(endpoint->posts[i].epoll, EPOLL_CTL_ADD, link->socket, &event) < 0 ? -errno
+    for (size_t i = 0; i < slot_count(endpoint) && r == 0; i++)
+        r = epoll_ctl(endpoint->slots[i].epoll, EPOLL_CTL_ADD, link->socket, &event) < 0 ? -errno
                                                                                          : 0;
     if (r == 0)
         r = inbox_add(&endpoint->inbox, link);
@@ -72,10 +72,10 @@ int wait_add_link(Endpoint *endpoint, Link *link, uint64_t peer) {
 
 bool wait_owns_fd(const Endpoint *endpoint, int fd) {
     bool owned = fd == endpoint->level_fd;
-    for (size_t i = 0; i < POST_COUNT; i++)
-        owned |= fd == endpoint->posts[i].epoll || fd == endpoint->posts[i].bell;
-    for (size_t i = 0; i < endpoint->spent_count; i++)
-        owned |= fd == endpoint->spent_sockets[i];
+    for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++)
+        owned |= fd == endpoint->slots[i].epoll || fd == endpoint->slots[i].wake_fd;
+    for (size_t i = 0; i < endpoint->ended_count; i++)
+        owned |= fd == endpoint->ended_sockets[i];
     for (size_t i = 0; i < endpoint->inbox.count; i++)
         owned |= fd == endpoint->inbox.slots[i].link->socket;
     return owned;
@@ -86,7 +86,7 @@ static void wake_now(Wake wake) {
     if (wake.futex)
         syscall(SYS_futex, wake.futex, FUTEX_WAKE_PRIVATE, 1);
     else
-        syscall(SYS_write, wake.bell, &one, sizeof one);
+        syscall(SYS_write, wake.wake_fd, &one, sizeof one);
 }
 
 /* After unlocking if it can be: a thread woken sooner would only run into the lock. */
@@ -103,16 +103,16 @@ void wait_signal(Endpoint *endpoint, Waiter *waiter) {
     atomic_store_explicit(&waiter->signalled, 1, memory_order_relaxed);
     if (waiter->on_futex)
         wake_soon(endpoint, (Wake){.futex = &waiter->signalled});
-    else if (waiter->post)
-        wake_soon(endpoint, (Wake){.bell = waiter->post->bell});
+    else if (waiter->slot)
+        wake_soon(endpoint, (Wake){.wake_fd = waiter->slot->wake_fd});
 }
 
 bool wait_spares_sleeper(Endpoint *endpoint, const Waiter *waiter) {
-    const bool review_is_planned = endpoint->pace.review_at != 0;
-    if ((!waiter->on_futex && !waiter->post) || !pace_defers_waking(&endpoint->pace))
+    const bool review_is_planned = endpoint->throttle.review_at != 0;
+    if ((!waiter->on_futex && !waiter->slot) || !wake_throttle_defers_waking(&endpoint->throttle))
         return false;
-    if (!review_is_planned && endpoint->posts[POST_BACKGROUND].occupied)
-        wake_soon(endpoint, (Wake){.bell = endpoint->posts[POST_BACKGROUND].bell});
+    if (!review_is_planned && endpoint->slots[SLEEP_SLOT_BACKGROUND].occupied)
+        wake_soon(endpoint, (Wake){.wake_fd = endpoint->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
     return true;
 }
 
@@ -134,12 +134,14 @@ static void settle(Endpoint *endpoint, bool to_sleep) {
         endpoint->presence_is_spent = false;
         presence_publish(endpoint->presence, &endpoint->presence_state, attention);
         if (attention != ATTENTION_ATTENDING)
-            pump(endpoint);
-        /* That may have used up a bell, whose ringer will not ring again until we publish anew. */
+            read_links(endpoint);
+        /* That may have used up a doorbell, whose ringer will not ring again until we publish anew.
+         */
         if (endpoint->presence_is_spent)
-            wake_soon(endpoint, (Wake){.bell = endpoint->posts[post_count(endpoint) - 1].bell});
+            wake_soon(endpoint,
+                      (Wake){.wake_fd = endpoint->slots[slot_count(endpoint) - 1].wake_fd});
     }
-    thread_summon(endpoint);
+    thread_dispatch(endpoint);
     poll_update_level(endpoint);
 }
 
@@ -174,38 +176,39 @@ void wait_expect_reply(Endpoint *endpoint) {
 }
 
 static void handle_events(Endpoint *endpoint, const struct epoll_event *events, int count) {
-    pump(endpoint);
+    read_links(endpoint);
     for (int i = 0; i < count; i++) {
-        if (events[i].data.u64 == OWN_BELL)
+        if (events[i].data.u64 == OWN_WAKE_FD)
             continue;
         endpoint->presence_is_spent = true;
-        pump_doorbell(endpoint, events[i].data.u64, events[i].events & (EPOLLHUP | EPOLLERR));
+        link_reader_doorbell(endpoint, events[i].data.u64,
+                             events[i].events & (EPOLLHUP | EPOLLERR));
     }
-    thread_summon(endpoint);
+    thread_dispatch(endpoint);
 }
 
 /* The system call itself: the C library's is a cancellation point, and the preload wraps it. */
-static int collect(const Post *post, struct epoll_event *events, int timeout) {
+static int collect(const SleepSlot *slot, struct epoll_event *events, int timeout) {
     const long count =
-        syscall(SYS_epoll_pwait, post->epoll, events, EVENTS_AT_ONCE, timeout, NULL, (size_t)0);
+        syscall(SYS_epoll_pwait, slot->epoll, events, EVENTS_AT_ONCE, timeout, NULL, (size_t)0);
     return count < 0 ? -errno : (int)count;
 }
 
 void wait_collect(Endpoint *endpoint) {
     struct epoll_event events[EVENTS_AT_ONCE];
-    const int count = collect(&endpoint->posts[0], events, 0);
+    const int count = collect(&endpoint->slots[0], events, 0);
     handle_events(endpoint, events, count);
 }
 
-static int sleep_at_post(Endpoint *endpoint, Waiter *waiter, Post *post, int timeout) {
+static int sleep_in_slot(Endpoint *endpoint, Waiter *waiter, SleepSlot *slot, int timeout) {
     struct epoll_event events[EVENTS_AT_ONCE];
-    post->occupied = true;
-    waiter->post = post;
+    slot->occupied = true;
+    waiter->slot = slot;
     unlock_and_wake(endpoint);
-    const int count = collect(post, events, timeout);
+    const int count = collect(slot, events, timeout);
     endpoint_lock(endpoint);
-    post->occupied = false;
-    waiter->post = NULL;
+    slot->occupied = false;
+    waiter->slot = NULL;
     handle_events(endpoint, events, count);
     return MIN(count, 0);
 }
@@ -222,15 +225,15 @@ static int sleep_on_futex(Endpoint *endpoint, Waiter *waiter) {
     return interrupted ? -EINTR : 0;
 }
 
-/* A looper that would not get the next call leaves the post to the one that will. */
-static Post *choose_post(Endpoint *endpoint, const Waiter *waiter, WaitKind kind) {
+/* A looper that would not get the next call leaves the slot to the one that will. */
+static SleepSlot *choose_slot(Endpoint *endpoint, const Waiter *waiter, WaitKind kind) {
     if (kind != WAIT_WORK) {
-        Post *post = &endpoint->posts[POST_CALLER];
-        return post->occupied ? NULL : post;
+        SleepSlot *slot = &endpoint->slots[SLEEP_SLOT_CALLER];
+        return slot->occupied ? NULL : slot;
     }
-    Post *post = &endpoint->posts[POST_LOOPER];
+    SleepSlot *slot = &endpoint->slots[SLEEP_SLOT_LOOPER];
     const Thread *next = LIST_FIRST_OF(&endpoint->idle, Thread, in_waiting);
-    return !post->occupied && next && next->waiter == waiter ? post : NULL;
+    return !slot->occupied && next && next->waiter == waiter ? slot : NULL;
 }
 
 static void spin_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind, Spin *spin) {
@@ -246,8 +249,8 @@ static void spin_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind, S
             spin_continue(spin);
         endpoint_lock(endpoint);
         endpoint->spinners--;
-        pump(endpoint);
-        thread_summon(endpoint);
+        read_links(endpoint);
+        thread_dispatch(endpoint);
     }
 }
 
@@ -270,11 +273,11 @@ int wait_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind) {
         settle(endpoint, true);
         if (is_signalled(waiter))
             break;
-        Post *post = choose_post(endpoint, waiter, kind);
+        SleepSlot *slot = choose_slot(endpoint, waiter, kind);
         const int r =
-            post ? sleep_at_post(endpoint, waiter, post, -1) : sleep_on_futex(endpoint, waiter);
+            slot ? sleep_in_slot(endpoint, waiter, slot, -1) : sleep_on_futex(endpoint, waiter);
         if (r == -EBADF || r == -EINVAL) /* the program has closed our descriptors */
-            pump_lose_broker(endpoint);
+            link_reader_lose_broker(endpoint);
         interrupted = r == -EINTR && kind != WAIT_BROKER;
     }
     endpoint->sleepers--;
@@ -284,36 +287,36 @@ int wait_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind) {
     return is_signalled(waiter) ? 0 : -EINTR;
 }
 
-void wait_plan_chores(Endpoint *endpoint) {
-    if (endpoint->chores_at != UINT64_MAX)
+void wait_plan_housekeeping(Endpoint *endpoint) {
+    if (endpoint->housekeeping_at != UINT64_MAX)
         return;
-    endpoint->chores_at = clock_now() + NS_PER_SECOND;
+    endpoint->housekeeping_at = clock_now() + NS_PER_SECOND;
     if (endpoint->has_background)
-        wake_soon(endpoint, (Wake){.bell = endpoint->posts[POST_BACKGROUND].bell});
+        wake_soon(endpoint, (Wake){.wake_fd = endpoint->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
 }
 
 void wait_plan_trim(Endpoint *endpoint, const Link *link) {
     if (UNLIKELY(link->out.bloated))
-        wait_plan_chores(endpoint);
+        wait_plan_housekeeping(endpoint);
 }
 
 void wait_close_link(Endpoint *endpoint, Link *link) {
     unwatch(endpoint, link);
     inbox_remove(&endpoint->inbox, link);
     shutdown(link->socket, SHUT_RDWR);
-    if (endpoint->spent_count < SPENT_SOCKETS) {
-        endpoint->spent_sockets[endpoint->spent_count++] = fd_take(&link->socket);
-        wait_plan_chores(endpoint);
+    if (endpoint->ended_count < ENDED_SOCKETS) {
+        endpoint->ended_sockets[endpoint->ended_count++] = fd_take(&link->socket);
+        wait_plan_housekeeping(endpoint);
     }
     link_deinit(link);
 }
 
-void wait_do_chores(Endpoint *endpoint, uint64_t now) {
-    if (now < endpoint->chores_at)
+void wait_do_housekeeping(Endpoint *endpoint, uint64_t now) {
+    if (now < endpoint->housekeeping_at)
         return;
-    close_spent_sockets(endpoint);
-    endpoint->chores_at = inbox_trim(&endpoint->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
-    debt_pay(endpoint);
+    close_ended_sockets(endpoint);
+    endpoint->housekeeping_at = inbox_trim(&endpoint->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+    pending_release_flush(endpoint);
     root_expire_proofs(endpoint, now);
 }
 
@@ -324,12 +327,14 @@ static void *run_background(void *argument) {
     endpoint_lock(endpoint);
     while (endpoint->has_background) {
         const uint64_t now = clock_now();
-        wait_do_chores(endpoint, now);
-        pace_review(&endpoint->pace, now);
+        wait_do_housekeeping(endpoint, now);
+        wake_throttle_review(&endpoint->throttle, now);
         settle(endpoint, true);
-        const uint64_t review_at = endpoint->pace.review_at ? endpoint->pace.review_at : UINT64_MAX;
-        const int r = sleep_at_post(endpoint, &waiter, &endpoint->posts[POST_BACKGROUND],
-                                    clock_timeout_ms(MIN(endpoint->chores_at, review_at), now));
+        const uint64_t review_at =
+            endpoint->throttle.review_at ? endpoint->throttle.review_at : UINT64_MAX;
+        const int r =
+            sleep_in_slot(endpoint, &waiter, &endpoint->slots[SLEEP_SLOT_BACKGROUND],
+                          clock_timeout_ms(MIN(endpoint->housekeeping_at, review_at), now));
         if (r < 0 && r != -EINTR)
             break;
     }
@@ -354,7 +359,7 @@ void wait_stop_background(Endpoint *endpoint) {
     endpoint->has_background = false;
     unlock_and_wake(endpoint);
     if (running) {
-        wake_now((Wake){.bell = endpoint->posts[POST_BACKGROUND].bell});
+        wake_now((Wake){.wake_fd = endpoint->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
         pthread_join(endpoint->background, NULL);
     }
 }

@@ -12,32 +12,32 @@ static const uint64_t short_call = 4 * NS_PER_US;
 static const uint64_t still_running = 50 * NS_PER_US;
 static const uint64_t review_interval = 1 * NS_PER_MS;
 
-uint64_t pace_note_read(Pace *pace) {
-    return pace->active_at = clock_now();
+uint64_t wake_throttle_note_read(WakeThrottle *throttle) {
+    return throttle->active_at = clock_now();
 }
 
-void pace_note_reply(Pace *pace, uint64_t read_at, uint64_t now) {
-    pace->active_at = now;
+void wake_throttle_note_reply(WakeThrottle *throttle, uint64_t read_at, uint64_t now) {
+    throttle->active_at = now;
     if (read_at == 0)
         return;
     if (now - read_at < short_call)
-        pace->credit = MIN(pace->credit + 1, MAX_CREDIT);
+        throttle->credit = MIN(throttle->credit + 1, MAX_CREDIT);
     else
-        pace->credit -= MIN(pace->credit, LONG_CALL_COST);
+        throttle->credit -= MIN(throttle->credit, LONG_CALL_COST);
 }
 
-bool pace_defers_waking(Pace *pace) {
-    if (pace->credit < ENOUGH_CREDIT)
+bool wake_throttle_defers_waking(WakeThrottle *throttle) {
+    if (throttle->credit < ENOUGH_CREDIT)
         return false;
     const uint64_t now = clock_now();
-    if (now - pace->active_at >= still_running)
+    if (now - throttle->active_at >= still_running)
         return false;
-    if (pace->review_at == 0)
-        pace->review_at = now + review_interval;
+    if (throttle->review_at == 0)
+        throttle->review_at = now + review_interval;
     return true;
 }
 
-void pace_review(Pace *pace, uint64_t now) {
-    if (now >= pace->review_at)
-        pace->review_at = 0;
+void wake_throttle_review(WakeThrottle *throttle, uint64_t now) {
+    if (now >= throttle->review_at)
+        throttle->review_at = 0;
 }

@@ -9,16 +9,17 @@
 #include <stdint.h>
 
 /* All zeros is a fresh one. */
-typedef struct Pace {
+typedef struct WakeThrottle {
     unsigned credit; /* rises with short calls, and falls faster with long ones */
     uint64_t active_at;
     uint64_t review_at; /* when the background thread looks again; 0: it need not */
-} Pace;
+} WakeThrottle;
 
-/* Returns the time, for pace_note_reply. Only calls with others queued behind them are timed. */
-uint64_t pace_note_read(Pace *pace);
-void pace_note_reply(Pace *pace, uint64_t read_at, uint64_t now);
+/* Returns the time, for wake_throttle_note_reply. Only calls with others queued behind them are
+ * timed. */
+uint64_t wake_throttle_note_read(WakeThrottle *throttle);
+void wake_throttle_note_reply(WakeThrottle *throttle, uint64_t read_at, uint64_t now);
 
 /* If true, `review_at` is set. */
-bool pace_defers_waking(Pace *pace);
-void pace_review(Pace *pace, uint64_t now);
+bool wake_throttle_defers_waking(WakeThrottle *throttle);
+void wake_throttle_review(WakeThrottle *throttle, uint64_t now);
