@@ -1,8 +1,8 @@
 /* bindermesh-bridge: joins the mesh below to the objects and calls above, on one event loop. */
 #include "base/log.h"
+#include "base/spin.h"
 #include "bridge/bridge.h"
 #include "bridge/status/status.h"
-#include "driver/link/spin.h"
 #include <errno.h>
 #include <signal.h>
 #include <string.h>

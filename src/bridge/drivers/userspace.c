@@ -2,7 +2,7 @@
 #include "base/log.h"
 #include "bridge/drivers/driver.h"
 #include "bridge/util/memory.h"
-#include "driver/endpoint/driven.h"
+#include "driver/endpoint/event-loop.h"
 #include <errno.h>
 #include <string.h>
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/query/node.h"
-#include "driver/inspect.h"
+#include "driver/link/inspect.h"
 
 extern const char *const view_names[INSPECT_VIEW_COUNT];
 

@@ -10,10 +10,10 @@
 
 #include "base/list.h"
 #include "base/log.h"
+#include "base/spin.h"
 #include "base/table.h"
-#include "driver/link/census.h"
 #include "driver/link/inbox.h"
-#include "driver/link/spin.h"
+#include "driver/link/object-counts.h"
 
 typedef struct Node Node;
 typedef struct Proc Proc;

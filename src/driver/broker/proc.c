@@ -5,10 +5,10 @@
 #include "driver/broker/pair.h"
 #include "driver/broker/remnant.h"
 #include "driver/broker/survey.h"
-#include "driver/inspect.h"
-#include "driver/link/disposal.h"
 #include "driver/link/identity.h"
+#include "driver/link/inspect.h"
 #include "driver/link/memory.h"
+#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <linux/sockios.h>
 #include <sys/epoll.h>

@@ -3,8 +3,8 @@
 #include "driver/broker/node.h"
 #include "driver/broker/pair.h"
 #include "driver/broker/survey.h"
-#include "driver/link/disposal.h"
 #include "driver/link/identity.h"
+#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <sys/un.h>
 

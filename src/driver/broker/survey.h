@@ -6,7 +6,7 @@
 #pragma once
 
 #include "driver/broker/proc.h"
-#include "driver/inspect.h"
+#include "driver/link/inspect.h"
 
 /* Each returns 0 if the asker will get its answer, or a negative errno. */
 int survey_node(Proc *asker, uint64_t question, const Node *node);

@@ -1,8 +1,8 @@
-/* Turns what the broker knows and what endpoints report into the text of driver/inspect.h. */
+/* Turns what the broker knows and what endpoints report into the text of driver/link/inspect.h. */
 #pragma once
 
 #include "driver/broker/proc.h"
-#include "driver/inspect.h"
+#include "driver/link/inspect.h"
 
 /* Followed by `count` Rows. */
 typedef struct Report {

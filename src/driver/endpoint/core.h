@@ -12,14 +12,14 @@
 #pragma once
 
 #include "base/list.h"
+#include "base/spin.h"
 #include "base/table.h"
 #include "driver/endpoint/endpoint.h"
 #include "driver/endpoint/memory/receive-map.h"
 #include "driver/endpoint/waiting/wake-throttle.h"
-#include "driver/link/census.h"
 #include "driver/link/inbox.h"
 #include "driver/link/messages.h"
-#include "driver/link/spin.h"
+#include "driver/link/object-counts.h"
 
 typedef struct Call Call;
 typedef struct PendingRelease PendingRelease;

@@ -6,7 +6,7 @@
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/handle-table.h"
 #include "driver/endpoint/peers/peer-process.h"
-#include "driver/inspect.h"
+#include "driver/link/inspect.h"
 #include <errno.h>
 
 enum {

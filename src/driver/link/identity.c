@@ -1,6 +1,6 @@
 #include "driver/link/identity.h"
 #include "base/macros.h"
-#include "driver/link/disposal.h"
+#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>

@@ -1,7 +1,7 @@
 #include "driver/link/inbox.h"
 #include "base/clock.h"
 #include "base/macros.h"
-#include "driver/link/spin.h"
+#include "base/spin.h"
 #include <errno.h>
 
 void inbox_init(Inbox *inbox) {

@@ -2,8 +2,8 @@
 #include "base/clock.h"
 #include "base/macros.h"
 #include "base/socket.h"
-#include "driver/link/disposal.h"
 #include "driver/link/memory.h"
+#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <poll.h>
 #include <string.h>

@@ -3,7 +3,7 @@
 #include "base/buffer.h"
 #include "base/paths.h"
 #include "conformance/harness/check.h"
-#include "driver/inspect.h"
+#include "driver/link/inspect.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>

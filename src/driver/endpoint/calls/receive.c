@@ -7,7 +7,7 @@
 #include "driver/endpoint/peers/peer-process.h"
 #include "driver/endpoint/peers/root-proof.h"
 #include "driver/endpoint/state-report.h"
-#include "driver/link/disposal.h"
+#include "driver/link/safe-close.h"
 #include <errno.h>
 
 /* The label of a call that the bridge makes for somebody on another host. */

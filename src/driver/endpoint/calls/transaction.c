@@ -5,7 +5,7 @@
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/object-delivery.h"
 #include "driver/endpoint/peers/peer-process.h"
-#include "driver/link/disposal.h"
+#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <sys/resource.h>
 

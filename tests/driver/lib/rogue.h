@@ -4,10 +4,10 @@
  */
 #pragma once
 
+#include "driver/lib/service.h"
 #include "driver/link/control.h"
 #include "driver/link/link.h"
 #include "driver/link/messages.h"
-#include "driver/service.h"
 
 typedef struct Rogue {
     uint64_t id;

@@ -1,7 +1,7 @@
 /* What every well-behaved process of a test answers, and the one that has handle 0. */
 #pragma once
 
-#include "driver/client.h"
+#include "driver/lib/client.h"
 
 typedef enum ServiceCode {
     SERVICE_ECHO = 1,    /* replies with the bytes and objects that it got */

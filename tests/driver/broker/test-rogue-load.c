@@ -1,6 +1,6 @@
 /* Requests that keep to the protocol, but whose cost a process tries to put on somebody else. */
 #include "base/socket.h"
-#include "driver/rogue.h"
+#include "driver/lib/rogue.h"
 #include "lib/descriptors.h"
 #include <errno.h>
 #include <netinet/in.h>

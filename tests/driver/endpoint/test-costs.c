@@ -1,7 +1,7 @@
 /* What the driver takes of descriptors, memory and the processor when little is going on. */
 #include "base/file.h"
+#include "driver/lib/service.h"
 #include "driver/link/link.h"
-#include "driver/service.h"
 #include <glob.h>
 #include <stdio.h>
 #include <sys/mman.h>

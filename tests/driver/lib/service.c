@@ -1,4 +1,4 @@
-#include "driver/service.h"
+#include "driver/lib/service.h"
 #include <errno.h>
 #include <pthread.h>
 #include <signal.h>

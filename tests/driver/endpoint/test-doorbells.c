@@ -2,10 +2,10 @@
  * A sender leaves out its bell when the receiver's presence says that it may. Here the test's
  * process is both sides, and takes their steps in the orders that threads would seldom hit.
  */
-#include "driver/endpoint/driven.h"
+#include "driver/endpoint/event-loop.h"
 #include "driver/endpoint/link-reader.h"
 #include "driver/endpoint/waiting/wait.h"
-#include "driver/rogue.h"
+#include "driver/lib/rogue.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>

@@ -1,4 +1,4 @@
-#include "driver/inspect.h"
+#include "driver/link/inspect.h"
 #include "driver/link/hello.h"
 #include <errno.h>
 #include <sys/stat.h>

@@ -6,7 +6,7 @@
 #include "base/socket.h"
 #include "driver/broker/node.h"
 #include "driver/broker/survey.h"
-#include "driver/input.h"
+#include "driver/lib/input.h"
 #include "driver/link/memory.h"
 #include <sys/socket.h>
 

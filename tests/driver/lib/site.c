@@ -1,4 +1,4 @@
-#include "driver/site.h"
+#include "driver/lib/site.h"
 #include "base/paths.h"
 #include <errno.h>
 #include <fcntl.h>

@@ -1,5 +1,5 @@
 /* Order and completeness among several senders, mixed load, and the broker's absence. */
-#include "driver/service.h"
+#include "driver/lib/service.h"
 #include <errno.h>
 #include <pthread.h>
 #include <signal.h>

@@ -1,8 +1,8 @@
 /* An endpoint that an event loop drives, and the bridge's powers. The test's process is the loop.
  */
-#include "driver/endpoint/driven.h"
+#include "driver/endpoint/event-loop.h"
 #include "driver/endpoint/objects/binder-node.h"
-#include "driver/service.h"
+#include "driver/lib/service.h"
 #include <errno.h>
 #include <poll.h>
 #include <signal.h>

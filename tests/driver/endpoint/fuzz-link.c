@@ -4,11 +4,11 @@
  * allowed, under the peer's real identity, and in the end nothing is left.
  */
 #include "conformance/raw.h"
-#include "driver/endpoint/driven.h"
+#include "driver/endpoint/event-loop.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/handle-table.h"
 #include "driver/endpoint/peers/peer-process.h"
-#include "driver/input.h"
+#include "driver/lib/input.h"
 #include "driver/link/hello.h"
 #include "driver/link/memory.h"
 #include <errno.h>

@@ -1,6 +1,6 @@
 /* What a process of another uid can do on its link to a service: harm that link, and no more. */
 #include "base/socket.h"
-#include "driver/rogue.h"
+#include "driver/lib/rogue.h"
 #include "lib/descriptors.h"
 #include <errno.h>
 #include <fcntl.h>

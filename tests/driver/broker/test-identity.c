@@ -1,7 +1,7 @@
 /* Who a process is when /proc does not say, and when its pid has gone to another. */
 #include "base/paths.h"
+#include "driver/lib/rogue.h"
 #include "driver/link/identity.h"
-#include "driver/rogue.h"
 #include <errno.h>
 #include <linux/sched.h>
 #include <poll.h>

@@ -1,5 +1,5 @@
 /* The five views of inspect.h, and what an object's holder may ask about it. */
-#include "driver/service.h"
+#include "driver/lib/service.h"
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>

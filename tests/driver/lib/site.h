@@ -7,7 +7,7 @@
 #include "base/buffer.h"
 #include "base/clock.h"
 #include "driver/abi.h"
-#include "driver/inspect.h"
+#include "driver/link/inspect.h"
 #include "lib/testing.h"
 #include <limits.h>
 #include <semaphore.h>

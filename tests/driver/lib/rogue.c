@@ -1,4 +1,4 @@
-#include "driver/rogue.h"
+#include "driver/lib/rogue.h"
 #include "base/paths.h"
 #include "base/socket.h"
 #include "driver/endpoint/core.h"

@@ -1,6 +1,6 @@
 /* Threads that are cancelled, and processes that fork, while they have the device open. */
 #include "base/paths.h"
-#include "driver/service.h"
+#include "driver/lib/service.h"
 #include <bindermesh/bindermesh.h>
 #include <fcntl.h>
 #include <poll.h>

@@ -1,5 +1,5 @@
-#include "driver/client.h"
-#include "driver/service.h"
+#include "driver/lib/client.h"
+#include "driver/lib/service.h"
 #include <errno.h>
 
 enum {

@@ -6,7 +6,7 @@
 
 #include "conformance/raw.h"
 #include "driver/endpoint/endpoint.h"
-#include "driver/site.h"
+#include "driver/lib/site.h"
 
 /* Opens and maps. The thread is the caller's. */
 RawThread client_open(void);

@@ -1,4 +1,4 @@
-#include "driver/link/disposal.h"
+#include "driver/link/safe-close.h"
 #include "base/macros.h"
 #include "base/thread.h"
 #include <sched.h>

@@ -1,6 +1,6 @@
 /* Each limit of one user holds, leaves other users alone, and is given back. */
 #include "base/socket.h"
-#include "driver/rogue.h"
+#include "driver/lib/rogue.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>

@@ -1,4 +1,4 @@
-#include "driver/link/spin.h"
+#include "base/spin.h"
 #include "base/clock.h"
 #include "base/macros.h"
 #include <sched.h>

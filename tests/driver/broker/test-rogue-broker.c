@@ -1,7 +1,7 @@
 /* What a process of another uid can get from the broker: nothing that it was not given. */
 #include "base/socket.h"
+#include "driver/lib/rogue.h"
 #include "driver/link/memory.h"
-#include "driver/rogue.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/mman.h>

@@ -1,4 +1,4 @@
-#include "driver/endpoint/driven.h"
+#include "driver/endpoint/event-loop.h"
 #include "base/clock.h"
 #include "driver/endpoint/broker-client/broker-request.h"
 #include "driver/endpoint/ioctl-write-read.h"
