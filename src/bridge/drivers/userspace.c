@@ -9,12 +9,12 @@
 typedef struct Userspace {
     Driver base;
     Device device;
-    Strand *clerk; /* writes the commands that have no outcome, and never reads */
+    VirtualThread *clerk; /* writes the commands that have no outcome, and never reads */
 } Userspace;
 
 typedef struct Thread {
     DriverThread base;
-    Strand *strand;
+    VirtualThread *strand;
     uid_t uid;
     int error; /* of a send that the driver did not even take */
     ReturnBuffer returns;
@@ -32,14 +32,14 @@ static Thread *thread_of(DriverThread *thread) {
     return CONTAINER_OF(thread, Thread, base);
 }
 
-static int write_command(Strand *strand, uint32_t command, const void *argument) {
+static int write_command(VirtualThread *strand, uint32_t command, const void *argument) {
     CommandBuffer buffer;
     struct binder_write_read exchange = exchange_for_command(&buffer, command, argument);
-    return strand_write_read(strand, &exchange);
+    return virtual_thread_write_read(strand, &exchange);
 }
 
 static DriverThread *thread_new(Driver *driver, void *owner) {
-    Strand *strand = strand_new(endpoint_of(driver), owner);
+    VirtualThread *strand = virtual_thread_new(endpoint_of(driver), owner);
     if (!strand)
         return NULL;
     Thread *thread = memory_zeroed(sizeof *thread);
@@ -51,7 +51,7 @@ static DriverThread *thread_new(Driver *driver, void *owner) {
 
 static void thread_free(DriverThread *base) {
     Thread *thread = thread_of(base);
-    strand_free(thread->strand);
+    virtual_thread_free(thread->strand);
     free(thread);
 }
 
@@ -64,7 +64,7 @@ static void send_transaction(DriverThread *base, uint32_t code,
                              const struct binder_transaction_data_sg *transaction, uid_t uid) {
     Thread *thread = thread_of(base);
     if (thread->uid != uid) {
-        thread->error = strand_set_uid(thread->strand, uid);
+        thread->error = virtual_thread_set_uid(thread->strand, uid);
         if (thread->error < 0)
             return;
         thread->uid = uid;
@@ -78,7 +78,7 @@ static int receive(DriverThread *base, DriverReturn *item) {
         return thread->error;
     while (!return_buffer_take(&thread->returns, item)) {
         struct binder_write_read exchange = exchange_for_returns(&thread->returns);
-        const int r = strand_write_read(thread->strand, &exchange);
+        const int r = virtual_thread_write_read(thread->strand, &exchange);
         if (r < 0)
             return r;
         thread->returns.size = exchange.read_consumed;
@@ -90,12 +90,12 @@ static int receive(DriverThread *base, DriverReturn *item) {
 }
 
 static void *next_ready(Driver *driver) {
-    const Strand *strand = endpoint_next_strand(endpoint_of(driver));
-    return strand ? strand_owner(strand) : NULL;
+    const VirtualThread *strand = endpoint_next_thread(endpoint_of(driver));
+    return strand ? virtual_thread_owner(strand) : NULL;
 }
 
 static int take_error(DriverThread *thread) {
-    return strand_take_error(thread_of(thread)->strand).param;
+    return virtual_thread_take_error(thread_of(thread)->strand).param;
 }
 
 static int lend(UNUSED Driver *driver, uint64_t proxy, bool strong,
@@ -133,7 +133,7 @@ static void notice(Driver *driver) {
 static void userspace_free(Driver *driver) {
     Userspace *userspace = userspace_of(driver);
     if (userspace->clerk)
-        strand_free(userspace->clerk);
+        virtual_thread_free(userspace->clerk);
     device_close(&userspace->device);
     free(userspace);
 }
@@ -166,7 +166,7 @@ int driver_open_userspace(Driver **driver, const DeviceAddress *address,
     Userspace *userspace = memory_zeroed(sizeof *userspace);
     userspace->base = (Driver){.ops = &ops, .fd = endpoint_fd(device.endpoint)};
     userspace->device = device;
-    userspace->clerk = strand_new(device.endpoint, NULL);
+    userspace->clerk = virtual_thread_new(device.endpoint, NULL);
     r = userspace->clerk ? endpoint_claim_bridge(device.endpoint, token) : -ENOMEM;
     if (r < 0) {
         userspace_free(&userspace->base);

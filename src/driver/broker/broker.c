@@ -74,13 +74,13 @@ int broker_init(Broker *broker, int listener, const uint8_t *token) {
     return broker_watch(broker, listener, EPOLLIN, SOURCE_LISTENER, 0);
 }
 
-static bool balances(const Census *census, const char *where) {
+static bool balances(const ObjectCounts *counts, const char *where) {
     bool balanced = true;
     for (ObjectKind kind = 0; kind < KIND_COUNT; kind++) {
-        if (census->made[kind] == census->freed[kind])
+        if (counts->made[kind] == counts->freed[kind])
             continue;
         log_error("objects of the kind %s in %s: %" PRIu64 " made, but %" PRIu64 " freed",
-                  view_kind_name(kind), where, census->made[kind], census->freed[kind]);
+                  view_kind_name(kind), where, counts->made[kind], counts->freed[kind]);
         balanced = false;
     }
     return balanced;
@@ -97,7 +97,7 @@ bool broker_deinit(Broker *broker) {
     fd_close(&broker->epoll);
     fd_close(&broker->listener);
     inbox_deinit(&broker->inbox);
-    const bool own = balances(&broker->census, "the broker");
+    const bool own = balances(&broker->counts, "the broker");
     return balances(&broker->departed, "closed endpoints") && own;
 }
 

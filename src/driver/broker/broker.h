@@ -65,8 +65,8 @@ typedef struct Broker {
     uint64_t chores_at;
     uint64_t listen_at; /* descriptors ran out: accept nobody until then */
 
-    Census census;
-    Census departed; /* of endpoints that have closed */
+    ObjectCounts counts;
+    ObjectCounts departed; /* of endpoints that have closed */
     LoggedFailure failures[FAILURE_LOG_SIZE];
     uint64_t failure_count;
     LogLimit log_limit;

@@ -5,14 +5,14 @@ static int node_new(Node **result, Proc *owner, uint64_t serial, uint32_t flags)
     Broker *broker = owner->broker;
     if (!user_charge(owner->user, QUOTA_NODES))
         return -ENOMEM;
-    Node *node = census_new(&broker->census, KIND_NODE, sizeof *node);
+    Node *node = counted_new(&broker->counts, KIND_NODE, sizeof *node);
     if (node) {
         *node = (Node){.id = {owner->id, serial}, .owner = owner};
         node->flags = flags & OBJECT_ACCEPTS_FDS;
         list_init(&node->refs);
     }
     if (!node || !node_table_add(&broker->nodes, node)) {
-        census_free(&broker->census, KIND_NODE, node);
+        counted_free(&broker->counts, KIND_NODE, node);
         user_refund(owner->user, QUOTA_NODES);
         return -ENOMEM;
     }
@@ -40,7 +40,7 @@ static void node_settle(Broker *broker, Node *node) {
         return;
     node_disown(node);
     node_table_remove(&broker->nodes, node);
-    census_free(&broker->census, KIND_NODE, node);
+    counted_free(&broker->counts, KIND_NODE, node);
 }
 
 Object node_describe(const Node *node) {
@@ -63,7 +63,7 @@ static void tell_owner(const Ref *ref, Holding holding, Urgency urgency) {
 
 /* Finds or makes a reference; a new one has no grants yet. */
 static int ref_get(Ref **result, Proc *holder, Node *node, const Proc *sender) {
-    Census *census = &holder->broker->census;
+    ObjectCounts *counts = &holder->broker->counts;
     *result = ref_table_find(holder->refs, node->id);
     if (*result)
         return 0;
@@ -71,11 +71,11 @@ static int ref_get(Ref **result, Proc *holder, Node *node, const Proc *sender) {
     Granter *granter = NULL;
     if (!user_charge_ref(holder->user, is_stranger ? sender->user : NULL, &granter))
         return -ENOMEM;
-    Ref *ref = census_new(census, KIND_REF, sizeof *ref);
+    Ref *ref = counted_new(counts, KIND_REF, sizeof *ref);
     if (ref)
         *ref = (Ref){.id = node->id, .node = node, .holder = holder, .granter = granter};
     if (!ref || !ref_table_add(&holder->refs, ref)) {
-        census_free(census, KIND_REF, ref);
+        counted_free(counts, KIND_REF, ref);
         user_refund_ref(holder->user, granter);
         return -ENOMEM;
     }
@@ -104,7 +104,7 @@ static void ref_set(Ref *ref, uint64_t grants, uint64_t strong_grants) {
     if (after == HOLDING_NONE) {
         ref_table_remove(&holder->refs, ref);
         user_refund_ref(holder->user, ref->granter);
-        census_free(&holder->broker->census, KIND_REF, ref);
+        counted_free(&holder->broker->counts, KIND_REF, ref);
         node_settle(holder->broker, node);
     }
 }

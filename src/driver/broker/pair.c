@@ -32,10 +32,10 @@ static bool has_room_for(const Proc *owner, const User *user) {
 }
 
 static int pair_new(Pair **result, Proc *asker, Proc *owner) {
-    Census *census = &asker->broker->census;
+    ObjectCounts *counts = &asker->broker->counts;
     if (!has_room_for(owner, asker->user) || !user_charge(asker->user, QUOTA_LINKS))
         return -EMFILE;
-    Pair *pair = census_new(census, KIND_LINK, sizeof *pair);
+    Pair *pair = counted_new(counts, KIND_LINK, sizeof *pair);
     if (pair) {
         *pair = (Pair){.ends = {{.other_id = owner->id, .other = owner, .pair = pair},
                                 {.other_id = asker->id, .other = asker, .pair = pair}}};
@@ -46,7 +46,7 @@ static int pair_new(Pair **result, Proc *asker, Proc *owner) {
             end_table_remove(&asker->pairs, &pair->ends[0]);
         }
     }
-    census_free(census, KIND_LINK, pair);
+    counted_free(counts, KIND_LINK, pair);
     user_refund(asker->user, QUOTA_LINKS);
     return -ENOMEM;
 }
@@ -58,7 +58,7 @@ void pair_free_all(Proc *proc) {
         end_table_remove(&asker->pairs, &pair->ends[0]);
         end_table_remove(&pair->ends[0].other->pairs, &pair->ends[1]);
         user_refund(asker->user, QUOTA_LINKS);
-        census_free(&proc->broker->census, KIND_LINK, pair);
+        counted_free(&proc->broker->counts, KIND_LINK, pair);
     }
 }
 
@@ -87,7 +87,7 @@ static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int 
 static int make_link(Pair *pair, Proc *asker, Proc *owner) {
     if (!may_hand_over(asker) || !may_hand_over(owner))
         return -EAGAIN;
-    AUTO_CLOSE int memory = memory_create("binder-link", link_memory_size(LINK_PEER_LANE));
+    AUTO_CLOSE int memory = memory_create("binder-link", link_memory_size(LINK_PEER_SEGMENT));
     if (memory < 0)
         return memory;
     int sockets[2];

@@ -47,7 +47,7 @@ static int watch_exit(Proc *proc) {
 
 static int proc_new(User *user, int socket, const struct ucred *credentials) {
     Broker *broker = user->broker;
-    Proc *proc = census_new(&broker->census, KIND_PROC, sizeof *proc);
+    Proc *proc = counted_new(&broker->counts, KIND_PROC, sizeof *proc);
     if (!proc)
         return -ENOMEM;
     *proc = (Proc){
@@ -70,7 +70,7 @@ static int proc_new(User *user, int socket, const struct ucred *credentials) {
         r = broker_watch(broker, socket, EPOLLIN | EPOLLRDHUP | EPOLLET, SOURCE_SOCKET, proc->id);
     if (r < 0 || !proc_table_add(&broker->procs, proc)) {
         fd_close(&proc->pidfd);
-        census_free(&broker->census, KIND_PROC, proc);
+        counted_free(&broker->counts, KIND_PROC, proc);
         return r < 0 ? r : -ENOMEM;
     }
     list_append(&user->procs, &proc->in_user);
@@ -102,14 +102,15 @@ void proc_accept(Broker *broker, int socket) {
 static int open_device(Proc *proc, Domain domain) {
     Broker *broker = proc->broker;
     if (!memory_is_safe(proc->presence_fd, PRESENCE_SIZE)) {
-        disposal_close(&proc->presence_fd, 1);
+        safe_close(&proc->presence_fd, 1);
         proc->presence_fd = -1;
         return -EINVAL;
     }
-    AUTO_CLOSE int memory = memory_create("binder-control", link_memory_size(LINK_BROKER_LANE));
+    AUTO_CLOSE int memory = memory_create("binder-control", link_memory_size(LINK_BROKER_SEGMENT));
     if (memory < 0)
         return memory;
-    int r = link_init(&proc->link, proc->socket, memory, proc->presence_fd, LINK_BROKER_LANE, true);
+    int r =
+        link_init(&proc->link, proc->socket, memory, proc->presence_fd, LINK_BROKER_SEGMENT, true);
     if (r < 0)
         return r;
     proc->socket = -1;
@@ -212,7 +213,7 @@ static void proc_free(Proc *proc) {
     user->used[QUOTA_QUEUED_BYTES] -= proc->queued_bytes;
     remnant_leave(proc);
     proc_table_remove(&broker->procs, proc);
-    census_free(&broker->census, KIND_PROC, proc);
+    counted_free(&broker->counts, KIND_PROC, proc);
 }
 
 void proc_reap(Broker *broker) {

@@ -101,7 +101,7 @@ static int change_identity(Exchange *exchange) {
     socklen_t size = sizeof maker;
     const bool is_pair =
         getsockopt(proof, SOL_SOCKET, SO_PEERCRED, &maker, &size) == 0 && is_from_socketpair(proof);
-    disposal_close(&proof, 1);
+    safe_close(&proof, 1);
     if (!is_pair || maker.pid != proc->pid)
         return -EBADMSG;
     if (proc->uid != maker.uid) {
@@ -227,7 +227,7 @@ static int log_failure(Exchange *exchange) {
 
 /* The totals decide the broker's exit status, so strangers' claims stay out of them. */
 static int farewell(Exchange *exchange) {
-    Census *departed = &exchange->proc->broker->departed;
+    ObjectCounts *departed = &exchange->proc->broker->departed;
     const Row *rows = exchange->tail;
     if (!proc_is_trusted(exchange->proc))
         return 0;
@@ -262,7 +262,7 @@ static const struct {
     [REQUEST_REFUSE_ONEWAY] = {refuse_oneway, 1, 0},
     [REQUEST_REPORT] = {report, sizeof(Row), MAX_ROWS},
     [REQUEST_LOG_FAILURE] = {log_failure, sizeof(Row), 1},
-    [REQUEST_FAREWELL] = {farewell, sizeof(Row), KIND_COUNT},
+    [REQUEST_FINAL_COUNTS] = {farewell, sizeof(Row), KIND_COUNT},
     [REQUEST_PROOF] = {take_proof, 1, 0},
 };
 

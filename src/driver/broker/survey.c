@@ -15,20 +15,20 @@ static const uint64_t patience = 500 * NS_PER_MS;
 typedef struct Survey {
     List in_broker;
     Proc *asker;
-    SurveyEvent event;
+    QueryEvent event;
     uint64_t deadline;
     Buffer awaited; /* process ids */
     Answer answer;
     Buffer reports; /* for a view: Report after Report */
 } Survey;
 
-static Survey *survey_new(Proc *asker, uint64_t question, SurveyKind kind, uint64_t subject) {
+static Survey *survey_new(Proc *asker, uint64_t question, QueryKind kind, uint64_t subject) {
     Survey *survey = asker->own_surveys < MAX_SURVEYS_PER_PROC ? malloc(sizeof *survey) : NULL;
     if (!survey)
         return NULL;
     *survey = (Survey){
         .asker = asker,
-        .event = {.survey = ++asker->broker->last_id, .subject = subject, .kind = kind},
+        .event = {.query = ++asker->broker->last_id, .subject = subject, .kind = kind},
         .deadline = clock_now() + patience,
         .answer.question = question,
     };
@@ -48,11 +48,11 @@ static void survey_free(Survey *survey) {
 static void survey_ask(Survey *survey, Proc *proc) {
     if (proc->overdue_surveys == 0 && !(proc->flags & PEER_EXITED) && !proc_is_congested(proc) &&
         buffer_append(&survey->awaited, &proc->id, sizeof proc->id) == 0)
-        proc_send(proc, EVENT_SURVEY, LOUD, &survey->event, sizeof survey->event, NULL, 0);
+        proc_send(proc, EVENT_QUERY, LOUD, &survey->event, sizeof survey->event, NULL, 0);
 }
 
 static void survey_finish(Survey *survey) {
-    if (survey->event.kind == SURVEY_VIEW)
+    if (survey->event.kind == QUERY_VIEW)
         view_send(survey->asker, (InspectView)survey->event.subject, &survey->reports);
     else
         proc_answer(survey->asker, &survey->answer);
@@ -80,7 +80,7 @@ static bool survey_tick_off(Survey *survey, const Proc *proc) {
 }
 
 int survey_node(Proc *asker, uint64_t question, const Node *node) {
-    Survey *survey = survey_new(asker, question, SURVEY_NODE, node->id.serial);
+    Survey *survey = survey_new(asker, question, QUERY_NODE, node->id.serial);
     if (!survey)
         return -ENOMEM;
     survey->answer.report.strong = node->strong_holders;
@@ -92,7 +92,7 @@ int survey_node(Proc *asker, uint64_t question, const Node *node) {
 }
 
 int survey_pending(Proc *asker, uint64_t question, pid_t pid) {
-    Survey *survey = survey_new(asker, question, SURVEY_PENDING, 0);
+    Survey *survey = survey_new(asker, question, QUERY_PENDING, 0);
     if (!survey)
         return -ENOMEM;
     TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id) {
@@ -108,10 +108,10 @@ int survey_pending(Proc *asker, uint64_t question, pid_t pid) {
 int survey_view(Proc *asker, InspectView view) {
     unsigned running = 0;
     LIST_FOR_EACH (other, &asker->broker->surveys, Survey, in_broker)
-        running += other->event.kind == SURVEY_VIEW && other->asker->user == asker->user;
+        running += other->event.kind == QUERY_VIEW && other->asker->user == asker->user;
     if (running >= MAX_VIEWS_PER_USER)
         return -EBUSY;
-    Survey *survey = survey_new(asker, 0, SURVEY_VIEW, view);
+    Survey *survey = survey_new(asker, 0, QUERY_VIEW, view);
     if (!survey)
         return -ENOMEM;
     TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id)
@@ -141,13 +141,13 @@ static void take_node(NodeReport *report, const uint64_t *values) {
 
 void survey_take_report(Proc *proc, uint64_t id, const Row *rows, size_t count) {
     LIST_FOR_EACH (survey, &proc->broker->surveys, Survey, in_broker) {
-        if (survey->event.survey != id || !survey_tick_off(survey, proc))
+        if (survey->event.query != id || !survey_tick_off(survey, proc))
             continue;
-        if (survey->event.kind == SURVEY_VIEW)
+        if (survey->event.kind == QUERY_VIEW)
             keep_report(survey, proc, rows, count);
-        else if (survey->event.kind == SURVEY_NODE && count == 1)
+        else if (survey->event.kind == QUERY_NODE && count == 1)
             take_node(&survey->answer.report, rows->values);
-        else if (survey->event.kind == SURVEY_PENDING && count == 1 && rows->values[0] > 0)
+        else if (survey->event.kind == QUERY_PENDING && count == 1 && rows->values[0] > 0)
             survey->answer.a |= FROZEN_INFO_PENDING;
         survey_settle(survey);
         return;

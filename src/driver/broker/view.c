@@ -123,9 +123,10 @@ static void print_row(FILE *out, const char *indent, const Row *row) {
     }
 }
 
-static void print_census(FILE *out, const char *indent, const Census *census, ObjectKind end) {
+static void print_counts(FILE *out, const char *indent, const ObjectCounts *counts,
+                         ObjectKind end) {
     for (ObjectKind kind = 0; kind < end; kind++) {
-        const Row row = {ROW_OBJECTS, {kind, census->made[kind], census->freed[kind]}};
+        const Row row = {ROW_OBJECTS, {kind, counts->made[kind], counts->freed[kind]}};
         print_row(out, indent, &row);
         fputc('\n', out);
     }
@@ -159,11 +160,11 @@ static void print_procs(FILE *out, const Proc *asker, const Buffer *reports) {
 
 static void print_totals(FILE *out, const Proc *asker) {
     const Broker *broker = asker->broker;
-    Census census = broker->census;
-    census.made[KIND_PROC]--; /* the asker itself */
-    print_census(out, "", &census, KIND_THREAD);
+    ObjectCounts counts = broker->counts;
+    counts.made[KIND_PROC]--; /* the asker itself */
+    print_counts(out, "", &counts, KIND_THREAD);
     fputs("closed_endpoints\n", out);
-    print_census(out, "  ", &broker->departed, KIND_COUNT);
+    print_counts(out, "  ", &broker->departed, KIND_COUNT);
     TABLE_FOR_EACH (user, broker->users, User, by_uid) {
         if (!proc_is_trusted(asker) && asker->uid != user->uid)
             continue;

@@ -27,7 +27,7 @@ typedef struct Delivery Delivery;
 typedef struct BinderNode BinderNode;
 typedef struct PeerProcess PeerProcess;
 typedef struct BinderRef BinderRef;
-typedef struct Strand Thread;
+typedef struct EndpointThread Thread;
 typedef struct Waiter Waiter;
 typedef struct Watch Watch;
 
@@ -129,7 +129,7 @@ struct Endpoint {
     List idle;                /* threads that wait for the process's work, latest first */
     unsigned dispatched;      /* taken from there for that work, but not yet running */
     List work;                /* for any thread */
-    List ready_strands;       /* see endpoint_next_strand */
+    List ready_virtual;       /* see endpoint_next_thread */
     List calls[CALL_BUCKETS]; /* awaiting replies, by chain, latest first */
     WakeThrottle throttle;
     uint32_t max_threads;
@@ -177,7 +177,7 @@ struct Endpoint {
     bool always_polled;
     List pollers; /* threads that have polled or tried */
 
-    Census census;
+    ObjectCounts counts;
     CommandCount written[COMMAND_NUMBERS];
     CommandCount returned[COMMAND_NUMBERS];
     LogEntry log[LOG_SIZE];

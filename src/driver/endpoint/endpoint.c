@@ -48,7 +48,7 @@ static Endpoint *endpoint_new(unsigned flags) {
     List *lists[] = {&endpoint->pending_requests,
                      &endpoint->idle,
                      &endpoint->work,
-                     &endpoint->ready_strands,
+                     &endpoint->ready_virtual,
                      &endpoint->starved,
                      &endpoint->transactions,
                      &endpoint->acquired,
@@ -85,7 +85,7 @@ static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domai
     endpoint->shares_pids = welcome.pid == getpid() && welcome.uid == endpoint->uid;
     endpoint->is_root = welcome.uid == 0;
     root_check_visibility(endpoint);
-    int r = link_init(&endpoint->broker, socket, fds[0], fds[1], LINK_BROKER_LANE, false);
+    int r = link_init(&endpoint->broker, socket, fds[0], fds[1], LINK_BROKER_SEGMENT, false);
     close(fds[0]);
     close(fds[1]);
     if (r < 0) {
@@ -146,7 +146,7 @@ void endpoint_close(Endpoint *endpoint) {
     wait_stop_background(endpoint);
     free_objects(endpoint);
     if (link_is_open(&endpoint->broker)) {
-        report_farewell(endpoint);
+        report_final_counts(endpoint);
         /* A forked child may keep the socket open, and with it our nodes alive. */
         shutdown(endpoint->broker.socket, SHUT_WR);
         fd_close(&endpoint->broker.socket);
@@ -182,7 +182,7 @@ void endpoint_flush(Endpoint *endpoint) {
     const int cancel_state = endpoint_enter(endpoint);
     read_links(endpoint);
     TABLE_FOR_EACH (thread, endpoint->threads, Thread, by_key) {
-        thread->must_return = !thread->is_strand;
+        thread->must_return = !thread->is_virtual;
         if (thread->must_return)
             thread_wake(thread);
     }

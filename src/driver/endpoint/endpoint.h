@@ -14,7 +14,7 @@ typedef struct Endpoint Endpoint;
 typedef enum EndpointFlags {
     /* As O_NONBLOCK: a read without work gives -EAGAIN. */
     ENDPOINT_NONBLOCK = 1 << 0,
-    /* The caller's event loop does all the waiting, through driven.h. */
+    /* The caller's event loop does all the waiting, through event-loop.h. */
     ENDPOINT_DRIVEN = 1 << 1,
     /* The caller reports each change of its uid, so the endpoint need not look before it sends. */
     ENDPOINT_UID_REPORTED = 1 << 2,

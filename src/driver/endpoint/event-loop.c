@@ -8,70 +8,70 @@
 #include "driver/endpoint/waiting/wait.h"
 #include <errno.h>
 
-Strand *strand_new(Endpoint *endpoint, void *owner) {
+VirtualThread *virtual_thread_new(Endpoint *endpoint, void *owner) {
     endpoint_lock(endpoint);
-    Strand *strand = thread_new(endpoint, 0);
-    if (strand)
-        strand->owner = owner;
+    VirtualThread *thread = thread_new(endpoint, 0);
+    if (thread)
+        thread->owner = owner;
     endpoint_unlock(endpoint);
-    return strand;
+    return thread;
 }
 
-void strand_free(Strand *strand) {
-    Endpoint *endpoint = strand->endpoint;
+void virtual_thread_free(VirtualThread *thread) {
+    Endpoint *endpoint = thread->endpoint;
     endpoint_lock(endpoint);
-    thread_free(strand);
+    thread_free(thread);
     endpoint_unlock(endpoint);
 }
 
-void *strand_owner(const Strand *strand) {
-    return strand->owner;
+void *virtual_thread_owner(const VirtualThread *thread) {
+    return thread->owner;
 }
 
-int strand_write_read(Strand *strand, struct binder_write_read *exchange) {
-    Endpoint *endpoint = strand->endpoint;
+int virtual_thread_write_read(VirtualThread *thread, struct binder_write_read *exchange) {
+    Endpoint *endpoint = thread->endpoint;
     endpoint_lock(endpoint);
-    const bool was_waiting = strand->waiting || list_is_linked(&strand->in_waiting);
-    thread_stop_waiting(strand);
-    const int r = exchange_run(strand, exchange, false);
+    const bool was_waiting = thread->waiting || list_is_linked(&thread->in_waiting);
+    thread_stop_waiting(thread);
+    const int r = exchange_run(thread, exchange, false);
     if (exchange->read_size > 0 ? r == -EAGAIN : was_waiting) {
-        thread_start_waiting(strand, NULL, thread_is_available(strand));
-        if (thread_has_work(strand, false))
-            thread_wake(strand);
+        thread_start_waiting(thread, NULL, thread_is_available(thread));
+        if (thread_has_work(thread, false))
+            thread_wake(thread);
     }
     endpoint_unlock(endpoint);
     return r;
 }
 
-struct binder_extended_error strand_take_error(Strand *strand) {
-    endpoint_lock(strand->endpoint);
-    const struct binder_extended_error error = strand->error;
-    strand->error = (struct binder_extended_error){.command = BR_OK};
-    endpoint_unlock(strand->endpoint);
+struct binder_extended_error virtual_thread_take_error(VirtualThread *thread) {
+    endpoint_lock(thread->endpoint);
+    const struct binder_extended_error error = thread->error;
+    thread->error = (struct binder_extended_error){.command = BR_OK};
+    endpoint_unlock(thread->endpoint);
     return error;
 }
 
-int strand_set_uid(Strand *strand, uid_t uid) {
-    endpoint_lock(strand->endpoint);
-    const bool allowed = strand->endpoint->flags & PEER_BRIDGE;
+int virtual_thread_set_uid(VirtualThread *thread, uid_t uid) {
+    endpoint_lock(thread->endpoint);
+    const bool allowed = thread->endpoint->flags & PEER_BRIDGE;
     if (allowed)
-        strand->mapped_uid = uid;
-    endpoint_unlock(strand->endpoint);
+        thread->mapped_uid = uid;
+    endpoint_unlock(thread->endpoint);
     return allowed ? 0 : -EPERM;
 }
 
-Strand *endpoint_next_strand(Endpoint *endpoint) {
+VirtualThread *endpoint_next_thread(Endpoint *endpoint) {
     endpoint_lock(endpoint);
-    if (list_is_empty(&endpoint->ready_strands)) {
+    if (list_is_empty(&endpoint->ready_virtual)) {
         /* A busy loop may never come to endpoint_sleep. */
         if (endpoint->housekeeping_at != UINT64_MAX)
             wait_do_housekeeping(endpoint, clock_now_coarse());
         read_links(endpoint);
         thread_dispatch(endpoint);
     }
-    Strand *strand = LIST_POP(&endpoint->ready_strands, Strand, in_waiting);
+    VirtualThread *thread = LIST_POP(&endpoint->ready_virtual, VirtualThread, in_waiting);
     endpoint_unlock(endpoint);
-    return strand;
+    return thread;
 }
 
 void endpoint_wake(Endpoint *endpoint) {
@@ -95,7 +95,7 @@ bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline) {
 
     endpoint_lock(endpoint);
     *deadline = MIN(*deadline, endpoint->housekeeping_at);
-    const bool may_sleep = list_is_empty(&endpoint->ready_strands);
+    const bool may_sleep = list_is_empty(&endpoint->ready_virtual);
     endpoint->loop_is_awake = !may_sleep;
     endpoint_unlock_to_sleep(endpoint);
     return may_sleep;

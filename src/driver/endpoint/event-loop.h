@@ -1,12 +1,12 @@
 /*
  * An endpoint opened with ENDPOINT_DRIVEN, for a program that keeps many calls in flight from one
- * event loop. Its binder threads are strands: each has a call stack and a queue as a thread has,
- * but no thread of the system, and never waits. The loop is:
+ * event loop. Its binder threads are virtual threads: each has a call stack and a queue as a thread
+ * has, but no thread of the system, and never waits. The loop is:
  *
  *     endpoint_wake(endpoint);
  *     while (work comes, or spinning pays)
- *         while ((strand = endpoint_next_strand(endpoint)))
- *             strand_write_read(strand, ...);
+ *         while ((thread = endpoint_next_thread(endpoint)))
+ *             virtual_thread_write_read(thread, ...);
  *     if (endpoint_sleep(endpoint, &deadline))
  *         wait for endpoint_fd(endpoint), the loop's other descriptors, or the deadline;
  *     if (that descriptor is readable)
@@ -19,24 +19,26 @@
 
 #include "driver/endpoint/endpoint.h"
 
-typedef struct Strand Strand;
+typedef struct EndpointThread VirtualThread;
 
-/* Gives NULL when memory runs out. `owner` is the caller's, and comes back from strand_owner. */
-Strand *strand_new(Endpoint *endpoint, void *owner);
+/* Gives NULL when memory runs out. `owner` is the caller's, and comes back from
+ * virtual_thread_owner. */
+VirtualThread *virtual_thread_new(Endpoint *endpoint, void *owner);
 /* As BINDER_THREAD_EXIT: the calls that it was serving get BR_DEAD_REPLY. */
-void strand_free(Strand *strand);
-void *strand_owner(const Strand *strand);
+void virtual_thread_free(VirtualThread *thread);
+void *virtual_thread_owner(const VirtualThread *thread);
 
 /*
- * As BINDER_WRITE_READ with O_NONBLOCK. A strand whose read gave -EAGAIN counts as waiting: with
- * an empty call stack it is offered the process's work, otherwise only its own.
+ * As BINDER_WRITE_READ with O_NONBLOCK. A virtual thread whose read gave -EAGAIN counts as waiting:
+ * with an empty call stack it is offered the process's work, otherwise only its own.
  */
-int strand_write_read(Strand *strand, struct binder_write_read *exchange);
+int virtual_thread_write_read(VirtualThread *thread, struct binder_write_read *exchange);
 /* As BINDER_GET_EXTENDED_ERROR, but a message that can never fit its receiver gives -EMSGSIZE. */
-struct binder_extended_error strand_take_error(Strand *strand);
+struct binder_extended_error virtual_thread_take_error(VirtualThread *thread);
 
-/* Looks at the links, and returns a waiting strand that now has something to read, or NULL. */
-Strand *endpoint_next_strand(Endpoint *endpoint);
+/* Looks at the links, and returns a waiting virtual thread that now has something to read, or NULL.
+ */
+VirtualThread *endpoint_next_thread(Endpoint *endpoint);
 
 /* The loop is running: senders need not ring. */
 void endpoint_wake(Endpoint *endpoint);
@@ -52,10 +54,10 @@ bool endpoint_sleep(Endpoint *endpoint, uint64_t *deadline);
 int endpoint_claim_bridge(Endpoint *endpoint, const uint8_t token[BRIDGE_TOKEN_SIZE]);
 
 /*
- * Kills one local object as if its process had died, and never waits. Calls to it that no strand
- * has read get BR_DEAD_REPLY, and nothing more is read about it. Holders get their death notices as
- * the loop goes on, after all that was sent before. Do not send that pointer again. -ENOENT: the
- * driver does not know the pointer.
+ * Kills one local object as if its process had died, and never waits. Calls to it that no virtual
+ * thread has read get BR_DEAD_REPLY, and nothing more is read about it. Holders get their death
+ * notices as the loop goes on, after all that was sent before. Do not send that pointer again.
+ * -ENOENT: the driver does not know the pointer.
  */
 int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer);
 
@@ -65,5 +67,6 @@ int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer);
  */
 int endpoint_refuse_oneway(Endpoint *endpoint, binder_uintptr_t pointer, bool refuse);
 
-/* The strand's later calls and replies arrive with this sender_euid; (uid_t)-1 is the real one. */
-int strand_set_uid(Strand *strand, uid_t uid);
+/* The virtual thread's later calls and replies arrive with this sender_euid; (uid_t)-1 is the real
+ * one. */
+int virtual_thread_set_uid(VirtualThread *thread, uid_t uid);

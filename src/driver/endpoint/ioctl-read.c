@@ -136,7 +136,7 @@ static int emit_all(Reading *reading, bool takes_process_work) {
 
 static int await_work(Thread *thread, bool takes_process_work, bool may_wait) {
     Endpoint *endpoint = thread->endpoint;
-    if (takes_process_work && !thread->is_strand)
+    if (takes_process_work && !thread->is_virtual)
         priority_set(&thread->priority, endpoint->default_nice);
     while (!thread_has_work(thread, takes_process_work) && !thread->told_ready) {
         if (!may_wait)

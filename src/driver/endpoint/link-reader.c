@@ -72,8 +72,8 @@ static void take_event(Endpoint *endpoint, const Record *record) {
     case EVENT_NODE:
         take_node_state(endpoint, body);
         break;
-    case EVENT_SURVEY:
-        report_survey(endpoint, body);
+    case EVENT_QUERY:
+        report_answer_query(endpoint, body);
         break;
     case EVENT_RETIRED:
         take_retired(endpoint, body, record->size / sizeof(uint64_t));

@@ -30,7 +30,7 @@ void report_arrival(const Transaction *transaction) {
 }
 
 static uint64_t tid_of(const Thread *thread) {
-    return thread && !thread->is_strand ? thread->key : 0;
+    return thread && !thread->is_virtual ? thread->key : 0;
 }
 
 void report_failure(const Thread *thread, CallKind kind, const Message *message,
@@ -108,9 +108,9 @@ static void add_transactions(Buffer *rows, const Endpoint *endpoint) {
     }
 }
 
-static void add_census(Buffer *rows, const Census *census) {
+static void add_counts(Buffer *rows, const ObjectCounts *counts) {
     for (ObjectKind kind = KIND_NODE; kind < KIND_COUNT; kind++)
-        add(rows, (Row){ROW_OBJECTS, {kind, census->made[kind], census->freed[kind]}});
+        add(rows, (Row){ROW_OBJECTS, {kind, counts->made[kind], counts->freed[kind]}});
 }
 
 static void add_commands(Buffer *rows, const CommandCount *counts) {
@@ -136,7 +136,7 @@ static void add_view(Buffer *rows, const Endpoint *endpoint, InspectView view) {
     if (view == INSPECT_TRANSACTION_LOG)
         add_log(rows, endpoint);
     if (view == INSPECT_STATS) {
-        add_census(rows, &endpoint->census);
+        add_counts(rows, &endpoint->counts);
         add_commands(rows, endpoint->written);
         add_commands(rows, endpoint->returned);
     }
@@ -152,24 +152,24 @@ static bool has_pending(const Endpoint *endpoint) {
     return false;
 }
 
-void report_survey(Endpoint *endpoint, const SurveyEvent *survey) {
+void report_answer_query(Endpoint *endpoint, const QueryEvent *query) {
     CLEANUP(buffer_deinit) Buffer rows = {0};
-    if (survey->kind == SURVEY_VIEW) {
-        add_view(&rows, endpoint, (InspectView)survey->subject);
-    } else if (survey->kind == SURVEY_PENDING) {
+    if (query->kind == QUERY_VIEW) {
+        add_view(&rows, endpoint, (InspectView)query->subject);
+    } else if (query->kind == QUERY_PENDING) {
         add(&rows, (Row){ROW_PENDING, {has_pending(endpoint)}});
     } else {
-        const BinderNode *node = node_by_serial_find(endpoint->nodes_by_serial, survey->subject);
+        const BinderNode *node = node_by_serial_find(endpoint->nodes_by_serial, query->subject);
         if (node)
             add_node(&rows, node);
     }
     if (broker_is_backed_up(endpoint))
         rows.size = 0;
-    broker_notify(endpoint, REQUEST_REPORT, (Request){.a = survey->survey}, rows.data, rows.size);
+    broker_notify(endpoint, REQUEST_REPORT, (Request){.a = query->query}, rows.data, rows.size);
 }
 
-void report_farewell(Endpoint *endpoint) {
+void report_final_counts(Endpoint *endpoint) {
     CLEANUP(buffer_deinit) Buffer rows = {0};
-    add_census(&rows, &endpoint->census);
-    broker_notify(endpoint, REQUEST_FAREWELL, (Request){0}, rows.data, rows.size);
+    add_counts(&rows, &endpoint->counts);
+    broker_notify(endpoint, REQUEST_FINAL_COUNTS, (Request){0}, rows.data, rows.size);
 }

@@ -9,6 +9,6 @@ void report_arrival(const Transaction *transaction);
 void report_failure(const Thread *thread, CallKind kind, const Message *message,
                     const PeerProcess *peer, uint32_t handle, FailureReason reason);
 
-void report_survey(Endpoint *endpoint, const SurveyEvent *survey);
+void report_answer_query(Endpoint *endpoint, const QueryEvent *query);
 /* The counts of objects made and freed, once all have been freed. */
-void report_farewell(Endpoint *endpoint);
+void report_final_counts(Endpoint *endpoint);

@@ -77,9 +77,9 @@ typedef enum RequestType {
     REQUEST_CLAIM_BRIDGE,    /* the token follows */
     REQUEST_RETIRE,          /* serials follow; the asker gets no EVENT_HOLDER for them */
     REQUEST_REFUSE_ONEWAY,   /* `node`; `a` switches it on or off */
-    REQUEST_REPORT,          /* replies to survey `a` with Rows */
+    REQUEST_REPORT,          /* replies to query `a` with Rows */
     REQUEST_LOG_FAILURE,     /* one Row */
-    REQUEST_FAREWELL,        /* the endpoint's last object counts, as Rows */
+    REQUEST_FINAL_COUNTS,    /* the endpoint's last object counts, as Rows */
     REQUEST_PROOF,           /* a proof of root waits on the socket; it is for the next request */
     REQUEST_TYPE_END,
 } RequestType;
@@ -106,7 +106,7 @@ typedef enum EventType {
     EVENT_CANCEL,     /* Ticket */
     EVENT_HOLDER,     /* HolderEvent, to a node's owner */
     EVENT_NODE,       /* Object, to a node's holders */
-    EVENT_SURVEY,     /* SurveyEvent */
+    EVENT_QUERY,      /* QueryEvent */
     EVENT_RETIRED,    /* an owner's id, then serials of its nodes, to their holder */
 } EventType;
 
@@ -172,18 +172,18 @@ typedef struct HolderEvent {
     uint32_t unused;
 } HolderEvent;
 
-typedef enum SurveyKind {
-    SURVEY_NODE,    /* one ROW_NODE, for serial `subject` */
-    SURVEY_PENDING, /* one ROW_PENDING */
-    SURVEY_VIEW,    /* the rows of InspectView `subject` */
-} SurveyKind;
+typedef enum QueryKind {
+    QUERY_NODE,    /* one ROW_NODE, for serial `subject` */
+    QUERY_PENDING, /* one ROW_PENDING */
+    QUERY_VIEW,    /* the rows of InspectView `subject` */
+} QueryKind;
 
-typedef struct SurveyEvent {
-    uint64_t survey;
+typedef struct QueryEvent {
+    uint64_t query;
     uint64_t subject;
     uint32_t kind;
     uint32_t unused;
-} SurveyEvent;
+} QueryEvent;
 
 /* Endpoints report in numbers alone, and the broker turns them into text. */
 typedef enum RowKind {

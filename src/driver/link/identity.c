@@ -89,6 +89,6 @@ int identity_take_proof(Link *link) {
     if (r < 0 && r != -EMFILE)
         return r;
     if (r == 0)
-        disposal_close(&marker, 1);
+        safe_close(&marker, 1);
     return is_roots ? 0 : -EPERM;
 }

@@ -68,10 +68,10 @@ static bool peek(InboxSlot *slot) {
     return slot->peeked = r != 0;
 }
 
-/* An honest link cannot hold more than its two lanes, so more in one round is a flood. */
+/* An honest link cannot hold more than its two segments, so more in one round is a flood. */
 static bool has_had_its_share(const Inbox *inbox, const InboxSlot *slot) {
     const Ring *ring = &slot->link->in;
-    return slot->round == inbox->round && ring->passed - slot->round_start > 2 * ring->lane_size;
+    return slot->round == inbox->round && ring->passed - slot->round_start > 2 * ring->segment_size;
 }
 
 Link *inbox_next(Inbox *inbox, Record *record) {
@@ -118,7 +118,7 @@ void inbox_consume(Inbox *inbox, Link *link) {
 }
 
 void inbox_postpone(Inbox *inbox, const Link *link) {
-    inbox->slots[link->slot].round_start = link->in.passed - 2 * link->in.lane_size - 1;
+    inbox->slots[link->slot].round_start = link->in.passed - 2 * link->in.segment_size - 1;
 }
 
 bool inbox_trim(Inbox *inbox) {

@@ -16,21 +16,21 @@ enum {
     DRAIN_SIZE = 1024,
 };
 
-int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lane_size,
+int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t segment_size,
               bool first) {
-    uint8_t *memory = memory_map(memory_fd, link_memory_size(lane_size), PROT_READ | PROT_WRITE);
+    uint8_t *memory = memory_map(memory_fd, link_memory_size(segment_size), PROT_READ | PROT_WRITE);
     if (!memory)
         return -errno;
     const Presence *presence = memory_map(presence_fd, PRESENCE_SIZE, PROT_READ);
     if (!presence) {
         const int error = errno;
-        munmap(memory, link_memory_size(lane_size));
+        munmap(memory, link_memory_size(segment_size));
         return -error;
     }
 
     link_socket_init(socket);
     LinkSide *sides = (LinkSide *)memory;
-    uint8_t *rings[] = {memory + LINK_HEADER_SIZE, memory + LINK_HEADER_SIZE + 2 * lane_size};
+    uint8_t *rings[] = {memory + LINK_HEADER_SIZE, memory + LINK_HEADER_SIZE + 2 * segment_size};
     const size_t me = first ? 0 : 1;
     const size_t other = 1 - me;
     *link = (Link){
@@ -39,8 +39,12 @@ int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lan
         .mine = &sides[me],
         .theirs = &sides[other],
         .presence = presence,
-        .out = {.lanes = rings[me], .lane_size = lane_size, .progress = &sides[other].progress},
-        .in = {.lanes = rings[other], .lane_size = lane_size, .progress = &sides[me].progress},
+        .out = {.segments = rings[me],
+                .segment_size = segment_size,
+                .progress = &sides[other].progress},
+        .in = {.segments = rings[other],
+               .segment_size = segment_size,
+               .progress = &sides[me].progress},
         .rung_for = ATTENTION_ATTENDING,
         .cpu = -1,
     };
@@ -50,7 +54,7 @@ int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lan
 void link_deinit(Link *link) {
     if (!link_is_open(link))
         return;
-    munmap(link->memory, link_memory_size(link->in.lane_size));
+    munmap(link->memory, link_memory_size(link->in.segment_size));
     munmap((void *)link->presence, PRESENCE_SIZE);
     link_socket_close(&link->socket);
     *link = (Link){.socket = -1};
@@ -74,13 +78,13 @@ uint32_t link_look(const Link *link) {
 }
 
 void link_ring(Link *link, uint32_t state) {
-    static const uint8_t bell = 0;
+    static const uint8_t doorbell = 0;
     if (presence_attention(state) == ATTENTION_ATTENDING || state == link->rung_for)
         return;
     /* A full socket means that a wake-up is on its way, and a broken one shows as a hang-up. */
     link->rung_for = state;
     atomic_store_explicit(&link->mine->bells, link->bells_sent + 1, memory_order_relaxed);
-    link->bells_sent += send(link->socket, &bell, 1, MSG_DONTWAIT | MSG_NOSIGNAL) == 1;
+    link->bells_sent += send(link->socket, &doorbell, 1, MSG_DONTWAIT | MSG_NOSIGNAL) == 1;
 }
 
 /* Takes the bells off the socket. True if a carrier is next. */
@@ -145,7 +149,7 @@ ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size
             fds[i] = received[i];
         return got;
     }
-    disposal_close(received, n_received);
+    safe_close(received, n_received);
     return got < 0 ? got : -EBADMSG;
 }
 
@@ -157,7 +161,7 @@ void link_socket_close(int *socket) {
     int unread = 0;
     take_bells(*socket);
     if (ioctl(*socket, FIONREAD, &unread) == 0 && unread > 0)
-        disposal_close(socket, 1);
+        safe_close(socket, 1);
     else
         close(*socket);
     *socket = -1;

@@ -3,9 +3,9 @@
  * view of the other side's presence, and one stream socket.
  *
  * The socket is the doorbell, carries descriptors, and hangs up when the other side dies. A ring
- * of the bell is a zero byte; anything else that travels there rides on a LINK_CARRIER byte. Unlike
- * a shared eventfd, a socket cannot be made to block the ringer, and one descriptor per link lets
- * a service have about as many clients as it may have files.
+ * of the doorbell is a zero byte; anything else that travels there rides on a LINK_CARRIER byte.
+ * Unlike a shared eventfd, a socket cannot be made to block the ringer, and one descriptor per link
+ * lets a service have about as many clients as it may have files.
  */
 #pragma once
 
@@ -15,8 +15,8 @@
 
 enum {
     LINK_HEADER_SIZE = 65536, /* whole pages on every machine; only the first is touched */
-    LINK_PEER_LANE = 8 << 20,
-    LINK_BROKER_LANE = 32 << 20,
+    LINK_PEER_SEGMENT = 8 << 20,
+    LINK_BROKER_SEGMENT = 32 << 20,
     LINK_CARRIER = 1,
 };
 
@@ -46,8 +46,8 @@ typedef struct Link {
     int cpu;           /* where the other side wrote its latest record */
 } Link;
 
-static inline size_t link_memory_size(size_t lane_size) {
-    return LINK_HEADER_SIZE + 4 * lane_size;
+static inline size_t link_memory_size(size_t segment_size) {
+    return LINK_HEADER_SIZE + 4 * segment_size;
 }
 
 static inline bool link_is_open(const Link *link) {
@@ -60,7 +60,8 @@ static inline bool link_has_news(const Link *link) {
 }
 
 /* The two sides differ in `first`. On success the link owns `socket`, and never the memfds. */
-int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t lane_size, bool first);
+int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t segment_size,
+              bool first);
 void link_deinit(Link *link);
 
 /* Publishes a record of one or two parts without ringing. -ENOSPC: the reader is far behind. */

@@ -7,7 +7,7 @@ enum {
     MAP_SIZE_LIMIT = 4 << 20,
     /* Descriptors that a link may have queued unread; also the most in one message. */
     MAX_QUEUED_FDS = 512,
-    /* Calls and replies leave this much of a lane free for the small records. */
+    /* Calls and replies leave this much of a segment free for the small records. */
     MESSAGE_HEADROOM = 1 << 20,
     /* Oneway calls leave more, so that a backlog of them holds up no reply. */
     ONEWAY_HEADROOM = 3 << 20,

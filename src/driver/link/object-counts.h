@@ -4,19 +4,19 @@
 #include "driver/link/control.h"
 #include <stdlib.h>
 
-typedef struct Census {
+typedef struct ObjectCounts {
     uint64_t made[KIND_COUNT];
     uint64_t freed[KIND_COUNT];
-} Census;
+} ObjectCounts;
 
 /* Like malloc, it leaves the memory as it is. */
-static inline void *census_new(Census *census, ObjectKind kind, size_t size) {
+static inline void *counted_new(ObjectCounts *counts, ObjectKind kind, size_t size) {
     void *object = malloc(size);
-    census->made[kind] += object != NULL;
+    counts->made[kind] += object != NULL;
     return object;
 }
 
-static inline void census_free(Census *census, ObjectKind kind, void *object) {
-    census->freed[kind] += object != NULL;
+static inline void counted_free(ObjectCounts *counts, ObjectKind kind, void *object) {
+    counts->freed[kind] += object != NULL;
     free(object);
 }

@@ -15,40 +15,41 @@ static size_t slot_size(size_t body_size) {
 }
 
 static RecordHeader *header_at(const Ring *ring, size_t offset) {
-    return (RecordHeader *)(ring->lanes + offset);
+    return (RecordHeader *)(ring->segments + offset);
 }
 
 static void enter_other_lane(Ring *ring) {
-    ring->lane = ring->lane_size - ring->lane;
+    ring->segment = ring->segment_size - ring->segment;
     ring->at = 0;
     ring->passed += RING_ALIGNMENT;
 }
 
 static void write_jump(Ring *ring) {
-    RecordHeader *jump = header_at(ring, ring->lane + ring->at);
+    RecordHeader *jump = header_at(ring, ring->segment + ring->at);
     enter_other_lane(ring);
-    ring->lane_entered = ring->passed;
-    atomic_store_explicit(&header_at(ring, ring->lane)->size, 0, memory_order_relaxed);
+    ring->segment_entered = ring->passed;
+    atomic_store_explicit(&header_at(ring, ring->segment)->size, 0, memory_order_relaxed);
     jump->type = RECORD_JUMP;
     atomic_store_explicit(&jump->size, sizeof *jump, memory_order_release);
 }
 
 uint8_t *ring_reserve(Ring *ring, size_t size, size_t headroom) {
     const size_t needed = slot_size(size) + RING_ALIGNMENT + headroom;
-    if (ring->at > 0 && (ring->at >= JUMP_AFTER || ring->at + needed > ring->lane_size) &&
-        atomic_load_explicit(ring->progress, memory_order_acquire) >= ring->lane_entered)
+    if (ring->at > 0 && (ring->at >= JUMP_AFTER || ring->at + needed > ring->segment_size) &&
+        atomic_load_explicit(ring->progress, memory_order_acquire) >= ring->segment_entered)
         write_jump(ring);
-    if (ring->at + needed > ring->lane_size)
+    if (ring->at + needed > ring->segment_size)
         return NULL;
-    return (uint8_t *)(header_at(ring, ring->lane + ring->at) + 1);
+    return (uint8_t *)(header_at(ring, ring->segment + ring->at) + 1);
 }
 
 void ring_publish(Ring *ring, uint16_t type, size_t size, uint64_t stamp) {
-    RecordHeader *header = header_at(ring, ring->lane + ring->at);
+    RecordHeader *header = header_at(ring, ring->segment + ring->at);
     ring->at += slot_size(size);
     ring->passed += slot_size(size);
     ring->bloated |= ring->at >= BLOATED_AFTER;
-    atomic_store_explicit(&header_at(ring, ring->lane + ring->at)->size, 0, memory_order_relaxed);
+    atomic_store_explicit(&header_at(ring, ring->segment + ring->at)->size, 0,
+                          memory_order_relaxed);
     header->type = type;
     header->cpu = (uint16_t)sched_getcpu();
     header->stamp = stamp;
@@ -65,7 +66,7 @@ bool ring_trim(Ring *ring) {
     ring->passed_at_trim = ring->passed;
     /* A hole reads as zeros, and zeros are an empty ring, so neither side's position moves. */
     if (ring->bloated && !was_used && ring_backlog(ring) == 0) {
-        madvise(ring->lanes, 2 * ring->lane_size, MADV_REMOVE);
+        madvise(ring->segments, 2 * ring->segment_size, MADV_REMOVE);
         ring->bloated = false;
     }
     return ring->bloated && was_used;
@@ -73,7 +74,7 @@ bool ring_trim(Ring *ring) {
 
 int ring_peek(Ring *ring, Record *record) {
     for (;;) {
-        const volatile RecordHeader *header = header_at(ring, ring->lane + ring->at);
+        const volatile RecordHeader *header = header_at(ring, ring->segment + ring->at);
         const uint32_t size = atomic_load_explicit(ring_head(ring), memory_order_acquire);
         if (size == 0)
             return 0;
@@ -82,7 +83,7 @@ int ring_peek(Ring *ring, Record *record) {
         /* The writer has just had these lines: fetch them together, with the next header. */
         for (size_t at = RING_ALIGNMENT; at < MIN(size, PREFETCH_SIZE) + RING_ALIGNMENT;
              at += RING_ALIGNMENT)
-            __builtin_prefetch(ring->lanes + ring->lane + ring->at + at);
+            __builtin_prefetch(ring->segments + ring->segment + ring->at + at);
         *record = (Record){
             .body = (const uint8_t *)(header + 1),
             .size = size - (uint32_t)sizeof *header,
@@ -91,7 +92,7 @@ int ring_peek(Ring *ring, Record *record) {
             .stamp = header->stamp,
         };
         if (record->type != RECORD_JUMP)
-            return size <= ring->lane_size - ring->at - RING_ALIGNMENT ? 1 : -EBADMSG;
+            return size <= ring->segment_size - ring->at - RING_ALIGNMENT ? 1 : -EBADMSG;
         if (ring->at == 0)
             return -EBADMSG;
         enter_other_lane(ring);

@@ -1,11 +1,11 @@
 /*
  * A queue of records in shared memory, from one writer to one reader who do not trust each other.
  *
- * The memory is two large lanes. The writer appends to one, and jumps to the start of the other as
- * soon as it is past the first page and the reader has left that lane. A reader that keeps up thus
- * touches a few warm pages, while one that falls behind has a whole lane of room. The reader waits
- * on the size word of the next record, which the writer zeroes before it publishes the current
- * one, so a small record costs no cache line but its own.
+ * The memory is two large segments. The writer appends to one, and jumps to the start of the other
+ * as soon as it is past the first page and the reader has left that segment. A reader that keeps up
+ * thus touches a few warm pages, while one that falls behind has a whole segment of room. The
+ * reader waits on the size word of the next record, which the writer zeroes before it publishes the
+ * current one, so a small record costs no cache line but its own.
  *
  * Each side keeps its position to itself. The writer reads only the reader's progress, and a lie
  * there can only make it overwrite what the liar has not read.
@@ -39,15 +39,15 @@ typedef struct Record {
 } Record;
 
 typedef struct Ring {
-    uint8_t *lanes;
-    size_t lane_size;
+    uint8_t *segments;
+    size_t segment_size;
     _Atomic uint64_t *progress; /* shared: the reader's `passed` */
-    size_t lane;                /* offset of the current lane */
+    size_t segment;             /* offset of the current segment */
     size_t at;                  /* offset in it */
     uint64_t passed;            /* bytes written or read so far */
-    uint64_t lane_entered;      /* writer: `passed` after the last jump */
+    uint64_t segment_entered;   /* writer: `passed` after the last jump */
     uint64_t passed_at_trim;    /* writer: `passed` when ring_trim last came by */
-    bool bloated;               /* writer: it has touched more than a lane's first pages */
+    bool bloated;               /* writer: it has touched more than a segment's first pages */
 } Ring;
 
 /* Room for a body, such that `headroom` more bytes would still fit after it; or NULL. */
@@ -64,7 +64,7 @@ bool ring_trim(Ring *ring);
 
 /* The word that turns non-zero when there is something to peek at. */
 static inline const _Atomic uint32_t *ring_head(const Ring *ring) {
-    return &((const RecordHeader *)(ring->lanes + ring->lane + ring->at))->size;
+    return &((const RecordHeader *)(ring->segments + ring->segment + ring->at))->size;
 }
 
 /* 1 with the next record, 0 if there is none, or -EBADMSG. */

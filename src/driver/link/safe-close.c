@@ -22,7 +22,7 @@ static bool is_socket(int fd) {
     return getsockopt(fd, SOL_SOCKET, SO_TYPE, &type, &size) == 0;
 }
 
-void disposal_close(const int *fds, size_t count) {
+void safe_close(const int *fds, size_t count) {
     bool may_block = false;
     for (size_t i = 0; i < count && !may_block; i++)
         may_block = is_socket(fds[i]);

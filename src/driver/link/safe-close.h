@@ -7,4 +7,4 @@
 
 #include <stddef.h>
 
-void disposal_close(const int *fds, size_t count);
+void safe_close(const int *fds, size_t count);

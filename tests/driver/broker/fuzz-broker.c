@@ -68,7 +68,7 @@ static void join(Party *party, uid_t uid) {
     size_t count = ARRAY_SIZE(fds);
     REQUIRE(socket_receive(socket, &welcome, sizeof welcome, fds, &count, 0) == sizeof welcome);
     REQUIRE(count == 2 &&
-            link_init(&party->link, socket, fds[0], fds[1], LINK_BROKER_LANE, false) == 0);
+            link_init(&party->link, socket, fds[0], fds[1], LINK_BROKER_SEGMENT, false) == 0);
     close(fds[0]);
     close(fds[1]);
 }
@@ -129,7 +129,7 @@ static void act(Input *input) {
     Proc *proc = proc_of(party);
     switch (choice / 2 % 16) {
     case 0:
-        input_bytes(input, party->link.out.lanes + party->link.out.lane + party->link.out.at,
+        input_bytes(input, party->link.out.segments + party->link.out.segment + party->link.out.at,
                     RING_ALIGNMENT);
         broker_pump(&broker);
         break;

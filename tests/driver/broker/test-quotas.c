@@ -262,7 +262,7 @@ static void a_stuck_service_loses_no_oneway_call_with_descriptors(UNUSED void **
 static bool leave_events_unread(Rogue *rogue) {
     const size_t answer = ALIGN_UP(sizeof(RecordHeader) + sizeof(Answer), RING_ALIGNMENT);
     const Request request = {.question = 1};
-    for (size_t queued = 0; queued < LINK_BROKER_LANE / 4 * 3; queued += answer)
+    for (size_t queued = 0; queued < LINK_BROKER_SEGMENT / 4 * 3; queued += answer)
         link_write(&rogue->broker, REQUEST_FIND_MANAGER, &request, sizeof request, NULL, 0);
     rogue_ring(&rogue->broker);
     AWAIT(ring_backlog(&rogue->broker.out) == 0 || link_has_hung_up(&rogue->broker));
@@ -273,7 +273,7 @@ static void unread_events_are_limited(UNUSED void **state) {
     site_need_speed();
     Rogue *first = rogue_open();
     const int64_t limit = quota("queued_bytes", "limit");
-    for (int64_t i = 0; i < limit / (LINK_BROKER_LANE / 4 * 3); i++)
+    for (int64_t i = 0; i < limit / (LINK_BROKER_SEGMENT / 4 * 3); i++)
         assert_true(leave_events_unread(i == 0 ? first : rogue_open()));
     assert_false(leave_events_unread(rogue_open()));
     assert_in_range(quota("queued_bytes", "used"), limit / 2, limit);

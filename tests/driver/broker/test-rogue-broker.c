@@ -90,9 +90,9 @@ static void noise_on_the_ring_and_socket_drops_its_sender(UNUSED void **state) {
         site_fill(noise, sizeof noise, &seed);
         site_fill(rogue->presence, PRESENCE_SIZE, &seed);
         site_fill(rogue->broker.memory, 2 * sizeof(LinkSide), &seed);
-        site_fill(rogue->broker.in.lanes, 8192, &seed);
+        site_fill(rogue->broker.in.segments, 8192, &seed);
         send(rogue->broker.socket, noise, sizeof noise, MSG_NOSIGNAL);
-        site_fill(rogue->broker.out.lanes, 8192, &seed);
+        site_fill(rogue->broker.out.segments, 8192, &seed);
         send(rogue->broker.socket, noise, 1, MSG_NOSIGNAL);
         AWAIT(link_has_hung_up(&rogue->broker) && link_has_hung_up(&rogue->link));
         rogue_close(rogue);
@@ -255,7 +255,7 @@ static void a_borrowed_socket_proves_no_identity(UNUSED void **state) {
 
 static void a_process_that_never_reads_its_events_is_dropped(UNUSED void **state) {
     Rogue *rogue = rogue_open_linked();
-    for (size_t i = 0; i < 2 * LINK_BROKER_LANE / sizeof(Answer); i++) {
+    for (size_t i = 0; i < 2 * LINK_BROKER_SEGMENT / sizeof(Answer); i++) {
         const Request request = {.question = 1};
         AWAIT(link_write(&rogue->broker, REQUEST_FIND_MANAGER, &request, sizeof request, NULL, 0) ==
                   0 ||

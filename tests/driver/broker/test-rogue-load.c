@@ -41,7 +41,7 @@ static void news_of_a_peer_do_not_get_a_stopped_service_dropped(UNUSED void **st
     site_need_speed();
     Rogue *rogue = rogue_open_linked();
     actor_suspend(site.service);
-    for (uint32_t i = 0; i < LINK_BROKER_LANE / RING_ALIGNMENT + 4096; i++) {
+    for (uint32_t i = 0; i < LINK_BROKER_SEGMENT / RING_ALIGNMENT + 4096; i++) {
         const Request request = {.a = getpid(), .b = i % 2 ? FREEZE_THAW : FREEZE_COMMIT};
         link_write(&rogue->broker, REQUEST_FREEZE, &request, sizeof request, NULL, 0);
         if (i % 16384 == 0 && rogue_catch_up(rogue) < 0)
@@ -61,7 +61,7 @@ static void notify_kept(UNUSED uintptr_t argument) {
 static void an_owner_that_takes_no_link_does_not_hold_its_caller(UNUSED void **state) {
     Rogue *rogue = rogue_open_linked();
     rogue_deposit(rogue, 1);
-    for (size_t i = 0; i < LINK_BROKER_LANE / 4 / sizeof(Answer); i++)
+    for (size_t i = 0; i < LINK_BROKER_SEGMENT / 4 / sizeof(Answer); i++)
         rogue_tell(rogue, REQUEST_FIND_MANAGER, (Request){.question = 1}, NULL, 0);
     AWAIT(ring_backlog(&rogue->broker.out) == 0);
     const size_t before = descriptors_count(site.service);

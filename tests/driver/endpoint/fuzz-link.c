@@ -36,20 +36,20 @@ static const uint8_t *map;
 static Link broker; /* our ends */
 static Link peer;
 static uint64_t link_id;
-static Strand *strands[2];
+static VirtualThread *threads[2];
 static binder_uintptr_t buffers[SMALL];
 static Message latest_call; /* from the endpoint */
 
-static int open_link(Link *ours, size_t lane, bool first, int fds[3]) {
+static int open_link(Link *ours, size_t segment, bool first, int fds[3]) {
     const Presence presence = {
         .state = ATTENTION_ATTENDING, .map_size = MAP_SIZE, .room = MAP_SIZE};
     int ends[2];
     REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
     fds[0] = ends[0];
-    fds[1] = memory_create("link", link_memory_size(lane));
+    fds[1] = memory_create("link", link_memory_size(segment));
     fds[2] = memory_create("presence", PRESENCE_SIZE);
     REQUIRE(write(fds[2], &presence, sizeof presence) == sizeof presence);
-    return link_init(ours, ends[1], fds[1], fds[2], lane, first);
+    return link_init(ours, ends[1], fds[1], fds[2], segment, first);
 }
 
 __typeof__(hello_exchange) __wrap_hello_exchange;
@@ -57,7 +57,7 @@ __typeof__(hello_exchange) __wrap_hello_exchange;
 int __wrap_hello_exchange(UNUSED const char *runtime_dir, UNUSED Hello hello,
                           UNUSED int presence_fd, Welcome *welcome, int *fds, size_t count) {
     int all[3];
-    REQUIRE(open_link(&broker, LINK_BROKER_LANE, true, all) == 0);
+    REQUIRE(open_link(&broker, LINK_BROKER_SEGMENT, true, all) == 0);
     *welcome = (Welcome){.proc = OWN_ID};
     memcpy(fds, all + 1, count * sizeof *fds);
     return all[0];
@@ -71,7 +71,7 @@ static void connect_peer(void) {
     const LinkEvent event = {{PEER_ID, PEER_PID, PEER_UID, 0, 0}, ++link_id, "label"};
     int fds[3];
     link_deinit(&peer);
-    REQUIRE(open_link(&peer, LINK_PEER_LANE, false, fds) == 0);
+    REQUIRE(open_link(&peer, LINK_PEER_SEGMENT, false, fds) == 0);
     REQUIRE(link_send_fds(&broker, fds, ARRAY_SIZE(fds)) == 0);
     for (size_t i = 0; i < ARRAY_SIZE(fds); i++)
         close(fds[i]);
@@ -110,18 +110,18 @@ static void set_up(void) {
     deliver((Ticket){PEER_ID, UINT64_MAX}, 1);
     endpoint_notice(endpoint);
     REQUIRE(ref_find(endpoint, 1) && ref_increment(endpoint, 1, true) == 0);
-    for (size_t i = 0; i < ARRAY_SIZE(strands); i++)
-        strands[i] = strand_new(endpoint, NULL);
+    for (size_t i = 0; i < ARRAY_SIZE(threads); i++)
+        threads[i] = virtual_thread_new(endpoint, NULL);
     memset(buffers, 0, sizeof buffers);
     latest_call = (Message){0};
 }
 
-static void put(Strand *strand, uint32_t command, const void *argument) {
+static void put(VirtualThread *thread, uint32_t command, const void *argument) {
     RawThread queue = {0};
     raw_put(&queue, command, argument);
     struct binder_write_read exchange = {.write_size = queue.output_size,
                                          .write_buffer = (uintptr_t)queue.output};
-    REQUIRE(strand_write_read(strand, &exchange) == 0);
+    REQUIRE(virtual_thread_write_read(thread, &exchange) == 0);
 }
 
 static bool is_in_map(uint64_t address, uint64_t size) {
@@ -147,11 +147,11 @@ static void check_objects(const RawTransaction *transaction) {
     }
 }
 
-static void read_and_check(Strand *strand, binder_uintptr_t *buffer) {
+static void read_and_check(VirtualThread *thread, binder_uintptr_t *buffer) {
     uint8_t bytes[256];
     struct binder_write_read exchange = {.read_size = sizeof bytes,
                                          .read_buffer = (uintptr_t)bytes};
-    const int r = strand_write_read(strand, &exchange);
+    const int r = virtual_thread_write_read(thread, &exchange);
     REQUIRE(r == 0 || r == -EAGAIN);
     RawReturn item;
     for (size_t at = 0; at < exchange.read_consumed;) {
@@ -174,12 +174,12 @@ static void read_and_check(Strand *strand, binder_uintptr_t *buffer) {
 }
 
 /* Without a link the call would wait for the broker. */
-static void call_peer(Strand *strand, uint32_t flags) {
+static void call_peer(VirtualThread *thread, uint32_t flags) {
     const RawTransaction call = raw_transaction(1, 0, flags, NULL);
     Record record;
     if (!link_is_open(&ref_find(endpoint, 1)->owner->link))
         return;
-    put(strand, BC_TRANSACTION, &call);
+    put(thread, BC_TRANSACTION, &call);
     for (; ring_peek(&peer.in, &record) > 0; ring_consume(&peer.in, &record))
         if (record.type == MESSAGE_CALL)
             memcpy(&latest_call, record.body, sizeof latest_call);
@@ -242,11 +242,11 @@ static void act(Input *input) {
     const RawTransaction empty = raw_transaction(0, 0, 0, NULL);
     const uint8_t choice = input_byte(input);
     const uint8_t detail = input_byte(input);
-    Strand **strand = &strands[detail % ARRAY_SIZE(strands)];
+    VirtualThread **thread = &threads[detail % ARRAY_SIZE(threads)];
     binder_uintptr_t *buffer = &buffers[detail / 2 % SMALL];
     switch (choice % 16) {
     case 0:
-        input_bytes(input, peer.out.lanes + peer.out.lane + peer.out.at, RING_ALIGNMENT);
+        input_bytes(input, peer.out.segments + peer.out.segment + peer.out.at, RING_ALIGNMENT);
         break;
     case 1:
         input_bytes(input, peer.mine, offsetof(LinkSide, fds_passed_on));
@@ -261,17 +261,17 @@ static void act(Input *input) {
         connect_peer();
         break;
     case 5:
-        call_peer(*strand, detail / 2 & (TF_ONE_WAY | TF_ACCEPT_FDS));
+        call_peer(*thread, detail / 2 & (TF_ONE_WAY | TF_ACCEPT_FDS));
         break;
     case 6:
-        put(*strand, BC_REPLY, &empty);
+        put(*thread, BC_REPLY, &empty);
         break;
     case 7:
-        put(*strand, BC_FREE_BUFFER, buffer);
+        put(*thread, BC_FREE_BUFFER, buffer);
         break;
     case 8:
-        strand_free(*strand);
-        *strand = strand_new(endpoint, NULL);
+        virtual_thread_free(*thread);
+        *thread = virtual_thread_new(endpoint, NULL);
         break;
     case 9:
         send_event(EVENT_PEER, &(PeerState){.proc = OWN_ID, .flags = detail & PEER_BARRED},
@@ -279,7 +279,7 @@ static void act(Input *input) {
         break;
     case 10:
     case 11:
-        read_and_check(*strand, buffer);
+        read_and_check(*thread, buffer);
         break;
     default:
         send_message(input, detail % 4 ? MESSAGE_CALL : MESSAGE_REPLY);
@@ -291,7 +291,7 @@ static void act(Input *input) {
 
 static void check_farewell(void) {
     Record record;
-    while (ring_peek(&broker.in, &record) > 0 && record.type != REQUEST_FAREWELL)
+    while (ring_peek(&broker.in, &record) > 0 && record.type != REQUEST_FINAL_COUNTS)
         ring_consume(&broker.in, &record);
     REQUIRE(ring_peek(&broker.in, &record) > 0);
     const Row *rows = (const Row *)(record.body + sizeof(Request));

@@ -40,7 +40,7 @@ static void five_hundred_processes_call_one_service(UNUSED void **state) {
 
 /* The pages of our links' memfds that exist, whichever side has touched them. */
 static size_t resident_bytes(const char *name) {
-    static unsigned char pages[(LINK_HEADER_SIZE + 4 * (size_t)LINK_BROKER_LANE) / 4096];
+    static unsigned char pages[(LINK_HEADER_SIZE + 4 * (size_t)LINK_BROKER_SEGMENT) / 4096];
     CLEANUP(buffer_deinit) Buffer maps = {0};
     assert_int_equal(file_read("/proc/self/maps", SIZE_MAX / 2, &maps), 0);
     char *line = strstr((char *)maps.data, name);

@@ -118,7 +118,7 @@ static void the_room_of_a_retired_nodes_calls_goes_to_those_on_the_heap(UNUSED v
     actor_suspend(site.broker);
     fill_map(0);
     send_oneway();
-    assert_null(endpoint_next_strand(endpoint));
+    assert_null(endpoint_next_thread(endpoint));
     assert_int_not_equal(rogue->link.presence->oneway_bytes, 0);
     assert_int_equal(endpoint_retire_node(endpoint, OBJECT), 0);
     assert_int_equal(raw_next(&thread, &item), -EAGAIN);
@@ -147,7 +147,7 @@ static void a_queued_call_is_read_with_the_news_that_its_caller_has_left(UNUSED 
     const CallKey key = {.chain = call.message.chain, .id = call.message.id};
     endpoint_wake(endpoint);
     send_letter(call, 0);
-    assert_null(endpoint_next_strand(endpoint));
+    assert_null(endpoint_next_thread(endpoint));
     rogue_write(&rogue->link, MESSAGE_ABANDON, &key, sizeof key);
     assert_int_equal(read_until(BR_TRANSACTION).transaction.sender_pid, 0);
 }

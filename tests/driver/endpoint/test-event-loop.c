@@ -15,9 +15,9 @@ enum {
     PER_CALL = 4096, /* objects */
 };
 
-/* A strand, and what it has read but not looked at. */
+/* A virtual thread, and what it has read but not looked at. */
 typedef struct Worker {
-    Strand *strand;
+    VirtualThread *thread;
     uint8_t input[256];
     size_t size;
     size_t position;
@@ -36,9 +36,9 @@ static int tear_down(void **state) {
 }
 
 static void worker_init(Worker *worker) {
-    *worker = (Worker){.strand = strand_new(client_endpoint(), worker)};
-    assert_non_null(worker->strand);
-    assert_ptr_equal(strand_owner(worker->strand), worker);
+    *worker = (Worker){.thread = virtual_thread_new(client_endpoint(), worker)};
+    assert_non_null(worker->thread);
+    assert_ptr_equal(virtual_thread_owner(worker->thread), worker);
 }
 
 static void put(const Worker *worker, uint32_t command, const void *argument) {
@@ -46,7 +46,7 @@ static void put(const Worker *worker, uint32_t command, const void *argument) {
     raw_put(&queue, command, argument);
     struct binder_write_read exchange = {.write_size = queue.output_size,
                                          .write_buffer = (uintptr_t)queue.output};
-    assert_int_equal(strand_write_read(worker->strand, &exchange), 0);
+    assert_int_equal(virtual_thread_write_read(worker->thread, &exchange), 0);
     assert_int_equal(exchange.write_consumed, exchange.write_size);
 }
 
@@ -56,13 +56,13 @@ static void send_call(const Worker *worker, uint32_t code, uint32_t flags,
     put(worker, BC_TRANSACTION, &call);
 }
 
-/* The next return that matters, with notices confirmed. False: the strand now waits. */
+/* The next return that matters, with notices confirmed. False: the virtual thread now waits. */
 static bool try_read(Worker *worker, RawReturn *item) {
     for (;;) {
         if (worker->position == worker->size) {
             struct binder_write_read exchange = {.read_size = sizeof worker->input,
                                                  .read_buffer = (uintptr_t)worker->input};
-            const int r = strand_write_read(worker->strand, &exchange);
+            const int r = virtual_thread_write_read(worker->thread, &exchange);
             if (r == -EAGAIN)
                 return false;
             assert_int_equal(r, 0);
@@ -89,17 +89,17 @@ static void wait_for_endpoint(uint64_t deadline) {
         assert_true(deadline < limit);
 }
 
-/* The loop as driven.h gives it. */
+/* The loop as event-loop.h gives it. */
 static Worker *await_worker(void) {
     Endpoint *endpoint = client_endpoint();
-    Strand *strand;
-    while (!(strand = endpoint_next_strand(endpoint))) {
+    VirtualThread *thread;
+    while (!(thread = endpoint_next_thread(endpoint))) {
         uint64_t deadline = UINT64_MAX;
         if (endpoint_sleep(endpoint, &deadline))
             wait_for_endpoint(deadline);
         endpoint_wake(endpoint);
     }
-    return strand_owner(strand);
+    return virtual_thread_owner(thread);
 }
 
 static RawReturn expect(Worker *worker, uint32_t command) {
@@ -149,7 +149,7 @@ static void many_calls_are_in_flight_at_once(UNUSED void **state) {
         send_call(&workers[i], SERVICE_HOLD, 0, &parcel);
         assert_false(try_read(&workers[i], &item));
     }
-    assert_null(endpoint_next_strand(client_endpoint()));
+    assert_null(endpoint_next_thread(client_endpoint()));
     site.board->gate_is_open = true;
     for (size_t i = 0; i < ARRAY_SIZE(workers); i++) {
         Worker *worker = await_worker();
@@ -160,7 +160,7 @@ static void many_calls_are_in_flight_at_once(UNUSED void **state) {
     }
 }
 
-static void a_nested_call_goes_to_the_strand_that_waits(UNUSED void **state) {
+static void a_nested_call_goes_to_the_virtual_thread_that_waits(UNUSED void **state) {
     Worker caller;
     Worker idle;
     RawReturn item;
@@ -181,7 +181,7 @@ static void call_kept_and_expect(uintptr_t result) {
     client_close();
 }
 
-static void new_work_goes_to_a_strand_with_no_call(UNUSED void **state) {
+static void new_work_goes_to_a_virtual_thread_with_no_call(UNUSED void **state) {
     Worker caller;
     Worker idle;
     RawReturn item;
@@ -196,13 +196,13 @@ static void new_work_goes_to_a_strand_with_no_call(UNUSED void **state) {
     actor_finish(client);
 }
 
-static void freeing_a_strand_ends_the_call_that_it_serves(UNUSED void **state) {
+static void freeing_a_virtual_thread_ends_the_call_that_it_serves(UNUSED void **state) {
     Worker worker;
     worker_init(&worker);
     deposit(&worker, OBJECT);
     const pid_t client = actor_start(call_kept_and_expect, EPIPE);
     expect(&worker, BR_TRANSACTION);
-    strand_free(worker.strand);
+    virtual_thread_free(worker.thread);
     actor_finish(client);
 }
 
@@ -213,8 +213,8 @@ static void a_message_that_can_never_fit_has_its_own_error(UNUSED void **state) 
     worker_init(&worker);
     put(&worker, BC_TRANSACTION, &call);
     expect(&worker, BR_FAILED_REPLY);
-    assert_int_equal(strand_take_error(worker.strand).param, -EMSGSIZE);
-    assert_int_equal(strand_take_error(worker.strand).command, BR_OK);
+    assert_int_equal(virtual_thread_take_error(worker.thread).param, -EMSGSIZE);
+    assert_int_equal(virtual_thread_take_error(worker.thread).command, BR_OK);
 }
 
 static void the_powers_need_the_token(UNUSED void **state) {
@@ -226,7 +226,7 @@ static void the_powers_need_the_token(UNUSED void **state) {
     assert_int_equal(endpoint_claim_bridge(endpoint, wrong), -EPERM);
     assert_int_equal(endpoint_retire_node(endpoint, OBJECT), -EPERM);
     assert_int_equal(endpoint_refuse_oneway(endpoint, OBJECT, true), -EPERM);
-    assert_int_equal(strand_set_uid(worker.strand, MAPPED_UID), -EPERM);
+    assert_int_equal(virtual_thread_set_uid(worker.thread, MAPPED_UID), -EPERM);
 
     assert_int_equal(endpoint_claim_bridge(endpoint, site.token), 0);
     assert_int_equal(endpoint_retire_node(endpoint, OTHER_OBJECT), -ENOENT);
@@ -239,17 +239,17 @@ static uid_t uid_seen(Worker *worker) {
     return witness.uid;
 }
 
-static void a_mapped_uid_belongs_to_one_strand(UNUSED void **state) {
+static void a_mapped_uid_belongs_to_one_virtual_thread(UNUSED void **state) {
     Worker mapped;
     Worker plain;
     worker_init(&mapped);
     worker_init(&plain);
     assert_int_equal(uid_seen(&mapped), geteuid());
     assert_int_equal(endpoint_claim_bridge(client_endpoint(), site.token), 0);
-    assert_int_equal(strand_set_uid(mapped.strand, MAPPED_UID), 0);
+    assert_int_equal(virtual_thread_set_uid(mapped.thread, MAPPED_UID), 0);
     assert_int_equal(uid_seen(&mapped), MAPPED_UID);
     assert_int_equal(uid_seen(&plain), geteuid());
-    assert_int_equal(strand_set_uid(mapped.strand, (uid_t)-1), 0);
+    assert_int_equal(virtual_thread_set_uid(mapped.thread, (uid_t)-1), 0);
     assert_int_equal(uid_seen(&mapped), geteuid());
 }
 
@@ -311,7 +311,7 @@ static bool reads_nothing_until_ready(Worker *worker, uint32_t ready) {
 }
 
 static int64_t pending_calls(void) {
-    endpoint_next_strand(client_endpoint());
+    endpoint_next_thread(client_endpoint());
     return node_by_pointer_find(client_endpoint()->nodes_by_pointer, OBJECT)->pending_calls;
 }
 
@@ -489,12 +489,12 @@ int main(int argc, char **argv) {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
     const struct CMUnitTest tests[] = {
         TEST(many_calls_are_in_flight_at_once),
-        TEST(a_nested_call_goes_to_the_strand_that_waits),
-        TEST(new_work_goes_to_a_strand_with_no_call),
-        TEST(freeing_a_strand_ends_the_call_that_it_serves),
+        TEST(a_nested_call_goes_to_the_virtual_thread_that_waits),
+        TEST(new_work_goes_to_a_virtual_thread_with_no_call),
+        TEST(freeing_a_virtual_thread_ends_the_call_that_it_serves),
         TEST(a_message_that_can_never_fit_has_its_own_error),
         TEST(the_powers_need_the_token),
-        TEST(a_mapped_uid_belongs_to_one_strand),
+        TEST(a_mapped_uid_belongs_to_one_virtual_thread),
         TEST(a_retired_node_dies_alone_and_in_silence),
         TEST(retiring_needs_no_broker_to_end_queued_and_later_calls),
         TEST(an_object_retired_right_after_sending_arrives_and_dies),

@@ -58,7 +58,8 @@ static int try_open_as(uid_t uid, Rogue **result) {
     rogue->presence->state = ATTENTION_ATTENDING;
     rogue->presence->map_size = rogue->presence->room = MAP_SIZE_LIMIT;
     rogue->presence->links_per_user = UINT32_MAX;
-    assert_int_equal(link_init(&rogue->broker, socket, fds[0], fds[1], LINK_BROKER_LANE, false), 0);
+    assert_int_equal(link_init(&rogue->broker, socket, fds[0], fds[1], LINK_BROKER_SEGMENT, false),
+                     0);
     *result = rogue;
     return 0;
 }
@@ -130,7 +131,7 @@ static void take_link(Rogue *rogue, const LinkEvent *event) {
     rogue->link_memory = fds[1];
     rogue->link_presence = fds[2];
     const bool first = rogue->id < event->peer.proc;
-    assert_int_equal(link_init(&rogue->link, fds[0], fds[1], fds[2], LINK_PEER_LANE, first), 0);
+    assert_int_equal(link_init(&rogue->link, fds[0], fds[1], fds[2], LINK_PEER_SEGMENT, first), 0);
 }
 
 int rogue_ask(Rogue *rogue, RequestType type, Request request, const void *tail, size_t size) {

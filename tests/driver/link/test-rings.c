@@ -6,7 +6,7 @@
 #include <errno.h>
 
 enum {
-    LANE = 32768,
+    SEGMENT = 32768,
     LINKS = 3,
     TYPE = 7,
     SMALL = RING_ALIGNMENT - sizeof(RecordHeader), /* fills one slot */
@@ -22,9 +22,9 @@ static int set_up(UNUSED void **state) {
     AUTO_CLOSE int presence = memory_create("presence", PRESENCE_SIZE);
     inbox_init(&inbox);
     for (size_t i = 0; i < LINKS; i++) {
-        AUTO_CLOSE int memory = memory_create("link", link_memory_size(LANE));
-        assert_int_equal(link_init(&writers[i], -1, memory, presence, LANE, true), 0);
-        assert_int_equal(link_init(&readers[i], -1, memory, presence, LANE, false), 0);
+        AUTO_CLOSE int memory = memory_create("link", link_memory_size(SEGMENT));
+        assert_int_equal(link_init(&writers[i], -1, memory, presence, SEGMENT, true), 0);
+        assert_int_equal(link_init(&readers[i], -1, memory, presence, SEGMENT, false), 0);
         assert_int_equal(inbox_add(&inbox, &readers[i]), 0);
     }
     return 0;
@@ -66,7 +66,7 @@ static void assert_empty(void) {
 }
 
 static size_t size_for(uint32_t number) {
-    return number * 7919 % (number % 5 ? 200 : LANE / 3);
+    return number * 7919 % (number % 5 ? 200 : SEGMENT / 3);
 }
 
 static void records_arrive_whole_and_in_order_however_far_the_reader_lags(UNUSED void **state) {
@@ -80,7 +80,7 @@ static void records_arrive_whole_and_in_order_however_far_the_reader_lags(UNUSED
     }
     for (; read < written; read++)
         take(read, size_for(read));
-    assert_true(out->passed > 100 * LANE);
+    assert_true(out->passed > 100 * SEGMENT);
     assert_empty();
 }
 
@@ -97,7 +97,7 @@ static void a_lane_that_was_filled_to_its_end_can_be_left(UNUSED void **state) {
     uint32_t count = 0;
     while (put(out, count, SMALL))
         count++;
-    assert_true(count >= LANE / RING_ALIGNMENT - 1);
+    assert_true(count >= SEGMENT / RING_ALIGNMENT - 1);
     for (uint32_t i = 0; i < count; i++)
         take(i, SMALL);
     assert_non_null(put(out, count, SMALL));
@@ -105,14 +105,14 @@ static void a_lane_that_was_filled_to_its_end_can_be_left(UNUSED void **state) {
 }
 
 static void headroom_is_kept_for_those_who_ask_for_none(UNUSED void **state) {
-    assert_null(ring_reserve(out, LANE, 0));
-    while (ring_reserve(out, SMALL, LANE / 2))
+    assert_null(ring_reserve(out, SEGMENT, 0));
+    while (ring_reserve(out, SMALL, SEGMENT / 2))
         ring_publish(out, TYPE, SMALL, clock_now());
-    assert_non_null(ring_reserve(out, LANE / 2 - RING_ALIGNMENT, 0));
+    assert_non_null(ring_reserve(out, SEGMENT / 2 - RING_ALIGNMENT, 0));
 }
 
 static void a_size_that_leaves_the_lane_is_nonsense(UNUSED void **state) {
-    static const uint32_t sizes[] = {1, sizeof(RecordHeader) - 1, LANE - RING_ALIGNMENT + 1,
+    static const uint32_t sizes[] = {1, sizeof(RecordHeader) - 1, SEGMENT - RING_ALIGNMENT + 1,
                                      UINT32_MAX};
     RecordHeader *header = put(out, 0, 0);
     Record record;
@@ -120,14 +120,14 @@ static void a_size_that_leaves_the_lane_is_nonsense(UNUSED void **state) {
         header->size = sizes[i];
         assert_int_equal(ring_peek(in, &record), -EBADMSG);
     }
-    header->size = LANE - RING_ALIGNMENT;
+    header->size = SEGMENT - RING_ALIGNMENT;
     assert_int_equal(ring_peek(in, &record), 1);
 }
 
 static void jumps_cannot_make_a_circle(UNUSED void **state) {
     Record record;
     put(out, 0, 0)->type = RECORD_JUMP;
-    memcpy(out->lanes + LANE, out->lanes, sizeof(RecordHeader));
+    memcpy(out->segments + SEGMENT, out->segments, sizeof(RecordHeader));
     assert_int_equal(ring_peek(in, &record), -EBADMSG);
 }
 
@@ -135,16 +135,16 @@ static void false_progress_keeps_the_writer_inside_its_lanes(UNUSED void **state
     for (uint32_t i = 0; i < 5000; i++) {
         *in->progress = i % 300 ? 0 : UINT64_MAX;
         const uint8_t *at = (const uint8_t *)put(out, i, size_for(i));
-        assert_true(!at || (at >= out->lanes && at + size_for(i) < out->lanes + 2 * LANE));
+        assert_true(!at || (at >= out->segments && at + size_for(i) < out->segments + 2 * SEGMENT));
         assert_true(ring_backlog(out) <= out->passed);
     }
 }
 
 static void only_an_empty_and_resting_ring_is_trimmed(UNUSED void **state) {
-    const uint8_t *body = (const uint8_t *)(put(out, 1, LANE / 2) + 1);
+    const uint8_t *body = (const uint8_t *)(put(out, 1, SEGMENT / 2) + 1);
     ring_trim(out);
     ring_trim(out);
-    take(1, LANE / 2);
+    take(1, SEGMENT / 2);
     put(out, 2, 8);
     take(2, 8);
     ring_trim(out);
@@ -196,7 +196,7 @@ static void a_flood_with_old_stamps_does_not_shut_others_out(UNUSED void **state
     put(&writers[1].out, 1, 1);
     inbox_begin(&inbox);
     for (size_t i = 0; number == 0; i++) {
-        assert_true(i < 4 * LANE / RING_ALIGNMENT);
+        assert_true(i < 4 * SEGMENT / RING_ALIGNMENT);
         put(&writers[0].out, 0, 1)->stamp = 0;
         number = next_number();
     }

@@ -176,5 +176,5 @@ void call_abandon(Call *call) {
 void call_free(Call *call) {
     if (call->reply)
         transaction_free_buffer(call->reply);
-    census_free(&call->thread->endpoint->census, KIND_CALL, call);
+    counted_free(&call->thread->endpoint->counts, KIND_CALL, call);
 }

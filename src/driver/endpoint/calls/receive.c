@@ -51,7 +51,7 @@ static int fetch_fds(PeerProcess *peer, size_t count, ReceivedFd *fds, size_t *k
         for (size_t i = 0; i < size && r == 0 && fds; i++)
             fds[(*kept)++] = (ReceivedFd){.number = batch[i]};
         if (r == 0 && !fds)
-            disposal_close(batch, size);
+            safe_close(batch, size);
         result = r < 0 ? r : result;
         left -= size;
     }

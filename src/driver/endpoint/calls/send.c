@@ -140,14 +140,14 @@ static bool address_call(Sending *sending) {
     sending->message.target = target.node.serial;
     if (sending->kind == CALL_TWO_WAY) {
         sending->message.chain = call_draw_chain(endpoint);
-        if (!sending->thread->is_strand)
+        if (!sending->thread->is_virtual)
             sending->message.nice = (int8_t)priority_get(&sending->thread->priority);
     }
     return true;
 }
 
 static bool address_reply(Sending *sending, const Transaction *call) {
-    if (!sending->thread->is_strand)
+    if (!sending->thread->is_virtual)
         priority_set(&sending->thread->priority, call->saved_nice);
     if (!transaction_has_caller(call))
         return fail_as_dead(sending, 0);
@@ -336,18 +336,18 @@ static void announce(const Sending *sending) {
 }
 
 static bool send_two_way(Sending *sending, bool reads_next) {
-    Census *census = &sending->endpoint->census;
-    Call *call = census_new(census, KIND_CALL, sizeof *call);
+    ObjectCounts *counts = &sending->endpoint->counts;
+    Call *call = counted_new(counts, KIND_CALL, sizeof *call);
     if (!call)
         return fail(sending, ENOMEM);
-    reads_next &= !sending->thread->is_strand;
+    reads_next &= !sending->thread->is_virtual;
     const bool quick = reads_next && call_expects_quick_reply(sending->peer);
     /* With no thread asleep we count as busy, and then a small reply rings no doorbell either. */
     if (reads_next &&
         (!quick || presence_attention(sending->endpoint->presence_state) != ATTENTION_BUSY))
         wait_expect_reply(sending->endpoint);
     if (!publish(sending)) {
-        census_free(census, KIND_CALL, call);
+        counted_free(counts, KIND_CALL, call);
         return false;
     }
     outgoing_objects_deinit(&sending->outgoing, sending->thread);

@@ -19,8 +19,8 @@ Transaction *transaction_new(PeerProcess *from, CallKind kind, const Message *me
                              uint64_t stamp) {
     Endpoint *endpoint = from->endpoint;
     Transaction *transaction =
-        census_new(&endpoint->census, KIND_TRANSACTION,
-                   sizeof *transaction + message->ancestor_count * sizeof(Ancestor));
+        counted_new(&endpoint->counts, KIND_TRANSACTION,
+                    sizeof *transaction + message->ancestor_count * sizeof(Ancestor));
     if (!transaction)
         return NULL;
     *transaction = (Transaction){
@@ -124,7 +124,7 @@ void transaction_read(Transaction *transaction, Thread *thread,
     transaction->read = true;
     if (message->fd_count > 0)
         pass_on_fds(transaction);
-    if (target && !thread->is_strand)
+    if (target && !thread->is_virtual)
         adopt_priority(transaction, thread);
     if (transaction->kind == CALL_ONEWAY)
         oneway_begin_serving(transaction);
@@ -142,7 +142,7 @@ static void free_if_done(Transaction *transaction) {
         return;
     list_unlink(&transaction->in_endpoint);
     peer_unpin(transaction->from);
-    census_free(&transaction->endpoint->census, KIND_TRANSACTION, transaction);
+    counted_free(&transaction->endpoint->counts, KIND_TRANSACTION, transaction);
 }
 
 static void release_fds(Transaction *transaction) {
@@ -154,7 +154,7 @@ static void release_fds(Transaction *transaction) {
         if (!transaction->read || transaction->fds[i].closes_with_buffer)
             ours[count++] = transaction->fds[i].number;
     if (count > 0)
-        disposal_close(ours, count);
+        safe_close(ours, count);
     free(transaction->fds);
 }
 

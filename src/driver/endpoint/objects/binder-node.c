@@ -18,7 +18,7 @@ int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Binder
     if (*result)
         return (*result)->cookie == object->cookie && !(*result)->retired ? 0 : -EINVAL;
 
-    BinderNode *node = census_new(&endpoint->census, KIND_NODE, sizeof *node);
+    BinderNode *node = counted_new(&endpoint->counts, KIND_NODE, sizeof *node);
     if (!node)
         return -ENOMEM;
     *node = (BinderNode){
@@ -37,7 +37,7 @@ int node_get(Endpoint *endpoint, const struct flat_binder_object *object, Binder
             return 0;
         node_by_pointer_remove(&endpoint->nodes_by_pointer, node);
     }
-    census_free(&endpoint->census, KIND_NODE, node);
+    counted_free(&endpoint->counts, KIND_NODE, node);
     return -ENOMEM;
 }
 
@@ -46,7 +46,7 @@ static void node_free(BinderNode *node) {
     list_unlink(&node->work.entry);
     node_by_pointer_remove(&endpoint->nodes_by_pointer, node);
     node_by_serial_remove(&endpoint->nodes_by_serial, node);
-    census_free(&endpoint->census, KIND_NODE, node);
+    counted_free(&endpoint->counts, KIND_NODE, node);
 }
 
 void node_free_all(Endpoint *endpoint) {
@@ -150,13 +150,13 @@ void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, boo
 }
 
 static Holder *holder_new(PeerProcess *peer, BinderNode *node) {
-    Census *census = &peer->endpoint->census;
-    Holder *holder = census_new(census, KIND_HOLDER, sizeof *holder);
+    ObjectCounts *counts = &peer->endpoint->counts;
+    Holder *holder = counted_new(counts, KIND_HOLDER, sizeof *holder);
     if (!holder)
         return NULL;
     *holder = (Holder){.serial = node->serial, .node = node, .peer = peer};
     if (!holder_table_add(&peer->holders, holder)) {
-        census_free(census, KIND_HOLDER, holder);
+        counted_free(counts, KIND_HOLDER, holder);
         return NULL;
     }
     peer_pin(peer);
@@ -175,7 +175,7 @@ static void holder_set(PeerProcess *peer, Holder *holder, Holding holding) {
         node->holders--;
         list_unlink(&holder->in_node);
         holder_table_remove(&peer->holders, holder);
-        census_free(&peer->endpoint->census, KIND_HOLDER, holder);
+        counted_free(&peer->endpoint->counts, KIND_HOLDER, holder);
         peer->pins--;
     }
     node_settle(node);

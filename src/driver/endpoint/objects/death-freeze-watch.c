@@ -4,7 +4,7 @@
 #include <errno.h>
 
 static Watch *watch_new(Endpoint *endpoint, WorkType type, binder_uintptr_t cookie) {
-    Watch *watch = census_new(&endpoint->census, KIND_WATCH, sizeof *watch);
+    Watch *watch = counted_new(&endpoint->counts, KIND_WATCH, sizeof *watch);
     if (watch) {
         *watch = (Watch){.cookie = cookie};
         work_init(&watch->work, type);
@@ -15,7 +15,7 @@ static Watch *watch_new(Endpoint *endpoint, WorkType type, binder_uintptr_t cook
 void watch_discard(Endpoint *endpoint, Watch *watch) {
     if (watch)
         list_unlink(&watch->work.entry);
-    census_free(&endpoint->census, KIND_WATCH, watch);
+    counted_free(&endpoint->counts, KIND_WATCH, watch);
 }
 
 void watch_free_all(Endpoint *endpoint) {

@@ -54,7 +54,7 @@ static void handles_remove(HandleTable *handles, uint32_t handle) {
 
 static BinderRef *ref_new(PeerProcess *owner, const Object *object) {
     Endpoint *endpoint = owner->endpoint;
-    BinderRef *ref = census_new(&endpoint->census, KIND_REF, sizeof *ref);
+    BinderRef *ref = counted_new(&endpoint->counts, KIND_REF, sizeof *ref);
     if (!ref)
         return NULL;
     *ref = (BinderRef){.node = object->node, .owner = owner, .flags = object->flags};
@@ -66,7 +66,7 @@ static BinderRef *ref_new(PeerProcess *owner, const Object *object) {
         }
         handles_remove(&endpoint->handles, ref->handle);
     }
-    census_free(&endpoint->census, KIND_REF, ref);
+    counted_free(&endpoint->counts, KIND_REF, ref);
     return NULL;
 }
 
@@ -78,7 +78,7 @@ static void ref_free(BinderRef *ref) {
     ref_table_remove(&endpoint->refs, ref);
     list_unlink(&ref->in_peer);
     peer_unpin(ref->owner);
-    census_free(&endpoint->census, KIND_REF, ref);
+    counted_free(&endpoint->counts, KIND_REF, ref);
 }
 
 void ref_free_all(Endpoint *endpoint) {

@@ -34,7 +34,7 @@ static Hold hold_object(Endpoint *endpoint, const Object *object) {
 static Delivery *delivery_new(Endpoint *endpoint, uint64_t ticket, const Object *objects,
                               size_t count) {
     Delivery *delivery =
-        census_new(&endpoint->census, KIND_DELIVERY, sizeof *delivery + count * sizeof(Hold));
+        counted_new(&endpoint->counts, KIND_DELIVERY, sizeof *delivery + count * sizeof(Hold));
     for (size_t i = 0; i < count; i++) {
         if (delivery)
             delivery->holds[i] = hold_object(endpoint, &objects[i]);
@@ -56,7 +56,7 @@ void delivery_free(Endpoint *endpoint, Delivery *delivery) {
         else if (hold->kind == HOLD_HANDLE)
             ref_decrement(endpoint, hold->handle, hold->strong);
     }
-    census_free(&endpoint->census, KIND_DELIVERY, delivery);
+    counted_free(&endpoint->counts, KIND_DELIVERY, delivery);
 }
 
 static Delivery *take(List *list, uint64_t ticket) {
@@ -108,5 +108,5 @@ void delivery_accept(Endpoint *endpoint, const Ticket *ticket, const Object *obj
 }
 
 void delivery_keep_counts(Endpoint *endpoint, uint64_t ticket) {
-    census_free(&endpoint->census, KIND_DELIVERY, take(&endpoint->acquired, ticket));
+    counted_free(&endpoint->counts, KIND_DELIVERY, take(&endpoint->acquired, ticket));
 }

@@ -18,7 +18,7 @@ PeerProcess *peer_get(Endpoint *endpoint, uint64_t id) {
     PeerProcess *peer = peer_table_find(endpoint->peers, id);
     if (peer)
         return peer_pin(peer);
-    peer = census_new(&endpoint->census, KIND_PEER, sizeof *peer);
+    peer = counted_new(&endpoint->counts, KIND_PEER, sizeof *peer);
     if (!peer)
         return NULL;
     *peer = (PeerProcess){.endpoint = endpoint, .id = id, .pins = 1};
@@ -28,7 +28,7 @@ PeerProcess *peer_get(Endpoint *endpoint, uint64_t id) {
     list_init(&peer->incoming);
     if (peer_table_add(&endpoint->peers, peer))
         return peer;
-    census_free(&endpoint->census, KIND_PEER, peer);
+    counted_free(&endpoint->counts, KIND_PEER, peer);
     return NULL;
 }
 
@@ -38,7 +38,7 @@ void peer_free(PeerProcess *peer) {
         endpoint->manager = (Object){0};
     peer_table_remove(&endpoint->peers, peer);
     free(peer->label);
-    census_free(&endpoint->census, KIND_PEER, peer);
+    counted_free(&endpoint->counts, KIND_PEER, peer);
 }
 
 int peer_connect(PeerProcess *peer, NodeId node, bool may_wait) {
@@ -74,7 +74,8 @@ static int open_link(PeerProcess *peer, const LinkEvent *event, const int fds[3]
         peer->label = strndup(event->label, sizeof event->label - 1);
     int r = -ENOMEM;
     if (peer->label)
-        r = link_init(&peer->link, fds[0], fds[1], fds[2], LINK_PEER_LANE, endpoint->id < peer->id);
+        r = link_init(&peer->link, fds[0], fds[1], fds[2], LINK_PEER_SEGMENT,
+                      endpoint->id < peer->id);
     if (r < 0) {
         close(fds[0]);
         return r;

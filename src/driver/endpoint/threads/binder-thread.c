@@ -15,13 +15,13 @@ static _Thread_local struct {
 } recent __attribute__((tls_model("initial-exec")));
 
 Thread *thread_new(Endpoint *endpoint, uint64_t key) {
-    Thread *thread = census_new(&endpoint->census, KIND_THREAD, sizeof *thread);
+    Thread *thread = counted_new(&endpoint->counts, KIND_THREAD, sizeof *thread);
     if (!thread)
         return NULL;
     *thread = (Thread){
         .endpoint = endpoint,
         .key = key ? key : (uintptr_t)thread,
-        .is_strand = key == 0,
+        .is_virtual = key == 0,
         .mapped_uid = UID_UNMAPPED,
         .must_return = key != 0,
         .error.command = BR_OK,
@@ -33,7 +33,7 @@ Thread *thread_new(Endpoint *endpoint, uint64_t key) {
     work_init(&thread->spare.work, WORK_PLAIN_RETURN);
     if (thread_table_add(&endpoint->threads, thread))
         return thread;
-    census_free(&endpoint->census, KIND_THREAD, thread);
+    counted_free(&endpoint->counts, KIND_THREAD, thread);
     return NULL;
 }
 
@@ -97,7 +97,7 @@ void thread_free(Thread *thread) {
     if (recent.thread == thread)
         recent.instance = 0;
     thread_table_remove(&endpoint->threads, thread);
-    census_free(&endpoint->census, KIND_THREAD, thread);
+    counted_free(&endpoint->counts, KIND_THREAD, thread);
     oneway_feed_starved(endpoint);
 }
 
@@ -106,8 +106,8 @@ void thread_wake(Thread *thread) {
         return;
     thread->waiting = false;
     list_unlink(&thread->in_waiting);
-    if (thread->is_strand)
-        list_append(&thread->endpoint->ready_strands, &thread->in_waiting);
+    if (thread->is_virtual)
+        list_append(&thread->endpoint->ready_virtual, &thread->in_waiting);
     else
         wait_signal(thread->endpoint, thread->waiter);
 }
@@ -125,7 +125,7 @@ void thread_queue(Thread *thread, Work *work) {
 PlainReturn *thread_new_plain_return(Thread *thread) {
     if (!work_is_queued(&thread->spare.work))
         return &thread->spare;
-    PlainReturn *plain = census_new(&thread->endpoint->census, KIND_WORK, sizeof *plain);
+    PlainReturn *plain = counted_new(&thread->endpoint->counts, KIND_WORK, sizeof *plain);
     if (plain)
         work_init(&plain->work, WORK_PLAIN_RETURN);
     return plain;
@@ -133,7 +133,7 @@ PlainReturn *thread_new_plain_return(Thread *thread) {
 
 void thread_free_plain_return(Thread *thread, PlainReturn *plain) {
     if (plain != &thread->spare && plain != &thread->refusal)
-        census_free(&thread->endpoint->census, KIND_WORK, plain);
+        counted_free(&thread->endpoint->counts, KIND_WORK, plain);
 }
 
 void process_queue(Endpoint *endpoint, Work *work) {
@@ -150,7 +150,7 @@ void thread_dispatch(Endpoint *endpoint) {
         if (endpoint->dispatched > 0 && !endpoint->driven)
             return;
         Thread *thread = CONTAINER_OF(endpoint->idle.next, Thread, in_waiting);
-        if (!thread->is_strand && wait_spares_sleeper(endpoint, thread->waiter))
+        if (!thread->is_virtual && wait_spares_sleeper(endpoint, thread->waiter))
             return;
         thread->dispatched = true;
         endpoint->dispatched++;

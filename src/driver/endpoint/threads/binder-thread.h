@@ -31,12 +31,12 @@ typedef struct StackEntry {
     bool outgoing;
 } StackEntry;
 
-/* The same structure stands for a thread of the system and for a strand. */
-struct Strand {
+/* The same structure stands for a thread of the system and for a virtual thread. */
+struct EndpointThread {
     Endpoint *endpoint;
-    uint64_t key; /* the thread's id, or the strand's address */
+    uint64_t key; /* the thread's id, or the virtual thread's address */
     UT_hash_handle by_key;
-    bool is_strand;
+    bool is_virtual;
     void *owner;
     uint32_t mapped_uid;
 
@@ -52,8 +52,8 @@ struct Strand {
     Priority priority;
 
     bool waiting;
-    Waiter *waiter;  /* NULL for a strand */
-    List in_waiting; /* in `idle` or `ready_strands` */
+    Waiter *waiter;  /* NULL for a virtual thread */
+    List in_waiting; /* in `idle` or `ready_virtual` */
     bool dispatched;
 
     List in_pollers;
@@ -72,7 +72,7 @@ static inline bool work_is_queued(const Work *work) {
     return list_is_linked(&work->entry);
 }
 
-/* A key of 0 makes a strand. NULL when memory runs out. */
+/* A key of 0 makes a virtual thread. NULL when memory runs out. */
 Thread *thread_new(Endpoint *endpoint, uint64_t key);
 /* The calling thread's, made on first use. */
 Thread *thread_current(Endpoint *endpoint);
