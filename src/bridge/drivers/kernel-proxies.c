@@ -1,4 +1,4 @@
-/* The proxies' opens and their fronts. kernel.h has the design. */
+/* The proxies' opens and their forwarders. kernel.h has the design. */
 #include "base/clock.h"
 #include "base/log.h"
 #include "bridge/drivers/kernel.h"
@@ -13,35 +13,35 @@
 /* Replies may still be on their way to an object's callers when it dies. */
 #define RETIRE_GRACE_NS NS_PER_SECOND
 
-typedef struct Proxy {
+typedef struct KernelProxy {
     Kernel *kernel;
     IndexEntry by_number;
     Device device;
     uint32_t gate;
     IndexEntry by_handle; /* the main open's, while others hold the proxy strongly */
     bool has_handle;
-    List fronts;
+    List forwarders;
 
     bool refuses_oneway;
     binder_uintptr_t held_buffer; /* the driver gives no further oneway call until it is freed */
 
     List retiring;
     uint64_t close_deadline;
-} Proxy;
+} KernelProxy;
 
-typedef struct Front {
-    Proxy *proxy;
+typedef struct Forwarder {
+    KernelProxy *proxy;
     List entry;
     Worker *worker;
     size_t depth;                   /* the clients' calls that it serves */
     binder_uintptr_t oneway_buffer; /* or else the oneway call that it is passing on */
-} Front;
+} Forwarder;
 
-static Proxy *proxy_find(const Kernel *kernel, uint64_t number) {
-    return INDEX_FIND(&kernel->proxies, number, Proxy, by_number);
+static KernelProxy *proxy_find(const Kernel *kernel, uint64_t number) {
+    return INDEX_FIND(&kernel->proxies, number, KernelProxy, by_number);
 }
 
-static void forget_handle(Proxy *proxy) {
+static void forget_handle(KernelProxy *proxy) {
     if (!proxy->has_handle)
         return;
     const uint32_t handle = (uint32_t)proxy->by_handle.number;
@@ -50,15 +50,15 @@ static void forget_handle(Proxy *proxy) {
     proxy->has_handle = false;
 }
 
-static void front_free(Front *front, bool exits) {
-    worker_put_back(front->worker, exits);
-    list_unlink(&front->entry);
-    free(front);
+static void forwarder_free(Forwarder *forwarder, bool exits) {
+    worker_put_back(forwarder->worker, exits);
+    list_unlink(&forwarder->entry);
+    free(forwarder);
 }
 
-static void proxy_close(Proxy *proxy) {
-    LIST_FOR_EACH (front, &proxy->fronts, Front, entry)
-        front_free(front, false);
+static void proxy_close(KernelProxy *proxy) {
+    LIST_FOR_EACH (forwarder, &proxy->forwarders, Forwarder, entry)
+        forwarder_free(forwarder, false);
     forget_handle(proxy);
     list_unlink(&proxy->retiring);
     index_remove(&proxy->kernel->proxies, &proxy->by_number);
@@ -67,7 +67,7 @@ static void proxy_close(Proxy *proxy) {
     free(proxy);
 }
 
-static void on_notice(Proxy *proxy, const DriverReturn *item) {
+static void on_notice(KernelProxy *proxy, const DriverReturn *item) {
     if (item->command == BR_RELEASE)
         forget_handle(proxy);
     if (item->command != BR_TRANSACTION_COMPLETE)
@@ -75,7 +75,7 @@ static void on_notice(Proxy *proxy, const DriverReturn *item) {
 }
 
 /* Waits for the end of a call that the loop's thread has made on `fd`. `proxy` may be NULL. */
-static int await_reply(int fd, Proxy *proxy, struct binder_transaction_data *reply) {
+static int await_reply(int fd, KernelProxy *proxy, struct binder_transaction_data *reply) {
     const uint64_t deadline = clock_now() + MANAGER_TIMEOUT_NS;
     ReturnBuffer returns = {0};
     for (;;) {
@@ -99,7 +99,7 @@ static int await_reply(int fd, Proxy *proxy, struct binder_transaction_data *rep
     }
 }
 
-static int ask_manager(int fd, uint32_t code, const FlatWriter *writer) {
+static int send_to_manager(int fd, uint32_t code, const FlatWriter *writer) {
     struct binder_transaction_data call = {.code = code};
     flat_writer_attach(writer, &call);
     if (writer->error == 0)
@@ -109,27 +109,28 @@ static int ask_manager(int fd, uint32_t code, const FlatWriter *writer) {
 
 static int call_manager(int fd, uint32_t code, const FlatWriter *writer,
                         struct binder_transaction_data *reply) {
-    const int r = ask_manager(fd, code, writer);
+    const int r = send_to_manager(fd, code, writer);
     return r < 0 ? r : await_reply(fd, NULL, reply);
 }
 
-static void post_sentry(Kernel *kernel) {
+static void start_manager_probe(Kernel *kernel) {
     CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
     const uint32_t code = manager_write_lookup(&writer, kernel->form, BRIDGE_SERVICE_NAME, false);
-    if (device_open(&kernel->sentry, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK) < 0 ||
-        ask_manager(kernel->sentry.fd, code, &writer) < 0)
-        device_close(&kernel->sentry);
+    if (device_open(&kernel->manager_probe, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK) <
+            0 ||
+        send_to_manager(kernel->manager_probe.fd, code, &writer) < 0)
+        device_close(&kernel->manager_probe);
 }
 
 static bool manager_is_silent(Kernel *kernel) {
     ReturnBuffer returns = {0};
-    while (kernel->sentry.fd >= 0) {
+    while (kernel->manager_probe.fd >= 0) {
         DriverReturn item;
-        const int r = open_read(kernel->sentry.fd, &returns, &item);
+        const int r = open_read(kernel->manager_probe.fd, &returns, &item);
         if (r == -EAGAIN)
             return true;
         if (r < 0 || item.command != BR_TRANSACTION_COMPLETE)
-            device_close(&kernel->sentry);
+            device_close(&kernel->manager_probe);
     }
     return false;
 }
@@ -147,7 +148,7 @@ static int register_gate(Kernel *kernel) {
     return r;
 }
 
-static int find_gate(Proxy *proxy) {
+static int find_gate(KernelProxy *proxy) {
     const FlatForm *form = proxy->kernel->form;
     CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
     const uint32_t code = manager_write_lookup(&writer, form, BRIDGE_SERVICE_NAME, false);
@@ -167,7 +168,7 @@ static int find_gate(Proxy *proxy) {
     return is_found ? 0 : -ENOENT;
 }
 
-static int proxy_start(Proxy *proxy) {
+static int proxy_start(KernelProxy *proxy) {
     Kernel *kernel = proxy->kernel;
     if (index_count(&kernel->proxies) > (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
         return -EMFILE;
@@ -188,14 +189,14 @@ static int proxy_start(Proxy *proxy) {
     return epoll_ctl(kernel->base.fd, EPOLL_CTL_ADD, proxy->device.fd, &event) < 0 ? -errno : 0;
 }
 
-static int proxy_open(Kernel *kernel, uint64_t number, Proxy **result) {
+static int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
     static LogLimit limit;
     if (manager_is_silent(kernel))
         return -ETIMEDOUT;
-    Proxy *proxy = memory_zeroed(sizeof *proxy);
+    KernelProxy *proxy = memory_zeroed(sizeof *proxy);
     proxy->kernel = kernel;
     proxy->device.fd = -1;
-    list_init(&proxy->fronts);
+    list_init(&proxy->forwarders);
     list_init(&proxy->retiring);
     index_add(&kernel->proxies, &proxy->by_number, number);
     const int r = proxy_start(proxy);
@@ -210,13 +211,13 @@ static int proxy_open(Kernel *kernel, uint64_t number, Proxy **result) {
                     : r == -ETIMEDOUT ? "the servicemanager does not answer"
                                       : strerror(-r));
     if (r == -ETIMEDOUT)
-        post_sentry(kernel);
+        start_manager_probe(kernel);
     proxy_close(proxy);
     return r;
 }
 
 int proxies_lend(Kernel *kernel, uint64_t number, bool strong, struct flat_binder_object *object) {
-    Proxy *proxy = proxy_find(kernel, number);
+    KernelProxy *proxy = proxy_find(kernel, number);
     int r = proxy ? 0 : proxy_open(kernel, number, &proxy);
     if (r < 0)
         return r;
@@ -238,7 +239,7 @@ int proxies_lend(Kernel *kernel, uint64_t number, bool strong, struct flat_binde
     if (r < 0 || kernel->loans.size == before) {
         /* Someone else may have taken the gate's name. */
         kernel->has_gate = false;
-        if (!proxy->has_handle && list_is_empty(&proxy->fronts))
+        if (!proxy->has_handle && list_is_empty(&proxy->forwarders))
             proxy_close(proxy);
         return r < 0 ? r : -EEXIST;
     }
@@ -248,7 +249,7 @@ int proxies_lend(Kernel *kernel, uint64_t number, bool strong, struct flat_binde
 
 void proxies_note_loan(Kernel *kernel, uint64_t number, const struct flat_binder_object *object) {
     const bool strong = object->hdr.type == BINDER_TYPE_HANDLE;
-    Proxy *proxy = proxy_find(kernel, number);
+    KernelProxy *proxy = proxy_find(kernel, number);
     if (buffer_append(&kernel->loans, object, sizeof *object) < 0)
         memory_exhausted();
     open_write(kernel->main.fd, strong ? BC_ACQUIRE : BC_INCREFS, &object->handle);
@@ -270,11 +271,12 @@ void proxies_return_loans(Kernel *kernel) {
 }
 
 uint64_t proxies_recognise(const Kernel *kernel, uint32_t handle) {
-    const Proxy *proxy = INDEX_FIND(&kernel->proxies_by_handle, handle, Proxy, by_handle);
+    const KernelProxy *proxy =
+        INDEX_FIND(&kernel->proxies_by_handle, handle, KernelProxy, by_handle);
     return proxy ? proxy->by_number.number : 0;
 }
 
-static void free_held_buffer(Proxy *proxy) {
+static void free_held_buffer(KernelProxy *proxy) {
     if (proxy->refuses_oneway || !proxy->held_buffer)
         return;
     open_write(proxy->device.fd, BC_FREE_BUFFER, &proxy->held_buffer);
@@ -282,7 +284,7 @@ static void free_held_buffer(Proxy *proxy) {
 }
 
 void proxies_refuse_oneway(Kernel *kernel, uint64_t number, bool refuse) {
-    Proxy *proxy = proxy_find(kernel, number);
+    KernelProxy *proxy = proxy_find(kernel, number);
     if (!proxy)
         return;
     proxy->refuses_oneway = refuse;
@@ -290,8 +292,8 @@ void proxies_refuse_oneway(Kernel *kernel, uint64_t number, bool refuse) {
 }
 
 void proxies_retire(Kernel *kernel, uint64_t number) {
-    Proxy *proxy = proxy_find(kernel, number);
-    if (proxy && list_is_empty(&proxy->fronts)) {
+    KernelProxy *proxy = proxy_find(kernel, number);
+    if (proxy && list_is_empty(&proxy->forwarders)) {
         proxy_close(proxy);
     } else if (proxy) {
         proxy->close_deadline = clock_now() + RETIRE_GRACE_NS;
@@ -301,8 +303,8 @@ void proxies_retire(Kernel *kernel, uint64_t number) {
 
 uint64_t proxies_expire(Kernel *kernel, uint64_t now) {
     uint64_t next = UINT64_MAX;
-    LIST_FOR_EACH (proxy, &kernel->retiring, Proxy, retiring) {
-        if (proxy->close_deadline <= now || list_is_empty(&proxy->fronts))
+    LIST_FOR_EACH (proxy, &kernel->retiring, KernelProxy, retiring) {
+        if (proxy->close_deadline <= now || list_is_empty(&proxy->forwarders))
             proxy_close(proxy);
         else
             next = MIN(next, proxy->close_deadline);
@@ -311,13 +313,13 @@ uint64_t proxies_expire(Kernel *kernel, uint64_t now) {
 }
 
 void proxies_close_all(Kernel *kernel) {
-    INDEX_FOR_EACH (proxy, &kernel->proxies, Proxy, by_number)
+    INDEX_FOR_EACH (proxy, &kernel->proxies, KernelProxy, by_number)
         proxy_close(proxy);
 }
 
-static void forward_call(Front *front, const struct binder_transaction_data *call) {
-    Proxy *proxy = front->proxy;
-    const GateTrailer trailer = {proxy->by_number.number, front->worker,
+static void forward_call(Forwarder *forwarder, const struct binder_transaction_data *call) {
+    KernelProxy *proxy = forwarder->proxy;
+    const GateTrailer trailer = {proxy->by_number.number, forwarder->worker,
                                  call->data_size,         call->flags,
                                  call->sender_euid,       call->sender_pid};
     AUTO_FREE uint8_t *data = memory_resize(NULL, call->data_size + sizeof trailer);
@@ -329,18 +331,18 @@ static void forward_call(Front *front, const struct binder_transaction_data *cal
     forward.transaction_data.flags &= ~(uint32_t)TF_ONE_WAY;
     forward.transaction_data.data_size += sizeof trailer;
     forward.transaction_data.data.ptr.buffer = (uintptr_t)data;
-    worker_write(front->worker, BC_TRANSACTION_SG, &forward);
+    worker_write(forwarder->worker, BC_TRANSACTION_SG, &forward);
     transaction_close_descriptors(call);
     if (call->flags & TF_ONE_WAY) {
-        front->oneway_buffer = call->data.ptr.buffer;
+        forwarder->oneway_buffer = call->data.ptr.buffer;
     } else {
-        front->depth++;
+        forwarder->depth++;
         open_write(proxy->device.fd, BC_FREE_BUFFER, &call->data.ptr.buffer);
     }
     kernel_fetch(proxy->kernel);
 }
 
-static void forward_result(Front *front, const DriverReturn *result) {
+static void forward_result(Forwarder *forwarder, const DriverReturn *result) {
     static const int32_t dead = BM_DEAD_OBJECT;
     const struct binder_transaction_data *reply = &result->transaction;
     struct binder_transaction_data_sg forward = transaction_undeliverable();
@@ -348,27 +350,28 @@ static void forward_result(Front *front, const DriverReturn *result) {
         forward = (struct binder_transaction_data_sg){*reply, transaction_buffers_size(reply)};
     else if (result->command == BR_DEAD_REPLY)
         forward = transaction_of_status(&dead);
-    worker_write(front->worker, BC_REPLY_SG, &forward);
-    front->depth--;
+    worker_write(forwarder->worker, BC_REPLY_SG, &forward);
+    forwarder->depth--;
 }
 
-static void finish_oneway(Front *front, const DriverReturn *result) {
+static void finish_oneway(Forwarder *forwarder, const DriverReturn *result) {
     if (result->command != BR_REPLY)
         log_warning("a oneway call was lost inside the bridge, which has run out of buffer space "
                     "or descriptors");
-    front->proxy->held_buffer = front->oneway_buffer;
-    front->oneway_buffer = 0;
-    free_held_buffer(front->proxy);
+    forwarder->proxy->held_buffer = forwarder->oneway_buffer;
+    forwarder->oneway_buffer = 0;
+    free_held_buffer(forwarder->proxy);
 }
 
-static void on_result(Front *front, const DriverReturn *result) {
-    if (front->oneway_buffer)
-        finish_oneway(front, result);
+static void on_result(Forwarder *forwarder, const DriverReturn *result) {
+    if (forwarder->oneway_buffer)
+        finish_oneway(forwarder, result);
     else
-        forward_result(front, result);
+        forward_result(forwarder, result);
     if (result->command == BR_REPLY) {
         transaction_close_descriptors(&result->transaction);
-        open_write(front->proxy->device.fd, BC_FREE_BUFFER, &result->transaction.data.ptr.buffer);
+        open_write(forwarder->proxy->device.fd, BC_FREE_BUFFER,
+                   &result->transaction.data.ptr.buffer);
     }
 }
 
@@ -376,52 +379,54 @@ static bool is_result(uint32_t command) {
     return command == BR_REPLY || command == BR_DEAD_REPLY || command == BR_FAILED_REPLY;
 }
 
-/* Reads until the front must wait, or has seen one call through and leaves the rest to others. */
-static void front_run(Front *front) {
+/* Reads until the forwarder must wait, or has seen one call through and leaves the rest to others.
+ */
+static void forwarder_run(Forwarder *forwarder) {
     bool is_finishing = false;
     for (;;) {
-        const bool is_busy = front->depth > 0 || front->oneway_buffer;
+        const bool is_busy = forwarder->depth > 0 || forwarder->oneway_buffer;
         DriverReturn item;
-        if (worker_read(front->worker, &item, is_busy) < 0) {
+        if (worker_read(forwarder->worker, &item, is_busy) < 0) {
             if (!is_busy)
-                front_free(front, false);
+                forwarder_free(forwarder, false);
             return;
         }
-        const bool exits = item.command == BR_DEAD_REPLY && front->depth == 1;
-        const bool was_oneway = front->oneway_buffer;
+        const bool exits = item.command == BR_DEAD_REPLY && forwarder->depth == 1;
+        const bool was_oneway = forwarder->oneway_buffer;
         if (item.command == BR_TRANSACTION) {
-            forward_call(front, &item.transaction);
+            forward_call(forwarder, &item.transaction);
         } else if (!is_result(item.command)) {
-            on_notice(front->proxy, &item);
+            on_notice(forwarder->proxy, &item);
         } else if (is_busy && !exits) {
-            on_result(front, &item);
-            is_finishing = front->depth == 0;
+            on_result(forwarder, &item);
+            is_finishing = forwarder->depth == 0;
         }
         const bool is_done =
             is_finishing && (was_oneway || item.command == BR_TRANSACTION_COMPLETE);
         if (exits || is_done) {
-            front_free(front, exits);
+            forwarder_free(forwarder, exits);
             return;
         }
     }
 }
 
-void front_resume(Worker *worker) {
-    if (worker->role == WORKER_FRONT)
-        front_run(worker->user);
+void forwarder_resume(Worker *worker) {
+    if (worker->role == WORKER_FORWARDER)
+        forwarder_run(worker->user);
 }
 
 void proxies_serve(Kernel *kernel, uint64_t number) {
-    Proxy *proxy = proxy_find(kernel, number);
-    Front *front = memory_zeroed(sizeof *front);
-    front->proxy = proxy;
-    front->worker = worker_take(&kernel->workers, WORKER_FRONT, front, proxy->device.fd);
-    if (!front->worker) {
+    KernelProxy *proxy = proxy_find(kernel, number);
+    Forwarder *forwarder = memory_zeroed(sizeof *forwarder);
+    forwarder->proxy = proxy;
+    forwarder->worker =
+        worker_take(&kernel->workers, WORKER_FORWARDER, forwarder, proxy->device.fd);
+    if (!forwarder->worker) {
         /* The work stays queued until a call ends. */
         kernel->has_events = false;
-        free(front);
+        free(forwarder);
         return;
     }
-    list_append(&proxy->fronts, &front->entry);
-    front_run(front);
+    list_append(&proxy->forwarders, &forwarder->entry);
+    forwarder_run(forwarder);
 }

@@ -7,18 +7,18 @@
 typedef struct KernelThread {
     DriverThread base;
     void *owner;
-    Worker *worker; /* from its first call on */
-    Buffer fronts;  /* of Worker pointers: who waits for each call that it serves */
+    Worker *worker;    /* from its first call on */
+    Buffer forwarders; /* of Worker pointers: who waits for each call that it serves */
     size_t last_size;
     bool has_failed; /* to find a worker for its last send */
 } KernelThread;
 
-typedef struct Mail {
+typedef struct QueuedReturn {
     List entry;
     DriverReturn item;
     Worker *worker; /* for a two-way call: the one that read it, and must answer */
-    Worker *front;
-} Mail;
+    Worker *forwarder;
+} QueuedReturn;
 
 static Kernel *kernel_of(Driver *driver) {
     return CONTAINER_OF(driver, Kernel, base);
@@ -28,14 +28,14 @@ static KernelThread *thread_of(DriverThread *thread) {
     return CONTAINER_OF(thread, KernelThread, base);
 }
 
-static void post(List *list, const DriverReturn *item, Worker *worker, Worker *front) {
-    Mail *mail = memory_zeroed(sizeof *mail);
-    *mail = (Mail){.item = *item, .worker = worker, .front = front};
-    list_append(list, &mail->entry);
+static void enqueue(List *list, const DriverReturn *item, Worker *worker, Worker *forwarder) {
+    QueuedReturn *queued = memory_zeroed(sizeof *queued);
+    *queued = (QueuedReturn){.item = *item, .worker = worker, .forwarder = forwarder};
+    list_append(list, &queued->entry);
 }
 
 void kernel_add_notice(Kernel *kernel, const DriverReturn *notice) {
-    post(&kernel->notices, notice, NULL, NULL);
+    enqueue(&kernel->notices, notice, NULL, NULL);
 }
 
 static void discard(const Kernel *kernel, const struct binder_transaction_data *transaction) {
@@ -53,7 +53,7 @@ static void answer(Worker *worker, int32_t status) {
  * one. Loans and strangers' calls end here.
  */
 static bool unwrap(Kernel *kernel, Worker *worker, struct binder_transaction_data *call,
-                   Worker **front) {
+                   Worker **forwarder) {
     GateTrailer trailer;
     const bool is_oneway = call->flags & TF_ONE_WAY;
     if (is_oneway && call->target.ptr == DRIVER_LISTENER)
@@ -66,56 +66,56 @@ static bool unwrap(Kernel *kernel, Worker *worker, struct binder_transaction_dat
     }
     memcpy(&trailer, (const uint8_t *)call->data.ptr.buffer + call->data_size - sizeof trailer,
            sizeof trailer);
-    if (!trailer.front) {
+    if (!trailer.forwarder) {
         proxies_note_loan(kernel, trailer.proxy,
                           (const struct flat_binder_object *)call->data.ptr.buffer);
         discard(kernel, call);
     }
-    if (!trailer.front || (trailer.flags & TF_ONE_WAY))
+    if (!trailer.forwarder || (trailer.flags & TF_ONE_WAY))
         answer(worker, 0);
     call->target.ptr = trailer.proxy;
     call->data_size = trailer.data_size;
     call->flags = trailer.flags;
     call->sender_euid = trailer.uid;
     call->sender_pid = trailer.pid;
-    *front = trailer.front;
-    return trailer.front;
+    *forwarder = trailer.forwarder;
+    return trailer.forwarder;
 }
 
-static Worker *hire_porter(Kernel *kernel) {
-    Worker *porter = worker_take(&kernel->workers, WORKER_PORTER, NULL, kernel->main.fd);
+static Worker *take_receiver(Kernel *kernel) {
+    Worker *receiver = worker_take(&kernel->workers, WORKER_RECEIVER, NULL, kernel->main.fd);
     /* Older kernels wake no other thread for the process's work. */
-    if (porter)
-        worker_write(porter, BC_ENTER_LOOPER, NULL);
-    return porter;
+    if (receiver)
+        worker_write(receiver, BC_ENTER_LOOPER, NULL);
+    return receiver;
 }
 
 static void fetch_call(Kernel *kernel, DriverReturn *item) {
-    Worker *front = NULL;
-    if (!unwrap(kernel, kernel->porter, &item->transaction, &front))
+    Worker *forwarder = NULL;
+    if (!unwrap(kernel, kernel->receiver, &item->transaction, &forwarder))
         return;
     if (item->transaction.flags & TF_ONE_WAY) {
-        post(&kernel->inbox, item, NULL, NULL);
+        enqueue(&kernel->inbox, item, NULL, NULL);
         return;
     }
-    Worker *successor = hire_porter(kernel);
+    Worker *successor = take_receiver(kernel);
     if (!successor) {
         discard(kernel, &item->transaction);
-        answer(kernel->porter, BM_FAILED_TRANSACTION);
+        answer(kernel->receiver, BM_FAILED_TRANSACTION);
         return;
     }
-    post(&kernel->inbox, item, kernel->porter, front);
-    kernel->porter = successor;
+    enqueue(&kernel->inbox, item, kernel->receiver, forwarder);
+    kernel->receiver = successor;
 }
 
 void kernel_fetch(Kernel *kernel) {
     DriverReturn item;
     int r;
-    while ((r = worker_read(kernel->porter, &item, true)) == 0) {
+    while ((r = worker_read(kernel->receiver, &item, true)) == 0) {
         if (item.command == BR_TRANSACTION)
             fetch_call(kernel, &item);
         else if (item.command == BR_DEAD_BINDER)
-            post(&kernel->inbox, &item, NULL, NULL);
+            enqueue(&kernel->inbox, &item, NULL, NULL);
     }
     if (r != -EAGAIN)
         kernel->error = r;
@@ -135,18 +135,18 @@ static void thread_free(DriverThread *base) {
         kernel->listener = NULL;
     if (thread->worker)
         worker_put_back(thread->worker, true);
-    buffer_deinit(&thread->fronts);
+    buffer_deinit(&thread->forwarders);
     free(thread);
 }
 
-static void push_front(KernelThread *thread, Worker *front) {
-    if (buffer_append(&thread->fronts, &front, sizeof(Worker *)) < 0)
+static void push_forwarder(KernelThread *thread, Worker *forwarder) {
+    if (buffer_append(&thread->forwarders, &forwarder, sizeof(Worker *)) < 0)
         memory_exhausted();
 }
 
-static Worker *pop_front(KernelThread *thread) {
-    thread->fronts.size -= sizeof(Worker *);
-    return *(Worker **)(thread->fronts.data + thread->fronts.size);
+static Worker *pop_forwarder(KernelThread *thread) {
+    thread->forwarders.size -= sizeof(Worker *);
+    return *(Worker **)(thread->forwarders.data + thread->forwarders.size);
 }
 
 static void send_transaction(DriverThread *base, uint32_t command,
@@ -155,7 +155,8 @@ static void send_transaction(DriverThread *base, uint32_t command,
     Kernel *kernel = kernel_of(base->driver);
     KernelThread *thread = thread_of(base);
     if (!thread->worker)
-        thread->worker = worker_take(&kernel->workers, WORKER_LANE, thread, kernel->main.fd);
+        thread->worker =
+            worker_take(&kernel->workers, WORKER_DRIVER_THREAD, thread, kernel->main.fd);
     thread->has_failed = !thread->worker;
     thread->last_size = transaction->transaction_data.data_size + transaction->buffers_size;
     if (thread->worker)
@@ -163,14 +164,14 @@ static void send_transaction(DriverThread *base, uint32_t command,
     proxies_return_loans(kernel);
     /* At once, so that replies do not pile up in the proxy's buffer. */
     if (command == BC_REPLY_SG)
-        front_resume(pop_front(thread));
+        forwarder_resume(pop_forwarder(thread));
 }
 
 static bool take_notice(Kernel *kernel, DriverReturn *item) {
-    AUTO_FREE Mail *mail = LIST_POP(&kernel->notices, Mail, entry);
-    if (mail)
-        *item = mail->item;
-    return mail;
+    AUTO_FREE QueuedReturn *queued = LIST_POP(&kernel->notices, QueuedReturn, entry);
+    if (queued)
+        *item = queued->item;
+    return queued;
 }
 
 static int receive(DriverThread *base, DriverReturn *item) {
@@ -184,11 +185,11 @@ static int receive(DriverThread *base, DriverReturn *item) {
     }
     for (;;) {
         const int r = worker_read(thread->worker, item, true);
-        Worker *front = NULL;
+        Worker *forwarder = NULL;
         if (r < 0 || item->command != BR_TRANSACTION)
             return r;
-        if (unwrap(kernel, thread->worker, &item->transaction, &front)) {
-            push_front(thread, front);
+        if (unwrap(kernel, thread->worker, &item->transaction, &forwarder)) {
+            push_forwarder(thread, forwarder);
             return 0;
         }
     }
@@ -200,20 +201,20 @@ static int accept_work(DriverThread *base, DriverReturn *item) {
     kernel->listener = NULL;
     if (take_notice(kernel, item))
         return 0;
-    AUTO_FREE Mail *mail = LIST_POP(&kernel->inbox, Mail, entry);
-    if (!mail) {
+    AUTO_FREE QueuedReturn *queued = LIST_POP(&kernel->inbox, QueuedReturn, entry);
+    if (!queued) {
         kernel->listener = thread;
         return kernel->error ? kernel->error : -EAGAIN;
     }
-    *item = mail->item;
-    if (mail->worker) {
+    *item = queued->item;
+    if (queued->worker) {
         if (thread->worker)
             worker_put_back(thread->worker, false);
-        thread->worker = mail->worker;
-        thread->worker->role = WORKER_LANE;
+        thread->worker = queued->worker;
+        thread->worker->role = WORKER_DRIVER_THREAD;
         thread->worker->user = thread;
         thread->has_failed = false;
-        push_front(thread, mail->front);
+        push_forwarder(thread, queued->forwarder);
     }
     return 0;
 }
@@ -226,12 +227,12 @@ static bool listener_has_work(const Kernel *kernel) {
 /* Returns the owner of a thread that may have something to receive, or NULL. */
 static void *handle_ready_worker(Kernel *kernel) {
     Worker *worker = workers_next_ready(&kernel->workers);
-    if (worker && worker->role == WORKER_LANE)
+    if (worker && worker->role == WORKER_DRIVER_THREAD)
         return ((const KernelThread *)worker->user)->owner;
-    if (worker == kernel->porter)
+    if (worker == kernel->receiver)
         kernel_fetch(kernel);
     else if (worker)
-        front_resume(worker);
+        forwarder_resume(worker);
     return NULL;
 }
 
@@ -304,19 +305,19 @@ static void notice(Driver *driver) {
     kernel_of(driver)->has_events = true;
 }
 
-static void free_mail(List *list) {
-    for (Mail *mail; (mail = LIST_POP(list, Mail, entry));)
-        free(mail);
+static void free_queue(List *list) {
+    for (QueuedReturn *queued; (queued = LIST_POP(list, QueuedReturn, entry));)
+        free(queued);
 }
 
 static void kernel_free(Driver *driver) {
     Kernel *kernel = kernel_of(driver);
     proxies_close_all(kernel);
     workers_deinit(&kernel->workers);
-    free_mail(&kernel->inbox);
-    free_mail(&kernel->notices);
+    free_queue(&kernel->inbox);
+    free_queue(&kernel->notices);
     buffer_deinit(&kernel->loans);
-    device_close(&kernel->sentry);
+    device_close(&kernel->manager_probe);
     device_close(&kernel->main);
     fd_close(&driver->fd);
     free(kernel);
@@ -352,8 +353,8 @@ static int kernel_start(Kernel *kernel) {
     if (kernel->base.fd < 0 ||
         epoll_ctl(kernel->base.fd, EPOLL_CTL_ADD, kernel->workers.ready[0], &event) < 0)
         return -errno;
-    kernel->porter = hire_porter(kernel);
-    if (!kernel->porter)
+    kernel->receiver = take_receiver(kernel);
+    if (!kernel->receiver)
         return -EAGAIN;
     kernel_fetch(kernel);
     return kernel->error;
@@ -365,7 +366,7 @@ int driver_open_kernel(Driver **driver, const DeviceAddress *address, const Flat
     kernel->address = *address;
     kernel->form = form;
     kernel->main.fd = -1;
-    kernel->sentry.fd = -1;
+    kernel->manager_probe.fd = -1;
     kernel->pid = getpid();
     list_init(&kernel->inbox);
     list_init(&kernel->notices);

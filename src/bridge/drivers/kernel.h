@@ -3,9 +3,9 @@
  * So each proxy is the one node of an open of its own, and retiring it closes that.
  *
  * Handles and call stacks belong to an open too, and all of the bridge's are in the main one. A
- * front, which is a worker on the proxy's open, passes each call on to the gate, a node of the main
- * open. That call is nested in the client's, so the driver translates the objects and keeps the
- * chain whole. A new open has no handle but 0, and finds the gate in the servicemanager.
+ * forwarder, which is a worker on the proxy's open, passes each call on to the gate, a node of the
+ * main open. That call is nested in the client's, so the driver translates the objects and keeps
+ * the chain whole. A new open has no handle but 0, and finds the gate in the servicemanager.
  *
  * The main open must not hold a proxy strongly, or its last holder's release would go unseen. It
  * borrows the proxy through the gate for each send, and otherwise keeps only a weak handle, by
@@ -24,7 +24,7 @@ enum {
 /* Follows the data of each call to the gate. */
 typedef struct GateTrailer {
     uint64_t proxy;
-    Worker *front; /* NULL for a loan, whose data is the proxy */
+    Worker *forwarder; /* NULL for a loan, whose data is the proxy */
     uint64_t data_size;
     uint32_t flags;
     uid_t uid;
@@ -41,13 +41,14 @@ typedef struct Kernel {
     bool has_events;
     int error;
 
-    Worker *porter;
-    List inbox;                    /* the main open's work, which the porter has read */
+    Worker *receiver;
+    List inbox;                    /* the main open's work, which the receiver has read */
     List notices;                  /* about proxies; any thread may be given them */
     struct KernelThread *listener; /* while it waits */
 
-    bool has_gate; /* in the servicemanager, when last tried */
-    Device sentry; /* open while it has a question out to a servicemanager that has gone silent */
+    bool has_gate;        /* in the servicemanager, when last tried */
+    Device manager_probe; /* open while it has a question out to a servicemanager that has gone
+                             silent */
     Index proxies;
     Index proxies_by_handle;
     List retiring;
@@ -71,5 +72,5 @@ void proxies_close_all(Kernel *kernel);
 
 /* A proxy's open has work. */
 void proxies_serve(Kernel *kernel, uint64_t number);
-/* Goes on with whatever the worker has to read, if it is still a front. */
-void front_resume(Worker *worker);
+/* Goes on with whatever the worker has to read, if it is still a forwarder. */
+void forwarder_resume(Worker *worker);

@@ -24,13 +24,14 @@ static void report_ready(Worker *worker) {
 
 static void *worker_main(void *argument) {
     Worker *worker = argument;
-    struct pollfd fds[2] = {{.fd = worker->bell, .events = POLLIN}, {.fd = -1, .events = POLLIN}};
+    struct pollfd fds[2] = {{.fd = worker->doorbell, .events = POLLIN},
+                            {.fd = -1, .events = POLLIN}};
     for (;;) {
         eventfd_t rung;
         if (poll(fds, ARRAY_SIZE(fds), -1) <= 0)
             continue;
         fds[1].fd = -1;
-        if (!fds[0].revents || eventfd_read(worker->bell, &rung) < 0) {
+        if (!fds[0].revents || eventfd_read(worker->doorbell, &rung) < 0) {
             report_ready(worker);
             continue;
         }
@@ -62,7 +63,7 @@ static void start_request(Worker *worker, uint32_t code, void *argument, bool wa
     worker->request.watches = watches;
     worker->is_running = true;
     worker->is_watching = watches;
-    eventfd_write(worker->bell, 1);
+    eventfd_write(worker->doorbell, 1);
 }
 
 int worker_ioctl(Worker *worker, uint32_t code, void *argument) {
@@ -112,7 +113,7 @@ int open_read(int fd, ReturnBuffer *returns, DriverReturn *item) {
 
 static void worker_free(Worker *worker) {
     sem_destroy(&worker->done);
-    fd_close(&worker->bell);
+    fd_close(&worker->doorbell);
     free(worker);
 }
 
@@ -121,9 +122,10 @@ static Worker *worker_new(Workers *workers) {
         return NULL;
     Worker *worker = memory_zeroed(sizeof *worker);
     worker->workers = workers;
-    worker->bell = eventfd(0, EFD_CLOEXEC);
+    worker->doorbell = eventfd(0, EFD_CLOEXEC);
     sem_init(&worker->done, 0, 0);
-    if (worker->bell < 0 || thread_start(&worker->thread, STACK_SIZE, worker_main, worker) < 0) {
+    if (worker->doorbell < 0 ||
+        thread_start(&worker->thread, STACK_SIZE, worker_main, worker) < 0) {
         worker_free(worker);
         return NULL;
     }
@@ -179,7 +181,7 @@ void workers_deinit(Workers *workers) {
     for (Worker *worker; (worker = LIST_POP(&workers->all, Worker, of_all));) {
         finish_request(worker);
         worker->request.quits = true;
-        eventfd_write(worker->bell, 1);
+        eventfd_write(worker->doorbell, 1);
         pthread_join(worker->thread, NULL);
         worker_free(worker);
     }

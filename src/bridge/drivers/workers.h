@@ -13,9 +13,9 @@
 
 typedef enum WorkerRole {
     WORKER_IDLE,
-    WORKER_PORTER, /* takes the main open's work */
-    WORKER_LANE,   /* is a DriverThread, on the main open */
-    WORKER_FRONT,  /* serves a call on a proxy's open */
+    WORKER_RECEIVER,      /* takes the main open's work */
+    WORKER_DRIVER_THREAD, /* is a DriverThread, on the main open */
+    WORKER_FORWARDER,     /* serves a call on a proxy's open */
 } WorkerRole;
 
 typedef struct Workers {
@@ -35,13 +35,13 @@ typedef struct Worker {
     List of_all;
     List of_idle;
     pthread_t thread;
-    int bell;
+    int doorbell;
     sem_t done;
     bool is_running;  /* a request is under way that nobody has waited for */
     bool is_watching; /* or has been, since its last request */
     _Atomic bool is_reported;
 
-    /* The worker's from the bell until `done`. */
+    /* The worker's from the doorbell until `done`. */
     struct {
         int fd;
         uint32_t code; /* 0 does nothing */

@@ -97,11 +97,11 @@ void node_expect_manager(void) {
 static void adopt_dialect(const Node *node) {
     if (connection_dialect_is_chosen(node->connection))
         return;
-    const ManagerMemo *memo = connection_manager_memo(node->connection);
+    const ManagerCache *cache = connection_manager_cache(node->connection);
     json_auto_t *state = node_read_state(node);
     Release release;
-    if (memo->foreign && memo->dialect)
-        connection_set_dialect(node->connection, memo->dialect);
+    if (cache->foreign && cache->dialect)
+        connection_set_dialect(node->connection, cache->dialect);
     else if (release_parse(member_text(state, "android", ""), &release) == 0)
         connection_set_dialect(node->connection, dialect_of(release));
 }

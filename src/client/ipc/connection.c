@@ -18,7 +18,7 @@ static void on_thread_end(UNUSED void *value) {
     pthread_mutex_unlock(&open_lock);
 }
 
-void connection_enrol_thread(void) {
+void connection_register_thread(void) {
     if (UNLIKELY(!pthread_getspecific(thread_key)))
         pthread_setspecific(thread_key, &thread_key);
 }
@@ -175,7 +175,7 @@ bool connection_dialect_is_chosen(const bm_connection *connection) {
     return connection->dialect_is_chosen;
 }
 
-ManagerMemo *connection_manager_memo(bm_connection *connection) {
+ManagerCache *connection_manager_cache(bm_connection *connection) {
     return &connection->manager;
 }
 

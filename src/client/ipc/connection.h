@@ -25,7 +25,7 @@ struct bm_connection {
 
     atomic_uint references; /* objects and parcels, and one for all the users */
     atomic_uint users;      /* of the device: the owner, and each reply */
-    ManagerMemo manager;
+    ManagerCache manager;
     _Atomic Serving serving;
     atomic_bool stopping;
     atomic_bool disconnected;
@@ -53,7 +53,7 @@ void connection_use(bm_connection *connection);
 void connection_end_use(bm_connection *connection);
 
 /* Has the drivers told when the calling thread ends. */
-void connection_enrol_thread(void);
+void connection_register_thread(void);
 
 /* The level of an object that states none. */
 Stability connection_stability(const bm_connection *connection);

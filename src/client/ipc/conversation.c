@@ -18,7 +18,7 @@ void conversation_begin(Conversation *conversation, bm_connection *connection) {
     conversation->output_size = 0;
     conversation->input_size = 0;
     conversation->input_position = 0;
-    connection_enrol_thread();
+    connection_register_thread();
 }
 
 static struct binder_write_read output_of(const Conversation *conversation) {
@@ -176,7 +176,7 @@ int conversation_transact(Conversation *conversation, uint32_t command,
     }
 }
 
-void conversation_tell(bm_connection *connection, uint32_t command, const void *argument) {
+void conversation_send(bm_connection *connection, uint32_t command, const void *argument) {
     Conversation conversation;
     conversation_begin(&conversation, connection);
     conversation_put(&conversation, command, argument);

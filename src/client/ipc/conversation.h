@@ -36,4 +36,4 @@ int conversation_transact(Conversation *conversation, uint32_t command,
 int conversation_serve(Conversation *conversation, bool wait);
 
 /* Sends one command now. */
-void conversation_tell(bm_connection *connection, uint32_t command, const void *argument);
+void conversation_send(bm_connection *connection, uint32_t command, const void *argument);

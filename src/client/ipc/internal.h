@@ -12,10 +12,10 @@
 #define ANDROID_VARIABLE "BINDERMESH_ANDROID"
 
 /* What a connection has learned about its servicemanager. */
-typedef struct ManagerMemo {
+typedef struct ManagerCache {
     _Atomic(const Dialect *) dialect;
     _Atomic bool foreign;
-} ManagerMemo;
+} ManagerCache;
 
 /* Records the text of bm_last_error, escaped, and returns `status`. */
 int error_set(int status, const char *format, ...) PRINTF_LIKE(2, 3);
@@ -27,7 +27,7 @@ void connection_set_dialect(bm_connection *connection, const Dialect *dialect);
 /* Whether the dialect was set, by the program or by ANDROID_VARIABLE. */
 bool connection_dialect_is_chosen(const bm_connection *connection);
 /* All zeros at first, and again after the dialect is set. */
-ManagerMemo *connection_manager_memo(bm_connection *connection);
+ManagerCache *connection_manager_cache(bm_connection *connection);
 
 /* Takes handle 0 for a local object. -EBUSY: it is taken. -EPERM: it is bound to another user. */
 int object_become_context_manager(bm_object *object);

@@ -97,7 +97,7 @@ int object_become_context_manager(bm_object *object) {
     if (!object || !object->is_local)
         return BM_BAD_VALUE;
     struct flat_binder_object flat = object_flatten(object);
-    connection_enrol_thread();
+    connection_register_thread();
     const int r = device_ioctl(&object->connection->device, BINDER_SET_CONTEXT_MGR_EXT, &flat);
     if (r < 0)
         return r;

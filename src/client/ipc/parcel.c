@@ -9,10 +9,10 @@ enum {
     SPENT_BUFFER_MAX = 4096
 };
 
-typedef struct Scrap {
-    struct Scrap *next;
+typedef struct Allocation {
+    struct Allocation *next;
     max_align_t bytes[];
-} Scrap;
+} Allocation;
 
 void parcel_init(bm_parcel *parcel, bm_connection *connection, const FlatForm *form) {
     *parcel = (bm_parcel){.connection = connection, .own_form = *form, .caller.uid = (uid_t)-1};
@@ -62,10 +62,10 @@ void parcel_clear(bm_parcel *parcel) {
             bm_object_unref(((bm_object **)parcel->objects.data)[i]);
         buffer_deinit(&parcel->objects);
     }
-    while (parcel->scraps) {
-        Scrap *scrap = parcel->scraps;
-        parcel->scraps = scrap->next;
-        free(scrap);
+    while (parcel->allocations) {
+        Allocation *allocation = parcel->allocations;
+        parcel->allocations = allocation->next;
+        free(allocation);
     }
     if (parcel->kind == PARCEL_WRITTEN) {
         flat_writer_deinit(&parcel->writer);
@@ -101,7 +101,7 @@ static void free_received(bm_parcel *parcel) {
         !parcel->sensitive)
         buffer = atomic_exchange(&connection->spent_buffer, buffer);
     if (buffer != 0)
-        conversation_tell(connection, BC_FREE_BUFFER, &buffer);
+        conversation_send(connection, BC_FREE_BUFFER, &buffer);
     connection_end_use(connection);
 }
 
@@ -180,14 +180,14 @@ FlatForm *parcel_form(bm_parcel *parcel) {
 }
 
 void *parcel_allocate(bm_parcel *parcel, size_t size) {
-    Scrap *scrap = malloc(sizeof *scrap + size);
-    if (!scrap) {
+    Allocation *allocation = malloc(sizeof *allocation + size);
+    if (!allocation) {
         flat_reader_fail(&parcel->reader, -ENOMEM);
         return NULL;
     }
-    scrap->next = parcel->scraps;
-    parcel->scraps = scrap;
-    return scrap->bytes;
+    allocation->next = parcel->allocations;
+    parcel->allocations = allocation;
+    return allocation->bytes;
 }
 
 int parcel_keep_string(bm_parcel *parcel, String16 string, const char **text) {

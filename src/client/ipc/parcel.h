@@ -31,7 +31,7 @@ struct bm_parcel {
     FlatWriter writer;
     FlatReader reader;
     Buffer objects; /* of bm_object *: a reference to each that was written or read */
-    struct Scrap *scraps;
+    struct Allocation *allocations;
     Caller caller;
     Thrown thrown;
 };

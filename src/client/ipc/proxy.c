@@ -28,7 +28,7 @@ static bm_object **make_slot(bm_connection *connection, uint32_t handle) {
     return slot;
 }
 
-static void tell_twice(const bm_object *object, uint32_t first, uint32_t second) {
+static void send_counts(const bm_object *object, uint32_t first, uint32_t second) {
     if (object->connection->closed)
         return;
     Conversation conversation;
@@ -39,17 +39,17 @@ static void tell_twice(const bm_object *object, uint32_t first, uint32_t second)
 }
 
 static void acquire_handle(const bm_object *object) {
-    tell_twice(object, BC_INCREFS, BC_ACQUIRE);
+    send_counts(object, BC_INCREFS, BC_ACQUIRE);
 }
 
 static void release_handle(const bm_object *object) {
-    tell_twice(object, BC_RELEASE, BC_DECREFS);
+    send_counts(object, BC_RELEASE, BC_DECREFS);
 }
 
-static void tell_about_death(const bm_object *object, uint32_t command) {
+static void send_death_command(const bm_object *object, uint32_t command) {
     const struct binder_handle_cookie request = {object->proxy.handle, object->proxy.death_cookie};
     if (!object->connection->closed)
-        conversation_tell(object->connection, command, &request);
+        conversation_send(object->connection, command, &request);
 }
 
 /*
@@ -63,13 +63,13 @@ static void watch(bm_object *object) {
         acquire_handle(object);
     const uint32_t serial = object->connection->death_serial++ % UINT32_MAX + 1;
     object->proxy.death_cookie = (binder_uintptr_t)serial << 32 | object->proxy.handle;
-    tell_about_death(object, BC_REQUEST_DEATH_NOTIFICATION);
+    send_death_command(object, BC_REQUEST_DEATH_NOTIFICATION);
 }
 
 static void unwatch(bm_object *object) {
     if (object->proxy.death_cookie == 0)
         return;
-    tell_about_death(object, BC_CLEAR_DEATH_NOTIFICATION);
+    send_death_command(object, BC_CLEAR_DEATH_NOTIFICATION);
     object->proxy.death_cookie = 0;
     if (object->proxy.handle == 0)
         release_handle(object);

@@ -7,10 +7,10 @@ enum {
     DISPATCH_BATCH = 64 /* so that a busy connection cannot starve the rest of an event loop */
 };
 
-static int serve_until_stopped(bm_connection *connection, uint32_t greeting) {
+static int serve_until_stopped(bm_connection *connection, uint32_t enter_command) {
     Conversation conversation;
     conversation_begin(&conversation, connection);
-    conversation_put(&conversation, greeting, NULL);
+    conversation_put(&conversation, enter_command, NULL);
     /* No ioctl lies between this check and the wait, so none can use up bm_stop's flush. */
     int r = 0;
     while (r == 0 && !connection->stopping)
@@ -99,7 +99,7 @@ static int prepare_pool(bm_connection *connection, unsigned max_threads) {
     if (r < 0)
         return r;
     uint32_t more = max_threads - 1;
-    connection_enrol_thread();
+    connection_register_thread();
     return explain(device_ioctl(&connection->device, BINDER_SET_MAX_THREADS, &more));
 }
 
@@ -128,7 +128,7 @@ int bm_fd(bm_connection *connection) {
     const int r = choose_serving(connection, SERVING_BY_POLL);
     if (r < 0)
         return r;
-    conversation_tell(connection, BC_ENTER_LOOPER, NULL);
+    conversation_send(connection, BC_ENTER_LOOPER, NULL);
     const int fd = device_poll_fd(&connection->device);
     return fd < 0 ? explain(fd) : fd;
 }

@@ -30,7 +30,7 @@ int manager_call_send(ManagerCall *call, uint32_t code) {
         call->reader = *parcel_reader(call->reply);
     /* The next manager may be another kind. */
     if (r == BM_DEAD_OBJECT)
-        connection_manager_memo(call->connection)->dialect = NULL;
+        connection_manager_cache(call->connection)->dialect = NULL;
     return r;
 }
 
@@ -128,9 +128,9 @@ int manager_call_begin(ManagerCall *call, bm_connection *connection) {
     if (!connection)
         return error_set(BM_UNEXPECTED_NULL, "the connection is NULL");
     call_init(call, connection);
-    ManagerMemo *memo = connection_manager_memo(connection);
-    const Dialect *known = memo->dialect;
-    call->foreign = memo->foreign;
+    ManagerCache *cache = connection_manager_cache(connection);
+    const Dialect *known = cache->dialect;
+    call->foreign = cache->foreign;
     /*
      * Our manager tells the newest release and the legacy ones by their requests. For the others it
      * is told each time: it may have restarted, or this process may speak two of them.
@@ -147,8 +147,8 @@ int manager_call_begin(ManagerCall *call, bm_connection *connection) {
                 ? 0
                 : manager_find_dialect(connection, &call->form.dialect);
     if (r == 0) {
-        memo->foreign = call->foreign;
-        memo->dialect = call->form.dialect;
+        cache->foreign = call->foreign;
+        cache->dialect = call->form.dialect;
     }
     return r;
 }
