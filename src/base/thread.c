@@ -1,14 +1,20 @@
 #include "base/thread.h"
+#include "base/macros.h"
 #include <signal.h>
+
+/* A fault while its signal is blocked would kill the process without running its crash handler. */
+static const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGSYS, SIGTRAP};
 
 int thread_start(pthread_t *thread, size_t stack_size, void *(*run)(void *), void *argument) {
     pthread_attr_t attributes;
-    sigset_t all;
-    sigfillset(&all);
+    sigset_t blocked;
+    sigfillset(&blocked);
+    for (size_t i = 0; i < ARRAY_SIZE(faults); i++)
+        sigdelset(&blocked, faults[i]);
     pthread_attr_init(&attributes);
     if (stack_size > 0)
         pthread_attr_setstacksize(&attributes, stack_size);
-    int error = pthread_attr_setsigmask_np(&attributes, &all);
+    int error = pthread_attr_setsigmask_np(&attributes, &blocked);
     if (error == 0)
         error = pthread_create(thread, &attributes, run, argument);
     pthread_attr_destroy(&attributes);

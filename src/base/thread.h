@@ -1,4 +1,4 @@
-/* Threads that work behind the scenes, and leave all signals to the others. */
+/* Threads that work behind the scenes, and leave all asynchronous signals to the others. */
 #pragma once
 
 #include <pthread.h>

@@ -1,6 +1,6 @@
 #include "client/ipc/thread-pool.h"
+#include "base/thread.h"
 #include "client/ipc/conversation.h"
-#include <signal.h>
 #include <string.h>
 
 enum {
@@ -30,19 +30,6 @@ static void *run_requested_thread(void *connection) {
     return NULL;
 }
 
-static int create_without_signals(pthread_t *thread, void *(*run)(void *), void *argument) {
-    static const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGSYS, SIGTRAP};
-    sigset_t blocked;
-    sigset_t previous;
-    sigfillset(&blocked);
-    for (size_t i = 0; i < ARRAY_SIZE(faults); i++)
-        sigdelset(&blocked, faults[i]);
-    pthread_sigmask(SIG_SETMASK, &blocked, &previous);
-    const int r = pthread_create(thread, NULL, run, argument);
-    pthread_sigmask(SIG_SETMASK, &previous, NULL);
-    return -r;
-}
-
 static int start_thread(bm_connection *connection, void *(*run)(void *)) {
     pthread_t thread;
     pthread_mutex_lock(&connection->lock);
@@ -51,7 +38,7 @@ static int start_thread(bm_connection *connection, void *(*run)(void *)) {
     if (!connection->stopping) {
         r = buffer_reserve(&connection->threads, sizeof thread);
         if (r == 0)
-            r = create_without_signals(&thread, run, connection);
+            r = thread_start(&thread, 0, run, connection);
         if (r == 0)
             r = buffer_append(&connection->threads, &thread, sizeof thread);
     }
