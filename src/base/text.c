@@ -1,7 +1,10 @@
 #include "base/text.h"
+#include <ctype.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
+
+#define REPLACEMENT "\xef\xbf\xbd" /* U+FFFD */
 
 size_t text_decode_utf8(const char *text, size_t size, uint32_t *character) {
     static const uint32_t smallest[] = {0, 0, 0x80, 0x800, 0x10000};
@@ -36,13 +39,21 @@ static bool is_plain(uint32_t character) {
     return !control && !layout;
 }
 
+/* Whether the text starts with the prefix and two hex digits. */
+static bool starts_with_escape(const char *text, size_t size, const char *prefix) {
+    const size_t length = strlen(prefix);
+    return size >= length + 2 && text[0] == prefix[0] && memcmp(text, prefix, length) == 0 &&
+           isxdigit((uint8_t)text[length]) && isxdigit((uint8_t)text[length + 1]);
+}
+
 char *text_escape(char *out, size_t out_size, const char *text, size_t size) {
     size_t used = 0;
     size_t cut = 0; /* the last boundary after which "..." still fits */
     for (size_t at = 0; at < size;) {
         uint32_t character = 0;
         const size_t length = text_decode_utf8(text + at, size - at, &character);
-        const bool plain = length > 0 && is_plain(character);
+        const bool plain =
+            length > 0 && is_plain(character) && !starts_with_escape(text + at, size - at, "\\x");
         const size_t needed = plain ? length : 4;
         if (used + needed >= out_size) {
             memcpy(out + cut, "...", 4);
@@ -59,4 +70,31 @@ char *text_escape(char *out, size_t out_size, const char *text, size_t size) {
     }
     out[used] = '\0';
     return out;
+}
+
+int text_to_utf8(Buffer *out, const char *bytes, size_t size) {
+    int r = 0;
+    for (size_t at = 0; r == 0 && at < size;) {
+        uint32_t character = 0;
+        const size_t length = text_decode_utf8(bytes + at, size - at, &character);
+        const bool plain = length > 0 && !starts_with_escape(bytes + at, size - at, REPLACEMENT);
+        r = plain ? buffer_append(out, bytes + at, length)
+                  : buffer_printf(out, REPLACEMENT "%02x", (uint8_t)bytes[at]);
+        at += plain ? length : 1;
+    }
+    return r ?: buffer_printf(out, "%s", "");
+}
+
+void text_from_utf8(char *text) {
+    const char *end = text + strlen(text);
+    for (const char *at = text; at < end; text++) {
+        if (starts_with_escape(at, (size_t)(end - at), REPLACEMENT)) {
+            at += strlen(REPLACEMENT);
+            *text = (char)strtoul((const char[]){at[0], at[1], '\0'}, NULL, 16);
+            at += 2;
+        } else {
+            *text = *at++;
+        }
+    }
+    *text = '\0';
 }

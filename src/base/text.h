@@ -1,6 +1,7 @@
-/* Making untrusted bytes safe to show. */
+/* Making untrusted bytes safe to show. Two different texts never come out the same. */
 #pragma once
 
+#include "base/buffer.h"
 #include <stddef.h>
 #include <stdint.h>
 
@@ -9,7 +10,18 @@ size_t text_decode_utf8(const char *text, size_t size, uint32_t *character);
 
 /*
  * Copies `text` to `out` as valid UTF-8 that cannot move a cursor, start a line or turn the writing
- * direction: each such byte becomes \xNN. Four times `size`, plus one, always suffices; with less
- * room the text may be cut and then ends in "...". `out_size` is at least 4. Returns `out`.
+ * direction: each such byte becomes \xNN. So does a backslash that would be read as the start of
+ * one, so escape a text only once. Four times `size`, plus one, always suffices; with less room the
+ * text may be cut and then ends in "...". `out_size` is at least 4. Returns `out`.
  */
 char *text_escape(char *out, size_t out_size, const char *text, size_t size);
+
+/*
+ * Appends the bytes as valid UTF-8, for JSON, and a NUL that `size` does not count. A byte that is
+ * not UTF-8 becomes U+FFFD and two hex digits, as do the bytes of a U+FFFD that would be read as
+ * the start of that. All other text stays as it is. Returns 0 or -ENOMEM.
+ */
+int text_to_utf8(Buffer *out, const char *bytes, size_t size);
+
+/* Undoes text_to_utf8, in place. */
+void text_from_utf8(char *text);

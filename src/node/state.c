@@ -1,10 +1,9 @@
 /* What the node runs, for the CLI. */
 #include "base/file.h"
+#include "base/json.h"
 #include "base/log.h"
-#include "base/text.h"
 #include "node/node.h"
 #include <errno.h>
-#include <jansson.h>
 #include <string.h>
 
 static const char *state_name(const Process *process) {
@@ -14,13 +13,8 @@ static const char *state_name(const Process *process) {
     return dormant ? "on-demand" : names[process->state];
 }
 
-/* JSON has no way to hold a path that is not UTF-8. */
 static json_t *path_or_null(const char *path) {
-    char escaped[4 * PATH_MAX];
-    if (!path || !*path)
-        return json_null();
-    return json_string(path)
-               ?: json_string(text_escape(escaped, sizeof escaped, path, strlen(path)));
+    return json_of_text(path && *path ? path : NULL);
 }
 
 static json_t *describe_processes(const Node *node) {

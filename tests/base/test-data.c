@@ -110,6 +110,30 @@ static void what_could_steer_a_terminal_is_escaped(UNUSED void **state) {
                         "\xc3\xa9\\x0a\\x1b[\\x7f\\xc2\\x9b\\xe2\\x80\\xa8\\xff\\x00z");
 }
 
+static void text_that_looks_like_an_escape_is_escaped(UNUSED void **state) {
+    static const char text[] = "\x01 \\x01 \\xyz a\\b \\\x01 \\x0";
+    char out[4 * sizeof text];
+    assert_string_equal(text_escape(out, sizeof out, text, sizeof text - 1),
+                        "\\x01 \\x5cx01 \\xyz a\\b \\\\x01 \\x0");
+}
+
+static void any_bytes_become_utf8_and_come_back(UNUSED void **state) {
+    static const char *const cases[][2] = {
+        {"", ""},
+        {"a\x01\\x01\u00e9\ufffd", "a\x01\\x01\u00e9\ufffd"},
+        {"\xff\xfe", "\ufffdff\ufffdfe"},
+        {"\ufffdff", "\ufffdef\ufffdbf\ufffdbdff"},
+        {"\ufffd\xff", "\ufffd\ufffdff"},
+    };
+    for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
+        CLEANUP(buffer_deinit) Buffer text = {0};
+        assert_int_equal(text_to_utf8(&text, cases[i][0], strlen(cases[i][0])), 0);
+        assert_string_equal(text.data, cases[i][1]);
+        text_from_utf8((char *)text.data);
+        assert_string_equal(text.data, cases[i][0]);
+    }
+}
+
 static void text_is_cut_between_characters_and_says_so(UNUSED void **state) {
     char out[8];
     assert_string_equal(text_escape(out, sizeof out, "1234567", 7), "1234567");
@@ -149,6 +173,8 @@ int main(void) {
         cmocka_unit_test(a_table_spreads_keys_that_differ_only_in_high_bits),
         cmocka_unit_test(only_the_shortest_form_of_a_real_character_is_utf8),
         cmocka_unit_test(what_could_steer_a_terminal_is_escaped),
+        cmocka_unit_test(text_that_looks_like_an_escape_is_escaped),
+        cmocka_unit_test(any_bytes_become_utf8_and_come_back),
         cmocka_unit_test(text_is_cut_between_characters_and_says_so),
         cmocka_unit_test(a_timeout_never_ends_before_its_deadline),
         cmocka_unit_test(every_release_is_parsed_from_its_name),

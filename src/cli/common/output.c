@@ -1,6 +1,6 @@
 #include "cli/common/output.h"
+#include "base/json.h"
 #include "base/text.h"
-#include "cli/common/json.h"
 #include <stdarg.h>
 #include <string.h>
 

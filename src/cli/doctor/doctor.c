@@ -1,6 +1,6 @@
 #include "cli/doctor/doctor.h"
+#include "base/json.h"
 #include "cli/commands/commands.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include <stdarg.h>
 

@@ -1,6 +1,6 @@
 /* The doctor's checks of names: whether they answer, and what keeps them from crossing hosts. */
+#include "base/json.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/timeout.h"
 #include "cli/doctor/doctor.h"
 #include "cli/query/probe.h"

@@ -1,6 +1,6 @@
 /* The doctor's checks of this host: driver, port, servicemanager, processes. */
+#include "base/json.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/doctor/doctor.h"
 #include "config/address.h"

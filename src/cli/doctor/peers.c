@@ -1,6 +1,6 @@
 /* The doctor's reading of the bridge's probe: it has just pinged or dialled each peer. */
+#include "base/json.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/doctor/doctor.h"
 #include <time.h>
 

@@ -1,6 +1,6 @@
 #include "cli/query/health.h"
+#include "base/json.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/timeout.h"
 #include "cli/query/services.h"
 #include <stdatomic.h>
@@ -41,7 +41,7 @@ static void *examine(void *argument) {
     Examination *examination = argument;
     Health *health = &examination->health;
     health->error = examine_in_stages(examination);
-    snprintf(health->reason, sizeof health->reason, "%s", health->error ? bm_last_error() : "");
+    snprintf(health->reason, sizeof health->reason, "%s", health->error ? error_message() : "");
     return NULL;
 }
 

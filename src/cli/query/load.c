@@ -1,6 +1,6 @@
 #include "cli/query/load.h"
+#include "base/json.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/timeout.h"
 #include "cli/query/services.h"
 #include "cli/query/views.h"

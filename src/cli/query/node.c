@@ -1,8 +1,8 @@
 #include "cli/query/node.h"
 #include "base/file.h"
+#include "base/json.h"
 #include "base/paths.h"
 #include "base/socket.h"
-#include "cli/common/json.h"
 #include "cli/common/timeout.h"
 #include "config/handoff.h"
 #include <poll.h>
@@ -75,7 +75,7 @@ ExitStatus node_open(Node *node, const Invocation *invocation) {
     node_expect_broker();
     const int r = node_try_connect(node);
     watchdog_disarm();
-    return r < 0 ? command_failed("%s", bm_last_error()) : EXIT_DONE;
+    return r < 0 ? command_failed("%s", error_message()) : EXIT_DONE;
 }
 
 int node_ping_manager(const Node *node) {
@@ -119,7 +119,7 @@ ExitStatus node_open_service(Node *node, const Invocation *invocation, bm_object
     if (r == BM_NAME_NOT_FOUND)
         return command_failed("service %s: not found; `bindermesh doctor NAME` tells why", name);
     if (r < 0)
-        return command_failed("%s", bm_last_error());
+        return command_failed("%s", error_message());
     adopt_dialect(node);
     return EXIT_DONE;
 }
@@ -203,7 +203,7 @@ ExitStatus node_call_failed(const Node *node, const char *name) {
             time(NULL) - member_number(failure, "time") <= 2)
             return command_failed("%s: the call to peer %s failed: %s", name,
                                   member_text(failure, "peer", "?"),
-                                  member_text(failure, "reason", bm_last_error()));
+                                  member_text(failure, "reason", error_message()));
     }
-    return command_failed("%s: %s", name, bm_last_error());
+    return command_failed("%s: %s", name, error_message());
 }

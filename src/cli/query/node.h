@@ -24,7 +24,7 @@ ExitStatus node_find(Node *node, const Invocation *invocation);
 int node_locate(Node *node);
 void node_deinit(Node *node);
 
-/* Returns a status, and leaves its reason in bm_last_error. A stopped broker holds it up. */
+/* Returns a status, and leaves its reason in error_message. A stopped broker holds it up. */
 int node_try_connect(Node *node);
 /* Finds and connects. */
 ExitStatus node_open(Node *node, const Invocation *invocation);
@@ -47,5 +47,5 @@ int node_open_bridge(const Node *node, const char *question);
 /* The bridge's one answer to "status" or "probe". Returns 0 or a negative errno. */
 int node_ask_bridge(const Node *node, const char *question, json_t **answer);
 
-/* Reports a failed call by bm_last_error, and by the bridge's reason if it has one. */
+/* Reports a failed call by error_message, and by the bridge's reason if it has one. */
 ExitStatus node_call_failed(const Node *node, const char *name);

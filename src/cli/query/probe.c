@@ -1,5 +1,5 @@
 #include "cli/query/probe.h"
-#include "cli/common/json.h"
+#include "base/json.h"
 #include "cli/common/timeout.h"
 #include "cli/query/services.h"
 
@@ -28,7 +28,7 @@ static json_t *ask(bm_connection *connection, const char *address) {
             return json_pack("{so sI}", "interface", json_of_text(interface ? interface : ""),
                              "round_trip_ns", (json_int_t)(clock_now() - start));
     }
-    return json_pack("{so}", "error", json_of_text(bm_last_error()));
+    return json_pack("{so}", "error", json_of_text(error_message()));
 }
 
 static void *work(void *argument) {

@@ -1,5 +1,5 @@
 #include "cli/query/services.h"
-#include "cli/common/json.h"
+#include "base/json.h"
 
 json_t *service_describe(const bm_service_info *info) {
     return json_pack("{so so so sb sb}", "name", json_of_text(info->name), "node",

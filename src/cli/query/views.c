@@ -1,6 +1,6 @@
 #include "cli/query/views.h"
 #include "base/file.h"
-#include "cli/common/json.h"
+#include "base/json.h"
 #include "cli/common/timeout.h"
 #include <string.h>
 

@@ -13,7 +13,7 @@ typedef struct View {
 
 #define AUTO_VIEW CLEANUP(view_deinit)
 
-/* Returns a status, and leaves its reason in bm_last_error. */
+/* Returns a status, and leaves its reason in error_message. */
 int view_read(View *view, const Node *node, InspectView which);
 void view_deinit(View *view);
 

@@ -9,6 +9,8 @@ enum {
 };
 
 static _Thread_local char last_error[ERROR_SIZE];
+/* Longer than the escaped form, so that a text that is cut ends in dots. */
+static _Thread_local char last_message[ERROR_SIZE + 1];
 
 const char *bm_strerror(int status) {
     static const struct {
@@ -40,17 +42,22 @@ const char *bm_last_error(void) {
     return last_error;
 }
 
+const char *error_message(void) {
+    return last_message;
+}
+
 const char *bm_version(void) {
     return PACKAGE_VERSION;
 }
 
 int error_set(int status, const char *format, ...) {
-    /* Longer than the result, so that a text that is cut ends in dots. */
-    char raw[ERROR_SIZE + 1];
+    /* The last message may be one of the arguments. */
+    char raw[sizeof last_message];
     va_list arguments;
     va_start(arguments, format);
     vsnprintf(raw, sizeof raw, format, arguments);
     va_end(arguments);
+    memcpy(last_message, raw, strlen(raw) + 1);
     text_escape(last_error, sizeof last_error, raw, strlen(raw));
     return status;
 }

@@ -19,6 +19,8 @@ typedef struct ManagerCache {
 
 /* Records the text of bm_last_error, escaped, and returns `status`. */
 int error_set(int status, const char *format, ...) PRINTF_LIKE(2, 3);
+/* bm_last_error before it is escaped, for logs and other output that escapes by itself. */
+const char *error_message(void);
 
 Device *connection_device(bm_connection *connection);
 const DeviceAddress *connection_address(const bm_connection *connection);

@@ -70,7 +70,7 @@ case_each_dialect_is_spoken() {
 case_dump_and_cmd() {
     expect 0 '^--json$' bm alpha dump demo.echo --json
     assert_equal "$(bm alpha dump actor long | sed -n '$p')" 'line 29999'
-    expect_json 0 '.text == "before\t\u001b[2J\ufffd\n"' bm alpha dump --json actor
+    expect_json 0 '.text == "before\t\u001b[2J\ufffdff\n"' bm alpha dump --json actor
     expect 0 $'^before\t\\\\x1b\\[2J\\\\xff' on_terminal alpha 'dump actor'
     expect 1 'the dump was silent' bm alpha dump --timeout 0.1 actor hang
     expect 0 '^got input$' bm alpha cmd actor <<<input

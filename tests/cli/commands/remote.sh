@@ -58,6 +58,17 @@ case_metrics_hold_the_counts() {
     expect_json 0 '.bindermesh_up.samples[0].value == 1' bm alpha metrics --json
 } >/dev/null
 
+case_names_that_differ_are_shown_differently() {
+    spawn byte alpha env BINDERMESH_ANDROID=10 "$ECHO" $'twin\x01'
+    spawn literal alpha env BINDERMESH_ANDROID=10 "$ECHO" 'twin\x01'
+    bm alpha wait $'twin\x01' 'twin\x01'
+    assert_equal "$(bm alpha metrics | grep '^bindermesh_service_calls_total.*twin' |
+        cut -d'"' -f2 | sort -u | wc -l)" 2
+    assert_equal "$(bm alpha list --brief | grep -o 'twin[^ :]*' | sort -u | wc -l)" 2
+    stop_spawned byte
+    stop_spawned literal
+}
+
 case_metrics_pass_promtool() {
     command -v promtool >/dev/null || skip_case "needs promtool, of the package prometheus" || return 0
     promtool check metrics <"$WORK/metrics"
@@ -88,5 +99,6 @@ case_watch_sees_them_go() {
 cluster_create alpha beta
 run_cases case_watch_sees_a_peer_and_its_names_come case_list_shows_each_node_of_a_name \
     case_calls_dumps_and_commands_cross case_status_shows_the_peer case_a_failed_call_can_be_traced \
-    case_metrics_hold_the_counts case_metrics_pass_promtool \
+    case_metrics_hold_the_counts \
+    case_names_that_differ_are_shown_differently case_metrics_pass_promtool \
     case_a_user_who_cannot_read_the_key_can_use_the_commands case_watch_sees_them_go

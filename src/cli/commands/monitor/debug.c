@@ -17,7 +17,7 @@ static ExitStatus run_debug(const Invocation *invocation) {
         return status;
     AUTO_VIEW View view;
     if (view_read(&view, &node, which) < 0)
-        return command_failed("%s", bm_last_error());
+        return command_failed("%s", error_message());
 
     if (!invocation->json) {
         output_foreign((const char *)view.text.data, view.text.size);

@@ -1,7 +1,7 @@
+#include "base/json.h"
 #include "base/log.h"
 #include "cli/commands/commands.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/query/views.h"
 #include <string.h>
@@ -48,7 +48,7 @@ static ExitStatus run_failures(const Invocation *invocation) {
     AUTO_VIEW View view;
     const bool has_view = view_read(&view, &node, INSPECT_FAILED_TRANSACTION_LOG) == 0;
     if (!has_view)
-        log_warning("%s", bm_last_error());
+        log_warning("%s", error_message());
 
     if (invocation->json)
         return command_print_json(json_pack("{so so}", "failures",

@@ -1,6 +1,6 @@
 /* The metrics are gathered as JSON families, and then printed in either form. */
+#include "base/json.h"
 #include "cli/commands/commands.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/query/health.h"
 #include "cli/query/load.h"

@@ -1,6 +1,6 @@
+#include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
 #include "cli/query/load.h"
@@ -103,13 +103,13 @@ static ExitStatus print_services(const json_t *services) {
 static ExitStatus show_frames(const Node *node, uint64_t interval, uint32_t count) {
     CLEANUP(sample_deinit) Sample before = {0};
     if (take_sample(node, &before) < 0)
-        return command_failed("%s", bm_last_error());
+        return command_failed("%s", error_message());
     ExitStatus status = EXIT_DONE;
     for (uint32_t frame = 0; status == EXIT_DONE && (count == 0 || frame < count); frame++) {
         sleep_until(before.time + interval);
         CLEANUP(sample_deinit) Sample now = {0};
         if (take_sample(node, &now) < 0)
-            return command_failed("%s", bm_last_error());
+            return command_failed("%s", error_message());
         add_rates(&before, &now);
         status = node->invocation->json
                      ? command_print_json(json_pack("{sI sO}", "time", (json_int_t)time(NULL),

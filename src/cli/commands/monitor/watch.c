@@ -1,6 +1,6 @@
+#include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
 #include "cli/query/node.h"
@@ -188,7 +188,7 @@ static ExitStatus run_watch(const Invocation *invocation) {
     watch.polls_names = r == BM_INVALID_OPERATION;
     if (r == 0 || watch.polls_names)
         r = follow(&watch, fd);
-    return r < 0 ? command_failed("%s", bm_last_error()) : EXIT_DONE;
+    return r < 0 ? command_failed("%s", error_message()) : EXIT_DONE;
 }
 
 const Command command_watch = {

@@ -12,7 +12,7 @@ static void pin_dialect(const Node *node) {
     node_expect_manager();
     const Release release = connection_dialect(node->connection)->release;
     if (manager_hello(node->connection, HELLO_PIN, release, NULL) < 0)
-        log_warning("--android reaches libbindermesh alone: %s", bm_last_error());
+        log_warning("--android reaches libbindermesh alone: %s", error_message());
     watchdog_disarm();
 }
 

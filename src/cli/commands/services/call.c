@@ -1,7 +1,7 @@
+#include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/commands/services/value.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
 #include "cli/query/node.h"
@@ -129,13 +129,13 @@ static ExitStatus show_reply(const Call *call, bm_parcel *reply) {
     if (!thrown)
         return status;
     exception_explain(reply);
-    return command_failed("%s: %s", call->name, bm_last_error());
+    return command_failed("%s: %s", call->name, error_message());
 }
 
 static ExitStatus show_failure(const Call *call, const Node *node, int status) {
     if (call->invocation->json)
         command_print_json(
-            json_pack("{si so}", "status", status, "error", json_of_text(bm_last_error())));
+            json_pack("{si so}", "status", status, "error", json_of_text(error_message())));
     else if (call->n_results == 0)
         printf("Result: Parcel(Error: %#llx \"%s\")\n", (long long)status,
                status < -EHWPOISON ? bm_strerror(status) : strerror(-status));

@@ -1,5 +1,5 @@
+#include "base/json.h"
 #include "cli/commands/commands.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
 #include "cli/query/node.h"
@@ -15,7 +15,7 @@ static ExitStatus run_check(const Invocation *invocation) {
     const int r = bm_check_service(node.connection, name, &service);
     watchdog_disarm();
     if (r < 0 && r != BM_NAME_NOT_FOUND)
-        return command_failed("%s", bm_last_error());
+        return command_failed("%s", error_message());
 
     if (invocation->json)
         status =

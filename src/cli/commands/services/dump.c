@@ -1,7 +1,7 @@
 /* The service writes to a pipe, so it never holds the terminal, and its silence can be timed. */
+#include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
 #include "cli/query/node.h"

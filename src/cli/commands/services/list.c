@@ -1,5 +1,5 @@
+#include "base/json.h"
 #include "cli/commands/commands.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
 #include "cli/query/probe.h"
@@ -28,7 +28,7 @@ static ExitStatus run_list(const Invocation *invocation) {
     const int r = services_list(node.connection, &services);
     watchdog_disarm();
     if (r < 0)
-        return command_failed("%s", bm_last_error());
+        return command_failed("%s", error_message());
     if (!invocation_option(invocation, "brief"))
         probe_services(&node, services, NS_PER_SECOND);
     if (invocation->json)

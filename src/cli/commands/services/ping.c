@@ -1,6 +1,6 @@
+#include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/common/format.h"
-#include "cli/common/json.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
 #include "cli/query/node.h"

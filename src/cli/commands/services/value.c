@@ -1,6 +1,6 @@
 #include "cli/commands/services/value.h"
 #include "base/file.h"
-#include "cli/common/json.h"
+#include "base/json.h"
 #include <ctype.h>
 #include <fcntl.h>
 #include <math.h>

@@ -64,10 +64,10 @@ static ExitStatus run_wait(const Invocation *invocation) {
         if (r == 0)
             return EXIT_DONE;
         if (r == BM_BAD_VALUE || r == -EILSEQ)
-            return command_failed("%s", bm_last_error());
+            return command_failed("%s", error_message());
         if (clock_now() >= deadline)
             return missing ? command_failed("timed out: service %s: not found", missing)
-                           : command_failed("timed out: %s", bm_last_error());
+                           : command_failed("timed out: %s", error_message());
         sleep_until(MIN(deadline, clock_now() + RETRY_MS * NS_PER_MS));
     }
 }
