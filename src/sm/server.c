@@ -2,7 +2,7 @@
 #include "base/clock.h"
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
-#include "sm/manager.h"
+#include "sm/methods/dispatch.h"
 #include <poll.h>
 #include <signal.h>
 #include <sys/epoll.h>

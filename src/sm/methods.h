@@ -1,7 +1,0 @@
-/* The methods of android.os.IServiceManager. */
-#pragma once
-
-#include "sm/call.h"
-
-/* Returns 0 with the reply written, or the transport status. */
-int methods_serve(Call *call, uint32_t code, FlatReader reader);

@@ -1,0 +1,110 @@
+#include "sm/methods/call.h"
+#include "base/text.h"
+#include "sm/names/service.h"
+#include <stdarg.h>
+#include <stdio.h>
+
+enum {
+    LEGACY_FAILURE = -1
+};
+
+static int throw_text(Call *call, bm_exception exception, const char *message) {
+    const Request *request = &call->request;
+    if (!request->form.dialect->aidl)
+        return LEGACY_FAILURE;
+    /* libgbinder skips the exception, and would take a refused name for a registered one. */
+    if (request->from_gbinder && request->method == METHOD_ADD_SERVICE)
+        return exception == BM_EX_SECURITY ? BM_PERMISSION_DENIED : BM_BAD_VALUE;
+
+    /* A name in the message may have been cut in the middle of a character. */
+    char printable[DENIAL_SIZE];
+    flat_writer_deinit(call->reply);
+    flat_write_i32(call->reply, exception);
+    flat_write_string(call->reply,
+                      text_escape(printable, sizeof printable, message, strlen(message)));
+    flat_write_i32(call->reply, 0); /* the size of a stack trace */
+    return 0;
+}
+
+int call_throw(Call *call, bm_exception exception, const char *format, ...) {
+    char message[DENIAL_SIZE];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(message, sizeof message, format, arguments);
+    va_end(arguments);
+    return throw_text(call, exception, message);
+}
+
+static void log_denial(Call *call, const char *denial) {
+    if (!call->logged_denial && log_limit_allows(&call->manager->denial_limit, call->manager->now))
+        log_warning("denied: %s", denial);
+    call->logged_denial = true;
+}
+
+bool call_allows(Call *call, Action action, const char *name) {
+    if (service_allows(call->manager, call->caller, action, name))
+        return true;
+    if (!call->logged_denial && strcmp(name, BRIDGE_SERVICE_NAME) != 0) {
+        char denial[DENIAL_SIZE];
+        log_denial(call, access_explain(denial, call->manager->config, call->caller, action, name));
+    }
+    return false;
+}
+
+int call_throw_denial(Call *call, Action action, const char *name) {
+    if (strcmp(name, BRIDGE_SERVICE_NAME) == 0)
+        return call_refuse(call, "may not %s \"%s\": the name is the node's own",
+                           action_name(action), name);
+    char denial[DENIAL_SIZE];
+    return throw_text(call, BM_EX_SECURITY,
+                      access_explain(denial, call->manager->config, call->caller, action, name));
+}
+
+int call_refuse(Call *call, const char *format, ...) {
+    char denial[DENIAL_SIZE];
+    const int used =
+        snprintf(denial, sizeof denial, "uid %u (pid %d) ", call->caller->uid, call->caller->pid);
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(denial + used, sizeof denial - (size_t)used, format, arguments);
+    va_end(arguments);
+    log_denial(call, denial);
+    return throw_text(call, BM_EX_SECURITY, denial);
+}
+
+int call_throw_error(Call *call, int error, Quota quota) {
+    if (error == -EINVAL)
+        return call_throw(call, BM_EX_ILLEGAL_STATE, "that binder is the servicemanager itself");
+    if (error != -EDQUOT)
+        return call_throw(call, BM_EX_ILLEGAL_STATE, "the servicemanager is out of memory");
+    char denial[DENIAL_SIZE];
+    snprintf(denial, sizeof denial, "uid %u (pid %d) has reached the limit of %u %s",
+             call->caller->uid, call->caller->pid, quota_limit(quota), quota_name(quota));
+    log_denial(call, denial);
+    return throw_text(call, BM_EX_ILLEGAL_STATE, denial);
+}
+
+int call_throw_misfit(Call *call, uint32_t code, int status) {
+    Manager *manager = call->manager;
+    const Request *request = &call->request;
+    Misfits *misfits = &manager->misfits;
+    misfits->count++;
+    misfits->latest_at = manager->now;
+    snprintf(misfits->latest, sizeof misfits->latest, "code %u from pid %d, read as Android %s: %s",
+             code, call->caller->pid, release_name(request->form.dialect->release),
+             request->misfit);
+    User *user = users_find(&manager->users, call->caller->uid);
+    if (user) {
+        const uint32_t count = user->misfits.count + 1;
+        user->misfits = *misfits;
+        user->misfits.count = count;
+    }
+    if (log_limit_allows(&manager->misfit_limit, manager->now))
+        log_warning("a request fits no dialect: %s", misfits->latest);
+
+    if (status == BM_UNEXPECTED_NULL)
+        return throw_text(call, BM_EX_NULL_POINTER, request->misfit);
+    if (status == -E2BIG)
+        return throw_text(call, BM_EX_BAD_PARCELABLE, request->misfit);
+    return request->form.dialect->aidl ? status : LEGACY_FAILURE;
+}

@@ -1,0 +1,21 @@
+#include "sm/methods/dispatch.h"
+#include "sm/methods/private.h"
+#include "sm/methods/public.h"
+#include <bindermesh/object.h>
+
+int manager_serve(Manager *manager, Caller *caller, uint32_t code, FlatReader request,
+                  FlatWriter *reply, uint64_t now) {
+    /* Unlike other objects, Android's managers answer this with nothing in every release. */
+    if (code == BM_CODE_PING)
+        return 0;
+    if (code > BM_LAST_CODE)
+        return BM_UNKNOWN_TRANSACTION;
+    manager->now = now;
+    refs_reap(&manager->refs, manager);
+
+    Call call = {.manager = manager, .caller = caller, .reply = reply};
+    call.speaker = speakers_get(&manager->speakers, caller->pid, caller->uid, now);
+    const bool is_private = code >= PRIVATE_HELLO && code < PRIVATE_END;
+    const int status = (is_private ? private_serve : methods_serve)(&call, code, request);
+    return status ?: reply->error;
+}

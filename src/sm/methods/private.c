@@ -1,0 +1,148 @@
+#include "sm/methods/private.h"
+#include "base/clock.h"
+#include "sm/names/feed.h"
+#include "sm/names/service.h"
+
+enum {
+    /* The bridge bounds each peer's names; this bounds their sum. */
+    MAX_IMPORTS = 1 << 21,
+};
+
+static int hello(Call *call, FlatReader *reader) {
+    Manager *manager = call->manager;
+    const int32_t kind = flat_read_i32(reader);
+    char text[16];
+    Release release;
+    if (string16_to_utf8(flat_read_string16(reader), text, sizeof text) < 0 ||
+        release_parse(text, &release) < 0)
+        return BM_BAD_VALUE;
+    if (kind == HELLO_PIN && call->speaker == &manager->speakers.stranger)
+        return -ESRCH;
+    if (kind == HELLO_SPEAK)
+        speaker_learn(call->speaker, RELEASE_BIT(release));
+    else if (kind == HELLO_PIN)
+        speakers_pin(&manager->speakers, call->speaker, release);
+    else if (kind != HELLO_ASK)
+        return BM_BAD_VALUE;
+
+    ManagerInfo info = {.release = manager->config->node.android};
+    memcpy(info.node, manager->registry.self.name, sizeof info.node);
+    const User *user = users_find(&manager->users, call->caller->uid);
+    const Misfits *misfits = call->caller->uid == 0 ? &manager->misfits
+                             : user                 ? &user->misfits
+                                                    : NULL;
+    if (misfits && misfits->count > 0) {
+        info.misfit_age_seconds = (uint32_t)((manager->now - misfits->latest_at) / NS_PER_SECOND);
+        info.n_misfits = misfits->count;
+        memcpy(info.misfit, misfits->latest, sizeof info.misfit);
+    }
+    manager_info_write(call->reply, &info);
+    return 0;
+}
+
+static size_t first_above(Entry *const *entries, size_t count, const char *name) {
+    size_t low = 0;
+    while (low < count) {
+        const size_t middle = low + (count - low) / 2;
+        if (strcmp(entries[middle]->name, name) <= 0)
+            low = middle + 1;
+        else
+            count = middle;
+    }
+    return low;
+}
+
+static int list(Call *call, FlatReader *reader) {
+    char after[SERVICE_NAME_SIZE];
+    if (string16_to_utf8(flat_read_string16(reader), after, sizeof after) < 0)
+        return BM_BAD_VALUE;
+    Entry *const *entries;
+    size_t count;
+    const int error = registry_sort(&call->manager->registry, &entries, &count);
+    if (error < 0)
+        return error;
+
+    for (size_t i = first_above(entries, count, after);
+         i < count && call->reply->data.size < BATCH_SIZE; i++) {
+        if (!call_allows(call, ACTION_LIST, entries[i]->name))
+            continue;
+        LIST_FOR_EACH (offer, &entries[i]->offers, Offer, link) {
+            NameRecord record;
+            service_describe(offer, &record);
+            name_record_write(call->reply, &record);
+        }
+    }
+    return 0;
+}
+
+/* Takes the same time wherever the bytes differ. */
+static bool read_bridge_token(Call *call, FlatReader *reader) {
+    Manager *manager = call->manager;
+    const uint8_t *token = flat_read_raw(reader, BRIDGE_TOKEN_SIZE);
+    volatile uint8_t difference = !token;
+    for (size_t i = 0; token && i < BRIDGE_TOKEN_SIZE; i++)
+        difference |= token[i] ^ manager->facts.token[i];
+    if (difference && log_limit_allows(&manager->denial_limit, manager->now))
+        log_warning("denied: uid %u (pid %d) made a call that only the bridge may make",
+                    call->caller->uid, call->caller->pid);
+    return !difference;
+}
+
+/* Returns why not, or NULL. */
+static const char *import_record(Manager *manager, const NameRecord *record) {
+    Registry *registry = &manager->registry;
+    if (!config_is_node_name(record->node) ||
+        registry_find_node(registry, record->node) == &registry->self)
+        return "that is not a peer's name";
+    Offer *old = registry_find_offer(registry, record->name, record->node);
+    if (record->flags & RECORD_GONE) {
+        if (old)
+            service_withdraw(manager, old);
+        return NULL;
+    }
+    if (!service_name_is_valid(record->name, false) || service_name_is_reserved(record->name))
+        return "no service may have that name";
+    if (!old && HASH_COUNT(registry->offers) - registry->self.n_offers >= MAX_IMPORTS)
+        return "there are too many imported names";
+    const int error = service_publish(manager, record, NULL);
+    return error == 0 ? NULL : error == -EINVAL ? "it has no binder" : "out of memory";
+}
+
+static int import(Call *call, FlatReader *reader) {
+    Manager *manager = call->manager;
+    if (!read_bridge_token(call, reader))
+        return BM_PERMISSION_DENIED;
+    /* Without a listener whose death ends them, imports could outlive the bridge. */
+    if (!feeds_is_bridge(manager, call->caller))
+        return BM_INVALID_OPERATION;
+
+    int32_t refused = 0;
+    for (NameRecord record; name_record_read(reader, &record);) {
+        const char *problem = import_record(manager, &record);
+        refused += problem != NULL;
+        if (problem && log_limit_allows(&manager->trouble_limit, manager->now))
+            log_warning("cannot import \"%s\" from \"%s\": %s", record.name, record.node, problem);
+    }
+    flat_write_i32(call->reply, refused);
+    return reader->error;
+}
+
+int private_serve(Call *call, uint32_t code, FlatReader reader) {
+    if (code == PRIVATE_HELLO)
+        return hello(call, &reader);
+    if (code == PRIVATE_LIST)
+        return list(call, &reader);
+    if (code == PRIVATE_IMPORT)
+        return import(call, &reader);
+    if (code == PRIVATE_SUBSCRIBE && !read_bridge_token(call, &reader))
+        return BM_PERMISSION_DENIED;
+
+    const struct flat_binder_object listener = flat_read_object(&reader);
+    if (reader.error)
+        return reader.error;
+    if (code == PRIVATE_SUBSCRIBE)
+        return feeds_subscribe_bridge(call->manager, call->caller, &listener);
+    if (code == PRIVATE_WATCH)
+        return feeds_add_watcher(call->manager, call->caller, &listener);
+    return feeds_acknowledge(call->manager, &listener);
+}

@@ -1,0 +1,33 @@
+#include "sm/names/callback.h"
+
+int callback_init(Callback *callback, Manager *manager, const CallbackRequest *request, Quota quota,
+                  DeathHandler *on_death) {
+    *callback = (Callback){.form = *request->form, .quota = quota, .pid = request->caller->pid};
+    list_init(&callback->link);
+    int error = users_charge(&manager->users, request->caller->uid, quota, &callback->user);
+    if (error < 0)
+        return error;
+    callback->entry = registry_ensure(&manager->registry, request->name);
+    error = callback->entry ? hold_take(&callback->hold, &manager->refs, request->object, on_death)
+                            : -ENOMEM;
+    if (error < 0)
+        callback_deinit(callback, manager);
+    return error;
+}
+
+void callback_deinit(Callback *callback, Manager *manager) {
+    list_unlink(&callback->link);
+    hold_drop(&callback->hold);
+    if (callback->entry)
+        registry_collect(&manager->registry, callback->entry);
+    users_refund(&manager->users, callback->user, callback->quota);
+}
+
+bool callback_send(const Callback *callback, Manager *manager, FlatWriter *request) {
+    const int status = hold_send(&callback->hold, CALLBACK_CODE, request);
+    if (status < 0 && status != BM_DEAD_OBJECT &&
+        log_limit_allows(&manager->trouble_limit, manager->now))
+        log_warning("cannot call pid %d back about \"%s\": it is not reading its oneway calls",
+                    callback->pid, callback->entry->name);
+    return status == 0;
+}

@@ -1,0 +1,29 @@
+/* A client's binder that waits on one name: what notifications and client callbacks share. */
+#pragma once
+
+#include "sm/names/manager.h"
+
+typedef struct Callback {
+    Hold hold;
+    Entry *entry;
+    List link;     /* in one of the entry's lists */
+    FlatForm form; /* its process accepts no other marker or stability word */
+    User *user;
+    Quota quota;
+    pid_t pid;
+} Callback;
+
+typedef struct CallbackRequest {
+    const Caller *caller;
+    const FlatForm *form;
+    const char *name;
+    const struct flat_binder_object *object;
+} CallbackRequest;
+
+/* Returns 0, -EDQUOT, -ENOMEM or -EINVAL. After 0, put `link` in a list of the entry. */
+int callback_init(Callback *callback, Manager *manager, const CallbackRequest *request, Quota quota,
+                  DeathHandler *on_death);
+void callback_deinit(Callback *callback, Manager *manager);
+
+/* Sends what `request` holds, and logs a refusal. Returns whether the driver took the call. */
+bool callback_send(const Callback *callback, Manager *manager, FlatWriter *request);

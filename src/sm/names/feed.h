@@ -1,0 +1,25 @@
+/* Streams of changes for the bridge and for watchers; client/manager-private.h has the protocol. */
+#pragma once
+
+#include "sm/names/manager.h"
+
+typedef enum Change {
+    CHANGE_ADDED,
+    CHANGE_REPLACED,
+    CHANGE_GONE,
+} Change;
+
+/* These two take a listener of the request being served, and return as callback_init does. */
+int feeds_add_watcher(Manager *manager, const Caller *caller,
+                      const struct flat_binder_object *listener);
+int feeds_subscribe_bridge(Manager *manager, const Caller *caller,
+                           const struct flat_binder_object *listener);
+/* -ENOENT: that is no feed's listener. */
+int feeds_acknowledge(Manager *manager, const struct flat_binder_object *listener);
+
+/* Whether the caller is the process that has shown the bridge's token. */
+bool feeds_is_bridge(const Manager *manager, const Caller *caller);
+
+void feeds_note(Manager *manager, const Offer *offer, Change change);
+/* Sends what is due. Returns when to try a refused batch again, or UINT64_MAX. */
+uint64_t feeds_run(Manager *manager);

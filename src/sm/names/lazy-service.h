@@ -1,0 +1,16 @@
+/* android.os.IClientCallback: telling a lazy service whether anyone holds its binder. */
+#pragma once
+
+#include "sm/names/callback.h"
+
+/* For the process that registered the name. Returns as callback_init does. */
+int lazy_add_callback(Manager *manager, const CallbackRequest *request);
+
+/* The offer's binder is on its way to a client. */
+void lazy_promise(Manager *manager, Offer *offer);
+
+/* Whether a local service has no clients, and none is on the way. */
+bool lazy_may_unregister(Manager *manager, Offer *offer);
+
+/* Counts clients every five seconds. Returns when it is next due, or UINT64_MAX. */
+uint64_t lazy_run(Manager *manager);

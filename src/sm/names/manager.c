@@ -1,0 +1,48 @@
+#include "sm/names/manager.h"
+#include "sm/names/feed.h"
+#include "sm/names/lazy-service.h"
+#include "sm/names/service.h"
+#include <assert.h>
+
+int manager_init(Manager *manager, Host *host, const Config *config, const HandoffFacts *facts,
+                 const struct flat_binder_object *self) {
+    *manager = (Manager){.host = host, .config = config, .facts = *facts, .self = *self};
+    manager->speakers.users = &manager->users;
+    refs_init(&manager->refs, host);
+    registry_init(&manager->registry, config->node.name);
+    list_init(&manager->feeds);
+    list_init(&manager->client_callbacks);
+
+    Offer *offer = registry_insert(&manager->registry, config, MANAGER_NAME, config->node.name);
+    if (!offer)
+        return -ENOMEM;
+    offer->priority = DUMP_PRIORITY_DEFAULT;
+    offer->pid = getpid();
+    return 0;
+}
+
+void manager_deinit(Manager *manager) {
+    refs_reap_all(&manager->refs, manager);
+    while (manager->registry.offers)
+        service_withdraw(manager, manager->registry.offers);
+    speakers_deinit(&manager->speakers);
+    registry_deinit(&manager->registry);
+    assert(!manager->users.by_uid && !manager->refs.by_handle);
+}
+
+void manager_reload(Manager *manager, const Config *config, uint64_t now) {
+    manager->now = now;
+    manager->config = config;
+    refs_reap(&manager->refs, manager);
+    services_rerank(manager);
+    /* New rules change what a list shows. */
+    manager->registry.generation++;
+}
+
+uint64_t manager_run(Manager *manager, uint64_t now) {
+    manager->now = now;
+    refs_reap(&manager->refs, manager);
+    const uint64_t next_tick = lazy_run(manager);
+    const uint64_t next_retry = feeds_run(manager);
+    return MIN(next_tick, next_retry);
+}

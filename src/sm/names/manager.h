@@ -1,0 +1,46 @@
+/*
+ * The servicemanager's logic: a state machine that takes transactions, deaths and the time, and
+ * reaches the world through platform.h and callers/process.h. It never waits, and makes only
+ * oneway calls.
+ */
+#pragma once
+
+#include "base/log.h"
+#include "sm/callers/access.h"
+#include "sm/callers/known-caller.h"
+#include "sm/names/registry.h"
+
+typedef struct Feed Feed;
+
+struct Manager {
+    Host *host;
+    const Config *config;
+    HandoffFacts facts;
+    struct flat_binder_object self; /* the context manager's own object */
+    uint64_t now;
+
+    Users users;
+    Refs refs;
+    Registry registry;
+    Speakers speakers;
+
+    List feeds;
+    Feed *bridge_feed; /* NULL while no bridge has subscribed */
+
+    List client_callbacks;
+    uint64_t next_tick; /* of lazy services; it counts only while there are client callbacks */
+
+    Misfits misfits;
+    LogLimit denial_limit;
+    LogLimit misfit_limit;
+    LogLimit trouble_limit;
+};
+
+/* `config` must last until the next reload has returned. Returns 0 or -ENOMEM. */
+int manager_init(Manager *manager, Host *host, const Config *config, const HandoffFacts *facts,
+                 const struct flat_binder_object *self);
+void manager_deinit(Manager *manager);
+void manager_reload(Manager *manager, const Config *config, uint64_t now);
+
+/* Does all that needs no request. Call it before waiting, and again by the time that it returns. */
+uint64_t manager_run(Manager *manager, uint64_t now);

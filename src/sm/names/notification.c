@@ -1,0 +1,88 @@
+#include "sm/names/notification.h"
+#include "sm/names/lazy-service.h"
+#include "sm/names/service.h"
+#include <stdio.h>
+#include <strings.h>
+
+typedef struct Notification {
+    Callback callback;
+    char node[];
+} Notification;
+
+static void notification_free(Manager *manager, Notification *notification) {
+    callback_deinit(&notification->callback, manager);
+    free(notification);
+}
+
+static void on_callback_death(Manager *manager, Hold *hold) {
+    notification_free(manager, CONTAINER_OF(hold, Notification, callback.hold));
+}
+
+/* The rules are asked each time, because a reload may have changed them. */
+static bool notify(Manager *manager, const Notification *notification, const Offer *offer) {
+    const Callback *callback = &notification->callback;
+    AUTO_CALLER Caller caller = {.pid = callback->pid, .uid = callback->user->uid};
+    if (!service_is_findable(manager, &caller, offer))
+        return false;
+
+    char target[sizeof(Target)];
+    snprintf(target, sizeof target, "%s%s%s", callback->entry->name, *notification->node ? "@" : "",
+             notification->node);
+    const ServiceBinder binder = service_binder(manager, offer);
+    FlatWriter request = {0};
+    flat_write_token(&request, &callback->form, SERVICE_CALLBACK_DESCRIPTOR);
+    flat_write_string(&request, target);
+    manager_write_binder(&request, &callback->form, &binder);
+    return callback_send(callback, manager, &request);
+}
+
+int notification_add(Manager *manager, const CallbackRequest *request, const char *node) {
+    const size_t node_size = strlen(node) + 1;
+    Notification *notification = malloc(sizeof *notification + node_size);
+    if (!notification)
+        return -ENOMEM;
+    Callback *callback = &notification->callback;
+    const int error =
+        callback_init(callback, manager, request, QUOTA_NOTIFICATIONS, on_callback_death);
+    if (error < 0) {
+        free(notification);
+        return error;
+    }
+    memcpy(notification->node, node, node_size);
+    list_append(&callback->entry->notifications, &callback->link);
+
+    Offer *offer = registry_find_offer(&manager->registry, request->name, node);
+    if (offer && notify(manager, notification, offer))
+        lazy_promise(manager, offer);
+    return 0;
+}
+
+int notification_remove(Manager *manager, const Target *target,
+                        const struct flat_binder_object *object) {
+    Entry *entry = registry_find(&manager->registry, target->name);
+    if (!entry)
+        return -ENOENT;
+    /* Freeing the last one may free the entry, so the loop must not look at it again. */
+    int result = -ENOENT;
+    LIST_FOR_EACH (notification, &entry->notifications, Notification, callback.link) {
+        if (hold_is(&notification->callback.hold, object) &&
+            strcasecmp(notification->node, target->node) == 0) {
+            notification_free(manager, notification);
+            result = 0;
+        }
+    }
+    return result;
+}
+
+void notifications_announce(Manager *manager, Offer *offer, bool is_new) {
+    bool handed_out = false;
+    LIST_FOR_EACH (notification, &offer->key.entry->notifications, Notification, callback.link) {
+        const bool wanted = *notification->node ? is_new && strcasecmp(notification->node,
+                                                                       offer->key.node->name) == 0
+                                                : offer_is_chosen(offer);
+        if (wanted && notify(manager, notification, offer))
+            handed_out = true;
+    }
+    if (handed_out)
+        lazy_promise(manager, offer);
+}

@@ -1,0 +1,133 @@
+#include "sm/names/service.h"
+#include "sm/names/feed.h"
+#include "sm/names/notification.h"
+#include <stdio.h>
+
+static void on_service_death(Manager *manager, Hold *hold) {
+    service_withdraw(manager, CONTAINER_OF(hold, Offer, hold));
+}
+
+/* Returns the entry, which is then due for registry_collect. */
+static Entry *discard(Manager *manager, Offer *offer) {
+    Entry *entry = offer->key.entry;
+    hold_drop(&offer->hold);
+    if (offer->owner)
+        users_refund(&manager->users, offer->owner, QUOTA_NAMES);
+    registry_remove(&manager->registry, offer);
+    return entry;
+}
+
+static int fill(Manager *manager, Offer *offer, const NameRecord *record, const Caller *owner) {
+    const bool changes_hands = owner && (!offer->owner || offer->owner->uid != owner->uid);
+    User *user = NULL;
+    int error = changes_hands ? users_charge(&manager->users, owner->uid, QUOTA_NAMES, &user) : 0;
+    if (error < 0)
+        return error;
+    error = hold_take(&offer->hold, &manager->refs, &record->binder.object, on_service_death);
+    if (changes_hands) {
+        User *refunded = error < 0 ? user : offer->owner;
+        if (error == 0)
+            offer->owner = user;
+        if (refunded)
+            users_refund(&manager->users, refunded, QUOTA_NAMES);
+    }
+    if (error < 0)
+        return error;
+    offer->level = record->binder.level;
+    offer->priority = record->priority;
+    offer->allow_isolated = record->flags & RECORD_ALLOW_ISOLATED;
+    offer->pid = owner ? owner->pid : 0;
+    return 0;
+}
+
+int service_publish(Manager *manager, const NameRecord *record, const Caller *owner) {
+    Registry *registry = &manager->registry;
+    Offer *offer = registry_find_offer(registry, record->name, record->node);
+    const bool existed = offer;
+    if (!existed)
+        offer = registry_insert(registry, manager->config, record->name, record->node);
+    if (!offer)
+        return -ENOMEM;
+    const int error = fill(manager, offer, record, owner);
+    if (error < 0) {
+        if (!existed)
+            registry_collect(registry, discard(manager, offer));
+        return error;
+    }
+    feeds_note(manager, offer, existed ? CHANGE_REPLACED : CHANGE_ADDED);
+    notifications_announce(manager, offer, true);
+    return 0;
+}
+
+void service_withdraw(Manager *manager, Offer *offer) {
+    const bool was_chosen = offer_is_chosen(offer);
+    feeds_note(manager, offer, CHANGE_GONE);
+    Entry *entry = discard(manager, offer);
+    if (was_chosen && entry_chosen(entry))
+        notifications_announce(manager, entry_chosen(entry), false);
+    registry_collect(&manager->registry, entry);
+}
+
+void services_withdraw_imports(Manager *manager) {
+    /* From the last rank up, so that nobody is sent to an import that is about to go too. */
+    LIST_FOR_EACH (entry, &manager->registry.newest_first, Entry, age_link) {
+        for (bool more = true; more;) {
+            Offer *last = CONTAINER_OF(entry->offers.previous, Offer, link);
+            if (offer_is_local(last))
+                break;
+            more = !offer_is_chosen(last);
+            service_withdraw(manager, last);
+        }
+    }
+}
+
+void services_rerank(Manager *manager) {
+    registry_rank(&manager->registry, manager->config);
+    LIST_FOR_EACH (entry, &manager->registry.newest_first, Entry, age_link) {
+        const Offer *chosen = entry_chosen(entry);
+        entry_sort(entry);
+        if (entry_chosen(entry) != chosen)
+            notifications_announce(manager, entry_chosen(entry), false);
+    }
+}
+
+ServiceBinder service_binder(const Manager *manager, const Offer *offer) {
+    return (ServiceBinder){offer->hold.ref ? hold_flatten(&offer->hold) : manager->self,
+                           offer->level};
+}
+
+void service_describe(const Offer *offer, NameRecord *record) {
+    *record = (NameRecord){.priority = offer->priority, .pid = offer->pid};
+    snprintf(record->name, sizeof record->name, "%s", offer->key.entry->name);
+    snprintf(record->node, sizeof record->node, "%s", offer->key.node->name);
+    record->flags = (offer->allow_isolated ? RECORD_ALLOW_ISOLATED : 0) |
+                    (offer_is_local(offer) ? RECORD_LOCAL : 0) |
+                    (offer_is_chosen(offer) ? RECORD_CHOSEN : 0);
+}
+
+bool service_name_is_reserved(const char *name) {
+    return strcmp(name, MANAGER_NAME) == 0 || strcmp(name, BRIDGE_SERVICE_NAME) == 0;
+}
+
+bool service_name_is_valid(const char *name, bool aidl) {
+    static const char aidl_characters[] =
+        "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-./";
+    /* With an '@', a local service could pose as another node's. */
+    if (name[aidl ? strspn(name, aidl_characters) : strcspn(name, "@")])
+        return false;
+    size_t units = 0;
+    for (const unsigned char *byte = (const unsigned char *)name; *byte; byte++)
+        units += *byte >= 0xf0 ? 2 : (*byte & 0xc0) != 0x80;
+    return units >= 1 && units <= SERVICE_NAME_UNITS;
+}
+
+bool service_allows(const Manager *manager, Caller *caller, Action action, const char *name) {
+    if (strcmp(name, BRIDGE_SERVICE_NAME) == 0)
+        return action != ACTION_LIST && feeds_is_bridge(manager, caller);
+    return access_allows(manager->config, &manager->facts, caller, action, name);
+}
+
+bool service_is_findable(const Manager *manager, Caller *caller, const Offer *offer) {
+    return (offer->allow_isolated || !caller_is_isolated(caller)) &&
+           service_allows(manager, caller, ACTION_FIND, offer->key.entry->name);
+}

@@ -1,0 +1,27 @@
+/* Services coming and going, with all that follows: notifications, feeds and fail-over. */
+#pragma once
+
+#include "sm/names/manager.h"
+
+/*
+ * Makes the record's binder, from the request being served, its node's service of that name.
+ * `owner` is NULL for an import. Returns 0, -EDQUOT, -ENOMEM, or -EINVAL as hold_take does.
+ */
+int service_publish(Manager *manager, const NameRecord *record, const Caller *owner);
+void service_withdraw(Manager *manager, Offer *offer);
+void services_withdraw_imports(Manager *manager);
+void services_rerank(Manager *manager);
+
+ServiceBinder service_binder(const Manager *manager, const Offer *offer);
+/* All but the binder, which is left null. */
+void service_describe(const Offer *offer, NameRecord *record);
+
+/* The node's own names, which no client replaces and which never cross between hosts. */
+bool service_name_is_reserved(const char *name);
+/* Whether the name can belong to a service: by AIDL's rule, or else by the legacy one. */
+bool service_name_is_valid(const char *name, bool aidl);
+
+/* The access rules, and the bridge's sole right to its name. */
+bool service_allows(const Manager *manager, Caller *caller, Action action, const char *name);
+/* Whether the caller may be given this offer's binder. */
+bool service_is_findable(const Manager *manager, Caller *caller, const Offer *offer);

@@ -1,7 +1,0 @@
-/* The transactions of client/manager-private.h. */
-#pragma once
-
-#include "sm/call.h"
-
-/* `code` is a PrivateCode. Returns 0 with the reply written, or the transport status. */
-int private_serve(Call *call, uint32_t code, FlatReader reader);
