@@ -21,7 +21,7 @@ typedef enum Source {
     SOURCE_COUNT,
 } Source;
 
-struct Host {
+struct Platform {
     Handoff *handoff;
     bm_connection *connection;
     bm_parcel *request; /* the one being served */
@@ -32,20 +32,20 @@ static void on_death(void *userdata, UNUSED bm_object *object) {
     ref_mark_dead(userdata);
 }
 
-bm_object *host_hold(Host *host, uint32_t handle, Ref *ref) {
+bm_object *platform_hold(Platform *platform, uint32_t handle, Ref *ref) {
     struct flat_binder_object flat = {.hdr.type = BINDER_TYPE_HANDLE};
     flat.handle = handle;
-    bm_object *object = parcel_resolve_object(host->request, &flat, STABILITY_NONE);
+    bm_object *object = parcel_resolve_object(platform->request, &flat, STABILITY_NONE);
     return object && bm_link_to_death(object, on_death, ref) == 0 ? bm_object_ref(object) : NULL;
 }
 
-void host_release(bm_object *object, Ref *ref) {
+void platform_release(bm_object *object, Ref *ref) {
     bm_unlink_to_death(object, on_death, ref);
     bm_object_unref(object);
 }
 
-int host_send(Host *host, bm_object *object, uint32_t code, FlatWriter *request) {
-    AUTO_PARCEL bm_parcel *parcel = bm_parcel_new(host->connection, NULL);
+int platform_send(Platform *platform, bm_object *object, uint32_t code, FlatWriter *request) {
+    AUTO_PARCEL bm_parcel *parcel = bm_parcel_new(platform->connection, NULL);
     if (!parcel) {
         flat_writer_deinit(request);
         return -ENOMEM;
@@ -55,30 +55,30 @@ int host_send(Host *host, bm_object *object, uint32_t code, FlatWriter *request)
     return bm_call_oneway(object, code, parcel);
 }
 
-int host_strong_count(bm_object *object) {
+int platform_strong_count(bm_object *object) {
     return object_strong_count(object);
 }
 
-int host_count_holders(bm_object *object) {
+int platform_count_holders(bm_object *object) {
     Endpoint *endpoint = connection_device(bm_object_connection(object))->endpoint;
     return endpoint ? endpoint_count_holders(endpoint, object_handle(object))
                     : object_strong_count(object);
 }
 
-void host_start_service(Host *host, const char *name) {
-    handoff_request_service(host->handoff, name);
+void platform_start_service(Platform *platform, const char *name) {
+    handoff_request_service(platform->handoff, name);
 }
 
 static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
-    Host *host = userdata;
+    Platform *platform = userdata;
     /* No method is oneway, and the driver does not say which process sent such a call. */
     if (!bm_caller_waits(request))
         return 0;
     AUTO_CALLER Caller caller = {.pid = bm_caller_pid(request),
                                  .uid = bm_caller_uid(request),
                                  .label = bm_caller_label(request)};
-    host->request = request;
-    return manager_serve(&host->manager, &caller, code, *parcel_reader(request),
+    platform->request = request;
+    return manager_serve(&platform->manager, &caller, code, *parcel_reader(request),
                          parcel_writer(reply), clock_now());
 }
 
@@ -104,8 +104,8 @@ static bool take_handle_0(const Handoff *handoff, bm_object *object) {
 }
 
 /* Returns false once bindermeshd has gone. */
-static bool reload(Host *host) {
-    Handoff *handoff = host->handoff;
+static bool reload(Platform *platform) {
+    Handoff *handoff = platform->handoff;
     Settings next;
     const int r = handoff_receive_reload(handoff, &next);
     if (r == -EAGAIN)
@@ -114,17 +114,17 @@ static bool reload(Host *host) {
         log_error("bindermeshd has gone");
         return false;
     }
-    manager_reload(&host->manager, next.config, clock_now());
+    manager_reload(&platform->manager, next.config, clock_now());
     settings_deinit(&handoff->settings);
     handoff->settings = next;
     handoff_accept(handoff);
     return true;
 }
 
-static bool serve(Host *host, int epoll) {
+static bool serve(Platform *platform, int epoll) {
     for (;;) {
         const uint64_t now = clock_now();
-        const uint64_t deadline = manager_run(&host->manager, now);
+        const uint64_t deadline = manager_run(&platform->manager, now);
         struct epoll_event events[SOURCE_COUNT];
         const int count = epoll_wait(epoll, events, SOURCE_COUNT, clock_timeout_ms(deadline, now));
         if (count < 0 && errno != EINTR) {
@@ -137,9 +137,9 @@ static bool serve(Host *host, int epoll) {
 
         if (ready[SOURCE_SIGNAL])
             return true;
-        if (ready[SOURCE_NODE] && !reload(host))
+        if (ready[SOURCE_NODE] && !reload(platform))
             return false;
-        if (ready[SOURCE_DRIVER] && bm_dispatch(host->connection) < 0) {
+        if (ready[SOURCE_DRIVER] && bm_dispatch(platform->connection) < 0) {
             log_error("%s", bm_last_error());
             return false;
         }
@@ -177,9 +177,9 @@ bool server_run(Handoff *handoff) {
     }
 
     /* A descriptor could only be for a dump, and writing to it could make the manager wait. */
-    Host host = {.handoff = handoff, .connection = connection};
+    Platform platform = {.handoff = handoff, .connection = connection};
     AUTO_OBJECT bm_object *object =
-        bm_object_new(connection, MANAGER_DESCRIPTOR, on_call, &host,
+        bm_object_new(connection, MANAGER_DESCRIPTOR, on_call, &platform,
                       BM_OBJECT_RAW | BM_OBJECT_WANTS_LABEL | BM_OBJECT_NO_FDS);
     const struct flat_binder_object self = object_flatten(object);
     const int fds[SOURCE_COUNT] = {[SOURCE_DRIVER] = bm_fd(connection),
@@ -187,7 +187,7 @@ bool server_run(Handoff *handoff) {
                                    [SOURCE_SIGNAL] = stop_signal};
     AUTO_CLOSE int epoll = epoll_create1(EPOLL_CLOEXEC);
     int r = epoll < 0 ? -errno : object ? watch_sources(epoll, fds) : -ENOMEM;
-    r = r ?: manager_init(&host.manager, &host, handoff->settings.config, facts, &self);
+    r = r ?: manager_init(&platform.manager, &platform, handoff->settings.config, facts, &self);
     if (r < 0) {
         handoff_refuse(handoff, "cannot start: %s", bm_strerror(r));
         return false;
@@ -196,8 +196,8 @@ bool server_run(Handoff *handoff) {
     bool stopped = false;
     if (take_handle_0(handoff, object)) {
         handoff_accept(handoff);
-        stopped = serve(&host, epoll);
+        stopped = serve(&platform, epoll);
     }
-    manager_deinit(&host.manager);
+    manager_deinit(&platform.manager);
     return stopped;
 }

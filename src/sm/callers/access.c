@@ -25,7 +25,7 @@ const char *action_name(Action action) {
 
 static bool caller_is_in_group(Caller *caller, gid_t gid) {
     if (!caller->groups_read)
-        host_read_groups(caller->pid, caller->uid, &caller->groups);
+        process_read_groups(caller->pid, caller->uid, &caller->groups);
     caller->groups_read = true;
     const gid_t *groups = (const gid_t *)caller->groups.data;
     for (size_t i = 0; i < caller->groups.size / sizeof *groups; i++)
@@ -36,7 +36,7 @@ static bool caller_is_in_group(Caller *caller, gid_t gid) {
 
 static bool caller_has_label(Caller *caller, const char *glob) {
     if (!caller->label && !caller->label_read &&
-        host_read_label(caller->pid, caller->uid, caller->own_label) == 0)
+        process_read_label(caller->pid, caller->uid, caller->own_label) == 0)
         caller->label = caller->own_label;
     caller->label_read = true;
     return caller->label && fnmatch(glob, caller->label, 0) == 0;

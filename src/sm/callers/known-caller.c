@@ -1,7 +1,7 @@
 /*
- * A pid may be used again, so a Speaker also holds its process's start time, which survives exec.
- * Nothing reports a client's exit. Instead each new process has two older ones of its user checked,
- * which keeps the table near the number of live ones at no cost while idle.
+ * A pid may be used again, so a KnownCaller also holds its process's start time, which survives
+ * exec. Nothing reports a client's exit. Instead each new process has two older ones of its user
+ * checked, which keeps the table near the number of live ones at no cost while idle.
  */
 #include "sm/callers/known-caller.h"
 #include "base/clock.h"
@@ -14,115 +14,116 @@ enum {
     MAX_ANCESTORS = 32,
 };
 
-TABLE_DEFINE(speaker_table, Speaker, pid, hh)
+TABLE_DEFINE(known_caller_table, KnownCaller, pid, hh)
 
-static void forget(Speakers *speakers, Speaker *speaker) {
-    speakers->n_pinned -= speaker->pinned != 0;
-    speaker_table_remove(&speakers->by_pid, speaker);
-    list_unlink(&speaker->link);
-    users_refund(speakers->users, speaker->user, QUOTA_SPEAKERS);
-    free(speaker);
+static void forget(KnownCallers *callers, KnownCaller *known) {
+    callers->n_pinned -= known->pinned != 0;
+    known_caller_table_remove(&callers->by_pid, known);
+    list_unlink(&known->link);
+    users_refund(callers->users, known->user, QUOTA_KNOWN_CALLERS);
+    free(known);
 }
 
-void speakers_deinit(Speakers *speakers) {
-    TABLE_FOR_EACH (speaker, speakers->by_pid, Speaker, hh)
-        forget(speakers, speaker);
+void known_callers_deinit(KnownCallers *callers) {
+    TABLE_FOR_EACH (known, callers->by_pid, KnownCaller, hh)
+        forget(callers, known);
 }
 
-/* Forgets the speaker, and returns false, if its process has gone. */
-static bool check(Speakers *speakers, Speaker *speaker, uint64_t now) {
-    Lineage lineage;
-    if (host_read_lineage(speaker->pid, &lineage) < 0 ||
-        lineage.start_time != speaker->start_time) {
-        forget(speakers, speaker);
+/* Forgets the caller, and returns false, if its process has gone. */
+static bool check(KnownCallers *callers, KnownCaller *known, uint64_t now) {
+    Ancestry ancestry;
+    if (process_read_ancestry(known->pid, &ancestry) < 0 ||
+        ancestry.start_time != known->start_time) {
+        forget(callers, known);
         return false;
     }
-    speaker->checked_at = now;
-    list_unlink(&speaker->link);
-    list_append(&speaker->user->speakers, &speaker->link);
+    known->checked_at = now;
+    list_unlink(&known->link);
+    list_append(&known->user->known_callers, &known->link);
     return true;
 }
 
-static Speaker *stalest(const Speakers *speakers, uid_t uid) {
-    const User *user = users_find(speakers->users, uid);
-    return user ? LIST_FIRST_OF(&user->speakers, Speaker, link) : NULL;
+static KnownCaller *least_recently_checked(const KnownCallers *callers, uid_t uid) {
+    const User *user = users_find(callers->users, uid);
+    return user ? LIST_FIRST_OF(&user->known_callers, KnownCaller, link) : NULL;
 }
 
-static void make_room(Speakers *speakers, uid_t uid, uint64_t now) {
-    Speaker *speaker;
-    for (int i = 0; i < CHECKS_PER_NEWCOMER && (speaker = stalest(speakers, uid)); i++)
-        check(speakers, speaker, now);
-    speaker = stalest(speakers, uid);
-    if (speaker && speaker->user->used[QUOTA_SPEAKERS] == quota_limit(QUOTA_SPEAKERS))
-        forget(speakers, speaker);
+static void make_room(KnownCallers *callers, uid_t uid, uint64_t now) {
+    KnownCaller *known;
+    for (int i = 0; i < CHECKS_PER_NEWCOMER && (known = least_recently_checked(callers, uid)); i++)
+        check(callers, known, now);
+    known = least_recently_checked(callers, uid);
+    if (known && known->user->used[QUOTA_KNOWN_CALLERS] == quota_limit(QUOTA_KNOWN_CALLERS))
+        forget(callers, known);
 }
 
 /* So that a pin reaches the programs that a wrapper script starts. */
-static ReleaseSet inherited_pin(const Speakers *speakers, Lineage lineage) {
-    for (int i = 0; speakers->n_pinned > 0 && lineage.parent > 0 && i < MAX_ANCESTORS; i++) {
-        const Speaker *ancestor = speaker_table_find(speakers->by_pid, lineage.parent);
-        if (host_read_lineage(lineage.parent, &lineage) < 0)
+static ReleaseSet inherited_pin(const KnownCallers *callers, Ancestry ancestry) {
+    for (int i = 0; callers->n_pinned > 0 && ancestry.parent > 0 && i < MAX_ANCESTORS; i++) {
+        const KnownCaller *ancestor = known_caller_table_find(callers->by_pid, ancestry.parent);
+        if (process_read_ancestry(ancestry.parent, &ancestry) < 0)
             break;
-        if (ancestor && ancestor->pinned && ancestor->start_time == lineage.start_time)
+        if (ancestor && ancestor->pinned && ancestor->start_time == ancestry.start_time)
             return ancestor->pinned;
     }
     return 0;
 }
 
-static Speaker *remember(Speakers *speakers, pid_t pid, uid_t uid, uint64_t now) {
-    Lineage lineage;
-    if (pid <= 0 || host_read_lineage(pid, &lineage) < 0)
+static KnownCaller *remember(KnownCallers *callers, pid_t pid, uid_t uid, uint64_t now) {
+    Ancestry ancestry;
+    if (pid <= 0 || process_read_ancestry(pid, &ancestry) < 0)
         return NULL;
-    make_room(speakers, uid, now);
-    Speaker *speaker = calloc(1, sizeof *speaker);
-    if (!speaker || users_charge(speakers->users, uid, QUOTA_SPEAKERS, &speaker->user) < 0) {
-        free(speaker);
-        return NULL;
-    }
-    speaker->pid = pid;
-    if (!speaker_table_add(&speakers->by_pid, speaker)) {
-        users_refund(speakers->users, speaker->user, QUOTA_SPEAKERS);
-        free(speaker);
+    make_room(callers, uid, now);
+    KnownCaller *known = calloc(1, sizeof *known);
+    if (!known || users_charge(callers->users, uid, QUOTA_KNOWN_CALLERS, &known->user) < 0) {
+        free(known);
         return NULL;
     }
-    speaker->start_time = lineage.start_time;
-    speaker->checked_at = now;
-    speaker->shown = ALL_RELEASES;
-    speaker->pinned = inherited_pin(speakers, lineage);
-    speakers->n_pinned += speaker->pinned != 0;
-    list_append(&speaker->user->speakers, &speaker->link);
-    return speaker;
+    known->pid = pid;
+    if (!known_caller_table_add(&callers->by_pid, known)) {
+        users_refund(callers->users, known->user, QUOTA_KNOWN_CALLERS);
+        free(known);
+        return NULL;
+    }
+    known->start_time = ancestry.start_time;
+    known->checked_at = now;
+    known->shown = ALL_RELEASES;
+    known->pinned = inherited_pin(callers, ancestry);
+    callers->n_pinned += known->pinned != 0;
+    list_append(&known->user->known_callers, &known->link);
+    return known;
 }
 
-Speaker *speakers_get(Speakers *speakers, pid_t pid, uid_t uid, uint64_t now) {
-    Speaker *speaker = speaker_table_find(speakers->by_pid, pid);
-    if (speaker && (now - speaker->checked_at < CHECK_INTERVAL || check(speakers, speaker, now)))
-        return speaker;
-    speaker = remember(speakers, pid, uid, now);
-    if (speaker)
-        return speaker;
-    speakers->stranger = (Speaker){.shown = ALL_RELEASES};
-    return &speakers->stranger;
+KnownCaller *known_callers_get(KnownCallers *callers, pid_t pid, uid_t uid, uint64_t now) {
+    KnownCaller *known = known_caller_table_find(callers->by_pid, pid);
+    if (known && (now - known->checked_at < CHECK_INTERVAL || check(callers, known, now)))
+        return known;
+    known = remember(callers, pid, uid, now);
+    if (known)
+        return known;
+    callers->stranger = (KnownCaller){.shown = ALL_RELEASES};
+    return &callers->stranger;
 }
 
-void speakers_pin(Speakers *speakers, Speaker *speaker, Release release) {
-    speakers->n_pinned += !speaker->pinned;
-    speaker->pinned = RELEASE_BIT(release);
+void known_callers_pin(KnownCallers *callers, KnownCaller *known, Release release) {
+    callers->n_pinned += !known->pinned;
+    known->pinned = RELEASE_BIT(release);
     /* What it has shown so far was the launcher's, not the program's that it will become. */
-    speaker->shown = ALL_RELEASES;
+    known->shown = ALL_RELEASES;
 }
 
 static ReleaseSet narrow(ReleaseSet set, ReleaseSet by) {
     return (set & by) ?: set;
 }
 
-void speaker_learn(Speaker *speaker, ReleaseSet fits) {
-    speaker->shown = narrow(fits, speaker->shown);
+void known_caller_learn(KnownCaller *known, ReleaseSet fits) {
+    known->shown = narrow(fits, known->shown);
 }
 
-Release speaker_choose(const Speaker *speaker, ReleaseSet fits, ReleaseSet hint, Release fallback) {
-    ReleaseSet left = narrow(fits, speaker->shown);
-    left = narrow(left, speaker->pinned);
+Release known_caller_choose(const KnownCaller *known, ReleaseSet fits, ReleaseSet hint,
+                            Release fallback) {
+    ReleaseSet left = narrow(fits, known->shown);
+    left = narrow(left, known->pinned);
     left = narrow(left, hint);
     left = narrow(left, RELEASE_BIT(fallback));
     return (Release)(31 - __builtin_clz(left));

@@ -18,7 +18,7 @@ typedef struct ListCursor {
     struct Entry *entry;
 } ListCursor;
 
-typedef struct Speaker {
+typedef struct KnownCaller {
     pid_t pid;
     uint64_t start_time;
     uint64_t checked_at; /* when the start time was last compared */
@@ -28,27 +28,28 @@ typedef struct Speaker {
     User *user;
     List link;
     UT_hash_handle hh;
-} Speaker;
+} KnownCaller;
 
-typedef struct Speakers {
-    Speaker *by_pid;
+typedef struct KnownCallers {
+    KnownCaller *by_pid;
     Users *users;
     size_t n_pinned;
-    Speaker stranger; /* stands in for a process that cannot be remembered */
-} Speakers;
+    KnownCaller stranger; /* stands in for a process that cannot be remembered */
+} KnownCallers;
 
-void speakers_deinit(Speakers *speakers);
+void known_callers_deinit(KnownCallers *callers);
 
 /* Never NULL. It is good until the next call. */
-Speaker *speakers_get(Speakers *speakers, pid_t pid, uid_t uid, uint64_t now);
+KnownCaller *known_callers_get(KnownCallers *callers, pid_t pid, uid_t uid, uint64_t now);
 /* Not for the stranger. */
-void speakers_pin(Speakers *speakers, Speaker *speaker, Release release);
+void known_callers_pin(KnownCallers *callers, KnownCaller *known, Release release);
 
 /* Notes that a request fits just these releases. If no earlier one did, it starts afresh. */
-void speaker_learn(Speaker *speaker, ReleaseSet fits);
+void known_caller_learn(KnownCaller *known, ReleaseSet fits);
 
 /*
  * Picks one of `fits`, which is not empty. Each of these narrows the choice unless it would leave
  * none: what the process has shown, its pin, `hint`, and `fallback`. The newest of the rest wins.
  */
-Release speaker_choose(const Speaker *speaker, ReleaseSet fits, ReleaseSet hint, Release fallback);
+Release known_caller_choose(const KnownCaller *known, ReleaseSet fits, ReleaseSet hint,
+                            Release fallback);

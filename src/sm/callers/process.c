@@ -31,8 +31,8 @@ static bool read_text(int process, const char *name, Buffer *text) {
     return false;
 }
 
-int host_read_lineage(pid_t pid, Lineage *lineage) {
-    *lineage = (Lineage){0};
+int process_read_ancestry(pid_t pid, Ancestry *ancestry) {
+    *ancestry = (Ancestry){0};
     AUTO_CLOSE int process = open_process(pid);
     CLEANUP(buffer_deinit) Buffer text = {0};
     if (!read_text(process, "stat", &text))
@@ -42,9 +42,9 @@ int host_read_lineage(pid_t pid, Lineage *lineage) {
     const char *field = strrchr((const char *)text.data, ')');
     for (int number = 3; field && (field = strchr(field + 1, ' ')); number++) {
         if (number == STAT_PARENT_FIELD)
-            lineage->parent = (pid_t)strtol(field, NULL, 10);
+            ancestry->parent = (pid_t)strtol(field, NULL, 10);
         if (number == STAT_START_TIME_FIELD)
-            lineage->start_time = strtoull(field, NULL, 10);
+            ancestry->start_time = strtoull(field, NULL, 10);
     }
     return 0;
 }
@@ -63,7 +63,7 @@ static bool read_status(int process, uid_t uid, Buffer *status) {
     return read_text(process, "status", status) && read_id(status, "\nUid:", true) == uid;
 }
 
-int host_read_groups(pid_t pid, uid_t uid, Buffer *groups) {
+int process_read_groups(pid_t pid, uid_t uid, Buffer *groups) {
     static const char key[] = "\nGroups:";
     AUTO_CLOSE int process = open_process(pid);
     CLEANUP(buffer_deinit) Buffer status = {0};
@@ -86,7 +86,7 @@ int host_read_groups(pid_t pid, uid_t uid, Buffer *groups) {
     }
 }
 
-int host_read_label(pid_t pid, uid_t uid, char label[LABEL_SIZE]) {
+int process_read_label(pid_t pid, uid_t uid, char label[LABEL_SIZE]) {
     AUTO_CLOSE int process = open_process(pid);
     CLEANUP(buffer_deinit) Buffer status = {0};
     CLEANUP(buffer_deinit) Buffer text = {0};

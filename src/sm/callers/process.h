@@ -3,6 +3,7 @@
 
 #include "base/buffer.h"
 #include <errno.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <sys/types.h>
 
@@ -10,14 +11,14 @@ enum {
     LABEL_SIZE = 256
 };
 
-typedef struct Lineage {
+typedef struct Ancestry {
     uint64_t start_time; /* with the pid, it names one process; 0 if it is hidden */
     pid_t parent;
-} Lineage;
+} Ancestry;
 
 /* -ESRCH: the process has gone. */
-int host_read_lineage(pid_t pid, Lineage *lineage);
+int process_read_ancestry(pid_t pid, Ancestry *ancestry);
 /* Appends its real and supplementary gid_t. -ESRCH: no such process has that euid. */
-int host_read_groups(pid_t pid, uid_t uid, Buffer *groups);
+int process_read_groups(pid_t pid, uid_t uid, Buffer *groups);
 /* -ESRCH likewise. -ENODATA: it has no label. */
-int host_read_label(pid_t pid, uid_t uid, char label[LABEL_SIZE]);
+int process_read_label(pid_t pid, uid_t uid, char label[LABEL_SIZE]);

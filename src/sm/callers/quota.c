@@ -10,7 +10,7 @@ static const struct {
     [QUOTA_NOTIFICATIONS] = {16384, "notification callbacks"},
     [QUOTA_CLIENT_CALLBACKS] = {4096, "client callbacks"},
     [QUOTA_WATCHERS] = {16, "watchers"},
-    [QUOTA_SPEAKERS] = {8192, "remembered processes"},
+    [QUOTA_KNOWN_CALLERS] = {8192, "remembered processes"},
 };
 
 uint32_t quota_limit(Quota quota) {
@@ -32,7 +32,7 @@ int users_charge(Users *users, uid_t uid, Quota quota, User **user) {
         if (!found)
             return -ENOMEM;
         found->uid = uid;
-        list_init(&found->speakers);
+        list_init(&found->known_callers);
         if (!user_table_add(&users->by_uid, found)) {
             free(found);
             return -ENOMEM;

@@ -10,7 +10,7 @@ typedef enum Quota {
     QUOTA_NOTIFICATIONS,
     QUOTA_CLIENT_CALLBACKS,
     QUOTA_WATCHERS,
-    QUOTA_SPEAKERS,
+    QUOTA_KNOWN_CALLERS,
     QUOTA_COUNT,
 } Quota;
 
@@ -23,7 +23,7 @@ typedef struct Misfits {
 typedef struct User {
     uid_t uid;
     uint32_t used[QUOTA_COUNT];
-    List speakers; /* the one that was checked longest ago comes first */
+    List known_callers; /* the one that was checked longest ago comes first */
     Misfits misfits;
     UT_hash_handle hh;
 } User;

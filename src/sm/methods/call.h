@@ -8,7 +8,7 @@
 typedef struct Call {
     Manager *manager;
     Caller *caller;
-    Speaker *speaker;
+    KnownCaller *known;
     FlatWriter *reply;
     Request request;    /* of a public call */
     bool logged_denial; /* a list is logged once, not for each name that it hides */

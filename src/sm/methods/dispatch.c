@@ -14,8 +14,8 @@ int manager_serve(Manager *manager, Caller *caller, uint32_t code, FlatReader re
     refs_reap(&manager->refs, manager);
 
     Call call = {.manager = manager, .caller = caller, .reply = reply};
-    call.speaker = speakers_get(&manager->speakers, caller->pid, caller->uid, now);
+    call.known = known_callers_get(&manager->known_callers, caller->pid, caller->uid, now);
     const bool is_private = code >= PRIVATE_HELLO && code < PRIVATE_END;
-    const int status = (is_private ? private_serve : methods_serve)(&call, code, request);
+    const int status = (is_private ? private_serve : public_serve)(&call, code, request);
     return status ?: reply->error;
 }

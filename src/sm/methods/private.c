@@ -16,12 +16,12 @@ static int hello(Call *call, FlatReader *reader) {
     if (string16_to_utf8(flat_read_string16(reader), text, sizeof text) < 0 ||
         release_parse(text, &release) < 0)
         return BM_BAD_VALUE;
-    if (kind == HELLO_PIN && call->speaker == &manager->speakers.stranger)
+    if (kind == HELLO_PIN && call->known == &manager->known_callers.stranger)
         return -ESRCH;
     if (kind == HELLO_SPEAK)
-        speaker_learn(call->speaker, RELEASE_BIT(release));
+        known_caller_learn(call->known, RELEASE_BIT(release));
     else if (kind == HELLO_PIN)
-        speakers_pin(&manager->speakers, call->speaker, release);
+        known_callers_pin(&manager->known_callers, call->known, release);
     else if (kind != HELLO_ASK)
         return BM_BAD_VALUE;
 

@@ -76,7 +76,7 @@ static Offer *find_for_caller(Call *call) {
     const bool starts = method == METHOD_GET_SERVICE || method == METHOD_GET_SERVICE2 ||
                         !call->request.form.dialect->aidl;
     if (starts && is_declared_here(call, &target))
-        host_start_service(manager->host, target.name);
+        platform_start_service(manager->platform, target.name);
     return NULL;
 }
 
@@ -157,7 +157,7 @@ static int list_by_index(Call *call) {
     const uint32_t mask =
         request->form.dialect->has_priority ? (uint32_t)request->numbers[1] : DUMP_PRIORITY_ALL;
 
-    ListCursor *cursor = &call->speaker->cursor;
+    ListCursor *cursor = &call->known->cursor;
     if (cursor->generation != registry->generation || cursor->mask != mask ||
         cursor->index >= wanted)
         *cursor = (ListCursor){.generation = registry->generation,
@@ -356,7 +356,7 @@ static int check_service_access(Call *call) {
     return 0;
 }
 
-int methods_serve(Call *call, uint32_t code, FlatReader reader) {
+int public_serve(Call *call, uint32_t code, FlatReader reader) {
     static MethodHandler *const handlers[METHOD_COUNT] = {
         [METHOD_GET_SERVICE] = look_up,
         [METHOD_GET_SERVICE2] = look_up,
@@ -376,7 +376,7 @@ int methods_serve(Call *call, uint32_t code, FlatReader reader) {
         [METHOD_GET_SERVICE_DEBUG_INFO] = list_whole,
         [METHOD_CHECK_SERVICE_ACCESS] = check_service_access,
     };
-    const int status = request_decode(&call->request, code, reader, call->speaker,
+    const int status = request_decode(&call->request, code, reader, call->known,
                                       call->manager->config->node.android);
     if (status < 0)
         return call_throw_misfit(call, code, status);

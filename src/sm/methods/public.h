@@ -4,4 +4,4 @@
 #include "sm/methods/call.h"
 
 /* Returns 0 with the reply written, or the transport status. */
-int methods_serve(Call *call, uint32_t code, FlatReader reader);
+int public_serve(Call *call, uint32_t code, FlatReader reader);

@@ -1,7 +1,7 @@
 /*
  * The token's layout tells the legacy releases from the AIDL ones. Among the latter one code means
  * different methods, so the arguments are read as each release would read them: those that consume
- * the parcel exactly are the ones that fit, and the Speaker picks among them.
+ * the parcel exactly are the ones that fit, and the KnownCaller picks among them.
  */
 #include "sm/methods/request.h"
 
@@ -110,7 +110,7 @@ static ReleaseSet releases_with_bare_reply(uint32_t code) {
 }
 
 /* The legacy managers read missing integers as 0 and ignore what is left over. */
-static int decode_legacy(Request *request, uint32_t code, FlatReader reader, Speaker *speaker,
+static int decode_legacy(Request *request, uint32_t code, FlatReader reader, KnownCaller *known,
                          Release fallback) {
     ReleaseSet fits = releases_with_token(request->form.dialect->token_words);
     const int status = read_arguments(request, request->form.dialect, code, reader);
@@ -120,12 +120,12 @@ static int decode_legacy(Request *request, uint32_t code, FlatReader reader, Spe
         request->method == METHOD_ADD_SERVICE || request->method == METHOD_LIST_SERVICES;
     if (tells_8_from_9 && (fits & RELEASE_BIT(RELEASE_8)))
         fits = RELEASE_BIT(request->n_numbers == 2 ? RELEASE_9 : RELEASE_8);
-    speaker_learn(speaker, fits);
-    request->form.dialect = dialect_of(speaker_choose(speaker, fits, 0, fallback));
+    known_caller_learn(known, fits);
+    request->form.dialect = dialect_of(known_caller_choose(known, fits, 0, fallback));
     return 0;
 }
 
-static int decode_aidl(Request *request, uint32_t code, FlatReader reader, Speaker *speaker,
+static int decode_aidl(Request *request, uint32_t code, FlatReader reader, KnownCaller *known,
                        Release fallback) {
     const ReleaseSet candidates = releases_with_token(request->form.dialect->token_words);
     ReleaseSet fits = 0;
@@ -134,11 +134,11 @@ static int decode_aidl(Request *request, uint32_t code, FlatReader reader, Speak
             read_arguments(request, dialect_of(release), code, reader) == 0)
             fits |= RELEASE_BIT(release);
     if (fits)
-        speaker_learn(speaker, fits);
+        known_caller_learn(known, fits);
 
     /* What fits none gets the error of the release that the caller most likely has. */
     const ReleaseSet hint = request->from_gbinder ? releases_with_bare_reply(code) : 0;
-    const Release release = speaker_choose(speaker, fits ?: candidates, hint, fallback);
+    const Release release = known_caller_choose(known, fits ?: candidates, hint, fallback);
     const int status = read_arguments(request, dialect_of(release), code, reader);
     return status == -E2BIG && release < RELEASE_13 ? 0 : status;
 }
@@ -169,9 +169,9 @@ static const char *explain_token(FlatReader reader) {
            "another service";
 }
 
-int request_decode(Request *request, uint32_t code, FlatReader reader, Speaker *speaker,
+int request_decode(Request *request, uint32_t code, FlatReader reader, KnownCaller *known,
                    Release fallback) {
-    const Dialect *likely = dialect_of(speaker_choose(speaker, ALL_RELEASES, 0, fallback));
+    const Dialect *likely = dialect_of(known_caller_choose(known, ALL_RELEASES, 0, fallback));
     *request = (Request){.form = {likely, MARKER_SYSTEM}, .method = METHOD_COUNT};
     FlatReader start = reader;
     if (!flat_read_token(&reader, MANAGER_DESCRIPTOR, &request->form)) {
@@ -182,8 +182,7 @@ int request_decode(Request *request, uint32_t code, FlatReader reader, Speaker *
 
     const bool aidl = request->form.dialect->aidl;
     request->from_gbinder = aidl && (uint32_t)flat_read_i32(&start) == GBINDER_POLICY;
-    const int status =
-        (aidl ? decode_aidl : decode_legacy)(request, code, reader, speaker, fallback);
+    const int status = (aidl ? decode_aidl : decode_legacy)(request, code, reader, known, fallback);
     if (status < 0)
         request->misfit = explain_arguments(status);
     return status;

@@ -19,5 +19,5 @@ typedef struct Request {
  * Returns 0, or what a generated stub would: BM_BAD_TYPE, BM_UNKNOWN_TRANSACTION,
  * BM_NOT_ENOUGH_DATA, BM_UNEXPECTED_NULL or BM_BAD_VALUE; or -E2BIG for bytes left at the end.
  */
-int request_decode(Request *request, uint32_t code, FlatReader reader, Speaker *speaker,
+int request_decode(Request *request, uint32_t code, FlatReader reader, KnownCaller *known,
                    Release fallback);

@@ -103,7 +103,7 @@ int lazy_add_callback(Manager *manager, const CallbackRequest *request) {
 
     Offer *offer = entry_local(callback->entry);
     offer->promised |= is_told_clients(offer);
-    evaluate(manager, offer, host_count_holders(offer->hold.ref->object), OWN_HOLDERS_IN_CALL);
+    evaluate(manager, offer, platform_count_holders(offer->hold.ref->object), OWN_HOLDERS_IN_CALL);
     return 0;
 }
 
@@ -118,7 +118,7 @@ bool lazy_may_unregister(Manager *manager, Offer *offer) {
         return false;
     /* Calls still queued for the service must count here, and its owner is the one who is asking.
      */
-    const int count = host_strong_count(offer->hold.ref->object);
+    const int count = platform_strong_count(offer->hold.ref->object);
     if (!followed)
         return !shows_clients(count, OWN_HOLDERS);
     offer->promised =
@@ -138,7 +138,7 @@ uint64_t lazy_run(Manager *manager) {
         /* Once for each name: a second count would include the call that the first one sent. */
         const bool is_first = entry->client_callbacks.next == &client->callback.link;
         if (is_first && offer && is_followed(offer) &&
-            !evaluate(manager, offer, host_count_holders(offer->hold.ref->object), OWN_HOLDERS))
+            !evaluate(manager, offer, platform_count_holders(offer->hold.ref->object), OWN_HOLDERS))
             tell(manager, offer, false);
     }
     manager->next_tick = manager->now + TICK;

@@ -4,11 +4,11 @@
 #include "sm/names/service.h"
 #include <assert.h>
 
-int manager_init(Manager *manager, Host *host, const Config *config, const HandoffFacts *facts,
-                 const struct flat_binder_object *self) {
-    *manager = (Manager){.host = host, .config = config, .facts = *facts, .self = *self};
-    manager->speakers.users = &manager->users;
-    refs_init(&manager->refs, host);
+int manager_init(Manager *manager, Platform *platform, const Config *config,
+                 const HandoffFacts *facts, const struct flat_binder_object *self) {
+    *manager = (Manager){.platform = platform, .config = config, .facts = *facts, .self = *self};
+    manager->known_callers.users = &manager->users;
+    refs_init(&manager->refs, platform);
     registry_init(&manager->registry, config->node.name);
     list_init(&manager->feeds);
     list_init(&manager->client_callbacks);
@@ -25,7 +25,7 @@ void manager_deinit(Manager *manager) {
     refs_reap_all(&manager->refs, manager);
     while (manager->registry.offers)
         service_withdraw(manager, manager->registry.offers);
-    speakers_deinit(&manager->speakers);
+    known_callers_deinit(&manager->known_callers);
     registry_deinit(&manager->registry);
     assert(!manager->users.by_uid && !manager->refs.by_handle);
 }

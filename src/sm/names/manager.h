@@ -13,7 +13,7 @@
 typedef struct Feed Feed;
 
 struct Manager {
-    Host *host;
+    Platform *platform;
     const Config *config;
     HandoffFacts facts;
     struct flat_binder_object self; /* the context manager's own object */
@@ -22,7 +22,7 @@ struct Manager {
     Users users;
     Refs refs;
     Registry registry;
-    Speakers speakers;
+    KnownCallers known_callers;
 
     List feeds;
     Feed *bridge_feed; /* NULL while no bridge has subscribed */
@@ -37,8 +37,8 @@ struct Manager {
 };
 
 /* `config` must last until the next reload has returned. Returns 0 or -ENOMEM. */
-int manager_init(Manager *manager, Host *host, const Config *config, const HandoffFacts *facts,
-                 const struct flat_binder_object *self);
+int manager_init(Manager *manager, Platform *platform, const Config *config,
+                 const HandoffFacts *facts, const struct flat_binder_object *self);
 void manager_deinit(Manager *manager);
 void manager_reload(Manager *manager, const Config *config, uint64_t now);
 

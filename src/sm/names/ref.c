@@ -7,8 +7,8 @@ enum {
 
 TABLE_DEFINE(ref_table, Ref, handle, hh)
 
-void refs_init(Refs *refs, Host *host) {
-    *refs = (Refs){.host = host};
+void refs_init(Refs *refs, Platform *platform) {
+    *refs = (Refs){.platform = platform};
     list_init(&refs->dead);
 }
 
@@ -42,11 +42,11 @@ static Ref *refs_ensure(Refs *refs, uint32_t handle) {
     ref->refs = refs;
     list_init(&ref->holds);
     list_init(&ref->dead_link);
-    ref->object = host_hold(refs->host, handle, ref);
+    ref->object = platform_hold(refs->platform, handle, ref);
     if (ref->object && ref_table_add(&refs->by_handle, ref))
         return ref;
     if (ref->object)
-        host_release(ref->object, ref);
+        platform_release(ref->object, ref);
     free(ref);
     return NULL;
 }
@@ -77,7 +77,7 @@ void hold_drop(Hold *hold) {
         return;
     list_unlink(&ref->dead_link);
     ref_table_remove(&ref->refs->by_handle, ref);
-    host_release(ref->object, ref);
+    platform_release(ref->object, ref);
     free(ref);
 }
 
@@ -93,5 +93,5 @@ struct flat_binder_object hold_flatten(const Hold *hold) {
 }
 
 int hold_send(const Hold *hold, uint32_t code, FlatWriter *request) {
-    return host_send(hold->ref->refs->host, hold->ref->object, code, request);
+    return platform_send(hold->ref->refs->platform, hold->ref->object, code, request);
 }

@@ -16,7 +16,7 @@ typedef struct Hold Hold;
 typedef void DeathHandler(Manager *manager, Hold *hold);
 
 typedef struct Refs {
-    Host *host;
+    Platform *platform;
     Ref *by_handle;
     List dead;
 } Refs;
@@ -36,7 +36,7 @@ struct Hold {
     DeathHandler *on_death;
 };
 
-void refs_init(Refs *refs, Host *host);
+void refs_init(Refs *refs, Platform *platform);
 /* Runs the death handlers of every dead binder's holds. */
 void refs_reap(Refs *refs, Manager *manager);
 /* Ends every hold in the same way. */
@@ -52,5 +52,5 @@ int hold_take(Hold *hold, Refs *refs, const struct flat_binder_object *object,
 void hold_drop(Hold *hold);
 bool hold_is(const Hold *hold, const struct flat_binder_object *object);
 struct flat_binder_object hold_flatten(const Hold *hold);
-/* As host_send. */
+/* As platform_send. */
 int hold_send(const Hold *hold, uint32_t code, FlatWriter *request);

@@ -62,8 +62,8 @@ static void test_pin(UNUSED void **state) {
     pin(RELEASE_15B);
     assert_int_equal(size_of_code_2(), 40);
 
-    world.processes[102].lineage.parent = 101;
-    world.processes[101].lineage.parent = 100;
+    world.processes[102].ancestry.parent = 101;
+    world.processes[101].ancestry.parent = 100;
     become("15b", 102, 0);
     assert_int_equal(size_of_code_2(), 40);
     ask(4, "Ts", "shows 16");
@@ -86,8 +86,8 @@ static void test_reused_pid_starts_afresh(UNUSED void **state) {
     begin("");
     pin(RELEASE_14);
     world_pass_time(NS_PER_SECOND);
-    world.processes[100].lineage.start_time++;
-    world.processes[101].lineage.parent = 100;
+    world.processes[100].ancestry.start_time++;
+    world.processes[101].ancestry.parent = 100;
     become("16", 101, 0);
     assert_int_equal(size_of_code_2(), 52);
     become("16", 100, 0);
@@ -102,12 +102,12 @@ static void test_memory_of_processes_is_bounded(UNUSED void **state) {
         find("demo");
         world.processes[pid].has_gone = true;
     }
-    assert_in_range(HASH_COUNT(world.manager.speakers.by_pid), 1, 4);
+    assert_in_range(HASH_COUNT(world.manager.known_callers.by_pid), 1, 4);
     for (pid_t pid = 10000; pid < 19000; pid++) {
         become("16", pid, 7);
         find("demo");
     }
-    assert_int_equal(users_find(&world.manager.users, 7)->used[QUOTA_SPEAKERS], 8192);
+    assert_int_equal(users_find(&world.manager.users, 7)->used[QUOTA_KNOWN_CALLERS], 8192);
     become("14", 100, 0);
     assert_int_equal(size_of_code_2(), 32);
 }

@@ -134,7 +134,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
             world.objects[value % HANDLES].send_status = value < 12 ? 0 : BM_DEAD_OBJECT;
             break;
         case 2:
-            world.processes[value % 4].lineage.start_time += value / 8;
+            world.processes[value % 4].ancestry.start_time += value / 8;
             world_pass_time(value * NS_PER_SECOND / 2);
             break;
         case 3:

@@ -3,48 +3,48 @@
 #include <assert.h>
 #include <stdio.h>
 
-Host world;
+Platform world;
 const uint8_t world_token[BRIDGE_TOKEN_SIZE] = "thirty-two bytes of made-up luck";
 
-bm_object *host_hold(Host *host, uint32_t handle, Ref *ref) {
+bm_object *platform_hold(Platform *platform, uint32_t handle, Ref *ref) {
     if (handle >= WORLD_HANDLES)
         return NULL;
-    bm_object *object = &host->objects[handle];
+    bm_object *object = &platform->objects[handle];
     assert(!object->ref);
     object->ref = ref;
     return object;
 }
 
-void host_release(bm_object *object, Ref *ref) {
+void platform_release(bm_object *object, Ref *ref) {
     assert(object->ref == ref);
     object->ref = NULL;
 }
 
-int host_send(Host *host, bm_object *object, uint32_t code, FlatWriter *request) {
+int platform_send(Platform *platform, bm_object *object, uint32_t code, FlatWriter *request) {
     assert(object->ref && !request->error);
     if (object->send_status < 0) {
         flat_writer_deinit(request);
         return object->send_status;
     }
-    SentCall *call = &host->calls[host->n_sent++ % WORLD_CALLS];
+    SentCall *call = &platform->calls[platform->n_sent++ % WORLD_CALLS];
     flat_writer_deinit(&call->parcel);
-    *call = (SentCall){(uint32_t)(object - host->objects), code, *request};
+    *call = (SentCall){(uint32_t)(object - platform->objects), code, *request};
     *request = (FlatWriter){0};
     return 0;
 }
 
-int host_strong_count(bm_object *object) {
+int platform_strong_count(bm_object *object) {
     object->times_owner_was_asked++;
     return object->strong_count;
 }
 
-int host_count_holders(bm_object *object) {
+int platform_count_holders(bm_object *object) {
     return object->strong_count;
 }
 
-void host_start_service(Host *host, const char *name) {
-    host->n_started++;
-    snprintf(host->started, sizeof host->started, "%s", name);
+void platform_start_service(Platform *platform, const char *name) {
+    platform->n_started++;
+    snprintf(platform->started, sizeof platform->started, "%s", name);
 }
 
 static const Process *find_process(pid_t pid) {
@@ -52,19 +52,19 @@ static const Process *find_process(pid_t pid) {
     return exists ? &world.processes[pid] : NULL;
 }
 
-int host_read_lineage(pid_t pid, Lineage *lineage) {
+int process_read_ancestry(pid_t pid, Ancestry *ancestry) {
     const Process *process = find_process(pid);
     if (process)
-        *lineage = process->lineage;
+        *ancestry = process->ancestry;
     return process ? 0 : -ESRCH;
 }
 
-int host_read_groups(pid_t pid, UNUSED uid_t uid, Buffer *groups) {
+int process_read_groups(pid_t pid, UNUSED uid_t uid, Buffer *groups) {
     const Process *process = find_process(pid);
     return process ? buffer_append(groups, &process->group, sizeof process->group) : -ESRCH;
 }
 
-int host_read_label(pid_t pid, UNUSED uid_t uid, char label[LABEL_SIZE]) {
+int process_read_label(pid_t pid, UNUSED uid_t uid, char label[LABEL_SIZE]) {
     const Process *process = find_process(pid);
     if (!process || !process->label)
         return -ENODATA;

@@ -21,7 +21,7 @@ struct bm_object {
 
 typedef struct Process {
     bool has_gone;
-    Lineage lineage;
+    Ancestry ancestry;
     gid_t group; /* 0: none */
     const char *label;
 } Process;
@@ -32,7 +32,7 @@ typedef struct SentCall {
     FlatWriter parcel;
 } SentCall;
 
-struct Host {
+struct Platform {
     Manager manager;
     Config *config;
     uint64_t now;
@@ -46,7 +46,7 @@ struct Host {
     char started[SERVICE_NAME_SIZE];
 };
 
-extern Host world;
+extern Platform world;
 extern const uint8_t world_token[BRIDGE_TOKEN_SIZE];
 
 /* The node is "alpha". Both abort if the text is no conf file. */
