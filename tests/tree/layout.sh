@@ -12,8 +12,6 @@ find_wrong_includes() {
             stem = folder = path
             sub(/\.[ch]$/, ".*", stem)
             sub(/\/[^\/]*$/, "", folder)
-            if (!(folder in parts) && folder ~ /^src\/driver\/endpoint\//)
-                folder = "src/driver/endpoint"
             return path in parts ? path : stem in parts ? stem : folder in parts ? folder : ""
         }
         FILENAME == "CONTRIBUTING.md" {

@@ -1,15 +1,14 @@
 #include "driver/endpoint/hosted.h"
 #include "base/clock.h"
 #include "driver/endpoint/calls/send.h"
-#include "driver/endpoint/peers/peer-process.h"
-#include "driver/endpoint/waiting/wait.h"
+#include "driver/endpoint/endpoint-state.h"
 
 static const uint64_t uid_change_timeout = 100 * NS_PER_MS;
 
 void endpoint_forget_map(Endpoint *endpoint) {
     const int cancel_state = endpoint_enter(endpoint);
-    endpoint->map.length = 0;
-    atomic_store(&endpoint->presence->map_size, 0);
+    endpoint->calls.map.length = 0;
+    atomic_store(&endpoint->waits.presence->map_size, 0);
     endpoint_leave(endpoint, cancel_state);
 }
 
@@ -22,7 +21,7 @@ void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock) {
 static bool hurry_receivers(Endpoint *endpoint) {
     bool behind = false;
     const int cancel_state = endpoint_enter(endpoint);
-    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id) {
+    TABLE_FOR_EACH (peer, endpoint->peers.table, PeerProcess, by_id) {
         if (link_is_open(&peer->link) && ring_backlog(&peer->link.out) > 0) {
             link_ring(&peer->link, link_look(&peer->link));
             behind = true;
@@ -42,7 +41,7 @@ void endpoint_before_uid_change(Endpoint *endpoint) {
 
 void endpoint_after_uid_change(Endpoint *endpoint) {
     const int cancel_state = endpoint_enter(endpoint);
-    send_identity(endpoint);
+    send_identity(&endpoint->calls);
     endpoint_leave(endpoint, cancel_state);
 }
 
@@ -56,17 +55,16 @@ void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
         endpoint_unlock(endpoint);
         return;
     }
-    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id)
+    TABLE_FOR_EACH (peer, endpoint->peers.table, PeerProcess, by_id)
         if (link_is_open(&peer->link))
             close(peer->link.socket);
-    while (endpoint->ended_count > 0)
-        close(endpoint->ended_sockets[--endpoint->ended_count]);
-    wait_deinit(endpoint);
-    fd_close(&endpoint->level_fd);
+    while (endpoint->waits.ended_count > 0)
+        close(endpoint->waits.ended_sockets[--endpoint->waits.ended_count]);
+    wait_close_fds(&endpoint->waits);
 }
 
 void endpoint_close_inherited(Endpoint *endpoint) {
     DEFER_CANCELLATION;
-    if (link_is_open(&endpoint->broker))
-        fd_close(&endpoint->broker.socket);
+    if (link_is_open(&endpoint->broker.link))
+        fd_close(&endpoint->broker.link.socket);
 }

@@ -2,12 +2,9 @@
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/calls/transaction.h"
 #include "driver/endpoint/ioctl-write-read.h"
-#include "driver/endpoint/link-reader.h"
 #include "driver/endpoint/memory/address-probe.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/death-freeze-watch.h"
-#include "driver/endpoint/peers/peer-process.h"
-#include "driver/endpoint/waiting/wait.h"
 #include <errno.h>
 
 enum {
@@ -39,7 +36,7 @@ static inline void put(Reading *reading, uint32_t command, const void *argument,
 
 static inline void emit(Reading *reading, uint32_t command, const void *argument, size_t size) {
     put(reading, command, argument, size);
-    command_count(reading->thread->endpoint->returned, command);
+    command_count(endpoint_of(reading->thread)->returned, command);
 }
 
 static void emit_transaction(Reading *reading, Transaction *transaction) {
@@ -65,7 +62,7 @@ static void emit_node(Reading *reading, BinderNode *node) {
 static bool emit_call(Reading *reading, Transaction *call) {
     if (UNLIKELY(call->target->retired)) {
         transaction_discard(call, (FailureReason){OUTCOME_DEAD, 0});
-        oneway_feed_starved(reading->thread->endpoint);
+        oneway_feed_starved(&endpoint_of(reading->thread)->calls);
         return false;
     }
     emit_transaction(reading, call);
@@ -85,7 +82,7 @@ static bool emit_result(Reading *reading, Call *call) {
 
 static bool emit_watch(Reading *reading, Watch *watch) {
     AbiFrozenState argument;
-    const uint32_t command = watch_read(reading->thread->endpoint, watch, &argument);
+    const uint32_t command = watch_read(&endpoint_of(reading->thread)->tables, watch, &argument);
     emit(reading, command, &argument, MIN(_IOC_SIZE(command), sizeof argument));
     return command == BR_DEAD_BINDER || command == ABI_BR_FROZEN_BINDER;
 }
@@ -119,7 +116,7 @@ static int emit_all(Reading *reading, bool takes_process_work) {
     for (;;) {
         List *queue = &thread->work;
         if (list_is_empty(queue) && takes_process_work)
-            queue = &thread->endpoint->work;
+            queue = &thread->threads->work;
         if (list_is_empty(queue))
             return 1;
         if (reading->used + ITEM_SIZE > reading->size)
@@ -135,16 +132,16 @@ static int emit_all(Reading *reading, bool takes_process_work) {
 }
 
 static int await_work(Thread *thread, bool takes_process_work, bool may_wait) {
-    Endpoint *endpoint = thread->endpoint;
+    Endpoint *endpoint = endpoint_of(thread);
     if (takes_process_work && !thread->is_virtual)
-        priority_set(&thread->priority, endpoint->default_nice);
+        priority_set(&thread->priority, endpoint->threads.default_nice);
     while (!thread_has_work(thread, takes_process_work) && !thread->told_ready) {
         if (!may_wait)
             return -EAGAIN;
         Waiter waiter = {0};
         thread_start_waiting(thread, &waiter, takes_process_work);
         const int r =
-            wait_for_signal(endpoint, &waiter, takes_process_work ? WAIT_WORK : WAIT_REPLY);
+            wait_for_signal(&endpoint->waits, &waiter, takes_process_work ? WAIT_WORK : WAIT_REPLY);
         thread_stop_waiting(thread);
         if (r < 0 && !thread_has_work(thread, takes_process_work))
             return r;
@@ -155,11 +152,12 @@ static int await_work(Thread *thread, bool takes_process_work, bool may_wait) {
 static void request_looper(const Reading *reading) {
     static const uint32_t command = BR_SPAWN_LOOPER;
     const Thread *thread = reading->thread;
-    Endpoint *endpoint = thread->endpoint;
-    if (thread->is_looper && !endpoint->thread_requested && list_is_empty(&endpoint->idle) &&
-        endpoint->started_threads < endpoint->max_threads &&
+    Endpoint *endpoint = endpoint_of(thread);
+    if (thread->is_looper && !endpoint->threads.thread_requested &&
+        list_is_empty(&endpoint->threads.idle) &&
+        endpoint->threads.started_threads < endpoint->threads.max_threads &&
         probe_writable(reading->buffer, sizeof command)) {
-        endpoint->thread_requested = true;
+        endpoint->threads.thread_requested = true;
         memcpy((void *)(uintptr_t)reading->buffer, &command, sizeof command);
         command_count(endpoint->returned, command);
     }
@@ -167,16 +165,16 @@ static void request_looper(const Reading *reading) {
 
 /* Whether a call is next, and nothing on the links can say that its caller has gone. */
 static bool is_call_next(const Thread *thread) {
-    const Work *next = LIST_FIRST_OF(&thread->endpoint->work, Work, entry);
+    const Work *next = LIST_FIRST_OF(&thread->threads->work, Work, entry);
     if (!next || next->type != WORK_TRANSACTION || !thread_is_available(thread))
         return false;
     const Transaction *call = CONTAINER_OF(next, const Transaction, work);
     return call->kind == CALL_ONEWAY ||
-           (!link_has_news(&call->from->link) && !link_has_news(&thread->endpoint->broker));
+           (!link_has_news(&call->from->link) && !link_has_news(&thread->threads->broker->link));
 }
 
 int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_wait) {
-    Endpoint *endpoint = thread->endpoint;
+    Endpoint *endpoint = endpoint_of(thread);
     Reading reading = {thread, exchange->read_buffer, exchange->read_size, exchange->read_consumed,
                        0};
     if (probe_writable(reading.buffer, MIN(reading.size, USUAL_READ_SIZE)))
@@ -189,7 +187,7 @@ int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_w
     /* What the links bring would queue behind the work that is there, unless it is for this thread.
      */
     if (thread->stack || (!thread->has_waking_work && !is_call_next(thread)))
-        read_links(endpoint);
+        read_links(&endpoint->waits);
 
     thread->told_ready &= may_wait;
     for (;;) {
@@ -202,7 +200,7 @@ int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_w
         if (r == 0 || reading.used != sizeof(uint32_t) || thread->must_return || thread->told_ready)
             break;
         thread->has_waking_work = false;
-        if (takes_process_work && !link_is_open(&endpoint->broker))
+        if (takes_process_work && !link_is_open(&endpoint->broker.link))
             return -ECONNREFUSED;
     }
     thread->told_ready = false;

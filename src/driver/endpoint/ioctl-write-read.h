@@ -1,7 +1,7 @@
 /* BINDER_WRITE_READ: the write half is in ioctl-write.c and the read half in ioctl-read.c. */
 #pragma once
 
-#include "driver/endpoint/threads/binder-thread.h"
+#include "driver/endpoint/endpoint-state.h"
 
 /* May wait for the broker. */
 int exchange_write(Thread *thread, struct binder_write_read *exchange);

@@ -1,7 +1,6 @@
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/send.h"
 #include "driver/endpoint/ioctl-write-read.h"
-#include "driver/endpoint/link-reader.h"
 #include "driver/endpoint/memory/address-probe.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/death-freeze-watch.h"
@@ -17,41 +16,41 @@ typedef union CommandArgument {
 } CommandArgument;
 
 static void free_buffer(Endpoint *endpoint, binder_uintptr_t address) {
-    Transaction *transaction = map_find(&endpoint->map, address);
+    Transaction *transaction = map_find(&endpoint->calls.map, address);
     if (!transaction || !transaction->read)
         return;
     if (transaction->kind == CALL_ONEWAY)
         oneway_end_serving(transaction);
     else
-        read_links_if_broker_wrote(endpoint);
+        read_links_if_broker_wrote(&endpoint->broker);
     transaction_free_buffer(transaction);
-    if (UNLIKELY(!list_is_empty(&endpoint->starved)))
-        oneway_feed_starved(endpoint);
+    if (UNLIKELY(!list_is_empty(&endpoint->calls.starved)))
+        oneway_feed_starved(&endpoint->calls);
 }
 
 static void register_looper(Thread *thread) {
-    Endpoint *endpoint = thread->endpoint;
-    if (!thread->has_entered && endpoint->thread_requested) {
-        endpoint->thread_requested = false;
-        endpoint->started_threads++;
+    Endpoint *endpoint = endpoint_of(thread);
+    if (!thread->has_entered && endpoint->threads.thread_requested) {
+        endpoint->threads.thread_requested = false;
+        endpoint->threads.started_threads++;
     }
     thread->is_looper = true;
 }
 
 static int run_bookkeeping(Thread *thread, uint32_t command, const CommandArgument *argument) {
-    Endpoint *endpoint = thread->endpoint;
-    read_links(endpoint);
+    Endpoint *endpoint = endpoint_of(thread);
+    read_links(&endpoint->waits);
     switch (command) {
     case BC_ACQUIRE:
     case BC_INCREFS:
-        return ref_increment(endpoint, argument->handle, command == BC_ACQUIRE);
+        return ref_increment(&endpoint->tables, argument->handle, command == BC_ACQUIRE);
     case BC_RELEASE:
     case BC_DECREFS:
-        ref_decrement(endpoint, argument->handle, command == BC_RELEASE);
+        ref_decrement(&endpoint->tables, argument->handle, command == BC_RELEASE);
         return 0;
     case BC_ACQUIRE_DONE:
     case BC_INCREFS_DONE:
-        node_confirm(endpoint, &argument->node, command == BC_ACQUIRE_DONE);
+        node_confirm(&endpoint->tables, &argument->node, command == BC_ACQUIRE_DONE);
         return 0;
     case BC_REGISTER_LOOPER:
         register_looper(thread);
@@ -62,37 +61,40 @@ static int run_bookkeeping(Thread *thread, uint32_t command, const CommandArgume
     case BC_EXIT_LOOPER:
         return 0;
     case BC_REQUEST_DEATH_NOTIFICATION:
-        return watch_request_death(thread, &argument->watch);
+        return watch_request_death(&endpoint->tables, &argument->watch);
     case BC_CLEAR_DEATH_NOTIFICATION:
-        watch_clear_death(thread, &argument->watch);
+        watch_clear_death(&endpoint->tables, thread, &argument->watch);
         return 0;
     case BC_DEAD_BINDER_DONE:
-        watch_confirm_death(thread, argument->pointer);
+        watch_confirm_death(&endpoint->tables, thread, argument->pointer);
         return 0;
     case ABI_BC_REQUEST_FREEZE_NOTIFICATION:
-        return watch_request_freeze(endpoint, &argument->watch);
+        return watch_request_freeze(&endpoint->tables, &argument->watch);
     case ABI_BC_CLEAR_FREEZE_NOTIFICATION:
-        return watch_clear_freeze(endpoint, &argument->watch);
+        return watch_clear_freeze(&endpoint->tables, &argument->watch);
     case ABI_BC_FREEZE_NOTIFICATION_DONE:
-        return watch_confirm_freeze(endpoint, argument->pointer);
+        return watch_confirm_freeze(&endpoint->tables, argument->pointer);
     default:
         return -EINVAL;
     }
 }
 
 static int run(Thread *thread, uint32_t command, CommandArgument *argument, bool reads_next) {
+    Endpoint *endpoint = endpoint_of(thread);
     switch (command) {
     case BC_TRANSACTION:
     case BC_REPLY:
         argument->transaction.buffers_size = 0;
-        send_transaction(thread, &argument->transaction, command == BC_REPLY, reads_next);
+        send_transaction(&endpoint->calls, thread, &argument->transaction, command == BC_REPLY,
+                         reads_next);
         return 0;
     case BC_TRANSACTION_SG:
     case BC_REPLY_SG:
-        send_transaction(thread, &argument->transaction, command == BC_REPLY_SG, reads_next);
+        send_transaction(&endpoint->calls, thread, &argument->transaction, command == BC_REPLY_SG,
+                         reads_next);
         return 0;
     case BC_FREE_BUFFER:
-        free_buffer(thread->endpoint, argument->pointer);
+        free_buffer(endpoint, argument->pointer);
         return 0;
     default:
         return run_bookkeeping(thread, command, argument);
@@ -113,7 +115,7 @@ int exchange_write(Thread *thread, struct binder_write_read *exchange) {
     const bool checked = exchange->write_size <= MAP_SIZE_LIMIT &&
                          probe_readable(exchange->write_buffer, exchange->write_size);
     if (thread->stack && thread->stack->outgoing)
-        read_links(thread->endpoint);
+        read_links(thread->threads->waits);
     while (exchange->write_consumed < exchange->write_size &&
            !work_is_queued(&thread->refusal.work)) {
         const size_t offset = exchange->write_consumed;
@@ -129,7 +131,7 @@ int exchange_write(Thread *thread, struct binder_write_read *exchange) {
             r = run(thread, command, &argument, exchange->read_size > 0);
         if (r < 0)
             return r;
-        command_count(thread->endpoint->written, command);
+        command_count(endpoint_of(thread)->written, command);
         exchange->write_consumed += sizeof command + _IOC_SIZE(command);
     }
     return 0;

@@ -1,15 +1,13 @@
 /* The ioctls, from the program's pointer to the part of the endpoint that each concerns. */
 #include "base/clock.h"
-#include "driver/endpoint/broker-client/broker-request.h"
 #include "driver/endpoint/calls/send.h"
+#include "driver/endpoint/calls/thread-exit.h"
 #include "driver/endpoint/ioctl-write-read.h"
-#include "driver/endpoint/link-reader.h"
 #include "driver/endpoint/memory/address-probe.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/handle-table.h"
 #include "driver/endpoint/peers/root-proof.h"
-#include "driver/endpoint/poll.h"
-#include "driver/endpoint/waiting/wait.h"
+#include "driver/endpoint/threads/poll-level.h"
 #include <errno.h>
 
 enum {
@@ -29,21 +27,21 @@ typedef union IoctlArgument {
 
 static int request_with_privilege(Endpoint *endpoint, RequestType type, Request request,
                                   Answer *answer) {
-    root_prove_to_broker(endpoint);
-    return broker_request(endpoint, type, request, NULL, 0, answer);
+    root_prove_to_broker(&endpoint->peers);
+    return broker_request(&endpoint->broker, type, request, NULL, 0, answer);
 }
 
 static int become_manager(Endpoint *endpoint, const struct flat_binder_object *object) {
-    if (endpoint->own_manager)
+    if (endpoint->tables.own_manager)
         return -EBUSY;
-    if (endpoint->checks_uid)
-        send_identity(endpoint);
+    if (endpoint->broker.checks_uid)
+        send_identity(&endpoint->calls);
     BinderNode *node = NULL;
-    int r = node_get(endpoint, object, &node);
+    int r = node_get(&endpoint->tables, object, &node);
     if (r < 0)
         return r;
     /* Calls may arrive ahead of the answer, if another thread takes them. */
-    endpoint->own_manager = node;
+    endpoint->tables.own_manager = node;
     node->in_transit++;
     const Request request = {
         .node.serial = node->serial,
@@ -56,7 +54,7 @@ static int become_manager(Endpoint *endpoint, const struct flat_binder_object *o
         node_hold(node, false);
         node->told_strong = node->told_weak = true;
     } else {
-        endpoint->own_manager = NULL;
+        endpoint->tables.own_manager = NULL;
     }
     node_settle(node);
     return r;
@@ -64,7 +62,7 @@ static int become_manager(Endpoint *endpoint, const struct flat_binder_object *o
 
 static void describe_next_node(const Endpoint *endpoint, struct binder_node_debug_info *info) {
     const BinderNode *next = NULL;
-    TABLE_FOR_EACH (node, endpoint->nodes_by_pointer, BinderNode, by_pointer)
+    TABLE_FOR_EACH (node, endpoint->tables.nodes_by_pointer, BinderNode, by_pointer)
         if (node->pointer > info->ptr && (!next || node->pointer < next->pointer))
             next = node;
     *info = (struct binder_node_debug_info){0};
@@ -75,11 +73,11 @@ static void describe_next_node(const Endpoint *endpoint, struct binder_node_debu
 
 static int request_node_report(Endpoint *endpoint, uint32_t handle, bool holders_only,
                                NodeReport *report) {
-    const BinderRef *ref = ref_find(endpoint, handle);
+    const BinderRef *ref = ref_find(&endpoint->tables, handle);
     if (!ref || ref->strong == 0)
         return -EINVAL;
     Answer answer = {0};
-    const int r = broker_request(endpoint, REQUEST_NODE_INFO,
+    const int r = broker_request(&endpoint->broker, REQUEST_NODE_INFO,
                                  (Request){.node = ref->node, .a = holders_only}, NULL, 0, &answer);
     *report = answer.report;
     return r;
@@ -89,7 +87,7 @@ static int count_holders(Endpoint *endpoint, struct binder_node_info_for_ref *in
     if (info->strong_count || info->weak_count || info->reserved1 || info->reserved2 ||
         info->reserved3)
         return -EINVAL;
-    if (!endpoint->own_manager)
+    if (!endpoint->tables.own_manager)
         return -EPERM;
     NodeReport report = {0};
     const int r = request_node_report(endpoint, info->handle, false, &report);
@@ -131,16 +129,16 @@ static int freeze(Endpoint *endpoint, const struct binder_freeze_info *info) {
 }
 
 static int run(Thread *thread, uint32_t request, IoctlArgument *argument) {
-    Endpoint *endpoint = thread->endpoint;
+    Endpoint *endpoint = endpoint_of(thread);
     switch (request) {
     case BINDER_VERSION:
         argument->version.protocol_version = BINDER_CURRENT_PROTOCOL_VERSION;
         return 0;
     case BINDER_SET_MAX_THREADS:
-        endpoint->max_threads = argument->number;
+        endpoint->threads.max_threads = argument->number;
         return 0;
     case BINDER_ENABLE_ONEWAY_SPAM_DETECTION:
-        endpoint->detects_spam = argument->number != 0;
+        endpoint->peers.detects_spam = argument->number != 0;
         return 0;
     case BINDER_SET_CONTEXT_MGR:
     case BINDER_SET_CONTEXT_MGR_EXT:
@@ -183,7 +181,7 @@ static const struct {
 
 static int run_rare(Thread *thread, uint32_t request, void *pointer) {
     const size_t size = _IOC_SIZE(request);
-    read_links(thread->endpoint);
+    read_links(thread->threads->waits);
     for (size_t i = 0; i < ARRAY_SIZE(requests); i++) {
         if (requests[i].request != request)
             continue;
@@ -216,15 +214,15 @@ static int leave(Endpoint *endpoint, Thread *thread, int cancel_state, int resul
 
 int endpoint_ioctl(Endpoint *endpoint, uint32_t request, void *argument) {
     const int cancel_state = endpoint_enter(endpoint);
-    Thread *thread = thread_current(endpoint);
+    Thread *thread = thread_current(&endpoint->threads);
     int r = 0;
     if (!thread) {
         r = -ENOMEM;
     } else if (LIKELY(request == BINDER_WRITE_READ)) {
         r = write_read(thread, argument, !endpoint->nonblock);
     } else if (request == BINDER_THREAD_EXIT) {
-        read_links(endpoint);
-        thread_free(thread);
+        read_links(&endpoint->waits);
+        thread_exit(&endpoint->calls, thread);
         thread = NULL;
     } else {
         r = run_rare(thread, request, argument);
@@ -234,7 +232,7 @@ int endpoint_ioctl(Endpoint *endpoint, uint32_t request, void *argument) {
 
 int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange) {
     const int cancel_state = endpoint_enter(endpoint);
-    Thread *thread = thread_current(endpoint);
+    Thread *thread = thread_current(&endpoint->threads);
     if (thread)
         poll_enlist(thread);
     return leave(endpoint, thread, cancel_state,
@@ -255,8 +253,9 @@ int endpoint_get_load(Endpoint *endpoint, uint32_t handle, NodeLoad *load) {
 int endpoint_count_holders(Endpoint *endpoint, uint32_t handle) {
     NodeReport report = {0};
     const int cancel_state = endpoint_enter(endpoint);
-    const int r =
-        endpoint->own_manager ? request_node_report(endpoint, handle, true, &report) : -EPERM;
+    const int r = endpoint->tables.own_manager
+                      ? request_node_report(endpoint, handle, true, &report)
+                      : -EPERM;
     endpoint_leave(endpoint, cancel_state);
     return r < 0 ? r : (int)report.strong;
 }

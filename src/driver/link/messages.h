@@ -1,6 +1,7 @@
 /* The records that two endpoints exchange on their link. Whatever is in them is a claim. */
 #pragma once
 
+#include "base/macros.h"
 #include <stdint.h>
 
 enum {
@@ -69,3 +70,17 @@ typedef struct Failure {
     uint16_t error;  /* an errno */
     uint32_t unused;
 } Failure;
+
+/* Each of a message's three parts is padded to this. */
+static inline size_t pad8(size_t size) {
+    return ALIGN_UP(size, sizeof(uint64_t));
+}
+
+static inline size_t message_size(const Message *message) {
+    return pad8(message->data_size) + pad8(message->offsets_size) + pad8(message->buffers_size);
+}
+
+/* What it takes of a map or of the oneway allowance. */
+static inline uint32_t message_charge(const Message *message) {
+    return (uint32_t)MAX(message_size(message), sizeof(uint64_t));
+}

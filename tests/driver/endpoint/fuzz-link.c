@@ -4,10 +4,10 @@
  * allowed, under the peer's real identity, and in the end nothing is left.
  */
 #include "conformance/raw.h"
+#include "driver/endpoint/endpoint-state.h"
 #include "driver/endpoint/event-loop.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/handle-table.h"
-#include "driver/endpoint/peers/peer-process.h"
 #include "driver/lib/input.h"
 #include "driver/link/hello.h"
 #include "driver/link/memory.h"
@@ -90,7 +90,7 @@ static void deliver(Ticket ticket, size_t count) {
 static void add_node(uint64_t serial, uint32_t flags, uint64_t holder, Holding holding) {
     const struct flat_binder_object object = {.flags = flags, .binder = serial};
     BinderNode *node = NULL;
-    REQUIRE(node_get(endpoint, &object, &node) == 0 && node->serial == serial);
+    REQUIRE(node_get(&endpoint->tables, &object, &node) == 0 && node->serial == serial);
     send_event(EVENT_HOLDER, &(HolderEvent){serial, holder, holding, 0}, sizeof(HolderEvent));
 }
 
@@ -109,7 +109,7 @@ static void set_up(void) {
     /* The program keeps handle 1. */
     deliver((Ticket){PEER_ID, UINT64_MAX}, 1);
     endpoint_notice(endpoint);
-    REQUIRE(ref_find(endpoint, 1) && ref_increment(endpoint, 1, true) == 0);
+    REQUIRE(ref_find(&endpoint->tables, 1) && ref_increment(&endpoint->tables, 1, true) == 0);
     for (size_t i = 0; i < ARRAY_SIZE(threads); i++)
         threads[i] = virtual_thread_new(endpoint, NULL);
     memset(buffers, 0, sizeof buffers);
@@ -126,7 +126,7 @@ static void put(VirtualThread *thread, uint32_t command, const void *argument) {
 
 static bool is_in_map(uint64_t address, uint64_t size) {
     const uint64_t offset = address - (uintptr_t)map;
-    return size <= endpoint->map.size && offset <= endpoint->map.size - size;
+    return size <= endpoint->calls.map.size && offset <= endpoint->calls.map.size - size;
 }
 
 static void check_objects(const RawTransaction *transaction) {
@@ -140,7 +140,7 @@ static void check_objects(const RawTransaction *transaction) {
         else if (flat.hdr.type == BINDER_TYPE_FD)
             REQUIRE(flat.handle > STDERR_FILENO && close((int)flat.handle) == 0);
         else if (flat.hdr.type == BINDER_TYPE_HANDLE || flat.hdr.type == BINDER_TYPE_WEAK_HANDLE)
-            REQUIRE(ref_find(endpoint, flat.handle));
+            REQUIRE(ref_find(&endpoint->tables, flat.handle));
         else
             REQUIRE(flat.hdr.type == BINDER_TYPE_FDA ||
                     (flat.hdr.type == BINDER_TYPE_BINDER && flat.binder == PLAIN_NODE));
@@ -177,7 +177,7 @@ static void read_and_check(VirtualThread *thread, binder_uintptr_t *buffer) {
 static void call_peer(VirtualThread *thread, uint32_t flags) {
     const RawTransaction call = raw_transaction(1, 0, flags, NULL);
     Record record;
-    if (!link_is_open(&ref_find(endpoint, 1)->owner->link))
+    if (!link_is_open(&ref_find(&endpoint->tables, 1)->owner->link))
         return;
     put(thread, BC_TRANSACTION, &call);
     for (; ring_peek(&peer.in, &record) > 0; ring_consume(&peer.in, &record))
@@ -286,7 +286,7 @@ static void act(Input *input) {
     }
     do
         endpoint_notice(endpoint);
-    while (inbox_is_pending(&endpoint->inbox));
+    while (inbox_is_pending(&endpoint->waits.inbox));
 }
 
 static void check_farewell(void) {

@@ -2,9 +2,8 @@
  * A sender leaves out its bell when the receiver's presence says that it may. Here the test's
  * process is both sides, and takes their steps in the orders that threads would seldom hit.
  */
+#include "driver/endpoint/endpoint-state.h"
 #include "driver/endpoint/event-loop.h"
-#include "driver/endpoint/link-reader.h"
-#include "driver/endpoint/waiting/wait.h"
 #include "driver/lib/rogue.h"
 #include <errno.h>
 #include <fcntl.h>
@@ -66,10 +65,10 @@ static void fall_asleep(void) {
 }
 
 /* As a thread that was woken for something else, and so has not collected the bell. */
-static void pump_and_sleep_on(void) {
+static void read_links_and_sleep_on(void) {
     endpoint_lock(endpoint);
-    read_links(endpoint);
-    endpoint_unlock_to_sleep(endpoint);
+    read_links(&endpoint->waits);
+    wait_unlock_to_sleep(&endpoint->waits);
 }
 
 static bool is_woken(void) {
@@ -83,7 +82,7 @@ static void a_bell_that_went_with_descriptors_is_rung_again(UNUSED void **state)
     send_oneway();
     assert_int_equal(link_send_fds(&rogue->link, &fd, count), 0);
     rogue_write(&rogue->link, MESSAGE_DISCARD_FDS, &count, sizeof count);
-    pump_and_sleep_on();
+    read_links_and_sleep_on();
     assert_false(is_woken());
     send_oneway();
     assert_true(is_woken());
@@ -91,10 +90,10 @@ static void a_bell_that_went_with_descriptors_is_rung_again(UNUSED void **state)
 
 static void a_bell_that_went_with_a_new_link_is_rung_again(UNUSED void **state) {
     fall_asleep();
-    const uint32_t rung_for = endpoint->presence->state;
+    const uint32_t rung_for = endpoint->waits.presence->state;
     rogue_connect(rogue, node);
-    pump_and_sleep_on();
-    assert_int_not_equal(endpoint->presence->state, rung_for);
+    read_links_and_sleep_on();
+    assert_int_not_equal(endpoint->waits.presence->state, rung_for);
 }
 
 static void free_now(const RawReturn *item) {

@@ -1,5 +1,6 @@
 /* An endpoint that an event loop drives, and the bridge's powers. The test's process is the loop.
  */
+#include "driver/endpoint/endpoint-state.h"
 #include "driver/endpoint/event-loop.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/lib/service.h"
@@ -312,7 +313,7 @@ static bool reads_nothing_until_ready(Worker *worker, uint32_t ready) {
 
 static int64_t pending_calls(void) {
     endpoint_next_thread(client_endpoint());
-    return node_by_pointer_find(client_endpoint()->nodes_by_pointer, OBJECT)->pending_calls;
+    return node_by_pointer_find(client_endpoint()->tables.nodes_by_pointer, OBJECT)->pending_calls;
 }
 
 static void retiring_needs_no_broker_to_end_queued_and_later_calls(UNUSED void **state) {
@@ -399,9 +400,9 @@ static void an_object_retired_right_after_sending_arrives_and_dies(UNUSED void *
 
 static void await_retirements(void) {
     Endpoint *endpoint = client_endpoint();
-    while (endpoint->retirement.sent > 0) {
+    while (endpoint->tables.retirement.sent > 0) {
         uint64_t deadline = UINT64_MAX;
-        if (endpoint_sleep(endpoint, &deadline) && endpoint->retirement.sent > 0)
+        if (endpoint_sleep(endpoint, &deadline) && endpoint->tables.retirement.sent > 0)
             wait_for_endpoint(deadline);
         endpoint_wake(endpoint);
     }

@@ -1,7 +1,6 @@
 #include "driver/lib/rogue.h"
 #include "base/paths.h"
 #include "base/socket.h"
-#include "driver/endpoint/core.h"
 #include "driver/link/hello.h"
 #include "driver/link/memory.h"
 #include <errno.h>

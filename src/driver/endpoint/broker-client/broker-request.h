@@ -1,18 +1,50 @@
 /* Requests to the broker. */
 #pragma once
 
-#include "driver/endpoint/core.h"
+#include "base/list.h"
+#include "driver/endpoint/waiting/wait.h"
+#include "driver/link/control.h"
+
+typedef struct PendingRelease PendingRelease;
+
+/* The link to the broker, and what the broker knows of this endpoint. */
+typedef struct BrokerClient {
+    Waits *waits;
+    Link link; /* closed once the broker has gone */
+    List pending_requests;
+    PendingRelease *pending_releases;
+    bool closing;
+
+    uint64_t id;
+    pid_t pid;
+    bool shares_pids; /* the broker's pids mean the same here */
+    bool checks_uid;
+    uid_t uid;      /* as last told to the broker */
+    uint32_t flags; /* PeerFlags: how the broker sees this process */
+    bool is_root;   /* likewise */
+
+    uint32_t last_id;     /* of messages and their tickets */
+    uint64_t last_serial; /* of requests, binder nodes and call chains */
+} BrokerClient;
+
+void broker_client_init(BrokerClient *broker, Waits *waits, bool uid_is_reported);
 
 /* Never waits. If the broker has gone, so has all that the request was about. */
-void broker_notify(Endpoint *endpoint, RequestType type, Request request, const void *tail,
+void broker_notify(BrokerClient *broker, RequestType type, Request request, const void *tail,
                    size_t size);
 
 /* Whether the broker is so far behind that nothing should be sent which others can provoke. */
-bool broker_is_backed_up(const Endpoint *endpoint);
+bool broker_is_backed_up(const BrokerClient *broker);
 
 /* Waits. Returns the answer's error; -ECONNREFUSED if the broker has gone. `answer` may be NULL. */
-int broker_request(Endpoint *endpoint, RequestType type, Request request, const void *tail,
+int broker_request(BrokerClient *broker, RequestType type, Request request, const void *tail,
                    size_t size, Answer *answer);
 
-void broker_request_take_answer(Endpoint *endpoint, const Answer *answer);
-void broker_request_fail_all(Endpoint *endpoint);
+void broker_request_take_answer(BrokerClient *broker, const Answer *answer);
+void broker_request_fail_all(BrokerClient *broker);
+
+/* Reads the links only if the broker has said something, such as that a peer is dead or frozen. */
+static inline void read_links_if_broker_wrote(BrokerClient *broker) {
+    if (link_has_news(&broker->link))
+        read_links_now(broker->waits);
+}

@@ -1,6 +1,5 @@
 #include "driver/endpoint/broker-client/pending-release.h"
-#include "driver/endpoint/broker-client/broker-request.h"
-#include "driver/endpoint/waiting/wait.h"
+#include "base/table.h"
 
 struct PendingRelease {
     NodeId node;
@@ -11,54 +10,55 @@ struct PendingRelease {
 
 TABLE_DEFINE(pending_release_table, PendingRelease, node, by_node)
 
-static void release(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants) {
-    broker_notify(endpoint, REQUEST_RELEASE,
-                  (Request){.node = node, .a = grants, .b = strong_grants}, NULL, 0);
+static void release(BrokerClient *broker, NodeId node, uint64_t grants, uint64_t strong_grants) {
+    broker_notify(broker, REQUEST_RELEASE, (Request){.node = node, .a = grants, .b = strong_grants},
+                  NULL, 0);
 }
 
-static PendingRelease *pending_release_new(Endpoint *endpoint, NodeId node) {
+static PendingRelease *pending_release_new(BrokerClient *broker, NodeId node) {
     PendingRelease *pending = malloc(sizeof *pending);
     if (!pending)
         return NULL;
     *pending = (PendingRelease){.node = node};
-    if (pending_release_table_add(&endpoint->pending_releases, pending))
+    if (pending_release_table_add(&broker->pending_releases, pending))
         return pending;
     free(pending);
     return NULL;
 }
 
-static void pending_release_free(Endpoint *endpoint, PendingRelease *pending) {
-    pending_release_table_remove(&endpoint->pending_releases, pending);
+static void pending_release_free(BrokerClient *broker, PendingRelease *pending) {
+    pending_release_table_remove(&broker->pending_releases, pending);
     free(pending);
 }
 
-void pending_release_add(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants) {
-    if (endpoint->closing)
+void pending_release_add(BrokerClient *broker, NodeId node, uint64_t grants,
+                         uint64_t strong_grants) {
+    if (broker->closing)
         return;
-    PendingRelease *pending = pending_release_table_find(endpoint->pending_releases, node);
-    if (!pending && broker_is_backed_up(endpoint))
-        pending = pending_release_new(endpoint, node);
+    PendingRelease *pending = pending_release_table_find(broker->pending_releases, node);
+    if (!pending && broker_is_backed_up(broker))
+        pending = pending_release_new(broker, node);
     if (!pending) {
-        release(endpoint, node, grants, strong_grants);
+        release(broker, node, grants, strong_grants);
         return;
     }
     pending->grants += grants;
     pending->strong_grants += strong_grants;
-    wait_plan_housekeeping(endpoint);
+    wait_plan_housekeeping(broker->waits);
 }
 
-void pending_release_flush(Endpoint *endpoint) {
-    TABLE_FOR_EACH (pending, endpoint->pending_releases, PendingRelease, by_node) {
-        if (broker_is_backed_up(endpoint)) {
-            wait_plan_housekeeping(endpoint);
+void pending_release_flush(BrokerClient *broker) {
+    TABLE_FOR_EACH (pending, broker->pending_releases, PendingRelease, by_node) {
+        if (broker_is_backed_up(broker)) {
+            wait_plan_housekeeping(broker->waits);
             return;
         }
-        release(endpoint, pending->node, pending->grants, pending->strong_grants);
-        pending_release_free(endpoint, pending);
+        release(broker, pending->node, pending->grants, pending->strong_grants);
+        pending_release_free(broker, pending);
     }
 }
 
-void pending_release_free_all(Endpoint *endpoint) {
-    TABLE_FOR_EACH (pending, endpoint->pending_releases, PendingRelease, by_node)
-        pending_release_free(endpoint, pending);
+void pending_release_free_all(BrokerClient *broker) {
+    TABLE_FOR_EACH (pending, broker->pending_releases, PendingRelease, by_node)
+        pending_release_free(broker, pending);
 }

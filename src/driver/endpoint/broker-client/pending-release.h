@@ -4,9 +4,10 @@
  */
 #pragma once
 
-#include "driver/endpoint/core.h"
+#include "driver/endpoint/broker-client/broker-request.h"
 
-void pending_release_add(Endpoint *endpoint, NodeId node, uint64_t grants, uint64_t strong_grants);
+void pending_release_add(BrokerClient *broker, NodeId node, uint64_t grants,
+                         uint64_t strong_grants);
 /* Sends as much as the broker has room for. */
-void pending_release_flush(Endpoint *endpoint);
-void pending_release_free_all(Endpoint *endpoint);
+void pending_release_flush(BrokerClient *broker);
+void pending_release_free_all(BrokerClient *broker);

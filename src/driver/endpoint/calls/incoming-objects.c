@@ -53,7 +53,7 @@ static void fill_array(IncomingCursor *cursor, const struct binder_fd_array_obje
 }
 
 int incoming_objects_fill(Transaction *transaction) {
-    const Map *map = &transaction->endpoint->map;
+    const Map *map = &transaction->calls->map;
     const Delivery *delivery = transaction->delivery;
     IncomingCursor cursor = {
         .map = map,

@@ -1,15 +1,13 @@
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "base/clock.h"
-#include "driver/endpoint/link-reader.h"
 #include "driver/endpoint/objects/binder-node.h"
-#include "driver/endpoint/peers/peer-process.h"
 #include <errno.h>
 #include <sched.h>
 
 static const uint64_t batch_interval = 4 * NS_PER_US;
 
-static void publish_total(Endpoint *endpoint) {
-    atomic_store_explicit(&endpoint->presence->oneway_bytes, endpoint->oneway_bytes,
+static void publish_total(Calls *calls) {
+    atomic_store_explicit(&calls->waits->presence->oneway_bytes, calls->oneway_bytes,
                           memory_order_release);
 }
 
@@ -19,15 +17,15 @@ static size_t spill_cost(const Transaction *transaction) {
 
 /* The order of the two publications lets a sender count too little, but never too much. */
 int oneway_charge(Transaction *transaction) {
-    Endpoint *endpoint = transaction->endpoint;
+    Calls *calls = transaction->calls;
     PeerProcess *from = transaction->from;
     const uint32_t charge = message_charge(&transaction->message);
     from->taken.oneway_bytes += charge;
     peer_publish_flow(from);
-    endpoint->oneway_bytes += charge;
-    publish_total(endpoint);
+    calls->oneway_bytes += charge;
+    publish_total(calls);
     const uint32_t held = from->taken.oneway_bytes - from->released.oneway_bytes;
-    return held <= endpoint->map.size / 2 ? 0 : -EBADMSG;
+    return held <= calls->map.size / 2 ? 0 : -EBADMSG;
 }
 
 static void drop_spill(Transaction *transaction) {
@@ -41,7 +39,7 @@ static void drop_spill(Transaction *transaction) {
 static int place(Transaction *transaction, const uint8_t *bytes) {
     const int r = transaction_place(transaction, bytes);
     if (transaction->block)
-        transaction->endpoint->mapped_oneway_bytes += message_charge(&transaction->message);
+        transaction->calls->mapped_oneway_bytes += message_charge(&transaction->message);
     return r;
 }
 
@@ -55,13 +53,13 @@ static int spill(Transaction *transaction, const uint8_t *bytes) {
 }
 
 static void give_turn(Transaction *transaction) {
-    Endpoint *endpoint = transaction->endpoint;
+    Calls *calls = transaction->calls;
     transaction->takes_turn = true;
     transaction->target->oneway_outstanding = true;
     if (transaction->spill)
-        list_append(&endpoint->starved, &transaction->work.entry);
+        list_append(&calls->starved, &transaction->work.entry);
     else
-        process_queue(endpoint, &transaction->work);
+        process_queue(calls->threads, &transaction->work);
 }
 
 static void drop_outdated(const Transaction *update) {
@@ -76,17 +74,17 @@ static void drop_outdated(const Transaction *update) {
 }
 
 int oneway_queue(Transaction *transaction, const uint8_t *bytes) {
-    Endpoint *endpoint = transaction->endpoint;
+    Calls *calls = transaction->calls;
     BinderNode *node = transaction->target;
     /* Calls behind one on the heap stay out of the map too, or they might take the room it needs.
      */
     const bool behind_spill =
-        !list_is_empty(&endpoint->starved) ||
+        !list_is_empty(&calls->starved) ||
         (!list_is_empty(&node->oneway_queue) &&
          CONTAINER_OF(node->oneway_queue.previous, Transaction, work.entry)->spill);
     int r = -ENOSPC;
-    if (!behind_spill && endpoint->mapped_oneway_bytes + message_charge(&transaction->message) <=
-                             endpoint->map.size / 2)
+    if (!behind_spill &&
+        calls->mapped_oneway_bytes + message_charge(&transaction->message) <= calls->map.size / 2)
         r = place(transaction, bytes);
     if (r == -ENOSPC)
         r = spill(transaction, bytes);
@@ -97,21 +95,21 @@ int oneway_queue(Transaction *transaction, const uint8_t *bytes) {
         give_turn(transaction);
         return 0;
     }
-    if ((transaction->message.flags & TF_UPDATE_TXN) && (endpoint->flags & PEER_BARRED))
+    if ((transaction->message.flags & TF_UPDATE_TXN) && (calls->broker->flags & PEER_BARRED))
         drop_outdated(transaction);
     list_append(&node->oneway_queue, &transaction->work.entry);
     return 0;
 }
 
 void oneway_begin_serving(const Transaction *transaction) {
-    _Atomic uint64_t *serving = &transaction->endpoint->presence->serving_oneway;
+    _Atomic uint64_t *serving = &transaction->calls->waits->presence->serving_oneway;
     if (atomic_load_explicit(serving, memory_order_relaxed) != transaction->target->serial)
         atomic_store_explicit(serving, transaction->target->serial, memory_order_relaxed);
 }
 
 /* If true, senders may have left calls unannounced: fence, then read the links. */
 static bool stop_serving(const BinderNode *node) {
-    _Atomic uint64_t *serving = &node->endpoint->presence->serving_oneway;
+    _Atomic uint64_t *serving = &node->tables->threads->waits->presence->serving_oneway;
     if (atomic_load_explicit(serving, memory_order_relaxed) != node->serial)
         return false;
     atomic_store_explicit(serving, 0, memory_order_relaxed);
@@ -122,37 +120,37 @@ static bool stop_serving(const BinderNode *node) {
  * In a stream of calls, each look at the link takes a cache line from the sender in mid-write. So
  * the link is looked at once per interval, and the calls are taken in batches.
  */
-static void read_links_in_batches(Endpoint *endpoint, const BinderNode *node) {
-    const uint64_t due = endpoint->oneway_read_at + batch_interval;
+static void read_links_in_batches(Calls *calls, const BinderNode *node) {
+    const uint64_t due = calls->oneway_read_at + batch_interval;
     uint64_t now = clock_now();
     if (now < due && !list_is_empty(&node->oneway_queue))
         return;
-    if (endpoint->max_spinners > 0 && endpoint->caller_cpu != sched_getcpu())
+    if (calls->waits->max_spinners > 0 && calls->waits->caller_cpu != sched_getcpu())
         for (; now < due; now = clock_now())
             spin_relax();
-    endpoint->oneway_read_at = now;
-    read_links(endpoint);
+    calls->oneway_read_at = now;
+    read_links(calls->waits);
 }
 
 void oneway_end_serving(const Transaction *transaction) {
-    read_links_in_batches(transaction->endpoint, transaction->target);
+    read_links_in_batches(transaction->calls, transaction->target);
     if (!list_is_empty(&transaction->target->oneway_queue))
         return;
     stop_serving(transaction->target);
     presence_fence();
-    read_links(transaction->endpoint);
+    read_links(transaction->calls->waits);
 }
 
 void oneway_release(Transaction *transaction) {
-    Endpoint *endpoint = transaction->endpoint;
+    Calls *calls = transaction->calls;
     PeerProcess *from = transaction->from;
     const uint32_t charge = message_charge(&transaction->message);
     if (transaction->spill)
         drop_spill(transaction);
     if (transaction->block)
-        endpoint->mapped_oneway_bytes -= charge;
-    endpoint->oneway_bytes -= charge;
-    publish_total(endpoint);
+        calls->mapped_oneway_bytes -= charge;
+    calls->oneway_bytes -= charge;
+    publish_total(calls);
     if (from->link_id == transaction->link_id) {
         from->released.oneway_bytes += charge;
         from->released.oneway_calls++;
@@ -166,21 +164,21 @@ void oneway_release(Transaction *transaction) {
     if (next)
         give_turn(next);
     else if (stop_serving(transaction->target))
-        endpoint->presence_is_spent = true;
+        calls->waits->presence_is_spent = true;
 }
 
-void oneway_feed_starved(Endpoint *endpoint) {
-    LIST_FOR_EACH (transaction, &endpoint->starved, Transaction, work.entry) {
+void oneway_feed_starved(Calls *calls) {
+    LIST_FOR_EACH (transaction, &calls->starved, Transaction, work.entry) {
         const int r = place(transaction, transaction->spill);
         if (r == -ENOSPC)
             continue;
         list_unlink(&transaction->work.entry);
         if (r < 0) {
             transaction_free_buffer(transaction);
-            transaction_next = LIST_FIRST_OF(&endpoint->starved, Transaction, work.entry);
+            transaction_next = LIST_FIRST_OF(&calls->starved, Transaction, work.entry);
             continue;
         }
         drop_spill(transaction);
-        process_queue(endpoint, &transaction->work);
+        process_queue(calls->threads, &transaction->work);
     }
 }

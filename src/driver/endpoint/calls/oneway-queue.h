@@ -20,4 +20,4 @@ void oneway_end_serving(const Transaction *transaction);
 /* Its buffer has gone: counts that, and gives the node's next call its turn. */
 void oneway_release(Transaction *transaction);
 /* Moves calls from the heap into room that has come free. */
-void oneway_feed_starved(Endpoint *endpoint);
+void oneway_feed_starved(Calls *calls);

@@ -1,9 +1,7 @@
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "base/clock.h"
+#include "driver/endpoint/calls/transaction-log.h"
 #include "driver/endpoint/calls/transaction.h"
-#include "driver/endpoint/link-reader.h"
-#include "driver/endpoint/peers/peer-process.h"
-#include "driver/endpoint/state-report.h"
 #include <sched.h>
 
 enum {
@@ -30,9 +28,9 @@ static inline void sip_round(uint64_t v[4]) {
 }
 
 /* SipHash's rounds over a counter: who has seen some chain ids must not guess the next. */
-uint64_t call_draw_chain(Endpoint *endpoint) {
-    const uint64_t *key = endpoint->secret;
-    const uint64_t counter = ++endpoint->last_serial;
+uint64_t call_draw_chain(Calls *calls) {
+    const uint64_t *key = calls->secret;
+    const uint64_t counter = ++calls->broker->last_serial;
     uint64_t v[4] = {key[0], key[1], key[2], key[3] ^ counter};
     sip_round(v);
     v[0] ^= counter;
@@ -50,20 +48,21 @@ size_t call_list_ancestors(const Thread *thread, Ancestor ancestors[MAX_ANCESTOR
     ancestors[count++] = (Ancestor){served->from->id, served->message.chain};
     for (size_t i = 0; i < served->message.ancestor_count && count < MAX_ANCESTORS; i++) {
         const Ancestor *ancestor = &served->ancestors[i];
-        if (ancestor->proc != served->from->id && ancestor->proc != thread->endpoint->id)
+        if (ancestor->proc != served->from->id && ancestor->proc != thread->threads->broker->id)
             ancestors[count++] = *ancestor;
     }
     return count;
 }
 
-static List *bucket(Endpoint *endpoint, uint64_t chain) {
-    return &endpoint->calls[chain % CALL_BUCKETS];
+static List *bucket(Calls *calls, uint64_t chain) {
+    return &calls->awaiting[chain % CALL_BUCKETS];
 }
 
-void call_start(Call *call, Thread *thread, PeerProcess *peer, const Message *message,
+void call_start(Calls *calls, Call *call, Thread *thread, PeerProcess *peer, const Message *message,
                 uint32_t handle, uint64_t stamp) {
     *call = (Call){
         .stack_entry = {.below = thread->stack, .outgoing = true},
+        .calls = calls,
         .thread = thread,
         .peer = peer,
         .key = {.chain = message->chain, .id = message->id},
@@ -78,12 +77,12 @@ void call_start(Call *call, Thread *thread, PeerProcess *peer, const Message *me
     work_init(&call->result, WORK_RESULT);
     thread->stack = &call->stack_entry;
     list_append(&peer->calls, &call->in_peer);
-    list_prepend(bucket(thread->endpoint, message->chain), &call->in_bucket);
+    list_prepend(bucket(calls, message->chain), &call->in_bucket);
     thread_queue_quietly(thread, &call->accepted);
 }
 
-Call *call_find(const PeerProcess *peer, uint64_t chain, uint32_t id) {
-    LIST_FOR_EACH (call, bucket(peer->endpoint, chain), Call, in_bucket)
+Call *call_find(Calls *calls, const PeerProcess *peer, uint64_t chain, uint32_t id) {
+    LIST_FOR_EACH (call, bucket(calls, chain), Call, in_bucket)
         if (call->key.id == id && call->peer == peer)
             return call;
     return NULL;
@@ -92,9 +91,9 @@ Call *call_find(const PeerProcess *peer, uint64_t chain, uint32_t id) {
 Call *call_find_waiting(const Transaction *transaction) {
     for (size_t i = 0; i < transaction->message.ancestor_count; i++) {
         const Ancestor *ancestor = &transaction->ancestors[i];
-        if (ancestor->proc != transaction->endpoint->id)
+        if (ancestor->proc != transaction->calls->broker->id)
             continue;
-        LIST_FOR_EACH (call, bucket(transaction->endpoint, ancestor->chain), Call, in_bucket)
+        LIST_FOR_EACH (call, bucket(transaction->calls, ancestor->chain), Call, in_bucket)
             if (call->key.chain == ancestor->chain)
                 return call->has_nested ? NULL : call;
     }
@@ -115,18 +114,19 @@ static void stop_waiting(Call *call) {
 }
 
 bool call_expects_quick_reply(const PeerProcess *peer) {
-    return peer->quick_until != 0 && peer->endpoint->spinners < peer->endpoint->max_spinners &&
+    return peer->quick_until != 0 &&
+           peer->peers->waits->spinners < peer->peers->waits->max_spinners &&
            list_is_empty(&peer->calls) && peer->link.cpu != sched_getcpu();
 }
 
 bool call_catch_reply(const Call *call) {
-    Endpoint *endpoint = call->thread->endpoint;
+    Calls *calls = call->calls;
     if (call->stamp > call->peer->quick_until)
         return false;
     for (unsigned looks = 1; looks % LOOKS_PER_CLOCK != 0 || clock_now() - call->stamp < quick;
          looks++) {
-        if (inbox_is_pending(&endpoint->inbox)) {
-            read_links_now(endpoint);
+        if (inbox_is_pending(&calls->waits->inbox)) {
+            read_links_now(calls->waits);
             return !call->peer;
         }
         spin_relax();
@@ -139,8 +139,9 @@ void call_succeed(Call *call, Transaction *reply) {
         reply->stamp - call->stamp < quick && message_size(&reply->message) <= SMALL_MESSAGE;
     PeerProcess *peer = call->peer;
     peer->quick_until = was_quick ? reply->stamp + still_watching : 0;
-    spin_note_rivals(&peer->endpoint->spins[WAIT_REPLY], reply->message.id - peer->last_reply_id,
-                     reply->stamp - peer->last_reply_stamp, call->stamp);
+    spin_note_rivals(&peer->peers->waits->spins[WAIT_REPLY],
+                     reply->message.id - peer->last_reply_id, reply->stamp - peer->last_reply_stamp,
+                     call->stamp);
     peer->last_reply_id = reply->message.id;
     peer->last_reply_stamp = reply->stamp;
     call->reply = reply;
@@ -151,7 +152,8 @@ void call_succeed(Call *call, Transaction *reply) {
 void call_fail(Call *call, FailureReason reason, bool refused) {
     Thread *thread = call->thread;
     const Message message = {.id = call->key.id, .code = call->code, .data_size = call->size};
-    report_failure(thread, CALL_TWO_WAY, &message, call->peer, call->handle, reason);
+    transaction_log_failure(call->calls, thread, CALL_TWO_WAY, &message, call->peer, call->handle,
+                            reason);
     call->failure = outcome_command(reason.outcome);
     if ((refused || reason.error != 0) && thread->error.command == BR_OK)
         thread->error = (struct binder_extended_error){call->key.id, call->failure, -reason.error};
@@ -176,5 +178,5 @@ void call_abandon(Call *call) {
 void call_free(Call *call) {
     if (call->reply)
         transaction_free_buffer(call->reply);
-    counted_free(&call->thread->endpoint->counts, KIND_CALL, call);
+    counted_free(call->calls->counts, KIND_CALL, call);
 }

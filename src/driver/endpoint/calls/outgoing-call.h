@@ -1,10 +1,11 @@
 /* Our two-way calls, from sending until the thread has read how they ended. */
 #pragma once
 
-#include "driver/endpoint/threads/binder-thread.h"
+#include "driver/endpoint/calls/calls.h"
 
 struct Call {
     StackEntry stack_entry;
+    Calls *calls;
     Thread *thread;
     PeerProcess *peer; /* NULL once it has ended; until then the open link pins it */
     List in_peer;
@@ -27,14 +28,14 @@ struct Call {
     uint32_t size;
 };
 
-uint64_t call_draw_chain(Endpoint *endpoint);
+uint64_t call_draw_chain(Calls *calls);
 /* Whose threads wait behind a new call of this thread. Returns how many. */
 size_t call_list_ancestors(const Thread *thread, Ancestor ancestors[MAX_ANCESTORS]);
 
 /* Puts a call, which the caller has allocated and just sent, on the thread's stack. */
-void call_start(Call *call, Thread *thread, PeerProcess *peer, const Message *message,
+void call_start(Calls *calls, Call *call, Thread *thread, PeerProcess *peer, const Message *message,
                 uint32_t handle, uint64_t stamp);
-Call *call_find(const PeerProcess *peer, uint64_t chain, uint32_t id);
+Call *call_find(Calls *calls, const PeerProcess *peer, uint64_t chain, uint32_t id);
 /* Our call that has led to this one, so that its thread should serve it; or NULL. */
 Call *call_find_waiting(const Transaction *transaction);
 

@@ -3,13 +3,12 @@
 #include "driver/endpoint/memory/object-layout.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/handle-table.h"
-#include "driver/endpoint/waiting/wait.h"
 #include <errno.h>
 #include <fcntl.h>
 
 typedef struct OutgoingCursor {
     OutgoingObjects *outgoing;
-    Endpoint *endpoint;
+    Calls *calls;
     Layout layout;
     size_t buffers_used;
     bool may_have_fds;
@@ -35,14 +34,14 @@ static int prepare_binder(OutgoingCursor *cursor, struct flat_binder_object *fla
     Object object = {.flags = strong ? OBJECT_STRONG : 0};
     BinderNode *node = NULL;
     if (type == BINDER_TYPE_BINDER || type == BINDER_TYPE_WEAK_BINDER) {
-        const int r = node_get(cursor->endpoint, flat, &node);
+        const int r = node_get(cursor->calls->tables, flat, &node);
         if (r < 0)
             return r;
         node->in_transit++;
-        object.node = (NodeId){cursor->endpoint->id, node->serial};
+        object.node = (NodeId){cursor->calls->broker->id, node->serial};
         object.flags |= node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS ? OBJECT_ACCEPTS_FDS : 0;
     } else {
-        const BinderRef *ref = ref_find(cursor->endpoint, flat->handle);
+        const BinderRef *ref = ref_find(cursor->calls->tables, flat->handle);
         if (!ref || (strong && ref->strong == 0))
             return -EINVAL;
         object.node = ref->node;
@@ -60,7 +59,7 @@ static int prepare_fd(OutgoingCursor *cursor, uint8_t *number) {
     if (!cursor->may_have_fds)
         return -EPERM;
     /* A number that the program has closed may since have gone to one of our own. */
-    if (fcntl(fd, F_GETFD) < 0 || wait_owns_fd(cursor->endpoint, fd))
+    if (fcntl(fd, F_GETFD) < 0 || wait_owns_fd(cursor->calls->waits, fd))
         return -EBADF;
     cursor->outgoing->fds[cursor->outgoing->fd_count++] = fd;
     memset(number, 0xff, sizeof fd);
@@ -107,7 +106,7 @@ static int prepare_object(OutgoingCursor *cursor, AnyObject *object) {
     }
 }
 
-int outgoing_objects_init(OutgoingObjects *outgoing, Endpoint *endpoint,
+int outgoing_objects_init(OutgoingObjects *outgoing, Calls *calls,
                           const struct binder_transaction_data *data, const Message *message,
                           bool may_have_fds) {
     outgoing->bytes = malloc(message_size(message));
@@ -115,8 +114,7 @@ int outgoing_objects_init(OutgoingObjects *outgoing, Endpoint *endpoint,
         return -ENOMEM;
     outgoing->secret_size = message->flags & TF_CLEAR_BUF ? message_size(message) : 0;
     outgoing_objects_copy(outgoing->bytes, data, message);
-    OutgoingCursor cursor = {outgoing, endpoint, layout_of(outgoing->bytes, message), 0,
-                             may_have_fds};
+    OutgoingCursor cursor = {outgoing, calls, layout_of(outgoing->bytes, message), 0, may_have_fds};
     int r = layout_check(&cursor.layout);
     if (r < 0)
         return r;

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "driver/endpoint/threads/binder-thread.h"
+#include "driver/endpoint/calls/calls.h"
 
 /* All zeros is a fresh one. */
 typedef struct OutgoingObjects {
@@ -19,7 +19,7 @@ typedef struct OutgoingObjects {
 } OutgoingObjects;
 
 /* The data and offsets must be readable. Returns 0 or a negative errno. */
-int outgoing_objects_init(OutgoingObjects *outgoing, Endpoint *endpoint,
+int outgoing_objects_init(OutgoingObjects *outgoing, Calls *calls,
                           const struct binder_transaction_data *data, const Message *message,
                           bool may_have_fds);
 /* `sender` is NULL if the transaction failed. */

@@ -2,11 +2,10 @@
 #include "base/socket.h"
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/outgoing-call.h"
+#include "driver/endpoint/calls/transaction-log.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/object-delivery.h"
-#include "driver/endpoint/peers/peer-process.h"
 #include "driver/endpoint/peers/root-proof.h"
-#include "driver/endpoint/state-report.h"
 #include "driver/link/safe-close.h"
 #include <errno.h>
 
@@ -21,9 +20,9 @@ enum {
 
 /* Useful records are bounded by the map. This bounds the time that the others can take. */
 static int count_waste(PeerProcess *peer) {
-    if (peer->waste_round != peer->endpoint->inbox.round)
+    if (peer->waste_round != peer->peers->waits->inbox.round)
         peer->waste = 0;
-    peer->waste_round = peer->endpoint->inbox.round;
+    peer->waste_round = peer->peers->waits->inbox.round;
     return ++peer->waste > WASTE_PER_ROUND ? -EBADMSG : 0;
 }
 
@@ -47,7 +46,7 @@ static int fetch_fds(PeerProcess *peer, size_t count, ReceivedFd *fds, size_t *k
         int batch[SOCKET_MAX_FDS];
         const size_t size = MIN(left, SOCKET_MAX_FDS);
         const int r = link_receive_fds(&peer->link, batch, size);
-        peer->endpoint->presence_is_spent = true; /* doorbell bytes came off the socket too */
+        peer->peers->waits->presence_is_spent = true; /* doorbell bytes came off the socket too */
         for (size_t i = 0; i < size && r == 0 && fds; i++)
             fds[(*kept)++] = (ReceivedFd){.number = batch[i]};
         if (r == 0 && !fds)
@@ -60,7 +59,7 @@ static int fetch_fds(PeerProcess *peer, size_t count, ReceivedFd *fds, size_t *k
 
 static int take_fds(Transaction *transaction) {
     PeerProcess *from = transaction->from;
-    Endpoint *endpoint = transaction->endpoint;
+    Calls *calls = transaction->calls;
     const size_t count = transaction->message.fd_count;
     from->taken.fds += (uint32_t)count;
     if (from->taken.fds - from->released.fds > MAX_QUEUED_FDS)
@@ -68,9 +67,9 @@ static int take_fds(Transaction *transaction) {
     transaction->fds = malloc(count * sizeof *transaction->fds);
     const int r = fetch_fds(from, count, transaction->fds, &transaction->fd_count);
     from->unread_fds += transaction->fd_count;
-    endpoint->unread_fds += (uint32_t)transaction->fd_count;
+    calls->peers->unread_fds += (uint32_t)transaction->fd_count;
     peer_publish_fds(from);
-    if (r == 0 && peer_fds_are_scarce(endpoint) && peer_user_is_over_quota(from))
+    if (r == 0 && peer_fds_are_scarce(calls->peers) && peer_user_is_over_quota(from))
         return -EMFILE;
     return r == 0 && !transaction->fds ? -ENOMEM : r;
 }
@@ -88,19 +87,19 @@ static int take_attachments(Transaction *transaction) {
         transaction->uid = message->uid;
     else
         transaction->uid = from->uid == 0 ? root_check(from) : from->uid;
-    return r == 0 && from->endpoint->map.length == 0 ? -ESRCH : r;
+    return r == 0 && transaction->calls->map.length == 0 ? -ESRCH : r;
 }
 
 static int admit_call(Transaction *transaction, const uint8_t *bytes) {
-    Endpoint *endpoint = transaction->endpoint;
+    Calls *calls = transaction->calls;
     PeerProcess *from = transaction->from;
     const Message *message = &transaction->message;
-    BinderNode *node = node_find_callable(from, message->target);
+    BinderNode *node = node_find_callable(calls->tables, from, message->target);
     if (!node) /* The bridge retires nodes, and a call may have crossed that. */
-        return endpoint->flags & PEER_BRIDGE ? -ESRCH : -EINVAL;
+        return calls->broker->flags & PEER_BRIDGE ? -ESRCH : -EINVAL;
     if (message->fd_count > 0 && !(node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS))
         return -EPERM;
-    if (transaction->kind == CALL_TWO_WAY && (endpoint->flags & PEER_BARRED))
+    if (transaction->kind == CALL_TWO_WAY && (calls->broker->flags & PEER_BARRED))
         return -EHOSTDOWN;
     if (node->flags & FLAT_BINDER_FLAG_TXN_SECURITY_CTX)
         transaction->label = message->uid != UID_UNMAPPED && (from->flags & PEER_BRIDGE)
@@ -122,7 +121,7 @@ static int admit_call(Transaction *transaction, const uint8_t *bytes) {
         transaction->nested_in->has_nested = true;
         thread_queue(transaction->nested_in->thread, &transaction->work);
     } else {
-        process_queue(endpoint, &transaction->work);
+        process_queue(calls->threads, &transaction->work);
     }
     return 0;
 }
@@ -157,7 +156,7 @@ static void refuse_call(PeerProcess *peer, const Message *message, int error) {
     peer_send(peer, MESSAGE_FAILURE, &failure, sizeof failure);
 }
 
-static int receive_message(PeerProcess *peer, const Record *record) {
+static int receive_message(Calls *calls, PeerProcess *peer, const Record *record) {
     Message message;
     if (!read_message(&message, record))
         return -EBADMSG;
@@ -165,12 +164,12 @@ static int receive_message(PeerProcess *peer, const Record *record) {
     Call *call = NULL;
     if (record->type == MESSAGE_REPLY) {
         kind = CALL_REPLY;
-        call = call_find(peer, message.chain, (uint32_t)message.target);
+        call = call_find(calls, peer, message.chain, (uint32_t)message.target);
     }
-    Transaction *transaction = transaction_new(peer, kind, &message, record->stamp);
+    Transaction *transaction = transaction_new(calls, peer, kind, &message, record->stamp);
     if (!transaction)
         return -EBADMSG; /* without memory the link's counts cannot be kept true */
-    report_arrival(transaction);
+    transaction_log_arrival(transaction);
 
     const uint8_t *bytes = record->body + sizeof message;
     int r = take_attachments(transaction);
@@ -198,11 +197,11 @@ static bool read_exactly(void *to, size_t size, const Record *record) {
     return record->size == size;
 }
 
-static int receive_failure(PeerProcess *peer, const Record *record) {
+static int receive_failure(Calls *calls, PeerProcess *peer, const Record *record) {
     Failure failure;
     if (!read_exactly(&failure, sizeof failure, record) || failure.outcome > OUTCOME_FROZEN)
         return -EBADMSG;
-    Call *call = call_find(peer, failure.call.chain, failure.call.id);
+    Call *call = call_find(calls, peer, failure.call.chain, failure.call.id);
     if (call)
         call_fail(call, (FailureReason){(Outcome)failure.outcome, failure.error}, failure.refused);
     return call ? 0 : count_waste(peer);
@@ -231,13 +230,13 @@ static int receive_discard(PeerProcess *peer, const Record *record) {
     return fetch_fds(peer, count, NULL, NULL) == -EBADMSG ? -EBADMSG : count_waste(peer);
 }
 
-int receive_record(PeerProcess *peer, const Record *record) {
+int receive_record(Calls *calls, PeerProcess *peer, const Record *record) {
     switch (record->type) {
     case MESSAGE_CALL:
     case MESSAGE_REPLY:
-        return receive_message(peer, record);
+        return receive_message(calls, peer, record);
     case MESSAGE_FAILURE:
-        return receive_failure(peer, record);
+        return receive_failure(calls, peer, record);
     case MESSAGE_ABANDON:
         return receive_abandon(peer, record);
     case MESSAGE_DISCARD_FDS:

@@ -1,18 +1,14 @@
 #include "driver/endpoint/calls/send.h"
 #include "base/clock.h"
 #include "base/socket.h"
-#include "driver/endpoint/broker-client/broker-request.h"
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/calls/outgoing-objects.h"
+#include "driver/endpoint/calls/transaction-log.h"
 #include "driver/endpoint/calls/transaction.h"
-#include "driver/endpoint/link-reader.h"
 #include "driver/endpoint/memory/address-probe.h"
 #include "driver/endpoint/objects/handle-table.h"
 #include "driver/endpoint/peers/oneway-allowance.h"
-#include "driver/endpoint/peers/peer-process.h"
 #include "driver/endpoint/peers/root-proof.h"
-#include "driver/endpoint/state-report.h"
-#include "driver/endpoint/waiting/wait.h"
 #include <errno.h>
 #include <sched.h>
 
@@ -27,7 +23,7 @@ static const uint64_t grace = 3 * NS_PER_US;
 /* One transaction on its way out. A step that fails sets `reason` and returns false. */
 typedef struct Sending {
     Thread *thread;
-    Endpoint *endpoint;
+    Calls *calls;
     const struct binder_transaction_data *data;
     CallKind kind;
     Message message;
@@ -59,34 +55,35 @@ static bool fail_by_socket(Sending *sending, int r) {
     return fail_by_broker(sending, r == -EAGAIN || r == -ETOOMANYREFS ? -ENOSPC : r);
 }
 
-int send_identity(Endpoint *endpoint) {
+int send_identity(Calls *calls) {
     const uid_t uid = geteuid();
-    if (LIKELY(uid == endpoint->uid) || !link_is_open(&endpoint->broker))
+    if (LIKELY(uid == calls->broker->uid) || !link_is_open(&calls->broker->link))
         return 0;
     int proof[2];
     int r = socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, proof);
     if (r == 0) {
-        r = link_send_fds(&endpoint->broker, proof, 1);
+        r = link_send_fds(&calls->broker->link, proof, 1);
         close(proof[0]);
         close(proof[1]);
     }
     /* Until that has worked, every message tries again, and none may go under the old uid. */
-    endpoint->checks_uid |= r < 0;
+    calls->broker->checks_uid |= r < 0;
     if (r < 0)
         return -EMFILE;
-    endpoint->uid = uid;
-    root_check_visibility(endpoint);
-    broker_request(endpoint, REQUEST_IDENTITY, (Request){0}, NULL, 0, NULL);
+    calls->broker->uid = uid;
+    root_check_visibility(calls->peers);
+    broker_request(calls->broker, REQUEST_IDENTITY, (Request){0}, NULL, 0, NULL);
     return 0;
 }
 
 static bool find_manager(Sending *sending, Object *target) {
-    Endpoint *endpoint = sending->endpoint;
-    *target = endpoint->manager;
+    Calls *calls = sending->calls;
+    *target = calls->peers->manager;
     if (target->node.proc != 0)
         return true;
     Answer answer;
-    const int r = broker_request(endpoint, REQUEST_FIND_MANAGER, (Request){0}, NULL, 0, &answer);
+    const int r =
+        broker_request(calls->broker, REQUEST_FIND_MANAGER, (Request){0}, NULL, 0, &answer);
     if (r < 0)
         return fail_by_broker(sending, r == -ENOENT ? -EPIPE : r);
     *target = (Object){.node = answer.node, .flags = answer.a};
@@ -94,7 +91,7 @@ static bool find_manager(Sending *sending, Object *target) {
 }
 
 static bool find_node(Sending *sending, Object *target) {
-    BinderRef *ref = ref_find(sending->endpoint, sending->data->target.handle);
+    BinderRef *ref = ref_find(sending->calls->tables, sending->data->target.handle);
     if (!ref || ref->strong == 0)
         return fail(sending, EINVAL);
     if (ref->flags & OBJECT_DEAD)
@@ -116,30 +113,30 @@ static bool may_start_call(const Thread *thread) {
 }
 
 static bool address_call(Sending *sending) {
-    Endpoint *endpoint = sending->endpoint;
+    Calls *calls = sending->calls;
     const bool to_manager = sending->data->target.handle == 0;
     Object target;
     if (!(to_manager ? find_manager(sending, &target) : find_node(sending, &target)))
         return false;
     if (!sending->peer)
-        sending->peer = peer_get(endpoint, target.node.proc);
+        sending->peer = peer_get(calls->peers, target.node.proc);
     if (!sending->peer)
         return fail(sending, ENOMEM);
     if (sending->kind == CALL_TWO_WAY && !may_start_call(sending->thread))
         return fail(sending, EPROTO);
     if (UNLIKELY(!link_is_open(&sending->peer->link))) {
         const int r = peer_connect(sending->peer, target.node,
-                                   sending->kind == CALL_TWO_WAY && !endpoint->driven);
+                                   sending->kind == CALL_TWO_WAY && !calls->waits->driven);
         if (r < 0)
             return fail_by_broker(sending, r);
     }
     if (to_manager)
-        endpoint->manager = target;
+        calls->peers->manager = target;
 
     sending->target_flags = target.flags;
     sending->message.target = target.node.serial;
     if (sending->kind == CALL_TWO_WAY) {
-        sending->message.chain = call_draw_chain(endpoint);
+        sending->message.chain = call_draw_chain(calls);
         if (!sending->thread->is_virtual)
             sending->message.nice = (int8_t)priority_get(&sending->thread->priority);
     }
@@ -166,7 +163,7 @@ static bool check_room(Sending *sending) {
     if (map_size == 0)
         return fail_as_dead(sending, ESRCH);
     if (charge > MIN(map_size, MAP_SIZE_LIMIT) / (oneway ? 2 : 1))
-        return fail(sending, sending->endpoint->driven ? EMSGSIZE : ENOSPC);
+        return fail(sending, sending->calls->waits->driven ? EMSGSIZE : ENOSPC);
     if (oneway)
         sending->stamp = clock_now();
     if (charge > atomic_load_explicit(&presence->room, memory_order_relaxed) ||
@@ -180,8 +177,8 @@ static bool check_frozen(Sending *sending) {
     const bool oneway = sending->kind == CALL_ONEWAY;
     if (LIKELY(!(sending->peer->flags & PEER_BARRED)) || sending->kind == CALL_REPLY)
         return true;
-    if (!broker_is_backed_up(sending->endpoint))
-        broker_notify(sending->endpoint, REQUEST_FROZEN_CALL,
+    if (!broker_is_backed_up(sending->calls->broker))
+        broker_notify(sending->calls->broker, REQUEST_FROZEN_CALL,
                       (Request){.node.proc = sending->peer->id, .a = oneway}, NULL, 0);
     sending->completion = ABI_BR_TRANSACTION_PENDING_FROZEN;
     sending->reason = (FailureReason){OUTCOME_FROZEN, 0};
@@ -206,7 +203,7 @@ static bool prepare(Sending *sending, uint64_t buffers_size) {
     if (!probe_readable(data->data.ptr.buffer, data->data_size))
         return fail(sending, EFAULT);
     if (data->offsets_size > 0) {
-        const int r = outgoing_objects_init(&sending->outgoing, sending->endpoint, data, message,
+        const int r = outgoing_objects_init(&sending->outgoing, sending->calls, data, message,
                                             sending->target_flags & OBJECT_ACCEPTS_FDS);
         if (r < 0)
             return fail(sending, -r);
@@ -221,7 +218,7 @@ static bool translate(Sending *sending) {
     if (outgoing->object_count == 0)
         return true;
     const int r =
-        broker_request(sending->endpoint, REQUEST_TRANSLATE,
+        broker_request(sending->calls->broker, REQUEST_TRANSLATE,
                        (Request){.node.proc = peer->id, .a = sending->message.id},
                        outgoing->objects, outgoing->object_count * sizeof *outgoing->objects, NULL);
     if (r < 0)
@@ -236,7 +233,7 @@ static bool prove(Sending *sending) {
     const Presence *presence = sending->peer->link.presence;
     /* Nobody can look up a process that is outside the broker's pid name space. */
     if (LIKELY(!atomic_load_explicit(&presence->wants_proof, memory_order_relaxed) &&
-               sending->peer->endpoint->pid != 0))
+               sending->peer->peers->broker->pid != 0))
         return true;
     const int r = root_prove(sending->peer);
     return r == 0 || fail_by_socket(sending, r);
@@ -293,7 +290,7 @@ static bool publish(Sending *sending) {
         sending->stamp = clock_now();
     ring_publish(ring, sending->kind == CALL_REPLY ? MESSAGE_REPLY : MESSAGE_CALL, whole,
                  sending->stamp);
-    wait_plan_trim(sending->endpoint, &sending->peer->link);
+    wait_plan_trim(sending->calls->waits, &sending->peer->link);
     return true;
 }
 
@@ -314,16 +311,16 @@ static bool needs_no_doorbell(const Sending *sending, Attention attention) {
 }
 
 static void announce(const Sending *sending) {
-    Endpoint *endpoint = sending->endpoint;
+    Calls *calls = sending->calls;
     Link *link = &sending->peer->link;
-    endpoint->callee_cpu = link->cpu;
+    calls->waits->callee_cpu = link->cpu;
     if (!link_is_open(link)) /* reading the links has ended it */
         return;
 
     uint32_t state = link_look(link);
     while (!needs_no_doorbell(sending, presence_attention(state))) {
         if (presence_attention(state) == ATTENTION_ASLEEP || state == link->rung_for ||
-            endpoint->max_spinners == 0 || link->cpu == sched_getcpu() ||
+            calls->waits->max_spinners == 0 || link->cpu == sched_getcpu() ||
             clock_now() - sending->stamp >= grace) {
             link_ring(link, state);
             return;
@@ -336,7 +333,7 @@ static void announce(const Sending *sending) {
 }
 
 static bool send_two_way(Sending *sending, bool reads_next) {
-    ObjectCounts *counts = &sending->endpoint->counts;
+    ObjectCounts *counts = sending->calls->counts;
     Call *call = counted_new(counts, KIND_CALL, sizeof *call);
     if (!call)
         return fail(sending, ENOMEM);
@@ -344,14 +341,14 @@ static bool send_two_way(Sending *sending, bool reads_next) {
     const bool quick = reads_next && call_expects_quick_reply(sending->peer);
     /* With no thread asleep we count as busy, and then a small reply rings no doorbell either. */
     if (reads_next &&
-        (!quick || presence_attention(sending->endpoint->presence_state) != ATTENTION_BUSY))
-        wait_expect_reply(sending->endpoint);
+        (!quick || presence_attention(sending->calls->waits->presence_state) != ATTENTION_BUSY))
+        wait_expect_reply(sending->calls->waits);
     if (!publish(sending)) {
         counted_free(counts, KIND_CALL, call);
         return false;
     }
     outgoing_objects_deinit(&sending->outgoing, sending->thread);
-    call_start(call, sending->thread, sending->peer, &sending->message,
+    call_start(sending->calls, call, sending->thread, sending->peer, &sending->message,
                sending->data->target.handle, sending->stamp);
     if (!quick || !call_catch_reply(call))
         announce(sending);
@@ -368,7 +365,7 @@ static bool send_unanswered(Sending *sending) {
     }
     if (sending->kind == CALL_ONEWAY &&
         allowance_spend(sending->peer, message_charge(&sending->message)) &&
-        sending->endpoint->detects_spam && sending->completion == BR_TRANSACTION_COMPLETE)
+        sending->calls->peers->detects_spam && sending->completion == BR_TRANSACTION_COMPLETE)
         sending->completion = BR_ONEWAY_SPAM_SUSPECT;
     outgoing_objects_deinit(&sending->outgoing, sending->thread);
     plain->command = sending->completion;
@@ -381,11 +378,11 @@ static void give_up(Sending *sending, bool is_answer) {
     Thread *thread = sending->thread;
     const FailureReason reason = sending->reason;
     if (sending->message.has_ticket)
-        broker_notify(sending->endpoint, REQUEST_CANCEL,
+        broker_notify(sending->calls->broker, REQUEST_CANCEL,
                       (Request){.node.proc = sending->peer->id, .a = sending->message.id}, NULL, 0);
     outgoing_objects_deinit(&sending->outgoing, NULL);
-    report_failure(thread, sending->kind, &sending->message, sending->peer,
-                   sending->data->target.handle, reason);
+    transaction_log_failure(sending->calls, thread, sending->kind, &sending->message, sending->peer,
+                            sending->data->target.handle, reason);
     /* A reply's failure is its caller's to read. */
     thread->refusal.command = is_answer ? BR_TRANSACTION_COMPLETE : outcome_command(reason.outcome);
     if (!is_answer)
@@ -394,23 +391,23 @@ static void give_up(Sending *sending, bool is_answer) {
     thread_queue(thread, &thread->refusal.work);
 }
 
-void send_transaction(Thread *thread, const struct binder_transaction_data_sg *transaction,
-                      bool is_reply, bool reads_next) {
-    Endpoint *endpoint = thread->endpoint;
+void send_transaction(Calls *calls, Thread *thread,
+                      const struct binder_transaction_data_sg *transaction, bool is_reply,
+                      bool reads_next) {
     const struct binder_transaction_data *data = &transaction->transaction_data;
     const CallKind call_kind = data->flags & TF_ONE_WAY ? CALL_ONEWAY : CALL_TWO_WAY;
-    const bool identified = !endpoint->checks_uid || send_identity(endpoint) == 0;
+    const bool identified = !calls->broker->checks_uid || send_identity(calls) == 0;
     /* Objects must not be sent to a caller that has said that it is gone. */
     if (is_reply && data->offsets_size > 0)
-        read_links(endpoint);
+        read_links(calls->waits);
     else
-        read_links_if_broker_wrote(endpoint);
+        read_links_if_broker_wrote(calls->broker);
     Sending sending = {
         .thread = thread,
-        .endpoint = endpoint,
+        .calls = calls,
         .data = data,
         .kind = is_reply ? CALL_REPLY : call_kind,
-        .message = {.id = ++endpoint->last_id,
+        .message = {.id = ++calls->broker->last_id,
                     .code = data->code,
                     .flags = data->flags,
                     .uid = thread->mapped_uid},
@@ -436,13 +433,13 @@ void send_transaction(Thread *thread, const struct binder_transaction_data_sg *t
     if (!sent)
         give_up(&sending, answered != NULL);
     if (answered && sent) {
-        wake_throttle_note_reply(&endpoint->throttle, answered->read_at, sending.stamp);
+        wake_throttle_note_reply(&calls->waits->throttle, answered->read_at, sending.stamp);
         transaction_answered(answered);
     } else if (answered) {
         transaction_fail(answered, sending.reason);
     }
     if (sending.holds_handle)
-        ref_decrement(endpoint, data->target.handle, true);
+        ref_decrement(calls->tables, data->target.handle, true);
     if (sending.peer)
         peer_unpin(sending.peer);
 }

@@ -4,7 +4,6 @@
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/object-delivery.h"
-#include "driver/endpoint/peers/peer-process.h"
 #include "driver/link/safe-close.h"
 #include <errno.h>
 #include <sys/resource.h>
@@ -15,16 +14,15 @@ enum {
     EXACT_ROOM_BELOW = 4 * ROOM_STEP,
 };
 
-Transaction *transaction_new(PeerProcess *from, CallKind kind, const Message *message,
+Transaction *transaction_new(Calls *calls, PeerProcess *from, CallKind kind, const Message *message,
                              uint64_t stamp) {
-    Endpoint *endpoint = from->endpoint;
     Transaction *transaction =
-        counted_new(&endpoint->counts, KIND_TRANSACTION,
+        counted_new(calls->counts, KIND_TRANSACTION,
                     sizeof *transaction + message->ancestor_count * sizeof(Ancestor));
     if (!transaction)
         return NULL;
     *transaction = (Transaction){
-        .endpoint = endpoint,
+        .calls = calls,
         .kind = kind,
         .message = *message,
         .from = peer_pin(from),
@@ -35,7 +33,7 @@ Transaction *transaction_new(PeerProcess *from, CallKind kind, const Message *me
     };
     work_init(&transaction->work, WORK_TRANSACTION);
     list_init(&transaction->in_caller);
-    list_append(&endpoint->transactions, &transaction->in_endpoint);
+    list_append(&calls->transactions, &transaction->in_endpoint);
     return transaction;
 }
 
@@ -46,26 +44,26 @@ void transaction_set_target(Transaction *transaction, BinderNode *node) {
     ++*(transaction->kind == CALL_ONEWAY ? &node->oneway_calls : &node->calls);
 }
 
-void transaction_publish_room(Endpoint *endpoint) {
-    const uint32_t free_bytes = endpoint->map.free_bytes;
+void transaction_publish_room(Calls *calls) {
+    const uint32_t free_bytes = calls->map.free_bytes;
     const uint32_t room =
         free_bytes < EXACT_ROOM_BELOW ? free_bytes : ALIGN_UP(free_bytes, ROOM_STEP);
-    if (atomic_load_explicit(&endpoint->presence->room, memory_order_relaxed) != room)
-        atomic_store_explicit(&endpoint->presence->room, room, memory_order_relaxed);
+    if (atomic_load_explicit(&calls->waits->presence->room, memory_order_relaxed) != room)
+        atomic_store_explicit(&calls->waits->presence->room, room, memory_order_relaxed);
 }
 
 int transaction_place(Transaction *transaction, const uint8_t *bytes) {
-    Endpoint *endpoint = transaction->endpoint;
+    Calls *calls = transaction->calls;
     const Message *message = &transaction->message;
     const size_t size = message_size(message);
     const size_t label_size = transaction->label ? strlen(transaction->label) + 1 : 0;
     const uint32_t needed = MAX((uint32_t)(size + pad8(label_size)), message_charge(message));
-    transaction->block = map_allocate(&endpoint->map, needed, transaction);
+    transaction->block = map_allocate(&calls->map, needed, transaction);
     if (!transaction->block)
         return -ENOSPC;
-    transaction_publish_room(endpoint);
+    transaction_publish_room(calls);
 
-    uint8_t *copy = endpoint->map.writable + transaction->block->offset;
+    uint8_t *copy = calls->map.writable + transaction->block->offset;
     memcpy(copy, bytes, size);
     if (transaction->label)
         memcpy(copy + size, transaction->label, label_size);
@@ -78,7 +76,7 @@ int transaction_place(Transaction *transaction, const uint8_t *bytes) {
 static void pass_on_fds(Transaction *transaction) {
     PeerProcess *from = transaction->from;
     from->unread_fds -= transaction->fd_count;
-    transaction->endpoint->unread_fds -= (uint32_t)transaction->fd_count;
+    transaction->calls->peers->unread_fds -= (uint32_t)transaction->fd_count;
     if (from->link_id == transaction->link_id)
         from->released.fds += transaction->message.fd_count;
     peer_publish_fds(from);
@@ -91,7 +89,7 @@ static int callers_nice(const Transaction *transaction) {
         return claimed;
     errno = 0;
     const int actual = getpriority(PRIO_PROCESS, (id_t)transaction->from->pid);
-    return errno == 0 && transaction->endpoint->shares_pids ? MAX(claimed, MIN(actual, 0)) : 0;
+    return errno == 0 && transaction->calls->broker->shares_pids ? MAX(claimed, MIN(actual, 0)) : 0;
 }
 
 static void adopt_priority(Transaction *transaction, Thread *thread) {
@@ -107,7 +105,7 @@ void transaction_read(Transaction *transaction, Thread *thread,
     const Message *message = &transaction->message;
     const BinderNode *target = transaction->target;
     const uintptr_t address =
-        (uintptr_t)transaction->endpoint->map.readable + transaction->block->offset;
+        (uintptr_t)transaction->calls->map.readable + transaction->block->offset;
     out->transaction_data = (struct binder_transaction_data){
         .target.ptr = target ? target->pointer : 0,
         .cookie = target ? target->cookie : 0,
@@ -129,8 +127,8 @@ void transaction_read(Transaction *transaction, Thread *thread,
     if (transaction->kind == CALL_ONEWAY)
         oneway_begin_serving(transaction);
     if (transaction->kind == CALL_TWO_WAY) {
-        if (!list_is_empty(&thread->endpoint->work))
-            transaction->read_at = wake_throttle_note_read(&thread->endpoint->throttle);
+        if (!list_is_empty(&thread->threads->work))
+            transaction->read_at = wake_throttle_note_read(&thread->threads->waits->throttle);
         transaction->server = thread;
         transaction->stack_entry.below = thread->stack;
         thread->stack = &transaction->stack_entry;
@@ -142,7 +140,7 @@ static void free_if_done(Transaction *transaction) {
         return;
     list_unlink(&transaction->in_endpoint);
     peer_unpin(transaction->from);
-    counted_free(&transaction->endpoint->counts, KIND_TRANSACTION, transaction);
+    counted_free(transaction->calls->counts, KIND_TRANSACTION, transaction);
 }
 
 static void release_fds(Transaction *transaction) {
@@ -159,23 +157,23 @@ static void release_fds(Transaction *transaction) {
 }
 
 void transaction_free_buffer(Transaction *transaction) {
-    Endpoint *endpoint = transaction->endpoint;
+    Calls *calls = transaction->calls;
     Block *block = transaction->block;
     list_unlink(&transaction->work.entry);
     if (transaction->message.fd_count > 0)
         release_fds(transaction);
     if (block) {
         if (transaction->message.flags & TF_CLEAR_BUF)
-            explicit_bzero(endpoint->map.writable + block->offset, block->size);
-        map_release(&endpoint->map, block);
-        transaction_publish_room(endpoint);
+            explicit_bzero(calls->map.writable + block->offset, block->size);
+        map_release(&calls->map, block);
+        transaction_publish_room(calls);
     }
     if (transaction->kind == CALL_ONEWAY)
         oneway_release(transaction);
     if (transaction->target)
         node_end_call(transaction->target);
     if (transaction->delivery)
-        delivery_free(endpoint, transaction->delivery);
+        delivery_free(calls->tables, transaction->delivery);
     transaction->has_buffer = false;
     free_if_done(transaction);
 }
@@ -217,8 +215,8 @@ void transaction_discard(Transaction *transaction, FailureReason reason) {
     transaction_free_buffer(transaction);
 }
 
-void transaction_free_all(Endpoint *endpoint) {
+void transaction_free_all(Calls *calls) {
     Transaction *transaction;
-    while ((transaction = LIST_POP(&endpoint->transactions, Transaction, in_endpoint)))
+    while ((transaction = LIST_POP(&calls->transactions, Transaction, in_endpoint)))
         transaction_discard(transaction, (FailureReason){OUTCOME_DEAD, 0});
 }

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "driver/endpoint/threads/binder-thread.h"
+#include "driver/endpoint/calls/calls.h"
 
 typedef struct ReceivedFd {
     int number;
@@ -12,7 +12,7 @@ typedef struct ReceivedFd {
 } ReceivedFd;
 
 struct Transaction {
-    Endpoint *endpoint;
+    Calls *calls;
     List in_endpoint;
     Work work;
     CallKind kind;
@@ -45,7 +45,7 @@ struct Transaction {
     Ancestor ancestors[];
 };
 
-Transaction *transaction_new(PeerProcess *from, CallKind kind, const Message *message,
+Transaction *transaction_new(Calls *calls, PeerProcess *from, CallKind kind, const Message *message,
                              uint64_t stamp);
 void transaction_set_target(Transaction *transaction, BinderNode *node);
 
@@ -68,6 +68,6 @@ void transaction_fail(Transaction *transaction, FailureReason reason);
 /* Both, for one that no thread has read. */
 void transaction_discard(Transaction *transaction, FailureReason reason);
 
-void transaction_free_all(Endpoint *endpoint);
+void transaction_free_all(Calls *calls);
 /* Tells the peers how much fits into the map. */
-void transaction_publish_room(Endpoint *endpoint);
+void transaction_publish_room(Calls *calls);

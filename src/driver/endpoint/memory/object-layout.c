@@ -1,6 +1,7 @@
 #include "driver/endpoint/memory/object-layout.h"
-#include "driver/endpoint/core.h"
 #include <errno.h>
+#include <stdbool.h>
+#include <string.h>
 
 enum {
     /* The kernel copies up to an object before it checks it, and faults if that is far off. */

@@ -1,5 +1,4 @@
 #include "driver/endpoint/objects/binder-node.h"
-#include "driver/endpoint/peers/peer-process.h"
 #include <errno.h>
 
 struct Holder {
@@ -13,44 +12,44 @@ struct Holder {
 
 TABLE_DEFINE(holder_table, Holder, serial, by_serial)
 
-int node_get(Endpoint *endpoint, const struct flat_binder_object *object, BinderNode **result) {
-    *result = node_by_pointer_find(endpoint->nodes_by_pointer, object->binder);
+int node_get(ObjectTables *tables, const struct flat_binder_object *object, BinderNode **result) {
+    *result = node_by_pointer_find(tables->nodes_by_pointer, object->binder);
     if (*result)
         return (*result)->cookie == object->cookie && !(*result)->retired ? 0 : -EINVAL;
 
-    BinderNode *node = counted_new(&endpoint->counts, KIND_NODE, sizeof *node);
+    BinderNode *node = counted_new(tables->counts, KIND_NODE, sizeof *node);
     if (!node)
         return -ENOMEM;
     *node = (BinderNode){
-        .endpoint = endpoint,
+        .tables = tables,
         .pointer = object->binder,
-        .serial = ++endpoint->last_serial,
+        .serial = ++tables->broker->last_serial,
         .cookie = object->cookie,
         .flags = object->flags,
     };
     work_init(&node->work, WORK_NODE);
     list_init(&node->oneway_queue);
     list_init(&node->held_by);
-    if (node_by_pointer_add(&endpoint->nodes_by_pointer, node)) {
+    if (node_by_pointer_add(&tables->nodes_by_pointer, node)) {
         *result = node;
-        if (node_by_serial_add(&endpoint->nodes_by_serial, node))
+        if (node_by_serial_add(&tables->nodes_by_serial, node))
             return 0;
-        node_by_pointer_remove(&endpoint->nodes_by_pointer, node);
+        node_by_pointer_remove(&tables->nodes_by_pointer, node);
     }
-    counted_free(&endpoint->counts, KIND_NODE, node);
+    counted_free(tables->counts, KIND_NODE, node);
     return -ENOMEM;
 }
 
 static void node_free(BinderNode *node) {
-    Endpoint *endpoint = node->endpoint;
+    ObjectTables *tables = node->tables;
     list_unlink(&node->work.entry);
-    node_by_pointer_remove(&endpoint->nodes_by_pointer, node);
-    node_by_serial_remove(&endpoint->nodes_by_serial, node);
-    counted_free(&endpoint->counts, KIND_NODE, node);
+    node_by_pointer_remove(&tables->nodes_by_pointer, node);
+    node_by_serial_remove(&tables->nodes_by_serial, node);
+    counted_free(tables->counts, KIND_NODE, node);
 }
 
-void node_free_all(Endpoint *endpoint) {
-    TABLE_FOR_EACH (node, endpoint->nodes_by_serial, BinderNode, by_serial)
+void node_free_all(ObjectTables *tables) {
+    TABLE_FOR_EACH (node, tables->nodes_by_serial, BinderNode, by_serial)
         node_free(node);
 }
 
@@ -72,7 +71,7 @@ static void settle(BinderNode *node, bool queues) {
     if (!is_held(node) && !node->told_weak)
         node_free(node);
     else if (queues && !node->retired && !work_is_queued(&node->work))
-        process_queue(node->endpoint, &node->work);
+        process_queue(node->tables->threads, &node->work);
 }
 
 /*
@@ -138,8 +137,8 @@ size_t node_take_notices(BinderNode *node, uint32_t commands[NODE_MAX_NOTICES]) 
     return count;
 }
 
-void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, bool strong) {
-    BinderNode *node = node_by_pointer_find(endpoint->nodes_by_pointer, which->ptr);
+void node_confirm(ObjectTables *tables, const struct binder_ptr_cookie *which, bool strong) {
+    BinderNode *node = node_by_pointer_find(tables->nodes_by_pointer, which->ptr);
     if (!node || node->cookie != which->cookie)
         return;
     bool *unconfirmed = strong ? &node->strong_unconfirmed : &node->weak_unconfirmed;
@@ -150,7 +149,7 @@ void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, boo
 }
 
 static Holder *holder_new(PeerProcess *peer, BinderNode *node) {
-    ObjectCounts *counts = &peer->endpoint->counts;
+    ObjectCounts *counts = peer->peers->counts;
     Holder *holder = counted_new(counts, KIND_HOLDER, sizeof *holder);
     if (!holder)
         return NULL;
@@ -175,7 +174,7 @@ static void holder_set(PeerProcess *peer, Holder *holder, Holding holding) {
         node->holders--;
         list_unlink(&holder->in_node);
         holder_table_remove(&peer->holders, holder);
-        counted_free(&peer->endpoint->counts, KIND_HOLDER, holder);
+        counted_free(peer->peers->counts, KIND_HOLDER, holder);
         peer->pins--;
     }
     node_settle(node);
@@ -200,9 +199,9 @@ void node_finish_retiring(BinderNode *node) {
     node_release(node, false);
 }
 
-void node_set_holding(Endpoint *endpoint, const HolderEvent *event) {
-    BinderNode *node = node_by_serial_find(endpoint->nodes_by_serial, event->serial);
-    PeerProcess *peer = node ? peer_get(endpoint, event->holder) : NULL;
+void node_set_holding(ObjectTables *tables, const HolderEvent *event) {
+    BinderNode *node = node_by_serial_find(tables->nodes_by_serial, event->serial);
+    PeerProcess *peer = node ? peer_get(tables->peers, event->holder) : NULL;
     if (!peer)
         return;
     Holder *holder = holder_table_find(peer->holders, event->serial);
@@ -213,8 +212,8 @@ void node_set_holding(Endpoint *endpoint, const HolderEvent *event) {
     peer_unpin(peer);
 }
 
-BinderNode *node_find_callable(const PeerProcess *peer, uint64_t serial) {
-    BinderNode *manager = peer->endpoint->own_manager;
+BinderNode *node_find_callable(ObjectTables *tables, const PeerProcess *peer, uint64_t serial) {
+    BinderNode *manager = tables->own_manager;
     if (manager && manager->serial == serial)
         return manager;
     const Holder *holder = holder_table_find(peer->holders, serial);

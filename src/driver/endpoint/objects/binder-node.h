@@ -5,10 +5,10 @@
  */
 #pragma once
 
-#include "driver/endpoint/threads/binder-thread.h"
+#include "driver/endpoint/objects/object-tables.h"
 
 struct BinderNode {
-    Endpoint *endpoint;
+    ObjectTables *tables;
     binder_uintptr_t pointer;
     UT_hash_handle by_pointer;
     uint64_t serial;
@@ -46,10 +46,10 @@ TABLE_DEFINE(node_by_pointer, BinderNode, pointer, by_pointer)
 TABLE_DEFINE(node_by_serial, BinderNode, serial, by_serial)
 
 /* Finds or makes it; a new one goes at the next node_settle. -EINVAL: the cookie differs. */
-int node_get(Endpoint *endpoint, const struct flat_binder_object *object, BinderNode **result);
+int node_get(ObjectTables *tables, const struct flat_binder_object *object, BinderNode **result);
 /* Queues what the program has to be told, or frees a node that is of no more use. */
 void node_settle(BinderNode *node);
-void node_free_all(Endpoint *endpoint);
+void node_free_all(ObjectTables *tables);
 
 void node_hold(BinderNode *node, bool strong);
 void node_release(BinderNode *node, bool strong);
@@ -61,15 +61,15 @@ void node_announce(BinderNode *node, Thread *thread, bool strong);
 /* What to tell the program now. It may free the node. */
 size_t node_take_notices(BinderNode *node, uint32_t commands[NODE_MAX_NOTICES]);
 /* BC_INCREFS_DONE and BC_ACQUIRE_DONE. */
-void node_confirm(Endpoint *endpoint, const struct binder_ptr_cookie *which, bool strong);
+void node_confirm(ObjectTables *tables, const struct binder_ptr_cookie *which, bool strong);
 
 /* The program hears no more of it. It stays until node_finish_retiring, since it can come home. */
 void node_retire(BinderNode *node);
 /* The broker knows: forgets its holders. It may free the node. */
 void node_finish_retiring(BinderNode *node);
 
-void node_set_holding(Endpoint *endpoint, const HolderEvent *event);
+void node_set_holding(ObjectTables *tables, const HolderEvent *event);
 /* The node with that serial if the broker has said that the peer may call it, else NULL. */
-BinderNode *node_find_callable(const PeerProcess *peer, uint64_t serial);
+BinderNode *node_find_callable(ObjectTables *tables, const PeerProcess *peer, uint64_t serial);
 /* As if the broker had reported that the peer, which the caller pins, holds nothing. */
 void node_forget_holder(PeerProcess *peer);

@@ -1,7 +1,7 @@
 /* Death and freeze notifications. A handle has at most one of each. */
 #pragma once
 
-#include "driver/endpoint/threads/binder-thread.h"
+#include "driver/endpoint/objects/object-tables.h"
 
 /* Its work is in a queue, or in the list of those read but not yet confirmed, or nowhere. */
 struct Watch {
@@ -15,20 +15,21 @@ struct Watch {
 };
 
 /* The commands; those for deaths ignore misuse, and the others return -EINVAL. */
-int watch_request_death(Thread *thread, const struct binder_handle_cookie *request);
-void watch_clear_death(Thread *thread, const struct binder_handle_cookie *request);
-void watch_confirm_death(Thread *thread, binder_uintptr_t cookie);
-int watch_request_freeze(Endpoint *endpoint, const struct binder_handle_cookie *request);
-int watch_clear_freeze(Endpoint *endpoint, const struct binder_handle_cookie *request);
-int watch_confirm_freeze(Endpoint *endpoint, binder_uintptr_t cookie);
+int watch_request_death(ObjectTables *tables, const struct binder_handle_cookie *request);
+void watch_clear_death(ObjectTables *tables, Thread *thread,
+                       const struct binder_handle_cookie *request);
+void watch_confirm_death(ObjectTables *tables, Thread *thread, binder_uintptr_t cookie);
+int watch_request_freeze(ObjectTables *tables, const struct binder_handle_cookie *request);
+int watch_clear_freeze(ObjectTables *tables, const struct binder_handle_cookie *request);
+int watch_confirm_freeze(ObjectTables *tables, binder_uintptr_t cookie);
 
 void watch_notice_death(BinderRef *ref);
 void watch_notice_freeze(BinderRef *ref);
 
 /* The return command for a watch just taken from a queue, with its argument. May free it. */
-uint32_t watch_read(Endpoint *endpoint, Watch *watch, AbiFrozenState *argument);
+uint32_t watch_read(ObjectTables *tables, Watch *watch, AbiFrozenState *argument);
 
 /* Frees it wherever it is. NULL is fine. */
-void watch_discard(Endpoint *endpoint, Watch *watch);
+void watch_discard(ObjectTables *tables, Watch *watch);
 /* Frees those that outlived their handles. */
-void watch_free_all(Endpoint *endpoint);
+void watch_free_all(ObjectTables *tables);

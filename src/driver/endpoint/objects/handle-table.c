@@ -1,9 +1,7 @@
 #include "driver/endpoint/objects/handle-table.h"
-#include "driver/endpoint/broker-client/broker-request.h"
 #include "driver/endpoint/broker-client/pending-release.h"
 #include "driver/endpoint/objects/death-freeze-watch.h"
 #include "driver/endpoint/objects/object-delivery.h"
-#include "driver/endpoint/peers/peer-process.h"
 #include <errno.h>
 
 enum {
@@ -52,57 +50,57 @@ static void handles_remove(HandleTable *handles, uint32_t handle) {
     handles->first_free_word = MIN(handles->first_free_word, handle / WORD_BITS);
 }
 
-static BinderRef *ref_new(PeerProcess *owner, const Object *object) {
-    Endpoint *endpoint = owner->endpoint;
-    BinderRef *ref = counted_new(&endpoint->counts, KIND_REF, sizeof *ref);
+static BinderRef *ref_new(ObjectTables *tables, PeerProcess *owner, const Object *object) {
+    BinderRef *ref = counted_new(tables->counts, KIND_REF, sizeof *ref);
     if (!ref)
         return NULL;
-    *ref = (BinderRef){.node = object->node, .owner = owner, .flags = object->flags};
-    if (handles_add(&endpoint->handles, ref)) {
-        if (ref_table_add(&endpoint->refs, ref)) {
+    *ref =
+        (BinderRef){.tables = tables, .node = object->node, .owner = owner, .flags = object->flags};
+    if (handles_add(&tables->handles, ref)) {
+        if (ref_table_add(&tables->refs, ref)) {
             list_append(&peer_pin(owner)->refs, &ref->in_peer);
             owner->flags |= object->flags & OBJECT_FROZEN ? PEER_FROZEN | PEER_BARRED : 0;
             return ref;
         }
-        handles_remove(&endpoint->handles, ref->handle);
+        handles_remove(&tables->handles, ref->handle);
     }
-    counted_free(&endpoint->counts, KIND_REF, ref);
+    counted_free(tables->counts, KIND_REF, ref);
     return NULL;
 }
 
 static void ref_free(BinderRef *ref) {
-    Endpoint *endpoint = ref->owner->endpoint;
-    watch_discard(endpoint, ref->death);
-    watch_discard(endpoint, ref->freeze);
-    handles_remove(&endpoint->handles, ref->handle);
-    ref_table_remove(&endpoint->refs, ref);
+    ObjectTables *tables = ref->tables;
+    watch_discard(tables, ref->death);
+    watch_discard(tables, ref->freeze);
+    handles_remove(&tables->handles, ref->handle);
+    ref_table_remove(&tables->refs, ref);
     list_unlink(&ref->in_peer);
     peer_unpin(ref->owner);
-    counted_free(&endpoint->counts, KIND_REF, ref);
+    counted_free(tables->counts, KIND_REF, ref);
 }
 
-void ref_free_all(Endpoint *endpoint) {
-    TABLE_FOR_EACH (ref, endpoint->refs, BinderRef, by_node)
+void ref_free_all(ObjectTables *tables) {
+    TABLE_FOR_EACH (ref, tables->refs, BinderRef, by_node)
         ref_free(ref);
-    pending_release_free_all(endpoint);
-    free(endpoint->handles.refs);
-    free(endpoint->handles.taken);
-    endpoint->handles = (HandleTable){0};
+    pending_release_free_all(tables->broker);
+    free(tables->handles.refs);
+    free(tables->handles.taken);
+    tables->handles = (HandleTable){0};
 }
 
-void ref_decline(Endpoint *endpoint, const Object *object) {
-    pending_release_add(endpoint, object->node, 1, object->flags & OBJECT_STRONG ? 1 : 0);
+void ref_decline(ObjectTables *tables, const Object *object) {
+    pending_release_add(tables->broker, object->node, 1, object->flags & OBJECT_STRONG ? 1 : 0);
 }
 
-BinderRef *ref_accept(Endpoint *endpoint, const Object *object) {
-    BinderRef *ref = ref_table_find(endpoint->refs, object->node);
-    PeerProcess *owner = ref ? NULL : peer_get(endpoint, object->node.proc);
+BinderRef *ref_accept(ObjectTables *tables, const Object *object) {
+    BinderRef *ref = ref_table_find(tables->refs, object->node);
+    PeerProcess *owner = ref ? NULL : peer_get(tables->peers, object->node.proc);
     if (owner) {
-        ref = ref_new(owner, object);
+        ref = ref_new(tables, owner, object);
         peer_unpin(owner);
     }
     if (!ref) {
-        ref_decline(endpoint, object);
+        ref_decline(tables, object);
         return NULL;
     }
     const bool strong = object->flags & OBJECT_STRONG;
@@ -113,11 +111,11 @@ BinderRef *ref_accept(Endpoint *endpoint, const Object *object) {
 }
 
 /* The count that comes with the broker's grant becomes the program's. */
-static int acquire_manager(Endpoint *endpoint, bool strong) {
-    const uint32_t ticket = ++endpoint->last_id;
-    const int r = broker_request(endpoint, REQUEST_ACQUIRE_MANAGER,
+static int acquire_manager(ObjectTables *tables, bool strong) {
+    const uint32_t ticket = ++tables->broker->last_id;
+    const int r = broker_request(tables->broker, REQUEST_ACQUIRE_MANAGER,
                                  (Request){.a = strong, .b = ticket}, NULL, 0, NULL);
-    delivery_keep_counts(endpoint, ticket);
+    delivery_keep_counts(tables, ticket);
     return r;
 }
 
@@ -126,29 +124,29 @@ static bool can_count(const BinderRef *ref, bool strong) {
     return ref && (!strong || ref->strong > 0);
 }
 
-int ref_increment(Endpoint *endpoint, uint32_t handle, bool strong) {
-    if (handle == 0 && endpoint->own_manager)
+int ref_increment(ObjectTables *tables, uint32_t handle, bool strong) {
+    if (handle == 0 && tables->own_manager)
         return -EINVAL;
-    BinderRef *ref = ref_find(endpoint, handle);
+    BinderRef *ref = ref_find(tables, handle);
     if (handle == 0 && (!can_count(ref, strong) || (ref->flags & OBJECT_DEAD))) {
-        if (acquire_manager(endpoint, strong) != -ENOENT)
+        if (acquire_manager(tables, strong) != -ENOENT)
             return 0;
-        ref = ref_find(endpoint, handle);
+        ref = ref_find(tables, handle);
     }
     if (can_count(ref, strong))
         ++*(strong ? &ref->strong : &ref->weak);
     return 0;
 }
 
-void ref_decrement(Endpoint *endpoint, uint32_t handle, bool strong) {
-    BinderRef *ref = ref_find(endpoint, handle);
+void ref_decrement(ObjectTables *tables, uint32_t handle, bool strong) {
+    BinderRef *ref = ref_find(tables, handle);
     if (!ref)
         return;
     uint32_t *count = strong ? &ref->strong : &ref->weak;
     if (*count == 0 || --*count > 0 || ref->strong > 0)
         return;
     const uint64_t kept = ref->weak > 0 ? 1 : 0;
-    pending_release_add(endpoint, ref->node, ref->grants - kept, ref->strong_grants);
+    pending_release_add(tables->broker, ref->node, ref->grants - kept, ref->strong_grants);
     ref->grants = kept;
     ref->strong_grants = 0;
     if (kept == 0)

@@ -4,9 +4,10 @@
  */
 #pragma once
 
-#include "driver/endpoint/core.h"
+#include "driver/endpoint/objects/object-tables.h"
 
 struct BinderRef {
+    ObjectTables *tables;
     NodeId node;
     UT_hash_handle by_node;
     PeerProcess *owner; /* pinned */
@@ -23,19 +24,19 @@ struct BinderRef {
 
 TABLE_DEFINE(ref_table, BinderRef, node, by_node)
 
-static inline BinderRef *ref_find(const Endpoint *endpoint, uint32_t handle) {
-    return handle < endpoint->handles.capacity ? endpoint->handles.refs[handle] : NULL;
+static inline BinderRef *ref_find(const ObjectTables *tables, uint32_t handle) {
+    return handle < tables->handles.capacity ? tables->handles.refs[handle] : NULL;
 }
 
 /* Takes one grant and raises the matching count. NULL: no memory, and the grant went back. */
-BinderRef *ref_accept(Endpoint *endpoint, const Object *object);
-void ref_decline(Endpoint *endpoint, const Object *object);
+BinderRef *ref_accept(ObjectTables *tables, const Object *object);
+void ref_decline(ObjectTables *tables, const Object *object);
 
 /* BC_ACQUIRE and BC_INCREFS. May wait. */
-int ref_increment(Endpoint *endpoint, uint32_t handle, bool strong);
+int ref_increment(ObjectTables *tables, uint32_t handle, bool strong);
 /* BC_RELEASE and BC_DECREFS. An unknown handle or a count of zero is ignored. */
-void ref_decrement(Endpoint *endpoint, uint32_t handle, bool strong);
+void ref_decrement(ObjectTables *tables, uint32_t handle, bool strong);
 
 /* New ObjectFlags; a death among them is announced. */
 void ref_update(BinderRef *ref, uint32_t flags);
-void ref_free_all(Endpoint *endpoint);
+void ref_free_all(ObjectTables *tables);

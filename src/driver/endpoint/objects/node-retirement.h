@@ -4,8 +4,8 @@
  */
 #pragma once
 
-#include "driver/endpoint/core.h"
+#include "driver/endpoint/objects/object-tables.h"
 
 void retirement_add(BinderNode *node);
 /* False if the answer is to another question. */
-bool retirement_take_answer(Endpoint *endpoint, const Answer *answer);
+bool retirement_take_answer(ObjectTables *tables, const Answer *answer);

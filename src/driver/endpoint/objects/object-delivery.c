@@ -1,7 +1,6 @@
 #include "driver/endpoint/objects/object-delivery.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/handle-table.h"
-#include "driver/endpoint/peers/peer-process.h"
 
 /* A sender that translates and never sends can keep only so much waiting. */
 enum {
@@ -9,21 +8,21 @@ enum {
     MAX_WEIGHT = 2 * MAX_OBJECTS,
 };
 
-static bool is_home(const Endpoint *endpoint, const Object *object) {
-    return object->node.proc == endpoint->id && !(object->flags & OBJECT_DEAD);
+static bool is_home(const ObjectTables *tables, const Object *object) {
+    return object->node.proc == tables->broker->id && !(object->flags & OBJECT_DEAD);
 }
 
-static Hold hold_object(Endpoint *endpoint, const Object *object) {
+static Hold hold_object(ObjectTables *tables, const Object *object) {
     Hold hold = {.strong = object->flags & OBJECT_STRONG};
-    if (is_home(endpoint, object)) {
-        hold.node = node_by_serial_find(endpoint->nodes_by_serial, object->node.serial);
+    if (is_home(tables, object)) {
+        hold.node = node_by_serial_find(tables->nodes_by_serial, object->node.serial);
         if (hold.node) {
             hold.kind = HOLD_NODE;
             node_hold(hold.node, hold.strong);
         }
         return hold;
     }
-    const BinderRef *ref = ref_accept(endpoint, object);
+    const BinderRef *ref = ref_accept(tables, object);
     if (ref) {
         hold.kind = HOLD_HANDLE;
         hold.handle = ref->handle;
@@ -31,15 +30,15 @@ static Hold hold_object(Endpoint *endpoint, const Object *object) {
     return hold;
 }
 
-static Delivery *delivery_new(Endpoint *endpoint, uint64_t ticket, const Object *objects,
+static Delivery *delivery_new(ObjectTables *tables, uint64_t ticket, const Object *objects,
                               size_t count) {
     Delivery *delivery =
-        counted_new(&endpoint->counts, KIND_DELIVERY, sizeof *delivery + count * sizeof(Hold));
+        counted_new(tables->counts, KIND_DELIVERY, sizeof *delivery + count * sizeof(Hold));
     for (size_t i = 0; i < count; i++) {
         if (delivery)
-            delivery->holds[i] = hold_object(endpoint, &objects[i]);
-        else if (!is_home(endpoint, &objects[i]))
-            ref_decline(endpoint, &objects[i]);
+            delivery->holds[i] = hold_object(tables, &objects[i]);
+        else if (!is_home(tables, &objects[i]))
+            ref_decline(tables, &objects[i]);
     }
     if (delivery) {
         delivery->ticket = ticket;
@@ -48,15 +47,15 @@ static Delivery *delivery_new(Endpoint *endpoint, uint64_t ticket, const Object 
     return delivery;
 }
 
-void delivery_free(Endpoint *endpoint, Delivery *delivery) {
+void delivery_free(ObjectTables *tables, Delivery *delivery) {
     for (size_t i = 0; delivery && i < delivery->count; i++) {
         const Hold *hold = &delivery->holds[i];
         if (hold->kind == HOLD_NODE)
             node_release(hold->node, hold->strong);
         else if (hold->kind == HOLD_HANDLE)
-            ref_decrement(endpoint, hold->handle, hold->strong);
+            ref_decrement(tables, hold->handle, hold->strong);
     }
-    counted_free(&endpoint->counts, KIND_DELIVERY, delivery);
+    counted_free(tables->counts, KIND_DELIVERY, delivery);
 }
 
 static Delivery *take(List *list, uint64_t ticket) {
@@ -76,37 +75,37 @@ Delivery *delivery_claim(PeerProcess *sender, uint64_t ticket) {
     return delivery;
 }
 
-static void drop_down_to(PeerProcess *sender, size_t weight) {
+static void drop_down_to(ObjectTables *tables, PeerProcess *sender, size_t weight) {
     while (sender->delivery_weight > weight) {
         const Delivery *oldest = CONTAINER_OF(sender->deliveries.next, Delivery, entry);
-        delivery_free(sender->endpoint, delivery_claim(sender, oldest->ticket));
+        delivery_free(tables, delivery_claim(sender, oldest->ticket));
     }
 }
 
-void delivery_drop_all(PeerProcess *sender) {
-    drop_down_to(sender, 0);
+void delivery_drop_all(ObjectTables *tables, PeerProcess *sender) {
+    drop_down_to(tables, sender, 0);
 }
 
-void delivery_accept(Endpoint *endpoint, const Ticket *ticket, const Object *objects,
+void delivery_accept(ObjectTables *tables, const Ticket *ticket, const Object *objects,
                      size_t count) {
-    Delivery *delivery = delivery_new(endpoint, ticket->number, objects, count);
+    Delivery *delivery = delivery_new(tables, ticket->number, objects, count);
     if (!delivery)
         return;
     if (ticket->sender == 0) {
-        list_append(&endpoint->acquired, &delivery->entry);
+        list_append(&tables->acquired, &delivery->entry);
         return;
     }
     /* The open link pins the sender for as long as deliveries wait. */
-    PeerProcess *sender = peer_table_find(endpoint->peers, ticket->sender);
+    PeerProcess *sender = peer_table_find(tables->peers->table, ticket->sender);
     if (!sender || !link_is_open(&sender->link)) {
-        delivery_free(endpoint, delivery);
+        delivery_free(tables, delivery);
         return;
     }
     list_append(&sender->deliveries, &delivery->entry);
     sender->delivery_weight += DELIVERY_WEIGHT + count;
-    drop_down_to(sender, MAX_WEIGHT);
+    drop_down_to(tables, sender, MAX_WEIGHT);
 }
 
-void delivery_keep_counts(Endpoint *endpoint, uint64_t ticket) {
-    counted_free(&endpoint->counts, KIND_DELIVERY, take(&endpoint->acquired, ticket));
+void delivery_keep_counts(ObjectTables *tables, uint64_t ticket) {
+    counted_free(tables->counts, KIND_DELIVERY, take(&tables->acquired, ticket));
 }

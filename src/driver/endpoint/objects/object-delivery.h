@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "driver/endpoint/core.h"
+#include "driver/endpoint/objects/object-tables.h"
 
 typedef enum HoldKind {
     HOLD_NOTHING, /* memory ran out */
@@ -27,12 +27,13 @@ struct Delivery {
 };
 
 /* `objects` lie in the broker's ring. */
-void delivery_accept(Endpoint *endpoint, const Ticket *ticket, const Object *objects, size_t count);
+void delivery_accept(ObjectTables *tables, const Ticket *ticket, const Object *objects,
+                     size_t count);
 /* Takes it out of waiting, or gives NULL. */
 Delivery *delivery_claim(PeerProcess *sender, uint64_t ticket);
 /* Lets go of what it holds. NULL is fine. */
-void delivery_free(Endpoint *endpoint, Delivery *delivery);
-void delivery_drop_all(PeerProcess *sender);
+void delivery_free(ObjectTables *tables, Delivery *delivery);
+void delivery_drop_all(ObjectTables *tables, PeerProcess *sender);
 
 /* Frees the broker's own delivery for that ticket, and leaves its counts standing. */
-void delivery_keep_counts(Endpoint *endpoint, uint64_t ticket);
+void delivery_keep_counts(ObjectTables *tables, uint64_t ticket);

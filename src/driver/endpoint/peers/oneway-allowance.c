@@ -45,7 +45,7 @@ static bool is_nearly_spent(uint64_t used, uint32_t map_size) {
 }
 
 bool allowance_has_room(PeerProcess *peer, uint32_t charge, uint32_t map_size, uint64_t now) {
-    const bool spam_matters = peer->endpoint->detects_spam && !peer->suspected_of_spam;
+    const bool spam_matters = peer->peers->detects_spam && !peer->suspected_of_spam;
     if (now >= peer->allowance.valid_until || sent_since_look(peer) >= BYTES_PER_LOOK ||
         used_bytes(peer) + charge > map_size / 2 ||
         (spam_matters && is_nearly_spent(used_bytes(peer) + charge, map_size)))

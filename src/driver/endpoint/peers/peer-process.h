@@ -1,9 +1,25 @@
 /* Another process: one whose nodes we hold, that holds ours, or that we have a link to. */
 #pragma once
 
-#include "driver/endpoint/core.h"
+#include "base/table.h"
+#include "driver/endpoint/broker-client/broker-request.h"
+#include "driver/link/messages.h"
+#include "driver/link/object-counts.h"
 
 typedef struct Holder Holder;
+typedef struct PeerProcess PeerProcess;
+
+/* All the other processes that an endpoint knows. */
+typedef struct Peers {
+    Waits *waits;
+    BrokerClient *broker;
+    ObjectCounts *counts;
+
+    PeerProcess *table;
+    Object manager;      /* whom handle 0 last meant; proc 0 if not known */
+    uint32_t unread_fds; /* the sum of theirs */
+    bool detects_spam;
+} Peers;
 
 /* Running totals for one direction of a link. They may wrap. */
 typedef struct Flow {
@@ -21,7 +37,7 @@ typedef struct Allowance {
 } Allowance;
 
 struct PeerProcess {
-    Endpoint *endpoint;
+    Peers *peers;
     uint64_t id;
     UT_hash_handle by_id;
     uint32_t pins;
@@ -64,7 +80,7 @@ struct PeerProcess {
 TABLE_DEFINE(peer_table, PeerProcess, id, by_id)
 
 /* Finds or makes it, pinned. NULL when memory runs out. */
-PeerProcess *peer_get(Endpoint *endpoint, uint64_t id);
+PeerProcess *peer_get(Peers *peers, uint64_t id);
 void peer_free(PeerProcess *peer);
 
 static inline PeerProcess *peer_pin(PeerProcess *peer) {
@@ -82,11 +98,11 @@ static inline void peer_unpin(PeerProcess *peer) {
  * with taking links, a `may_wait` caller waits for that too, and any other gets -ENOSPC.
  */
 int peer_connect(PeerProcess *peer, NodeId node, bool may_wait);
-void peer_take_link(Endpoint *endpoint, const LinkEvent *event);
-/* Ends all calls in both directions. The caller pins the peer. */
+
+/* Takes over the socket, which is `fds[0]`, but not the two memfds. */
+int peer_open_link(PeerProcess *peer, const LinkEvent *event, const int fds[3]);
+/* For an open link of a peer that the caller pins; see peer_disconnect. */
 void peer_close_link(PeerProcess *peer);
-/* The caller pins the peer. */
-void peer_update(PeerProcess *peer, const PeerState *state);
 
 /* Sends a small record. If even that finds no room, the peer is not reading, and is cut off. */
 void peer_send(PeerProcess *peer, MessageType type, const void *body, size_t size);
@@ -99,5 +115,5 @@ void peer_publish_fds(PeerProcess *peer);
 /* Whether its user has more of our memory or descriptors tied up than one user may. */
 bool peer_user_is_over_quota(const PeerProcess *peer);
 /* Whether any user could be over that quota for descriptors. */
-bool peer_fds_are_scarce(const Endpoint *endpoint);
-void peer_publish_link_limit(Endpoint *endpoint);
+bool peer_fds_are_scarce(const Peers *peers);
+void peer_publish_link_limit(Peers *peers);

@@ -1,8 +1,5 @@
 #include "driver/endpoint/peers/root-proof.h"
 #include "base/clock.h"
-#include "driver/endpoint/broker-client/broker-request.h"
-#include "driver/endpoint/link-reader.h"
-#include "driver/endpoint/waiting/wait.h"
 #include "driver/link/identity.h"
 #include <errno.h>
 
@@ -14,22 +11,22 @@ enum {
 static const uint64_t interval = 100 * NS_PER_MS;
 static const uint64_t proof_life = NS_PER_SECOND;
 
-static int look_up(const Endpoint *endpoint, pid_t pid, uid_t *uid) {
-    return endpoint->shares_pids ? identity_read_uid(pid, uid) : -EACCES;
+static int look_up(const Peers *peers, pid_t pid, uid_t *uid) {
+    return peers->broker->shares_pids ? identity_read_uid(pid, uid) : -EACCES;
 }
 
-void root_check_visibility(Endpoint *endpoint) {
+void root_check_visibility(Peers *peers) {
     uid_t uid;
-    if (look_up(endpoint, 1, &uid) < 0)
-        endpoint->presence->wants_proof = true;
+    if (look_up(peers, 1, &uid) < 0)
+        peers->waits->presence->wants_proof = true;
 }
 
 uid_t root_check(PeerProcess *peer) {
     const uint64_t now = clock_now_coarse();
     if (LIKELY(now < peer->uid_valid_until))
         return 0;
-    Presence *presence = peer->endpoint->presence;
-    const int r = look_up(peer->endpoint, peer->pid, &peer->uid);
+    Presence *presence = peer->peers->waits->presence;
+    const int r = look_up(peer->peers, peer->pid, &peer->uid);
     if (r == -EACCES)
         presence->wants_proof = true;
     /* Root may send a oneway call and end at once, and nobody may have asked it for a proof. */
@@ -40,23 +37,23 @@ uid_t root_check(PeerProcess *peer) {
 }
 
 int root_take_proof(PeerProcess *peer) {
-    Endpoint *endpoint = peer->endpoint;
+    Peers *peers = peer->peers;
     const int r = identity_take_proof(&peer->link);
-    endpoint->presence_is_spent = true; /* doorbell bytes came off the socket too */
+    peers->waits->presence_is_spent = true; /* doorbell bytes came off the socket too */
     peer->proved_until = r == 0 ? clock_now() + proof_life : 0;
     peer->uid_valid_until = 0;
-    wait_plan_housekeeping(endpoint);
+    wait_plan_housekeeping(peers->waits);
     return r == -EBADMSG ? r : 0;
 }
 
-void root_expire_proofs(Endpoint *endpoint, uint64_t now) {
-    if (!endpoint->presence->wants_proof)
+void root_expire_proofs(Peers *peers, uint64_t now) {
+    if (!peers->waits->presence->wants_proof)
         return;
     /* What was sent in time counts, however late we come to read it. */
-    read_links(endpoint);
-    TABLE_FOR_EACH (peer, endpoint->peers, PeerProcess, by_id) {
+    read_links(peers->waits);
+    TABLE_FOR_EACH (peer, peers->table, PeerProcess, by_id) {
         if (peer->proved_until > now)
-            wait_plan_housekeeping(endpoint);
+            wait_plan_housekeeping(peers->waits);
         else
             peer->proved_until = 0;
     }
@@ -64,7 +61,7 @@ void root_expire_proofs(Endpoint *endpoint, uint64_t now) {
 
 int root_prove(PeerProcess *peer) {
     const uint64_t now = clock_now_coarse();
-    if (!peer->endpoint->is_root || now < peer->next_proof_at || geteuid() != 0)
+    if (!peer->peers->broker->is_root || now < peer->next_proof_at || geteuid() != 0)
         return 0;
     const int r = identity_send_proof(&peer->link);
     /* A stopped receiver has earlier ones yet to read, whose life begins only then. */
@@ -75,8 +72,8 @@ int root_prove(PeerProcess *peer) {
     return 0;
 }
 
-void root_prove_to_broker(Endpoint *endpoint) {
-    if (endpoint->is_root && link_is_open(&endpoint->broker) &&
-        identity_send_proof(&endpoint->broker) == 0)
-        broker_notify(endpoint, REQUEST_PROOF, (Request){0}, NULL, 0);
+void root_prove_to_broker(Peers *peers) {
+    if (peers->broker->is_root && link_is_open(&peers->broker->link) &&
+        identity_send_proof(&peers->broker->link) == 0)
+        broker_notify(peers->broker, REQUEST_PROOF, (Request){0}, NULL, 0);
 }

@@ -1,15 +1,12 @@
 #include "driver/endpoint/waiting/wait.h"
 #include "base/clock.h"
 #include "base/thread.h"
-#include "driver/endpoint/broker-client/pending-release.h"
-#include "driver/endpoint/link-reader.h"
-#include "driver/endpoint/peers/root-proof.h"
-#include "driver/endpoint/poll.h"
-#include "driver/endpoint/threads/binder-thread.h"
 #include <errno.h>
 #include <linux/futex.h>
+#include <string.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/mman.h>
 #include <sys/syscall.h>
 
 enum {
@@ -20,13 +17,30 @@ enum {
 
 #define OWN_WAKE_FD UINT64_MAX
 
-static size_t slot_count(const Endpoint *endpoint) {
-    return endpoint->driven ? 1 : SLEEP_SLOT_COUNT;
+static size_t slot_count(const Waits *waits) {
+    return waits->driven ? 1 : SLEEP_SLOT_COUNT;
 }
 
-int wait_init(Endpoint *endpoint) {
-    for (size_t i = 0; i < slot_count(endpoint); i++) {
-        SleepSlot *slot = &endpoint->slots[i];
+void wait_init(Waits *waits, const WaitCallbacks *callbacks, bool driven) {
+    const long cores = sysconf(_SC_NPROCESSORS_ONLN);
+    *waits = (Waits){
+        .lock = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP,
+        .callbacks = callbacks,
+        .driven = driven,
+        .max_spinners = spin_is_enabled() ? (unsigned)MAX(cores / 2, 1) : 0,
+        .callee_cpu = -1,
+        .caller_cpu = -1,
+        .housekeeping_at = UINT64_MAX,
+        .level_fd = -1,
+    };
+    for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++)
+        waits->slots[i] = (SleepSlot){.epoll = -1, .wake_fd = -1};
+    inbox_init(&waits->inbox);
+}
+
+int wait_open_fds(Waits *waits) {
+    for (size_t i = 0; i < slot_count(waits); i++) {
+        SleepSlot *slot = &waits->slots[i];
         slot->epoll = epoll_create1(EPOLL_CLOEXEC);
         if (slot->epoll < 0)
             return -errno;
@@ -39,45 +53,53 @@ int wait_init(Endpoint *endpoint) {
     return 0;
 }
 
-static void close_ended_sockets(Endpoint *endpoint) {
-    while (endpoint->ended_count > 0)
-        link_socket_close(&endpoint->ended_sockets[--endpoint->ended_count]);
+static void close_ended_sockets(Waits *waits) {
+    while (waits->ended_count > 0)
+        link_socket_close(&waits->ended_sockets[--waits->ended_count]);
 }
 
-void wait_deinit(Endpoint *endpoint) {
-    close_ended_sockets(endpoint);
+void wait_close_fds(Waits *waits) {
+    close_ended_sockets(waits);
+    fd_close(&waits->level_fd);
     for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++) {
-        fd_close(&endpoint->slots[i].epoll);
-        fd_close(&endpoint->slots[i].wake_fd);
+        fd_close(&waits->slots[i].epoll);
+        fd_close(&waits->slots[i].wake_fd);
     }
 }
 
-static void unwatch(Endpoint *endpoint, const Link *link) {
-    for (size_t i = 0; i < slot_count(endpoint); i++)
-        epoll_ctl(endpoint->slots[i].epoll, EPOLL_CTL_DEL, link->socket, NULL);
+void wait_deinit(Waits *waits) {
+    if (waits->presence)
+        munmap(waits->presence, PRESENCE_SIZE);
+    wait_close_fds(waits);
+    inbox_deinit(&waits->inbox);
+    pthread_mutex_destroy(&waits->lock);
 }
 
-int wait_add_link(Endpoint *endpoint, Link *link, uint64_t peer) {
+static void unwatch(Waits *waits, const Link *link) {
+    for (size_t i = 0; i < slot_count(waits); i++)
+        epoll_ctl(waits->slots[i].epoll, EPOLL_CTL_DEL, link->socket, NULL);
+}
+
+int wait_add_link(Waits *waits, Link *link, uint64_t peer) {
     struct epoll_event event = {.events = EPOLLIN | EPOLLET | EPOLLEXCLUSIVE, .data.u64 = peer};
     int r = 0;
-    for (size_t i = 0; i < slot_count(endpoint) && r == 0; i++)
-        r = epoll_ctl(endpoint->slots[i].epoll, EPOLL_CTL_ADD, link->socket, &event) < 0 ? -errno
-                                                                                         : 0;
+    for (size_t i = 0; i < slot_count(waits) && r == 0; i++)
+        r = epoll_ctl(waits->slots[i].epoll, EPOLL_CTL_ADD, link->socket, &event) < 0 ? -errno : 0;
     if (r == 0)
-        r = inbox_add(&endpoint->inbox, link);
+        r = inbox_add(&waits->inbox, link);
     if (r < 0)
-        unwatch(endpoint, link);
+        unwatch(waits, link);
     return r;
 }
 
-bool wait_owns_fd(const Endpoint *endpoint, int fd) {
-    bool owned = fd == endpoint->level_fd;
+bool wait_owns_fd(const Waits *waits, int fd) {
+    bool owned = fd == waits->level_fd;
     for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++)
-        owned |= fd == endpoint->slots[i].epoll || fd == endpoint->slots[i].wake_fd;
-    for (size_t i = 0; i < endpoint->ended_count; i++)
-        owned |= fd == endpoint->ended_sockets[i];
-    for (size_t i = 0; i < endpoint->inbox.count; i++)
-        owned |= fd == endpoint->inbox.slots[i].link->socket;
+        owned |= fd == waits->slots[i].epoll || fd == waits->slots[i].wake_fd;
+    for (size_t i = 0; i < waits->ended_count; i++)
+        owned |= fd == waits->ended_sockets[i];
+    for (size_t i = 0; i < waits->inbox.count; i++)
+        owned |= fd == waits->inbox.slots[i].link->socket;
     return owned;
 }
 
@@ -90,29 +112,29 @@ static void wake_now(Wake wake) {
 }
 
 /* After unlocking if it can be: a thread woken sooner would only run into the lock. */
-static void wake_soon(Endpoint *endpoint, Wake wake) {
-    if (endpoint->wake_count < DEFERRED_WAKES)
-        endpoint->wakes[endpoint->wake_count++] = wake;
+static void wake_soon(Waits *waits, Wake wake) {
+    if (waits->wake_count < DEFERRED_WAKES)
+        waits->wakes[waits->wake_count++] = wake;
     else
         wake_now(wake);
 }
 
-void wait_signal(Endpoint *endpoint, Waiter *waiter) {
+void wait_signal(Waits *waits, Waiter *waiter) {
     if (atomic_load_explicit(&waiter->signalled, memory_order_relaxed))
         return;
     atomic_store_explicit(&waiter->signalled, 1, memory_order_relaxed);
     if (waiter->on_futex)
-        wake_soon(endpoint, (Wake){.futex = &waiter->signalled});
+        wake_soon(waits, (Wake){.futex = &waiter->signalled});
     else if (waiter->slot)
-        wake_soon(endpoint, (Wake){.wake_fd = waiter->slot->wake_fd});
+        wake_soon(waits, (Wake){.wake_fd = waiter->slot->wake_fd});
 }
 
-bool wait_spares_sleeper(Endpoint *endpoint, const Waiter *waiter) {
-    const bool review_is_planned = endpoint->throttle.review_at != 0;
-    if ((!waiter->on_futex && !waiter->slot) || !wake_throttle_defers_waking(&endpoint->throttle))
+bool wait_spares_sleeper(Waits *waits, const Waiter *waiter) {
+    const bool review_is_planned = waits->throttle.review_at != 0;
+    if ((!waiter->on_futex && !waiter->slot) || !wake_throttle_defers_waking(&waits->throttle))
         return false;
-    if (!review_is_planned && endpoint->slots[SLEEP_SLOT_BACKGROUND].occupied)
-        wake_soon(endpoint, (Wake){.wake_fd = endpoint->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
+    if (!review_is_planned && waits->slots[SLEEP_SLOT_BACKGROUND].occupied)
+        wake_soon(waits, (Wake){.wake_fd = waits->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
     return true;
 }
 
@@ -120,71 +142,69 @@ static bool is_signalled(const Waiter *waiter) {
     return atomic_load_explicit(&waiter->signalled, memory_order_relaxed);
 }
 
-static Attention attention_now(const Endpoint *endpoint, bool to_sleep) {
-    if (endpoint->spinners > 0 || endpoint->loop_is_awake)
+static Attention attention_now(const Waits *waits, bool to_sleep) {
+    if (waits->spinners > 0 || waits->loop_is_awake)
         return ATTENTION_ATTENDING;
-    if (endpoint->sleepers == 0 && !endpoint->always_polled && !endpoint->driven)
+    if (waits->sleepers == 0 && !waits->always_polled && !waits->driven)
         return ATTENTION_BUSY;
     return to_sleep ? ATTENTION_ASLEEP : ATTENTION_AWAY;
 }
 
-static void settle(Endpoint *endpoint, bool to_sleep) {
-    const Attention attention = attention_now(endpoint, to_sleep);
-    if (attention != presence_attention(endpoint->presence_state) || endpoint->presence_is_spent) {
-        endpoint->presence_is_spent = false;
-        presence_publish(endpoint->presence, &endpoint->presence_state, attention);
+static void settle(Waits *waits, bool to_sleep) {
+    const Attention attention = attention_now(waits, to_sleep);
+    if (attention != presence_attention(waits->presence_state) || waits->presence_is_spent) {
+        waits->presence_is_spent = false;
+        presence_publish(waits->presence, &waits->presence_state, attention);
         if (attention != ATTENTION_ATTENDING)
-            read_links(endpoint);
+            read_links(waits);
         /* That may have used up a doorbell, whose ringer will not ring again until we publish anew.
          */
-        if (endpoint->presence_is_spent)
-            wake_soon(endpoint,
-                      (Wake){.wake_fd = endpoint->slots[slot_count(endpoint) - 1].wake_fd});
+        if (waits->presence_is_spent)
+            wake_soon(waits, (Wake){.wake_fd = waits->slots[slot_count(waits) - 1].wake_fd});
     }
-    thread_dispatch(endpoint);
-    poll_update_level(endpoint);
+    waits->callbacks->before_unlock(waits);
 }
 
-static void unlock_and_wake(Endpoint *endpoint) {
-    const unsigned count = endpoint->wake_count;
+static void unlock_and_wake(Waits *waits) {
+    const unsigned count = waits->wake_count;
     if (LIKELY(count == 0)) {
-        pthread_mutex_unlock(&endpoint->lock);
+        pthread_mutex_unlock(&waits->lock);
         return;
     }
     Wake wakes[DEFERRED_WAKES];
-    memcpy(wakes, endpoint->wakes, sizeof wakes);
-    endpoint->wake_count = 0;
-    pthread_mutex_unlock(&endpoint->lock);
+    memcpy(wakes, waits->wakes, sizeof wakes);
+    waits->wake_count = 0;
+    pthread_mutex_unlock(&waits->lock);
     for (unsigned i = 0; i < count; i++)
         wake_now(wakes[i]);
 }
 
-void endpoint_unlock(Endpoint *endpoint) {
-    settle(endpoint, false);
-    unlock_and_wake(endpoint);
+void wait_unlock(Waits *waits) {
+    settle(waits, false);
+    unlock_and_wake(waits);
 }
 
-void endpoint_unlock_to_sleep(Endpoint *endpoint) {
-    settle(endpoint, true);
-    unlock_and_wake(endpoint);
+void wait_unlock_to_sleep(Waits *waits) {
+    settle(waits, true);
+    unlock_and_wake(waits);
 }
 
-void wait_expect_reply(Endpoint *endpoint) {
-    if (endpoint->max_spinners > 0 && endpoint->spins[WAIT_REPLY].pause == 0 &&
-        presence_attention(endpoint->presence_state) != ATTENTION_ATTENDING)
-        presence_publish(endpoint->presence, &endpoint->presence_state, ATTENTION_ATTENDING);
+void wait_expect_reply(Waits *waits) {
+    if (waits->max_spinners > 0 && waits->spins[WAIT_REPLY].pause == 0 &&
+        presence_attention(waits->presence_state) != ATTENTION_ATTENDING)
+        presence_publish(waits->presence, &waits->presence_state, ATTENTION_ATTENDING);
 }
 
-static void handle_events(Endpoint *endpoint, const struct epoll_event *events, int count) {
-    read_links(endpoint);
+static void handle_events(Waits *waits, const struct epoll_event *events, int count) {
+    read_links(waits);
     for (int i = 0; i < count; i++) {
         if (events[i].data.u64 == OWN_WAKE_FD)
             continue;
-        endpoint->presence_is_spent = true;
-        link_reader_doorbell(endpoint, events[i].data.u64,
-                             events[i].events & (EPOLLHUP | EPOLLERR));
+        waits->presence_is_spent = true;
+        waits->callbacks->doorbell(waits, events[i].data.u64,
+                                   events[i].events & (EPOLLHUP | EPOLLERR));
     }
-    thread_dispatch(endpoint);
+    waits->callbacks->dispatch(waits);
 }
 
 /* The system call itself: the C library's is a cancellation point, and the preload wraps it. */
@@ -194,172 +214,167 @@ static int collect(const SleepSlot *slot, struct epoll_event *events, int timeou
     return count < 0 ? -errno : (int)count;
 }
 
-void wait_collect(Endpoint *endpoint) {
+void wait_collect(Waits *waits) {
     struct epoll_event events[EVENTS_AT_ONCE];
-    const int count = collect(&endpoint->slots[0], events, 0);
-    handle_events(endpoint, events, count);
+    const int count = collect(&waits->slots[0], events, 0);
+    handle_events(waits, events, count);
 }
 
-static int sleep_in_slot(Endpoint *endpoint, Waiter *waiter, SleepSlot *slot, int timeout) {
+static int sleep_in_slot(Waits *waits, Waiter *waiter, SleepSlot *slot, int timeout) {
     struct epoll_event events[EVENTS_AT_ONCE];
     slot->occupied = true;
     waiter->slot = slot;
-    unlock_and_wake(endpoint);
+    unlock_and_wake(waits);
     const int count = collect(slot, events, timeout);
-    endpoint_lock(endpoint);
+    wait_lock(waits);
     slot->occupied = false;
     waiter->slot = NULL;
-    handle_events(endpoint, events, count);
+    handle_events(waits, events, count);
     return MIN(count, 0);
 }
 
-static int sleep_on_futex(Endpoint *endpoint, Waiter *waiter) {
+static int sleep_on_futex(Waits *waits, Waiter *waiter) {
     /* With a timeout, a signal handler ends the wait even under SA_RESTART, as it ends a read. */
     static const struct timespec long_time = {.tv_sec = INT32_MAX};
     waiter->on_futex = true;
-    unlock_and_wake(endpoint);
+    unlock_and_wake(waits);
     const long r = syscall(SYS_futex, &waiter->signalled, FUTEX_WAIT_PRIVATE, 0, &long_time);
     const bool interrupted = r < 0 && errno == EINTR;
-    endpoint_lock(endpoint);
+    wait_lock(waits);
     waiter->on_futex = false;
     return interrupted ? -EINTR : 0;
 }
 
 /* A looper that would not get the next call leaves the slot to the one that will. */
-static SleepSlot *choose_slot(Endpoint *endpoint, const Waiter *waiter, WaitKind kind) {
+static SleepSlot *choose_slot(Waits *waits, const Waiter *waiter, WaitKind kind) {
     if (kind != WAIT_WORK) {
-        SleepSlot *slot = &endpoint->slots[SLEEP_SLOT_CALLER];
+        SleepSlot *slot = &waits->slots[SLEEP_SLOT_CALLER];
         return slot->occupied ? NULL : slot;
     }
-    SleepSlot *slot = &endpoint->slots[SLEEP_SLOT_LOOPER];
-    const Thread *next = LIST_FIRST_OF(&endpoint->idle, Thread, in_waiting);
-    return !slot->occupied && next && next->waiter == waiter ? slot : NULL;
+    SleepSlot *slot = &waits->slots[SLEEP_SLOT_LOOPER];
+    return !slot->occupied && waits->callbacks->next_looper(waits) == waiter ? slot : NULL;
 }
 
-static void spin_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind, Spin *spin) {
-    spin_begin(spin, &endpoint->spins[kind], endpoint->spinners < endpoint->max_spinners,
-               kind == WAIT_WORK ? endpoint->caller_cpu : endpoint->callee_cpu);
+static void spin_for_signal(Waits *waits, Waiter *waiter, WaitKind kind, Spin *spin) {
+    spin_begin(spin, &waits->spins[kind], waits->spinners < waits->max_spinners,
+               kind == WAIT_WORK ? waits->caller_cpu : waits->callee_cpu);
     const unsigned looks = spin->shares_core ? 1 : LOOKS_PER_SPIN;
     for (bool first = true; spin->active && !is_signalled(waiter); first = false) {
-        endpoint->spinners++;
-        endpoint_unlock(endpoint);
+        waits->spinners++;
+        wait_unlock(waits);
         if (!first)
             spin_continue(spin);
-        while (spin->active && !inbox_has_news(&endpoint->inbox, &waiter->signalled, looks))
+        while (spin->active && !inbox_has_news(&waits->inbox, &waiter->signalled, looks))
             spin_continue(spin);
-        endpoint_lock(endpoint);
-        endpoint->spinners--;
-        read_links(endpoint);
-        thread_dispatch(endpoint);
+        wait_lock(waits);
+        waits->spinners--;
+        read_links(waits);
+        waits->callbacks->dispatch(waits);
     }
 }
 
-void wait_briefly(Endpoint *endpoint, Waiter *waiter, WaitKind kind) {
+void wait_briefly(Waits *waits, Waiter *waiter, WaitKind kind) {
     Spin spin;
-    spin_for_signal(endpoint, waiter, kind, &spin);
+    spin_for_signal(waits, waiter, kind, &spin);
     if (spin.tried)
-        spin_end(&spin, &endpoint->spins[kind]);
+        spin_end(&spin, &waits->spins[kind]);
 }
 
-int wait_for_signal(Endpoint *endpoint, Waiter *waiter, WaitKind kind) {
+int wait_for_signal(Waits *waits, Waiter *waiter, WaitKind kind) {
     Spin spin;
-    spin_for_signal(endpoint, waiter, kind, &spin);
+    spin_for_signal(waits, waiter, kind, &spin);
 
-    const bool loop_was_awake = endpoint->loop_is_awake;
+    const bool loop_was_awake = waits->loop_is_awake;
     bool interrupted = false;
-    endpoint->loop_is_awake = false;
-    endpoint->sleepers++;
+    waits->loop_is_awake = false;
+    waits->sleepers++;
     while (!is_signalled(waiter) && !interrupted) {
-        settle(endpoint, true);
+        settle(waits, true);
         if (is_signalled(waiter))
             break;
-        SleepSlot *slot = choose_slot(endpoint, waiter, kind);
-        const int r =
-            slot ? sleep_in_slot(endpoint, waiter, slot, -1) : sleep_on_futex(endpoint, waiter);
+        SleepSlot *slot = choose_slot(waits, waiter, kind);
+        const int r = slot ? sleep_in_slot(waits, waiter, slot, -1) : sleep_on_futex(waits, waiter);
         if (r == -EBADF || r == -EINVAL) /* the program has closed our descriptors */
-            link_reader_lose_broker(endpoint);
+            waits->callbacks->lose_links(waits);
         interrupted = r == -EINTR && kind != WAIT_BROKER;
     }
-    endpoint->sleepers--;
-    endpoint->loop_is_awake = loop_was_awake;
+    waits->sleepers--;
+    waits->loop_is_awake = loop_was_awake;
 
-    spin_end(&spin, &endpoint->spins[kind]);
+    spin_end(&spin, &waits->spins[kind]);
     return is_signalled(waiter) ? 0 : -EINTR;
 }
 
-void wait_plan_housekeeping(Endpoint *endpoint) {
-    if (endpoint->housekeeping_at != UINT64_MAX)
+void wait_plan_housekeeping(Waits *waits) {
+    if (waits->housekeeping_at != UINT64_MAX)
         return;
-    endpoint->housekeeping_at = clock_now() + NS_PER_SECOND;
-    if (endpoint->has_background)
-        wake_soon(endpoint, (Wake){.wake_fd = endpoint->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
+    waits->housekeeping_at = clock_now() + NS_PER_SECOND;
+    if (waits->has_background)
+        wake_soon(waits, (Wake){.wake_fd = waits->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
 }
 
-void wait_plan_trim(Endpoint *endpoint, const Link *link) {
+void wait_plan_trim(Waits *waits, const Link *link) {
     if (UNLIKELY(link->out.bloated))
-        wait_plan_housekeeping(endpoint);
+        wait_plan_housekeeping(waits);
 }
 
-void wait_close_link(Endpoint *endpoint, Link *link) {
-    unwatch(endpoint, link);
-    inbox_remove(&endpoint->inbox, link);
+void wait_close_link(Waits *waits, Link *link) {
+    unwatch(waits, link);
+    inbox_remove(&waits->inbox, link);
     shutdown(link->socket, SHUT_RDWR);
-    if (endpoint->ended_count < ENDED_SOCKETS) {
-        endpoint->ended_sockets[endpoint->ended_count++] = fd_take(&link->socket);
-        wait_plan_housekeeping(endpoint);
+    if (waits->ended_count < ENDED_SOCKETS) {
+        waits->ended_sockets[waits->ended_count++] = fd_take(&link->socket);
+        wait_plan_housekeeping(waits);
     }
     link_deinit(link);
 }
 
-void wait_do_housekeeping(Endpoint *endpoint, uint64_t now) {
-    if (now < endpoint->housekeeping_at)
+void wait_do_housekeeping(Waits *waits, uint64_t now) {
+    if (now < waits->housekeeping_at)
         return;
-    close_ended_sockets(endpoint);
-    endpoint->housekeeping_at = inbox_trim(&endpoint->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
-    pending_release_flush(endpoint);
-    root_expire_proofs(endpoint, now);
+    close_ended_sockets(waits);
+    waits->housekeeping_at = inbox_trim(&waits->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+    waits->callbacks->housekeeping(waits, now);
 }
 
 static void *run_background(void *argument) {
-    Endpoint *endpoint = argument;
+    Waits *waits = argument;
     Waiter waiter = {0};
     pthread_setname_np(pthread_self(), "binder-driver");
-    endpoint_lock(endpoint);
-    while (endpoint->has_background) {
+    wait_lock(waits);
+    while (waits->has_background) {
         const uint64_t now = clock_now();
-        wait_do_housekeeping(endpoint, now);
-        wake_throttle_review(&endpoint->throttle, now);
-        settle(endpoint, true);
+        wait_do_housekeeping(waits, now);
+        wake_throttle_review(&waits->throttle, now);
+        settle(waits, true);
         const uint64_t review_at =
-            endpoint->throttle.review_at ? endpoint->throttle.review_at : UINT64_MAX;
-        const int r =
-            sleep_in_slot(endpoint, &waiter, &endpoint->slots[SLEEP_SLOT_BACKGROUND],
-                          clock_timeout_ms(MIN(endpoint->housekeeping_at, review_at), now));
+            waits->throttle.review_at ? waits->throttle.review_at : UINT64_MAX;
+        const int r = sleep_in_slot(waits, &waiter, &waits->slots[SLEEP_SLOT_BACKGROUND],
+                                    clock_timeout_ms(MIN(waits->housekeeping_at, review_at), now));
         if (r < 0 && r != -EINTR)
             break;
     }
-    unlock_and_wake(endpoint);
+    unlock_and_wake(waits);
     return NULL;
 }
 
-int wait_start_background(Endpoint *endpoint) {
-    endpoint->has_background = true;
-    int r = thread_start(&endpoint->background, BACKGROUND_STACK, run_background, endpoint);
+int wait_start_background(Waits *waits) {
+    waits->has_background = true;
+    int r = thread_start(&waits->background, BACKGROUND_STACK, run_background, waits);
     if (r == -EINVAL) /* the program's thread-local data need more */
-        r = thread_start(&endpoint->background, (size_t)BACKGROUND_STACK << 6, run_background,
-                         endpoint);
+        r = thread_start(&waits->background, (size_t)BACKGROUND_STACK << 6, run_background, waits);
     if (r < 0)
-        endpoint->has_background = false;
+        waits->has_background = false;
     return r;
 }
 
-void wait_stop_background(Endpoint *endpoint) {
-    endpoint_lock(endpoint);
-    const bool running = endpoint->has_background;
-    endpoint->has_background = false;
-    unlock_and_wake(endpoint);
+void wait_stop_background(Waits *waits) {
+    wait_lock(waits);
+    const bool running = waits->has_background;
+    waits->has_background = false;
+    unlock_and_wake(waits);
     if (running) {
-        wake_now((Wake){.wake_fd = endpoint->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
-        pthread_join(endpoint->background, NULL);
+        wake_now((Wake){.wake_fd = waits->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
+        pthread_join(waits->background, NULL);
     }
 }

@@ -1,0 +1,55 @@
+#include "driver/endpoint/peer-events.h"
+#include "driver/endpoint/calls/outgoing-call.h"
+#include "driver/endpoint/calls/transaction.h"
+#include "driver/endpoint/objects/death-freeze-watch.h"
+#include "driver/endpoint/objects/handle-table.h"
+#include "driver/endpoint/objects/object-delivery.h"
+
+void peer_take_link(Endpoint *endpoint, const LinkEvent *event) {
+    int fds[3] = {-1, -1, -1};
+    int r = link_receive_fds(&endpoint->broker.link, fds, ARRAY_SIZE(fds));
+    const bool received = r == 0;
+    endpoint->waits.presence_is_spent = true; /* doorbell bytes came off the socket too */
+    PeerProcess *peer = peer_get(&endpoint->peers, event->peer.proc);
+    if (peer) {
+        peer_disconnect(endpoint, peer);
+        peer_update(endpoint, peer, &event->peer);
+        peer->link_id = event->link;
+        peer->link_error = received ? peer_open_link(peer, event, fds) : r;
+        peer_unpin(peer);
+    }
+    for (size_t i = peer ? 1 : 0; received && i < ARRAY_SIZE(fds); i++)
+        close(fds[i]);
+    peer_publish_link_limit(&endpoint->peers);
+}
+
+void peer_disconnect(Endpoint *endpoint, PeerProcess *peer) {
+    if (!link_is_open(&peer->link))
+        return;
+    peer_close_link(peer);
+
+    LIST_FOR_EACH (transaction, &peer->incoming, Transaction, in_caller)
+        list_unlink(&transaction->in_caller);
+    Call *call;
+    while ((call = LIST_FIRST_OF(&peer->calls, Call, in_peer)))
+        call_fail(call, (FailureReason){OUTCOME_DEAD, 0}, false);
+    delivery_drop_all(&endpoint->tables, peer);
+}
+
+void peer_update(Endpoint *endpoint, PeerProcess *peer, const PeerState *state) {
+
+    const bool freeze_news =
+        (state->flags & PEER_FREEZE_NEWS) || ((state->flags ^ peer->flags) & PEER_FROZEN);
+    peer->flags = state->flags;
+    peer->pid = state->pid;
+    peer->uid = state->uid;
+    peer->uid_valid_until = 0;
+    if (peer->flags & (PEER_DEAD | PEER_EXITED))
+        peer_disconnect(endpoint, peer);
+    LIST_FOR_EACH (ref, &peer->refs, BinderRef, in_peer) {
+        if (peer->flags & PEER_DEAD)
+            ref_update(ref, ref->flags | OBJECT_DEAD);
+        else if (freeze_news)
+            watch_notice_freeze(ref);
+    }
+}
