@@ -36,6 +36,10 @@ typedef enum TlsFile {
     TLS_FILE_COUNT,
 } TlsFile;
 
+enum {
+    TLS_FILE_MAX_SIZE = 16 << 20
+};
+
 /* All that a reload can change. Of [node], that is only `listen` and `android`. */
 typedef struct Settings {
     Config *config;

@@ -94,11 +94,13 @@ void reload_answer(Node *node, const char *refusal) {
     finish(node, NULL);
 }
 
-static int load(Node *node, Settings *next, ConfigError *error) {
+/* A bridge that runs judges the certificates itself, since it knows what they replace. */
+static int load(Node *node, const Process *bridge, Settings *next, ConfigError *error) {
+    const bool is_running = bridge && bridge->state == PROCESS_RUNNING;
     return settings_load_conf(next, &node->source, error)
                ?: settings_check_reloadable(node->settings.config, next->config, error)
                ?: settings_complete(next, error)
-               ?: settings_check_tls(next, &node->facts, error);
+               ?: (is_running ? 0 : settings_check_tls(next, &node->facts, error));
 }
 
 static void begin(Node *node, Process *bridge) {
@@ -108,7 +110,7 @@ static void begin(Node *node, Process *bridge) {
     reaper_notify(node->reaper_fd, notice);
     node->reload.requested = false;
     ConfigError error;
-    if (load(node, &node->reload.pending, &error) != 0)
+    if (load(node, bridge, &node->reload.pending, &error) != 0)
         finish(node, error.text);
     else if (!node->reload.pending.config->tls.ca)
         reload_answer(node, NULL);

@@ -14,7 +14,6 @@
 #include <sys/wait.h>
 
 enum {
-    TLS_FILE_MAX_SIZE = 16 << 20,
     CHECK_TIMEOUT_MS = 60000,
 };
 

@@ -1,4 +1,5 @@
 #include "tls/certificate.h"
+#include "base/macros.h"
 #include <openssl/x509v3.h>
 #include <string.h>
 
@@ -68,4 +69,20 @@ char *certificate_label(const X509 *certificate, char *out, size_t size) {
 time_t certificate_time(const ASN1_TIME *time) {
     struct tm parts;
     return ASN1_TIME_to_tm(time, &parts) ? timegm(&parts) : 0;
+}
+
+bool certificate_is_issued_by(X509 *certificate, const X509 *issuer) {
+    return X509_NAME_cmp(X509_get_issuer_name(certificate), X509_get_subject_name(issuer)) == 0 &&
+           X509_verify(certificate, X509_get0_pubkey(issuer)) == 1;
+}
+
+time_t certificates_expiry(const Certificates *chain) {
+    time_t first = certificate_time(X509_get0_notAfter(sk_X509_value(chain, 0)));
+    for (int i = 1; i < sk_X509_num(chain); i++)
+        first = MIN(first, certificate_time(X509_get0_notAfter(sk_X509_value(chain, i))));
+    return first;
+}
+
+void certificates_free(Certificates **certificates) {
+    sk_X509_pop_free(*certificates, X509_free);
 }

@@ -1,9 +1,18 @@
-/* What the mesh reads from a certificate. */
+/* What a certificate says. */
 #pragma once
 
 #include "config/config.h"
 #include <openssl/x509.h>
 #include <time.h>
+
+/* How the names of the roots begin that `bindermesh cert init` makes. */
+#define OWN_ROOT_PREFIX "bindermesh CA "
+
+enum {
+    CERTIFICATE_LABEL_SIZE = 128
+};
+
+typedef STACK_OF(X509) Certificates;
 
 /* Only a DNS subjectAltName counts, whole and in any letter case. Wildcards match nothing. */
 bool certificate_names(const X509 *certificate, const char *node);
@@ -16,3 +25,10 @@ size_t certificate_find_peers(const X509 *certificate, const Config *config,
 char *certificate_label(const X509 *certificate, char *out, size_t size);
 
 time_t certificate_time(const ASN1_TIME *time);
+
+/* By name and signature. */
+bool certificate_is_issued_by(X509 *certificate, const X509 *issuer);
+
+/* When the first of them expires. */
+time_t certificates_expiry(const Certificates *chain);
+void certificates_free(Certificates **certificates);

@@ -75,20 +75,22 @@ static BIO *memory_bio_new(Tls *tls) {
     return bio;
 }
 
-static TlsRole their_role(const Tls *tls) {
+TlsRole tls_their_role(const Tls *tls) {
     return tls->role == TLS_ROLE_CLIENT ? TLS_ROLE_SERVER : TLS_ROLE_CLIENT;
 }
 
 static int verify(X509_STORE_CTX *check, UNUSED void *argument) {
     const SSL *ssl = X509_STORE_CTX_get_ex_data(check, SSL_get_ex_data_X509_STORE_CTX_idx());
     Tls *tls = SSL_get_app_data(ssl);
+    if (tls->is_self_check)
+        return 1;
     X509 *certificate = X509_STORE_CTX_get0_cert(check);
     char label[CONFIG_NAME_MAX + 1];
     free(tls->claimed_name);
     tls->claimed_name = strdup(certificate_label(certificate, label, sizeof label));
     tls->expiry =
-        credentials_verify(tls->credentials, certificate, X509_STORE_CTX_get0_untrusted(check),
-                           their_role(tls), tls->fault);
+        trust_verify(&tls->credentials->trust, certificate, X509_STORE_CTX_get0_untrusted(check),
+                     tls_their_role(tls), tls->fault);
     if (tls->expiry != 0 && tls->admit(tls, certificate, tls->fault))
         return 1;
 
@@ -200,7 +202,17 @@ int tls_write(Tls *tls, WireBytes plain, Fault *fault) {
 }
 
 bool tls_verify_again(Tls *tls, const Credentials *credentials, Fault *fault) {
-    tls->expiry = credentials_verify(credentials, SSL_get0_peer_certificate(tls->ssl),
-                                     SSL_get_peer_cert_chain(tls->ssl), their_role(tls), fault);
+    tls->expiry = trust_verify(&credentials->trust, SSL_get0_peer_certificate(tls->ssl),
+                               SSL_get_peer_cert_chain(tls->ssl), tls_their_role(tls), fault);
     return tls->expiry != 0;
+}
+
+Certificates *tls_their_chain(const Tls *tls) {
+    Certificates *chain = sk_X509_new_null();
+    const int flags = X509_ADD_FLAG_UP_REF | X509_ADD_FLAG_NO_DUP;
+    if (chain && X509_add_cert(chain, SSL_get0_peer_certificate(tls->ssl), flags) == 1 &&
+        X509_add_certs(chain, SSL_get_peer_cert_chain(tls->ssl), flags) == 1)
+        return chain;
+    certificates_free(&chain);
+    return NULL;
 }

@@ -19,6 +19,7 @@ struct Tls {
     const Credentials *credentials; /* looked at until the handshake ends */
     TlsAdmit *admit;
     TlsRole role;
+    bool is_self_check; /* both ends are this node, so the certificate is not judged */
     Fault *fault;       /* of the call in progress */
     uint32_t n_records; /* written under the present key */
 
@@ -40,3 +41,7 @@ int tls_write(Tls *tls, WireBytes plain, Fault *fault);
 
 /* Whether the certificate that was admitted is still good, under these credentials. */
 bool tls_verify_again(Tls *tls, const Credentials *credentials, Fault *fault);
+
+/* After the handshake: the other side's certificate and what it sent with it, to be freed. */
+Certificates *tls_their_chain(const Tls *tls);
+TlsRole tls_their_role(const Tls *tls);

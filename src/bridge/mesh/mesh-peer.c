@@ -226,6 +226,7 @@ void mesh_peer_free(MeshPeer *peer, const Fault *reason) {
     settle_probe(peer, PROBE_FAILED);
     loop_task_cancel(&peer->task);
     loop_timer_stop(&peer->timer);
+    certificates_free(&peer->chain);
     free(peer);
 }
 

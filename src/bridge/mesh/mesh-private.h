@@ -34,6 +34,9 @@ typedef struct MeshPeer {
     size_t hosts_left; /* to try at once if this one refuses */
     List dials;        /* connections not yet authenticated, oldest first */
 
+    Certificates *chain; /* that it showed last, or NULL */
+    TlsRole role;        /* in which it did */
+
     time_t since;
     Fault fault;
     time_t fault_time;

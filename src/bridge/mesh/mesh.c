@@ -1,5 +1,6 @@
 #include "base/clock.h"
 #include "bridge/mesh/mesh-private.h"
+#include "tls/self-check.h"
 #include <errno.h>
 #include <netdb.h>
 #include <string.h>
@@ -19,9 +20,7 @@ typedef struct Plan {
 } Plan;
 
 bool mesh_check(const Settings *settings, Fault *fault) {
-    CLEANUP(credentials_deinit) Credentials credentials;
-    return credentials_load(&credentials, settings, fault) == 0 &&
-           credentials_check_own(&credentials, settings->config, fault);
+    return self_check_settings(settings, fault);
 }
 
 /* Beats fall on multiples of the wall clock, so those from all peers arrive together, too. */
@@ -78,14 +77,34 @@ static MeshPeer *find_peer(const Mesh *mesh, const char *name) {
 }
 
 /*
- * A node whose certificate has lapsed must still start, for its local users' sake, and must still
- * reload. Only a new certificate that does not work is refused.
+ * A reload must not break credentials that work. But a node whose own certificate has lapsed or is
+ * revoked must still be able to take in a new list of peers or of revocations.
  */
+static bool may_reload_despite(const Fault *fault, const Plan *plan, const Mesh *mesh) {
+    Fault before;
+    return credentials_share_certificate(&plan->credentials, &mesh->credentials) &&
+           (fault->cause == CAUSE_REVOKED ||
+            (!self_check_identity(&mesh->credentials, mesh->config, &before) &&
+             before.cause == fault->cause));
+}
+
+/* A node starts with whatever is safe, for its local users' sake. A reload is held to more. */
 static int plan_credentials(Plan *plan, const Mesh *mesh, const Settings *settings, Fault *fault) {
     const int r = credentials_load(&plan->credentials, settings, fault);
-    if (r < 0 || credentials_check_own(&plan->credentials, settings->config, fault))
+    if (r < 0)
         return r;
-    if (mesh->config && !credentials_share_certificate(&plan->credentials, &mesh->credentials))
+    const Revocations *revocations = &plan->credentials.trust.revocations;
+    if (revocations->useless.cause != CAUSE_NONE) {
+        *fault = revocations->useless;
+        if (mesh->config)
+            return -EINVAL;
+        log_warning("%s", fault->message);
+    }
+    if (revocations->warning.cause != CAUSE_NONE)
+        log_warning("%s", revocations->warning.message);
+    if (self_check_identity(&plan->credentials, settings->config, fault))
+        return 0;
+    if (mesh->config && !may_reload_despite(fault, plan, mesh))
         return -EINVAL;
     log_warning("peers may refuse this node: %s", fault->message);
     return 0;
@@ -160,6 +179,16 @@ static void review_connections(MeshPeer *peer, bool is_renewed) {
     }
 }
 
+/* A session outlives its connections, so it may have none just when its peer is revoked. */
+static void review_session(MeshPeer *peer) {
+    Fault fault;
+    if (peer->machine.session.is_up && !peer->machine.chosen && peer->chain &&
+        !trust_verify(&peer->mesh->credentials.trust, sk_X509_value(peer->chain, 0), peer->chain,
+                      peer->role, &fault) &&
+        fault.cause != CAUSE_CERTIFICATE_DATES)
+        peer_machine_hang_up(&peer->machine, &fault);
+}
+
 static void plan_apply(const Plan *plan, Mesh *mesh, const Config *config) {
     drop_handshakes(mesh);
     for (size_t i = 0; i < mesh->n_peers; i++) {
@@ -182,6 +211,7 @@ static void plan_apply(const Plan *plan, Mesh *mesh, const Config *config) {
     mesh->node.name = config->node.name;
     for (size_t i = 0; i < mesh->n_peers; i++) {
         mesh_peer_configure(mesh->peers[i], &config->peers[i]);
+        review_session(mesh->peers[i]);
         review_connections(mesh->peers[i], is_renewed);
     }
     if (plan->moves_listener) {

@@ -113,6 +113,9 @@ static int advance_handshake(TlsConnection *connection, Fault *fault) {
         send_ciphertext(connection);
     if (r < 0)
         return r;
+    certificates_free(&connection->peer->chain);
+    connection->peer->chain = tls_their_chain(&connection->tls);
+    connection->peer->role = tls_their_role(&connection->tls);
     leave_handshakes(connection);
     tcp_confirm(connection->tcp);
     connection_attach(&connection->framed, &connection->peer->machine, connection->serial,

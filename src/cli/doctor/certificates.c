@@ -1,8 +1,10 @@
-/* The doctor's checks of the files in [tls]. Only the key's own check needs to read the key. */
+/* The doctor's findings on the files in [tls]. They are judged by the code that the bridge uses. */
+#include "base/file.h"
 #include "cli/common/format.h"
 #include "cli/doctor/doctor.h"
-#include "cli/pki/x509.h"
-#include <openssl/pem.h>
+#include "tls/pem.h"
+#include "tls/self-check.h"
+#include <errno.h>
 #include <string.h>
 #include <sys/stat.h>
 
@@ -13,51 +15,33 @@ enum {
     WARNING_DAYS = 30,
 };
 
-typedef STACK_OF(X509) Chain;
-
-static void chain_cleanup(Chain **chain) {
-    sk_X509_pop_free(*chain, X509_free);
+static bool read_file(Doctor *doctor, const char *path, Buffer *bytes) {
+    const int r = file_read(path, TLS_FILE_MAX_SIZE, bytes);
+    if (r < 0)
+        doctor_report(doctor,
+                      r == -EACCES
+                          ? finding_warning("certificate", path, "no_permission",
+                                            "run as a user who may read it, to have it checked")
+                          : finding_fault("certificate", path, "missing_file",
+                                          "copy it here from the CA's folder, or correct [tls]"),
+                      "%s", strerror(-r));
+    return r == 0;
 }
 
-static bool check_readable(Doctor *doctor, const char *path) {
-    if (access(path, R_OK) == 0)
-        return true;
-    const int error = errno;
-    doctor_report(doctor,
-                  error == EACCES
-                      ? finding_warning("certificate", path, "no_permission",
-                                        "run as a user who may read it, to have it checked")
-                      : finding_fault("certificate", path, "missing_file",
-                                      "copy it here from the CA's folder, or correct [tls]"),
-                  "%s", strerror(error));
-    return false;
-}
-
-static Chain *read_chain(Doctor *doctor, const char *path) {
-    if (!check_readable(doctor, path))
+static Certificates *read_chain(Doctor *doctor, const char *path, Buffer *bytes) {
+    if (!read_file(doctor, path, bytes))
         return NULL;
-    Chain *chain = sk_X509_new_null();
-    AUTO_BIO BIO *file = BIO_new_file(path, "r");
-    for (X509 *next; file && (next = PEM_read_bio_X509(file, NULL, NULL, NULL));)
-        if (!sk_X509_push(chain, next))
-            X509_free(next);
-    if (sk_X509_num(chain) > 0)
-        return chain;
-    chain_cleanup(&chain);
-    doctor_report(doctor, finding_fault("certificate", path, "bad_certificate", "correct [tls]"),
-                  "the file holds no certificate in PEM form");
-    return NULL;
-}
-
-static int64_t seconds_of(const ASN1_TIME *moment) {
-    struct tm parts = {0};
-    ASN1_TIME_to_tm(moment, &parts);
-    return timegm(&parts);
+    Certificates *chain = pem_read_certificates(bytes);
+    if (!chain)
+        doctor_report(doctor,
+                      finding_fault("certificate", path, "bad_certificate", "correct [tls]"),
+                      "the file holds no certificate in PEM form, or a damaged one");
+    return chain;
 }
 
 static void check_dates(Doctor *doctor, const char *path, const X509 *certificate) {
-    const int64_t from = seconds_of(X509_get0_notBefore(certificate));
-    const int64_t until = seconds_of(X509_get0_notAfter(certificate));
+    const int64_t from = certificate_time(X509_get0_notBefore(certificate));
+    const int64_t until = certificate_time(X509_get0_notAfter(certificate));
     const int64_t now = time(NULL);
     Finding finding = {SEVERITY_FAULT, "certificate", path, "certificate_dates",
                        "check this host's clock; otherwise " CURE_RENEW};
@@ -71,50 +55,47 @@ static void check_dates(Doctor *doctor, const char *path, const X509 *certificat
     }
 }
 
-/* An issuer that has published no list has revoked nothing. */
-static int excuse_missing_list(int ok, X509_STORE_CTX *context) {
-    const int error = X509_STORE_CTX_get_error(context);
-    return ok || error == X509_V_ERR_UNABLE_TO_GET_CRL;
+static void check_revocation_lists(Doctor *doctor, Settings *files, Trust *trust) {
+    const char *path = files->config->tls.crl;
+    if (!path || !read_file(doctor, path, &files->tls[TLS_FILE_CRL]))
+        return;
+    const char *cure = "copy each issuer's current list here, and reload the node";
+    const Finding bad = finding_fault("certificate", path, "bad_crl", cure);
+    const Revocations *revocations = &trust->revocations;
+    Fault fault;
+    if (trust_load_revocations(trust, files, &fault) < 0)
+        doctor_report(doctor, bad, "%s", fault.message);
+    else if (revocations->useless.cause != CAUSE_NONE)
+        doctor_report(doctor, bad, "%s", revocations->useless.message);
+    else if (revocations->warning.cause != CAUSE_NONE)
+        doctor_report(doctor, finding_warning("certificate", path, "doubtful_crl", cure), "%s",
+                      revocations->warning.message);
 }
 
-static int verify(Chain *chain, const Chain *authorities, const char *crl) {
-    X509_STORE *store = X509_STORE_new();
-    X509_STORE_CTX *context = X509_STORE_CTX_new();
-    int error = X509_V_ERR_OUT_OF_MEM;
-    if (store && context) {
-        for (int i = 0; i < sk_X509_num(authorities); i++)
-            X509_STORE_add_cert(store, sk_X509_value(authorities, i));
-        X509_STORE_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN | X509_V_FLAG_NO_CHECK_TIME);
-        X509_STORE_set_verify_cb(store, excuse_missing_list);
-        if (crl && X509_load_crl_file(X509_STORE_add_lookup(store, X509_LOOKUP_file()), crl,
-                                      X509_FILETYPE_PEM) > 0)
-            X509_STORE_set_flags(store, X509_V_FLAG_CRL_CHECK | X509_V_FLAG_CRL_CHECK_ALL);
-        if (X509_STORE_CTX_init(context, store, sk_X509_value(chain, 0), chain))
-            error = X509_verify_cert(context) > 0 ? X509_V_OK : X509_STORE_CTX_get_error(context);
+static void check_trust(Doctor *doctor, Settings *files, Certificates *chain, bool is_in_date) {
+    const TlsConfig *tls = &files->config->tls;
+    CLEANUP(trust_deinit) Trust trust;
+    Fault fault;
+    if (trust_init(&trust, files, chain, &fault) == 0) {
+        check_revocation_lists(doctor, files, &trust);
+        if (trust_verify_own(&trust, chain, files->config, &fault))
+            return;
     }
-    X509_STORE_CTX_free(context);
-    X509_STORE_free(store);
-    return error;
+    Finding finding = finding_fault("certificate", tls->cert, cause_name(fault.cause), CURE_RENEW);
+    if (fault.cause == CAUSE_REVOKED) {
+        doctor_report(doctor, finding, "it is revoked in %s: %s", tls->crl, fault.message);
+    } else if (fault.cause == CAUSE_WRONG_CA) {
+        finding.cure = "issue all nodes' certificates from one CA, and put any intermediate ones "
+                       "after the node's in its file";
+        doctor_report(doctor, finding, "wrong CA: it is not signed by the CA in %s", tls->ca);
+    } else if (fault.cause != CAUSE_CERTIFICATE_DATES || is_in_date) {
+        doctor_report(doctor, finding, "%s", fault.message);
+    }
 }
 
-static void check_issuer(Doctor *doctor, Chain *chain, const Chain *authorities) {
-    const TlsConfig *tls = &doctor->config->tls;
-    const int error = verify(chain, authorities, tls->crl);
-    if (error == X509_V_ERR_CERT_REVOKED)
-        doctor_report(doctor, finding_fault("certificate", tls->cert, "revoked", CURE_RENEW),
-                      "it is revoked in %s", tls->crl);
-    else if (error != X509_V_OK)
-        doctor_report(doctor,
-                      finding_fault("certificate", tls->cert, "wrong_ca",
-                                    "issue all nodes' certificates from one CA, and put any "
-                                    "intermediate ones after the node's in its file"),
-                      "wrong CA: it is not signed by the CA in %s (%s)", tls->ca,
-                      X509_verify_cert_error_string(error));
-}
-
-static void check_name(Doctor *doctor, X509 *certificate) {
+static void check_name(Doctor *doctor, const X509 *certificate) {
     const char *name = doctor->config->node.name;
-    if (!x509_names_node(certificate, name))
+    if (!certificate_names(certificate, name))
         doctor_report(doctor,
                       finding_fault("certificate", doctor->config->tls.cert, "wrong_name",
                                     "use the certificate that was issued for this node, or correct "
@@ -122,52 +103,65 @@ static void check_name(Doctor *doctor, X509 *certificate) {
                       "wrong name: it does not name the node %s in a subjectAltName", name);
 }
 
-static void check_key(Doctor *doctor, const X509 *certificate) {
-    const char *path = doctor->config->tls.key;
+/* Most users may not read the key, and are not told so. */
+static void check_key(Doctor *doctor, Settings *files, const X509 *certificate) {
+    const char *path = files->config->tls.key;
     struct stat status;
-    if (stat(path, &status) < 0) {
-        if (errno != EACCES)
-            check_readable(doctor, path);
-        return;
-    }
-    if (status.st_mode & S_IROTH)
+    if (stat(path, &status) == 0 && (status.st_mode & S_IROTH))
         doctor_report(doctor,
                       finding_fault("key", path, "key_readable",
                                     "chmod 600 it; if others have had access, revoke and reissue"),
                       "it is readable by others (mode %04o), who could pose as this node",
                       status.st_mode & 07777);
-    AUTO_BIO BIO *file = certificate ? BIO_new_file(path, "r") : NULL;
-    if (!file)
+    if ((access(path, R_OK) < 0 && errno == EACCES) ||
+        !read_file(doctor, path, &files->tls[TLS_FILE_KEY]) || !certificate)
         return;
-    AUTO_KEY EVP_PKEY *key = PEM_read_bio_PrivateKey(file, NULL, NULL, (char[]){""});
-    if (!key || X509_check_private_key(certificate, key) != 1)
+    EVP_PKEY *key = pem_read_key(&files->tls[TLS_FILE_KEY]);
+    const bool matches = key && X509_check_private_key(certificate, key) == 1;
+    EVP_PKEY_free(key);
+    CLEANUP(credentials_deinit) Credentials credentials = {0};
+    Fault fault;
+    if (!matches)
         doctor_report(doctor,
                       finding_fault("key", path, "wrong_key",
                                     "use the unencrypted key that was made with the certificate"),
-                      "it is not the key of %s", doctor->config->tls.cert);
+                      "it is not the key of %s", files->config->tls.cert);
+    else if (certificate_names(certificate, files->config->node.name) &&
+             (credentials_load_identity(&credentials, files, &fault) < 0 ||
+              !self_check_key(&credentials, files->config, &fault)))
+        doctor_report(doctor,
+                      finding_fault("key", path, "unusable_key",
+                                    "make a new key, and a new certificate for it"),
+                      "%s", fault.message);
 }
 
 void doctor_check_certificates(Doctor *doctor) {
     if (!doctor->config || !doctor->config->tls.cert)
         return;
     const TlsConfig *tls = &doctor->config->tls;
+    Settings files = {.config = (Config *)doctor->config};
     const unsigned faults_before = doctor->n_faults;
-    CLEANUP(chain_cleanup) Chain *authorities = read_chain(doctor, tls->ca);
-    CLEANUP(chain_cleanup) Chain *chain = read_chain(doctor, tls->cert);
-    X509 *own = chain ? sk_X509_value(chain, 0) : NULL;
+    CLEANUP(certificates_free)
+    Certificates *authorities = read_chain(doctor, tls->ca, &files.tls[TLS_FILE_CA]);
+    CLEANUP(certificates_free)
+    Certificates *chain = read_chain(doctor, tls->cert, &files.tls[TLS_FILE_CERT]);
+    const X509 *own = chain ? sk_X509_value(chain, 0) : NULL;
     if (own)
         check_name(doctor, own);
-    if (own && authorities)
-        check_issuer(doctor, chain, authorities);
+    const unsigned faults_before_dates = doctor->n_faults;
     for (int i = 0; i < sk_X509_num(chain); i++)
         check_dates(doctor, tls->cert, sk_X509_value(chain, i));
     /* In a bundle, a CA that has run out may be one that nobody uses. */
     if (sk_X509_num(authorities) == 1)
         check_dates(doctor, tls->ca, sk_X509_value(authorities, 0));
+    if (own && authorities)
+        check_trust(doctor, &files, chain, doctor->n_faults == faults_before_dates);
     if (own && authorities && doctor->n_faults == faults_before)
         doctor_report(doctor, (Finding){.check = "certificate", .subject = tls->cert},
                       "it names %s, is signed by the CA, and is valid until %s",
                       doctor->config->node.name,
-                      format_date(seconds_of(X509_get0_notAfter(own))).text);
-    check_key(doctor, own);
+                      format_date(certificate_time(X509_get0_notAfter(own))).text);
+    check_key(doctor, &files, own);
+    files.config = NULL;
+    settings_deinit(&files);
 }

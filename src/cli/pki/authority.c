@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "config/config.h"
+#include "tls/certificate.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -204,7 +205,7 @@ static bool collect_from(const Pki *pki, const Path *path, const char *node, Cer
     if (!file)
         return false;
     for (X509 *cert = NULL; (cert = PEM_read_bio_X509(file, NULL, NULL, NULL));) {
-        const bool wanted = x509_names_node(cert, node) && X509_verify(cert, pki->ca.key) == 1;
+        const bool wanted = certificate_names(cert, node) && X509_verify(cert, pki->ca.key) == 1;
         if (wanted && sk_X509_push(certs, cert) > 0)
             continue;
         X509_free(cert);

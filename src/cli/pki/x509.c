@@ -1,5 +1,6 @@
 #include "cli/pki/x509.h"
 #include "config/config.h"
+#include "tls/certificate.h"
 #include <openssl/rand.h>
 #include <openssl/x509v3.h>
 #include <stdio.h>
@@ -66,7 +67,7 @@ X509 *x509_make_ca(EVP_PKEY *key, int days) {
     char name[COMMON_NAME_MAX];
     if (RAND_bytes((uint8_t *)&tag, sizeof tag) != 1)
         return NULL;
-    snprintf(name, sizeof name, "bindermesh CA %08x", tag);
+    snprintf(name, sizeof name, OWN_ROOT_PREFIX "%08x", tag);
     X509 *cert = begin(name, key, days);
     return finish(cert, &(Signer){cert, key},
                   cert && extend(cert, cert, NID_basic_constraints, "critical,CA:TRUE") &&
@@ -88,11 +89,6 @@ X509 *x509_make_node(const Signer *ca, const char *node, EVP_PKEY *key, int days
                       extend(cert, ca->cert, NID_ext_key_usage, "serverAuth,clientAuth") &&
                       extend(cert, ca->cert, NID_authority_key_identifier, "keyid,issuer") &&
                       extend(cert, ca->cert, NID_subject_alt_name, names));
-}
-
-bool x509_names_node(X509 *cert, const char *node) {
-    const unsigned exactly = X509_CHECK_FLAG_NO_WILDCARDS | X509_CHECK_FLAG_NEVER_CHECK_SUBJECT;
-    return X509_check_host(cert, node, 0, exactly, NULL) == 1;
 }
 
 bool x509_is_revoked(X509_CRL *crl, X509 *cert) {

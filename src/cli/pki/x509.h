@@ -27,7 +27,6 @@ EVP_PKEY *x509_make_key(void);
 X509 *x509_make_ca(EVP_PKEY *key, int days);
 /* It lasts `days`, or as long as the CA does if that is less. */
 X509 *x509_make_node(const Signer *ca, const char *node, EVP_PKEY *key, int days);
-bool x509_names_node(X509 *cert, const char *node);
 
 /* A list needs x509_sign_crl before it is written, and again after each change. */
 bool x509_is_revoked(X509_CRL *crl, X509 *cert);

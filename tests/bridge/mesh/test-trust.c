@@ -82,6 +82,69 @@ static void test_revoked_even_by_a_stale_crl(UNUSED void **state) {
     expect_beta_refused("revoked");
 }
 
+static void test_revoked_by_the_older_of_two_lists(UNUSED void **state) {
+    Buffer *lists = &alpha->files[TLS_FILE_CRL];
+    identity_put_crl(&rig.authority, &beta->identity, 3600, lists);
+    identity_put_list(&rig.authority,
+                      (ListRequest){{identity_serial(&third->identity)}, .number = 9}, lists);
+    expect_beta_refused("revoked");
+}
+
+static void test_an_intermediate_in_ca_answers_to_its_root(UNUSED void **state) {
+    AUTO_IDENTITY Identity middle =
+        identity_issue(&rig.authority, (Request){.subject = "middle", .is_authority = true});
+    Host *const both[] = {alpha, beta};
+    host_certify(alpha, &middle, (Request){.subject = "alpha", .names = "DNS:alpha"});
+    host_certify(beta, &middle, for_beta);
+    for (size_t i = 0; i < ARRAY_SIZE(both); i++) {
+        identity_put_certificate(&middle, &both[i]->files[TLS_FILE_CA]);
+        identity_put_crl(&rig.authority, NULL, 3600, &both[i]->files[TLS_FILE_CRL]);
+    }
+    host_dial(beta, alpha);
+    expect_connected();
+
+    /* That this revokes alpha too must not keep alpha from applying it. */
+    identity_put_crl(&rig.authority, &middle, 3600, &alpha->files[TLS_FILE_CRL]);
+    expect_verdict(alpha, "an issuer of the certificate for alpha is revoked");
+    assert_int_equal(host_configure(alpha, "[peer beta]"), 0);
+    AWAIT(alpha->n_downs == 1 && host_shows(alpha, "refusals.0.cause", "revoked"));
+}
+
+static void test_revoking_ends_a_session_that_has_no_connection(UNUSED void **state) {
+    host_dial(beta, alpha);
+    expect_connected();
+    /* Alpha moves to another port, where beta does not find it. */
+    char moved[128];
+    snprintf(moved, sizeof moved, "listen = %s:%d\n[peer beta]\ntimeout = 600s", alpha->address,
+             RIG_PORT + 1);
+    assert_int_equal(host_configure(alpha, "%s", moved), 0);
+    AWAIT(host_shows(alpha, "peers.0.state", "reconnecting"));
+    assert_int_equal(host_configure(alpha, "%s", moved), 0);
+    assert_int_equal(alpha->n_downs, 0);
+    identity_put_crl(&rig.authority, &beta->identity, 3600, &alpha->files[TLS_FILE_CRL]);
+    assert_int_equal(host_configure(alpha, "%s", moved), 0);
+    assert_int_equal(alpha->n_downs, 1);
+    assert_string_equal(host_status(alpha, "peers.0.last_error.cause"), "revoked");
+}
+
+static void test_keys_are_tried_in_a_handshake(UNUSED void **state) {
+    static const char *const unusable[] = {"secp256k1", "brainpoolP256r1", "secp224r1"};
+    static const char *const usable[] = {"P-384", "P-521"};
+    host_dial(beta, alpha);
+    for (size_t i = 0; i < ARRAY_SIZE(unusable); i++) {
+        host_certify(alpha, &rig.authority, (Request){"alpha", "DNS:alpha", .curve = unusable[i]});
+        expect_verdict(alpha, unusable[i]);
+        assert_int_equal(host_configure(alpha, "[peer beta]"), -EINVAL);
+        assert_non_null(strstr(alpha->refusal.message, "/own.key"));
+    }
+    for (size_t i = 0; i < ARRAY_SIZE(usable); i++) {
+        host_certify(alpha, &rig.authority,
+                     (Request){"alpha", "DNS:alpha", "serverAuth", .curve = usable[i]});
+        assert_int_equal(host_configure(alpha, "[peer beta]"), 0);
+    }
+    expect_connected();
+}
+
 static void test_wrong_purpose(UNUSED void **state) {
     host_certify(beta, &rig.authority, (Request){"beta", "DNS:beta", .purpose = "codeSigning"});
     expect_verdict(beta, "purpose");
@@ -191,6 +254,13 @@ static void test_a_refused_reload_changes_nothing(UNUSED void **state) {
     AWAIT(alpha->n_ups == 2);
 }
 
+static void test_a_reload_with_the_wrong_ca_is_refused(UNUSED void **state) {
+    assert_int_equal(host_configure(alpha, "[peer beta]"), 0);
+    alpha->files[TLS_FILE_CA].size = 0;
+    identity_put_certificate(&third->identity, &alpha->files[TLS_FILE_CA]);
+    assert_int_equal(host_configure(alpha, "[peer beta]"), -EINVAL);
+}
+
 static void test_expiry_ends_a_connection_in_use(UNUSED void **state) {
     /* On a busy machine the certificate can lapse before it is shown. */
     for (long seconds = 1; alpha->n_ups == 0; seconds *= 2) {
@@ -210,6 +280,10 @@ int main(void) {
         RIG_TEST(test_a_node_cannot_issue_certificates),
         RIG_TEST(test_dates),
         RIG_TEST(test_revoked_even_by_a_stale_crl),
+        RIG_TEST(test_revoked_by_the_older_of_two_lists),
+        RIG_TEST(test_an_intermediate_in_ca_answers_to_its_root),
+        RIG_TEST(test_revoking_ends_a_session_that_has_no_connection),
+        RIG_TEST(test_keys_are_tried_in_a_handshake),
         RIG_TEST(test_wrong_purpose),
         RIG_TEST(test_name_not_listed),
         RIG_TEST(test_one_peer_at_the_address_of_another),
@@ -218,6 +292,7 @@ int main(void) {
         RIG_TEST(test_unusable_files),
         RIG_TEST(test_renewal_keeps_the_session_and_retires_the_old_certificate),
         RIG_TEST(test_a_refused_reload_changes_nothing),
+        RIG_TEST(test_a_reload_with_the_wrong_ca_is_refused),
         RIG_TEST(test_expiry_ends_a_connection_in_use),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

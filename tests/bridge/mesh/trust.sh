@@ -109,6 +109,18 @@ case_a_bad_reload_is_rejected_whole() {
     expect 0 '' "$BUILD_DIR/bindermeshd" -c "$WORK/alpha.conf" --check
 }
 
+case_a_list_that_cannot_be_applied_is_named() {
+    certs init "$WORK/former"
+    cat "$WORK/certs/revoked.crl" "$WORK/former/revoked.crl" >"$WORK/both.crl"
+    conf_set alpha tls crl both.crl
+    local complaint='both.crl is not signed by the CA.*list 2, of /CN=bindermesh CA'
+    expect 2 "$complaint" "$BUILD_DIR/bindermeshd" -c "$WORK/alpha.conf" --check
+    expect 1 "$complaint" bm alpha doctor
+    not reload_node alpha
+    await_log alpha "reload refused.*$complaint"
+    conf_set alpha tls crl certs/revoked.crl
+}
+
 case_revoking_ends_the_session() {
     start_calls stranger gamma alpha
     certs revoke "$WORK/certs" gamma
@@ -117,6 +129,8 @@ case_revoking_ends_the_session() {
     await_log alpha 'peer gamma: the certificate for gamma is revoked \(revoked\)'
     expect_refusal revoked "gamma is revoked"
     await peer_is gamma alpha '.last_error | .cause + " " + .side' "revoked remote"
+    # A node that is revoked itself still takes in the list.
+    reload_node gamma
 
     certs issue "$WORK/certs" gamma
     reload_node gamma
@@ -156,5 +170,6 @@ run_cases case_no_certificate case_tls_below_1_3 case_plaintext case_another_ca 
     case_name_not_listed case_a_malformed_frame_ends_that_connection \
     case_one_peer_at_the_address_of_another \
     case_removing_a_peer_revokes_its_handles_and_adding_it_works \
-    case_a_bad_reload_is_rejected_whole case_revoking_ends_the_session case_port_in_use \
+    case_a_bad_reload_is_rejected_whole case_a_list_that_cannot_be_applied_is_named \
+    case_revoking_ends_the_session case_port_in_use \
     case_beta_was_never_disturbed case_renewal_loses_no_call
