@@ -2,7 +2,7 @@
 #include "bridge/bridge.h"
 #include "base/clock.h"
 #include "base/paths.h"
-#include "bridge/report.h"
+#include "bridge/status-report.h"
 #include <malloc.h>
 #include <signal.h>
 #include <stdio.h>

@@ -1,7 +1,7 @@
 #include "bridge/core.h"
-#include "bridge/claims.h"
-#include "bridge/streams.h"
-#include "bridge/transfer.h"
+#include "bridge/files/streams.h"
+#include "bridge/objects/hand-over.h"
+#include "bridge/parcels/peer-parcel.h"
 #include <sys/random.h>
 
 static const struct {

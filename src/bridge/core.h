@@ -18,13 +18,13 @@
  */
 #pragma once
 
-#include "bridge/calls.h"
-#include "bridge/directory.h"
-#include "bridge/failures.h"
+#include "bridge/calls/failure-log.h"
+#include "bridge/calls/oneway.h"
+#include "bridge/calls/two-way.h"
 #include "bridge/loop/loop.h"
-#include "bridge/oneway.h"
-#include "bridge/registrar.h"
-#include "bridge/revocation.h"
+#include "bridge/names/directory.h"
+#include "bridge/names/manager-sync.h"
+#include "bridge/objects/export-revocation.h"
 
 typedef enum Tally {
     TALLY_PEERS,

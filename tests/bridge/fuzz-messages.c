@@ -3,7 +3,7 @@
  * who sends and what happens next, one byte of length, and the message.
  */
 #include "base/clock.h"
-#include "bridge/stage.h"
+#include "bridge/lib/stage.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

@@ -1,5 +1,5 @@
 /* What an admitted peer can and cannot do, and what it is told. */
-#include "bridge/script.h"
+#include "bridge/lib/script.h"
 #include <fcntl.h>
 
 static void a_peer_calls_only_what_it_was_given(UNUSED void **state) {

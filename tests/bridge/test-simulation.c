@@ -3,7 +3,7 @@
  * Half are calm: connections break and receivers stall, but no call may fail and nothing may die.
  */
 #include "base/clock.h"
-#include "bridge/world.h"
+#include "bridge/lib/world.h"
 #include "lib/testing.h"
 #include <signal.h>
 

@@ -1,6 +1,6 @@
 /* A peer, an object or a file that is stuck uses up its own share, and holds up nobody else. */
 #include "bridge/blocking/blocking-guard.h"
-#include "bridge/script.h"
+#include "bridge/lib/script.h"
 #include <fcntl.h>
 #include <pthread.h>
 #include <sys/mman.h>

@@ -1,0 +1,30 @@
+/*
+ * Oneway calls. Those to one object wait in one queue, whoever sent them, and leave it in order for
+ * the local driver or the next host. A call counts against its sender's window until the final
+ * receiver's driver has taken it, so a slow receiver fills each queue on the way back, and at last
+ * the first bridge refuses its local senders. No call is dropped for want of room.
+ *
+ * For the same reason a proxy can change its way without upsetting the order: it waits until
+ * everything sent the old way has been taken.
+ */
+#pragma once
+
+#include "bridge/objects/object.h"
+
+typedef struct Oneway {
+    List outboxes;
+    size_t queued_cost;
+    List blocked; /* outboxes whose receivers, or whose sessions, have no room */
+    uint64_t retry_deadline;
+    List debtors; /* peers that have yet to hear of calls taken */
+    uint64_t debt_deadline;
+} Oneway;
+
+void oneway_init(Oneway *oneway);
+void oneway_from_driver(Core *core, const struct binder_transaction_data *transaction);
+void oneway_end_session(Peer *peer);
+void oneway_run_timers(Core *core);
+uint64_t oneway_deadline(const Oneway *oneway);
+
+MessageHandler oneway_on_call;
+MessageHandler oneway_on_taken;

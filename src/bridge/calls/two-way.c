@@ -1,0 +1,381 @@
+#include "bridge/core.h"
+#include "bridge/files/streams.h"
+#include "bridge/objects/routes.h"
+#include "bridge/parcels/descriptors.h"
+#include "bridge/parcels/peer-parcel.h"
+
+enum {
+    CALL_FLAGS = TF_ACCEPT_FDS | TF_CLEAR_BUF | TF_ROOT_OBJECT | TF_STATUS_CODE,
+};
+
+typedef struct Call {
+    Core *core;
+    Object *target; /* held; NULL if there is none */
+    Envelope envelope;
+    pid_t caller_pid;
+    uid_t caller_uid;
+    /* Its objects are held until the call ends, by when the driver has reported on them. */
+    Parcel request;
+    Frame frame; /* of the caller or the callee, whichever is local */
+    Waiter waiter;
+    Peer *payer;   /* referenced; whose share of the calls it is in, or NULL */
+    Peer *awaited; /* referenced; whose share its waiting parcel is in, or NULL */
+    size_t waiting_size;
+
+    /* A remote caller: */
+    Peer *from;
+    uint64_t from_number;
+    Grant *grant;
+
+    /* A remote callee, once it has been sent the call: */
+    IndexEntry by_number;
+
+    bool has_ended;
+    bool has_failed;
+    FailureKind failure;
+    Parcel reply;
+} Call;
+
+static Call *call_new(Core *core, Object *target, const Envelope *envelope) {
+    Call *call = core_allocate(core, TALLY_CALLS, sizeof *call);
+    call->core = core;
+    call->target = target;
+    call->envelope = *envelope;
+    call->envelope.flags &= CALL_FLAGS;
+    call->caller_uid = envelope->uid;
+    list_init(&call->waiter.entry);
+    object_hold(target, true);
+    return call;
+}
+
+static void call_free(Call *call) {
+    if (call->from)
+        call->from->n_calls_in--;
+    if (call->grant)
+        call->grant->n_calls--;
+    if (call->payer)
+        call->payer->shares->n_calls--;
+    peer_unref(call->payer);
+    peer_unref(call->from);
+    parcel_deinit(&call->request);
+    parcel_deinit(&call->reply);
+    object_drop(call->target, true);
+    core_release(call->core, TALLY_CALLS, call);
+}
+
+/* Follows putting the call's waiter in a list. */
+static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
+    if (!pool_has_room(MAX_WAITING_SIZE, call->core->waiting_size, peer->shares->waiting_size,
+                       parcel->size)) {
+        waiter_cancel(&call->waiter);
+        file_job_abandon(&parcel->reading);
+        return (Failure){FAILURE_REFUSED, "too many large parcels are waiting"};
+    }
+    parcel_keep(parcel);
+    call->awaited = peer_ref(peer);
+    call->waiting_size = parcel->size;
+    peer->shares->waiting_size += parcel->size;
+    call->core->waiting_size += parcel->size;
+    return (Failure){0};
+}
+
+static void end_waiting(Call *call) {
+    if (!call->awaited)
+        return;
+    call->awaited->shares->waiting_size -= call->waiting_size;
+    call->core->waiting_size -= call->waiting_size;
+    peer_unref(call->awaited);
+    call->awaited = NULL;
+}
+
+/* The call is resumed when the session has room, and when it ends. */
+static Failure wait_for_session(Call *call, Peer *peer, Parcel *parcel) {
+    waiter_wait(&call->waiter, &peer->waiters);
+    return keep_waiting(call, peer, parcel);
+}
+
+/* A large parcel is kept back while the session is congested, so that small ones have room. */
+static bool is_kept_back(const Peer *peer, const Parcel *parcel) {
+    return transfer_is_large(parcel) && peer_is_congested(peer);
+}
+
+static Failure copy_files(Call *call, Parcel *parcel) {
+    return (Failure){FAILURE_DESCRIPTOR,
+                     parcel->n_unread > 0 ? descriptors_copy_files(parcel, &call->waiter) : NULL};
+}
+
+static void log_failure(const Call *call, Peer *judge, Failure failure) {
+    const FailedCall failed = {.target = call->target,
+                               .from = call->from,
+                               .judge = judge,
+                               .code = call->envelope.code,
+                               .pid = call->caller_pid,
+                               .uid = call->caller_uid};
+    failures_add(call->core, &failed, failure);
+}
+
+static void answer_thread(Frame *frame) {
+    Call *call = CONTAINER_OF(frame, Call, frame);
+    if (!call->has_ended)
+        return;
+    if (!frame_is_on_top(frame)) {
+        parcel_keep(&call->reply);
+        return;
+    }
+    if (!call->has_failed) {
+        const Failure failure =
+            frame_reply(frame, call->envelope.flags, &call->reply, call->envelope.uid);
+        if (!failure.reason) {
+            call_free(call);
+            return;
+        }
+        log_failure(call, NULL, failure);
+        call->failure = failure.kind;
+    }
+    frame_fail(frame, call->failure);
+    call_free(call);
+}
+
+/* `judge` is the peer that reported the failure, if one did. */
+static void call_fail(Call *call, Failure failure, Peer *judge) {
+    log_failure(call, judge, failure);
+    if (!call->from) {
+        parcel_drop_bytes(&call->request);
+        call->has_ended = true;
+        call->has_failed = true;
+        call->failure = failure.kind;
+        answer_thread(&call->frame);
+        return;
+    }
+    WireWriter *writer = peer_begin(call->from, MESSAGE_FAIL, 3);
+    wire_put_uint(writer, call->from_number);
+    wire_put_uint(writer, failure.kind);
+    wire_put_string(writer, failure.reason);
+    peer_send_control(call->from);
+    call_free(call);
+}
+
+/* What the callee wrote to the caller's descriptors is there before the call returns. */
+static bool wait_for_streams(Call *call) {
+    for (size_t i = 0; i < call->request.n_attachments; i++) {
+        const Attachment *attachment = &call->request.attachments[i];
+        if (attachment->kind == ATTACHMENT_STREAM &&
+            stream_wait_for_mark(call->from, attachment->stream, &call->waiter))
+            return true;
+    }
+    return false;
+}
+
+/* Frees the call, unless it fails or must wait. */
+static Failure send_reply(Call *call) {
+    Peer *peer = call->from;
+    Failure failure = call->grant->is_revoked ? failure_no_target : copy_files(call, &call->reply);
+    if (failure.reason)
+        return failure;
+    if (wait_for_streams(call))
+        return keep_waiting(call, peer, &call->reply);
+    if (call->reply.n_unread > 0 || is_kept_back(peer, &call->reply))
+        return wait_for_session(call, peer, &call->reply);
+    const Envelope envelope = {
+        .call = call->from_number, .uid = call->envelope.uid, .flags = call->envelope.flags};
+    failure = transfer_send(peer, MESSAGE_REPLY, &envelope, &call->reply,
+                            (Occasion){.parent = call->grant});
+    if (!failure.reason)
+        call_free(call);
+    return failure;
+}
+
+static void answer_peer(Waiter *waiter) {
+    Call *call = CONTAINER_OF(waiter, Call, waiter);
+    end_waiting(call);
+    waiter->resume = answer_peer;
+    if (!call->from->session) {
+        call_free(call);
+        return;
+    }
+    const Failure failure = send_reply(call);
+    if (failure.reason)
+        call_fail(call, failure, NULL);
+}
+
+/* `call->reply` is set. From here on the envelope's flags and uid are the reply's. */
+static void call_succeed(Call *call, uint32_t flags, uid_t uid) {
+    call->has_ended = true;
+    call->envelope.flags = flags & CALL_FLAGS;
+    call->envelope.uid = uid;
+    if (!call->from) {
+        answer_thread(&call->frame);
+        return;
+    }
+    for (size_t i = 0; i < call->request.n_attachments; i++)
+        if (call->request.attachments[i].kind == ATTACHMENT_STREAM)
+            stream_set_mark(call->from, call->request.attachments[i].stream);
+    answer_peer(&call->waiter);
+}
+
+static void on_returned(Frame *frame, const struct binder_transaction_data *reply,
+                        Failure failure) {
+    Call *call = CONTAINER_OF(frame, Call, frame);
+    if (reply)
+        failure = cargo_capture(call->from, reply, &call->reply);
+    if (reply && !failure.reason)
+        call_succeed(call, reply->flags, reply->sender_euid);
+    else
+        call_fail(call, failure, NULL);
+}
+
+static Failure call_thread(Call *call) {
+    const struct binder_transaction_data head = {.target.handle = object_handle(call->target),
+                                                 .code = call->envelope.code,
+                                                 .flags = call->envelope.flags};
+    const Failure failure = lanes_call(call->core, &call->frame, on_returned, call->envelope.chain,
+                                       &head, &call->request, call->envelope.uid);
+    parcel_drop_bytes(&call->request);
+    return failure;
+}
+
+static Failure call_peer(Call *call, const Source *route) {
+    Peer *peer = route->peer;
+    if (index_count(&peer->calls_out) >= MAX_PEER_CALLS)
+        return (Failure){FAILURE_REFUSED, "too many calls to the peer are in flight"};
+    if (is_kept_back(peer, &call->request))
+        return wait_for_session(call, peer, &call->request);
+    call->envelope.call = peer_next_number(peer);
+    call->envelope.slot = route->by_slot.number;
+    const Failure failure =
+        transfer_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (Occasion){0});
+    parcel_drop_bytes(&call->request);
+    if (!failure.reason)
+        index_add(&peer->calls_out, &call->by_number, call->envelope.call);
+    return failure;
+}
+
+static Failure call_proxy(Call *call) {
+    const Failure failure = copy_files(call, &call->request);
+    if (failure.reason)
+        return failure;
+    const Source *route = sources_route(call->target);
+    if (route && call->request.n_unread == 0)
+        return call_peer(call, route);
+    waiter_wait(&call->waiter, &call->target->waiters);
+    return keep_waiting(call, sources_peer(call->target), &call->request);
+}
+
+static void call_route(Waiter *waiter) {
+    Call *call = CONTAINER_OF(waiter, Call, waiter);
+    const Object *target = call->target;
+    end_waiting(call);
+    waiter->resume = call_route;
+    const Failure failure = target->is_dead    ? failure_no_target
+                            : target->is_local ? call_thread(call)
+                                               : call_proxy(call);
+    if (failure.reason)
+        call_fail(call, failure, NULL);
+}
+
+static void call_start(Call *call, Failure failure) {
+    if (failure.reason)
+        call_fail(call, failure, NULL);
+    else
+        call_route(&call->waiter);
+}
+
+static Failure charge(Call *call, Peer *payer) {
+    call->payer = peer_ref(payer);
+    if (!pool_has_room(MAX_CALLS, call->core->alive[TALLY_CALLS], payer->shares->n_calls++, 0))
+        return (Failure){FAILURE_REFUSED, "too many calls are in flight"};
+    return (Failure){0};
+}
+
+static Failure admit_local(Call *call, const struct binder_transaction_data *transaction) {
+    if (!call->envelope.chain)
+        return (Failure){FAILURE_REFUSED, "calls are nested too deeply"};
+    if (!call->target)
+        return failure_no_target;
+    const Failure failure = charge(call, sources_peer(call->target));
+    return failure.reason ? failure : cargo_capture(call->payer, transaction, &call->request);
+}
+
+void calls_from_driver(Core *core, Lane *lane, const struct binder_transaction_data *transaction) {
+    const Envelope envelope = {
+        .uid = transaction->sender_euid, .code = transaction->code, .flags = transaction->flags};
+    Call *call = call_new(core, object_find_proxy(core, transaction->target.ptr), &envelope);
+    call->caller_pid = transaction->sender_pid;
+    call->envelope.chain = frame_serve(&call->frame, lane, answer_thread);
+    call_start(call, admit_local(call, transaction));
+}
+
+/* The call is counted already. */
+static Failure admit_remote(Call *call) {
+    if (!call->grant)
+        return failure_no_target;
+    if (!pool_has_room(MAX_PEER_CALLS, call->from->n_calls_in, call->grant->n_calls - 1, 0))
+        return (Failure){FAILURE_REFUSED, "too many calls to the object are in flight"};
+    if (call->envelope.hops > MAX_HOPS)
+        return (Failure){FAILURE_REFUSED, "the call has passed too many relays"};
+    return charge(call, call->from);
+}
+
+void calls_on_call(Peer *peer, WireReader *fields) {
+    Envelope envelope;
+    Parcel parcel;
+    if (!transfer_receive(peer, fields, &envelope, &parcel))
+        return;
+    Grant *grant = transfer_find_target(peer, &envelope, &parcel);
+    Call *call = call_new(peer->core, grant ? grant->object : NULL, &envelope);
+    parcel_move(&call->request, &parcel);
+    call->from = peer_ref(peer);
+    call->from_number = envelope.call;
+    call->grant = grant;
+    peer->n_calls_in++;
+    peer->n_calls_received++;
+    if (grant)
+        grant->n_calls++;
+    const Failure failure = admit_remote(call);
+    call->envelope.hops++;
+    call_start(call, failure);
+}
+
+static Call *take_call(Peer *peer, uint64_t number, WireReader *fields) {
+    Call *call = INDEX_FIND(&peer->calls_out, number, Call, by_number);
+    if (!call)
+        wire_fail(fields, "it answers a call that was not made");
+    if (!call || wire_error(fields))
+        return NULL;
+    index_remove(&peer->calls_out, &call->by_number);
+    return call;
+}
+
+void calls_on_reply(Peer *peer, WireReader *fields) {
+    Envelope envelope;
+    Parcel parcel;
+    if (!transfer_receive(peer, fields, &envelope, &parcel))
+        return;
+    Call *call = take_call(peer, envelope.call, fields);
+    if (!call) {
+        parcel_deinit(&parcel);
+        return;
+    }
+    parcel_move(&call->reply, &parcel);
+    call_succeed(call, envelope.flags, envelope.uid);
+}
+
+void calls_on_fail(Peer *peer, WireReader *fields) {
+    const uint64_t number = wire_get_u64(fields);
+    const uint64_t kind = wire_get_u64(fields);
+    char reason[FAILURE_REASON_SIZE];
+    wire_get_string(fields, reason, sizeof reason);
+    Call *call = take_call(peer, number, fields);
+    if (call)
+        call_fail(
+            call,
+            (Failure){kind <= FAILURE_DESCRIPTOR ? (FailureKind)kind : FAILURE_REFUSED, reason},
+            peer);
+}
+
+void calls_end_session(Peer *peer) {
+    INDEX_FOR_EACH (call, &peer->calls_out, Call, by_number) {
+        index_remove(&peer->calls_out, &call->by_number);
+        call_fail(call, (Failure){FAILURE_DEAD, "the session has ended"}, peer);
+    }
+}

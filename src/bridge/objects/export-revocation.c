@@ -1,0 +1,105 @@
+#include "base/clock.h"
+#include "bridge/core.h"
+#include "bridge/files/streams.h"
+#include "bridge/objects/hand-over.h"
+#include "bridge/parcels/peer-parcel.h"
+
+#define SWEEP_PAUSE_NS NS_PER_SECOND
+
+static void owe_key(Object *object) {
+    object->owes_key = true;
+    object->core->revocation.is_due = true;
+}
+
+void revocation_change_key(Object *object, uint64_t key) {
+    object_set_key(object, key);
+    owe_key(object);
+}
+
+/* The revoked peer may have been shown a branch of any ticket. */
+static void draw_secrets(Object *object) {
+    object_set_key(object, core_random(object->core));
+    LIST_FOR_EACH (grant, &object->grants, Grant, of_object)
+        grant_draw_proof(grant);
+}
+
+static void announce_key(const Object *object) {
+    LIST_FOR_EACH (grant, &object->grants, Grant, of_object) {
+        if (grant->count == 0)
+            continue;
+        const Ticket ticket = grant_ticket(grant);
+        WireWriter *writer = peer_begin(grant->peer, MESSAGE_REKEY, 3);
+        wire_put_uint(writer, grant->by_slot.number);
+        wire_put_uint(writer, object->identity->key);
+        ticket_write(writer, &ticket);
+        peer_send_control(grant->peer);
+    }
+}
+
+static void sweep_object(Object *object) {
+    Core *core = object->core;
+    LIST_FOR_EACH (grant, &object->grants, Grant, of_object) {
+        if (grant->is_revoked || (origins_prune(&grant->origins, core->config) &&
+                                  config_find_peer(core->config, grant->peer->name)))
+            continue;
+        grant_revoke(grant);
+        if (object->is_local)
+            object->owes_key = true;
+        else if (object->home.peer)
+            PEER_SEND_NUMBERS(object->home.peer, MESSAGE_WITHDRAW, object->home.by_slot.number,
+                              grant->ticket.stem);
+    }
+    if (!object->owes_key)
+        return;
+    object->owes_key = false;
+    if (object->is_local)
+        draw_secrets(object);
+    announce_key(object);
+}
+
+void revocation_sweep(Core *core) {
+    INDEX_FOR_EACH (object, &core->objects.by_serial, Object, by_serial)
+        sweep_object(object);
+    INDEX_FOR_EACH (peer, &core->peers, Peer, by_name) {
+        streams_revoke(peer);
+        transfer_revoke(peer);
+    }
+    if (core->revocation.is_due)
+        core->revocation = (Revocation){.not_before = core->now + SWEEP_PAUSE_NS};
+}
+
+uint64_t revocation_deadline(const Revocation *revocation) {
+    return revocation->is_due ? revocation->not_before : UINT64_MAX;
+}
+
+void revocation_on_withdraw(Peer *peer, WireReader *fields) {
+    Grant *grant = grant_find(peer, wire_get_u64(fields));
+    const uint64_t branch = wire_get_u64(fields);
+    if (wire_error(fields) || !grant || !grant->object->is_local)
+        return;
+    /* At once, in case the branch has not been claimed with yet. */
+    grant_draw_proof(grant);
+    origins_withdraw_branch(peer->core, grant->ticket.stem, branch);
+    owe_key(grant->object);
+}
+
+void revocation_on_rekey(Peer *peer, WireReader *fields) {
+    const Source *source = source_find(peer, wire_get_u64(fields));
+    const uint64_t key = wire_get_u64(fields);
+    Ticket ticket;
+    ticket_read(fields, &ticket);
+    if (wire_error(fields) || !source)
+        return;
+    Object *object = source->object;
+    const bool is_from_home = source == &object->home;
+    if (!is_from_home && object->home.peer)
+        return;
+    /* A hand-over with the new key may have come first, and made a proxy of its own. */
+    Object *twin = object_find(peer->core, object->identity->home, object->identity->number, key);
+    const bool is_taken = twin && twin != object;
+    if (is_taken && is_from_home)
+        revocation_change_key(twin, core_random(peer->core));
+    revocation_change_key(object, is_taken && !is_from_home ? core_random(peer->core) : key);
+    claims_set_ticket(object, &ticket);
+    claims_seek_home(object);
+}

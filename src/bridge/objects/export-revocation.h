@@ -1,0 +1,26 @@
+/*
+ * Taking objects and streams back. Closing a grant stops calls, but the peer still knows the
+ * object's identity, and could name it to another holder as if it had it. So each revocation gives
+ * the object a new key, which goes down the grants that are left.
+ *
+ * A node that revokes its grant of another home's object tells the home, since the peer may have
+ * claimed the object there.
+ */
+#pragma once
+
+#include "bridge/objects/object.h"
+
+typedef struct Revocation {
+    bool is_due;         /* a peer has brought about something for a sweep to do */
+    uint64_t not_before; /* a sweep visits every grant, so peers cannot have them in a row */
+} Revocation;
+
+/* Revokes what the conf file, or a peer that handed it on, no longer allows. */
+void revocation_sweep(Core *core);
+uint64_t revocation_deadline(const Revocation *revocation);
+
+/* Gives a proxy another key, which the next sweep tells to the peers that were granted it. */
+void revocation_change_key(Object *object, uint64_t key);
+
+MessageHandler revocation_on_withdraw;
+MessageHandler revocation_on_rekey;

@@ -1,0 +1,121 @@
+#include "bridge/objects/hand-over.h"
+#include "bridge/core.h"
+
+static void deny(Object *object) {
+    if (object->home.peer || object->claim.has_rivals) {
+        object_kill(object);
+        return;
+    }
+    object->claim.is_denied = true;
+    revocation_change_key(object, core_random(object->core));
+}
+
+/* Other peers decide how often the home is asked, and must not fill its session that way. */
+static void ask_home(Object *object, const Ticket *ticket) {
+    Peer *home = peer_find(object->core, object->identity->home);
+    const bool is_full = home && home->n_claims == MAX_PEER_CLAIMS;
+    if (is_full && object->claim.n_open == 0)
+        deny(object);
+    if (!home || is_full)
+        return;
+    home->n_claims++;
+    object->claim.n_open++;
+    WireWriter *writer = peer_begin(home, MESSAGE_CLAIM, 4);
+    wire_put_uint(writer, object_serial(object));
+    wire_put_uint(writer, object->identity->number);
+    ticket_write(writer, ticket);
+    wire_put_bool(writer, object->claim.is_strong);
+    peer_send_control(home);
+}
+
+void claims_seek_home(Object *object) {
+    Claim *claim = &object->claim;
+    if (claim->n_open > 0 || claim->is_denied || !sources_relay_gives_more(object))
+        return;
+    claim->is_strong = object->relay.strong_count > 0;
+    claim->is_met = false;
+    ask_home(object, &object->ticket);
+}
+
+void claims_set_ticket(Object *object, const Ticket *ticket) {
+    const bool is_new = !ticket_equals(&object->ticket, ticket);
+    object->ticket = *ticket;
+    object->claim.is_denied = false;
+    if (is_new && object->claim.n_open > 0 && sources_relay_gives_more(object))
+        ask_home(object, ticket);
+}
+
+void claims_note_rival(Object *object, const Ticket *ticket) {
+    if (object->home.peer)
+        return;
+    object->claim.has_rivals = true;
+    if (object->claim.n_open > 0 && !ticket_equals(&object->ticket, ticket))
+        ask_home(object, ticket);
+}
+
+void claims_begin_session(Peer *peer) {
+    LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless)
+        if (strcmp(object->identity->home, peer->name) == 0)
+            claims_seek_home(object);
+}
+
+void claims_end_session(Peer *peer) {
+    LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless) {
+        if (strcmp(object->identity->home, peer->name) == 0) {
+            object->claim = (Claim){.has_rivals = object->claim.has_rivals};
+            sources_judge_reach(object);
+        }
+    }
+}
+
+void claims_on_claim(Peer *peer, WireReader *fields) {
+    const uint64_t tag = wire_get_u64(fields);
+    const uint64_t number = wire_get_u64(fields);
+    Ticket ticket;
+    ticket_read(fields, &ticket);
+    const bool strong = wire_get_bool(fields);
+    if (wire_error(fields))
+        return;
+    const Object *object = object_find_local(peer->core, number);
+    Reference reference = {.strong = strong && object && object->handle_is_strong};
+    const Grant *grant = object ? grant_inherit(peer, object, &ticket, reference.strong) : NULL;
+    if (grant)
+        reference_describe(&reference, grant);
+    WireWriter *writer = peer_begin(peer, MESSAGE_CLAIMED, 2);
+    wire_put_uint(writer, tag);
+    reference_write(writer, &reference);
+    peer_send_control(peer);
+}
+
+/* The key may have changed while the object was on its way here. */
+static void adopt_key(Object *object, const Peer *home, const Reference *granted) {
+    const Identity *identity = object->identity;
+    if (granted->kind != REFERENCE_GRANTED || granted->number != identity->number ||
+        object->home.peer || source_find(home, granted->slot) ||
+        object_find(object->core, identity->home, identity->number, granted->key))
+        return;
+    revocation_change_key(object, granted->key);
+}
+
+void claims_on_claimed(Peer *peer, WireReader *fields) {
+    Object *object = object_find_proxy(peer->core, wire_get_u64(fields));
+    Reference reference;
+    reference_read(fields, &reference);
+    if (wire_error(fields))
+        return;
+    peer->n_claims -= peer->n_claims > 0;
+    if (!object || object->claim.n_open == 0 || strcmp(object->identity->home, peer->name) != 0) {
+        reference_take(peer, &reference, fields);
+        return;
+    }
+    Claim *claim = &object->claim;
+    adopt_key(object, peer, &reference);
+    if (reference_take(peer, &reference, fields) == object)
+        claim->is_met |= reference.strong || !claim->is_strong;
+    if (--claim->n_open == 0 && !claim->is_met && sources_relay_gives_more(object))
+        deny(object);
+    if (object->is_dead)
+        return;
+    claims_seek_home(object);
+    sources_judge_reach(object);
+}

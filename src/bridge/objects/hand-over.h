@@ -1,0 +1,24 @@
+/*
+ * Going from a relay to an object's home. A node that has a session with the home shows it the
+ * ticket that came with the reference, and calls wait for the answer.
+ *
+ * The answer is also the only check on a relay, which may have made the reference up. So a proxy
+ * whose claim is denied no longer stands for that identity: it takes a key that nobody else has.
+ * If other peers' references have led to it meanwhile it dies, lest their calls go to the relay.
+ */
+#pragma once
+
+#include "bridge/objects/routes.h"
+
+/* Claims the object if a relay gives it more than its home does, and the home can be asked. */
+void claims_seek_home(Object *object);
+/* Replaces the object's ticket, which a claim that is open or was denied then tries too. */
+void claims_set_ticket(Object *object, const Ticket *ticket);
+/* A peer other than its relay and its home has sent the object, with this ticket. */
+void claims_note_rival(Object *object, const Ticket *ticket);
+
+void claims_begin_session(Peer *peer);
+void claims_end_session(Peer *peer);
+
+MessageHandler claims_on_claim;
+MessageHandler claims_on_claimed;

@@ -1,0 +1,271 @@
+#include "bridge/objects/routes.h"
+#include "bridge/core.h"
+#include "bridge/objects/hand-over.h"
+
+static bool is_claiming(const Object *object) {
+    return object->claim.n_open > 0;
+}
+
+static bool has_strong_source(const Object *object) {
+    return object->home.strong_count > 0 || object->relay.strong_count > 0;
+}
+
+bool sources_relay_gives_more(const Object *object) {
+    return object->relay.peer && (!object->home.peer || (object->relay.strong_count > 0 &&
+                                                         object->home.strong_count == 0));
+}
+
+Source *source_find(const Peer *peer, uint64_t slot) {
+    return INDEX_FIND(&peer->sources, slot, Source, by_slot);
+}
+
+Source *sources_route(Object *object) {
+    if (object->home.strong_count > 0)
+        return &object->home;
+    return !is_claiming(object) && object->relay.strong_count > 0 ? &object->relay : NULL;
+}
+
+Peer *sources_peer(const Object *object) {
+    if (is_claiming(object))
+        return peer_find(object->core, object->identity->home);
+    return object->home.peer ? object->home.peer : object->relay.peer;
+}
+
+static void source_forget(Source *source) {
+    index_remove(&source->peer->sources, &source->by_slot);
+    *source = (Source){0};
+}
+
+static void source_release(Source *source) {
+    if (!source->peer)
+        return;
+    PEER_SEND_NUMBERS(source->peer, MESSAGE_RELEASE, source->by_slot.number, source->count,
+                      source->strong_count);
+    source_forget(source);
+}
+
+static void source_weaken(Source *source) {
+    if (source->strong_count == 0)
+        return;
+    PEER_SEND_NUMBERS(source->peer, MESSAGE_RELEASE, source->by_slot.number, 0,
+                      source->strong_count);
+    source->strong_count = 0;
+}
+
+void sources_release_all(Object *object) {
+    source_release(&object->home);
+    source_release(&object->relay);
+    list_unlink(&object->homeless);
+}
+
+void sources_judge_reach(Object *object) {
+    if (!object->home.peer && !object->relay.peer && !is_claiming(object))
+        object_kill(object);
+    else
+        object_touch(object);
+}
+
+static void source_lose(Source *source) {
+    Object *object = source->object;
+    /* Going on by another way after oneway calls were lost would leave a gap in their order. */
+    const bool is_fatal = source == &object->home || source->oneway_sent > 0;
+    source_forget(source);
+    if (is_fatal)
+        object_kill(object);
+    else
+        sources_judge_reach(object);
+}
+
+void sources_review(Object *object) {
+    if (object->holds[true] == 0) {
+        source_weaken(&object->home);
+        source_weaken(&object->relay);
+    } else if (!has_strong_source(object) && !is_claiming(object)) {
+        object_kill(object);
+        return;
+    }
+    if (!sources_relay_gives_more(object) && object->relay.oneway_sent == 0)
+        source_release(&object->relay);
+}
+
+void reference_describe(Reference *reference, const Grant *grant) {
+    const Object *object = grant->object;
+    reference->kind = REFERENCE_GRANTED;
+    reference->slot = grant->by_slot.number;
+    reference->number = object->identity->number;
+    reference->key = object->identity->key;
+    reference->ticket = grant_ticket(grant);
+    memcpy(reference->home, object->identity->home, strlen(object->identity->home) + 1);
+}
+
+/* Asks the home to keep the object for the heir, should this node go before the heir claims it. */
+static void announce_heir(const Object *object, const Peer *heir) {
+    WireWriter *writer = peer_begin(object->home.peer, MESSAGE_HANDED, 2);
+    wire_put_uint(writer, object->home.by_slot.number);
+    wire_put_string(writer, heir->name);
+    peer_send_control(object->home.peer);
+}
+
+void reference_give(Reference *reference, Peer *peer, Object *object, bool strong,
+                    Occasion occasion) {
+    reference->kind = REFERENCE_DEAD;
+    reference->strong = strong;
+    if (!object || object->is_dead)
+        return;
+    const Source *source = object->home.peer == peer ? &object->home : &object->relay;
+    if (source->peer == peer && (!strong || source->strong_count > 0)) {
+        reference->kind = REFERENCE_RETURNED;
+        reference->slot = source->by_slot.number;
+        return;
+    }
+    const Grant *grant = grant_give(peer, object, strong, occasion);
+    if (!grant)
+        return;
+    reference_describe(reference, grant);
+    if (grant->count == 1 && object->home.peer && object->home.peer != peer)
+        announce_heir(object, peer);
+}
+
+void reference_write(WireWriter *writer, const Reference *reference) {
+    static const size_t n_fields[] = {
+        [REFERENCE_DEAD] = 2, [REFERENCE_RETURNED] = 3, [REFERENCE_GRANTED] = 7};
+    wire_put_array(writer, n_fields[reference->kind]);
+    wire_put_uint(writer, reference->kind);
+    wire_put_bool(writer, reference->strong);
+    if (reference->kind == REFERENCE_DEAD)
+        return;
+    wire_put_uint(writer, reference->slot);
+    if (reference->kind == REFERENCE_RETURNED)
+        return;
+    wire_put_uint(writer, reference->number);
+    wire_put_uint(writer, reference->key);
+    ticket_write(writer, &reference->ticket);
+    wire_put_string(writer, reference->home);
+}
+
+void reference_read(WireReader *fields, Reference *reference) {
+    WireReader inner;
+    wire_get_array(fields, &inner, UINT32_MAX);
+    const uint64_t kind = wire_get_u64(&inner);
+    reference->kind = kind <= REFERENCE_GRANTED ? (ReferenceKind)kind : REFERENCE_DEAD;
+    reference->strong = wire_get_bool(&inner);
+    if (reference->kind == REFERENCE_DEAD)
+        return;
+    reference->slot = wire_get_u64(&inner);
+    if (reference->kind == REFERENCE_RETURNED)
+        return;
+    reference->number = wire_get_u64(&inner);
+    reference->key = wire_get_u64(&inner);
+    ticket_read(&inner, &reference->ticket);
+    wire_get_string(&inner, reference->home, sizeof reference->home);
+    if (!wire_error(fields) && reference->home[0] && !config_is_node_name(reference->home))
+        wire_fail(fields, "an object's home is not a node's name");
+    if (!wire_error(fields))
+        name_to_lower_case(reference->home);
+}
+
+static Object *take_returned(const Peer *peer, const Reference *reference) {
+    const Grant *grant = grant_find(peer, reference->slot);
+    return grant && (!reference->strong || grant->strong_count > 0) ? grant->object : NULL;
+}
+
+static void decline(Peer *peer, const Reference *reference) {
+    PEER_SEND_NUMBERS(peer, MESSAGE_RELEASE, reference->slot, 1, reference->strong);
+}
+
+/* The object went round through relays, and comes home from a peer that has no grant of ours. */
+static Object *take_own(Peer *peer, const Reference *reference) {
+    decline(peer, reference);
+    Object *object = object_find_local(peer->core, reference->number);
+    if (!object || !grant_find_ticket(object, &reference->ticket))
+        return NULL;
+    return !reference->strong || object->handle_is_strong ? object : NULL;
+}
+
+/* A peer that has the object strongly cannot have it through us, if we give it only weakly. */
+static bool needs_stronger_relay(const Object *object, const Reference *reference) {
+    return reference->strong && !has_strong_source(object) && object->holds[true] == 0;
+}
+
+/* The source that a slot which is new to us becomes, or NULL if it is not needed. */
+static Source *choose_source(Peer *peer, Object *object, bool is_new, const Reference *reference) {
+    if (strcmp(object->identity->home, peer->name) == 0) {
+        if (object->home.peer)
+            return NULL;
+        list_unlink(&object->homeless);
+        object->claim.is_denied = false;
+        return &object->home;
+    }
+    if (!is_new && object->relay.peer != peer)
+        claims_note_rival(object, &reference->ticket);
+    if (!is_new && !needs_stronger_relay(object, reference))
+        return NULL;
+    source_release(&object->relay);
+    return &object->relay;
+}
+
+static Object *count_reference(Source *source, const Reference *reference) {
+    Object *object = source->object;
+    source->count++;
+    if (reference->strong && source->strong_count++ == 0)
+        object_touch(object);
+    claims_seek_home(object);
+    return object->is_dead ? NULL : object;
+}
+
+static Object *take_new_slot(Peer *peer, const char *home, const Reference *reference) {
+    Object *object = object_find(peer->core, home, reference->number, reference->key);
+    const bool is_new = !object;
+    if (is_new)
+        object = object_new_remote(peer->core, home, reference->number, reference->key);
+    Source *source = choose_source(peer, object, is_new, reference);
+    if (!source) {
+        decline(peer, reference);
+        return object;
+    }
+    *source = (Source){.peer = peer, .object = object};
+    index_add(&peer->sources, &source->by_slot, reference->slot);
+    if (source == &object->home)
+        object->ticket = reference->ticket;
+    else if (!object->home.peer)
+        claims_set_ticket(object, &reference->ticket);
+    return count_reference(source, reference);
+}
+
+static Object *take_granted(Peer *peer, const Reference *reference, WireReader *fields) {
+    const char *home = reference->home[0] ? reference->home : peer->name;
+    if (strcasecmp(home, peer->core->config->node.name) == 0)
+        return take_own(peer, reference);
+
+    Source *source = source_find(peer, reference->slot);
+    if (!source && index_count(&peer->sources) < MAX_PEER_OBJECTS)
+        return take_new_slot(peer, home, reference);
+    /* The keys may differ: see claims.h. */
+    if (source && source->object->identity->number == reference->number &&
+        strcmp(source->object->identity->home, home) == 0)
+        return count_reference(source, reference);
+    wire_fail(fields, source ? "it uses one slot for two objects" : "too many objects");
+    return NULL;
+}
+
+Object *reference_take(Peer *peer, const Reference *reference, WireReader *fields) {
+    switch (reference->kind) {
+    case REFERENCE_RETURNED:
+        return take_returned(peer, reference);
+    case REFERENCE_GRANTED:
+        return take_granted(peer, reference, fields);
+    default:
+        return NULL;
+    }
+}
+
+void sources_end_session(Peer *peer) {
+    INDEX_FOR_EACH (source, &peer->sources, Source, by_slot)
+        source_lose(source);
+}
+
+void sources_on_dead(Peer *peer, WireReader *fields) {
+    Source *source = source_find(peer, wire_get_u64(fields));
+    if (source && !wire_error(fields))
+        source_lose(source);
+}

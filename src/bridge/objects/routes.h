@@ -1,0 +1,49 @@
+/*
+ * References on the wire, and the way from a proxy to its object.
+ *
+ * Whoever sends a reference grants it, and so offers to relay calls until the receiver has claimed
+ * it from the object's home. An object keeps one relay at most, the first, so relays form a tree
+ * and never a ring.
+ */
+#pragma once
+
+#include "bridge/objects/grants.h"
+
+typedef struct Reference {
+    ReferenceKind kind;
+    uint64_t slot;
+    bool strong;
+    uint64_t number;
+    uint64_t key;
+    Ticket ticket;
+    char home[CONFIG_NAME_MAX + 1]; /* empty for the sender */
+} Reference;
+
+/* Counts the reference as sent, so it must be written next. NULL gives a dead one. */
+void reference_give(Reference *reference, Peer *peer, Object *object, bool strong,
+                    Occasion occasion);
+/* Fills in all but `strong`. */
+void reference_describe(Reference *reference, const Grant *grant);
+void reference_write(WireWriter *writer, const Reference *reference);
+
+void reference_read(WireReader *fields, Reference *reference);
+/* Counts it as received. Gives NULL for a dead object, and for one that the peer does not hold. */
+Object *reference_take(Peer *peer, const Reference *reference, WireReader *fields);
+
+Source *source_find(const Peer *peer, uint64_t slot);
+/* Where calls to a live proxy go. NULL: wait for the object to change. */
+Source *sources_route(Object *object);
+
+/* The peer that they go to, or that they wait for. Never NULL. */
+Peer *sources_peer(const Object *object);
+bool sources_relay_gives_more(const Object *object);
+/* After a source has gone or a claim has ended: the object dies if nothing leads to it. */
+void sources_judge_reach(Object *object);
+
+/* Gives back what the object's holders no longer need. */
+void sources_review(Object *object);
+void sources_release_all(Object *object);
+
+void sources_end_session(Peer *peer);
+
+MessageHandler sources_on_dead;

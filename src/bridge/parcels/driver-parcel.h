@@ -1,0 +1,26 @@
+/* Moves parcels out of the driver's buffers and into the driver. */
+#pragma once
+
+#include "bridge/parcels/parcel.h"
+
+/* Why a call has no reply. */
+typedef struct Failure {
+    FailureKind kind;
+    const char *reason; /* a phrase for the log; NULL if nothing failed */
+} Failure;
+
+/*
+ * `peer` is the one that the parcel is meant for. Without objects the parcel borrows the buffer's
+ * bytes. It needs parcel_deinit in any case, and may have unread files.
+ */
+Failure cargo_capture(Peer *peer, const struct binder_transaction_data *transaction,
+                      Parcel *parcel);
+/* Frees the buffer, and closes the descriptors in it. */
+void cargo_free(Core *core, const struct binder_transaction_data *transaction);
+
+/*
+ * Sends the parcel as BC_TRANSACTION_SG or BC_REPLY_SG with the target, code and flags of `head`.
+ * The parcel can be sent again. After a failure nothing was sent.
+ */
+Failure cargo_send(Core *core, DriverThread *thread, uint32_t command,
+                   const struct binder_transaction_data *head, Parcel *parcel, uid_t uid);

@@ -1,0 +1,110 @@
+/*
+ * A parcel between hosts: the data, then each scatter-gather buffer, then each copied file, every
+ * one padded to 8 bytes. Wherever the driver's form has a handle, a pointer or a descriptor number
+ * this one has zeros, and an attachment says what belongs there.
+ */
+#pragma once
+
+#include "bridge/blocking/file-worker.h"
+#include "bridge/objects/object.h"
+
+typedef enum AttachmentKind {
+    ATTACHMENT_OBJECT,
+    ATTACHMENT_STREAM,
+    ATTACHMENT_FILE,
+} AttachmentKind;
+
+typedef struct Attachment {
+    AttachmentKind kind;
+    int fd; /* owned, or -1 */
+    union {
+        struct {
+            Object *object; /* held; NULL for a dead one */
+            bool strong;
+            uint64_t key; /* that the object had, if it came from a peer */
+        };
+        struct {
+            StreamMode mode;
+            uint64_t stream; /* its number, if it came from a peer */
+        };
+        struct {
+            size_t size;
+            uint64_t position; /* the file offset */
+        };
+    };
+} Attachment;
+
+typedef enum PlaceKind {
+    PLACE_STRONG, /* a whole flat_binder_object */
+    PLACE_WEAK,
+    PLACE_FD,             /* the 16 bytes after the header of a binder_fd_object */
+    PLACE_ARRAY_FD,       /* 4 bytes in a buffer */
+    PLACE_POINTER,        /* the address in a binder_buffer_object */
+    PLACE_PARENT_POINTER, /* its copy in the parent buffer, which the driver writes */
+} PlaceKind;
+
+/* Bytes that mean something on one host only. All but pointers take the attachments in order. */
+typedef struct Place {
+    PlaceKind kind;
+    uint32_t position;
+    uint32_t target; /* where a pointer's buffer starts */
+} Place;
+
+/* All zeros is an empty one. */
+typedef struct Parcel {
+    const uint8_t *bytes;
+    uint8_t *owned; /* the same, or NULL while they are someone else's */
+    size_t size;
+    size_t data_size;
+    size_t buffers_size;
+    StabilityForm form; /* of the node that it came from */
+    binder_size_t *offsets;
+    size_t n_offsets;
+    Place *places;
+    size_t n_places;
+    Attachment *attachments;
+    size_t n_attachments;
+
+    Peer *payer; /* referenced; whose share its descriptors count against */
+    size_t n_charged;
+    size_t n_unread;  /* its last so many files are not in its bytes yet */
+    FileJob *reading; /* the first of those */
+} Parcel;
+
+void parcel_deinit(Parcel *parcel);
+/* Takes over `from`, which is left empty. */
+void parcel_move(Parcel *to, Parcel *from);
+/* Copies the bytes unless they are the parcel's own already. */
+void parcel_keep(Parcel *parcel);
+/* Keeps the attachments alone, and none of their descriptors. */
+void parcel_drop_bytes(Parcel *parcel);
+
+/* The new attachment has no descriptor. */
+Attachment *parcel_add_attachment(Parcel *parcel, AttachmentKind kind);
+size_t parcel_count_attachments(const Parcel *parcel, AttachmentKind kind);
+/* Counts one more descriptor, if the peer has room for it, until the parcel's are closed. */
+bool parcel_charge_descriptor(Parcel *parcel, Peer *payer);
+/*
+ * Each gives NULL, or what is wrong. The first reads the offsets and sets `places` and
+ * `buffers_size`; the second compares those with the attachments and the size.
+ */
+const char *parcel_find_places(Parcel *parcel);
+const char *parcel_check_attachments(const Parcel *parcel);
+
+/* Zeroes each place of a parcel that owns its bytes, but for the type of a binder. */
+void parcel_scrub(Parcel *parcel);
+/* Rewrites stability words that are in the sending node's form, if `form` is another. */
+void parcel_convert_stability(Parcel *parcel, StabilityForm form);
+
+static inline bool place_takes_attachment(const Place *place) {
+    return place->kind != PLACE_POINTER && place->kind != PLACE_PARENT_POINTER;
+}
+
+static inline bool place_is_binder(const Place *place) {
+    return place->kind == PLACE_STRONG || place->kind == PLACE_WEAK;
+}
+
+/* Where the first copied file starts. */
+static inline size_t parcel_files_start(const Parcel *parcel) {
+    return ALIGN_UP(parcel->data_size, 8) + parcel->buffers_size;
+}

@@ -1,0 +1,236 @@
+#include "bridge/parcels/peer-parcel.h"
+#include "bridge/core.h"
+#include "bridge/files/streams.h"
+#include "bridge/objects/routes.h"
+
+/* The attachments of a parcel that has yet to come. */
+typedef struct Staged {
+    IndexEntry by_number;
+    Parcel parcel;
+} Staged;
+
+/* The streams of calls to one of the peer's objects, and those of replies from one of ours. */
+static uint64_t stream_share(const Envelope *envelope, Occasion occasion) {
+    return occasion.parent ? 2 * object_serial(occasion.parent->object) + 1 : 2 * envelope->slot;
+}
+
+const char *transfer_find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
+                                   Occasion occasion) {
+    const size_t n_objects = parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
+    const size_t n_streams = parcel_count_attachments(parcel, ATTACHMENT_STREAM);
+    if (n_objects > 0 && index_count(&peer->grants) + n_objects > MAX_PEER_OBJECTS)
+        return "the peer holds too many objects";
+    if (n_streams > 0 && !streams_have_room(peer, stream_share(envelope, occasion), n_streams))
+        return "too many streams are open to the peer";
+    return NULL;
+}
+
+static bool has_lost_stream(const Parcel *parcel) {
+    for (size_t i = 0; i < parcel->n_attachments; i++)
+        if (parcel->attachments[i].kind == ATTACHMENT_STREAM && parcel->attachments[i].fd < 0)
+            return true;
+    return false;
+}
+
+static void send_attachment(Peer *peer, uint64_t number, Attachment *attachment,
+                            const Envelope *envelope, Occasion occasion) {
+    if (attachment->kind == ATTACHMENT_FILE) {
+        PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_FILE, number, attachment->size,
+                          attachment->position);
+    } else if (attachment->kind == ATTACHMENT_STREAM) {
+        const uint64_t stream = stream_next_number(peer);
+        PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, number, stream, attachment->mode);
+        stream_offer(peer, stream, stream_share(envelope, occasion), fd_take(&attachment->fd),
+                     attachment->mode);
+        if (occasion.parent)
+            stream_add_origins(peer, stream, &occasion.parent->origins);
+    } else {
+        Reference reference;
+        reference_give(&reference, peer, attachment->object, attachment->strong, occasion);
+        WireWriter *writer = peer_begin(peer, MESSAGE_ATTACH_OBJECT, 2);
+        wire_put_uint(writer, number);
+        reference_write(writer, &reference);
+        peer_send_control(peer);
+    }
+}
+
+static uint64_t choose_channel(MessageType type, const Envelope *envelope) {
+    if (type == MESSAGE_ONEWAY)
+        return channel_of(CHANNEL_ONEWAY, envelope->slot);
+    return channel_of(type == MESSAGE_CALL ? CHANNEL_CALL : CHANNEL_REPLY, envelope->call);
+}
+
+Failure transfer_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
+                      Occasion occasion) {
+    uint64_t number = 0;
+    if (parcel->n_attachments > 0) {
+        const char *shortage = has_lost_stream(parcel)
+                                   ? "the bridge has no descriptor or stream to spare"
+                                   : transfer_find_shortage(peer, envelope, parcel, occasion);
+        if (shortage)
+            return (Failure){FAILURE_REFUSED, shortage};
+        number = peer_next_number(peer);
+        for (size_t i = 0; i < parcel->n_attachments; i++)
+            send_attachment(peer, number, &parcel->attachments[i], envelope, occasion);
+    }
+    peer->n_calls_sent += type != MESSAGE_REPLY;
+    const uint64_t fields[] = {envelope->call, envelope->slot,   envelope->chain, envelope->hops,
+                               envelope->uid,  envelope->code,   envelope->flags, parcel->form,
+                               number,         parcel->data_size};
+    WireWriter *writer = peer_begin(peer, type, ARRAY_SIZE(fields) + 2);
+    for (size_t i = 0; i < ARRAY_SIZE(fields); i++)
+        wire_put_uint(writer, fields[i]);
+    wire_put_array(writer, parcel->n_offsets);
+    for (size_t i = 0; i < parcel->n_offsets; i++)
+        wire_put_uint(writer, parcel->offsets[i]);
+    wire_put_bin_header(writer, parcel->size);
+    peer_send_on(peer, choose_channel(type, envelope), (WireBytes){parcel->bytes, parcel->size});
+    return (Failure){0};
+}
+
+static void unstage(Peer *peer, Staged *staged, Parcel *parcel) {
+    peer->n_staged -= staged->parcel.n_attachments;
+    parcel_move(parcel, &staged->parcel);
+    index_remove(&peer->staged, &staged->by_number);
+    core_release(peer->core, TALLY_STAGED_PARCELS, staged);
+}
+
+static void read_offsets(WireReader *fields, Parcel *parcel) {
+    WireReader offsets;
+    wire_get_array(fields, &offsets, MAX_PARCEL_ITEMS);
+    parcel->n_offsets = wire_left(&offsets);
+    if (parcel->n_offsets > 0)
+        parcel->offsets = memory_resize(NULL, parcel->n_offsets * sizeof(binder_size_t));
+    for (size_t i = 0; i < parcel->n_offsets; i++)
+        parcel->offsets[i] = wire_get_u32(&offsets);
+}
+
+bool transfer_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel) {
+    envelope->call = wire_get_u64(fields);
+    envelope->slot = wire_get_u64(fields);
+    envelope->chain = wire_get_u64(fields);
+    envelope->hops = wire_get_u32(fields);
+    envelope->uid = config_map_uid(peer->config, wire_get_u32(fields));
+    envelope->code = wire_get_u32(fields);
+    envelope->flags = wire_get_u32(fields);
+    const uint64_t form = wire_get_u64(fields);
+    const uint64_t number = wire_get_u64(fields);
+
+    *parcel = (Parcel){0};
+    Staged *staged = number ? INDEX_FIND(&peer->staged, number, Staged, by_number) : NULL;
+    if (staged)
+        unstage(peer, staged, parcel);
+    parcel->form = form <= STABILITY_FORM_VERSIONED ? (StabilityForm)form : STABILITY_FORM_ABSENT;
+    parcel->data_size = wire_get_u32(fields);
+    read_offsets(fields, parcel);
+    const WireBytes bytes = wire_get_bin(fields);
+    parcel->bytes = bytes.data;
+    parcel->size = bytes.size;
+
+    const char *error = wire_error(fields);
+    error = error ? error : parcel_find_places(parcel);
+    error = error ? error : parcel_check_attachments(parcel);
+    if (error) {
+        wire_fail(fields, error);
+        parcel_deinit(parcel);
+    }
+    return !error;
+}
+
+Grant *transfer_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel) {
+    Grant *grant = grant_find(peer, envelope->slot);
+    if (!grant || grant->strong_count == 0)
+        return NULL;
+    for (size_t i = 0; i < parcel->n_attachments; i++)
+        if (parcel->attachments[i].kind == ATTACHMENT_STREAM)
+            stream_add_origins(peer, parcel->attachments[i].stream, &grant->origins);
+    return grant;
+}
+
+/* The parcel that is to take one more attachment. NULL if the message is malformed, or too many. */
+static Parcel *stage(Peer *peer, uint64_t number, WireReader *fields) {
+    Staged *staged = INDEX_FIND(&peer->staged, number, Staged, by_number);
+    if (peer->n_staged == MAX_PEER_STAGED ||
+        (staged && staged->parcel.n_attachments == MAX_PARCEL_ITEMS))
+        wire_fail(fields, "too many attachments");
+    if (wire_error(fields))
+        return NULL;
+    if (!staged) {
+        staged = core_allocate(peer->core, TALLY_STAGED_PARCELS, sizeof *staged);
+        index_add(&peer->staged, &staged->by_number, number);
+    }
+    peer->n_staged++;
+    return &staged->parcel;
+}
+
+void transfer_on_object(Peer *peer, WireReader *fields) {
+    const uint64_t number = wire_get_u64(fields);
+    Reference reference;
+    reference_read(fields, &reference);
+    Parcel *parcel = stage(peer, number, fields);
+    if (!parcel)
+        return;
+    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_OBJECT);
+    attachment->object = reference_take(peer, &reference, fields);
+    attachment->strong = reference.strong;
+    attachment->key = attachment->object ? attachment->object->identity->key : 0;
+    object_hold(attachment->object, attachment->strong);
+}
+
+void transfer_on_stream(Peer *peer, WireReader *fields) {
+    const uint64_t number = wire_get_u64(fields);
+    const uint64_t stream = stream_read_new_number(peer, fields);
+    const uint64_t mode = wire_get_u64(fields);
+    if (mode == 0 || mode > STREAM_DUPLEX)
+        wire_fail(fields, "a stream has no known direction");
+    Parcel *parcel = stage(peer, number, fields);
+    if (!parcel)
+        return;
+    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_STREAM);
+    attachment->mode = (StreamMode)mode;
+    attachment->stream = stream;
+    if (parcel_charge_descriptor(parcel, peer))
+        attachment->fd = stream_accept(peer, stream, attachment->mode);
+    if (attachment->fd < 0)
+        stream_refuse(peer, stream);
+}
+
+void transfer_on_file(Peer *peer, WireReader *fields) {
+    const uint64_t number = wire_get_u64(fields);
+    const uint32_t size = wire_get_u32(fields);
+    const uint64_t position = wire_get_u64(fields);
+    if (size > MAX_PARCEL_SIZE)
+        wire_fail(fields, "a file is too large");
+    Parcel *parcel = stage(peer, number, fields);
+    if (!parcel)
+        return;
+    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_FILE);
+    attachment->size = size;
+    attachment->position = position;
+}
+
+static bool may_be_lost(const Peer *peer, const Attachment *attachment) {
+    const Object *object = attachment->kind == ATTACHMENT_OBJECT ? attachment->object : NULL;
+    return object && object->identity->key != attachment->key && object->home.peer != peer &&
+           object->relay.peer != peer && !grant_is_in_force(object, peer);
+}
+
+void transfer_revoke(Peer *peer) {
+    INDEX_FOR_EACH (staged, &peer->staged, Staged, by_number) {
+        for (size_t i = 0; i < staged->parcel.n_attachments; i++) {
+            Attachment *attachment = &staged->parcel.attachments[i];
+            if (!may_be_lost(peer, attachment))
+                continue;
+            object_drop(attachment->object, attachment->strong);
+            attachment->object = NULL;
+        }
+    }
+}
+
+void transfer_end_session(Peer *peer) {
+    INDEX_FOR_EACH (staged, &peer->staged, Staged, by_number) {
+        Parcel parcel;
+        unstage(peer, staged, &parcel);
+        parcel_deinit(&parcel);
+    }
+}

@@ -1,0 +1,53 @@
+/*
+ * One bridge whose two peers the test plays, message by message. This stands in for the sessions.
+ * The node is "here". It exports "open" to both peers and "secret" to the second alone.
+ */
+#pragma once
+
+#include "bridge/core.h"
+#include "bridge/lib/fake-driver.h"
+
+enum {
+    OPEN_HANDLE = 1,
+    SECRET_HANDLE = 2,
+    /* In either session. */
+    OPEN_SLOT = 1,
+    STAGE_PEERS = 2,
+};
+
+struct Session {
+    struct Stage *stage;
+    const char *name;
+    void *owner;
+    bool is_congested;
+    char failure[256];             /* empty while the session is well */
+    Buffer last[MESSAGE_TYPE_END]; /* the latest message of each type that the bridge has sent */
+    size_t counts[MESSAGE_TYPE_END];
+};
+
+typedef struct Stage {
+    Core core;
+    FakeDriver driver;
+    Loop *loop;
+    Config config;
+    PeerConfig peers[STAGE_PEERS];
+    Session sessions[STAGE_PEERS];
+
+    /* What local objects have been sent: */
+    size_t n_calls;
+    Buffer last_call;
+    FakeThread *last_thread;
+    bool has_no_room;
+} Stage;
+
+Stage *stage_new(void);
+/* Ends the sessions, and requires that nothing has leaked. */
+void stage_free(Stage *stage);
+void stage_poll(Stage *stage);
+
+/* Gives the bridge a message from the peer, unless its session has failed. */
+void stage_deliver(Session *session, WireBytes message);
+/* These end the session, start the next, and do both. */
+void stage_disconnect(Session *session);
+void stage_connect(Session *session);
+void stage_reconnect(Session *session);
