@@ -111,8 +111,8 @@ int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Con
     loop_hook_add(&bridge->hook, loop);
     r = core_init(core, driver, loop, config);
     core->now = clock_now();
-    core->registrar = facts->foreign_manager ? registrar_new_foreign(core, &bridge->form)
-                                             : registrar_new_own(core, facts->token);
+    core->manager_sync = facts->foreign_manager ? manager_sync_new_foreign(core, &bridge->form)
+                                                : manager_sync_new_own(core, facts->token);
     if (r == 0)
         r = loop_watch_start(&bridge->watch, loop, driver->fd, EPOLLIN, on_readable);
     if (r < 0) {
@@ -148,5 +148,5 @@ void bridge_reload(Bridge *bridge, const Config *config) {
 }
 
 void bridge_report(Bridge *bridge, json_t *status, uid_t asker) {
-    report_add(&bridge->core, status, asker, asker == 0 || asker == bridge->node_uid);
+    status_report_add(&bridge->core, status, asker, asker == 0 || asker == bridge->node_uid);
 }

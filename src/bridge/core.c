@@ -13,13 +13,13 @@ static const struct {
     [MESSAGE_REPLY] = {"REPLY", calls_on_reply},
     [MESSAGE_FAIL] = {"FAIL", calls_on_fail},
     [MESSAGE_TAKEN] = {"TAKEN", oneway_on_taken},
-    [MESSAGE_ATTACH_OBJECT] = {"ATTACH_OBJECT", transfer_on_object},
-    [MESSAGE_ATTACH_STREAM] = {"ATTACH_STREAM", transfer_on_stream},
-    [MESSAGE_ATTACH_FILE] = {"ATTACH_FILE", transfer_on_file},
+    [MESSAGE_ATTACH_OBJECT] = {"ATTACH_OBJECT", peer_parcel_on_object},
+    [MESSAGE_ATTACH_STREAM] = {"ATTACH_STREAM", peer_parcel_on_stream},
+    [MESSAGE_ATTACH_FILE] = {"ATTACH_FILE", peer_parcel_on_file},
     [MESSAGE_RELEASE] = {"RELEASE", grants_on_release},
-    [MESSAGE_DEAD] = {"DEAD", sources_on_dead},
-    [MESSAGE_CLAIM] = {"CLAIM", claims_on_claim},
-    [MESSAGE_CLAIMED] = {"CLAIMED", claims_on_claimed},
+    [MESSAGE_DEAD] = {"DEAD", routes_on_dead},
+    [MESSAGE_CLAIM] = {"CLAIM", hand_over_on_claim},
+    [MESSAGE_CLAIMED] = {"CLAIMED", hand_over_on_claimed},
     [MESSAGE_HANDED] = {"HANDED", grants_on_handed},
     [MESSAGE_NAME] = {"NAME", directory_on_name},
     [MESSAGE_NAME_GONE] = {"NAME_GONE", directory_on_gone},
@@ -32,27 +32,27 @@ static const struct {
     [MESSAGE_REKEY] = {"REKEY", revocation_on_rekey},
 };
 
-const char *tally_name(Tally tally) {
-    static const char *const names[TALLY_COUNT] = {
-        [TALLY_PEERS] = "sessions",
-        [TALLY_OBJECTS] = "objects",
-        [TALLY_GRANTS] = "grants",
-        [TALLY_CALLS] = "calls",
-        [TALLY_ONEWAY_CALLS] = "oneway_calls",
-        [TALLY_STAGED_PARCELS] = "staged_parcels",
-        [TALLY_STREAMS] = "streams",
-        [TALLY_NAMES] = "names",
+const char *counter_name(Counter counter) {
+    static const char *const names[N_COUNTERS] = {
+        [COUNTER_PEERS] = "sessions",
+        [COUNTER_OBJECTS] = "objects",
+        [COUNTER_GRANTS] = "grants",
+        [COUNTER_CALLS] = "calls",
+        [COUNTER_ONEWAY_CALLS] = "oneway_calls",
+        [COUNTER_STAGED_PARCELS] = "staged_parcels",
+        [COUNTER_STREAMS] = "streams",
+        [COUNTER_NAMES] = "names",
     };
-    return names[tally];
+    return names[counter];
 }
 
-void *core_allocate(Core *core, Tally tally, size_t size) {
-    core->alive[tally]++;
+void *core_allocate(Core *core, Counter counter, size_t size) {
+    core->alive[counter]++;
     return memory_zeroed(size);
 }
 
-void core_release(Core *core, Tally tally, void *memory) {
-    core->alive[tally]--;
+void core_release(Core *core, Counter counter, void *memory) {
+    core->alive[counter]--;
     free(memory);
 }
 
@@ -78,7 +78,7 @@ static void on_up(SessionHandler *handler, Session *session) {
     Peer *peer = peer_new(core, session, config);
     session_set_owner(session, peer);
     directory_begin_session(peer);
-    claims_begin_session(peer);
+    hand_over_begin_session(peer);
 }
 
 static void on_message(SessionHandler *handler, Session *session, WireBytes message) {
@@ -108,10 +108,10 @@ static void on_down(UNUSED SessionHandler *handler, Session *session) {
     const uint64_t timeout_ns = peer->config->timeout_ns;
     peer_end(peer);
     directory_end_session(peer);
-    transfer_end_session(peer);
+    peer_parcel_end_session(peer);
     grants_end_session(peer, timeout_ns);
-    sources_end_session(peer);
-    claims_end_session(peer);
+    routes_end_session(peer);
+    hand_over_end_session(peer);
     calls_end_session(peer);
     streams_end_session(peer);
     oneway_end_session(peer);
@@ -127,27 +127,28 @@ int core_init(Core *core, Driver *driver, Loop *loop, const Config *config) {
     objects_init(&core->objects);
     oneway_init(&core->oneway);
     directory_init(&core->directory);
-    const int r = lanes_init(core);
+    const int r = binder_threads_init(core);
     return r == 0 && loop ? file_workers_start(loop) : r;
 }
 
 int core_deinit(Core *core) {
     /* This answers the calls that wait for an object. */
-    core->lanes.is_closing = true;
+    core->threads.is_closing = true;
     objects_kill_all(core);
     objects_review(core);
-    lanes_deinit(core);
-    if (core->registrar)
-        core->registrar->free(core->registrar);
+    binder_threads_deinit(core);
+    if (core->manager_sync)
+        core->manager_sync->free(core->manager_sync);
     directory_deinit(core);
     objects_review(core);
     wire_writer_deinit(&core->writer);
     if (core->loop)
         file_workers_stop();
     int result = 0;
-    for (Tally tally = 0; tally < TALLY_COUNT; tally++) {
-        if (core->alive[tally] > 0) {
-            log_error("%zu %s were made and not freed", core->alive[tally], tally_name(tally));
+    for (Counter counter = 0; counter < N_COUNTERS; counter++) {
+        if (core->alive[counter] > 0) {
+            log_error("%zu %s were made and not freed", core->alive[counter],
+                      counter_name(counter));
             result = -EBUSY;
         }
     }
@@ -163,29 +164,29 @@ void core_reload(Core *core, const Config *config) {
     }
     directory_forget_unexported(core);
     revocation_sweep(core);
-    if (core->registrar)
-        core->registrar->refresh(core->registrar);
+    if (core->manager_sync)
+        core->manager_sync->refresh(core->manager_sync);
 }
 
 bool core_poll(Core *core) {
-    const bool found = lanes_poll(core);
+    const bool found = binder_threads_poll(core);
     oneway_run_timers(core);
     grants_expire(core);
     if (revocation_deadline(&core->revocation) <= core->now)
         revocation_sweep(core);
-    if (core->registrar && core->registrar->deadline(core->registrar) <= core->now)
-        core->registrar->run(core->registrar);
+    if (core->manager_sync && core->manager_sync->deadline(core->manager_sync) <= core->now)
+        core->manager_sync->run(core->manager_sync);
     objects_review(core);
     return found;
 }
 
 uint64_t core_deadline(const Core *core) {
-    if (!list_is_empty(&core->objects.to_review) || !list_is_empty(&core->lanes.ready))
+    if (!list_is_empty(&core->objects.to_review) || !list_is_empty(&core->threads.ready))
         return 0;
     const uint64_t oneway = oneway_deadline(&core->oneway);
     const uint64_t grants = grants_deadline(core);
     const uint64_t sweep = revocation_deadline(&core->revocation);
     const uint64_t names =
-        core->registrar ? core->registrar->deadline(core->registrar) : UINT64_MAX;
+        core->manager_sync ? core->manager_sync->deadline(core->manager_sync) : UINT64_MAX;
     return MIN(MIN(oneway, grants), MIN(sweep, names));
 }

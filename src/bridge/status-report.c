@@ -32,7 +32,7 @@ static void report_peer(const Peer *peer, json_t *entry, bool sees_all) {
     json_set_number(entry, "names_exported", peer->session ? directory_count_exports(peer) : 0);
     if (sees_all)
         json_object_set_new(entry, "names_not_imported", summary.not_imported);
-    json_set_number(entry, "objects_imported", index_count(&peer->sources));
+    json_set_number(entry, "objects_imported", index_count(&peer->routes));
     json_set_number(entry, "objects_exported", index_count(&peer->grants));
     json_set_number(entry, "calls_sent", peer->n_calls_sent);
     json_set_number(entry, "calls_received", peer->n_calls_received);
@@ -58,7 +58,7 @@ static json_t *describe_failure(const FailureRecord *record, uint64_t now) {
 }
 
 static json_t *list_failures(const Core *core, uid_t asker, bool sees_all) {
-    const Failures *failures = &core->failures;
+    const FailureLog *failures = &core->failures;
     json_t *list = json_array();
     for (uint64_t i = failures->count - MIN(failures->count, KEPT_FAILURES); i < failures->count;
          i++) {
@@ -69,11 +69,11 @@ static json_t *list_failures(const Core *core, uid_t asker, bool sees_all) {
     return list;
 }
 
-void report_add(const Core *core, json_t *status, uid_t asker, bool sees_all) {
+void status_report_add(const Core *core, json_t *status, uid_t asker, bool sees_all) {
     static const Peer absent = {0};
     json_t *held = json_object();
-    for (Tally tally = 0; tally < TALLY_COUNT; tally++)
-        json_set_number(held, tally_name(tally), core->alive[tally]);
+    for (Counter counter = 0; counter < N_COUNTERS; counter++)
+        json_set_number(held, counter_name(counter), core->alive[counter]);
     json_object_set_new(status, "held", held);
     json_object_set_new(status, "failures", list_failures(core, asker, sees_all));
 

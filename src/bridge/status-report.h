@@ -8,4 +8,4 @@
  * Adds to `status` and to each element of its "peers". Unless `sees_all`, it leaves out the names
  * that are not imported and the failed calls of users other than `asker`.
  */
-void report_add(const Core *core, json_t *status, uid_t asker, bool sees_all);
+void status_report_add(const Core *core, json_t *status, uid_t asker, bool sees_all);

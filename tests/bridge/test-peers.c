@@ -41,7 +41,7 @@ static void a_peer_passes_only_what_it_was_given(UNUSED void **state) {
 static void a_weak_or_released_grant_cannot_be_called(UNUSED void **state) {
     SAY(first, MESSAGE_RELEASE, OPEN_SLOT, 0, 1);
     assert_call_fails(first, (Request){.slot = OPEN_SLOT}, "never given");
-    assert_int_equal(stage->core.alive[TALLY_CALLS], 0);
+    assert_int_equal(stage->core.alive[COUNTER_CALLS], 0);
     SAY(second, MESSAGE_RELEASE, OPEN_SLOT, 1, 1);
     assert_call_fails(second, (Request){.slot = OPEN_SLOT}, "never given");
 }
@@ -79,7 +79,7 @@ static void names_objects_and_attachments_are_limited(UNUSED void **state) {
         say(first);
     }
     assert_session_fails(first, "too many objects");
-    assert_int_equal(stage->core.alive[TALLY_OBJECTS], 2);
+    assert_int_equal(stage->core.alive[COUNTER_OBJECTS], 2);
 }
 
 static void oneway_calls_cannot_overrun_their_window(UNUSED void **state) {
@@ -90,7 +90,7 @@ static void oneway_calls_cannot_overrun_their_window(UNUSED void **state) {
         say_parcel(first, MESSAGE_ONEWAY, (Request){OPEN_SLOT, .bytes = bytes, sizeof bytes});
     assert_true(sent > ONEWAY_PEER_WINDOW);
     assert_session_fails(first, "overrun their window");
-    assert_int_equal(stage->core.alive[TALLY_ONEWAY_CALLS], 0);
+    assert_int_equal(stage->core.alive[COUNTER_ONEWAY_CALLS], 0);
 }
 
 static void a_large_call_waits_for_room_and_a_small_one_does_not(UNUSED void **state) {

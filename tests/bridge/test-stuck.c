@@ -136,9 +136,9 @@ static void a_file_that_hangs_holds_up_only_its_call(UNUSED void **state) {
 static void a_call_whose_file_hangs_ends_with_its_target(UNUSED void **state) {
     AUTO_CLOSE int file = make_hanging_file();
     call_with_fd(import_proxy(first, own_object(1)), 0, reopen(file, O_RDONLY));
-    assert_int_equal(stage->core.alive[TALLY_CALLS], 1);
+    assert_int_equal(stage->core.alive[COUNTER_CALLS], 1);
     SAY(first, MESSAGE_DEAD, 1);
-    assert_int_equal(stage->core.alive[TALLY_CALLS], 0);
+    assert_int_equal(stage->core.alive[COUNTER_CALLS], 0);
     assert_int_equal(stage->core.n_waiting_fds, 0);
     choose_hanging(-1);
 }
@@ -176,7 +176,7 @@ static void a_write_that_hangs_is_not_credited_and_not_lost(UNUSED void **state)
     char content[16] = "";
     assert_int_equal(pread(file, content, sizeof content, 0), 10);
     assert_string_equal(content, "contentabc");
-    assert_int_equal(stage->core.alive[TALLY_STREAMS], 0);
+    assert_int_equal(stage->core.alive[COUNTER_STREAMS], 0);
 }
 
 static void a_blocking_pipe_does_not_hold_the_bridge(UNUSED void **state) {

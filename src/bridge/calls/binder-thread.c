@@ -2,20 +2,20 @@
 #include "bridge/core.h"
 
 enum {
-    MAX_SPARE_LANES = 32,
+    MAX_SPARE_THREADS = 32,
     /* Then the sessions get their turn. */
     RETURNS_PER_POLL = 256,
 };
 
-struct Lane {
+struct BinderThread {
     Core *core;
-    DriverThread *thread;
+    DriverThread *driver_thread;
     List entry; /* busy or spare */
     List ready;
     IndexEntry by_chain;
     uint64_t chain;
-    bool is_listed; /* in `by_chain`, which has only the first lane of a chain */
-    Frame *top;
+    bool is_listed; /* in `by_chain`, which has only the first thread of a chain */
+    StackFrame *top;
     size_t depth;
 };
 
@@ -23,78 +23,79 @@ static const DriverOps *ops_of(const Core *core) {
     return core->driver->ops;
 }
 
-static void lane_free(Lane *lane) {
-    if (!lane)
+static void thread_free(BinderThread *thread) {
+    if (!thread)
         return;
-    ops_of(lane->core)->thread_free(lane->thread);
-    list_unlink(&lane->ready);
-    free(lane);
+    ops_of(thread->core)->thread_free(thread->driver_thread);
+    list_unlink(&thread->ready);
+    free(thread);
 }
 
-static Lane *lane_take(Core *core) {
-    Lane *lane = LIST_POP(&core->lanes.spare, Lane, entry);
-    if (lane) {
-        core->lanes.n_spare--;
-        return lane;
+static BinderThread *thread_take(Core *core) {
+    BinderThread *thread = LIST_POP(&core->threads.spare, BinderThread, entry);
+    if (thread) {
+        core->threads.n_spare--;
+        return thread;
     }
-    lane = memory_zeroed(sizeof *lane);
-    lane->core = core;
-    list_init(&lane->entry);
-    list_init(&lane->ready);
-    lane->thread = ops_of(core)->thread_new(core->driver, lane);
-    if (lane->thread)
-        return lane;
-    free(lane);
+    thread = memory_zeroed(sizeof *thread);
+    thread->core = core;
+    list_init(&thread->entry);
+    list_init(&thread->ready);
+    thread->driver_thread = ops_of(core)->thread_new(core->driver, thread);
+    if (thread->driver_thread)
+        return thread;
+    free(thread);
     return NULL;
 }
 
-static void lane_put_back(Lane *lane, bool is_reusable) {
-    Lanes *lanes = &lane->core->lanes;
-    if (lane->is_listed)
-        index_remove(&lanes->by_chain, &lane->by_chain);
-    lane->is_listed = false;
-    list_unlink(&lane->entry);
-    list_unlink(&lane->ready);
-    if (!is_reusable || lanes->n_spare == MAX_SPARE_LANES) {
-        lane_free(lane);
+static void thread_put_back(BinderThread *thread, bool is_reusable) {
+    BinderThreads *threads = &thread->core->threads;
+    if (thread->is_listed)
+        index_remove(&threads->by_chain, &thread->by_chain);
+    thread->is_listed = false;
+    list_unlink(&thread->entry);
+    list_unlink(&thread->ready);
+    if (!is_reusable || threads->n_spare == MAX_SPARE_THREADS) {
+        thread_free(thread);
         return;
     }
-    list_prepend(&lanes->spare, &lane->entry);
-    lanes->n_spare++;
+    list_prepend(&threads->spare, &thread->entry);
+    threads->n_spare++;
 }
 
-static void lane_begin_chain(Lane *lane, uint64_t chain) {
-    Lanes *lanes = &lane->core->lanes;
-    lane->chain = chain ? chain : core_random(lane->core);
-    lane->is_listed = !index_find(&lanes->by_chain, lane->chain);
-    if (lane->is_listed)
-        index_add(&lanes->by_chain, &lane->by_chain, lane->chain);
-    list_append(&lanes->busy, &lane->entry);
+static void thread_begin_chain(BinderThread *thread, uint64_t chain) {
+    BinderThreads *threads = &thread->core->threads;
+    thread->chain = chain ? chain : core_random(thread->core);
+    thread->is_listed = !index_find(&threads->by_chain, thread->chain);
+    if (thread->is_listed)
+        index_add(&threads->by_chain, &thread->by_chain, thread->chain);
+    list_append(&threads->busy, &thread->entry);
 }
 
-static void make_ready(Lane *lane) {
-    if (!list_is_linked(&lane->ready))
-        list_append(&lane->core->lanes.ready, &lane->ready);
+static void make_ready(BinderThread *thread) {
+    if (!list_is_linked(&thread->ready))
+        list_append(&thread->core->threads.ready, &thread->ready);
 }
 
-static void push(Lane *lane, Frame *frame, FrameReturned *returned, FrameUncovered *uncovered) {
-    *frame = (Frame){lane, lane->top, returned, uncovered};
-    lane->top = frame;
-    lane->depth++;
+static void push(BinderThread *thread, StackFrame *frame, StackFrameReturned *returned,
+                 StackFrameUncovered *uncovered) {
+    *frame = (StackFrame){thread, thread->top, returned, uncovered};
+    thread->top = frame;
+    thread->depth++;
     if (returned)
-        make_ready(lane);
+        make_ready(thread);
 }
 
-/* Returns the frame that is now on top. Without one, the lane is gone. */
-static Frame *pop(Lane *lane, bool is_reusable) {
-    Frame *top = lane->top->below;
-    lane->top->lane = NULL;
-    lane->top = top;
-    lane->depth--;
+/* Returns the frame that is now on top. Without one, the thread is gone. */
+static StackFrame *pop(BinderThread *thread, bool is_reusable) {
+    StackFrame *top = thread->top->below;
+    thread->top->thread = NULL;
+    thread->top = top;
+    thread->depth--;
     if (!top)
-        lane_put_back(lane, is_reusable);
+        thread_put_back(thread, is_reusable);
     else if (top->returned)
-        make_ready(lane);
+        make_ready(thread);
     return top;
 }
 
@@ -104,11 +105,11 @@ static bool is_notice(uint32_t command) {
 }
 
 /* The driver's word on a reply or a oneway call, which it has as soon as that is sent. */
-static uint32_t await_outcome(Lane *lane) {
-    Core *core = lane->core;
+static uint32_t await_outcome(BinderThread *thread) {
+    Core *core = thread->core;
     for (;;) {
         DriverReturn item;
-        const int r = ops_of(core)->receive(lane->thread, &item);
+        const int r = ops_of(core)->receive(thread->driver_thread, &item);
         if (r < 0) {
             core->error = r;
             return BR_DEAD_REPLY;
@@ -131,191 +132,198 @@ static Failure explain(uint32_t command, int error) {
     return (Failure){FAILURE_REFUSED, "the driver refused the transaction"};
 }
 
-static void finish_call(Lane *lane, const struct binder_transaction_data *reply, Failure failure) {
-    Frame *frame = lane->top;
-    Frame *below = pop(lane, true);
+static void finish_call(BinderThread *thread, const struct binder_transaction_data *reply,
+                        Failure failure) {
+    StackFrame *frame = thread->top;
+    StackFrame *below = pop(thread, true);
     frame->returned(frame, reply, failure);
     if (below)
         below->uncovered(below);
 }
 
 static void replace_listener(Core *core) {
-    core->lanes.listener = lane_take(core);
-    if (core->lanes.listener)
-        make_ready(core->lanes.listener);
+    core->threads.listener = thread_take(core);
+    if (core->threads.listener)
+        make_ready(core->threads.listener);
 }
 
-static void on_call(Lane *lane, const struct binder_transaction_data *call) {
-    Core *core = lane->core;
+static void on_call(BinderThread *thread, const struct binder_transaction_data *call) {
+    Core *core = thread->core;
     if (!(call->flags & TF_ONE_WAY)) {
-        if (lane == core->lanes.listener) {
-            lane_begin_chain(lane, 0);
-            core->lanes.listener = NULL;
+        if (thread == core->threads.listener) {
+            thread_begin_chain(thread, 0);
+            core->threads.listener = NULL;
         }
-        calls_from_driver(core, lane, call);
+        calls_from_driver(core, thread, call);
     } else if (call->target.ptr != DRIVER_LISTENER) {
         oneway_from_driver(core, call);
-    } else if (core->registrar) {
-        core->registrar->hear(core->registrar, call);
+    } else if (core->manager_sync) {
+        core->manager_sync->hear(core->manager_sync, call);
     }
-    cargo_free(core, call);
+    driver_parcel_free(core, call);
 }
 
-static bool lane_step(Lane *lane) {
-    Core *core = lane->core;
-    const bool is_listener = lane == core->lanes.listener;
-    if (!is_listener && !(lane->top && lane->top->returned))
+static bool thread_step(BinderThread *thread) {
+    Core *core = thread->core;
+    const bool is_listener = thread == core->threads.listener;
+    if (!is_listener && !(thread->top && thread->top->returned))
         return false;
     DriverReturn item;
-    const int r = (is_listener ? ops_of(core)->accept : ops_of(core)->receive)(lane->thread, &item);
+    const int r =
+        (is_listener ? ops_of(core)->accept : ops_of(core)->receive)(thread->driver_thread, &item);
     if (r < 0) {
         if (r != -EAGAIN)
             core->error = r;
         return false;
     }
-    make_ready(lane);
+    make_ready(thread);
     if (is_notice(item.command)) {
         objects_on_notice(core, &item);
     } else if (item.command == BR_TRANSACTION) {
-        on_call(lane, &item.transaction);
+        on_call(thread, &item.transaction);
     } else if (item.command == BR_REPLY && !is_listener) {
-        finish_call(lane, &item.transaction, (Failure){0});
-        cargo_free(core, &item.transaction);
+        finish_call(thread, &item.transaction, (Failure){0});
+        driver_parcel_free(core, &item.transaction);
     } else if (item.command != BR_TRANSACTION_COMPLETE && !is_listener) {
         const int error =
-            item.command == BR_FAILED_REPLY ? ops_of(core)->take_error(lane->thread) : 0;
-        finish_call(lane, NULL, explain(item.command, error));
+            item.command == BR_FAILED_REPLY ? ops_of(core)->take_error(thread->driver_thread) : 0;
+        finish_call(thread, NULL, explain(item.command, error));
     }
     return true;
 }
 
-bool lanes_poll(Core *core) {
+bool binder_threads_poll(Core *core) {
     bool found = false;
     for (int i = 0; i < RETURNS_PER_POLL && core->error == 0; i++) {
-        if (!core->lanes.listener)
+        if (!core->threads.listener)
             replace_listener(core);
-        Lane *lane = LIST_POP(&core->lanes.ready, Lane, ready);
-        if (!lane)
-            lane = ops_of(core)->next_ready(core->driver);
-        if (!lane)
+        BinderThread *thread = LIST_POP(&core->threads.ready, BinderThread, ready);
+        if (!thread)
+            thread = ops_of(core)->next_ready(core->driver);
+        if (!thread)
             break;
-        found |= lane_step(lane);
+        found |= thread_step(thread);
     }
     return found;
 }
 
 static const Failure no_thread = {FAILURE_REFUSED, "the bridge has no binder thread to spare"};
 
-static Lane *lane_for_chain(Core *core, uint64_t chain) {
-    Lane *lane = INDEX_FIND(&core->lanes.by_chain, chain, Lane, by_chain);
-    if (lane && lane->top->uncovered)
-        return lane;
-    lane = lane_take(core);
-    if (lane)
-        lane_begin_chain(lane, chain);
-    return lane;
+static BinderThread *thread_for_chain(Core *core, uint64_t chain) {
+    BinderThread *thread = INDEX_FIND(&core->threads.by_chain, chain, BinderThread, by_chain);
+    if (thread && thread->top->uncovered)
+        return thread;
+    thread = thread_take(core);
+    if (thread)
+        thread_begin_chain(thread, chain);
+    return thread;
 }
 
-Failure lanes_call(Core *core, Frame *frame, FrameReturned *returned, uint64_t chain,
-                   const struct binder_transaction_data *head, Parcel *parcel, uid_t uid) {
-    Lane *lane = lane_for_chain(core, chain);
-    if (!lane)
+Failure binder_threads_call(Core *core, StackFrame *frame, StackFrameReturned *returned,
+                            uint64_t chain, const struct binder_transaction_data *head,
+                            Parcel *parcel, uid_t uid) {
+    BinderThread *thread = thread_for_chain(core, chain);
+    if (!thread)
         return no_thread;
-    if (lane->depth >= MAX_NESTING)
+    if (thread->depth >= MAX_NESTING)
         return (Failure){FAILURE_REFUSED, "calls are nested too deeply"};
-    const Failure failure = cargo_send(core, lane->thread, BC_TRANSACTION_SG, head, parcel, uid);
+    const Failure failure =
+        driver_parcel_send(core, thread->driver_thread, BC_TRANSACTION_SG, head, parcel, uid);
     if (!failure.reason)
-        push(lane, frame, returned, NULL);
-    else if (!lane->top)
-        lane_put_back(lane, true);
+        push(thread, frame, returned, NULL);
+    else if (!thread->top)
+        thread_put_back(thread, true);
     return failure;
 }
 
-Failure lanes_call_raw(Core *core, Frame *frame, FrameReturned *returned,
-                       const struct binder_transaction_data *transaction) {
-    Lane *lane = lane_for_chain(core, 0);
-    if (!lane)
+Failure binder_threads_call_raw(Core *core, StackFrame *frame, StackFrameReturned *returned,
+                                const struct binder_transaction_data *transaction) {
+    BinderThread *thread = thread_for_chain(core, 0);
+    if (!thread)
         return no_thread;
     const struct binder_transaction_data_sg whole = {.transaction_data = *transaction};
-    ops_of(core)->send(lane->thread, BC_TRANSACTION_SG, &whole, DRIVER_OWN_UID);
-    push(lane, frame, returned, NULL);
+    ops_of(core)->send(thread->driver_thread, BC_TRANSACTION_SG, &whole, DRIVER_OWN_UID);
+    push(thread, frame, returned, NULL);
     return (Failure){0};
 }
 
-int lanes_call_oneway(Core *core, const struct binder_transaction_data *head, Parcel *parcel,
-                      uid_t uid, Failure *failure) {
-    Lane *lane = core->lanes.sender;
-    *failure = cargo_send(core, lane->thread, BC_TRANSACTION_SG, head, parcel, uid);
+int binder_threads_call_oneway(Core *core, const struct binder_transaction_data *head,
+                               Parcel *parcel, uid_t uid, Failure *failure) {
+    BinderThread *thread = core->threads.sender;
+    *failure =
+        driver_parcel_send(core, thread->driver_thread, BC_TRANSACTION_SG, head, parcel, uid);
     if (failure->reason)
         return -ENOBUFS;
-    const uint32_t outcome = await_outcome(lane);
+    const uint32_t outcome = await_outcome(thread);
     if (outcome == BR_TRANSACTION_COMPLETE)
         return 0;
-    const int error = outcome == BR_FAILED_REPLY ? ops_of(core)->take_error(lane->thread) : -EPIPE;
+    const int error =
+        outcome == BR_FAILED_REPLY ? ops_of(core)->take_error(thread->driver_thread) : -EPIPE;
     if (error == -ENOSPC || (error == 0 && parcel->n_offsets == 0))
         return -EAGAIN;
     *failure = explain(outcome, error);
     return -ECOMM;
 }
 
-uint64_t frame_serve(Frame *frame, Lane *lane, FrameUncovered *uncovered) {
-    push(lane, frame, NULL, uncovered);
-    return lane->depth <= MAX_NESTING ? lane->chain : 0;
+uint64_t stack_frame_serve(StackFrame *frame, BinderThread *thread,
+                           StackFrameUncovered *uncovered) {
+    push(thread, frame, NULL, uncovered);
+    return thread->depth <= MAX_NESTING ? thread->chain : 0;
 }
 
-bool frame_is_on_top(const Frame *frame) {
-    return frame->lane->top == frame;
+bool stack_frame_is_on_top(const StackFrame *frame) {
+    return frame->thread->top == frame;
 }
 
-Failure frame_reply(Frame *frame, uint32_t flags, Parcel *parcel, uid_t uid) {
-    Lane *lane = frame->lane;
-    if (!lane->core->lanes.is_closing) {
+Failure stack_frame_reply(StackFrame *frame, uint32_t flags, Parcel *parcel, uid_t uid) {
+    BinderThread *thread = frame->thread;
+    if (!thread->core->threads.is_closing) {
         const struct binder_transaction_data head = {.flags = flags};
-        const Failure failure =
-            cargo_send(lane->core, lane->thread, BC_REPLY_SG, &head, parcel, uid);
+        const Failure failure = driver_parcel_send(thread->core, thread->driver_thread, BC_REPLY_SG,
+                                                   &head, parcel, uid);
         if (failure.reason)
             return failure;
-        await_outcome(lane);
+        await_outcome(thread);
     }
-    pop(lane, true);
+    pop(thread, true);
     return (Failure){0};
 }
 
-void frame_fail(Frame *frame, FailureKind kind) {
-    Lane *lane = frame->lane;
+void stack_frame_fail(StackFrame *frame, FailureKind kind) {
+    BinderThread *thread = frame->thread;
     /* A thread that exits gives its caller the driver's own BR_DEAD_REPLY. */
-    if (lane->core->lanes.is_closing || (kind == FAILURE_DEAD && lane->depth == 1)) {
-        pop(lane, false);
+    if (thread->core->threads.is_closing || (kind == FAILURE_DEAD && thread->depth == 1)) {
+        pop(thread, false);
         return;
     }
     const int32_t status = failure_status(kind);
     const struct binder_transaction_data_sg reply =
         kind == FAILURE_REFUSED ? transaction_undeliverable() : transaction_of_status(&status);
-    ops_of(lane->core)->send(lane->thread, BC_REPLY_SG, &reply, DRIVER_OWN_UID);
-    await_outcome(lane);
-    pop(lane, true);
+    ops_of(thread->core)->send(thread->driver_thread, BC_REPLY_SG, &reply, DRIVER_OWN_UID);
+    await_outcome(thread);
+    pop(thread, true);
 }
 
-int lanes_init(Core *core) {
-    Lanes *lanes = &core->lanes;
-    list_init(&lanes->busy);
-    list_init(&lanes->spare);
-    list_init(&lanes->ready);
-    lanes->sender = lane_take(core);
+int binder_threads_init(Core *core) {
+    BinderThreads *threads = &core->threads;
+    list_init(&threads->busy);
+    list_init(&threads->spare);
+    list_init(&threads->ready);
+    threads->sender = thread_take(core);
     replace_listener(core);
-    return lanes->sender && lanes->listener ? 0 : -ENOMEM;
+    return threads->sender && threads->listener ? 0 : -ENOMEM;
 }
 
-void lanes_deinit(Core *core) {
-    Lanes *lanes = &core->lanes;
-    for (Lane *lane; (lane = LIST_POP(&lanes->busy, Lane, entry));) {
+void binder_threads_deinit(Core *core) {
+    BinderThreads *threads = &core->threads;
+    for (BinderThread *thread; (thread = LIST_POP(&threads->busy, BinderThread, entry));) {
         /* Each call that was made uncovers a served one, which then ends too. */
-        if (lane->depth > 2)
-            list_prepend(&lanes->busy, &lane->entry);
-        finish_call(lane, NULL, (Failure){FAILURE_DEAD, "the bridge is stopping"});
+        if (thread->depth > 2)
+            list_prepend(&threads->busy, &thread->entry);
+        finish_call(thread, NULL, (Failure){FAILURE_DEAD, "the bridge is stopping"});
     }
-    for (Lane *lane; (lane = LIST_POP(&lanes->spare, Lane, entry));)
-        lane_free(lane);
-    lane_free(lanes->listener);
-    lane_free(lanes->sender);
+    for (BinderThread *thread; (thread = LIST_POP(&threads->spare, BinderThread, entry));)
+        thread_free(thread);
+    thread_free(threads->listener);
+    thread_free(threads->sender);
 }

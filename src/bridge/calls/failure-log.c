@@ -14,13 +14,13 @@ int32_t failure_status(FailureKind kind) {
 }
 
 static const char *name_other_node(const FailedCall *call) {
-    if (call->from || call->judge)
-        return (call->from ? call->from : call->judge)->name;
+    if (call->from || call->reporter)
+        return (call->from ? call->from : call->reporter)->name;
     return call->target ? call->target->identity->home : "";
 }
 
-void failures_add(Core *core, const FailedCall *call, Failure failure) {
-    Failures *failures = &core->failures;
+void failure_log_add(Core *core, const FailedCall *call, Failure failure) {
+    FailureLog *failures = &core->failures;
     FailureRecord *record = &failures->records[failures->count++ % KEPT_FAILURES];
     *record = (FailureRecord){.time = core->now,
                               .is_incoming = call->from,

@@ -13,7 +13,7 @@ enum {
 typedef struct FailedCall {
     const Object *target; /* may be NULL */
     Peer *from;           /* NULL for a local caller */
-    Peer *judge;          /* the peer that reported the failure or went away, or NULL */
+    Peer *reporter;       /* the peer that reported the failure or went away, or NULL */
     bool is_oneway;
     uint32_t code;
     pid_t pid;
@@ -32,15 +32,15 @@ typedef struct FailureRecord {
     char reason[FAILURE_REASON_SIZE];
 } FailureRecord;
 
-typedef struct Failures {
+typedef struct FailureLog {
     FailureRecord records[KEPT_FAILURES]; /* failure number N is at N % KEPT_FAILURES */
     uint64_t count;
     LogLimit log_limit;
-} Failures;
+} FailureLog;
 
 extern const Failure failure_no_target;
 
-void failures_add(Core *core, const FailedCall *call, Failure failure);
+void failure_log_add(Core *core, const FailedCall *call, Failure failure);
 
 /* What libbinder makes of it. */
 int32_t failure_status(FailureKind kind);

@@ -12,12 +12,12 @@
 #include "bridge/objects/object.h"
 
 typedef struct Oneway {
-    List outboxes;
+    List queues;
     size_t queued_cost;
-    List blocked; /* outboxes whose receivers, or whose sessions, have no room */
+    List blocked; /* queues whose receivers, or whose sessions, have no room */
     uint64_t retry_deadline;
-    List debtors; /* peers that have yet to hear of calls taken */
-    uint64_t debt_deadline;
+    List unacknowledged; /* peers that have yet to hear of calls taken */
+    uint64_t ack_deadline;
 } Oneway;
 
 void oneway_init(Oneway *oneway);

@@ -16,7 +16,7 @@ typedef struct Call {
     uid_t caller_uid;
     /* Its objects are held until the call ends, by when the driver has reported on them. */
     Parcel request;
-    Frame frame; /* of the caller or the callee, whichever is local */
+    StackFrame frame; /* of the caller or the callee, whichever is local */
     Waiter waiter;
     Peer *payer;   /* referenced; whose share of the calls it is in, or NULL */
     Peer *awaited; /* referenced; whose share its waiting parcel is in, or NULL */
@@ -37,7 +37,7 @@ typedef struct Call {
 } Call;
 
 static Call *call_new(Core *core, Object *target, const Envelope *envelope) {
-    Call *call = core_allocate(core, TALLY_CALLS, sizeof *call);
+    Call *call = core_allocate(core, COUNTER_CALLS, sizeof *call);
     call->core = core;
     call->target = target;
     call->envelope = *envelope;
@@ -54,18 +54,18 @@ static void call_free(Call *call) {
     if (call->grant)
         call->grant->n_calls--;
     if (call->payer)
-        call->payer->shares->n_calls--;
+        call->payer->quota->n_calls--;
     peer_unref(call->payer);
     peer_unref(call->from);
     parcel_deinit(&call->request);
     parcel_deinit(&call->reply);
     object_drop(call->target, true);
-    core_release(call->core, TALLY_CALLS, call);
+    core_release(call->core, COUNTER_CALLS, call);
 }
 
 /* Follows putting the call's waiter in a list. */
 static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
-    if (!pool_has_room(MAX_WAITING_SIZE, call->core->waiting_size, peer->shares->waiting_size,
+    if (!pool_has_room(MAX_WAITING_SIZE, call->core->waiting_size, peer->quota->waiting_size,
                        parcel->size)) {
         waiter_cancel(&call->waiter);
         file_job_abandon(&parcel->reading);
@@ -74,7 +74,7 @@ static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
     parcel_keep(parcel);
     call->awaited = peer_ref(peer);
     call->waiting_size = parcel->size;
-    peer->shares->waiting_size += parcel->size;
+    peer->quota->waiting_size += parcel->size;
     call->core->waiting_size += parcel->size;
     return (Failure){0};
 }
@@ -82,7 +82,7 @@ static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
 static void end_waiting(Call *call) {
     if (!call->awaited)
         return;
-    call->awaited->shares->waiting_size -= call->waiting_size;
+    call->awaited->quota->waiting_size -= call->waiting_size;
     call->core->waiting_size -= call->waiting_size;
     peer_unref(call->awaited);
     call->awaited = NULL;
@@ -96,7 +96,7 @@ static Failure wait_for_session(Call *call, Peer *peer, Parcel *parcel) {
 
 /* A large parcel is kept back while the session is congested, so that small ones have room. */
 static bool is_kept_back(const Peer *peer, const Parcel *parcel) {
-    return transfer_is_large(parcel) && peer_is_congested(peer);
+    return peer_parcel_is_large(parcel) && peer_is_congested(peer);
 }
 
 static Failure copy_files(Call *call, Parcel *parcel) {
@@ -104,27 +104,27 @@ static Failure copy_files(Call *call, Parcel *parcel) {
                      parcel->n_unread > 0 ? descriptors_copy_files(parcel, &call->waiter) : NULL};
 }
 
-static void log_failure(const Call *call, Peer *judge, Failure failure) {
+static void log_failure(const Call *call, Peer *reporter, Failure failure) {
     const FailedCall failed = {.target = call->target,
                                .from = call->from,
-                               .judge = judge,
+                               .reporter = reporter,
                                .code = call->envelope.code,
                                .pid = call->caller_pid,
                                .uid = call->caller_uid};
-    failures_add(call->core, &failed, failure);
+    failure_log_add(call->core, &failed, failure);
 }
 
-static void answer_thread(Frame *frame) {
+static void answer_thread(StackFrame *frame) {
     Call *call = CONTAINER_OF(frame, Call, frame);
     if (!call->has_ended)
         return;
-    if (!frame_is_on_top(frame)) {
+    if (!stack_frame_is_on_top(frame)) {
         parcel_keep(&call->reply);
         return;
     }
     if (!call->has_failed) {
         const Failure failure =
-            frame_reply(frame, call->envelope.flags, &call->reply, call->envelope.uid);
+            stack_frame_reply(frame, call->envelope.flags, &call->reply, call->envelope.uid);
         if (!failure.reason) {
             call_free(call);
             return;
@@ -132,13 +132,13 @@ static void answer_thread(Frame *frame) {
         log_failure(call, NULL, failure);
         call->failure = failure.kind;
     }
-    frame_fail(frame, call->failure);
+    stack_frame_fail(frame, call->failure);
     call_free(call);
 }
 
-/* `judge` is the peer that reported the failure, if one did. */
-static void call_fail(Call *call, Failure failure, Peer *judge) {
-    log_failure(call, judge, failure);
+/* `reporter` is the peer that reported the failure, if one did. */
+static void call_fail(Call *call, Failure failure, Peer *reporter) {
+    log_failure(call, reporter, failure);
     if (!call->from) {
         parcel_drop_bytes(&call->request);
         call->has_ended = true;
@@ -178,8 +178,8 @@ static Failure send_reply(Call *call) {
         return wait_for_session(call, peer, &call->reply);
     const Envelope envelope = {
         .call = call->from_number, .uid = call->envelope.uid, .flags = call->envelope.flags};
-    failure = transfer_send(peer, MESSAGE_REPLY, &envelope, &call->reply,
-                            (Occasion){.parent = call->grant});
+    failure = peer_parcel_send(peer, MESSAGE_REPLY, &envelope, &call->reply,
+                               (Occasion){.parent = call->grant});
     if (!failure.reason)
         call_free(call);
     return failure;
@@ -213,11 +213,11 @@ static void call_succeed(Call *call, uint32_t flags, uid_t uid) {
     answer_peer(&call->waiter);
 }
 
-static void on_returned(Frame *frame, const struct binder_transaction_data *reply,
+static void on_returned(StackFrame *frame, const struct binder_transaction_data *reply,
                         Failure failure) {
     Call *call = CONTAINER_OF(frame, Call, frame);
     if (reply)
-        failure = cargo_capture(call->from, reply, &call->reply);
+        failure = driver_parcel_capture(call->from, reply, &call->reply);
     if (reply && !failure.reason)
         call_succeed(call, reply->flags, reply->sender_euid);
     else
@@ -228,13 +228,14 @@ static Failure call_thread(Call *call) {
     const struct binder_transaction_data head = {.target.handle = object_handle(call->target),
                                                  .code = call->envelope.code,
                                                  .flags = call->envelope.flags};
-    const Failure failure = lanes_call(call->core, &call->frame, on_returned, call->envelope.chain,
-                                       &head, &call->request, call->envelope.uid);
+    const Failure failure =
+        binder_threads_call(call->core, &call->frame, on_returned, call->envelope.chain, &head,
+                            &call->request, call->envelope.uid);
     parcel_drop_bytes(&call->request);
     return failure;
 }
 
-static Failure call_peer(Call *call, const Source *route) {
+static Failure call_peer(Call *call, const Route *route) {
     Peer *peer = route->peer;
     if (index_count(&peer->calls_out) >= MAX_PEER_CALLS)
         return (Failure){FAILURE_REFUSED, "too many calls to the peer are in flight"};
@@ -243,7 +244,7 @@ static Failure call_peer(Call *call, const Source *route) {
     call->envelope.call = peer_next_number(peer);
     call->envelope.slot = route->by_slot.number;
     const Failure failure =
-        transfer_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (Occasion){0});
+        peer_parcel_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (Occasion){0});
     parcel_drop_bytes(&call->request);
     if (!failure.reason)
         index_add(&peer->calls_out, &call->by_number, call->envelope.call);
@@ -254,11 +255,11 @@ static Failure call_proxy(Call *call) {
     const Failure failure = copy_files(call, &call->request);
     if (failure.reason)
         return failure;
-    const Source *route = sources_route(call->target);
+    const Route *route = routes_choose(call->target);
     if (route && call->request.n_unread == 0)
         return call_peer(call, route);
     waiter_wait(&call->waiter, &call->target->waiters);
-    return keep_waiting(call, sources_peer(call->target), &call->request);
+    return keep_waiting(call, routes_peer(call->target), &call->request);
 }
 
 static void call_route(Waiter *waiter) {
@@ -282,7 +283,7 @@ static void call_start(Call *call, Failure failure) {
 
 static Failure charge(Call *call, Peer *payer) {
     call->payer = peer_ref(payer);
-    if (!pool_has_room(MAX_CALLS, call->core->alive[TALLY_CALLS], payer->shares->n_calls++, 0))
+    if (!pool_has_room(MAX_CALLS, call->core->alive[COUNTER_CALLS], payer->quota->n_calls++, 0))
         return (Failure){FAILURE_REFUSED, "too many calls are in flight"};
     return (Failure){0};
 }
@@ -292,16 +293,18 @@ static Failure admit_local(Call *call, const struct binder_transaction_data *tra
         return (Failure){FAILURE_REFUSED, "calls are nested too deeply"};
     if (!call->target)
         return failure_no_target;
-    const Failure failure = charge(call, sources_peer(call->target));
-    return failure.reason ? failure : cargo_capture(call->payer, transaction, &call->request);
+    const Failure failure = charge(call, routes_peer(call->target));
+    return failure.reason ? failure
+                          : driver_parcel_capture(call->payer, transaction, &call->request);
 }
 
-void calls_from_driver(Core *core, Lane *lane, const struct binder_transaction_data *transaction) {
+void calls_from_driver(Core *core, BinderThread *thread,
+                       const struct binder_transaction_data *transaction) {
     const Envelope envelope = {
         .uid = transaction->sender_euid, .code = transaction->code, .flags = transaction->flags};
     Call *call = call_new(core, object_find_proxy(core, transaction->target.ptr), &envelope);
     call->caller_pid = transaction->sender_pid;
-    call->envelope.chain = frame_serve(&call->frame, lane, answer_thread);
+    call->envelope.chain = stack_frame_serve(&call->frame, thread, answer_thread);
     call_start(call, admit_local(call, transaction));
 }
 
@@ -319,9 +322,9 @@ static Failure admit_remote(Call *call) {
 void calls_on_call(Peer *peer, WireReader *fields) {
     Envelope envelope;
     Parcel parcel;
-    if (!transfer_receive(peer, fields, &envelope, &parcel))
+    if (!peer_parcel_receive(peer, fields, &envelope, &parcel))
         return;
-    Grant *grant = transfer_find_target(peer, &envelope, &parcel);
+    Grant *grant = peer_parcel_find_target(peer, &envelope, &parcel);
     Call *call = call_new(peer->core, grant ? grant->object : NULL, &envelope);
     parcel_move(&call->request, &parcel);
     call->from = peer_ref(peer);
@@ -349,7 +352,7 @@ static Call *take_call(Peer *peer, uint64_t number, WireReader *fields) {
 void calls_on_reply(Peer *peer, WireReader *fields) {
     Envelope envelope;
     Parcel parcel;
-    if (!transfer_receive(peer, fields, &envelope, &parcel))
+    if (!peer_parcel_receive(peer, fields, &envelope, &parcel))
         return;
     Call *call = take_call(peer, envelope.call, fields);
     if (!call) {

@@ -6,7 +6,8 @@
 
 #include "bridge/calls/binder-thread.h"
 
-void calls_from_driver(Core *core, Lane *lane, const struct binder_transaction_data *transaction);
+void calls_from_driver(Core *core, BinderThread *thread,
+                       const struct binder_transaction_data *transaction);
 void calls_end_session(Peer *peer);
 
 MessageHandler calls_on_call;

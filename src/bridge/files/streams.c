@@ -15,14 +15,14 @@ enum {
     CHUNK_SIZE = 64 << 10
 };
 
-typedef struct Share {
+typedef struct StreamQuota {
     IndexEntry by_number;
     size_t n_streams;
-} Share;
+} StreamQuota;
 
 typedef struct Stream {
     Peer *peer;
-    Share *share; /* if this node offered it */
+    StreamQuota *quota; /* if this node offered it */
     IndexEntry by_number;
     Origins origins;
     int fd;
@@ -58,16 +58,16 @@ static void stream_free(Stream *stream) {
     loop_watch_stop(&stream->watch);
     loop_timer_stop(&stream->stall);
     waiter_cancel(&stream->for_room);
-    if (stream->share && --stream->share->n_streams == 0) {
-        index_remove(&stream->peer->stream_shares, &stream->share->by_number);
-        free(stream->share);
+    if (stream->quota && --stream->quota->n_streams == 0) {
+        index_remove(&stream->peer->stream_quotas, &stream->quota->by_number);
+        free(stream->quota);
     }
     file_job_abandon(&stream->writing);
     guarded_close(&stream->fd);
     buffer_deinit(&stream->pending);
     origins_deinit(&stream->origins);
     waiters_resume(&stream->mark_waiters);
-    core_release(stream->peer->core, TALLY_STREAMS, stream);
+    core_release(stream->peer->core, COUNTER_STREAMS, stream);
 }
 
 /*
@@ -257,11 +257,11 @@ static void on_stall(LoopTimer *timer) {
     pass_mark(CONTAINER_OF(timer, Stream, stall));
 }
 
-static void stream_start(Peer *peer, uint64_t number, Share *share, int fd, bool reads,
+static void stream_start(Peer *peer, uint64_t number, StreamQuota *quota, int fd, bool reads,
                          bool writes) {
-    Stream *stream = core_allocate(peer->core, TALLY_STREAMS, sizeof *stream);
+    Stream *stream = core_allocate(peer->core, COUNTER_STREAMS, sizeof *stream);
     stream->peer = peer;
-    stream->share = share;
+    stream->quota = quota;
     stream->fd = fd;
     stream->type = file_cached_status(fd).stx_mode;
     stream->is_own = number & 1;
@@ -281,17 +281,17 @@ uint64_t stream_next_number(Peer *peer) {
     return 2 * peer_next_number(peer);
 }
 
-bool streams_have_room(const Peer *peer, uint64_t share, size_t count) {
-    const Share *own = INDEX_FIND(&peer->stream_shares, share, Share, by_number);
+bool streams_have_room(const Peer *peer, uint64_t quota, size_t count) {
+    const StreamQuota *own = INDEX_FIND(&peer->stream_quotas, quota, StreamQuota, by_number);
     return pool_has_room(MAX_PEER_STREAMS, index_count(&peer->streams), own ? own->n_streams : 0,
                          count);
 }
 
-void stream_offer(Peer *peer, uint64_t number, uint64_t share, int fd, StreamMode mode) {
-    Share *own = INDEX_FIND(&peer->stream_shares, share, Share, by_number);
+void stream_offer(Peer *peer, uint64_t number, uint64_t quota, int fd, StreamMode mode) {
+    StreamQuota *own = INDEX_FIND(&peer->stream_quotas, quota, StreamQuota, by_number);
     if (!own) {
         own = memory_zeroed(sizeof *own);
-        index_add(&peer->stream_shares, &own->by_number, share);
+        index_add(&peer->stream_quotas, &own->by_number, quota);
     }
     own->n_streams++;
     stream_start(peer, number, own, fd, mode & STREAM_READABLE, mode & STREAM_WRITABLE);

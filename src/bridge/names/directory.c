@@ -8,7 +8,7 @@ typedef struct Export {
     char name[];
 } Export;
 
-/* A peer's name. Once withdrawn it has no object, and stays only until the registrar knows. */
+/* A peer's name. Once withdrawn it has no object, and stays only until the ManagerSync knows. */
 typedef struct Offer {
     Peer *peer;
     IndexEntry by_name;
@@ -76,7 +76,7 @@ static void send_name(Peer *peer, const Export *export) {
 static void export_free(Core *core, Export *export) {
     index_remove(&core->directory.exports, &export->by_name);
     object_drop(export->service.object, true);
-    core_release(core, TALLY_NAMES, export);
+    core_release(core, COUNTER_NAMES, export);
 }
 
 static Export *export_new(Core *core, const char *name) {
@@ -87,7 +87,7 @@ static Export *export_new(Core *core, const char *name) {
         return NULL;
     }
     const size_t length = strlen(name);
-    Export *export = core_allocate(core, TALLY_NAMES, sizeof *export + length + 1);
+    Export *export = core_allocate(core, COUNTER_NAMES, sizeof *export + length + 1);
     memcpy(export->name, name, length);
     index_add_bytes(&core->directory.exports, &export->by_name, export->name, length);
     return export;
@@ -130,7 +130,7 @@ static void note_change(Offer *offer) {
 static void offer_free(Offer *offer) {
     Peer *peer = offer->peer;
     list_unlink(&offer->change);
-    core_release(peer->core, TALLY_NAMES, offer);
+    core_release(peer->core, COUNTER_NAMES, offer);
     peer_unref(peer);
 }
 
@@ -158,7 +158,7 @@ static void on_object_changed(Waiter *waiter) {
 
 static Offer *offer_new(Peer *peer, const char *name) {
     const size_t length = strlen(name);
-    Offer *offer = core_allocate(peer->core, TALLY_NAMES, sizeof *offer + length + 1);
+    Offer *offer = core_allocate(peer->core, COUNTER_NAMES, sizeof *offer + length + 1);
     offer->peer = peer_ref(peer);
     memcpy(offer->name, name, length);
     waiter_init(&offer->for_death, on_object_changed);

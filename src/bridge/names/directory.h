@@ -1,7 +1,7 @@
 /*
  * Names. Each node tells each peer of those of its own names that are exported to it: all at the
  * start of a session, changes after. What peers offer is never told on, so no loop can form.
- * A registrar carries local names in and peers' names out.
+ * A ManagerSync carries local names in and peers' names out.
  */
 #pragma once
 

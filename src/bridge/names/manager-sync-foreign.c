@@ -24,8 +24,8 @@ typedef struct Name {
     char text[];
 } Name;
 
-typedef struct ForeignRegistrar {
-    Registrar base;
+typedef struct ForeignManagerSync {
+    ManagerSync base;
     Core *core;
     const FlatForm *form;
     Index names;
@@ -34,25 +34,25 @@ typedef struct ForeignRegistrar {
     LogLimit log_limit;
 
     /* The call in flight: */
-    Frame frame;
+    StackFrame frame;
     bool is_calling;
     uint32_t code;
     Name *name;
     Object *added;      /* held */
     uint64_t tombstone; /* the proxy that is to die once the manager has it */
     uint32_t list_index;
-} ForeignRegistrar;
+} ForeignManagerSync;
 
-static ForeignRegistrar *foreign_of(const Registrar *registrar) {
-    return CONTAINER_OF(registrar, ForeignRegistrar, base);
+static ForeignManagerSync *foreign_of(const ManagerSync *manager_sync) {
+    return CONTAINER_OF(manager_sync, ForeignManagerSync, base);
 }
 
-static void make_due(ForeignRegistrar *foreign, Name *name) {
+static void make_due(ForeignManagerSync *foreign, Name *name) {
     if (!list_is_linked(&name->due))
         list_append(&foreign->due, &name->due);
 }
 
-static Name *name_get(ForeignRegistrar *foreign, const char *text) {
+static Name *name_get(ForeignManagerSync *foreign, const char *text) {
     Name *name = INDEX_FIND_TEXT(&foreign->names, text, Name, by_text);
     if (name)
         return name;
@@ -71,7 +71,7 @@ static void candidate_free(Candidate *candidate) {
     free(candidate);
 }
 
-static void name_free(ForeignRegistrar *foreign, Name *name) {
+static void name_free(ForeignManagerSync *foreign, Name *name) {
     LIST_FOR_EACH (candidate, &name->candidates, Candidate, entry)
         candidate_free(candidate);
     list_unlink(&name->due);
@@ -79,7 +79,7 @@ static void name_free(ForeignRegistrar *foreign, Name *name) {
     free(name);
 }
 
-static void apply_change(ForeignRegistrar *foreign, const NameChange *change) {
+static void apply_change(ForeignManagerSync *foreign, const NameChange *change) {
     Name *name = name_get(foreign, change->name);
     make_due(foreign, name);
     LIST_FOR_EACH (candidate, &name->candidates, Candidate, entry)
@@ -108,29 +108,29 @@ static const Service *choose(const Core *core, const Name *name) {
     return service;
 }
 
-static void complain(ForeignRegistrar *foreign, const char *what, const char *why) {
-    if (!foreign->core->lanes.is_closing &&
+static void complain(ForeignManagerSync *foreign, const char *what, const char *why) {
+    if (!foreign->core->threads.is_closing &&
         log_limit_allows(&foreign->log_limit, foreign->core->now))
         log_warning("cannot %s%s in the servicemanager: %s", what,
                     foreign->name ? foreign->name->text : "", why);
 }
 
 /* `returned` hears of a call that could not be made, too. */
-static void call(ForeignRegistrar *foreign, uint32_t code, const FlatWriter *writer,
-                 FrameReturned *returned) {
+static void call(ForeignManagerSync *foreign, uint32_t code, const FlatWriter *writer,
+                 StackFrameReturned *returned) {
     struct binder_transaction_data transaction = {.code = code};
     flat_writer_attach(writer, &transaction);
     foreign->code = code;
     foreign->is_calling = true;
     Failure failure = {FAILURE_REFUSED, "the request could not be made"};
-    if (writer->error == 0 && !foreign->core->lanes.is_closing)
-        failure = lanes_call_raw(foreign->core, &foreign->frame, returned, &transaction);
+    if (writer->error == 0 && !foreign->core->threads.is_closing)
+        failure = binder_threads_call_raw(foreign->core, &foreign->frame, returned, &transaction);
     if (failure.reason)
         returned(&foreign->frame, NULL, failure);
 }
 
 /* Ends the call in flight, and gives its reply unless that is a transport status. */
-static bool end_call(ForeignRegistrar *foreign, const struct binder_transaction_data *reply,
+static bool end_call(ForeignManagerSync *foreign, const struct binder_transaction_data *reply,
                      FlatReader *reader) {
     foreign->is_calling = false;
     if (reply)
@@ -138,8 +138,9 @@ static bool end_call(ForeignRegistrar *foreign, const struct binder_transaction_
     return reply && !(reply->flags & TF_STATUS_CODE);
 }
 
-static void on_added(Frame *frame, const struct binder_transaction_data *reply, Failure failure) {
-    ForeignRegistrar *foreign = CONTAINER_OF(frame, ForeignRegistrar, frame);
+static void on_added(StackFrame *frame, const struct binder_transaction_data *reply,
+                     Failure failure) {
+    ForeignManagerSync *foreign = CONTAINER_OF(frame, ForeignManagerSync, frame);
     Driver *driver = foreign->core->driver;
     FlatReader reader;
     if (!end_call(foreign, reply, &reader) ||
@@ -154,7 +155,7 @@ static void on_added(Frame *frame, const struct binder_transaction_data *reply, 
     foreign->added = NULL;
 }
 
-static void add(ForeignRegistrar *foreign, const Service *service) {
+static void add(ForeignManagerSync *foreign, const Service *service) {
     Driver *driver = foreign->core->driver;
     ServiceBinder binder = {.level = service->level};
     int r;
@@ -173,7 +174,7 @@ static void add(ForeignRegistrar *foreign, const Service *service) {
     call(foreign, code, &writer, on_added);
 }
 
-static void reconcile(ForeignRegistrar *foreign, Name *name, const Service *found) {
+static void reconcile(ForeignManagerSync *foreign, Name *name, const Service *found) {
     Core *core = foreign->core;
     const bool is_ours = found->object && object_serial(found->object) == name->registered;
     const bool is_local = found->object && !is_ours;
@@ -188,9 +189,9 @@ static void reconcile(ForeignRegistrar *foreign, Name *name, const Service *foun
         name_free(foreign, name);
 }
 
-static void on_looked_up(Frame *frame, const struct binder_transaction_data *reply,
+static void on_looked_up(StackFrame *frame, const struct binder_transaction_data *reply,
                          UNUSED Failure failure) {
-    ForeignRegistrar *foreign = CONTAINER_OF(frame, ForeignRegistrar, frame);
+    ForeignManagerSync *foreign = CONTAINER_OF(frame, ForeignManagerSync, frame);
     Service found = {.priority = DUMP_PRIORITY_DEFAULT};
     FlatReader reader;
     ServiceBinder binder;
@@ -204,10 +205,11 @@ static void on_looked_up(Frame *frame, const struct binder_transaction_data *rep
         reconcile(foreign, foreign->name, &found);
 }
 
-static void list(ForeignRegistrar *foreign);
+static void list(ForeignManagerSync *foreign);
 
-static void on_listed(Frame *frame, const struct binder_transaction_data *reply, Failure failure) {
-    ForeignRegistrar *foreign = CONTAINER_OF(frame, ForeignRegistrar, frame);
+static void on_listed(StackFrame *frame, const struct binder_transaction_data *reply,
+                      Failure failure) {
+    ForeignManagerSync *foreign = CONTAINER_OF(frame, ForeignManagerSync, frame);
     const Dialect *dialect = foreign->form->dialect;
     FlatReader reader;
     const int count = end_call(foreign, reply, &reader) ? manager_read_list(&reader, dialect) : -1;
@@ -230,7 +232,7 @@ static void on_listed(Frame *frame, const struct binder_transaction_data *reply,
     foreign->next_round = foreign->core->now + ROUND_NS;
 }
 
-static void list(ForeignRegistrar *foreign) {
+static void list(ForeignManagerSync *foreign) {
     CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
     foreign->name = NULL;
     call(foreign,
@@ -238,8 +240,8 @@ static void list(ForeignRegistrar *foreign) {
          &writer, on_listed);
 }
 
-static void run(Registrar *registrar) {
-    ForeignRegistrar *foreign = foreign_of(registrar);
+static void run(ManagerSync *manager_sync) {
+    ForeignManagerSync *foreign = foreign_of(manager_sync);
     NameChange change;
     while (directory_take_change(foreign->core, &change))
         apply_change(foreign, &change);
@@ -254,8 +256,8 @@ static void run(Registrar *registrar) {
     }
 }
 
-static uint64_t deadline(const Registrar *registrar) {
-    const ForeignRegistrar *foreign = foreign_of(registrar);
+static uint64_t deadline(const ManagerSync *manager_sync) {
+    const ForeignManagerSync *foreign = foreign_of(manager_sync);
     if (foreign->is_calling)
         return UINT64_MAX;
     const bool is_idle =
@@ -263,25 +265,25 @@ static uint64_t deadline(const Registrar *registrar) {
     return is_idle ? foreign->next_round : 0;
 }
 
-static void hear(UNUSED Registrar *registrar,
+static void hear(UNUSED ManagerSync *manager_sync,
                  UNUSED const struct binder_transaction_data *transaction) {
 }
 
-static void refresh(Registrar *registrar) {
-    ForeignRegistrar *foreign = foreign_of(registrar);
+static void refresh(ManagerSync *manager_sync) {
+    ForeignManagerSync *foreign = foreign_of(manager_sync);
     foreign->next_round = 0;
 }
 
-static void foreign_free(Registrar *registrar) {
-    ForeignRegistrar *foreign = foreign_of(registrar);
+static void foreign_free(ManagerSync *manager_sync) {
+    ForeignManagerSync *foreign = foreign_of(manager_sync);
     INDEX_FOR_EACH (name, &foreign->names, Name, by_text)
         name_free(foreign, name);
     free(foreign);
 }
 
-Registrar *registrar_new_foreign(Core *core, const FlatForm *form) {
-    ForeignRegistrar *foreign = memory_zeroed(sizeof *foreign);
-    foreign->base = (Registrar){deadline, run, hear, refresh, foreign_free};
+ManagerSync *manager_sync_new_foreign(Core *core, const FlatForm *form) {
+    ForeignManagerSync *foreign = memory_zeroed(sizeof *foreign);
+    foreign->base = (ManagerSync){deadline, run, hear, refresh, foreign_free};
     foreign->core = core;
     foreign->form = form;
     list_init(&foreign->due);

@@ -23,11 +23,11 @@ typedef enum Request {
     REQUEST_IMPORT,
 } Request;
 
-typedef struct OwnRegistrar {
-    Registrar base;
+typedef struct OwnManagerSync {
+    ManagerSync base;
     Core *core;
     uint8_t token[BRIDGE_TOKEN_SIZE];
-    Frame frame;
+    StackFrame frame;
     Request request; /* the one in flight */
     uint64_t not_before;
     LogLimit log_limit;
@@ -39,23 +39,23 @@ typedef struct OwnRegistrar {
     NameChange changes[IMPORTS_PER_CALL]; /* kept until the manager has them */
     size_t n_changes;
     unsigned attempts;
-} OwnRegistrar;
+} OwnManagerSync;
 
-static OwnRegistrar *own_of(const Registrar *registrar) {
-    return CONTAINER_OF(registrar, OwnRegistrar, base);
+static OwnManagerSync *own_of(const ManagerSync *manager_sync) {
+    return CONTAINER_OF(manager_sync, OwnManagerSync, base);
 }
 
-static void drop_changes(OwnRegistrar *own) {
+static void drop_changes(OwnManagerSync *own) {
     while (own->n_changes > 0)
         object_drop(own->changes[--own->n_changes].service.object, true);
     own->attempts = 0;
 }
 
-static void finish(OwnRegistrar *own, const char *error) {
+static void finish(OwnManagerSync *own, const char *error) {
     const Request request = own->request;
     own->request = REQUEST_NONE;
     if (error) {
-        if (!own->core->lanes.is_closing && log_limit_allows(&own->log_limit, own->core->now))
+        if (!own->core->threads.is_closing && log_limit_allows(&own->log_limit, own->core->now))
             log_warning("a call to the servicemanager failed: %s", error);
         own->not_before = own->core->now + RETRY_NS;
         own->must_subscribe |= request == REQUEST_SUBSCRIBE;
@@ -69,13 +69,13 @@ static void finish(OwnRegistrar *own, const char *error) {
     drop_changes(own);
 }
 
-static void on_returned(Frame *frame, const struct binder_transaction_data *reply,
+static void on_returned(StackFrame *frame, const struct binder_transaction_data *reply,
                         Failure failure) {
     const bool is_refused = reply && (reply->flags & TF_STATUS_CODE);
-    finish(CONTAINER_OF(frame, OwnRegistrar, frame), is_refused ? "it refused" : failure.reason);
+    finish(CONTAINER_OF(frame, OwnManagerSync, frame), is_refused ? "it refused" : failure.reason);
 }
 
-static void write_change(OwnRegistrar *own, FlatWriter *writer, const NameChange *change) {
+static void write_change(OwnManagerSync *own, FlatWriter *writer, const NameChange *change) {
     const Service *service = &change->service;
     NameRecord record = {.flags = RECORD_GONE};
     memcpy(record.name, change->name, strlen(change->name) + 1);
@@ -94,7 +94,7 @@ static void write_change(OwnRegistrar *own, FlatWriter *writer, const NameChange
     name_record_write(writer, &record);
 }
 
-static uint32_t write_request(OwnRegistrar *own, FlatWriter *writer) {
+static uint32_t write_request(OwnManagerSync *own, FlatWriter *writer) {
     const struct flat_binder_object listener = local_binder(DRIVER_LISTENER, true);
     if (own->must_subscribe) {
         own->must_subscribe = false;
@@ -118,8 +118,8 @@ static uint32_t write_request(OwnRegistrar *own, FlatWriter *writer) {
     return code;
 }
 
-static void run(Registrar *registrar) {
-    OwnRegistrar *own = own_of(registrar);
+static void run(ManagerSync *manager_sync) {
+    OwnManagerSync *own = own_of(manager_sync);
     CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
     struct binder_transaction_data transaction = {.code = write_request(own, &writer)};
     if (own->request == REQUEST_NONE)
@@ -132,14 +132,15 @@ static void run(Registrar *registrar) {
     }
     flat_writer_attach(&writer, &transaction);
     const char *error =
-        writer.error ? strerror(-writer.error)
-                     : lanes_call_raw(own->core, &own->frame, on_returned, &transaction).reason;
+        writer.error
+            ? strerror(-writer.error)
+            : binder_threads_call_raw(own->core, &own->frame, on_returned, &transaction).reason;
     if (error)
         finish(own, error);
 }
 
-static uint64_t deadline(const Registrar *registrar) {
-    const OwnRegistrar *own = own_of(registrar);
+static uint64_t deadline(const ManagerSync *manager_sync) {
+    const OwnManagerSync *own = own_of(manager_sync);
     if (own->request != REQUEST_NONE)
         return UINT64_MAX;
     if (own->must_subscribe || own->n_changes > 0 || !list_is_empty(&own->core->directory.changes))
@@ -147,7 +148,7 @@ static uint64_t deadline(const Registrar *registrar) {
     return own->n_unacknowledged > 0 ? MAX(own->not_before, own->acknowledge_at) : UINT64_MAX;
 }
 
-static void plan_acknowledgement(OwnRegistrar *own, size_t n_records, size_t size) {
+static void plan_acknowledgement(OwnManagerSync *own, size_t n_records, size_t size) {
     own->pause_doublings = n_records > 1 ? MIN(own->pause_doublings + 1, MAX_PAUSE_DOUBLINGS) : 0;
     const uint64_t pause = index_count(&own->core->peers) * PAUSE_PER_PEER_NS
                            << own->pause_doublings;
@@ -156,8 +157,8 @@ static void plan_acknowledgement(OwnRegistrar *own, size_t n_records, size_t siz
     own->n_unacknowledged++;
 }
 
-static void hear(Registrar *registrar, const struct binder_transaction_data *transaction) {
-    OwnRegistrar *own = own_of(registrar);
+static void hear(ManagerSync *manager_sync, const struct binder_transaction_data *transaction) {
+    OwnManagerSync *own = own_of(manager_sync);
     if (transaction->code != FEED_CODE)
         return;
     FlatReader reader = flat_reader_of_transaction(transaction);
@@ -174,19 +175,19 @@ static void hear(Registrar *registrar, const struct binder_transaction_data *tra
     plan_acknowledgement(own, n_records, transaction->data_size);
 }
 
-static void refresh(Registrar *registrar) {
-    own_of(registrar)->must_subscribe = true;
+static void refresh(ManagerSync *manager_sync) {
+    own_of(manager_sync)->must_subscribe = true;
 }
 
-static void own_free(Registrar *registrar) {
-    OwnRegistrar *own = own_of(registrar);
+static void own_free(ManagerSync *manager_sync) {
+    OwnManagerSync *own = own_of(manager_sync);
     drop_changes(own);
     free(own);
 }
 
-Registrar *registrar_new_own(Core *core, const uint8_t token[BRIDGE_TOKEN_SIZE]) {
-    OwnRegistrar *own = memory_zeroed(sizeof *own);
-    own->base = (Registrar){deadline, run, hear, refresh, own_free};
+ManagerSync *manager_sync_new_own(Core *core, const uint8_t token[BRIDGE_TOKEN_SIZE]) {
+    OwnManagerSync *own = memory_zeroed(sizeof *own);
+    own->base = (ManagerSync){deadline, run, hear, refresh, own_free};
     own->core = core;
     own->must_subscribe = true;
     memcpy(own->token, token, sizeof own->token);

@@ -6,14 +6,14 @@
 
 #define SWEEP_PAUSE_NS NS_PER_SECOND
 
-static void owe_key(Object *object) {
-    object->owes_key = true;
+static void schedule_key(Object *object) {
+    object->must_send_key = true;
     object->core->revocation.is_due = true;
 }
 
 void revocation_change_key(Object *object, uint64_t key) {
     object_set_key(object, key);
-    owe_key(object);
+    schedule_key(object);
 }
 
 /* The revoked peer may have been shown a branch of any ticket. */
@@ -44,14 +44,14 @@ static void sweep_object(Object *object) {
             continue;
         grant_revoke(grant);
         if (object->is_local)
-            object->owes_key = true;
+            object->must_send_key = true;
         else if (object->home.peer)
             PEER_SEND_NUMBERS(object->home.peer, MESSAGE_WITHDRAW, object->home.by_slot.number,
                               grant->ticket.stem);
     }
-    if (!object->owes_key)
+    if (!object->must_send_key)
         return;
-    object->owes_key = false;
+    object->must_send_key = false;
     if (object->is_local)
         draw_secrets(object);
     announce_key(object);
@@ -62,7 +62,7 @@ void revocation_sweep(Core *core) {
         sweep_object(object);
     INDEX_FOR_EACH (peer, &core->peers, Peer, by_name) {
         streams_revoke(peer);
-        transfer_revoke(peer);
+        peer_parcel_revoke(peer);
     }
     if (core->revocation.is_due)
         core->revocation = (Revocation){.not_before = core->now + SWEEP_PAUSE_NS};
@@ -80,18 +80,18 @@ void revocation_on_withdraw(Peer *peer, WireReader *fields) {
     /* At once, in case the branch has not been claimed with yet. */
     grant_draw_proof(grant);
     origins_withdraw_branch(peer->core, grant->ticket.stem, branch);
-    owe_key(grant->object);
+    schedule_key(grant->object);
 }
 
 void revocation_on_rekey(Peer *peer, WireReader *fields) {
-    const Source *source = source_find(peer, wire_get_u64(fields));
+    const Route *route = route_find(peer, wire_get_u64(fields));
     const uint64_t key = wire_get_u64(fields);
     Ticket ticket;
     ticket_read(fields, &ticket);
-    if (wire_error(fields) || !source)
+    if (wire_error(fields) || !route)
         return;
-    Object *object = source->object;
-    const bool is_from_home = source == &object->home;
+    Object *object = route->object;
+    const bool is_from_home = route == &object->home;
     if (!is_from_home && object->home.peer)
         return;
     /* A hand-over with the new key may have come first, and made a proxy of its own. */
@@ -100,6 +100,6 @@ void revocation_on_rekey(Peer *peer, WireReader *fields) {
     if (is_taken && is_from_home)
         revocation_change_key(twin, core_random(peer->core));
     revocation_change_key(object, is_taken && !is_from_home ? core_random(peer->core) : key);
-    claims_set_ticket(object, &ticket);
-    claims_seek_home(object);
+    hand_over_set_ticket(object, &ticket);
+    hand_over_seek_home(object);
 }

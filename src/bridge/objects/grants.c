@@ -68,7 +68,7 @@ static Grant *grant_of(Object *object, Peer *peer) {
     Grant *grant = find_for_node(object, peer);
     if (grant)
         return grant;
-    grant = core_allocate(object->core, TALLY_GRANTS, sizeof *grant);
+    grant = core_allocate(object->core, COUNTER_GRANTS, sizeof *grant);
     grant->object = object;
     grant->peer = peer_ref(peer);
     /* As after a revocation, opening it draws a ticket. */
@@ -152,7 +152,7 @@ void grants_free_all(Object *object) {
     for (Grant *grant; (grant = LIST_POP(&object->grants, Grant, of_object));) {
         origins_deinit(&grant->origins);
         peer_unref(grant->peer);
-        core_release(object->core, TALLY_GRANTS, grant);
+        core_release(object->core, COUNTER_GRANTS, grant);
     }
 }
 

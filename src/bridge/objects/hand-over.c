@@ -28,24 +28,24 @@ static void ask_home(Object *object, const Ticket *ticket) {
     peer_send_control(home);
 }
 
-void claims_seek_home(Object *object) {
+void hand_over_seek_home(Object *object) {
     Claim *claim = &object->claim;
-    if (claim->n_open > 0 || claim->is_denied || !sources_relay_gives_more(object))
+    if (claim->n_open > 0 || claim->is_denied || !routes_relay_gives_more(object))
         return;
     claim->is_strong = object->relay.strong_count > 0;
     claim->is_met = false;
     ask_home(object, &object->ticket);
 }
 
-void claims_set_ticket(Object *object, const Ticket *ticket) {
+void hand_over_set_ticket(Object *object, const Ticket *ticket) {
     const bool is_new = !ticket_equals(&object->ticket, ticket);
     object->ticket = *ticket;
     object->claim.is_denied = false;
-    if (is_new && object->claim.n_open > 0 && sources_relay_gives_more(object))
+    if (is_new && object->claim.n_open > 0 && routes_relay_gives_more(object))
         ask_home(object, ticket);
 }
 
-void claims_note_rival(Object *object, const Ticket *ticket) {
+void hand_over_note_rival(Object *object, const Ticket *ticket) {
     if (object->home.peer)
         return;
     object->claim.has_rivals = true;
@@ -53,22 +53,22 @@ void claims_note_rival(Object *object, const Ticket *ticket) {
         ask_home(object, ticket);
 }
 
-void claims_begin_session(Peer *peer) {
+void hand_over_begin_session(Peer *peer) {
     LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless)
         if (strcmp(object->identity->home, peer->name) == 0)
-            claims_seek_home(object);
+            hand_over_seek_home(object);
 }
 
-void claims_end_session(Peer *peer) {
+void hand_over_end_session(Peer *peer) {
     LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless) {
         if (strcmp(object->identity->home, peer->name) == 0) {
             object->claim = (Claim){.has_rivals = object->claim.has_rivals};
-            sources_judge_reach(object);
+            routes_check_reach(object);
         }
     }
 }
 
-void claims_on_claim(Peer *peer, WireReader *fields) {
+void hand_over_on_claim(Peer *peer, WireReader *fields) {
     const uint64_t tag = wire_get_u64(fields);
     const uint64_t number = wire_get_u64(fields);
     Ticket ticket;
@@ -91,13 +91,13 @@ void claims_on_claim(Peer *peer, WireReader *fields) {
 static void adopt_key(Object *object, const Peer *home, const Reference *granted) {
     const Identity *identity = object->identity;
     if (granted->kind != REFERENCE_GRANTED || granted->number != identity->number ||
-        object->home.peer || source_find(home, granted->slot) ||
+        object->home.peer || route_find(home, granted->slot) ||
         object_find(object->core, identity->home, identity->number, granted->key))
         return;
     revocation_change_key(object, granted->key);
 }
 
-void claims_on_claimed(Peer *peer, WireReader *fields) {
+void hand_over_on_claimed(Peer *peer, WireReader *fields) {
     Object *object = object_find_proxy(peer->core, wire_get_u64(fields));
     Reference reference;
     reference_read(fields, &reference);
@@ -112,10 +112,10 @@ void claims_on_claimed(Peer *peer, WireReader *fields) {
     adopt_key(object, peer, &reference);
     if (reference_take(peer, &reference, fields) == object)
         claim->is_met |= reference.strong || !claim->is_strong;
-    if (--claim->n_open == 0 && !claim->is_met && sources_relay_gives_more(object))
+    if (--claim->n_open == 0 && !claim->is_met && routes_relay_gives_more(object))
         deny(object);
     if (object->is_dead)
         return;
-    claims_seek_home(object);
-    sources_judge_reach(object);
+    hand_over_seek_home(object);
+    routes_check_reach(object);
 }

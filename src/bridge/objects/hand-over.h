@@ -11,14 +11,14 @@
 #include "bridge/objects/routes.h"
 
 /* Claims the object if a relay gives it more than its home does, and the home can be asked. */
-void claims_seek_home(Object *object);
+void hand_over_seek_home(Object *object);
 /* Replaces the object's ticket, which a claim that is open or was denied then tries too. */
-void claims_set_ticket(Object *object, const Ticket *ticket);
+void hand_over_set_ticket(Object *object, const Ticket *ticket);
 /* A peer other than its relay and its home has sent the object, with this ticket. */
-void claims_note_rival(Object *object, const Ticket *ticket);
+void hand_over_note_rival(Object *object, const Ticket *ticket);
 
-void claims_begin_session(Peer *peer);
-void claims_end_session(Peer *peer);
+void hand_over_begin_session(Peer *peer);
+void hand_over_end_session(Peer *peer);
 
-MessageHandler claims_on_claim;
-MessageHandler claims_on_claimed;
+MessageHandler hand_over_on_claim;
+MessageHandler hand_over_on_claimed;

@@ -47,7 +47,7 @@ Object *object_find_local(const Core *core, uint64_t number) {
 }
 
 static Object *object_new(Core *core, const char *home, uint64_t key) {
-    Object *object = core_allocate(core, TALLY_OBJECTS, sizeof *object);
+    Object *object = core_allocate(core, COUNTER_OBJECTS, sizeof *object);
     const size_t length = strlen(home);
     object->core = core;
     object->identity = memory_zeroed(sizeof(Identity) + length + 1);
@@ -175,7 +175,7 @@ void object_kill(Object *object) {
         index_remove(&core->objects.by_handle, &object->by_handle);
     } else {
         index_remove(&core->objects.by_identity, &object->by_identity);
-        sources_release_all(object);
+        routes_release_all(object);
         for (int strong = 0; strong < 2; strong++)
             while (object->proxy_holds[strong] > 0)
                 count_proxy_hold(object, strong, false);
@@ -196,7 +196,7 @@ static void object_free(Object *object) {
     list_unlink(&object->to_review);
     free(object->identity);
     free(object->label);
-    core_release(object->core, TALLY_OBJECTS, object);
+    core_release(object->core, COUNTER_OBJECTS, object);
 }
 
 static void review(Object *object) {
@@ -207,7 +207,7 @@ static void review(Object *object) {
     }
     if (!object->is_dead) {
         if (!object->is_local)
-            sources_review(object);
+            routes_review(object);
         else if (object->holds[true] == 0)
             set_handle_strong(object, false);
     }

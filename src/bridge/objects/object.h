@@ -14,25 +14,25 @@
 #include "bridge/shared/peer.h"
 
 typedef struct Object Object;
-typedef struct Outbox Outbox;
+typedef struct OnewayQueue OnewayQueue;
 
 typedef struct Identity {
     uint64_t number; /* its serial at home */
-    uint64_t key;    /* see revocation.h */
+    uint64_t key;    /* see export-revocation.h */
     char home[];     /* in lower case; empty for this node */
 } Identity;
 
 /* A peer's grant of an object to this node. All zeros is none. */
-typedef struct Source {
+typedef struct Route {
     Peer *peer;
     Object *object;
     IndexEntry by_slot;
     uint64_t count; /* references received and not yet released */
     uint64_t strong_count;
     uint64_t oneway_sent; /* the cost of what has not been taken yet */
-} Source;
+} Route;
 
-/* See claims.h. All zeros is none. */
+/* See hand-over.h. All zeros is none. */
 typedef struct Claim {
     size_t n_open; /* questions that the home has not answered */
     bool is_strong;
@@ -54,8 +54,8 @@ struct Object {
     bool has_changed;
     List waiters; /* resumed after it has died, or the way to it has changed */
     List grants;
-    bool owes_key;  /* to its grants, in the next sweep; at home it is drawn then */
-    Outbox *outbox; /* while oneway calls to it are on their way */
+    bool must_send_key; /* to its grants, in the next sweep; at home it is drawn then */
+    OnewayQueue *queue; /* while oneway calls to it are on their way */
 
     /* At home: */
     IndexEntry by_handle;
@@ -64,10 +64,10 @@ struct Object {
     /* Elsewhere: */
     IndexEntry by_identity;
     bool was_lent;
-    /* Counts, since a release that one lane has read may be handled after a later acquire. */
+    /* Counts, since a release that one thread has read may be handled after a later acquire. */
     unsigned proxy_holds[2];
-    Source home;
-    Source relay;
+    Route home;
+    Route relay;
     Ticket ticket;
     List homeless; /* linked while `home` is none */
     Claim claim;
@@ -81,7 +81,7 @@ typedef struct Objects {
     List to_review;
     List homeless;
     List lingering; /* grants */
-    Index branches; /* see origins.c */
+    Index branches; /* see grant-origins.c */
 } Objects;
 
 void objects_init(Objects *objects);

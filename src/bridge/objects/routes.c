@@ -6,86 +6,85 @@ static bool is_claiming(const Object *object) {
     return object->claim.n_open > 0;
 }
 
-static bool has_strong_source(const Object *object) {
+static bool has_strong_route(const Object *object) {
     return object->home.strong_count > 0 || object->relay.strong_count > 0;
 }
 
-bool sources_relay_gives_more(const Object *object) {
+bool routes_relay_gives_more(const Object *object) {
     return object->relay.peer && (!object->home.peer || (object->relay.strong_count > 0 &&
                                                          object->home.strong_count == 0));
 }
 
-Source *source_find(const Peer *peer, uint64_t slot) {
-    return INDEX_FIND(&peer->sources, slot, Source, by_slot);
+Route *route_find(const Peer *peer, uint64_t slot) {
+    return INDEX_FIND(&peer->routes, slot, Route, by_slot);
 }
 
-Source *sources_route(Object *object) {
+Route *routes_choose(Object *object) {
     if (object->home.strong_count > 0)
         return &object->home;
     return !is_claiming(object) && object->relay.strong_count > 0 ? &object->relay : NULL;
 }
 
-Peer *sources_peer(const Object *object) {
+Peer *routes_peer(const Object *object) {
     if (is_claiming(object))
         return peer_find(object->core, object->identity->home);
     return object->home.peer ? object->home.peer : object->relay.peer;
 }
 
-static void source_forget(Source *source) {
-    index_remove(&source->peer->sources, &source->by_slot);
-    *source = (Source){0};
+static void route_forget(Route *route) {
+    index_remove(&route->peer->routes, &route->by_slot);
+    *route = (Route){0};
 }
 
-static void source_release(Source *source) {
-    if (!source->peer)
+static void route_release(Route *route) {
+    if (!route->peer)
         return;
-    PEER_SEND_NUMBERS(source->peer, MESSAGE_RELEASE, source->by_slot.number, source->count,
-                      source->strong_count);
-    source_forget(source);
+    PEER_SEND_NUMBERS(route->peer, MESSAGE_RELEASE, route->by_slot.number, route->count,
+                      route->strong_count);
+    route_forget(route);
 }
 
-static void source_weaken(Source *source) {
-    if (source->strong_count == 0)
+static void route_weaken(Route *route) {
+    if (route->strong_count == 0)
         return;
-    PEER_SEND_NUMBERS(source->peer, MESSAGE_RELEASE, source->by_slot.number, 0,
-                      source->strong_count);
-    source->strong_count = 0;
+    PEER_SEND_NUMBERS(route->peer, MESSAGE_RELEASE, route->by_slot.number, 0, route->strong_count);
+    route->strong_count = 0;
 }
 
-void sources_release_all(Object *object) {
-    source_release(&object->home);
-    source_release(&object->relay);
+void routes_release_all(Object *object) {
+    route_release(&object->home);
+    route_release(&object->relay);
     list_unlink(&object->homeless);
 }
 
-void sources_judge_reach(Object *object) {
+void routes_check_reach(Object *object) {
     if (!object->home.peer && !object->relay.peer && !is_claiming(object))
         object_kill(object);
     else
         object_touch(object);
 }
 
-static void source_lose(Source *source) {
-    Object *object = source->object;
+static void route_lose(Route *route) {
+    Object *object = route->object;
     /* Going on by another way after oneway calls were lost would leave a gap in their order. */
-    const bool is_fatal = source == &object->home || source->oneway_sent > 0;
-    source_forget(source);
+    const bool is_fatal = route == &object->home || route->oneway_sent > 0;
+    route_forget(route);
     if (is_fatal)
         object_kill(object);
     else
-        sources_judge_reach(object);
+        routes_check_reach(object);
 }
 
-void sources_review(Object *object) {
+void routes_review(Object *object) {
     if (object->holds[true] == 0) {
-        source_weaken(&object->home);
-        source_weaken(&object->relay);
-    } else if (!has_strong_source(object) && !is_claiming(object)) {
+        route_weaken(&object->home);
+        route_weaken(&object->relay);
+    } else if (!has_strong_route(object) && !is_claiming(object)) {
         object_kill(object);
         return;
     }
-    if (!sources_relay_gives_more(object) && object->relay.oneway_sent == 0)
-        source_release(&object->relay);
+    if (!routes_relay_gives_more(object) && object->relay.oneway_sent == 0)
+        route_release(&object->relay);
 }
 
 void reference_describe(Reference *reference, const Grant *grant) {
@@ -112,10 +111,10 @@ void reference_give(Reference *reference, Peer *peer, Object *object, bool stron
     reference->strong = strong;
     if (!object || object->is_dead)
         return;
-    const Source *source = object->home.peer == peer ? &object->home : &object->relay;
-    if (source->peer == peer && (!strong || source->strong_count > 0)) {
+    const Route *route = object->home.peer == peer ? &object->home : &object->relay;
+    if (route->peer == peer && (!strong || route->strong_count > 0)) {
         reference->kind = REFERENCE_RETURNED;
-        reference->slot = source->by_slot.number;
+        reference->slot = route->by_slot.number;
         return;
     }
     const Grant *grant = grant_give(peer, object, strong, occasion);
@@ -184,11 +183,11 @@ static Object *take_own(Peer *peer, const Reference *reference) {
 
 /* A peer that has the object strongly cannot have it through us, if we give it only weakly. */
 static bool needs_stronger_relay(const Object *object, const Reference *reference) {
-    return reference->strong && !has_strong_source(object) && object->holds[true] == 0;
+    return reference->strong && !has_strong_route(object) && object->holds[true] == 0;
 }
 
-/* The source that a slot which is new to us becomes, or NULL if it is not needed. */
-static Source *choose_source(Peer *peer, Object *object, bool is_new, const Reference *reference) {
+/* The route that a slot which is new to us becomes, or NULL if it is not needed. */
+static Route *choose_route(Peer *peer, Object *object, bool is_new, const Reference *reference) {
     if (strcmp(object->identity->home, peer->name) == 0) {
         if (object->home.peer)
             return NULL;
@@ -197,19 +196,19 @@ static Source *choose_source(Peer *peer, Object *object, bool is_new, const Refe
         return &object->home;
     }
     if (!is_new && object->relay.peer != peer)
-        claims_note_rival(object, &reference->ticket);
+        hand_over_note_rival(object, &reference->ticket);
     if (!is_new && !needs_stronger_relay(object, reference))
         return NULL;
-    source_release(&object->relay);
+    route_release(&object->relay);
     return &object->relay;
 }
 
-static Object *count_reference(Source *source, const Reference *reference) {
-    Object *object = source->object;
-    source->count++;
-    if (reference->strong && source->strong_count++ == 0)
+static Object *count_reference(Route *route, const Reference *reference) {
+    Object *object = route->object;
+    route->count++;
+    if (reference->strong && route->strong_count++ == 0)
         object_touch(object);
-    claims_seek_home(object);
+    hand_over_seek_home(object);
     return object->is_dead ? NULL : object;
 }
 
@@ -218,18 +217,18 @@ static Object *take_new_slot(Peer *peer, const char *home, const Reference *refe
     const bool is_new = !object;
     if (is_new)
         object = object_new_remote(peer->core, home, reference->number, reference->key);
-    Source *source = choose_source(peer, object, is_new, reference);
-    if (!source) {
+    Route *route = choose_route(peer, object, is_new, reference);
+    if (!route) {
         decline(peer, reference);
         return object;
     }
-    *source = (Source){.peer = peer, .object = object};
-    index_add(&peer->sources, &source->by_slot, reference->slot);
-    if (source == &object->home)
+    *route = (Route){.peer = peer, .object = object};
+    index_add(&peer->routes, &route->by_slot, reference->slot);
+    if (route == &object->home)
         object->ticket = reference->ticket;
     else if (!object->home.peer)
-        claims_set_ticket(object, &reference->ticket);
-    return count_reference(source, reference);
+        hand_over_set_ticket(object, &reference->ticket);
+    return count_reference(route, reference);
 }
 
 static Object *take_granted(Peer *peer, const Reference *reference, WireReader *fields) {
@@ -237,14 +236,14 @@ static Object *take_granted(Peer *peer, const Reference *reference, WireReader *
     if (strcasecmp(home, peer->core->config->node.name) == 0)
         return take_own(peer, reference);
 
-    Source *source = source_find(peer, reference->slot);
-    if (!source && index_count(&peer->sources) < MAX_PEER_OBJECTS)
+    Route *route = route_find(peer, reference->slot);
+    if (!route && index_count(&peer->routes) < MAX_PEER_OBJECTS)
         return take_new_slot(peer, home, reference);
-    /* The keys may differ: see claims.h. */
-    if (source && source->object->identity->number == reference->number &&
-        strcmp(source->object->identity->home, home) == 0)
-        return count_reference(source, reference);
-    wire_fail(fields, source ? "it uses one slot for two objects" : "too many objects");
+    /* The keys may differ: see hand-over.h. */
+    if (route && route->object->identity->number == reference->number &&
+        strcmp(route->object->identity->home, home) == 0)
+        return count_reference(route, reference);
+    wire_fail(fields, route ? "it uses one slot for two objects" : "too many objects");
     return NULL;
 }
 
@@ -259,13 +258,13 @@ Object *reference_take(Peer *peer, const Reference *reference, WireReader *field
     }
 }
 
-void sources_end_session(Peer *peer) {
-    INDEX_FOR_EACH (source, &peer->sources, Source, by_slot)
-        source_lose(source);
+void routes_end_session(Peer *peer) {
+    INDEX_FOR_EACH (route, &peer->routes, Route, by_slot)
+        route_lose(route);
 }
 
-void sources_on_dead(Peer *peer, WireReader *fields) {
-    Source *source = source_find(peer, wire_get_u64(fields));
-    if (source && !wire_error(fields))
-        source_lose(source);
+void routes_on_dead(Peer *peer, WireReader *fields) {
+    Route *route = route_find(peer, wire_get_u64(fields));
+    if (route && !wire_error(fields))
+        route_lose(route);
 }

@@ -30,20 +30,20 @@ void reference_read(WireReader *fields, Reference *reference);
 /* Counts it as received. Gives NULL for a dead object, and for one that the peer does not hold. */
 Object *reference_take(Peer *peer, const Reference *reference, WireReader *fields);
 
-Source *source_find(const Peer *peer, uint64_t slot);
+Route *route_find(const Peer *peer, uint64_t slot);
 /* Where calls to a live proxy go. NULL: wait for the object to change. */
-Source *sources_route(Object *object);
+Route *routes_choose(Object *object);
 
 /* The peer that they go to, or that they wait for. Never NULL. */
-Peer *sources_peer(const Object *object);
-bool sources_relay_gives_more(const Object *object);
-/* After a source has gone or a claim has ended: the object dies if nothing leads to it. */
-void sources_judge_reach(Object *object);
+Peer *routes_peer(const Object *object);
+bool routes_relay_gives_more(const Object *object);
+/* After a route has gone or a claim has ended: the object dies if nothing leads to it. */
+void routes_check_reach(Object *object);
 
 /* Gives back what the object's holders no longer need. */
-void sources_review(Object *object);
-void sources_release_all(Object *object);
+void routes_review(Object *object);
+void routes_release_all(Object *object);
 
-void sources_end_session(Peer *peer);
+void routes_end_session(Peer *peer);
 
-MessageHandler sources_on_dead;
+MessageHandler routes_on_dead;

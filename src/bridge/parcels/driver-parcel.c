@@ -40,8 +40,8 @@ static Failure capture_place(Peer *peer, Parcel *parcel, const Place *place) {
     return (Failure){0};
 }
 
-Failure cargo_capture(Peer *peer, const struct binder_transaction_data *transaction,
-                      Parcel *parcel) {
+Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *transaction,
+                              Parcel *parcel) {
     *parcel = (Parcel){.bytes = (const uint8_t *)transaction->data.ptr.buffer,
                        .size = transaction->data_size,
                        .data_size = transaction->data_size,
@@ -61,7 +61,7 @@ Failure cargo_capture(Peer *peer, const struct binder_transaction_data *transact
     return failure;
 }
 
-void cargo_free(Core *core, const struct binder_transaction_data *transaction) {
+void driver_parcel_free(Core *core, const struct binder_transaction_data *transaction) {
     transaction_close_descriptors(transaction);
     core->driver->ops->command(core->driver, BC_FREE_BUFFER, &transaction->data.ptr.buffer);
 }
@@ -109,8 +109,8 @@ static const char *fill_places(Core *core, Parcel *parcel) {
     return NULL;
 }
 
-Failure cargo_send(Core *core, DriverThread *thread, uint32_t command,
-                   const struct binder_transaction_data *head, Parcel *parcel, uid_t uid) {
+Failure driver_parcel_send(Core *core, DriverThread *thread, uint32_t command,
+                           const struct binder_transaction_data *head, Parcel *parcel, uid_t uid) {
     Driver *driver = core->driver;
     const uint64_t first_stand_in = core->objects.last_serial + 1;
     parcel_convert_stability(parcel, own_form(core));

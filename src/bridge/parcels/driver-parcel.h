@@ -13,14 +13,14 @@ typedef struct Failure {
  * `peer` is the one that the parcel is meant for. Without objects the parcel borrows the buffer's
  * bytes. It needs parcel_deinit in any case, and may have unread files.
  */
-Failure cargo_capture(Peer *peer, const struct binder_transaction_data *transaction,
-                      Parcel *parcel);
+Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *transaction,
+                              Parcel *parcel);
 /* Frees the buffer, and closes the descriptors in it. */
-void cargo_free(Core *core, const struct binder_transaction_data *transaction);
+void driver_parcel_free(Core *core, const struct binder_transaction_data *transaction);
 
 /*
  * Sends the parcel as BC_TRANSACTION_SG or BC_REPLY_SG with the target, code and flags of `head`.
  * The parcel can be sent again. After a failure nothing was sent.
  */
-Failure cargo_send(Core *core, DriverThread *thread, uint32_t command,
-                   const struct binder_transaction_data *head, Parcel *parcel, uid_t uid);
+Failure driver_parcel_send(Core *core, DriverThread *thread, uint32_t command,
+                           const struct binder_transaction_data *head, Parcel *parcel, uid_t uid);

@@ -19,12 +19,12 @@ typedef struct Extent {
 bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
     Core *core = payer->core;
     const size_t pool = (size_t)MIN(MAX_WAITING_FDS, sysconf(_SC_OPEN_MAX) / 2);
-    if (!pool_has_room(pool, core->n_waiting_fds, payer->shares->n_waiting_fds, 1))
+    if (!pool_has_room(pool, core->n_waiting_fds, payer->quota->n_waiting_fds, 1))
         return false;
     if (!parcel->payer)
         parcel->payer = peer_ref(payer);
     parcel->n_charged++;
-    payer->shares->n_waiting_fds++;
+    payer->quota->n_waiting_fds++;
     core->n_waiting_fds++;
     return true;
 }
@@ -35,7 +35,7 @@ static void close_descriptors(Parcel *parcel) {
     file_job_abandon(&parcel->reading);
     if (!parcel->payer)
         return;
-    parcel->payer->shares->n_waiting_fds -= parcel->n_charged;
+    parcel->payer->quota->n_waiting_fds -= parcel->n_charged;
     parcel->payer->core->n_waiting_fds -= parcel->n_charged;
     peer_unref(parcel->payer);
 }

@@ -10,17 +10,17 @@ typedef struct Staged {
 } Staged;
 
 /* The streams of calls to one of the peer's objects, and those of replies from one of ours. */
-static uint64_t stream_share(const Envelope *envelope, Occasion occasion) {
+static uint64_t stream_quota(const Envelope *envelope, Occasion occasion) {
     return occasion.parent ? 2 * object_serial(occasion.parent->object) + 1 : 2 * envelope->slot;
 }
 
-const char *transfer_find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
-                                   Occasion occasion) {
+const char *peer_parcel_find_shortage(const Peer *peer, const Envelope *envelope,
+                                      const Parcel *parcel, Occasion occasion) {
     const size_t n_objects = parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
     const size_t n_streams = parcel_count_attachments(parcel, ATTACHMENT_STREAM);
     if (n_objects > 0 && index_count(&peer->grants) + n_objects > MAX_PEER_OBJECTS)
         return "the peer holds too many objects";
-    if (n_streams > 0 && !streams_have_room(peer, stream_share(envelope, occasion), n_streams))
+    if (n_streams > 0 && !streams_have_room(peer, stream_quota(envelope, occasion), n_streams))
         return "too many streams are open to the peer";
     return NULL;
 }
@@ -40,7 +40,7 @@ static void send_attachment(Peer *peer, uint64_t number, Attachment *attachment,
     } else if (attachment->kind == ATTACHMENT_STREAM) {
         const uint64_t stream = stream_next_number(peer);
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, number, stream, attachment->mode);
-        stream_offer(peer, stream, stream_share(envelope, occasion), fd_take(&attachment->fd),
+        stream_offer(peer, stream, stream_quota(envelope, occasion), fd_take(&attachment->fd),
                      attachment->mode);
         if (occasion.parent)
             stream_add_origins(peer, stream, &occasion.parent->origins);
@@ -60,13 +60,13 @@ static uint64_t choose_channel(MessageType type, const Envelope *envelope) {
     return channel_of(type == MESSAGE_CALL ? CHANNEL_CALL : CHANNEL_REPLY, envelope->call);
 }
 
-Failure transfer_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
-                      Occasion occasion) {
+Failure peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
+                         Occasion occasion) {
     uint64_t number = 0;
     if (parcel->n_attachments > 0) {
         const char *shortage = has_lost_stream(parcel)
                                    ? "the bridge has no descriptor or stream to spare"
-                                   : transfer_find_shortage(peer, envelope, parcel, occasion);
+                                   : peer_parcel_find_shortage(peer, envelope, parcel, occasion);
         if (shortage)
             return (Failure){FAILURE_REFUSED, shortage};
         number = peer_next_number(peer);
@@ -92,7 +92,7 @@ static void unstage(Peer *peer, Staged *staged, Parcel *parcel) {
     peer->n_staged -= staged->parcel.n_attachments;
     parcel_move(parcel, &staged->parcel);
     index_remove(&peer->staged, &staged->by_number);
-    core_release(peer->core, TALLY_STAGED_PARCELS, staged);
+    core_release(peer->core, COUNTER_STAGED_PARCELS, staged);
 }
 
 static void read_offsets(WireReader *fields, Parcel *parcel) {
@@ -105,7 +105,7 @@ static void read_offsets(WireReader *fields, Parcel *parcel) {
         parcel->offsets[i] = wire_get_u32(&offsets);
 }
 
-bool transfer_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel) {
+bool peer_parcel_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel) {
     envelope->call = wire_get_u64(fields);
     envelope->slot = wire_get_u64(fields);
     envelope->chain = wire_get_u64(fields);
@@ -137,7 +137,7 @@ bool transfer_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel
     return !error;
 }
 
-Grant *transfer_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel) {
+Grant *peer_parcel_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel) {
     Grant *grant = grant_find(peer, envelope->slot);
     if (!grant || grant->strong_count == 0)
         return NULL;
@@ -156,14 +156,14 @@ static Parcel *stage(Peer *peer, uint64_t number, WireReader *fields) {
     if (wire_error(fields))
         return NULL;
     if (!staged) {
-        staged = core_allocate(peer->core, TALLY_STAGED_PARCELS, sizeof *staged);
+        staged = core_allocate(peer->core, COUNTER_STAGED_PARCELS, sizeof *staged);
         index_add(&peer->staged, &staged->by_number, number);
     }
     peer->n_staged++;
     return &staged->parcel;
 }
 
-void transfer_on_object(Peer *peer, WireReader *fields) {
+void peer_parcel_on_object(Peer *peer, WireReader *fields) {
     const uint64_t number = wire_get_u64(fields);
     Reference reference;
     reference_read(fields, &reference);
@@ -177,7 +177,7 @@ void transfer_on_object(Peer *peer, WireReader *fields) {
     object_hold(attachment->object, attachment->strong);
 }
 
-void transfer_on_stream(Peer *peer, WireReader *fields) {
+void peer_parcel_on_stream(Peer *peer, WireReader *fields) {
     const uint64_t number = wire_get_u64(fields);
     const uint64_t stream = stream_read_new_number(peer, fields);
     const uint64_t mode = wire_get_u64(fields);
@@ -195,7 +195,7 @@ void transfer_on_stream(Peer *peer, WireReader *fields) {
         stream_refuse(peer, stream);
 }
 
-void transfer_on_file(Peer *peer, WireReader *fields) {
+void peer_parcel_on_file(Peer *peer, WireReader *fields) {
     const uint64_t number = wire_get_u64(fields);
     const uint32_t size = wire_get_u32(fields);
     const uint64_t position = wire_get_u64(fields);
@@ -215,7 +215,7 @@ static bool may_be_lost(const Peer *peer, const Attachment *attachment) {
            object->relay.peer != peer && !grant_is_in_force(object, peer);
 }
 
-void transfer_revoke(Peer *peer) {
+void peer_parcel_revoke(Peer *peer) {
     INDEX_FOR_EACH (staged, &peer->staged, Staged, by_number) {
         for (size_t i = 0; i < staged->parcel.n_attachments; i++) {
             Attachment *attachment = &staged->parcel.attachments[i];
@@ -227,7 +227,7 @@ void transfer_revoke(Peer *peer) {
     }
 }
 
-void transfer_end_session(Peer *peer) {
+void peer_parcel_end_session(Peer *peer) {
     INDEX_FOR_EACH (staged, &peer->staged, Staged, by_number) {
         Parcel parcel;
         unstage(peer, staged, &parcel);

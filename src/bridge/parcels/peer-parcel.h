@@ -18,28 +18,28 @@ typedef struct Envelope {
     uint32_t flags;
 } Envelope;
 
-static inline bool transfer_is_large(const Parcel *parcel) {
+static inline bool peer_parcel_is_large(const Parcel *parcel) {
     return parcel->size > SESSION_SMALL_SIZE / 2 || parcel->n_offsets > 16;
 }
 
 /* NULL, or what the session has no room for just now. */
-const char *transfer_find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
-                                   Occasion occasion);
+const char *peer_parcel_find_shortage(const Peer *peer, const Envelope *envelope,
+                                      const Parcel *parcel, Occasion occasion);
 
 /* The parcel's streams pass to the session. After a failure nothing was sent. */
-Failure transfer_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
-                      Occasion occasion);
+Failure peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
+                         Occasion occasion);
 
 /* The parcel borrows the message's bytes. If this returns false it is empty. */
-bool transfer_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel);
+bool peer_parcel_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel);
 
 /* The grant that a received call may use, or NULL. The parcel's streams will end with it. */
-Grant *transfer_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel);
+Grant *peer_parcel_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel);
 
 /* Makes dead those objects that wait for their parcel, and that the peer may have lost since. */
-void transfer_revoke(Peer *peer);
-void transfer_end_session(Peer *peer);
+void peer_parcel_revoke(Peer *peer);
+void peer_parcel_end_session(Peer *peer);
 
-MessageHandler transfer_on_object;
-MessageHandler transfer_on_stream;
-MessageHandler transfer_on_file;
+MessageHandler peer_parcel_on_object;
+MessageHandler peer_parcel_on_stream;
+MessageHandler peer_parcel_on_file;

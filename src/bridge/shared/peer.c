@@ -7,31 +7,31 @@ void name_to_lower_case(char *name) {
             *name = (char)(*name - 'A' + 'a');
 }
 
-static Shares *shares_get(Core *core, const char *peer_name) {
+static Quota *quota_get(Core *core, const char *peer_name) {
     char name[CONFIG_NAME_MAX + 1];
     snprintf(name, sizeof name, "%s", peer_name);
     name_to_lower_case(name);
-    Shares *shares = INDEX_FIND_TEXT(&core->shares, name, Shares, by_name);
-    if (!shares) {
+    Quota *quota = INDEX_FIND_TEXT(&core->quotas, name, Quota, by_name);
+    if (!quota) {
         const size_t length = strlen(name);
-        shares = memory_zeroed(sizeof *shares + length + 1);
-        memcpy(shares->name, name, length);
-        index_add_bytes(&core->shares, &shares->by_name, shares->name, length);
+        quota = memory_zeroed(sizeof *quota + length + 1);
+        memcpy(quota->name, name, length);
+        index_add_bytes(&core->quotas, &quota->by_name, quota->name, length);
     }
-    shares->n_sessions++;
-    return shares;
+    quota->n_sessions++;
+    return quota;
 }
 
 Peer *peer_new(Core *core, Session *session, const PeerConfig *config) {
-    Peer *peer = core_allocate(core, TALLY_PEERS, sizeof *peer);
+    Peer *peer = core_allocate(core, COUNTER_PEERS, sizeof *peer);
     peer->core = core;
     peer->n_references = 1;
-    peer->shares = shares_get(core, config->name);
-    peer->name = peer->shares->name;
+    peer->quota = quota_get(core, config->name);
+    peer->name = peer->quota->name;
     peer->session = session;
     peer->config = config;
     list_init(&peer->waiters);
-    list_init(&peer->in_debt);
+    list_init(&peer->unacknowledged);
     index_add_bytes(&core->peers, &peer->by_name, peer->name, strlen(peer->name));
     return peer;
 }
@@ -50,11 +50,11 @@ Peer *peer_ref(Peer *peer) {
 void peer_unref(Peer *peer) {
     if (!peer || --peer->n_references > 0)
         return;
-    if (--peer->shares->n_sessions == 0) {
-        index_remove(&peer->core->shares, &peer->shares->by_name);
-        free(peer->shares);
+    if (--peer->quota->n_sessions == 0) {
+        index_remove(&peer->core->quotas, &peer->quota->by_name);
+        free(peer->quota);
     }
-    core_release(peer->core, TALLY_PEERS, peer);
+    core_release(peer->core, COUNTER_PEERS, peer);
 }
 
 Peer *peer_find(const Core *core, const char *name) {
@@ -62,7 +62,7 @@ Peer *peer_find(const Core *core, const char *name) {
 }
 
 bool peer_is_same_node(const Peer *a, const Peer *b) {
-    return a->shares == b->shares;
+    return a->quota == b->quota;
 }
 
 WireWriter *peer_begin(Peer *peer, MessageType type, size_t n_fields) {

@@ -12,14 +12,14 @@
 typedef struct Core Core;
 
 /* What a peer has of the node's pools. What its ended sessions still hold counts too. */
-typedef struct Shares {
+typedef struct Quota {
     IndexEntry by_name;
     size_t n_sessions;
     size_t n_calls;
     size_t n_waiting_fds;
     size_t waiting_size;
     char name[];
-} Shares;
+} Quota;
 
 typedef struct Peer {
     Core *core;
@@ -31,23 +31,23 @@ typedef struct Peer {
     uint64_t last_number; /* slots, calls, parcels and streams draw their numbers from it */
     List waiters;         /* for room in the session */
 
-    Index grants;  /* by our slot */
-    Index sources; /* by the peer's slot */
-    Index staged;  /* by parcel number */
+    Index grants; /* by our slot */
+    Index routes; /* by the peer's slot */
+    Index staged; /* by parcel number */
     size_t n_staged;
     Index streams;
-    Index stream_shares;
+    Index stream_quotas;
     Index offers; /* by name */
 
     Index calls_out; /* by our number */
     size_t n_calls_in;
     size_t n_claims;
-    Shares *shares;
+    Quota *quota;
 
     uint64_t oneway_sent; /* the cost of what the peer has not taken yet */
     uint64_t oneway_held; /* the cost of what it sent and we have not reported taken */
-    Index debts;          /* by slot */
-    List in_debt;
+    Index acks;           /* by slot */
+    List unacknowledged;
 
     uint64_t n_calls_sent;
     uint64_t n_calls_received;

@@ -87,7 +87,7 @@ void assert_session_fails(Session *session, const char *reason) {
 }
 
 void assert_failure(const char *reason) {
-    const Failures *failures = &stage->core.failures;
+    const FailureLog *failures = &stage->core.failures;
     assert_true(failures->count > 0);
     assert_string_equal(failures->records[(failures->count - 1) % KEPT_FAILURES].reason, reason);
 }

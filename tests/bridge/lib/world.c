@@ -276,9 +276,9 @@ void world_run(World *world, uint64_t duration_ns) {
 static bool is_quiet(const World *world) {
     for (unsigned i = 0; i < world->n_hosts; i++) {
         const Host *host = &world->hosts[i];
-        if (host->is_running &&
-            (host->core.writer.buffer.size > 0 || !list_is_empty(&host->core.oneway.debtors) ||
-             !list_is_empty(&host->core.objects.to_review)))
+        if (host->is_running && (host->core.writer.buffer.size > 0 ||
+                                 !list_is_empty(&host->core.oneway.unacknowledged) ||
+                                 !list_is_empty(&host->core.objects.to_review)))
             return false;
     }
     return true;
@@ -423,9 +423,9 @@ void world_finish(World *world) {
     world_settle(world);
     for (Host *host = world->hosts; host < end; host++) {
         REQUIRE(fake_driver_is_clear(&host->driver));
-        REQUIRE(host->core.alive[TALLY_PEERS] == host->configs[0].n_peers);
-        for (Tally tally = TALLY_OBJECTS; tally < TALLY_COUNT; tally++)
-            REQUIRE(host->core.alive[tally] == 0);
+        REQUIRE(host->core.alive[COUNTER_PEERS] == host->configs[0].n_peers);
+        for (Counter counter = COUNTER_OBJECTS; counter < N_COUNTERS; counter++)
+            REQUIRE(host->core.alive[counter] == 0);
     }
     for (Host *host = world->hosts; host < end; host++)
         host_stop(host, true);

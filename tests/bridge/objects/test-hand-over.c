@@ -113,7 +113,7 @@ static void oneway_calls_keep_their_order_when_the_way_shortens(UNUSED void **st
     /* The direct way is open now, but the first call has not been taken. */
     assert_true(host_call_oneway(heir, target, &(Load){0}));
     world_run(world, 50 * NS_PER_MS);
-    assert_int_equal(home->core.alive[TALLY_ONEWAY_CALLS], 1);
+    assert_int_equal(home->core.alive[COUNTER_ONEWAY_CALLS], 1);
     world->things[gift.thing].is_stalled = false;
     world_settle(world);
     assert_int_equal(world->streams[1].received, 2);
