@@ -23,17 +23,17 @@ struct Bridge {
 static bool on_poll(LoopHook *hook) {
     Bridge *bridge = CONTAINER_OF(hook, Bridge, hook);
     Core *core = &bridge->core;
-    if (core->error < 0)
+    if (core->shared.error < 0)
         return false;
-    core->now = MAX(core->now, loop_now(core->loop));
+    core->shared.now = MAX(core->shared.now, loop_now(core->shared.loop));
     const bool found = core_poll(core);
-    if (core->error < 0) {
-        log_error("the binder driver has gone: %s", strerror(-core->error));
-        loop_exit(core->loop, core->error);
+    if (core->shared.error < 0) {
+        log_error("the binder driver has gone: %s", strerror(-core->shared.error));
+        loop_exit(core->shared.loop, core->shared.error);
     }
     if (found) {
-        bridge->trim_at = core->now + REST_NS;
-    } else if (bridge->trim_at <= core->now) {
+        bridge->trim_at = core->shared.now + REST_NS;
+    } else if (bridge->trim_at <= core->shared.now) {
         bridge->trim_at = UINT64_MAX;
         malloc_trim(0);
     }
@@ -45,17 +45,17 @@ static bool on_sleep(LoopHook *hook, uint64_t *deadline) {
     Core *core = &bridge->core;
     const uint64_t own = MIN(core_deadline(core), bridge->trim_at);
     *deadline = MIN(*deadline, own);
-    return own > core->now && core->driver->ops->sleep(core->driver, deadline);
+    return own > core->shared.now && core->shared.driver->ops->sleep(core->shared.driver, deadline);
 }
 
 static void on_wake(LoopHook *hook) {
     Core *core = &CONTAINER_OF(hook, Bridge, hook)->core;
-    core->now = clock_now();
-    core->driver->ops->wake(core->driver);
+    core->shared.now = clock_now();
+    core->shared.driver->ops->wake(core->shared.driver);
 }
 
 static void on_readable(LoopWatch *watch, UNUSED uint32_t events) {
-    Driver *driver = CONTAINER_OF(watch, Bridge, watch)->core.driver;
+    Driver *driver = CONTAINER_OF(watch, Bridge, watch)->core.shared.driver;
     driver->ops->notice(driver);
 }
 
@@ -110,9 +110,11 @@ int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Con
     bridge->hook = (LoopHook){.poll = on_poll, .sleep = on_sleep, .wake = on_wake};
     loop_hook_add(&bridge->hook, loop);
     r = core_init(core, driver, loop, config);
-    core->now = clock_now();
-    core->manager_sync = facts->foreign_manager ? manager_sync_new_foreign(core, &bridge->form)
-                                                : manager_sync_new_own(core, facts->token);
+    core->shared.now = clock_now();
+    core->manager_sync =
+        facts->foreign_manager
+            ? manager_sync_new_foreign(&core->directory, &core->threads, &bridge->form)
+            : manager_sync_new_own(&core->directory, &core->threads, facts->token);
     if (r == 0)
         r = loop_watch_start(&bridge->watch, loop, driver->fd, EPOLLIN, on_readable);
     if (r < 0) {
@@ -124,12 +126,8 @@ int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Con
     return 0;
 }
 
-void bridge_stop(Bridge *bridge) {
-    bridge->core.is_stopping = true;
-}
-
 int bridge_free(Bridge *bridge) {
-    Driver *driver = bridge->core.driver;
+    Driver *driver = bridge->core.shared.driver;
     loop_hook_remove(&bridge->hook);
     loop_watch_stop(&bridge->watch);
     const int r = core_deinit(&bridge->core);

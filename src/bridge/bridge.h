@@ -14,9 +14,6 @@ typedef struct Bridge Bridge;
  */
 int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Config *config);
 
-/* The loop has ended for good. Call it before the sessions are ended, which it makes quick. */
-void bridge_stop(Bridge *bridge);
-
 /* All sessions must be down. A negative result means that something was made and not freed. */
 int bridge_free(Bridge *bridge);
 

@@ -1,8 +1,8 @@
 #include "bridge/core.h"
 #include "bridge/files/streams.h"
+#include "bridge/objects/export-revocation.h"
 #include "bridge/objects/hand-over.h"
 #include "bridge/parcels/peer-parcel.h"
-#include <sys/random.h>
 
 static const struct {
     const char *name;
@@ -32,52 +32,21 @@ static const struct {
     [MESSAGE_REKEY] = {"REKEY", revocation_on_rekey},
 };
 
-const char *counter_name(Counter counter) {
-    static const char *const names[N_COUNTERS] = {
-        [COUNTER_PEERS] = "sessions",
-        [COUNTER_OBJECTS] = "objects",
-        [COUNTER_GRANTS] = "grants",
-        [COUNTER_CALLS] = "calls",
-        [COUNTER_ONEWAY_CALLS] = "oneway_calls",
-        [COUNTER_STAGED_PARCELS] = "staged_parcels",
-        [COUNTER_STREAMS] = "streams",
-        [COUNTER_NAMES] = "names",
-    };
-    return names[counter];
-}
-
-void *core_allocate(Core *core, Counter counter, size_t size) {
-    core->alive[counter]++;
-    return memory_zeroed(size);
-}
-
-void core_release(Core *core, Counter counter, void *memory) {
-    core->alive[counter]--;
-    free(memory);
-}
-
-uint64_t core_random(Core *core) {
-    if (core->n_random == 0) {
-        if (TEMP_FAILURE_RETRY(getrandom(core->random, sizeof core->random, 0)) !=
-            sizeof core->random) {
-            log_error("the kernel gives no random numbers: %s", strerror(errno));
-            _exit(1);
-        }
-        core->n_random = ARRAY_SIZE(core->random);
-    }
-    return core->random[--core->n_random] | 1;
-}
-
 static void on_up(SessionHandler *handler, Session *session) {
     Core *core = CONTAINER_OF(handler, Core, handler);
-    const PeerConfig *config = config_find_peer(core->config, session_peer_name(session));
+    const PeerConfig *config = config_find_peer(core->shared.config, session_peer_name(session));
     if (!config) {
         session_fail(session, "it is not in the list of peers");
         return;
     }
-    Peer *peer = peer_new(core, session, config);
+    Peer *peer = peer_new(&core->shared, session, config);
     session_set_owner(session, peer);
-    directory_begin_session(peer);
+    objects_begin_session(&core->objects, peer);
+    streams_begin_session(peer);
+    peer_parcel_begin_session(peer);
+    calls_begin_session(&core->calls, peer);
+    oneway_begin_session(&core->oneway, peer);
+    directory_begin_session(&core->directory, peer);
     hand_over_begin_session(peer);
 }
 
@@ -92,8 +61,8 @@ static void on_message(SessionHandler *handler, Session *session, WireBytes mess
     if (wire_error(&fields))
         session_fail(session, "a malformed %s message: %s",
                      is_known ? messages[type].name : "bridge", wire_error(&fields));
-    else if (core->loop && type <= MESSAGE_REPLY)
-        loop_expect_more(core->loop);
+    else if (core->shared.loop && type <= MESSAGE_REPLY)
+        loop_expect_more(core->shared.loop);
 }
 
 static void on_drained(UNUSED SessionHandler *handler, Session *session) {
@@ -119,64 +88,74 @@ static void on_down(UNUSED SessionHandler *handler, Session *session) {
     peer_unref(peer);
 }
 
+static void on_incoming(BinderThreads *threads, BinderThread *thread,
+                        const struct binder_transaction_data *call) {
+    Core *core = CONTAINER_OF(threads, Core, threads);
+    if (!(call->flags & TF_ONE_WAY))
+        calls_from_driver(&core->calls, thread, call);
+    else if (call->target.ptr != DRIVER_LISTENER)
+        oneway_from_driver(&core->oneway, call);
+    else if (core->manager_sync)
+        core->manager_sync->hear(core->manager_sync, call);
+}
+
 int core_init(Core *core, Driver *driver, Loop *loop, const Config *config) {
     *core = (Core){.handler = {on_up, on_message, on_drained, on_down},
-                   .driver = driver,
-                   .loop = loop,
-                   .config = config};
-    objects_init(&core->objects);
-    oneway_init(&core->oneway);
-    directory_init(&core->directory);
-    const int r = binder_threads_init(core);
+                   .shared = {.driver = driver, .loop = loop, .config = config},
+                   .failures = {.shared = &core->shared},
+                   .calls = {&core->shared, &core->threads, &core->failures}};
+    objects_init(&core->objects, &core->shared);
+    const int r = binder_threads_init(&core->threads, &core->objects, on_incoming);
+    oneway_init(&core->oneway, &core->threads, &core->failures);
+    directory_init(&core->directory, &core->shared);
     return r == 0 && loop ? file_workers_start(loop) : r;
 }
 
 int core_deinit(Core *core) {
     /* This answers the calls that wait for an object. */
     core->threads.is_closing = true;
-    objects_kill_all(core);
-    objects_review(core);
-    binder_threads_deinit(core);
+    objects_kill_all(&core->objects);
+    objects_review(&core->objects);
+    binder_threads_deinit(&core->threads);
     if (core->manager_sync)
         core->manager_sync->free(core->manager_sync);
-    directory_deinit(core);
-    objects_review(core);
-    wire_writer_deinit(&core->writer);
-    if (core->loop)
+    directory_deinit(&core->directory);
+    objects_review(&core->objects);
+    if (core->shared.loop)
         file_workers_stop();
-    int result = 0;
-    for (Counter counter = 0; counter < N_COUNTERS; counter++) {
-        if (core->alive[counter] > 0) {
-            log_error("%zu %s were made and not freed", core->alive[counter],
-                      counter_name(counter));
-            result = -EBUSY;
-        }
+    return shared_deinit(&core->shared);
+}
+
+static void sweep_revoked(Core *core) {
+    revocation_sweep(&core->objects);
+    INDEX_FOR_EACH (peer, &core->shared.peers, Peer, by_name) {
+        streams_revoke(peer);
+        peer_parcel_revoke(peer);
     }
-    return result;
 }
 
 void core_reload(Core *core, const Config *config) {
-    core->config = config;
-    INDEX_FOR_EACH (peer, &core->peers, Peer, by_name) {
+    core->shared.config = config;
+    INDEX_FOR_EACH (peer, &core->shared.peers, Peer, by_name) {
         const PeerConfig *earlier = peer->config;
         peer->config = config_find_peer(config, peer->name);
         directory_reload_peer(peer, earlier);
     }
-    directory_forget_unexported(core);
-    revocation_sweep(core);
+    directory_forget_unexported(&core->directory);
+    sweep_revoked(core);
     if (core->manager_sync)
         core->manager_sync->refresh(core->manager_sync);
 }
 
 bool core_poll(Core *core) {
-    const bool found = binder_threads_poll(core);
-    oneway_run_timers(core);
-    grants_expire(core);
-    if (revocation_deadline(&core->revocation) <= core->now)
-        revocation_sweep(core);
-    if (core->manager_sync && core->manager_sync->deadline(core->manager_sync) <= core->now)
+    const bool found = binder_threads_poll(&core->threads);
+    oneway_run_timers(&core->oneway);
+    grants_expire(&core->objects);
+    if (revocation_deadline(&core->objects.revocation) <= core->shared.now)
+        sweep_revoked(core);
+    if (core->manager_sync && core->manager_sync->deadline(core->manager_sync) <= core->shared.now)
         core->manager_sync->run(core->manager_sync);
-    objects_review(core);
+    objects_review(&core->objects);
     return found;
 }
 
@@ -184,8 +163,8 @@ uint64_t core_deadline(const Core *core) {
     if (!list_is_empty(&core->objects.to_review) || !list_is_empty(&core->threads.ready))
         return 0;
     const uint64_t oneway = oneway_deadline(&core->oneway);
-    const uint64_t grants = grants_deadline(core);
-    const uint64_t sweep = revocation_deadline(&core->revocation);
+    const uint64_t grants = grants_deadline(&core->objects);
+    const uint64_t sweep = revocation_deadline(&core->objects.revocation);
     const uint64_t names =
         core->manager_sync ? core->manager_sync->deadline(core->manager_sync) : UINT64_MAX;
     return MIN(MIN(oneway, grants), MIN(sweep, names));

@@ -103,7 +103,6 @@ static bool run(Daemon *daemon) {
     }
     handoff_accept(handoff);
     const int result = loop_run(daemon->loop);
-    bridge_stop(daemon->bridge);
     if (result < 0)
         log_error("stopping: %s", strerror(-result));
     return result == 0;

@@ -1,5 +1,6 @@
 #include "bridge/status-report.h"
 #include "base/clock.h"
+#include "bridge/files/streams.h"
 #include "bridge/mesh/json.h"
 #include <stdio.h>
 
@@ -25,20 +26,22 @@ static void summarise_offer(void *context, const char *name, bool is_imported) {
         json_array_append_new(summary->not_imported, exact_or_escaped(name));
 }
 
+/* `peer` is NULL while it has no session. */
 static void report_peer(const Peer *peer, json_t *entry, bool sees_all) {
     OfferSummary summary = {.not_imported = sees_all ? json_array() : NULL};
-    directory_visit_offers(peer, summarise_offer, &summary);
+    if (peer)
+        directory_visit_offers(peer, summarise_offer, &summary);
     json_set_number(entry, "names_imported", summary.n_imported);
-    json_set_number(entry, "names_exported", peer->session ? directory_count_exports(peer) : 0);
+    json_set_number(entry, "names_exported", peer ? directory_count_exports(peer) : 0);
     if (sees_all)
         json_object_set_new(entry, "names_not_imported", summary.not_imported);
-    json_set_number(entry, "objects_imported", index_count(&peer->routes));
-    json_set_number(entry, "objects_exported", index_count(&peer->grants));
-    json_set_number(entry, "calls_sent", peer->n_calls_sent);
-    json_set_number(entry, "calls_received", peer->n_calls_received);
-    json_set_number(entry, "calls_failed", peer->n_calls_failed);
-    json_set_number(entry, "calls_in_flight", index_count(&peer->calls_out) + peer->n_calls_in);
-    json_set_number(entry, "streams", index_count(&peer->streams));
+    json_set_number(entry, "objects_imported", peer ? index_count(&peer_objects(peer)->routes) : 0);
+    json_set_number(entry, "objects_exported", peer ? index_count(&peer_objects(peer)->grants) : 0);
+    json_set_number(entry, "calls_sent", peer ? peer->n_calls_sent : 0);
+    json_set_number(entry, "calls_received", peer ? peer->n_calls_received : 0);
+    json_set_number(entry, "calls_failed", peer ? peer->n_calls_failed : 0);
+    json_set_number(entry, "calls_in_flight", peer ? calls_count_in_flight(peer) : 0);
+    json_set_number(entry, "streams", peer ? streams_count(peer) : 0);
 }
 
 static json_t *describe_failure(const FailureRecord *record, uint64_t now) {
@@ -64,16 +67,15 @@ static json_t *list_failures(const Core *core, uid_t asker, bool sees_all) {
          i++) {
         const FailureRecord *record = &failures->records[i % KEPT_FAILURES];
         if (sees_all || record->uid == asker)
-            json_array_append_new(list, describe_failure(record, core->now));
+            json_array_append_new(list, describe_failure(record, core->shared.now));
     }
     return list;
 }
 
 void status_report_add(const Core *core, json_t *status, uid_t asker, bool sees_all) {
-    static const Peer absent = {0};
     json_t *held = json_object();
     for (Counter counter = 0; counter < N_COUNTERS; counter++)
-        json_set_number(held, counter_name(counter), core->alive[counter]);
+        json_set_number(held, counter_name(counter), core->shared.alive[counter]);
     json_object_set_new(status, "held", held);
     json_object_set_new(status, "failures", list_failures(core, asker, sees_all));
 
@@ -83,7 +85,6 @@ void status_report_add(const Core *core, json_t *status, uid_t asker, bool sees_
         char name[CONFIG_NAME_MAX + 1];
         snprintf(name, sizeof name, "%s", json_string_value(json_object_get(entry, "name")));
         name_to_lower_case(name);
-        const Peer *peer = peer_find(core, name);
-        report_peer(peer ? peer : &absent, entry, sees_all);
+        report_peer(peer_find(&core->shared, name), entry, sees_all);
     }
 }

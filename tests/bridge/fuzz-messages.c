@@ -21,7 +21,7 @@ enum {
 static void call_names(Stage *stage) {
     static const binder_size_t offset = 0;
     NameChange change;
-    while (directory_take_change(&stage->core, &change)) {
+    while (directory_take_change(&stage->core.directory, &change)) {
         struct flat_binder_object flat;
         Object *object = change.service.object;
         if (object && !object->is_local && object_to_flat(object, true, &flat) == 0) {
@@ -51,7 +51,7 @@ static void take_step(Stage *stage, uint8_t step, WireBytes message) {
     if ((step & STEP_ANSWER) && stage->last_thread)
         fake_reply(stage->last_thread, &(struct binder_transaction_data){0});
     if (step & STEP_TIME_PASSES)
-        stage->core.now += 100 * NS_PER_MS;
+        stage->core.shared.now += 100 * NS_PER_MS;
     stage_poll(stage);
     if (step & STEP_CALL_NAMES)
         call_names(stage);

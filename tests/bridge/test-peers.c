@@ -41,7 +41,7 @@ static void a_peer_passes_only_what_it_was_given(UNUSED void **state) {
 static void a_weak_or_released_grant_cannot_be_called(UNUSED void **state) {
     SAY(first, MESSAGE_RELEASE, OPEN_SLOT, 0, 1);
     assert_call_fails(first, (Request){.slot = OPEN_SLOT}, "never given");
-    assert_int_equal(stage->core.alive[COUNTER_CALLS], 0);
+    assert_int_equal(stage->core.shared.alive[COUNTER_CALLS], 0);
     SAY(second, MESSAGE_RELEASE, OPEN_SLOT, 1, 1);
     assert_call_fails(second, (Request){.slot = OPEN_SLOT}, "never given");
 }
@@ -79,7 +79,7 @@ static void names_objects_and_attachments_are_limited(UNUSED void **state) {
         say(first);
     }
     assert_session_fails(first, "too many objects");
-    assert_int_equal(stage->core.alive[COUNTER_OBJECTS], 2);
+    assert_int_equal(stage->core.shared.alive[COUNTER_OBJECTS], 2);
 }
 
 static void oneway_calls_cannot_overrun_their_window(UNUSED void **state) {
@@ -90,7 +90,7 @@ static void oneway_calls_cannot_overrun_their_window(UNUSED void **state) {
         say_parcel(first, MESSAGE_ONEWAY, (Request){OPEN_SLOT, .bytes = bytes, sizeof bytes});
     assert_true(sent > ONEWAY_PEER_WINDOW);
     assert_session_fails(first, "overrun their window");
-    assert_int_equal(stage->core.alive[COUNTER_ONEWAY_CALLS], 0);
+    assert_int_equal(stage->core.shared.alive[COUNTER_ONEWAY_CALLS], 0);
 }
 
 static void a_large_call_waits_for_room_and_a_small_one_does_not(UNUSED void **state) {
@@ -238,9 +238,9 @@ static void a_stale_release_does_not_end_a_newer_hold(UNUSED void **state) {
     const uint64_t proxy = import_proxy(first, own_object(1));
     const uint32_t notices[] = {BR_ACQUIRE, BR_ACQUIRE, BR_RELEASE};
     for (size_t i = 0; i < ARRAY_SIZE(notices); i++)
-        objects_on_notice(&stage->core, &(DriverReturn){notices[i], .node.ptr = proxy});
+        objects_on_notice(&stage->core.objects, &(DriverReturn){notices[i], .node.ptr = proxy});
     say_name(first, "theirs.1", (Reference){.strong = true});
-    assert_non_null(object_find_proxy(&stage->core, proxy));
+    assert_non_null(object_find_proxy(&stage->core.objects, proxy));
 }
 
 static void a_sender_that_ignores_the_refusal_fills_no_more_than_the_cap(UNUSED void **state) {

@@ -136,10 +136,10 @@ static void a_file_that_hangs_holds_up_only_its_call(UNUSED void **state) {
 static void a_call_whose_file_hangs_ends_with_its_target(UNUSED void **state) {
     AUTO_CLOSE int file = make_hanging_file();
     call_with_fd(import_proxy(first, own_object(1)), 0, reopen(file, O_RDONLY));
-    assert_int_equal(stage->core.alive[COUNTER_CALLS], 1);
+    assert_int_equal(stage->core.shared.alive[COUNTER_CALLS], 1);
     SAY(first, MESSAGE_DEAD, 1);
-    assert_int_equal(stage->core.alive[COUNTER_CALLS], 0);
-    assert_int_equal(stage->core.n_waiting_fds, 0);
+    assert_int_equal(stage->core.shared.alive[COUNTER_CALLS], 0);
+    assert_int_equal(stage->core.shared.n_waiting_fds, 0);
     choose_hanging(-1);
 }
 
@@ -176,7 +176,7 @@ static void a_write_that_hangs_is_not_credited_and_not_lost(UNUSED void **state)
     char content[16] = "";
     assert_int_equal(pread(file, content, sizeof content, 0), 10);
     assert_string_equal(content, "contentabc");
-    assert_int_equal(stage->core.alive[COUNTER_STREAMS], 0);
+    assert_int_equal(stage->core.shared.alive[COUNTER_STREAMS], 0);
 }
 
 static void a_blocking_pipe_does_not_hold_the_bridge(UNUSED void **state) {
@@ -239,7 +239,7 @@ static void an_object_fills_only_its_share_of_the_streams(UNUSED void **state) {
     BEGIN(1, MESSAGE_STREAM_END, stream);
     wire_put_bool(&writer, false);
     say(first);
-    stage->core.now = core_deadline(&stage->core);
+    stage->core.shared.now = core_deadline(&stage->core);
     stage_poll(stage);
     assert_int_equal(first->counts[MESSAGE_ONEWAY], 1);
 
@@ -261,8 +261,8 @@ static void a_peer_that_reconnects_gets_no_new_share(UNUSED void **state) {
     for (uint32_t handle = SECRET_HANDLE + 1; handle < SECRET_HANDLE + 12; handle++) {
         const struct flat_binder_object flat = fake_handle_object(handle, true);
         snprintf(name, sizeof name, "%u", handle);
-        directory_set_local(&stage->core, name,
-                            &(Service){.object = object_from_flat(&stage->core, &flat)});
+        directory_set_local(&stage->core.directory, name,
+                            &(Service){.object = object_from_flat(&stage->core.objects, &flat)});
         for (int i = 0; i < MAX_PEER_CALLS / 4; i++)
             say_parcel(second, MESSAGE_CALL, (Request){.slot = last_named(second).slot});
         stage_reconnect(second);
@@ -289,7 +289,7 @@ static void a_peer_fills_only_its_share_of_waiting_bytes(UNUSED void **state) {
     first->is_congested = second->is_congested = true;
     for (size_t i = 0; i <= MAX_WAITING_SIZE / 2 / size; i++)
         call_with_bytes(stuck, 0, size);
-    assert_int_equal(stage->core.waiting_size, MAX_WAITING_SIZE / 2);
+    assert_int_equal(stage->core.shared.waiting_size, MAX_WAITING_SIZE / 2);
     assert_failure("too many large parcels are waiting");
     call_with_bytes(import_proxy(second, own_object(1)), 0, size);
     second->is_congested = false;

@@ -1,5 +1,5 @@
 #include "bridge/calls/binder-thread.h"
-#include "bridge/core.h"
+#include "bridge/calls/failure-log.h"
 
 enum {
     MAX_SPARE_THREADS = 32,
@@ -8,7 +8,7 @@ enum {
 };
 
 struct BinderThread {
-    Core *core;
+    BinderThreads *threads;
     DriverThread *driver_thread;
     List entry; /* busy or spare */
     List ready;
@@ -19,29 +19,29 @@ struct BinderThread {
     size_t depth;
 };
 
-static const DriverOps *ops_of(const Core *core) {
-    return core->driver->ops;
+static const DriverOps *ops_of(const BinderThreads *threads) {
+    return threads->shared->driver->ops;
 }
 
 static void thread_free(BinderThread *thread) {
     if (!thread)
         return;
-    ops_of(thread->core)->thread_free(thread->driver_thread);
+    ops_of(thread->threads)->thread_free(thread->driver_thread);
     list_unlink(&thread->ready);
     free(thread);
 }
 
-static BinderThread *thread_take(Core *core) {
-    BinderThread *thread = LIST_POP(&core->threads.spare, BinderThread, entry);
+static BinderThread *thread_take(BinderThreads *threads) {
+    BinderThread *thread = LIST_POP(&threads->spare, BinderThread, entry);
     if (thread) {
-        core->threads.n_spare--;
+        threads->n_spare--;
         return thread;
     }
     thread = memory_zeroed(sizeof *thread);
-    thread->core = core;
+    thread->threads = threads;
     list_init(&thread->entry);
     list_init(&thread->ready);
-    thread->driver_thread = ops_of(core)->thread_new(core->driver, thread);
+    thread->driver_thread = ops_of(threads)->thread_new(threads->shared->driver, thread);
     if (thread->driver_thread)
         return thread;
     free(thread);
@@ -49,7 +49,7 @@ static BinderThread *thread_take(Core *core) {
 }
 
 static void thread_put_back(BinderThread *thread, bool is_reusable) {
-    BinderThreads *threads = &thread->core->threads;
+    BinderThreads *threads = thread->threads;
     if (thread->is_listed)
         index_remove(&threads->by_chain, &thread->by_chain);
     thread->is_listed = false;
@@ -64,8 +64,8 @@ static void thread_put_back(BinderThread *thread, bool is_reusable) {
 }
 
 static void thread_begin_chain(BinderThread *thread, uint64_t chain) {
-    BinderThreads *threads = &thread->core->threads;
-    thread->chain = chain ? chain : core_random(thread->core);
+    BinderThreads *threads = thread->threads;
+    thread->chain = chain ? chain : shared_random(threads->shared);
     thread->is_listed = !index_find(&threads->by_chain, thread->chain);
     if (thread->is_listed)
         index_add(&threads->by_chain, &thread->by_chain, thread->chain);
@@ -74,7 +74,7 @@ static void thread_begin_chain(BinderThread *thread, uint64_t chain) {
 
 static void make_ready(BinderThread *thread) {
     if (!list_is_linked(&thread->ready))
-        list_append(&thread->core->threads.ready, &thread->ready);
+        list_append(&thread->threads->ready, &thread->ready);
 }
 
 static void push(BinderThread *thread, StackFrame *frame, StackFrameReturned *returned,
@@ -106,17 +106,17 @@ static bool is_notice(uint32_t command) {
 
 /* The driver's word on a reply or a oneway call, which it has as soon as that is sent. */
 static uint32_t await_outcome(BinderThread *thread) {
-    Core *core = thread->core;
+    BinderThreads *threads = thread->threads;
     for (;;) {
         DriverReturn item;
-        const int r = ops_of(core)->receive(thread->driver_thread, &item);
+        const int r = ops_of(threads)->receive(thread->driver_thread, &item);
         if (r < 0) {
-            core->error = r;
+            threads->shared->error = r;
             return BR_DEAD_REPLY;
         }
         if (!is_notice(item.command))
             return item.command;
-        objects_on_notice(core, &item);
+        objects_on_notice(threads->objects, &item);
     }
 }
 
@@ -141,65 +141,60 @@ static void finish_call(BinderThread *thread, const struct binder_transaction_da
         below->uncovered(below);
 }
 
-static void replace_listener(Core *core) {
-    core->threads.listener = thread_take(core);
-    if (core->threads.listener)
-        make_ready(core->threads.listener);
+static void replace_listener(BinderThreads *threads) {
+    threads->listener = thread_take(threads);
+    if (threads->listener)
+        make_ready(threads->listener);
 }
 
 static void on_call(BinderThread *thread, const struct binder_transaction_data *call) {
-    Core *core = thread->core;
-    if (!(call->flags & TF_ONE_WAY)) {
-        if (thread == core->threads.listener) {
-            thread_begin_chain(thread, 0);
-            core->threads.listener = NULL;
-        }
-        calls_from_driver(core, thread, call);
-    } else if (call->target.ptr != DRIVER_LISTENER) {
-        oneway_from_driver(core, call);
-    } else if (core->manager_sync) {
-        core->manager_sync->hear(core->manager_sync, call);
+    BinderThreads *threads = thread->threads;
+    if (!(call->flags & TF_ONE_WAY) && thread == threads->listener) {
+        thread_begin_chain(thread, 0);
+        threads->listener = NULL;
     }
-    driver_parcel_free(core, call);
+    threads->incoming(threads, thread, call);
+    driver_parcel_free(threads->shared->driver, call);
 }
 
 static bool thread_step(BinderThread *thread) {
-    Core *core = thread->core;
-    const bool is_listener = thread == core->threads.listener;
+    BinderThreads *threads = thread->threads;
+    const bool is_listener = thread == threads->listener;
     if (!is_listener && !(thread->top && thread->top->returned))
         return false;
     DriverReturn item;
-    const int r =
-        (is_listener ? ops_of(core)->accept : ops_of(core)->receive)(thread->driver_thread, &item);
+    const int r = (is_listener ? ops_of(threads)->accept
+                               : ops_of(threads)->receive)(thread->driver_thread, &item);
     if (r < 0) {
         if (r != -EAGAIN)
-            core->error = r;
+            threads->shared->error = r;
         return false;
     }
     make_ready(thread);
     if (is_notice(item.command)) {
-        objects_on_notice(core, &item);
+        objects_on_notice(threads->objects, &item);
     } else if (item.command == BR_TRANSACTION) {
         on_call(thread, &item.transaction);
     } else if (item.command == BR_REPLY && !is_listener) {
         finish_call(thread, &item.transaction, (Failure){0});
-        driver_parcel_free(core, &item.transaction);
+        driver_parcel_free(threads->shared->driver, &item.transaction);
     } else if (item.command != BR_TRANSACTION_COMPLETE && !is_listener) {
-        const int error =
-            item.command == BR_FAILED_REPLY ? ops_of(core)->take_error(thread->driver_thread) : 0;
+        const int error = item.command == BR_FAILED_REPLY
+                              ? ops_of(threads)->take_error(thread->driver_thread)
+                              : 0;
         finish_call(thread, NULL, explain(item.command, error));
     }
     return true;
 }
 
-bool binder_threads_poll(Core *core) {
+bool binder_threads_poll(BinderThreads *threads) {
     bool found = false;
-    for (int i = 0; i < RETURNS_PER_POLL && core->error == 0; i++) {
-        if (!core->threads.listener)
-            replace_listener(core);
-        BinderThread *thread = LIST_POP(&core->threads.ready, BinderThread, ready);
+    for (int i = 0; i < RETURNS_PER_POLL && threads->shared->error == 0; i++) {
+        if (!threads->listener)
+            replace_listener(threads);
+        BinderThread *thread = LIST_POP(&threads->ready, BinderThread, ready);
         if (!thread)
-            thread = ops_of(core)->next_ready(core->driver);
+            thread = ops_of(threads)->next_ready(threads->shared->driver);
         if (!thread)
             break;
         found |= thread_step(thread);
@@ -209,26 +204,26 @@ bool binder_threads_poll(Core *core) {
 
 static const Failure no_thread = {FAILURE_REFUSED, "the bridge has no binder thread to spare"};
 
-static BinderThread *thread_for_chain(Core *core, uint64_t chain) {
-    BinderThread *thread = INDEX_FIND(&core->threads.by_chain, chain, BinderThread, by_chain);
+static BinderThread *thread_for_chain(BinderThreads *threads, uint64_t chain) {
+    BinderThread *thread = INDEX_FIND(&threads->by_chain, chain, BinderThread, by_chain);
     if (thread && thread->top->uncovered)
         return thread;
-    thread = thread_take(core);
+    thread = thread_take(threads);
     if (thread)
         thread_begin_chain(thread, chain);
     return thread;
 }
 
-Failure binder_threads_call(Core *core, StackFrame *frame, StackFrameReturned *returned,
+Failure binder_threads_call(BinderThreads *threads, StackFrame *frame, StackFrameReturned *returned,
                             uint64_t chain, const struct binder_transaction_data *head,
                             Parcel *parcel, uid_t uid) {
-    BinderThread *thread = thread_for_chain(core, chain);
+    BinderThread *thread = thread_for_chain(threads, chain);
     if (!thread)
         return no_thread;
     if (thread->depth >= MAX_NESTING)
         return (Failure){FAILURE_REFUSED, "calls are nested too deeply"};
-    const Failure failure =
-        driver_parcel_send(core, thread->driver_thread, BC_TRANSACTION_SG, head, parcel, uid);
+    const Failure failure = driver_parcel_send(threads->objects, thread->driver_thread,
+                                               BC_TRANSACTION_SG, head, parcel, uid);
     if (!failure.reason)
         push(thread, frame, returned, NULL);
     else if (!thread->top)
@@ -236,29 +231,30 @@ Failure binder_threads_call(Core *core, StackFrame *frame, StackFrameReturned *r
     return failure;
 }
 
-Failure binder_threads_call_raw(Core *core, StackFrame *frame, StackFrameReturned *returned,
+Failure binder_threads_call_raw(BinderThreads *threads, StackFrame *frame,
+                                StackFrameReturned *returned,
                                 const struct binder_transaction_data *transaction) {
-    BinderThread *thread = thread_for_chain(core, 0);
+    BinderThread *thread = thread_for_chain(threads, 0);
     if (!thread)
         return no_thread;
     const struct binder_transaction_data_sg whole = {.transaction_data = *transaction};
-    ops_of(core)->send(thread->driver_thread, BC_TRANSACTION_SG, &whole, DRIVER_OWN_UID);
+    ops_of(threads)->send(thread->driver_thread, BC_TRANSACTION_SG, &whole, DRIVER_OWN_UID);
     push(thread, frame, returned, NULL);
     return (Failure){0};
 }
 
-int binder_threads_call_oneway(Core *core, const struct binder_transaction_data *head,
+int binder_threads_call_oneway(BinderThreads *threads, const struct binder_transaction_data *head,
                                Parcel *parcel, uid_t uid, Failure *failure) {
-    BinderThread *thread = core->threads.sender;
-    *failure =
-        driver_parcel_send(core, thread->driver_thread, BC_TRANSACTION_SG, head, parcel, uid);
+    BinderThread *thread = threads->sender;
+    *failure = driver_parcel_send(threads->objects, thread->driver_thread, BC_TRANSACTION_SG, head,
+                                  parcel, uid);
     if (failure->reason)
         return -ENOBUFS;
     const uint32_t outcome = await_outcome(thread);
     if (outcome == BR_TRANSACTION_COMPLETE)
         return 0;
     const int error =
-        outcome == BR_FAILED_REPLY ? ops_of(core)->take_error(thread->driver_thread) : -EPIPE;
+        outcome == BR_FAILED_REPLY ? ops_of(threads)->take_error(thread->driver_thread) : -EPIPE;
     if (error == -ENOSPC || (error == 0 && parcel->n_offsets == 0))
         return -EAGAIN;
     *failure = explain(outcome, error);
@@ -277,10 +273,10 @@ bool stack_frame_is_on_top(const StackFrame *frame) {
 
 Failure stack_frame_reply(StackFrame *frame, uint32_t flags, Parcel *parcel, uid_t uid) {
     BinderThread *thread = frame->thread;
-    if (!thread->core->threads.is_closing) {
+    if (!thread->threads->is_closing) {
         const struct binder_transaction_data head = {.flags = flags};
-        const Failure failure = driver_parcel_send(thread->core, thread->driver_thread, BC_REPLY_SG,
-                                                   &head, parcel, uid);
+        const Failure failure = driver_parcel_send(thread->threads->objects, thread->driver_thread,
+                                                   BC_REPLY_SG, &head, parcel, uid);
         if (failure.reason)
             return failure;
         await_outcome(thread);
@@ -292,30 +288,29 @@ Failure stack_frame_reply(StackFrame *frame, uint32_t flags, Parcel *parcel, uid
 void stack_frame_fail(StackFrame *frame, FailureKind kind) {
     BinderThread *thread = frame->thread;
     /* A thread that exits gives its caller the driver's own BR_DEAD_REPLY. */
-    if (thread->core->threads.is_closing || (kind == FAILURE_DEAD && thread->depth == 1)) {
+    if (thread->threads->is_closing || (kind == FAILURE_DEAD && thread->depth == 1)) {
         pop(thread, false);
         return;
     }
     const int32_t status = failure_status(kind);
     const struct binder_transaction_data_sg reply =
         kind == FAILURE_REFUSED ? transaction_undeliverable() : transaction_of_status(&status);
-    ops_of(thread->core)->send(thread->driver_thread, BC_REPLY_SG, &reply, DRIVER_OWN_UID);
+    ops_of(thread->threads)->send(thread->driver_thread, BC_REPLY_SG, &reply, DRIVER_OWN_UID);
     await_outcome(thread);
     pop(thread, true);
 }
 
-int binder_threads_init(Core *core) {
-    BinderThreads *threads = &core->threads;
+int binder_threads_init(BinderThreads *threads, Objects *objects, IncomingCall *incoming) {
+    *threads = (BinderThreads){.shared = objects->shared, .objects = objects, .incoming = incoming};
     list_init(&threads->busy);
     list_init(&threads->spare);
     list_init(&threads->ready);
-    threads->sender = thread_take(core);
-    replace_listener(core);
+    threads->sender = thread_take(threads);
+    replace_listener(threads);
     return threads->sender && threads->listener ? 0 : -ENOMEM;
 }
 
-void binder_threads_deinit(Core *core) {
-    BinderThreads *threads = &core->threads;
+void binder_threads_deinit(BinderThreads *threads) {
     for (BinderThread *thread; (thread = LIST_POP(&threads->busy, BinderThread, entry));) {
         /* Each call that was made uncovers a served one, which then ends too. */
         if (thread->depth > 2)

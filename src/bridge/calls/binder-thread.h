@@ -28,7 +28,16 @@ struct StackFrame {
     StackFrameUncovered *uncovered; /* set if it serves it */
 };
 
-typedef struct BinderThreads {
+typedef struct BinderThreads BinderThreads;
+
+/* A call has come, and its buffer lasts until this returns. A two-way call must be served. */
+typedef void IncomingCall(BinderThreads *threads, BinderThread *thread,
+                          const struct binder_transaction_data *call);
+
+struct BinderThreads {
+    Shared *shared;
+    Objects *objects;
+    IncomingCall *incoming;
     BinderThread *listener; /* takes the process's work */
     BinderThread *sender;   /* sends oneway calls */
     Index by_chain;
@@ -37,23 +46,24 @@ typedef struct BinderThreads {
     size_t n_spare;
     List ready;
     bool is_closing; /* calls are ended without the driver */
-} BinderThreads;
+};
 
-int binder_threads_init(Core *core);
+int binder_threads_init(BinderThreads *threads, Objects *objects, IncomingCall *incoming);
 /* Ends the calls that were made. It is closing, and those being served have their answers. */
-void binder_threads_deinit(Core *core);
+void binder_threads_deinit(BinderThreads *threads);
 /* Handles a bounded number of the driver's returns. Tells whether there were any. */
-bool binder_threads_poll(Core *core);
+bool binder_threads_poll(BinderThreads *threads);
 
 /* Makes a two-way call. `chain` is 0 for one of the bridge's own. */
-Failure binder_threads_call(Core *core, StackFrame *frame, StackFrameReturned *returned,
+Failure binder_threads_call(BinderThreads *threads, StackFrame *frame, StackFrameReturned *returned,
                             uint64_t chain, const struct binder_transaction_data *head,
                             Parcel *parcel, uid_t uid);
 /* The same for bytes that are in the driver's form already. */
-Failure binder_threads_call_raw(Core *core, StackFrame *frame, StackFrameReturned *returned,
+Failure binder_threads_call_raw(BinderThreads *threads, StackFrame *frame,
+                                StackFrameReturned *returned,
                                 const struct binder_transaction_data *transaction);
 /* 0, -EAGAIN if the receiver has no room for now, or another error with `*failure` set. */
-int binder_threads_call_oneway(Core *core, const struct binder_transaction_data *head,
+int binder_threads_call_oneway(BinderThreads *threads, const struct binder_transaction_data *head,
                                Parcel *parcel, uid_t uid, Failure *failure);
 
 /* Puts the call that has just come on its thread's stack. Returns the chain, or 0 if too deep. */

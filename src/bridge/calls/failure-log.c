@@ -1,4 +1,4 @@
-#include "bridge/core.h"
+#include "bridge/calls/failure-log.h"
 #include <stdio.h>
 
 const Failure failure_no_target = {FAILURE_DEAD,
@@ -19,10 +19,9 @@ static const char *name_other_node(const FailedCall *call) {
     return call->target ? call->target->identity->home : "";
 }
 
-void failure_log_add(Core *core, const FailedCall *call, Failure failure) {
-    FailureLog *failures = &core->failures;
+void failure_log_add(FailureLog *failures, const FailedCall *call, Failure failure) {
     FailureRecord *record = &failures->records[failures->count++ % KEPT_FAILURES];
-    *record = (FailureRecord){.time = core->now,
+    *record = (FailureRecord){.time = failures->shared->now,
                               .is_incoming = call->from,
                               .code = call->code,
                               .pid = call->pid,
@@ -32,10 +31,10 @@ void failure_log_add(Core *core, const FailedCall *call, Failure failure) {
     snprintf(record->reason, sizeof record->reason, "%s", failure.reason);
     if (call->target && call->target->label)
         snprintf(record->service, sizeof record->service, "%s", call->target->label);
-    Peer *peer = peer_find(core, record->peer);
+    Peer *peer = peer_find(failures->shared, record->peer);
     if (peer)
         peer->n_calls_failed++;
-    if (log_limit_allows(&failures->log_limit, core->now))
+    if (log_limit_allows(&failures->log_limit, failures->shared->now))
         log_warning("%scall %u to %s %s %s failed: %s", call->is_oneway ? "oneway " : "",
                     call->code, record->service[0] ? record->service : "an object",
                     call->from ? "from" : "on", record->peer[0] ? record->peer : "another node",

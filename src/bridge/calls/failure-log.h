@@ -33,6 +33,7 @@ typedef struct FailureRecord {
 } FailureRecord;
 
 typedef struct FailureLog {
+    Shared *shared;
     FailureRecord records[KEPT_FAILURES]; /* failure number N is at N % KEPT_FAILURES */
     uint64_t count;
     LogLimit log_limit;
@@ -40,7 +41,7 @@ typedef struct FailureLog {
 
 extern const Failure failure_no_target;
 
-void failure_log_add(Core *core, const FailedCall *call, Failure failure);
+void failure_log_add(FailureLog *failures, const FailedCall *call, Failure failure);
 
 /* What libbinder makes of it. */
 int32_t failure_status(FailureKind kind);

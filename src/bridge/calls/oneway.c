@@ -1,5 +1,5 @@
+#include "bridge/calls/oneway.h"
 #include "base/clock.h"
-#include "bridge/core.h"
 #include "bridge/objects/routes.h"
 #include "bridge/parcels/descriptors.h"
 #include "bridge/parcels/peer-parcel.h"
@@ -34,9 +34,10 @@ typedef struct OnewayCall {
 } OnewayCall;
 
 /* Exists, and holds its object, while it has calls or any that it sent are not yet taken. */
-struct OnewayQueue {
+typedef struct OnewayQueue {
+    Oneway *oneway;
     Object *object;
-    List entry;
+    IndexEntry by_serial;
     List calls;
     size_t queued_cost;
     bool refuses;
@@ -50,16 +51,41 @@ struct OnewayQueue {
     List blocked;
     uint64_t retry_delay;
     uint64_t retry_deadline;
-};
+} OnewayQueue;
 
 typedef struct PendingAck {
     IndexEntry by_slot;
     uint64_t cost;
 } PendingAck;
 
-void oneway_init(Oneway *oneway) {
-    *oneway = (Oneway){.retry_deadline = UINT64_MAX, .ack_deadline = UINT64_MAX};
-    list_init(&oneway->queues);
+typedef struct PeerOneway {
+    Oneway *oneway;
+    Peer *peer;
+    uint64_t sent; /* the cost of what the peer has not taken yet */
+    uint64_t held; /* the cost of what it sent and we have not reported taken */
+    Index acks;    /* by slot */
+    List unacknowledged;
+} PeerOneway;
+
+static PeerKey peer_key;
+
+static PeerOneway *peer_oneway(const Peer *peer) {
+    return peer_state(peer, &peer_key);
+}
+
+void oneway_begin_session(Oneway *oneway, Peer *peer) {
+    PeerOneway *state = peer_add_state(peer, &peer_key, sizeof *state);
+    state->oneway = oneway;
+    state->peer = peer;
+    list_init(&state->unacknowledged);
+}
+
+void oneway_init(Oneway *oneway, BinderThreads *threads, FailureLog *failures) {
+    *oneway = (Oneway){.shared = threads->shared,
+                       .threads = threads,
+                       .failures = failures,
+                       .retry_deadline = UINT64_MAX,
+                       .ack_deadline = UINT64_MAX};
     list_init(&oneway->blocked);
     list_init(&oneway->unacknowledged);
 }
@@ -72,30 +98,30 @@ static uint64_t cost_of(const Parcel *parcel) {
 
 static void send_ack(Peer *peer, PendingAck *ack) {
     PEER_SEND_NUMBERS(peer, MESSAGE_TAKEN, ack->by_slot.number, ack->cost);
-    peer->oneway_held -= ack->cost;
-    index_remove(&peer->acks, &ack->by_slot);
+    peer_oneway(peer)->held -= ack->cost;
+    index_remove(&peer_oneway(peer)->acks, &ack->by_slot);
     free(ack);
 }
 
 static void send_acks(Peer *peer) {
-    list_unlink(&peer->unacknowledged);
-    INDEX_FOR_EACH (ack, &peer->acks, PendingAck, by_slot)
+    list_unlink(&peer_oneway(peer)->unacknowledged);
+    INDEX_FOR_EACH (ack, &peer_oneway(peer)->acks, PendingAck, by_slot)
         send_ack(peer, ack);
 }
 
 static void acknowledge(Peer *peer, uint64_t slot, uint64_t cost) {
-    Oneway *oneway = &peer->core->oneway;
-    PendingAck *ack = INDEX_FIND(&peer->acks, slot, PendingAck, by_slot);
+    Oneway *oneway = peer_oneway(peer)->oneway;
+    PendingAck *ack = INDEX_FIND(&peer_oneway(peer)->acks, slot, PendingAck, by_slot);
     if (!ack) {
         ack = memory_zeroed(sizeof *ack);
-        index_add(&peer->acks, &ack->by_slot, slot);
+        index_add(&peer_oneway(peer)->acks, &ack->by_slot, slot);
     }
     ack->cost += cost;
     if (ack->cost >= ONEWAY_OBJECT_WINDOW / 4) {
         send_ack(peer, ack);
-    } else if (!list_is_linked(&peer->unacknowledged)) {
-        list_append(&oneway->unacknowledged, &peer->unacknowledged);
-        oneway->ack_deadline = MIN(oneway->ack_deadline, peer->core->now + ACK_DELAY_NS);
+    } else if (!list_is_linked(&peer_oneway(peer)->unacknowledged)) {
+        list_append(&oneway->unacknowledged, &peer_oneway(peer)->unacknowledged);
+        oneway->ack_deadline = MIN(oneway->ack_deadline, peer->shared->now + ACK_DELAY_NS);
     }
 }
 
@@ -107,42 +133,43 @@ static void oneway_call_deinit(OnewayCall *call) {
     parcel_deinit(&call->parcel);
 }
 
-static void oneway_call_free(Core *core, OnewayCall *call) {
+static void oneway_call_free(Oneway *oneway, OnewayCall *call) {
     list_unlink(&call->entry);
     oneway_call_deinit(call);
-    core_release(core, COUNTER_ONEWAY_CALLS, call);
+    shared_release(oneway->shared, COUNTER_ONEWAY_CALLS, call);
 }
 
-static void log_loss(Core *core, const Object *target, const OnewayCall *call, Failure failure) {
+static void log_loss(Oneway *oneway, const Object *target, const OnewayCall *call,
+                     Failure failure) {
     const FailedCall failed = {.target = target,
                                .from = call->receipt.from,
                                .is_oneway = true,
                                .code = call->envelope.code,
                                .uid = call->envelope.uid};
-    failure_log_add(core, &failed, failure);
+    failure_log_add(oneway->failures, &failed, failure);
 }
 
 /* Returns false if the receiver has no room; otherwise the call is done with. */
-static bool deliver(Object *object, OnewayCall *call) {
+static bool deliver(Oneway *oneway, Object *object, OnewayCall *call) {
     const struct binder_transaction_data head = {.target.handle = object_handle(object),
                                                  .code = call->envelope.code,
                                                  .flags = call->envelope.flags | TF_ONE_WAY};
     Failure failure;
-    const int r = binder_threads_call_oneway(object->core, &head, &call->parcel, call->envelope.uid,
-                                             &failure);
+    const int r = binder_threads_call_oneway(oneway->threads, &head, &call->parcel,
+                                             call->envelope.uid, &failure);
     if (r < 0 && r != -EAGAIN)
-        log_loss(object->core, object, call, failure);
+        log_loss(oneway, object, call, failure);
     return r != -EAGAIN;
 }
 
 static void block(OnewayQueue *queue) {
-    Core *core = queue->object->core;
+    Oneway *oneway = queue->oneway;
     if (list_is_linked(&queue->blocked))
         return;
     queue->retry_delay = MIN(MAX(2 * queue->retry_delay, FIRST_RETRY_NS), LAST_RETRY_NS);
-    queue->retry_deadline = core->now + queue->retry_delay;
-    core->oneway.retry_deadline = MIN(core->oneway.retry_deadline, queue->retry_deadline);
-    list_append(&core->oneway.blocked, &queue->blocked);
+    queue->retry_deadline = oneway->shared->now + queue->retry_delay;
+    oneway->retry_deadline = MIN(oneway->retry_deadline, queue->retry_deadline);
+    list_append(&oneway->blocked, &queue->blocked);
 }
 
 /* The route that the next call can take now, or NULL after arranging to be resumed. */
@@ -151,7 +178,7 @@ static Route *find_route(OnewayQueue *queue, OnewayCall *call) {
     if (!route || route->oneway_sent != queue->sent - queue->taken ||
         route->oneway_sent >= ONEWAY_OBJECT_WINDOW)
         return NULL;
-    if (route->peer->oneway_sent >= ONEWAY_PEER_WINDOW || peer_is_congested(route->peer)) {
+    if (peer_oneway(route->peer)->sent >= ONEWAY_PEER_WINDOW || peer_is_congested(route->peer)) {
         waiter_wait(&queue->for_peer, &route->peer->waiters);
         return NULL;
     }
@@ -169,11 +196,11 @@ static bool send_to_peer(OnewayQueue *queue, Route *route, OnewayCall *call) {
     const Failure failure = peer_parcel_send(route->peer, MESSAGE_ONEWAY, &call->envelope,
                                              &call->parcel, (Occasion){0});
     if (failure.reason) {
-        log_loss(queue->object->core, queue->object, call, failure);
+        log_loss(queue->oneway, queue->object, call, failure);
         return false;
     }
     route->oneway_sent += call->receipt.cost;
-    route->peer->oneway_sent += call->receipt.cost;
+    peer_oneway(route->peer)->sent += call->receipt.cost;
     queue->sent += call->receipt.cost;
     call->end = queue->sent;
     return true;
@@ -182,19 +209,19 @@ static bool send_to_peer(OnewayQueue *queue, Route *route, OnewayCall *call) {
 static void dequeue(OnewayQueue *queue, OnewayCall *call) {
     list_unlink(&call->entry);
     queue->queued_cost -= call->receipt.cost;
-    queue->object->core->oneway.queued_cost -= call->receipt.cost;
+    queue->oneway->queued_cost -= call->receipt.cost;
 }
 
 /* Returns false if the call is lost. */
 static bool copy_files(OnewayQueue *queue, OnewayCall *call) {
-    Core *core = queue->object->core;
+    Oneway *oneway = queue->oneway;
     const char *error = descriptors_copy_files(&call->parcel, &queue->for_object);
     const uint64_t growth = cost_of(&call->parcel) - call->receipt.cost;
     call->receipt.cost += growth;
     queue->queued_cost += growth;
-    core->oneway.queued_cost += growth;
+    oneway->queued_cost += growth;
     if (error)
-        log_loss(core, queue->object, call, (Failure){FAILURE_DESCRIPTOR, error});
+        log_loss(oneway, queue->object, call, (Failure){FAILURE_DESCRIPTOR, error});
     return !error;
 }
 
@@ -203,11 +230,11 @@ static bool advance(OnewayQueue *queue, OnewayCall *call) {
     Object *object = queue->object;
     bool is_relayed = false;
     if (object->is_dead) {
-        log_loss(object->core, object, call, failure_no_target);
+        log_loss(queue->oneway, object, call, failure_no_target);
     } else if (object->is_local) {
         if (list_is_linked(&queue->blocked))
             return false;
-        if (!deliver(object, call)) {
+        if (!deliver(queue->oneway, object, call)) {
             block(queue);
             return false;
         }
@@ -223,7 +250,7 @@ static bool advance(OnewayQueue *queue, OnewayCall *call) {
         parcel_deinit(&call->parcel);
         list_append(&queue->relayed, &call->entry);
     } else {
-        oneway_call_free(object->core, call);
+        oneway_call_free(queue->oneway, call);
     }
     return true;
 }
@@ -232,21 +259,20 @@ static void queue_free(OnewayQueue *queue) {
     waiter_cancel(&queue->for_object);
     waiter_cancel(&queue->for_peer);
     list_unlink(&queue->blocked);
-    list_unlink(&queue->entry);
-    queue->object->queue = NULL;
+    index_remove(&queue->oneway->queues, &queue->by_serial);
     object_drop(queue->object, true);
     free(queue);
 }
 
 static void push_back(OnewayQueue *queue) {
     Object *object = queue->object;
-    const size_t mark = object->core->oneway.queued_cost > ONEWAY_TOTAL_HIGH ? 0
-                        : queue->refuses                                     ? ONEWAY_QUEUE_LOW
-                                                                             : ONEWAY_QUEUE_HIGH;
+    const size_t mark = queue->oneway->queued_cost > ONEWAY_TOTAL_HIGH ? 0
+                        : queue->refuses                               ? ONEWAY_QUEUE_LOW
+                                                                       : ONEWAY_QUEUE_HIGH;
     const bool refuses = queue->queued_cost > mark;
     if (refuses != queue->refuses && !object->is_local && !object->is_dead)
-        object->core->driver->ops->refuse_oneway(object->core->driver, object_serial(object),
-                                                 refuses);
+        queue->oneway->shared->driver->ops->refuse_oneway(queue->oneway->shared->driver,
+                                                          object_serial(object), refuses);
     queue->refuses = refuses;
 }
 
@@ -258,7 +284,7 @@ static void queue_run(OnewayQueue *queue) {
     LIST_FOR_EACH (call, &queue->relayed, OnewayCall, entry) {
         if (call->end > queue->taken)
             break;
-        oneway_call_free(object->core, call);
+        oneway_call_free(queue->oneway, call);
     }
     LIST_FOR_EACH (call, &queue->calls, OnewayCall, entry)
         if (!advance(queue, call))
@@ -278,13 +304,19 @@ static void on_peer_has_room(Waiter *waiter) {
     queue_run(CONTAINER_OF(waiter, OnewayQueue, for_peer));
 }
 
-static OnewayQueue *queue_of(Object *object) {
-    if (object->queue)
-        return object->queue;
-    OnewayQueue *queue = object->queue = memory_zeroed(sizeof *queue);
+static OnewayQueue *queue_find(const Oneway *oneway, const Object *object) {
+    return INDEX_FIND(&oneway->queues, object_serial(object), OnewayQueue, by_serial);
+}
+
+static OnewayQueue *queue_of(Oneway *oneway, Object *object) {
+    OnewayQueue *queue = queue_find(oneway, object);
+    if (queue)
+        return queue;
+    queue = memory_zeroed(sizeof *queue);
+    queue->oneway = oneway;
     queue->object = object;
     object_hold(object, true);
-    list_append(&object->core->oneway.queues, &queue->entry);
+    index_add(&oneway->queues, &queue->by_serial, object_serial(object));
     list_init(&queue->calls);
     list_init(&queue->relayed);
     list_init(&queue->blocked);
@@ -295,14 +327,15 @@ static OnewayQueue *queue_of(Object *object) {
 }
 
 /* The usual case, in which nothing waits and nothing is copied. */
-static bool pass_at_once(Object *target, OnewayCall *call) {
-    if (target->queue && !list_is_empty(&target->queue->calls))
+static bool pass_at_once(Oneway *oneway, Object *target, OnewayCall *call) {
+    const OnewayQueue *earlier = queue_find(oneway, target);
+    if (earlier && !list_is_empty(&earlier->calls))
         return false;
     if (target->is_local)
-        return deliver(target, call);
+        return deliver(oneway, target, call);
     if (call->receipt.from || call->parcel.n_unread > 0)
         return false;
-    OnewayQueue *queue = queue_of(target);
+    OnewayQueue *queue = queue_of(oneway, target);
     Route *route = find_route(queue, call);
     if (route && !send_to_peer(queue, route, call))
         queue_run(queue);
@@ -310,42 +343,42 @@ static bool pass_at_once(Object *target, OnewayCall *call) {
 }
 
 /* Takes over the call. */
-static void dispatch(Core *core, Object *target, OnewayCall *call, Failure failure) {
+static void dispatch(Oneway *oneway, Object *target, OnewayCall *call, Failure failure) {
     call->envelope.flags &= ONEWAY_FLAGS;
     if (!failure.reason && !target)
         failure = failure_no_target;
     if (failure.reason)
-        log_loss(core, target, call, failure);
-    if (!target || failure.reason || pass_at_once(target, call)) {
+        log_loss(oneway, target, call, failure);
+    if (!target || failure.reason || pass_at_once(oneway, target, call)) {
         oneway_call_deinit(call);
         return;
     }
-    OnewayQueue *queue = queue_of(target);
+    OnewayQueue *queue = queue_of(oneway, target);
     if (!call->receipt.from && queue->refuses &&
-        (queue->queued_cost > ONEWAY_QUEUE_MAX || core->oneway.queued_cost > ONEWAY_TOTAL_MAX)) {
-        log_loss(core, target, call, (Failure){FAILURE_REFUSED, "far too many are waiting"});
+        (queue->queued_cost > ONEWAY_QUEUE_MAX || oneway->queued_cost > ONEWAY_TOTAL_MAX)) {
+        log_loss(oneway, target, call, (Failure){FAILURE_REFUSED, "far too many are waiting"});
         oneway_call_deinit(call);
         return;
     }
-    OnewayCall *queued = core_allocate(core, COUNTER_ONEWAY_CALLS, sizeof *queued);
+    OnewayCall *queued = shared_allocate(oneway->shared, COUNTER_ONEWAY_CALLS, sizeof *queued);
     *queued = *call;
     parcel_keep(&queued->parcel);
     list_append(&queue->calls, &queued->entry);
     queue->queued_cost += queued->receipt.cost;
-    core->oneway.queued_cost += queued->receipt.cost;
+    oneway->queued_cost += queued->receipt.cost;
     queue_run(queue);
 }
 
-void oneway_from_driver(Core *core, const struct binder_transaction_data *transaction) {
+void oneway_from_driver(Oneway *oneway, const struct binder_transaction_data *transaction) {
     OnewayCall call = {.envelope = {.uid = transaction->sender_euid,
                                     .code = transaction->code,
                                     .flags = transaction->flags}};
-    Object *target = object_find_proxy(core, transaction->target.ptr);
+    Object *target = object_find_proxy(oneway->threads->objects, transaction->target.ptr);
     const Failure failure =
         target ? driver_parcel_capture(routes_peer(target), transaction, &call.parcel)
                : failure_no_target;
     call.receipt.cost = cost_of(&call.parcel);
-    dispatch(core, target, &call, failure);
+    dispatch(oneway, target, &call, failure);
 }
 
 void oneway_on_call(Peer *peer, WireReader *fields) {
@@ -356,33 +389,34 @@ void oneway_on_call(Peer *peer, WireReader *fields) {
     call.envelope.call = 0;
     call.envelope.chain = 0;
     peer->n_calls_received++;
-    peer->oneway_held += call.receipt.cost;
-    if (peer->oneway_held > ONEWAY_PEER_WINDOW + MAX_COST)
+    peer_oneway(peer)->held += call.receipt.cost;
+    if (peer_oneway(peer)->held > ONEWAY_PEER_WINDOW + MAX_COST)
         wire_fail(fields, "its oneway calls overrun their window");
     Failure failure = {FAILURE_REFUSED, wire_error(fields)};
     if (call.envelope.hops++ > MAX_HOPS)
         failure.reason = "the call has passed too many relays";
     const Grant *grant = peer_parcel_find_target(peer, &call.envelope, &call.parcel);
-    dispatch(peer->core, grant ? grant->object : NULL, &call, failure);
+    dispatch(peer_oneway(peer)->oneway, grant ? grant->object : NULL, &call, failure);
 }
 
 void oneway_on_taken(Peer *peer, WireReader *fields) {
     Route *route = route_find(peer, wire_get_u64(fields));
     const uint64_t cost = wire_get_u64(fields);
-    if (cost == 0 || cost > peer->oneway_sent || (route && cost > route->oneway_sent))
+    if (cost == 0 || cost > peer_oneway(peer)->sent || (route && cost > route->oneway_sent))
         wire_fail(fields, "it takes oneway calls that were not sent");
     if (wire_error(fields))
         return;
-    const bool was_full = peer->oneway_sent >= ONEWAY_PEER_WINDOW;
-    peer->oneway_sent -= cost;
+    const bool was_full = peer_oneway(peer)->sent >= ONEWAY_PEER_WINDOW;
+    peer_oneway(peer)->sent -= cost;
     if (route) {
         Object *object = route->object;
         route->oneway_sent -= cost;
-        object->queue->taken += cost;
+        OnewayQueue *queue = queue_find(peer_oneway(peer)->oneway, object);
+        queue->taken += cost;
         /* A relay that was kept for these calls alone can go. */
         if (route == &object->relay && object->home.peer)
             object_touch(object);
-        queue_run(object->queue);
+        queue_run(queue);
     }
     if (was_full)
         waiters_resume(&peer->waiters);
@@ -390,31 +424,30 @@ void oneway_on_taken(Peer *peer, WireReader *fields) {
 
 /* What ended sessions left behind is still delivered, unless it has piled up. */
 static void drop_orphans(OnewayQueue *queue) {
-    Core *core = queue->object->core;
+    Oneway *oneway = queue->oneway;
     LIST_FOR_EACH (call, &queue->calls, OnewayCall, entry) {
         if (!call->receipt.from || call->receipt.from->session)
             continue;
-        log_loss(core, queue->object, call,
+        log_loss(oneway, queue->object, call,
                  (Failure){FAILURE_DEAD, "its session has ended, and its receiver is stuck"});
         dequeue(queue, call);
-        oneway_call_free(core, call);
+        oneway_call_free(oneway, call);
     }
     queue_run(queue);
 }
 
 void oneway_end_session(Peer *peer) {
-    Oneway *oneway = &peer->core->oneway;
+    Oneway *oneway = peer_oneway(peer)->oneway;
     send_acks(peer);
     if (oneway->queued_cost > ONEWAY_PEER_WINDOW)
-        LIST_FOR_EACH (queue, &oneway->queues, OnewayQueue, entry)
+        INDEX_FOR_EACH (queue, &oneway->queues, OnewayQueue, by_serial)
             drop_orphans(queue);
 }
 
-static void retry_blocked(Core *core) {
-    Oneway *oneway = &core->oneway;
+static void retry_blocked(Oneway *oneway) {
     oneway->retry_deadline = UINT64_MAX;
     LIST_FOR_EACH (queue, &oneway->blocked, OnewayQueue, blocked) {
-        if (queue->retry_deadline > core->now) {
+        if (queue->retry_deadline > oneway->shared->now) {
             oneway->retry_deadline = MIN(oneway->retry_deadline, queue->retry_deadline);
             continue;
         }
@@ -423,14 +456,13 @@ static void retry_blocked(Core *core) {
     }
 }
 
-void oneway_run_timers(Core *core) {
-    Oneway *oneway = &core->oneway;
-    if (oneway->retry_deadline <= core->now)
-        retry_blocked(core);
-    if (oneway->ack_deadline <= core->now) {
+void oneway_run_timers(Oneway *oneway) {
+    if (oneway->retry_deadline <= oneway->shared->now)
+        retry_blocked(oneway);
+    if (oneway->ack_deadline <= oneway->shared->now) {
         oneway->ack_deadline = UINT64_MAX;
-        LIST_FOR_EACH (peer, &oneway->unacknowledged, Peer, unacknowledged)
-            send_acks(peer);
+        LIST_FOR_EACH (state, &oneway->unacknowledged, PeerOneway, unacknowledged)
+            send_acks(state->peer);
     }
 }
 

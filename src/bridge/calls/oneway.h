@@ -9,10 +9,14 @@
  */
 #pragma once
 
-#include "bridge/objects/object.h"
+#include "bridge/calls/binder-thread.h"
+#include "bridge/calls/failure-log.h"
 
 typedef struct Oneway {
-    List queues;
+    Shared *shared;
+    BinderThreads *threads;
+    FailureLog *failures;
+    Index queues; /* by their objects' serials */
     size_t queued_cost;
     List blocked; /* queues whose receivers, or whose sessions, have no room */
     uint64_t retry_deadline;
@@ -20,10 +24,11 @@ typedef struct Oneway {
     uint64_t ack_deadline;
 } Oneway;
 
-void oneway_init(Oneway *oneway);
-void oneway_from_driver(Core *core, const struct binder_transaction_data *transaction);
+void oneway_init(Oneway *oneway, BinderThreads *threads, FailureLog *failures);
+void oneway_from_driver(Oneway *oneway, const struct binder_transaction_data *transaction);
+void oneway_begin_session(Oneway *oneway, Peer *peer);
 void oneway_end_session(Peer *peer);
-void oneway_run_timers(Core *core);
+void oneway_run_timers(Oneway *oneway);
 uint64_t oneway_deadline(const Oneway *oneway);
 
 MessageHandler oneway_on_call;

@@ -1,4 +1,4 @@
-#include "bridge/core.h"
+#include "bridge/calls/two-way.h"
 #include "bridge/files/streams.h"
 #include "bridge/objects/routes.h"
 #include "bridge/parcels/descriptors.h"
@@ -9,7 +9,7 @@ enum {
 };
 
 typedef struct Call {
-    Core *core;
+    Calls *calls;
     Object *target; /* held; NULL if there is none */
     Envelope envelope;
     pid_t caller_pid;
@@ -36,9 +36,30 @@ typedef struct Call {
     Parcel reply;
 } Call;
 
-static Call *call_new(Core *core, Object *target, const Envelope *envelope) {
-    Call *call = core_allocate(core, COUNTER_CALLS, sizeof *call);
-    call->core = core;
+typedef struct PeerCalls {
+    Calls *calls;
+    Index calls_out; /* by our number */
+    size_t n_calls_in;
+} PeerCalls;
+
+static PeerKey peer_key;
+
+static PeerCalls *peer_calls(const Peer *peer) {
+    return peer_state(peer, &peer_key);
+}
+
+void calls_begin_session(Calls *calls, Peer *peer) {
+    PeerCalls *state = peer_add_state(peer, &peer_key, sizeof *state);
+    state->calls = calls;
+}
+
+size_t calls_count_in_flight(const Peer *peer) {
+    return index_count(&peer_calls(peer)->calls_out) + peer_calls(peer)->n_calls_in;
+}
+
+static Call *call_new(Calls *calls, Object *target, const Envelope *envelope) {
+    Call *call = shared_allocate(calls->shared, COUNTER_CALLS, sizeof *call);
+    call->calls = calls;
     call->target = target;
     call->envelope = *envelope;
     call->envelope.flags &= CALL_FLAGS;
@@ -50,7 +71,7 @@ static Call *call_new(Core *core, Object *target, const Envelope *envelope) {
 
 static void call_free(Call *call) {
     if (call->from)
-        call->from->n_calls_in--;
+        peer_calls(call->from)->n_calls_in--;
     if (call->grant)
         call->grant->n_calls--;
     if (call->payer)
@@ -60,13 +81,13 @@ static void call_free(Call *call) {
     parcel_deinit(&call->request);
     parcel_deinit(&call->reply);
     object_drop(call->target, true);
-    core_release(call->core, COUNTER_CALLS, call);
+    shared_release(call->calls->shared, COUNTER_CALLS, call);
 }
 
 /* Follows putting the call's waiter in a list. */
 static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
-    if (!pool_has_room(MAX_WAITING_SIZE, call->core->waiting_size, peer->quota->waiting_size,
-                       parcel->size)) {
+    if (!pool_has_room(MAX_WAITING_SIZE, call->calls->shared->waiting_size,
+                       peer->quota->waiting_size, parcel->size)) {
         waiter_cancel(&call->waiter);
         file_job_abandon(&parcel->reading);
         return (Failure){FAILURE_REFUSED, "too many large parcels are waiting"};
@@ -75,7 +96,7 @@ static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
     call->awaited = peer_ref(peer);
     call->waiting_size = parcel->size;
     peer->quota->waiting_size += parcel->size;
-    call->core->waiting_size += parcel->size;
+    call->calls->shared->waiting_size += parcel->size;
     return (Failure){0};
 }
 
@@ -83,7 +104,7 @@ static void end_waiting(Call *call) {
     if (!call->awaited)
         return;
     call->awaited->quota->waiting_size -= call->waiting_size;
-    call->core->waiting_size -= call->waiting_size;
+    call->calls->shared->waiting_size -= call->waiting_size;
     peer_unref(call->awaited);
     call->awaited = NULL;
 }
@@ -111,7 +132,7 @@ static void log_failure(const Call *call, Peer *reporter, Failure failure) {
                                .code = call->envelope.code,
                                .pid = call->caller_pid,
                                .uid = call->caller_uid};
-    failure_log_add(call->core, &failed, failure);
+    failure_log_add(call->calls->failures, &failed, failure);
 }
 
 static void answer_thread(StackFrame *frame) {
@@ -229,15 +250,15 @@ static Failure call_thread(Call *call) {
                                                  .code = call->envelope.code,
                                                  .flags = call->envelope.flags};
     const Failure failure =
-        binder_threads_call(call->core, &call->frame, on_returned, call->envelope.chain, &head,
-                            &call->request, call->envelope.uid);
+        binder_threads_call(call->calls->threads, &call->frame, on_returned, call->envelope.chain,
+                            &head, &call->request, call->envelope.uid);
     parcel_drop_bytes(&call->request);
     return failure;
 }
 
 static Failure call_peer(Call *call, const Route *route) {
     Peer *peer = route->peer;
-    if (index_count(&peer->calls_out) >= MAX_PEER_CALLS)
+    if (index_count(&peer_calls(peer)->calls_out) >= MAX_PEER_CALLS)
         return (Failure){FAILURE_REFUSED, "too many calls to the peer are in flight"};
     if (is_kept_back(peer, &call->request))
         return wait_for_session(call, peer, &call->request);
@@ -247,7 +268,7 @@ static Failure call_peer(Call *call, const Route *route) {
         peer_parcel_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (Occasion){0});
     parcel_drop_bytes(&call->request);
     if (!failure.reason)
-        index_add(&peer->calls_out, &call->by_number, call->envelope.call);
+        index_add(&peer_calls(peer)->calls_out, &call->by_number, call->envelope.call);
     return failure;
 }
 
@@ -283,7 +304,8 @@ static void call_start(Call *call, Failure failure) {
 
 static Failure charge(Call *call, Peer *payer) {
     call->payer = peer_ref(payer);
-    if (!pool_has_room(MAX_CALLS, call->core->alive[COUNTER_CALLS], payer->quota->n_calls++, 0))
+    if (!pool_has_room(MAX_CALLS, call->calls->shared->alive[COUNTER_CALLS],
+                       payer->quota->n_calls++, 0))
         return (Failure){FAILURE_REFUSED, "too many calls are in flight"};
     return (Failure){0};
 }
@@ -298,11 +320,12 @@ static Failure admit_local(Call *call, const struct binder_transaction_data *tra
                           : driver_parcel_capture(call->payer, transaction, &call->request);
 }
 
-void calls_from_driver(Core *core, BinderThread *thread,
+void calls_from_driver(Calls *calls, BinderThread *thread,
                        const struct binder_transaction_data *transaction) {
     const Envelope envelope = {
         .uid = transaction->sender_euid, .code = transaction->code, .flags = transaction->flags};
-    Call *call = call_new(core, object_find_proxy(core, transaction->target.ptr), &envelope);
+    Call *call = call_new(
+        calls, object_find_proxy(calls->threads->objects, transaction->target.ptr), &envelope);
     call->caller_pid = transaction->sender_pid;
     call->envelope.chain = stack_frame_serve(&call->frame, thread, answer_thread);
     call_start(call, admit_local(call, transaction));
@@ -312,7 +335,8 @@ void calls_from_driver(Core *core, BinderThread *thread,
 static Failure admit_remote(Call *call) {
     if (!call->grant)
         return failure_no_target;
-    if (!pool_has_room(MAX_PEER_CALLS, call->from->n_calls_in, call->grant->n_calls - 1, 0))
+    if (!pool_has_room(MAX_PEER_CALLS, peer_calls(call->from)->n_calls_in, call->grant->n_calls - 1,
+                       0))
         return (Failure){FAILURE_REFUSED, "too many calls to the object are in flight"};
     if (call->envelope.hops > MAX_HOPS)
         return (Failure){FAILURE_REFUSED, "the call has passed too many relays"};
@@ -325,12 +349,12 @@ void calls_on_call(Peer *peer, WireReader *fields) {
     if (!peer_parcel_receive(peer, fields, &envelope, &parcel))
         return;
     Grant *grant = peer_parcel_find_target(peer, &envelope, &parcel);
-    Call *call = call_new(peer->core, grant ? grant->object : NULL, &envelope);
+    Call *call = call_new(peer_calls(peer)->calls, grant ? grant->object : NULL, &envelope);
     parcel_move(&call->request, &parcel);
     call->from = peer_ref(peer);
     call->from_number = envelope.call;
     call->grant = grant;
-    peer->n_calls_in++;
+    peer_calls(peer)->n_calls_in++;
     peer->n_calls_received++;
     if (grant)
         grant->n_calls++;
@@ -340,12 +364,12 @@ void calls_on_call(Peer *peer, WireReader *fields) {
 }
 
 static Call *take_call(Peer *peer, uint64_t number, WireReader *fields) {
-    Call *call = INDEX_FIND(&peer->calls_out, number, Call, by_number);
+    Call *call = INDEX_FIND(&peer_calls(peer)->calls_out, number, Call, by_number);
     if (!call)
         wire_fail(fields, "it answers a call that was not made");
     if (!call || wire_error(fields))
         return NULL;
-    index_remove(&peer->calls_out, &call->by_number);
+    index_remove(&peer_calls(peer)->calls_out, &call->by_number);
     return call;
 }
 
@@ -377,8 +401,8 @@ void calls_on_fail(Peer *peer, WireReader *fields) {
 }
 
 void calls_end_session(Peer *peer) {
-    INDEX_FOR_EACH (call, &peer->calls_out, Call, by_number) {
-        index_remove(&peer->calls_out, &call->by_number);
+    INDEX_FOR_EACH (call, &peer_calls(peer)->calls_out, Call, by_number) {
+        index_remove(&peer_calls(peer)->calls_out, &call->by_number);
         call_fail(call, (Failure){FAILURE_DEAD, "the session has ended"}, peer);
     }
 }

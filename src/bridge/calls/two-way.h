@@ -5,9 +5,20 @@
 #pragma once
 
 #include "bridge/calls/binder-thread.h"
+#include "bridge/calls/failure-log.h"
 
-void calls_from_driver(Core *core, BinderThread *thread,
+typedef struct Calls {
+    Shared *shared;
+    BinderThreads *threads;
+    FailureLog *failures;
+} Calls;
+
+void calls_from_driver(Calls *calls, BinderThread *thread,
                        const struct binder_transaction_data *transaction);
+/* With the peer, in both directions. */
+size_t calls_count_in_flight(const Peer *peer);
+
+void calls_begin_session(Calls *calls, Peer *peer);
 void calls_end_session(Peer *peer);
 
 MessageHandler calls_on_call;

@@ -1,7 +1,7 @@
 #include "bridge/files/streams.h"
 #include "base/clock.h"
 #include "bridge/blocking/blocking-guard.h"
-#include "bridge/core.h"
+#include "bridge/blocking/file-worker.h"
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/socket.h>
@@ -49,17 +49,36 @@ typedef struct Stream {
     LoopTimer stall;
 } Stream;
 
+typedef struct PeerStreams {
+    Index streams;
+    Index quotas;
+} PeerStreams;
+
+static PeerKey peer_key;
+
+static PeerStreams *peer_streams(const Peer *peer) {
+    return peer_state(peer, &peer_key);
+}
+
+void streams_begin_session(Peer *peer) {
+    peer_add_state(peer, &peer_key, sizeof(PeerStreams));
+}
+
+size_t streams_count(const Peer *peer) {
+    return index_count(&peer_streams(peer)->streams);
+}
+
 static Stream *stream_find(const Peer *peer, uint64_t number) {
-    return INDEX_FIND(&peer->streams, number, Stream, by_number);
+    return INDEX_FIND(&peer_streams(peer)->streams, number, Stream, by_number);
 }
 
 static void stream_free(Stream *stream) {
-    index_remove(&stream->peer->streams, &stream->by_number);
+    index_remove(&peer_streams(stream->peer)->streams, &stream->by_number);
     loop_watch_stop(&stream->watch);
     loop_timer_stop(&stream->stall);
     waiter_cancel(&stream->for_room);
     if (stream->quota && --stream->quota->n_streams == 0) {
-        index_remove(&stream->peer->stream_quotas, &stream->quota->by_number);
+        index_remove(&peer_streams(stream->peer)->quotas, &stream->quota->by_number);
         free(stream->quota);
     }
     file_job_abandon(&stream->writing);
@@ -67,7 +86,7 @@ static void stream_free(Stream *stream) {
     buffer_deinit(&stream->pending);
     origins_deinit(&stream->origins);
     waiters_resume(&stream->mark_waiters);
-    core_release(stream->peer->core, COUNTER_STREAMS, stream);
+    shared_release(stream->peer->shared, COUNTER_STREAMS, stream);
 }
 
 /*
@@ -207,7 +226,8 @@ static int update_watch(Stream *stream) {
     }
     if (stream->watch.loop)
         return loop_watch_change(&stream->watch, events);
-    return loop_watch_start(&stream->watch, stream->peer->core->loop, stream->fd, events, on_ready);
+    return loop_watch_start(&stream->watch, stream->peer->shared->loop, stream->fd, events,
+                            on_ready);
 }
 
 /* Ends each function that changes a stream, which may be gone afterwards. */
@@ -259,7 +279,7 @@ static void on_stall(LoopTimer *timer) {
 
 static void stream_start(Peer *peer, uint64_t number, StreamQuota *quota, int fd, bool reads,
                          bool writes) {
-    Stream *stream = core_allocate(peer->core, COUNTER_STREAMS, sizeof *stream);
+    Stream *stream = shared_allocate(peer->shared, COUNTER_STREAMS, sizeof *stream);
     stream->peer = peer;
     stream->quota = quota;
     stream->fd = fd;
@@ -272,8 +292,8 @@ static void stream_start(Peer *peer, uint64_t number, StreamQuota *quota, int fd
     waiter_init(&stream->for_room, on_room);
     waiter_init(&stream->for_job, on_written);
     list_init(&stream->mark_waiters);
-    loop_timer_init(&stream->stall, peer->core->loop, on_stall);
-    index_add(&peer->streams, &stream->by_number, number);
+    loop_timer_init(&stream->stall, peer->shared->loop, on_stall);
+    index_add(&peer_streams(peer)->streams, &stream->by_number, number);
     stream_update(stream);
 }
 
@@ -282,16 +302,15 @@ uint64_t stream_next_number(Peer *peer) {
 }
 
 bool streams_have_room(const Peer *peer, uint64_t quota, size_t count) {
-    const StreamQuota *own = INDEX_FIND(&peer->stream_quotas, quota, StreamQuota, by_number);
-    return pool_has_room(MAX_PEER_STREAMS, index_count(&peer->streams), own ? own->n_streams : 0,
-                         count);
+    const StreamQuota *own = INDEX_FIND(&peer_streams(peer)->quotas, quota, StreamQuota, by_number);
+    return pool_has_room(MAX_PEER_STREAMS, streams_count(peer), own ? own->n_streams : 0, count);
 }
 
 void stream_offer(Peer *peer, uint64_t number, uint64_t quota, int fd, StreamMode mode) {
-    StreamQuota *own = INDEX_FIND(&peer->stream_quotas, quota, StreamQuota, by_number);
+    StreamQuota *own = INDEX_FIND(&peer_streams(peer)->quotas, quota, StreamQuota, by_number);
     if (!own) {
         own = memory_zeroed(sizeof *own);
-        index_add(&peer->stream_quotas, &own->by_number, quota);
+        index_add(&peer_streams(peer)->quotas, &own->by_number, quota);
     }
     own->n_streams++;
     stream_start(peer, number, own, fd, mode & STREAM_READABLE, mode & STREAM_WRITABLE);
@@ -311,7 +330,7 @@ uint64_t stream_read_new_number(const Peer *peer, WireReader *fields) {
 int stream_accept(Peer *peer, uint64_t number, StreamMode mode) {
     int ends[2];
     /* Both sides may fill the pool at the same time. */
-    if (index_count(&peer->streams) >= 2 * (size_t)MAX_PEER_STREAMS ||
+    if (streams_count(peer) >= 2 * (size_t)MAX_PEER_STREAMS ||
         (mode == STREAM_DUPLEX ? socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends)
                                : pipe2(ends, O_CLOEXEC)) < 0)
         return -1;
@@ -333,8 +352,8 @@ void stream_add_origins(Peer *peer, uint64_t number, const Origins *origins) {
 }
 
 void streams_revoke(Peer *peer) {
-    INDEX_FOR_EACH (stream, &peer->streams, Stream, by_number) {
-        if (origins_prune(&stream->origins, peer->core->config))
+    INDEX_FOR_EACH (stream, &peer_streams(peer)->streams, Stream, by_number) {
+        if (origins_prune(&stream->origins, peer->shared->config))
             continue;
         stream_refuse(peer, stream->by_number.number);
         stream_free(stream);
@@ -352,7 +371,7 @@ void stream_set_mark(Peer *peer, uint64_t number) {
 }
 
 static void restart_stall(Stream *stream) {
-    loop_timer_set(&stream->stall, stream->peer->core->now + STALL_NS);
+    loop_timer_set(&stream->stall, stream->peer->shared->now + STALL_NS);
 }
 
 bool stream_wait_for_mark(Peer *peer, uint64_t number, Waiter *waiter) {
@@ -365,7 +384,7 @@ bool stream_wait_for_mark(Peer *peer, uint64_t number, Waiter *waiter) {
 }
 
 void streams_end_session(Peer *peer) {
-    INDEX_FOR_EACH (stream, &peer->streams, Stream, by_number)
+    INDEX_FOR_EACH (stream, &peer_streams(peer)->streams, Stream, by_number)
         stream_free(stream);
 }
 

@@ -34,6 +34,9 @@ void stream_set_mark(Peer *peer, uint64_t number);
  */
 bool stream_wait_for_mark(Peer *peer, uint64_t number, Waiter *waiter);
 
+size_t streams_count(const Peer *peer);
+
+void streams_begin_session(Peer *peer);
 void streams_end_session(Peer *peer);
 
 MessageHandler streams_on_data;

@@ -1,5 +1,5 @@
+#include "bridge/names/directory.h"
 #include "base/text.h"
-#include "bridge/core.h"
 #include "bridge/objects/routes.h"
 
 typedef struct Export {
@@ -19,8 +19,19 @@ typedef struct Offer {
     char name[];
 } Offer;
 
-void directory_init(Directory *directory) {
-    *directory = (Directory){0};
+typedef struct PeerNames {
+    Directory *directory;
+    Index offers; /* by name */
+} PeerNames;
+
+static PeerKey peer_key;
+
+static PeerNames *peer_names(const Peer *peer) {
+    return peer_state(peer, &peer_key);
+}
+
+void directory_init(Directory *directory, Shared *shared) {
+    *directory = (Directory){.shared = shared};
     list_init(&directory->changes);
 }
 
@@ -33,11 +44,11 @@ static bool is_exported_to(const PeerConfig *peer, const char *name) {
     return config_matches(&peer->exports, name);
 }
 
-bool directory_is_exported(const Core *core, const char *name) {
+bool directory_is_exported(const Directory *directory, const char *name) {
     if (!may_cross(name))
         return false;
-    for (size_t i = 0; i < core->config->n_peers; i++)
-        if (is_exported_to(&core->config->peers[i], name))
+    for (size_t i = 0; i < directory->shared->config->n_peers; i++)
+        if (is_exported_to(&directory->shared->config->peers[i], name))
             return true;
     return false;
 }
@@ -73,34 +84,34 @@ static void send_name(Peer *peer, const Export *export) {
     peer_send_control(peer);
 }
 
-static void export_free(Core *core, Export *export) {
-    index_remove(&core->directory.exports, &export->by_name);
+static void export_free(Directory *directory, Export *export) {
+    index_remove(&directory->exports, &export->by_name);
     object_drop(export->service.object, true);
-    core_release(core, COUNTER_NAMES, export);
+    shared_release(directory->shared, COUNTER_NAMES, export);
 }
 
-static Export *export_new(Core *core, const char *name) {
-    if (index_count(&core->directory.exports) >= MAX_PEER_NAMES) {
-        if (log_limit_allows(&core->failures.log_limit, core->now))
+static Export *export_new(Directory *directory, const char *name) {
+    if (index_count(&directory->exports) >= MAX_PEER_NAMES) {
+        if (log_limit_allows(&directory->log_limit, directory->shared->now))
             log_warning("%s is not exported: a node exports at most %d names", name,
                         MAX_PEER_NAMES);
         return NULL;
     }
     const size_t length = strlen(name);
-    Export *export = core_allocate(core, COUNTER_NAMES, sizeof *export + length + 1);
+    Export *export = shared_allocate(directory->shared, COUNTER_NAMES, sizeof *export + length + 1);
     memcpy(export->name, name, length);
-    index_add_bytes(&core->directory.exports, &export->by_name, export->name, length);
+    index_add_bytes(&directory->exports, &export->by_name, export->name, length);
     return export;
 }
 
-void directory_set_local(Core *core, const char *name, const Service *service) {
-    Export *export = INDEX_FIND_TEXT(&core->directory.exports, name, Export, by_name);
-    if (!export && service->object && directory_is_exported(core, name))
-        export = export_new(core, name);
+void directory_set_local(Directory *directory, const char *name, const Service *service) {
+    Export *export = INDEX_FIND_TEXT(&directory->exports, name, Export, by_name);
+    if (!export && service->object && directory_is_exported(directory, name))
+        export = export_new(directory, name);
     if (!export)
         return;
     set_service(&export->service, service, name);
-    INDEX_FOR_EACH (peer, &core->peers, Peer, by_name) {
+    INDEX_FOR_EACH (peer, &directory->shared->peers, Peer, by_name) {
         if (!is_exported_to(peer->config, name))
             continue;
         if (service->object)
@@ -109,11 +120,13 @@ void directory_set_local(Core *core, const char *name, const Service *service) {
             send_text(peer, MESSAGE_NAME_GONE, name);
     }
     if (!service->object)
-        export_free(core, export);
+        export_free(directory, export);
 }
 
-void directory_begin_session(Peer *peer) {
-    INDEX_FOR_EACH (export, &peer->core->directory.exports, Export, by_name)
+void directory_begin_session(Directory *directory, Peer *peer) {
+    PeerNames *state = peer_add_state(peer, &peer_key, sizeof *state);
+    state->directory = directory;
+    INDEX_FOR_EACH (export, &directory->exports, Export, by_name)
         if (is_exported_to(peer->config, export->name))
             send_name(peer, export);
 }
@@ -124,18 +137,18 @@ static bool is_imported(const Offer *offer) {
 
 static void note_change(Offer *offer) {
     if (!list_is_linked(&offer->change))
-        list_append(&offer->peer->core->directory.changes, &offer->change);
+        list_append(&peer_names(offer->peer)->directory->changes, &offer->change);
 }
 
 static void offer_free(Offer *offer) {
     Peer *peer = offer->peer;
     list_unlink(&offer->change);
-    core_release(peer->core, COUNTER_NAMES, offer);
+    shared_release(peer->shared, COUNTER_NAMES, offer);
     peer_unref(peer);
 }
 
 static void offer_withdraw(Offer *offer) {
-    index_remove(&offer->peer->offers, &offer->by_name);
+    index_remove(&peer_names(offer->peer)->offers, &offer->by_name);
     waiter_cancel(&offer->for_death);
     set_service(&offer->service, &(Service){0}, offer->name);
     if (offer->is_published)
@@ -158,12 +171,12 @@ static void on_object_changed(Waiter *waiter) {
 
 static Offer *offer_new(Peer *peer, const char *name) {
     const size_t length = strlen(name);
-    Offer *offer = core_allocate(peer->core, COUNTER_NAMES, sizeof *offer + length + 1);
+    Offer *offer = shared_allocate(peer->shared, COUNTER_NAMES, sizeof *offer + length + 1);
     offer->peer = peer_ref(peer);
     memcpy(offer->name, name, length);
     waiter_init(&offer->for_death, on_object_changed);
     list_init(&offer->change);
-    index_add_bytes(&peer->offers, &offer->by_name, offer->name, length);
+    index_add_bytes(&peer_names(peer)->offers, &offer->by_name, offer->name, length);
     return offer;
 }
 
@@ -193,8 +206,8 @@ void directory_on_name(Peer *peer, WireReader *fields) {
         service.level = STABILITY_NONE;
     if (wire_error(fields))
         return;
-    Offer *offer = INDEX_FIND_TEXT(&peer->offers, name, Offer, by_name);
-    if (!reference.strong || (!offer && index_count(&peer->offers) >= MAX_PEER_NAMES)) {
+    Offer *offer = INDEX_FIND_TEXT(&peer_names(peer)->offers, name, Offer, by_name);
+    if (!reference.strong || (!offer && index_count(&peer_names(peer)->offers) >= MAX_PEER_NAMES)) {
         wire_fail(fields, reference.strong ? "too many names" : "a name's object is weak");
         return;
     }
@@ -217,7 +230,9 @@ void directory_on_name(Peer *peer, WireReader *fields) {
 void directory_on_gone(Peer *peer, WireReader *fields) {
     char name[SERVICE_NAME_SIZE];
     read_name(fields, name);
-    Offer *offer = wire_error(fields) ? NULL : INDEX_FIND_TEXT(&peer->offers, name, Offer, by_name);
+    Offer *offer = wire_error(fields)
+                       ? NULL
+                       : INDEX_FIND_TEXT(&peer_names(peer)->offers, name, Offer, by_name);
     if (offer)
         offer_withdraw(offer);
 }
@@ -227,13 +242,14 @@ void directory_on_ask(Peer *peer, WireReader *fields) {
     read_name(fields, name);
     if (wire_error(fields) || !is_exported_to(peer->config, name))
         return;
-    const Export *export = INDEX_FIND_TEXT(&peer->core->directory.exports, name, Export, by_name);
+    const Export *export =
+        INDEX_FIND_TEXT(&peer_names(peer)->directory->exports, name, Export, by_name);
     if (export)
         send_name(peer, export);
 }
 
-bool directory_take_change(Core *core, NameChange *change) {
-    for (Offer *offer; (offer = LIST_POP(&core->directory.changes, Offer, change));) {
+bool directory_take_change(Directory *directory, NameChange *change) {
+    for (Offer *offer; (offer = LIST_POP(&directory->changes, Offer, change));) {
         const bool publishes = is_imported(offer) && !offer->service.object->is_dead;
         if (!publishes && !offer->is_published)
             continue;
@@ -250,40 +266,40 @@ bool directory_take_change(Core *core, NameChange *change) {
 }
 
 void directory_end_session(Peer *peer) {
-    INDEX_FOR_EACH (offer, &peer->offers, Offer, by_name)
+    INDEX_FOR_EACH (offer, &peer_names(peer)->offers, Offer, by_name)
         offer_withdraw(offer);
 }
 
 void directory_reload_peer(Peer *peer, const PeerConfig *earlier) {
-    INDEX_FOR_EACH (export, &peer->core->directory.exports, Export, by_name)
+    INDEX_FOR_EACH (export, &peer_names(peer)->directory->exports, Export, by_name)
         if (is_exported_to(earlier, export->name) && !is_exported_to(peer->config, export->name))
             send_text(peer, MESSAGE_NAME_GONE, export->name);
-    INDEX_FOR_EACH (offer, &peer->offers, Offer, by_name)
+    INDEX_FOR_EACH (offer, &peer_names(peer)->offers, Offer, by_name)
         if (is_imported(offer) != offer->is_published)
             note_change(offer);
 }
 
-void directory_forget_unexported(Core *core) {
-    INDEX_FOR_EACH (export, &core->directory.exports, Export, by_name)
-        if (!directory_is_exported(core, export->name))
-            export_free(core, export);
+void directory_forget_unexported(Directory *directory) {
+    INDEX_FOR_EACH (export, &directory->exports, Export, by_name)
+        if (!directory_is_exported(directory, export->name))
+            export_free(directory, export);
 }
 
 size_t directory_count_exports(const Peer *peer) {
     size_t count = 0;
-    INDEX_FOR_EACH (export, &peer->core->directory.exports, Export, by_name)
+    INDEX_FOR_EACH (export, &peer_names(peer)->directory->exports, Export, by_name)
         count += is_exported_to(peer->config, export->name);
     return count;
 }
 
 void directory_visit_offers(const Peer *peer, OfferVisitor *visit, void *context) {
-    INDEX_FOR_EACH (offer, &peer->offers, Offer, by_name)
+    INDEX_FOR_EACH (offer, &peer_names(peer)->offers, Offer, by_name)
         visit(context, offer->name, is_imported(offer));
 }
 
-void directory_deinit(Core *core) {
-    INDEX_FOR_EACH (export, &core->directory.exports, Export, by_name)
-        export_free(core, export);
-    LIST_FOR_EACH (offer, &core->directory.changes, Offer, change)
+void directory_deinit(Directory *directory) {
+    INDEX_FOR_EACH (export, &directory->exports, Export, by_name)
+        export_free(directory, export);
+    LIST_FOR_EACH (offer, &directory->changes, Offer, change)
         offer_free(offer);
 }

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "base/log.h"
 #include "bridge/objects/object.h"
 #include "client/manager/private-protocol.h"
 
@@ -24,23 +25,29 @@ typedef struct NameChange {
 } NameChange;
 
 typedef struct Directory {
+    Shared *shared;
+    LogLimit log_limit;
     Index exports;
     List changes; /* of offers */
 } Directory;
 
-void directory_init(Directory *directory);
-void directory_deinit(Core *core);
+void directory_init(Directory *directory, Shared *shared);
+void directory_deinit(Directory *directory);
 
-bool directory_is_exported(const Core *core, const char *name);
+bool directory_is_exported(const Directory *directory, const char *name);
 /* A local name has come or changed, or with a NULL object has gone. */
-void directory_set_local(Core *core, const char *name, const Service *service);
-bool directory_take_change(Core *core, NameChange *change);
+void directory_set_local(Directory *directory, const char *name, const Service *service);
+static inline bool directory_has_changes(const Directory *directory) {
+    return !list_is_empty(&directory->changes);
+}
 
-void directory_begin_session(Peer *peer);
+bool directory_take_change(Directory *directory, NameChange *change);
+
+void directory_begin_session(Directory *directory, Peer *peer);
 void directory_end_session(Peer *peer);
 /* Names that have become exported follow by directory_set_local. */
 void directory_reload_peer(Peer *peer, const PeerConfig *earlier);
-void directory_forget_unexported(Core *core);
+void directory_forget_unexported(Directory *directory);
 
 size_t directory_count_exports(const Peer *peer);
 /* Visits the names that a peer offers. */

@@ -5,7 +5,7 @@
  * it, adding the first peer's. That also restores the names after the manager has restarted.
  */
 #include "base/clock.h"
-#include "bridge/core.h"
+#include "bridge/names/manager-sync.h"
 
 #define ROUND_NS NS_PER_SECOND
 
@@ -26,7 +26,9 @@ typedef struct Name {
 
 typedef struct ForeignManagerSync {
     ManagerSync base;
-    Core *core;
+    Shared *shared;
+    Directory *directory;
+    BinderThreads *threads;
     const FlatForm *form;
     Index names;
     List due; /* names to be looked up */
@@ -95,11 +97,11 @@ static void apply_change(ForeignManagerSync *foreign, const NameChange *change) 
 }
 
 /* The live service of the first peer in the conf file, or NULL. */
-static const Service *choose(const Core *core, const Name *name) {
+static const Service *choose(const Config *config, const Name *name) {
     const PeerConfig *first = NULL;
     const Service *service = NULL;
     LIST_FOR_EACH (candidate, &name->candidates, Candidate, entry) {
-        const PeerConfig *peer = config_find_peer(core->config, candidate->node);
+        const PeerConfig *peer = config_find_peer(config, candidate->node);
         if (peer && !candidate->service.object->is_dead && (!first || peer < first)) {
             first = peer;
             service = &candidate->service;
@@ -109,8 +111,8 @@ static const Service *choose(const Core *core, const Name *name) {
 }
 
 static void complain(ForeignManagerSync *foreign, const char *what, const char *why) {
-    if (!foreign->core->threads.is_closing &&
-        log_limit_allows(&foreign->log_limit, foreign->core->now))
+    if (!foreign->threads->is_closing &&
+        log_limit_allows(&foreign->log_limit, foreign->shared->now))
         log_warning("cannot %s%s in the servicemanager: %s", what,
                     foreign->name ? foreign->name->text : "", why);
 }
@@ -123,8 +125,9 @@ static void call(ForeignManagerSync *foreign, uint32_t code, const FlatWriter *w
     foreign->code = code;
     foreign->is_calling = true;
     Failure failure = {FAILURE_REFUSED, "the request could not be made"};
-    if (writer->error == 0 && !foreign->core->threads.is_closing)
-        failure = binder_threads_call_raw(foreign->core, &foreign->frame, returned, &transaction);
+    if (writer->error == 0 && !foreign->threads->is_closing)
+        failure =
+            binder_threads_call_raw(foreign->threads, &foreign->frame, returned, &transaction);
     if (failure.reason)
         returned(&foreign->frame, NULL, failure);
 }
@@ -141,7 +144,7 @@ static bool end_call(ForeignManagerSync *foreign, const struct binder_transactio
 static void on_added(StackFrame *frame, const struct binder_transaction_data *reply,
                      Failure failure) {
     ForeignManagerSync *foreign = CONTAINER_OF(frame, ForeignManagerSync, frame);
-    Driver *driver = foreign->core->driver;
+    Driver *driver = foreign->shared->driver;
     FlatReader reader;
     if (!end_call(foreign, reply, &reader) ||
         manager_read_outcome(&reader, foreign->form->dialect) < 0)
@@ -156,7 +159,7 @@ static void on_added(StackFrame *frame, const struct binder_transaction_data *re
 }
 
 static void add(ForeignManagerSync *foreign, const Service *service) {
-    Driver *driver = foreign->core->driver;
+    Driver *driver = foreign->shared->driver;
     ServiceBinder binder = {.level = service->level};
     int r;
     if (service->object) {
@@ -164,7 +167,7 @@ static void add(ForeignManagerSync *foreign, const Service *service) {
         object_hold(foreign->added, true);
         r = object_to_flat(service->object, true, &binder.object);
     } else {
-        foreign->tombstone = objects_next_serial(foreign->core);
+        foreign->tombstone = objects_next_serial(foreign->threads->objects);
         r = driver->ops->lend(driver, foreign->tombstone, true, &binder.object);
     }
     CLEANUP(flat_writer_deinit) FlatWriter writer = {.error = r};
@@ -175,17 +178,16 @@ static void add(ForeignManagerSync *foreign, const Service *service) {
 }
 
 static void reconcile(ForeignManagerSync *foreign, Name *name, const Service *found) {
-    Core *core = foreign->core;
     const bool is_ours = found->object && object_serial(found->object) == name->registered;
     const bool is_local = found->object && !is_ours;
     if (is_local || name->is_local)
-        directory_set_local(core, name->text, is_local ? found : &(Service){0});
+        directory_set_local(foreign->directory, name->text, is_local ? found : &(Service){0});
     name->is_local = is_local;
-    const Service *wanted = is_local ? NULL : choose(core, name);
+    const Service *wanted = is_local ? NULL : choose(foreign->shared->config, name);
     if (wanted ? wanted->object != found->object : is_ours)
         add(foreign, wanted ? wanted : &(Service){0});
     else if (list_is_empty(&name->candidates) && !list_is_linked(&name->due) &&
-             !(is_local && directory_is_exported(core, name->text)))
+             !(is_local && directory_is_exported(foreign->directory, name->text)))
         name_free(foreign, name);
 }
 
@@ -197,7 +199,7 @@ static void on_looked_up(StackFrame *frame, const struct binder_transaction_data
     ServiceBinder binder;
     if (end_call(foreign, reply, &reader) &&
         manager_read_lookup(&reader, foreign->form->dialect, foreign->code, &binder) == 0) {
-        found.object = object_from_flat(foreign->core, &binder.object);
+        found.object = object_from_flat(foreign->threads->objects, &binder.object);
         found.level = binder.level;
     }
     /* Without an answer, the next round tries again. */
@@ -216,7 +218,7 @@ static void on_listed(StackFrame *frame, const struct binder_transaction_data *r
     for (int i = 0; i < count; i++) {
         char text[SERVICE_NAME_SIZE];
         if (string16_to_utf8(flat_read_string16(&reader), text, sizeof text) > 0 &&
-            directory_is_exported(foreign->core, text))
+            directory_is_exported(foreign->directory, text))
             name_get(foreign, text);
     }
     if (!dialect->aidl && count > 0 && !reader.error && ++foreign->list_index < MAX_PEER_NAMES) {
@@ -229,7 +231,7 @@ static void on_listed(StackFrame *frame, const struct binder_transaction_data *r
         complain(foreign, "list names", "it refuses; is `android` in [node] its release?");
     INDEX_FOR_EACH (name, &foreign->names, Name, by_text)
         make_due(foreign, name);
-    foreign->next_round = foreign->core->now + ROUND_NS;
+    foreign->next_round = foreign->shared->now + ROUND_NS;
 }
 
 static void list(ForeignManagerSync *foreign) {
@@ -243,14 +245,14 @@ static void list(ForeignManagerSync *foreign) {
 static void run(ManagerSync *manager_sync) {
     ForeignManagerSync *foreign = foreign_of(manager_sync);
     NameChange change;
-    while (directory_take_change(foreign->core, &change))
+    while (directory_take_change(foreign->directory, &change))
         apply_change(foreign, &change);
     foreign->name = LIST_POP(&foreign->due, Name, due);
     if (foreign->name) {
         CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
         call(foreign, manager_write_lookup(&writer, foreign->form, foreign->name->text, false),
              &writer, on_looked_up);
-    } else if (foreign->next_round <= foreign->core->now) {
+    } else if (foreign->next_round <= foreign->shared->now) {
         foreign->list_index = 0;
         list(foreign);
     }
@@ -260,8 +262,7 @@ static uint64_t deadline(const ManagerSync *manager_sync) {
     const ForeignManagerSync *foreign = foreign_of(manager_sync);
     if (foreign->is_calling)
         return UINT64_MAX;
-    const bool is_idle =
-        list_is_empty(&foreign->due) && list_is_empty(&foreign->core->directory.changes);
+    const bool is_idle = list_is_empty(&foreign->due) && !directory_has_changes(foreign->directory);
     return is_idle ? foreign->next_round : 0;
 }
 
@@ -281,10 +282,13 @@ static void foreign_free(ManagerSync *manager_sync) {
     free(foreign);
 }
 
-ManagerSync *manager_sync_new_foreign(Core *core, const FlatForm *form) {
+ManagerSync *manager_sync_new_foreign(Directory *directory, BinderThreads *threads,
+                                      const FlatForm *form) {
     ForeignManagerSync *foreign = memory_zeroed(sizeof *foreign);
     foreign->base = (ManagerSync){deadline, run, hear, refresh, foreign_free};
-    foreign->core = core;
+    foreign->shared = directory->shared;
+    foreign->directory = directory;
+    foreign->threads = threads;
     foreign->form = form;
     list_init(&foreign->due);
     return &foreign->base;

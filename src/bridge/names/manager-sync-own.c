@@ -1,5 +1,5 @@
 #include "base/clock.h"
-#include "bridge/core.h"
+#include "bridge/names/manager-sync.h"
 
 #define RETRY_NS (200 * NS_PER_MS)
 /*
@@ -25,7 +25,9 @@ typedef enum Request {
 
 typedef struct OwnManagerSync {
     ManagerSync base;
-    Core *core;
+    Shared *shared;
+    Directory *directory;
+    BinderThreads *threads;
     uint8_t token[BRIDGE_TOKEN_SIZE];
     StackFrame frame;
     Request request; /* the one in flight */
@@ -55,9 +57,9 @@ static void finish(OwnManagerSync *own, const char *error) {
     const Request request = own->request;
     own->request = REQUEST_NONE;
     if (error) {
-        if (!own->core->threads.is_closing && log_limit_allows(&own->log_limit, own->core->now))
+        if (!own->threads->is_closing && log_limit_allows(&own->log_limit, own->shared->now))
             log_warning("a call to the servicemanager failed: %s", error);
-        own->not_before = own->core->now + RETRY_NS;
+        own->not_before = own->shared->now + RETRY_NS;
         own->must_subscribe |= request == REQUEST_SUBSCRIBE;
         own->n_unacknowledged += request == REQUEST_ACKNOWLEDGE;
     }
@@ -88,7 +90,7 @@ static void write_change(OwnManagerSync *own, FlatWriter *writer, const NameChan
             record.flags = service->allow_isolated ? RECORD_ALLOW_ISOLATED : 0;
         else if (r == -ETIMEDOUT)
             writer->error = r;
-        else if (log_limit_allows(&own->log_limit, own->core->now))
+        else if (log_limit_allows(&own->log_limit, own->shared->now))
             log_error("%s of %s is missing here: it has no proxy", change->name, change->node);
     }
     name_record_write(writer, &record);
@@ -101,13 +103,13 @@ static uint32_t write_request(OwnManagerSync *own, FlatWriter *writer) {
         own->request = REQUEST_SUBSCRIBE;
         return private_write_subscribe(writer, own->token, &listener);
     }
-    if (own->n_unacknowledged > 0 && own->core->now >= own->acknowledge_at) {
+    if (own->n_unacknowledged > 0 && own->shared->now >= own->acknowledge_at) {
         own->n_unacknowledged--;
         own->request = REQUEST_ACKNOWLEDGE;
         return private_write_acknowledge(writer, &listener);
     }
     while (own->n_changes < IMPORTS_PER_CALL &&
-           directory_take_change(own->core, &own->changes[own->n_changes]))
+           directory_take_change(own->directory, &own->changes[own->n_changes]))
         own->n_changes++;
     if (own->n_changes == 0)
         return 0;
@@ -127,14 +129,14 @@ static void run(ManagerSync *manager_sync) {
     if (writer.error == -ETIMEDOUT) {
         /* The manager is silent, which costs the names no attempt. */
         own->request = REQUEST_NONE;
-        own->not_before = own->core->now + RETRY_NS;
+        own->not_before = own->shared->now + RETRY_NS;
         return;
     }
     flat_writer_attach(&writer, &transaction);
     const char *error =
         writer.error
             ? strerror(-writer.error)
-            : binder_threads_call_raw(own->core, &own->frame, on_returned, &transaction).reason;
+            : binder_threads_call_raw(own->threads, &own->frame, on_returned, &transaction).reason;
     if (error)
         finish(own, error);
 }
@@ -143,17 +145,17 @@ static uint64_t deadline(const ManagerSync *manager_sync) {
     const OwnManagerSync *own = own_of(manager_sync);
     if (own->request != REQUEST_NONE)
         return UINT64_MAX;
-    if (own->must_subscribe || own->n_changes > 0 || !list_is_empty(&own->core->directory.changes))
+    if (own->must_subscribe || own->n_changes > 0 || directory_has_changes(own->directory))
         return own->not_before;
     return own->n_unacknowledged > 0 ? MAX(own->not_before, own->acknowledge_at) : UINT64_MAX;
 }
 
 static void plan_acknowledgement(OwnManagerSync *own, size_t n_records, size_t size) {
     own->pause_doublings = n_records > 1 ? MIN(own->pause_doublings + 1, MAX_PAUSE_DOUBLINGS) : 0;
-    const uint64_t pause = index_count(&own->core->peers) * PAUSE_PER_PEER_NS
+    const uint64_t pause = index_count(&own->shared->peers) * PAUSE_PER_PEER_NS
                            << own->pause_doublings;
     const bool is_worthwhile = size < BATCH_SIZE / 2;
-    own->acknowledge_at = own->core->now + (is_worthwhile ? MIN(pause, LONGEST_PAUSE_NS) : 0);
+    own->acknowledge_at = own->shared->now + (is_worthwhile ? MIN(pause, LONGEST_PAUSE_NS) : 0);
     own->n_unacknowledged++;
 }
 
@@ -168,9 +170,9 @@ static void hear(ManagerSync *manager_sync, const struct binder_transaction_data
         Service service = {.level = record.binder.level,
                            .priority = record.priority,
                            .allow_isolated = record.flags & RECORD_ALLOW_ISOLATED};
-        if (!(record.flags & RECORD_GONE) && directory_is_exported(own->core, record.name))
-            service.object = object_from_flat(own->core, &record.binder.object);
-        directory_set_local(own->core, record.name, &service);
+        if (!(record.flags & RECORD_GONE) && directory_is_exported(own->directory, record.name))
+            service.object = object_from_flat(own->threads->objects, &record.binder.object);
+        directory_set_local(own->directory, record.name, &service);
     }
     plan_acknowledgement(own, n_records, transaction->data_size);
 }
@@ -185,10 +187,13 @@ static void own_free(ManagerSync *manager_sync) {
     free(own);
 }
 
-ManagerSync *manager_sync_new_own(Core *core, const uint8_t token[BRIDGE_TOKEN_SIZE]) {
+ManagerSync *manager_sync_new_own(Directory *directory, BinderThreads *threads,
+                                  const uint8_t token[BRIDGE_TOKEN_SIZE]) {
     OwnManagerSync *own = memory_zeroed(sizeof *own);
     own->base = (ManagerSync){deadline, run, hear, refresh, own_free};
-    own->core = core;
+    own->shared = directory->shared;
+    own->directory = directory;
+    own->threads = threads;
     own->must_subscribe = true;
     memcpy(own->token, token, sizeof own->token);
     return &own->base;

@@ -1,8 +1,8 @@
 /* Keeps the directory and this host's servicemanager in step. It makes one call at a time. */
 #pragma once
 
-#include "bridge/drivers/driver.h"
-#include "bridge/shared/peer.h"
+#include "bridge/calls/binder-thread.h"
+#include "bridge/names/directory.h"
 
 typedef struct ManagerSync ManagerSync;
 
@@ -19,6 +19,8 @@ struct ManagerSync {
 };
 
 /* For bindermesh's servicemanager, through its private transactions. */
-ManagerSync *manager_sync_new_own(Core *core, const uint8_t token[BRIDGE_TOKEN_SIZE]);
+ManagerSync *manager_sync_new_own(Directory *directory, BinderThreads *threads,
+                                  const uint8_t token[BRIDGE_TOKEN_SIZE]);
 /* For any other, through its public calls. `form` is read at each use. */
-ManagerSync *manager_sync_new_foreign(Core *core, const FlatForm *form);
+ManagerSync *manager_sync_new_foreign(Directory *directory, BinderThreads *threads,
+                                      const FlatForm *form);

@@ -1,14 +1,12 @@
+#include "bridge/objects/export-revocation.h"
 #include "base/clock.h"
-#include "bridge/core.h"
-#include "bridge/files/streams.h"
 #include "bridge/objects/hand-over.h"
-#include "bridge/parcels/peer-parcel.h"
 
 #define SWEEP_PAUSE_NS NS_PER_SECOND
 
 static void schedule_key(Object *object) {
     object->must_send_key = true;
-    object->core->revocation.is_due = true;
+    object->objects->revocation.is_due = true;
 }
 
 void revocation_change_key(Object *object, uint64_t key) {
@@ -18,7 +16,7 @@ void revocation_change_key(Object *object, uint64_t key) {
 
 /* The revoked peer may have been shown a branch of any ticket. */
 static void draw_secrets(Object *object) {
-    object_set_key(object, core_random(object->core));
+    object_set_key(object, shared_random(object->objects->shared));
     LIST_FOR_EACH (grant, &object->grants, Grant, of_object)
         grant_draw_proof(grant);
 }
@@ -37,10 +35,10 @@ static void announce_key(const Object *object) {
 }
 
 static void sweep_object(Object *object) {
-    Core *core = object->core;
+    Objects *objects = object->objects;
     LIST_FOR_EACH (grant, &object->grants, Grant, of_object) {
-        if (grant->is_revoked || (origins_prune(&grant->origins, core->config) &&
-                                  config_find_peer(core->config, grant->peer->name)))
+        if (grant->is_revoked || (origins_prune(&grant->origins, objects->shared->config) &&
+                                  config_find_peer(objects->shared->config, grant->peer->name)))
             continue;
         grant_revoke(grant);
         if (object->is_local)
@@ -57,15 +55,11 @@ static void sweep_object(Object *object) {
     announce_key(object);
 }
 
-void revocation_sweep(Core *core) {
-    INDEX_FOR_EACH (object, &core->objects.by_serial, Object, by_serial)
+void revocation_sweep(Objects *objects) {
+    INDEX_FOR_EACH (object, &objects->by_serial, Object, by_serial)
         sweep_object(object);
-    INDEX_FOR_EACH (peer, &core->peers, Peer, by_name) {
-        streams_revoke(peer);
-        peer_parcel_revoke(peer);
-    }
-    if (core->revocation.is_due)
-        core->revocation = (Revocation){.not_before = core->now + SWEEP_PAUSE_NS};
+    if (objects->revocation.is_due)
+        objects->revocation = (Revocation){.not_before = objects->shared->now + SWEEP_PAUSE_NS};
 }
 
 uint64_t revocation_deadline(const Revocation *revocation) {
@@ -79,7 +73,7 @@ void revocation_on_withdraw(Peer *peer, WireReader *fields) {
         return;
     /* At once, in case the branch has not been claimed with yet. */
     grant_draw_proof(grant);
-    origins_withdraw_branch(peer->core, grant->ticket.stem, branch);
+    origins_withdraw_branch(peer_objects(peer)->objects, grant->ticket.stem, branch);
     schedule_key(grant->object);
 }
 
@@ -95,11 +89,12 @@ void revocation_on_rekey(Peer *peer, WireReader *fields) {
     if (!is_from_home && object->home.peer)
         return;
     /* A hand-over with the new key may have come first, and made a proxy of its own. */
-    Object *twin = object_find(peer->core, object->identity->home, object->identity->number, key);
+    Object *twin = object_find(peer_objects(peer)->objects, object->identity->home,
+                               object->identity->number, key);
     const bool is_taken = twin && twin != object;
     if (is_taken && is_from_home)
-        revocation_change_key(twin, core_random(peer->core));
-    revocation_change_key(object, is_taken && !is_from_home ? core_random(peer->core) : key);
+        revocation_change_key(twin, shared_random(peer->shared));
+    revocation_change_key(object, is_taken && !is_from_home ? shared_random(peer->shared) : key);
     hand_over_set_ticket(object, &ticket);
     hand_over_seek_home(object);
 }

@@ -1,7 +1,7 @@
 /*
- * Taking objects and streams back. Closing a grant stops calls, but the peer still knows the
- * object's identity, and could name it to another holder as if it had it. So each revocation gives
- * the object a new key, which goes down the grants that are left.
+ * Taking objects back, which kills the peer's handles. Closing a grant stops calls, but the peer
+ * still knows the object's identity, and could name it to another holder as if it had it. So each
+ * revocation gives the object a new key, which goes down the grants that are left.
  *
  * A node that revokes its grant of another home's object tells the home, since the peer may have
  * claimed the object there.
@@ -10,13 +10,8 @@
 
 #include "bridge/objects/object.h"
 
-typedef struct Revocation {
-    bool is_due;         /* a peer has brought about something for a sweep to do */
-    uint64_t not_before; /* a sweep visits every grant, so peers cannot have them in a row */
-} Revocation;
-
-/* Revokes what the conf file, or a peer that handed it on, no longer allows. */
-void revocation_sweep(Core *core);
+/* Revokes the grants that the conf file, or a peer that handed them on, no longer allows. */
+void revocation_sweep(Objects *objects);
 uint64_t revocation_deadline(const Revocation *revocation);
 
 /* Gives a proxy another key, which the next sweep tells to the peers that were granted it. */

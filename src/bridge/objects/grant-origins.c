@@ -1,5 +1,4 @@
 #include "bridge/objects/grant-origins.h"
-#include "bridge/core.h"
 
 enum {
     /* Further origins are not recorded, which can only make a grant end sooner. */
@@ -9,7 +8,7 @@ enum {
 /* A branch of a ticket that has been claimed with. It is in the index until it is withdrawn. */
 typedef struct Branch {
     size_t n_references;
-    Core *core;
+    Objects *objects;
     IndexEntry by_name;
     uint64_t name[2]; /* the stem and the branch */
     bool is_withdrawn;
@@ -23,19 +22,19 @@ struct Origin {
     char name[];
 };
 
-static Branch *branch_find(const Core *core, const uint64_t name[2]) {
-    IndexEntry *entry = index_find_bytes(&core->objects.branches, name, 2 * sizeof name[0]);
+static Branch *branch_find(const Objects *objects, const uint64_t name[2]) {
+    IndexEntry *entry = index_find_bytes(&objects->branches, name, 2 * sizeof name[0]);
     return INDEX_OWNER(entry, Branch, by_name);
 }
 
-static Branch *branch_get(Core *core, const Ticket *ticket) {
+static Branch *branch_get(Objects *objects, const Ticket *ticket) {
     const uint64_t name[2] = {ticket->stem, ticket->branch};
-    Branch *branch = branch_find(core, name);
+    Branch *branch = branch_find(objects, name);
     if (!branch) {
         branch = memory_zeroed(sizeof *branch);
-        branch->core = core;
+        branch->objects = objects;
         memcpy(branch->name, name, sizeof name);
-        index_add_bytes(&core->objects.branches, &branch->by_name, branch->name, sizeof name);
+        index_add_bytes(&objects->branches, &branch->by_name, branch->name, sizeof name);
     }
     branch->n_references++;
     return branch;
@@ -45,15 +44,15 @@ static void branch_unref(Branch *branch) {
     if (!branch || --branch->n_references > 0)
         return;
     if (!branch->is_withdrawn)
-        index_remove(&branch->core->objects.branches, &branch->by_name);
+        index_remove(&branch->objects->branches, &branch->by_name);
     free(branch);
 }
 
-void origins_withdraw_branch(Core *core, uint64_t stem, uint64_t number) {
-    Branch *branch = branch_find(core, (const uint64_t[]){stem, number});
+void origins_withdraw_branch(Objects *objects, uint64_t stem, uint64_t number) {
+    Branch *branch = branch_find(objects, (const uint64_t[]){stem, number});
     if (!branch)
         return;
-    index_remove(&core->objects.branches, &branch->by_name);
+    index_remove(&objects->branches, &branch->by_name);
     branch->is_withdrawn = true;
 }
 
@@ -140,7 +139,7 @@ static Origin *without_detour(Origin *way, const Peer *giver) {
 static void add_hand_over(Origins *origins, Origin *before, Peer *giver, const Ticket *shown) {
     Origin *origin = origin_new(giver, "");
     origin->before = origin_ref(without_detour(before, giver));
-    origin->branch = branch_get(giver->core, shown);
+    origin->branch = branch_get(peer_objects(giver)->objects, shown);
     add(origins, origin);
 }
 

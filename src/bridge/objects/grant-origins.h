@@ -5,8 +5,7 @@
  */
 #pragma once
 
-#include "bridge/objects/hand-over-ticket.h"
-#include "bridge/shared/peer.h"
+#include "bridge/objects/object.h"
 
 typedef struct Origin Origin;
 
@@ -27,7 +26,7 @@ void origins_add_hand_over(Origins *origins, const Origins *elder, Peer *giver,
 bool origins_are_all_hand_overs(const Origins *origins);
 
 /* The giver takes back what was claimed with the branch `number` of its ticket. */
-void origins_withdraw_branch(Core *core, uint64_t stem, uint64_t number);
+void origins_withdraw_branch(Objects *objects, uint64_t stem, uint64_t number);
 
 /* Forgets the origins that have been withdrawn. False if that took the last. */
 bool origins_prune(Origins *origins, const Config *config);

@@ -1,5 +1,4 @@
 #include "bridge/objects/grants.h"
-#include "bridge/core.h"
 
 static void set_holds(Grant *grant, bool weak, bool strong) {
     const bool wanted[2] = {weak, strong};
@@ -16,7 +15,7 @@ static void hold_as_counted(Grant *grant) {
 }
 
 static void free_slot(Grant *grant) {
-    index_remove(&grant->peer->grants, &grant->by_slot);
+    index_remove(&peer_objects(grant->peer)->grants, &grant->by_slot);
     grant->count = 0;
     grant->strong_count = 0;
 }
@@ -30,7 +29,7 @@ static void grant_close(Grant *grant) {
 }
 
 Grant *grant_find(const Peer *peer, uint64_t slot) {
-    return INDEX_FIND(&peer->grants, slot, Grant, by_slot);
+    return INDEX_FIND(&peer_objects(peer)->grants, slot, Grant, by_slot);
 }
 
 Grant *grant_find_ticket(const Object *object, const Ticket *ticket) {
@@ -47,7 +46,7 @@ Ticket grant_ticket(const Grant *grant) {
 
 void grant_draw_proof(Grant *grant) {
     for (size_t at = 0; at < TICKET_PROOF_SIZE; at += sizeof(uint64_t)) {
-        const uint64_t random = core_random(grant->object->core);
+        const uint64_t random = shared_random(grant->object->objects->shared);
         memcpy(grant->ticket.proof + at, &random, sizeof random);
     }
 }
@@ -68,7 +67,7 @@ static Grant *grant_of(Object *object, Peer *peer) {
     Grant *grant = find_for_node(object, peer);
     if (grant)
         return grant;
-    grant = core_allocate(object->core, COUNTER_GRANTS, sizeof *grant);
+    grant = shared_allocate(object->objects->shared, COUNTER_GRANTS, sizeof *grant);
     grant->object = object;
     grant->peer = peer_ref(peer);
     /* As after a revocation, opening it draws a ticket. */
@@ -83,12 +82,12 @@ static void open_slot(Grant *grant, Peer *peer) {
     grant->peer = peer_ref(peer);
     peer_unref(earlier);
     if (grant->is_revoked) {
-        grant->ticket.stem = core_random(peer->core);
+        grant->ticket.stem = shared_random(peer->shared);
         grant_draw_proof(grant);
     }
     grant->is_revoked = false;
     grant->n_heirs = 0;
-    index_add(&peer->grants, &grant->by_slot, peer_next_number(peer));
+    index_add(&peer_objects(peer)->grants, &grant->by_slot, peer_next_number(peer));
 }
 
 /*
@@ -97,7 +96,7 @@ static void open_slot(Grant *grant, Peer *peer) {
  */
 static bool count_reference(Grant *grant, Peer *peer, bool strong, bool keeps_origins) {
     if (grant->count == 0) {
-        if (index_count(&peer->grants) >= MAX_PEER_OBJECTS)
+        if (index_count(&peer_objects(peer)->grants) >= MAX_PEER_OBJECTS)
             return false;
         open_slot(grant, peer);
         if (!keeps_origins && grant->object->is_local)
@@ -152,32 +151,32 @@ void grants_free_all(Object *object) {
     for (Grant *grant; (grant = LIST_POP(&object->grants, Grant, of_object));) {
         origins_deinit(&grant->origins);
         peer_unref(grant->peer);
-        core_release(object->core, COUNTER_GRANTS, grant);
+        shared_release(object->objects->shared, COUNTER_GRANTS, grant);
     }
 }
 
 void grants_end_session(Peer *peer, uint64_t timeout_ns) {
-    Core *core = peer->core;
-    INDEX_FOR_EACH (grant, &peer->grants, Grant, by_slot) {
+    Objects *objects = peer_objects(peer)->objects;
+    INDEX_FOR_EACH (grant, &peer_objects(peer)->grants, Grant, by_slot) {
         free_slot(grant);
         if (grant->n_heirs == 0) {
             hold_as_counted(grant);
             continue;
         }
-        grant->linger_deadline = core->now + timeout_ns;
-        list_append(&core->objects.lingering, &grant->lingering);
+        grant->linger_deadline = objects->shared->now + timeout_ns;
+        list_append(&objects->lingering, &grant->lingering);
     }
 }
 
-void grants_expire(Core *core) {
-    LIST_FOR_EACH (grant, &core->objects.lingering, Grant, lingering)
-        if (grant->linger_deadline <= core->now)
+void grants_expire(Objects *objects) {
+    LIST_FOR_EACH (grant, &objects->lingering, Grant, lingering)
+        if (grant->linger_deadline <= objects->shared->now)
             hold_as_counted(grant);
 }
 
-uint64_t grants_deadline(const Core *core) {
+uint64_t grants_deadline(const Objects *objects) {
     uint64_t deadline = UINT64_MAX;
-    LIST_FOR_EACH (grant, &core->objects.lingering, Grant, lingering)
+    LIST_FOR_EACH (grant, &objects->lingering, Grant, lingering)
         deadline = MIN(deadline, grant->linger_deadline);
     return deadline;
 }
@@ -206,7 +205,7 @@ void grants_on_handed(Peer *peer, WireReader *fields) {
     if (wire_error(fields) || !grant)
         return;
     name_to_lower_case(name);
-    Peer *heir = peer_find(peer->core, name);
+    Peer *heir = peer_find(peer->shared, name);
     if (heir && grant_of(grant->object, heir)->count == 0)
         grant->n_heirs++;
 }

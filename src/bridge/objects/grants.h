@@ -57,8 +57,8 @@ void grants_free_all(Object *object);
 
 /* `timeout_ns` is how long heirs may still claim. */
 void grants_end_session(Peer *peer, uint64_t timeout_ns);
-void grants_expire(Core *core);
-uint64_t grants_deadline(const Core *core);
+void grants_expire(Objects *objects);
+uint64_t grants_deadline(const Objects *objects);
 
 MessageHandler grants_on_release;
 MessageHandler grants_on_handed;

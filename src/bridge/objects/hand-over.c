@@ -1,5 +1,5 @@
 #include "bridge/objects/hand-over.h"
-#include "bridge/core.h"
+#include "bridge/objects/export-revocation.h"
 
 static void deny(Object *object) {
     if (object->home.peer || object->claim.has_rivals) {
@@ -7,18 +7,18 @@ static void deny(Object *object) {
         return;
     }
     object->claim.is_denied = true;
-    revocation_change_key(object, core_random(object->core));
+    revocation_change_key(object, shared_random(object->objects->shared));
 }
 
 /* Other peers decide how often the home is asked, and must not fill its session that way. */
 static void ask_home(Object *object, const Ticket *ticket) {
-    Peer *home = peer_find(object->core, object->identity->home);
-    const bool is_full = home && home->n_claims == MAX_PEER_CLAIMS;
+    Peer *home = peer_find(object->objects->shared, object->identity->home);
+    const bool is_full = home && peer_objects(home)->n_claims == MAX_PEER_CLAIMS;
     if (is_full && object->claim.n_open == 0)
         deny(object);
     if (!home || is_full)
         return;
-    home->n_claims++;
+    peer_objects(home)->n_claims++;
     object->claim.n_open++;
     WireWriter *writer = peer_begin(home, MESSAGE_CLAIM, 4);
     wire_put_uint(writer, object_serial(object));
@@ -54,13 +54,13 @@ void hand_over_note_rival(Object *object, const Ticket *ticket) {
 }
 
 void hand_over_begin_session(Peer *peer) {
-    LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless)
+    LIST_FOR_EACH (object, &peer_objects(peer)->objects->homeless, Object, homeless)
         if (strcmp(object->identity->home, peer->name) == 0)
             hand_over_seek_home(object);
 }
 
 void hand_over_end_session(Peer *peer) {
-    LIST_FOR_EACH (object, &peer->core->objects.homeless, Object, homeless) {
+    LIST_FOR_EACH (object, &peer_objects(peer)->objects->homeless, Object, homeless) {
         if (strcmp(object->identity->home, peer->name) == 0) {
             object->claim = (Claim){.has_rivals = object->claim.has_rivals};
             routes_check_reach(object);
@@ -76,7 +76,7 @@ void hand_over_on_claim(Peer *peer, WireReader *fields) {
     const bool strong = wire_get_bool(fields);
     if (wire_error(fields))
         return;
-    const Object *object = object_find_local(peer->core, number);
+    const Object *object = object_find_local(peer_objects(peer)->objects, number);
     Reference reference = {.strong = strong && object && object->handle_is_strong};
     const Grant *grant = object ? grant_inherit(peer, object, &ticket, reference.strong) : NULL;
     if (grant)
@@ -92,18 +92,18 @@ static void adopt_key(Object *object, const Peer *home, const Reference *granted
     const Identity *identity = object->identity;
     if (granted->kind != REFERENCE_GRANTED || granted->number != identity->number ||
         object->home.peer || route_find(home, granted->slot) ||
-        object_find(object->core, identity->home, identity->number, granted->key))
+        object_find(object->objects, identity->home, identity->number, granted->key))
         return;
     revocation_change_key(object, granted->key);
 }
 
 void hand_over_on_claimed(Peer *peer, WireReader *fields) {
-    Object *object = object_find_proxy(peer->core, wire_get_u64(fields));
+    Object *object = object_find_proxy(peer_objects(peer)->objects, wire_get_u64(fields));
     Reference reference;
     reference_read(fields, &reference);
     if (wire_error(fields))
         return;
-    peer->n_claims -= peer->n_claims > 0;
+    peer_objects(peer)->n_claims -= peer_objects(peer)->n_claims > 0;
     if (!object || object->claim.n_open == 0 || strcmp(object->identity->home, peer->name) != 0) {
         reference_take(peer, &reference, fields);
         return;

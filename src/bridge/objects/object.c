@@ -1,20 +1,31 @@
-#include "bridge/core.h"
+#include "bridge/objects/object.h"
 #include "bridge/objects/routes.h"
 
-void objects_init(Objects *objects) {
-    *objects = (Objects){.last_serial = DRIVER_FIRST_PROXY - 1};
+static PeerKey peer_key;
+
+PeerObjects *peer_objects(const Peer *peer) {
+    return peer_state(peer, &peer_key);
+}
+
+void objects_begin_session(Objects *objects, Peer *peer) {
+    PeerObjects *state = peer_add_state(peer, &peer_key, sizeof *state);
+    state->objects = objects;
+}
+
+void objects_init(Objects *objects, Shared *shared) {
+    *objects = (Objects){.shared = shared, .last_serial = DRIVER_FIRST_PROXY - 1};
     list_init(&objects->to_review);
     list_init(&objects->homeless);
     list_init(&objects->lingering);
 }
 
-uint64_t objects_next_serial(Core *core) {
-    return ++core->objects.last_serial;
+uint64_t objects_next_serial(Objects *objects) {
+    return ++objects->last_serial;
 }
 
 static void mark(Object *object) {
     if (!list_is_linked(&object->to_review))
-        list_append(&object->core->objects.to_review, &object->to_review);
+        list_append(&object->objects->to_review, &object->to_review);
 }
 
 void object_touch(Object *object) {
@@ -22,34 +33,34 @@ void object_touch(Object *object) {
     mark(object);
 }
 
-Object *object_find(const Core *core, const char *home, uint64_t number, uint64_t key) {
+Object *object_find(const Objects *objects, const char *home, uint64_t number, uint64_t key) {
     const Identity head = {number, key};
     char bytes[sizeof head + CONFIG_NAME_MAX];
     const size_t length = strnlen(home, CONFIG_NAME_MAX);
     memcpy(bytes, &head, sizeof head);
     memcpy(bytes + sizeof head, home, length);
-    IndexEntry *entry = index_find_bytes(&core->objects.by_identity, bytes, sizeof head + length);
+    IndexEntry *entry = index_find_bytes(&objects->by_identity, bytes, sizeof head + length);
     return INDEX_OWNER(entry, Object, by_identity);
 }
 
-static Object *find_by_serial(const Core *core, uint64_t serial) {
-    return INDEX_FIND(&core->objects.by_serial, serial, Object, by_serial);
+static Object *find_by_serial(const Objects *objects, uint64_t serial) {
+    return INDEX_FIND(&objects->by_serial, serial, Object, by_serial);
 }
 
-Object *object_find_proxy(const Core *core, uint64_t serial) {
-    Object *object = find_by_serial(core, serial);
+Object *object_find_proxy(const Objects *objects, uint64_t serial) {
+    Object *object = find_by_serial(objects, serial);
     return object && !object->is_local ? object : NULL;
 }
 
-Object *object_find_local(const Core *core, uint64_t number) {
-    Object *object = find_by_serial(core, number);
+Object *object_find_local(const Objects *objects, uint64_t number) {
+    Object *object = find_by_serial(objects, number);
     return object && object->is_local ? object : NULL;
 }
 
-static Object *object_new(Core *core, const char *home, uint64_t key) {
-    Object *object = core_allocate(core, COUNTER_OBJECTS, sizeof *object);
+static Object *object_new(Objects *objects, const char *home, uint64_t key) {
+    Object *object = shared_allocate(objects->shared, COUNTER_OBJECTS, sizeof *object);
     const size_t length = strlen(home);
-    object->core = core;
+    object->objects = objects;
     object->identity = memory_zeroed(sizeof(Identity) + length + 1);
     object->identity->key = key;
     memcpy(object->identity->home, home, length);
@@ -57,49 +68,49 @@ static Object *object_new(Core *core, const char *home, uint64_t key) {
     list_init(&object->waiters);
     list_init(&object->grants);
     list_init(&object->homeless);
-    index_add(&core->objects.by_serial, &object->by_serial, objects_next_serial(core));
+    index_add(&objects->by_serial, &object->by_serial, objects_next_serial(objects));
     mark(object);
     return object;
 }
 
 static void list_by_identity(Object *object) {
-    index_add_bytes(&object->core->objects.by_identity, &object->by_identity, object->identity,
+    index_add_bytes(&object->objects->by_identity, &object->by_identity, object->identity,
                     sizeof(Identity) + strlen(object->identity->home));
 }
 
-Object *object_new_remote(Core *core, const char *home, uint64_t number, uint64_t key) {
-    Object *object = object_new(core, home, key);
+Object *object_new_remote(Objects *objects, const char *home, uint64_t number, uint64_t key) {
+    Object *object = object_new(objects, home, key);
     object->identity->number = number;
     list_by_identity(object);
-    list_append(&core->objects.homeless, &object->homeless);
+    list_append(&objects->homeless, &object->homeless);
     return object;
 }
 
 void object_set_key(Object *object, uint64_t key) {
     if (!object->is_local)
-        index_remove(&object->core->objects.by_identity, &object->by_identity);
+        index_remove(&object->objects->by_identity, &object->by_identity);
     object->identity->key = key;
     if (!object->is_local)
         list_by_identity(object);
 }
 
 static void count_handle(const Object *object, uint32_t command) {
-    Driver *driver = object->core->driver;
+    Driver *driver = object->objects->shared->driver;
     const uint32_t handle = object_handle(object);
     driver->ops->command(driver, command, &handle);
 }
 
 static void watch_death(const Object *object, uint32_t command) {
-    Driver *driver = object->core->driver;
+    Driver *driver = object->objects->shared->driver;
     const struct binder_handle_cookie watch = {object_handle(object), object_serial(object)};
     driver->ops->command(driver, command, &watch);
 }
 
-static Object *object_new_local(Core *core, uint32_t handle) {
-    Object *object = object_new(core, "", core_random(core));
+static Object *object_new_local(Objects *objects, uint32_t handle) {
+    Object *object = object_new(objects, "", shared_random(objects->shared));
     object->identity->number = object_serial(object);
     object->is_local = true;
-    index_add(&core->objects.by_handle, &object->by_handle, handle);
+    index_add(&objects->by_handle, &object->by_handle, handle);
     count_handle(object, BC_INCREFS);
     watch_death(object, BC_REQUEST_DEATH_NOTIFICATION);
     return object;
@@ -111,16 +122,16 @@ static void set_handle_strong(Object *object, bool strong) {
     object->handle_is_strong = strong;
 }
 
-Object *object_from_flat(Core *core, const struct flat_binder_object *flat) {
-    const uint64_t proxy = core->driver->ops->recognise(core->driver, flat);
+Object *object_from_flat(Objects *objects, const struct flat_binder_object *flat) {
+    const uint64_t proxy = objects->shared->driver->ops->recognise(objects->shared->driver, flat);
     if (proxy)
-        return object_find_proxy(core, proxy);
+        return object_find_proxy(objects, proxy);
     const uint32_t type = flat->hdr.type;
     if ((type != BINDER_TYPE_HANDLE && type != BINDER_TYPE_WEAK_HANDLE) || flat->handle == 0)
         return NULL;
-    Object *object = INDEX_FIND(&core->objects.by_handle, flat->handle, Object, by_handle);
+    Object *object = INDEX_FIND(&objects->by_handle, flat->handle, Object, by_handle);
     if (!object)
-        object = object_new_local(core, flat->handle);
+        object = object_new_local(objects, flat->handle);
     if (flat_is_strong(type) && !object->handle_is_strong) {
         set_handle_strong(object, true);
         mark(object);
@@ -135,7 +146,7 @@ int object_to_flat(Object *object, bool strong, struct flat_binder_object *flat)
         flat->handle = object_handle(object);
         return 0;
     }
-    Driver *driver = object->core->driver;
+    Driver *driver = object->objects->shared->driver;
     object->was_lent = true;
     return driver->ops->lend(driver, object_serial(object), strong, flat);
 }
@@ -163,30 +174,30 @@ static void count_proxy_hold(Object *object, bool strong, bool adds) {
 void object_kill(Object *object) {
     if (object->is_dead)
         return;
-    Core *core = object->core;
+    Objects *objects = object->objects;
     object->is_dead = true;
-    index_remove(&core->objects.by_serial, &object->by_serial);
+    index_remove(&objects->by_serial, &object->by_serial);
     grants_close_all(object);
     if (object->is_local) {
         /* A buffer may keep the handle, and the next Object must be able to watch it. */
         watch_death(object, BC_CLEAR_DEATH_NOTIFICATION);
         set_handle_strong(object, false);
         count_handle(object, BC_DECREFS);
-        index_remove(&core->objects.by_handle, &object->by_handle);
+        index_remove(&objects->by_handle, &object->by_handle);
     } else {
-        index_remove(&core->objects.by_identity, &object->by_identity);
+        index_remove(&objects->by_identity, &object->by_identity);
         routes_release_all(object);
         for (int strong = 0; strong < 2; strong++)
             while (object->proxy_holds[strong] > 0)
                 count_proxy_hold(object, strong, false);
-        if (object->was_lent && !core->is_stopping)
-            core->driver->ops->retire(core->driver, object_serial(object));
+        if (object->was_lent)
+            objects->shared->driver->ops->retire(objects->shared->driver, object_serial(object));
     }
     object_touch(object);
 }
 
-void objects_kill_all(Core *core) {
-    INDEX_FOR_EACH (object, &core->objects.by_serial, Object, by_serial)
+void objects_kill_all(Objects *objects) {
+    INDEX_FOR_EACH (object, &objects->by_serial, Object, by_serial)
         object_kill(object);
 }
 
@@ -196,7 +207,7 @@ static void object_free(Object *object) {
     list_unlink(&object->to_review);
     free(object->identity);
     free(object->label);
-    core_release(object->core, COUNTER_OBJECTS, object);
+    shared_release(object->objects->shared, COUNTER_OBJECTS, object);
 }
 
 static void review(Object *object) {
@@ -217,20 +228,20 @@ static void review(Object *object) {
     }
 }
 
-void objects_review(Core *core) {
-    for (Object *object; (object = LIST_POP(&core->objects.to_review, Object, to_review));)
+void objects_review(Objects *objects) {
+    for (Object *object; (object = LIST_POP(&objects->to_review, Object, to_review));)
         review(object);
 }
 
-void objects_on_notice(Core *core, const DriverReturn *notice) {
+void objects_on_notice(Objects *objects, const DriverReturn *notice) {
     const uint32_t command = notice->command;
     if (command == BR_DEAD_BINDER) {
-        Object *object = find_by_serial(core, notice->cookie);
+        Object *object = find_by_serial(objects, notice->cookie);
         if (object)
             object_kill(object);
         return;
     }
-    Object *object = object_find_proxy(core, notice->node.ptr);
+    Object *object = object_find_proxy(objects, notice->node.ptr);
     if (object)
         count_proxy_hold(object, command == BR_ACQUIRE || command == BR_RELEASE,
                          command == BR_ACQUIRE || command == BR_INCREFS);

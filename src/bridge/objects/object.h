@@ -6,6 +6,9 @@
  * An Object lives while something holds it: a local process (through the proxy), a peer (through a
  * grant), a name, or a call on its way. Death is final; the same identity may come again, and is
  * then a new Object.
+ *
+ * Dropping the last hold on an object frees nothing at once. The object is marked, and freed by the
+ * next objects_review, so no function has an object vanish under it.
  */
 #pragma once
 
@@ -14,7 +17,7 @@
 #include "bridge/shared/peer.h"
 
 typedef struct Object Object;
-typedef struct OnewayQueue OnewayQueue;
+typedef struct Objects Objects;
 
 typedef struct Identity {
     uint64_t number; /* its serial at home */
@@ -42,7 +45,7 @@ typedef struct Claim {
 } Claim;
 
 struct Object {
-    Core *core;
+    Objects *objects;
     Identity *identity;
     char *label;          /* a name that it has had, for the log; may be NULL */
     IndexEntry by_serial; /* its number as a proxy, and the cookie of its death notice */
@@ -55,7 +58,6 @@ struct Object {
     List waiters; /* resumed after it has died, or the way to it has changed */
     List grants;
     bool must_send_key; /* to its grants, in the next sweep; at home it is drawn then */
-    OnewayQueue *queue; /* while oneway calls to it are on their way */
 
     /* At home: */
     IndexEntry by_handle;
@@ -73,7 +75,14 @@ struct Object {
     Claim claim;
 };
 
-typedef struct Objects {
+/* See export-revocation.h. */
+typedef struct Revocation {
+    bool is_due;         /* a peer has brought about something for a sweep to do */
+    uint64_t not_before; /* a sweep visits every grant, so peers cannot have them in a row */
+} Revocation;
+
+struct Objects {
+    Shared *shared;
     Index by_identity;
     Index by_serial;
     Index by_handle;
@@ -82,28 +91,39 @@ typedef struct Objects {
     List homeless;
     List lingering; /* grants */
     Index branches; /* see grant-origins.c */
-} Objects;
+    Revocation revocation;
+};
 
-void objects_init(Objects *objects);
+typedef struct PeerObjects {
+    Objects *objects;
+    Index grants; /* by our slot */
+    Index routes; /* by the peer's slot */
+    size_t n_claims;
+} PeerObjects;
+
+PeerObjects *peer_objects(const Peer *peer);
+void objects_begin_session(Objects *objects, Peer *peer);
+
+void objects_init(Objects *objects, Shared *shared);
 /* Frees what is no longer held, and tells peers and the driver what is no longer needed. */
-void objects_review(Core *core);
-void objects_kill_all(Core *core);
+void objects_review(Objects *objects);
+void objects_kill_all(Objects *objects);
 /* A number for a proxy that stands for no object. */
-uint64_t objects_next_serial(Core *core);
+uint64_t objects_next_serial(Objects *objects);
 
 /* These give live objects only, or NULL. */
-Object *object_find(const Core *core, const char *home, uint64_t number, uint64_t key);
-Object *object_find_local(const Core *core, uint64_t number);
-Object *object_find_proxy(const Core *core, uint64_t serial);
+Object *object_find(const Objects *objects, const char *home, uint64_t number, uint64_t key);
+Object *object_find_local(const Objects *objects, uint64_t number);
+Object *object_find_proxy(const Objects *objects, uint64_t serial);
 /*
  * What a binder in a buffer that is not yet freed stands for. NULL for a retired proxy, and for
  * the context manager, which must never be called with the bridge's authority.
  */
-Object *object_from_flat(Core *core, const struct flat_binder_object *flat);
+Object *object_from_flat(Objects *objects, const struct flat_binder_object *flat);
 /* Makes what the very next send can carry. The object is alive. */
 int object_to_flat(Object *object, bool strong, struct flat_binder_object *flat);
 
-Object *object_new_remote(Core *core, const char *home, uint64_t number, uint64_t key);
+Object *object_new_remote(Objects *objects, const char *home, uint64_t number, uint64_t key);
 /* The object is alive, and no other has that identity. */
 void object_set_key(Object *object, uint64_t key);
 
@@ -117,7 +137,7 @@ void object_touch(Object *object);
 void object_set_label(Object *object, const char *name);
 
 /* BR_INCREFS, BR_ACQUIRE, BR_RELEASE, BR_DECREFS or BR_DEAD_BINDER. */
-void objects_on_notice(Core *core, const DriverReturn *notice);
+void objects_on_notice(Objects *objects, const DriverReturn *notice);
 
 static inline uint32_t object_handle(const Object *object) {
     return (uint32_t)object->by_handle.number;

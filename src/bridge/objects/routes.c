@@ -1,5 +1,4 @@
 #include "bridge/objects/routes.h"
-#include "bridge/core.h"
 #include "bridge/objects/hand-over.h"
 
 static bool is_claiming(const Object *object) {
@@ -16,7 +15,7 @@ bool routes_relay_gives_more(const Object *object) {
 }
 
 Route *route_find(const Peer *peer, uint64_t slot) {
-    return INDEX_FIND(&peer->routes, slot, Route, by_slot);
+    return INDEX_FIND(&peer_objects(peer)->routes, slot, Route, by_slot);
 }
 
 Route *routes_choose(Object *object) {
@@ -27,12 +26,12 @@ Route *routes_choose(Object *object) {
 
 Peer *routes_peer(const Object *object) {
     if (is_claiming(object))
-        return peer_find(object->core, object->identity->home);
+        return peer_find(object->objects->shared, object->identity->home);
     return object->home.peer ? object->home.peer : object->relay.peer;
 }
 
 static void route_forget(Route *route) {
-    index_remove(&route->peer->routes, &route->by_slot);
+    index_remove(&peer_objects(route->peer)->routes, &route->by_slot);
     *route = (Route){0};
 }
 
@@ -175,7 +174,7 @@ static void decline(Peer *peer, const Reference *reference) {
 /* The object went round through relays, and comes home from a peer that has no grant of ours. */
 static Object *take_own(Peer *peer, const Reference *reference) {
     decline(peer, reference);
-    Object *object = object_find_local(peer->core, reference->number);
+    Object *object = object_find_local(peer_objects(peer)->objects, reference->number);
     if (!object || !grant_find_ticket(object, &reference->ticket))
         return NULL;
     return !reference->strong || object->handle_is_strong ? object : NULL;
@@ -213,17 +212,19 @@ static Object *count_reference(Route *route, const Reference *reference) {
 }
 
 static Object *take_new_slot(Peer *peer, const char *home, const Reference *reference) {
-    Object *object = object_find(peer->core, home, reference->number, reference->key);
+    Object *object =
+        object_find(peer_objects(peer)->objects, home, reference->number, reference->key);
     const bool is_new = !object;
     if (is_new)
-        object = object_new_remote(peer->core, home, reference->number, reference->key);
+        object =
+            object_new_remote(peer_objects(peer)->objects, home, reference->number, reference->key);
     Route *route = choose_route(peer, object, is_new, reference);
     if (!route) {
         decline(peer, reference);
         return object;
     }
     *route = (Route){.peer = peer, .object = object};
-    index_add(&peer->routes, &route->by_slot, reference->slot);
+    index_add(&peer_objects(peer)->routes, &route->by_slot, reference->slot);
     if (route == &object->home)
         object->ticket = reference->ticket;
     else if (!object->home.peer)
@@ -233,11 +234,11 @@ static Object *take_new_slot(Peer *peer, const char *home, const Reference *refe
 
 static Object *take_granted(Peer *peer, const Reference *reference, WireReader *fields) {
     const char *home = reference->home[0] ? reference->home : peer->name;
-    if (strcasecmp(home, peer->core->config->node.name) == 0)
+    if (strcasecmp(home, peer->shared->config->node.name) == 0)
         return take_own(peer, reference);
 
     Route *route = route_find(peer, reference->slot);
-    if (!route && index_count(&peer->routes) < MAX_PEER_OBJECTS)
+    if (!route && index_count(&peer_objects(peer)->routes) < MAX_PEER_OBJECTS)
         return take_new_slot(peer, home, reference);
     /* The keys may differ: see hand-over.h. */
     if (route && route->object->identity->number == reference->number &&
@@ -259,7 +260,7 @@ Object *reference_take(Peer *peer, const Reference *reference, WireReader *field
 }
 
 void routes_end_session(Peer *peer) {
-    INDEX_FOR_EACH (route, &peer->routes, Route, by_slot)
+    INDEX_FOR_EACH (route, &peer_objects(peer)->routes, Route, by_slot)
         route_lose(route);
 }
 

@@ -1,4 +1,4 @@
-/* Which file descriptors can cross to another host, and as what. */
+/* Attaches descriptors to a parcel that goes to a peer, and copies files into it. */
 #pragma once
 
 #include "bridge/parcels/parcel.h"
@@ -14,6 +14,3 @@ const char *descriptor_attach(Parcel *parcel, Peer *peer, int fd);
  * be resumed to call this again. Gives NULL, or why a file cannot cross.
  */
 const char *descriptors_copy_files(Parcel *parcel, Waiter *waiter);
-
-/* A read-only, sealed file with this content and offset, or -1. */
-int descriptor_of_copy(const uint8_t *bytes, size_t size, uint64_t position);

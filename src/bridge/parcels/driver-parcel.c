@@ -1,9 +1,10 @@
 #include "bridge/parcels/driver-parcel.h"
-#include "bridge/core.h"
+#include "bridge/files/file-copy.h"
 #include "bridge/parcels/descriptors.h"
+#include "bridge/parcels/stability.h"
 
-static StabilityForm own_form(const Core *core) {
-    return dialect_of(core->config->node.android)->stability_form;
+static StabilityForm own_form(const Shared *shared) {
+    return dialect_of(shared->config->node.android)->stability_form;
 }
 
 static void copy_with_buffers(const struct binder_transaction_data *transaction, Parcel *parcel) {
@@ -34,7 +35,7 @@ static Failure capture_place(Peer *peer, Parcel *parcel, const Place *place) {
     struct flat_binder_object flat;
     memcpy(&flat, parcel->bytes + place->position, sizeof flat);
     Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_OBJECT);
-    attachment->object = object_from_flat(peer->core, &flat);
+    attachment->object = object_from_flat(peer_objects(peer)->objects, &flat);
     attachment->strong = place->kind == PLACE_STRONG;
     object_hold(attachment->object, attachment->strong);
     return (Failure){0};
@@ -45,7 +46,7 @@ Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *
     *parcel = (Parcel){.bytes = (const uint8_t *)transaction->data.ptr.buffer,
                        .size = transaction->data_size,
                        .data_size = transaction->data_size,
-                       .form = own_form(peer->core)};
+                       .form = own_form(peer->shared)};
     const size_t n_offsets = transaction_count_objects(transaction);
     if (n_offsets == 0)
         return (Failure){0};
@@ -61,18 +62,19 @@ Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *
     return failure;
 }
 
-void driver_parcel_free(Core *core, const struct binder_transaction_data *transaction) {
+void driver_parcel_free(Driver *driver, const struct binder_transaction_data *transaction) {
     transaction_close_descriptors(transaction);
-    core->driver->ops->command(core->driver, BC_FREE_BUFFER, &transaction->data.ptr.buffer);
+    driver->ops->command(driver, BC_FREE_BUFFER, &transaction->data.ptr.buffer);
 }
 
 /* A dead object arrives as a proxy that is made for this one send, and retired after it. */
-static bool fill_binder(Core *core, uint8_t *place, const Attachment *attachment) {
+static bool fill_binder(Objects *objects, uint8_t *place, const Attachment *attachment) {
     struct flat_binder_object flat;
     const int r = attachment->object && !attachment->object->is_dead
                       ? object_to_flat(attachment->object, attachment->strong, &flat)
-                      : core->driver->ops->lend(core->driver, objects_next_serial(core),
-                                                attachment->strong, &flat);
+                      : objects->shared->driver->ops->lend(objects->shared->driver,
+                                                           objects_next_serial(objects),
+                                                           attachment->strong, &flat);
     if (r == 0)
         memcpy(place, &flat, sizeof flat);
     return r == 0;
@@ -80,14 +82,14 @@ static bool fill_binder(Core *core, uint8_t *place, const Attachment *attachment
 
 static bool fill_descriptor(uint8_t *place, Attachment *attachment, const uint8_t **next_file) {
     if (attachment->kind == ATTACHMENT_FILE) {
-        attachment->fd = descriptor_of_copy(*next_file, attachment->size, attachment->position);
+        attachment->fd = file_copy_open(*next_file, attachment->size, attachment->position);
         *next_file += ALIGN_UP(attachment->size, 8);
     }
     memcpy(place, &attachment->fd, sizeof attachment->fd);
     return attachment->fd >= 0;
 }
 
-static const char *fill_places(Core *core, Parcel *parcel) {
+static const char *fill_places(Objects *objects, Parcel *parcel) {
     parcel_keep(parcel);
     parcel_scrub(parcel);
     Attachment *attachment = parcel->attachments;
@@ -99,7 +101,7 @@ static const char *fill_places(Core *core, Parcel *parcel) {
             const binder_uintptr_t address = (uintptr_t)(parcel->bytes + place->target);
             memcpy(bytes, &address, sizeof address);
         } else if (place_is_binder(place)) {
-            if (!fill_binder(core, bytes, attachment++))
+            if (!fill_binder(objects, bytes, attachment++))
                 return "the driver has no room for another proxy";
         } else if (place_takes_attachment(place)) {
             if (!fill_descriptor(bytes, attachment++, &next_file))
@@ -109,12 +111,12 @@ static const char *fill_places(Core *core, Parcel *parcel) {
     return NULL;
 }
 
-Failure driver_parcel_send(Core *core, DriverThread *thread, uint32_t command,
+Failure driver_parcel_send(Objects *objects, DriverThread *thread, uint32_t command,
                            const struct binder_transaction_data *head, Parcel *parcel, uid_t uid) {
-    Driver *driver = core->driver;
-    const uint64_t first_stand_in = core->objects.last_serial + 1;
-    parcel_convert_stability(parcel, own_form(core));
-    const char *error = parcel->n_offsets > 0 ? fill_places(core, parcel) : NULL;
+    Driver *driver = objects->shared->driver;
+    const uint64_t first_stand_in = objects->last_serial + 1;
+    parcel_convert_stability(parcel, own_form(objects->shared));
+    const char *error = parcel->n_offsets > 0 ? fill_places(objects, parcel) : NULL;
     if (!error) {
         struct binder_transaction_data_sg whole = {*head, parcel->buffers_size};
         whole.transaction_data.data_size = parcel->data_size;
@@ -126,7 +128,7 @@ Failure driver_parcel_send(Core *core, DriverThread *thread, uint32_t command,
     for (size_t i = 0; i < parcel->n_attachments; i++)
         if (parcel->attachments[i].kind == ATTACHMENT_FILE)
             fd_close(&parcel->attachments[i].fd);
-    for (uint64_t serial = first_stand_in; serial <= core->objects.last_serial; serial++)
+    for (uint64_t serial = first_stand_in; serial <= objects->last_serial; serial++)
         driver->ops->retire(driver, serial);
     return (Failure){FAILURE_REFUSED, error};
 }

@@ -16,11 +16,11 @@ typedef struct Failure {
 Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *transaction,
                               Parcel *parcel);
 /* Frees the buffer, and closes the descriptors in it. */
-void driver_parcel_free(Core *core, const struct binder_transaction_data *transaction);
+void driver_parcel_free(Driver *driver, const struct binder_transaction_data *transaction);
 
 /*
  * Sends the parcel as BC_TRANSACTION_SG or BC_REPLY_SG with the target, code and flags of `head`.
  * The parcel can be sent again. After a failure nothing was sent.
  */
-Failure driver_parcel_send(Core *core, DriverThread *thread, uint32_t command,
+Failure driver_parcel_send(Objects *objects, DriverThread *thread, uint32_t command,
                            const struct binder_transaction_data *head, Parcel *parcel, uid_t uid);

@@ -1,6 +1,5 @@
 #include "bridge/parcels/parcel.h"
 #include "bridge/blocking/blocking-guard.h"
-#include "bridge/core.h"
 
 typedef union FlatObject {
     struct binder_object_header header;
@@ -17,15 +16,15 @@ typedef struct Extent {
 } Extent;
 
 bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
-    Core *core = payer->core;
+    Shared *shared = payer->shared;
     const size_t pool = (size_t)MIN(MAX_WAITING_FDS, sysconf(_SC_OPEN_MAX) / 2);
-    if (!pool_has_room(pool, core->n_waiting_fds, payer->quota->n_waiting_fds, 1))
+    if (!pool_has_room(pool, shared->n_waiting_fds, payer->quota->n_waiting_fds, 1))
         return false;
     if (!parcel->payer)
         parcel->payer = peer_ref(payer);
     parcel->n_charged++;
     payer->quota->n_waiting_fds++;
-    core->n_waiting_fds++;
+    shared->n_waiting_fds++;
     return true;
 }
 
@@ -36,7 +35,7 @@ static void close_descriptors(Parcel *parcel) {
     if (!parcel->payer)
         return;
     parcel->payer->quota->n_waiting_fds -= parcel->n_charged;
-    parcel->payer->core->n_waiting_fds -= parcel->n_charged;
+    parcel->payer->shared->n_waiting_fds -= parcel->n_charged;
     peer_unref(parcel->payer);
 }
 
@@ -218,52 +217,4 @@ void parcel_scrub(Parcel *parcel) {
             memset(parcel->owned + place->position, 0, sizes[place->kind]);
         }
     }
-}
-
-/* The word after the binder at `position` is left alone unless it is one of `levels`. */
-static void convert_word(Parcel *parcel, size_t position, StabilityForm form,
-                         const Stability *levels, size_t n_levels) {
-    uint32_t word;
-    position += sizeof(struct flat_binder_object);
-    if (position + sizeof word > parcel->data_size)
-        return;
-    memcpy(&word, parcel->bytes + position, sizeof word);
-    for (size_t i = 0; i < n_levels; i++) {
-        if (word != stability_to_word(parcel->form, levels[i]))
-            continue;
-        const uint32_t converted = stability_to_word(form, levels[i]);
-        parcel_keep(parcel);
-        memcpy(parcel->owned + position, &converted, sizeof converted);
-    }
-}
-
-/* A null binder is not in the offsets, so it is known by its looks. */
-static void convert_nulls(Parcel *parcel, size_t start, size_t end, StabilityForm form) {
-    static const Stability none = STABILITY_NONE;
-    struct flat_binder_object object;
-    for (size_t position = start; position + sizeof object + sizeof(uint32_t) <= end;
-         position += 4) {
-        memcpy(&object, parcel->bytes + position, sizeof object);
-        if (flat_object_is_null(&object) && object.cookie == 0)
-            convert_word(parcel, position, form, &none, 1);
-    }
-}
-
-void parcel_convert_stability(Parcel *parcel, StabilityForm form) {
-    static const Stability levels[] = {STABILITY_VENDOR, STABILITY_SYSTEM, STABILITY_VINTF};
-    if (form == parcel->form || form == STABILITY_FORM_ABSENT ||
-        parcel->form == STABILITY_FORM_ABSENT)
-        return;
-    size_t start = 0;
-    for (size_t i = 0; i < parcel->n_offsets; i++) {
-        uint32_t type;
-        memcpy(&type, parcel->bytes + parcel->offsets[i], sizeof type);
-        convert_nulls(parcel, start, parcel->offsets[i], form);
-        start = parcel->offsets[i] + abi_object_size(type);
-    }
-    convert_nulls(parcel, start, parcel->data_size, form);
-    for (size_t i = 0; i < parcel->n_places; i++)
-        if (place_is_binder(&parcel->places[i]))
-            convert_word(parcel, parcel->places[i].position, form, levels, ARRAY_SIZE(levels));
-    parcel->form = form;
 }

@@ -93,8 +93,6 @@ const char *parcel_check_attachments(const Parcel *parcel);
 
 /* Zeroes each place of a parcel that owns its bytes, but for the type of a binder. */
 void parcel_scrub(Parcel *parcel);
-/* Rewrites stability words that are in the sending node's form, if `form` is another. */
-void parcel_convert_stability(Parcel *parcel, StabilityForm form);
 
 static inline bool place_takes_attachment(const Place *place) {
     return place->kind != PLACE_POINTER && place->kind != PLACE_PARENT_POINTER;

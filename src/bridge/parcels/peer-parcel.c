@@ -1,5 +1,4 @@
 #include "bridge/parcels/peer-parcel.h"
-#include "bridge/core.h"
 #include "bridge/files/streams.h"
 #include "bridge/objects/routes.h"
 
@@ -8,6 +7,21 @@ typedef struct Staged {
     IndexEntry by_number;
     Parcel parcel;
 } Staged;
+
+typedef struct PeerParcels {
+    Index staged; /* by parcel number */
+    size_t n_staged;
+} PeerParcels;
+
+static PeerKey peer_key;
+
+static PeerParcels *peer_parcels(const Peer *peer) {
+    return peer_state(peer, &peer_key);
+}
+
+void peer_parcel_begin_session(Peer *peer) {
+    peer_add_state(peer, &peer_key, sizeof(PeerParcels));
+}
 
 /* The streams of calls to one of the peer's objects, and those of replies from one of ours. */
 static uint64_t stream_quota(const Envelope *envelope, Occasion occasion) {
@@ -18,7 +32,7 @@ const char *peer_parcel_find_shortage(const Peer *peer, const Envelope *envelope
                                       const Parcel *parcel, Occasion occasion) {
     const size_t n_objects = parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
     const size_t n_streams = parcel_count_attachments(parcel, ATTACHMENT_STREAM);
-    if (n_objects > 0 && index_count(&peer->grants) + n_objects > MAX_PEER_OBJECTS)
+    if (n_objects > 0 && index_count(&peer_objects(peer)->grants) + n_objects > MAX_PEER_OBJECTS)
         return "the peer holds too many objects";
     if (n_streams > 0 && !streams_have_room(peer, stream_quota(envelope, occasion), n_streams))
         return "too many streams are open to the peer";
@@ -89,10 +103,10 @@ Failure peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope,
 }
 
 static void unstage(Peer *peer, Staged *staged, Parcel *parcel) {
-    peer->n_staged -= staged->parcel.n_attachments;
+    peer_parcels(peer)->n_staged -= staged->parcel.n_attachments;
     parcel_move(parcel, &staged->parcel);
-    index_remove(&peer->staged, &staged->by_number);
-    core_release(peer->core, COUNTER_STAGED_PARCELS, staged);
+    index_remove(&peer_parcels(peer)->staged, &staged->by_number);
+    shared_release(peer->shared, COUNTER_STAGED_PARCELS, staged);
 }
 
 static void read_offsets(WireReader *fields, Parcel *parcel) {
@@ -117,7 +131,8 @@ bool peer_parcel_receive(Peer *peer, WireReader *fields, Envelope *envelope, Par
     const uint64_t number = wire_get_u64(fields);
 
     *parcel = (Parcel){0};
-    Staged *staged = number ? INDEX_FIND(&peer->staged, number, Staged, by_number) : NULL;
+    Staged *staged =
+        number ? INDEX_FIND(&peer_parcels(peer)->staged, number, Staged, by_number) : NULL;
     if (staged)
         unstage(peer, staged, parcel);
     parcel->form = form <= STABILITY_FORM_VERSIONED ? (StabilityForm)form : STABILITY_FORM_ABSENT;
@@ -149,17 +164,17 @@ Grant *peer_parcel_find_target(Peer *peer, const Envelope *envelope, const Parce
 
 /* The parcel that is to take one more attachment. NULL if the message is malformed, or too many. */
 static Parcel *stage(Peer *peer, uint64_t number, WireReader *fields) {
-    Staged *staged = INDEX_FIND(&peer->staged, number, Staged, by_number);
-    if (peer->n_staged == MAX_PEER_STAGED ||
+    Staged *staged = INDEX_FIND(&peer_parcels(peer)->staged, number, Staged, by_number);
+    if (peer_parcels(peer)->n_staged == MAX_PEER_STAGED ||
         (staged && staged->parcel.n_attachments == MAX_PARCEL_ITEMS))
         wire_fail(fields, "too many attachments");
     if (wire_error(fields))
         return NULL;
     if (!staged) {
-        staged = core_allocate(peer->core, COUNTER_STAGED_PARCELS, sizeof *staged);
-        index_add(&peer->staged, &staged->by_number, number);
+        staged = shared_allocate(peer->shared, COUNTER_STAGED_PARCELS, sizeof *staged);
+        index_add(&peer_parcels(peer)->staged, &staged->by_number, number);
     }
-    peer->n_staged++;
+    peer_parcels(peer)->n_staged++;
     return &staged->parcel;
 }
 
@@ -216,7 +231,7 @@ static bool may_be_lost(const Peer *peer, const Attachment *attachment) {
 }
 
 void peer_parcel_revoke(Peer *peer) {
-    INDEX_FOR_EACH (staged, &peer->staged, Staged, by_number) {
+    INDEX_FOR_EACH (staged, &peer_parcels(peer)->staged, Staged, by_number) {
         for (size_t i = 0; i < staged->parcel.n_attachments; i++) {
             Attachment *attachment = &staged->parcel.attachments[i];
             if (!may_be_lost(peer, attachment))
@@ -228,7 +243,7 @@ void peer_parcel_revoke(Peer *peer) {
 }
 
 void peer_parcel_end_session(Peer *peer) {
-    INDEX_FOR_EACH (staged, &peer->staged, Staged, by_number) {
+    INDEX_FOR_EACH (staged, &peer_parcels(peer)->staged, Staged, by_number) {
         Parcel parcel;
         unstage(peer, staged, &parcel);
         parcel_deinit(&parcel);

@@ -38,6 +38,8 @@ Grant *peer_parcel_find_target(Peer *peer, const Envelope *envelope, const Parce
 
 /* Makes dead those objects that wait for their parcel, and that the peer may have lost since. */
 void peer_parcel_revoke(Peer *peer);
+
+void peer_parcel_begin_session(Peer *peer);
 void peer_parcel_end_session(Peer *peer);
 
 MessageHandler peer_parcel_on_object;

@@ -1,4 +1,5 @@
-#include "bridge/core.h"
+#include "bridge/shared/peer.h"
+#include <assert.h>
 #include <stdio.h>
 
 void name_to_lower_case(char *name) {
@@ -7,37 +8,44 @@ void name_to_lower_case(char *name) {
             *name = (char)(*name - 'A' + 'a');
 }
 
-static Quota *quota_get(Core *core, const char *peer_name) {
+static Quota *quota_get(Shared *shared, const char *peer_name) {
     char name[CONFIG_NAME_MAX + 1];
     snprintf(name, sizeof name, "%s", peer_name);
     name_to_lower_case(name);
-    Quota *quota = INDEX_FIND_TEXT(&core->quotas, name, Quota, by_name);
+    Quota *quota = INDEX_FIND_TEXT(&shared->quotas, name, Quota, by_name);
     if (!quota) {
         const size_t length = strlen(name);
         quota = memory_zeroed(sizeof *quota + length + 1);
         memcpy(quota->name, name, length);
-        index_add_bytes(&core->quotas, &quota->by_name, quota->name, length);
+        index_add_bytes(&shared->quotas, &quota->by_name, quota->name, length);
     }
     quota->n_sessions++;
     return quota;
 }
 
-Peer *peer_new(Core *core, Session *session, const PeerConfig *config) {
-    Peer *peer = core_allocate(core, COUNTER_PEERS, sizeof *peer);
-    peer->core = core;
+Peer *peer_new(Shared *shared, Session *session, const PeerConfig *config) {
+    Peer *peer = shared_allocate(shared, COUNTER_PEERS, sizeof *peer);
+    peer->shared = shared;
     peer->n_references = 1;
-    peer->quota = quota_get(core, config->name);
+    peer->quota = quota_get(shared, config->name);
     peer->name = peer->quota->name;
     peer->session = session;
     peer->config = config;
     list_init(&peer->waiters);
-    list_init(&peer->unacknowledged);
-    index_add_bytes(&core->peers, &peer->by_name, peer->name, strlen(peer->name));
+    index_add_bytes(&shared->peers, &peer->by_name, peer->name, strlen(peer->name));
     return peer;
 }
 
+void *peer_add_state(Peer *peer, PeerKey *key, size_t size) {
+    static size_t n_keys;
+    if (key->number == 0)
+        key->number = ++n_keys;
+    assert(key->number <= MAX_PEER_STATES);
+    return peer->states[key->number - 1] = memory_zeroed(size);
+}
+
 void peer_end(Peer *peer) {
-    index_remove(&peer->core->peers, &peer->by_name);
+    index_remove(&peer->shared->peers, &peer->by_name);
     peer->session = NULL;
     peer->config = NULL;
 }
@@ -51,14 +59,16 @@ void peer_unref(Peer *peer) {
     if (!peer || --peer->n_references > 0)
         return;
     if (--peer->quota->n_sessions == 0) {
-        index_remove(&peer->core->quotas, &peer->quota->by_name);
+        index_remove(&peer->shared->quotas, &peer->quota->by_name);
         free(peer->quota);
     }
-    core_release(peer->core, COUNTER_PEERS, peer);
+    for (size_t i = 0; i < MAX_PEER_STATES; i++)
+        free(peer->states[i]);
+    shared_release(peer->shared, COUNTER_PEERS, peer);
 }
 
-Peer *peer_find(const Core *core, const char *name) {
-    return INDEX_FIND_TEXT(&core->peers, name, Peer, by_name);
+Peer *peer_find(const Shared *shared, const char *name) {
+    return INDEX_FIND_TEXT(&shared->peers, name, Peer, by_name);
 }
 
 bool peer_is_same_node(const Peer *a, const Peer *b) {
@@ -66,7 +76,7 @@ bool peer_is_same_node(const Peer *a, const Peer *b) {
 }
 
 WireWriter *peer_begin(Peer *peer, MessageType type, size_t n_fields) {
-    WireWriter *writer = &peer->core->writer;
+    WireWriter *writer = &peer->shared->writer;
     wire_writer_reset(writer);
     wire_put_array(writer, 1 + n_fields);
     wire_put_uint(writer, type);
@@ -75,7 +85,7 @@ WireWriter *peer_begin(Peer *peer, MessageType type, size_t n_fields) {
 
 void peer_send_on(Peer *peer, uint64_t channel, WireBytes tail) {
     if (peer->session)
-        session_send(peer->session, channel, &peer->core->writer, tail);
+        session_send(peer->session, channel, &peer->shared->writer, tail);
 }
 
 void peer_send_control(Peer *peer) {

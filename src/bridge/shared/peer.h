@@ -3,13 +3,13 @@
 
 #include "bridge/session/session.h"
 #include "bridge/shared/messages.h"
-#include "bridge/util/index.h"
+#include "bridge/shared/shared.h"
 #include "bridge/util/limits.h"
-#include "bridge/util/memory.h"
 #include "bridge/util/waiter.h"
-#include "config/config.h"
 
-typedef struct Core Core;
+enum {
+    MAX_PEER_STATES = 16
+};
 
 /* What a peer has of the node's pools. What its ended sessions still hold counts too. */
 typedef struct Quota {
@@ -22,7 +22,7 @@ typedef struct Quota {
 } Quota;
 
 typedef struct Peer {
-    Core *core;
+    Shared *shared;
     size_t n_references;
     const char *name;         /* in lower case */
     Session *session;         /* NULL once it has ended */
@@ -31,38 +31,38 @@ typedef struct Peer {
     uint64_t last_number; /* slots, calls, parcels and streams draw their numbers from it */
     List waiters;         /* for room in the session */
 
-    Index grants; /* by our slot */
-    Index routes; /* by the peer's slot */
-    Index staged; /* by parcel number */
-    size_t n_staged;
-    Index streams;
-    Index stream_quotas;
-    Index offers; /* by name */
-
-    Index calls_out; /* by our number */
-    size_t n_calls_in;
-    size_t n_claims;
     Quota *quota;
-
-    uint64_t oneway_sent; /* the cost of what the peer has not taken yet */
-    uint64_t oneway_held; /* the cost of what it sent and we have not reported taken */
-    Index acks;           /* by slot */
-    List unacknowledged;
+    void *states[MAX_PEER_STATES]; /* see PeerKey */
 
     uint64_t n_calls_sent;
     uint64_t n_calls_received;
     uint64_t n_calls_failed;
 } Peer;
 
+/*
+ * Each part of the bridge keeps its own state for a peer, of a type that no part below it knows.
+ * It finds that state with a key of static storage, which starts as zeros.
+ */
+typedef struct PeerKey {
+    size_t number; /* from 1, once it has been used */
+} PeerKey;
+
+/* Zeroed memory that is freed with the peer. A part asks for it when the session begins. */
+NEVER_NULL void *peer_add_state(Peer *peer, PeerKey *key, size_t size);
+
+static inline void *peer_state(const Peer *peer, const PeerKey *key) {
+    return peer->states[key->number - 1];
+}
+
 /* `config` is the session's entry in the conf file. */
-Peer *peer_new(Core *core, Session *session, const PeerConfig *config);
+Peer *peer_new(Shared *shared, Session *session, const PeerConfig *config);
 /* From here on sending does nothing, and peer_find does not give it. */
 void peer_end(Peer *peer);
 Peer *peer_ref(Peer *peer);
 void peer_unref(Peer *peer);
 
 /* The peer of that lower-case name, if it has a session. */
-Peer *peer_find(const Core *core, const char *name);
+Peer *peer_find(const Shared *shared, const char *name);
 void name_to_lower_case(char *name);
 /* Whether both are sessions, present or past, with one node. */
 bool peer_is_same_node(const Peer *a, const Peer *b);

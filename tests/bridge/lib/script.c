@@ -99,7 +99,7 @@ uint64_t import_proxy(Session *session, Reference reference) {
     snprintf(name, sizeof name, "theirs.%u", (unsigned)reference.slot);
     say_name(session, name, reference);
     do
-        assert_true(directory_take_change(&stage->core, &change));
+        assert_true(directory_take_change(&stage->core.directory, &change));
     while (!change.service.object);
     assert_int_equal(object_to_flat(change.service.object, true, &flat), 0);
     object_drop(change.service.object, true);

@@ -98,8 +98,8 @@ void stage_reconnect(Session *session) {
 
 static void add_name(Stage *stage, const char *name, uint32_t handle) {
     const struct flat_binder_object flat = fake_handle_object(handle, true);
-    directory_set_local(&stage->core, name,
-                        &(Service){.object = object_from_flat(&stage->core, &flat)});
+    directory_set_local(&stage->core.directory, name,
+                        &(Service){.object = object_from_flat(&stage->core.objects, &flat)});
 }
 
 Stage *stage_new(void) {

@@ -47,7 +47,7 @@ static struct flat_binder_object flat_of(Holding holding) {
 }
 
 static Holding holding_of(const Host *host, uint32_t thing, const struct flat_binder_object *flat) {
-    const uint64_t proxy = host->driver.base.ops->recognise(host->core.driver, flat);
+    const uint64_t proxy = host->driver.base.ops->recognise(host->core.shared.driver, flat);
     REQUIRE(proxy || flat->handle == thing);
     return (Holding){thing, proxy, flat_is_strong(flat->hdr.type)};
 }
@@ -201,9 +201,9 @@ static void announce_name(Host *host, unsigned name) {
     const Holding holding = host->names[name];
     const struct flat_binder_object flat = flat_of(holding);
     /* The priority tells whoever looks the name up which thing it must be. */
-    const Service service = {holding.thing ? object_from_flat(&host->core, &flat) : NULL,
+    const Service service = {holding.thing ? object_from_flat(&host->core.objects, &flat) : NULL,
                              .priority = holding.thing};
-    directory_set_local(&host->core, name_texts[name], &service);
+    directory_set_local(&host->core.directory, name_texts[name], &service);
 }
 
 void host_set_name(Host *host, unsigned name, Holding holding) {
@@ -241,7 +241,7 @@ static void check_identity(Host *host) {
 
 static void take_name_changes(Host *host) {
     NameChange change;
-    while (directory_take_change(&host->core, &change)) {
+    while (directory_take_change(&host->core.directory, &change)) {
         Service *import = &host->imports[change.node[1] - '0'][change.name[0] - '0'];
         object_drop(import->object, true);
         *import = change.service;
@@ -249,10 +249,10 @@ static void take_name_changes(Host *host) {
 }
 
 static void host_poll(Host *host) {
-    host->core.now = network_now(host->world->network);
+    host->core.shared.now = network_now(host->world->network);
     while (core_poll(&host->core) || core_deadline(&host->core) == 0)
         continue;
-    REQUIRE(host->core.error == 0);
+    REQUIRE(host->core.shared.error == 0);
     for (unsigned name = 0; name < WORLD_NAMES; name++)
         if (host->names[name].thing && holding_is_dead(host, host->names[name]))
             host_set_name(host, name, (Holding){0});
@@ -276,7 +276,7 @@ void world_run(World *world, uint64_t duration_ns) {
 static bool is_quiet(const World *world) {
     for (unsigned i = 0; i < world->n_hosts; i++) {
         const Host *host = &world->hosts[i];
-        if (host->is_running && (host->core.writer.buffer.size > 0 ||
+        if (host->is_running && (host->core.shared.writer.buffer.size > 0 ||
                                  !list_is_empty(&host->core.oneway.unacknowledged) ||
                                  !list_is_empty(&host->core.objects.to_review)))
             return false;
@@ -288,7 +288,7 @@ void world_settle(World *world) {
     for (unsigned quiet_rounds = 0, round = 0; quiet_rounds < 2; round++) {
         REQUIRE(round < 1000);
         for (unsigned i = 0; i < world->n_hosts; i++)
-            wire_writer_reset(&world->hosts[i].core.writer);
+            wire_writer_reset(&world->hosts[i].core.shared.writer);
         world_run(world, 40 * NS_PER_MS);
         REQUIRE(network_settle(world->network));
         poll_hosts(world);
@@ -331,7 +331,7 @@ void host_start(Host *host) {
     host->driver.on_call = on_call;
     host->driver.on_reply = on_reply;
     REQUIRE(core_init(&host->core, &host->driver.base, NULL, &host->configs[0]) == 0);
-    host->core.now = network_now(world->network);
+    host->core.shared.now = network_now(world->network);
     network_start(world->network, index, ++world->last_incarnation, &host->core.handler);
 }
 
@@ -423,9 +423,9 @@ void world_finish(World *world) {
     world_settle(world);
     for (Host *host = world->hosts; host < end; host++) {
         REQUIRE(fake_driver_is_clear(&host->driver));
-        REQUIRE(host->core.alive[COUNTER_PEERS] == host->configs[0].n_peers);
+        REQUIRE(host->core.shared.alive[COUNTER_PEERS] == host->configs[0].n_peers);
         for (Counter counter = COUNTER_OBJECTS; counter < N_COUNTERS; counter++)
-            REQUIRE(host->core.alive[counter] == 0);
+            REQUIRE(host->core.shared.alive[counter] == 0);
     }
     for (Host *host = world->hosts; host < end; host++)
         host_stop(host, true);

@@ -1,5 +1,6 @@
 /* Tickets, keys and revocation, with peers that do not take no for an answer. */
 #include "base/clock.h"
+#include "bridge/files/streams.h"
 #include "bridge/lib/script.h"
 
 enum {
@@ -26,7 +27,7 @@ static void stop_exporting(size_t peer) {
 }
 
 static void let_sweep(void) {
-    stage->core.now += NS_PER_SECOND;
+    stage->core.shared.now += NS_PER_SECOND;
     stage_poll(stage);
 }
 
@@ -134,7 +135,7 @@ static void a_peer_takes_back_its_own_branch_alone(UNUSED void **state) {
     /* The sweep waits, since there has just been one. */
     SAY(second, MESSAGE_WITHDRAW, secret.slot, 3);
     assert_int_equal(first->counts[MESSAGE_DEAD], 0);
-    stage->core.now = core_deadline(&stage->core);
+    stage->core.shared.now = core_deadline(&stage->core);
     stage_poll(stage);
     assert_call_fails(first, (Request){.slot = inherited.slot}, "revoked");
     assert_denied(first, secret.number, inherited.ticket);
@@ -157,7 +158,7 @@ static void an_object_that_was_attached_in_time_is_revoked_too(UNUSED void **sta
 
 static void a_peer_cannot_take_back_what_the_home_has_passed(UNUSED void **state) {
     const Reference secret = last_named(second);
-    Object *object = object_find_local(&stage->core, secret.number);
+    Object *object = object_find_local(&stage->core.objects, secret.number);
     const Ticket branch = ticket_branch(&secret.ticket, 3);
     claim(first, secret.number, branch);
     assert_non_null(grant_give(first->owner, object, true, (Occasion){0}));
@@ -188,8 +189,8 @@ static void streams_and_replies_end_with_their_export(UNUSED void **state) {
                    (Request){OPEN_SLOT, .attached = 1, .bytes = &fd, sizeof fd, .n_offsets = 1});
     }
     stop_exporting(1);
-    assert_int_equal(index_count(&((Peer *)first->owner)->streams), 1);
-    assert_int_equal(index_count(&((Peer *)second->owner)->streams), 0);
+    assert_int_equal(streams_count(first->owner), 1);
+    assert_int_equal(streams_count(second->owner), 0);
     fake_reply(stage->last_thread, &(struct binder_transaction_data){0});
     stage_poll(stage);
     assert_int_equal(second->counts[MESSAGE_REPLY], 0);
@@ -203,7 +204,7 @@ static Reference seconds_object(uint64_t slot, uint64_t key, uint64_t stem) {
 }
 
 static uint64_t key_of(uint64_t proxy) {
-    return object_find_proxy(&stage->core, proxy)->identity->key;
+    return object_find_proxy(&stage->core.objects, proxy)->identity->key;
 }
 
 static void say_rekey(Session *session, uint64_t slot, uint64_t key, uint64_t stem) {
@@ -253,7 +254,7 @@ static void a_relay_cannot_take_over_what_is_held_weakly(UNUSED void **state) {
     attach(second, 5, weak);
     const uint64_t proxy = import_proxy(first, seconds_object(1, KEY, 2));
     answer_claim(second, proxy, weak);
-    assert_null(object_find_proxy(&stage->core, proxy));
+    assert_null(object_find_proxy(&stage->core.objects, proxy));
 }
 
 static void a_relay_cannot_take_an_identity_by_changing_its_key(UNUSED void **state) {
@@ -277,8 +278,8 @@ static void a_hand_over_that_crosses_a_revocation_still_goes_direct(UNUSED void 
 
 static void a_relay_hides_its_ticket_and_reports_what_it_revokes(UNUSED void **state) {
     const Reference granted = seconds_object(8, KEY, 1);
-    Object *object = object_find_proxy(&stage->core, import_proxy(second, granted));
-    directory_set_local(&stage->core, "open", &(Service){.object = object});
+    Object *object = object_find_proxy(&stage->core.objects, import_proxy(second, granted));
+    directory_set_local(&stage->core.directory, "open", &(Service){.object = object});
     const Ticket given = last_named(first).ticket;
     assert_true(given.branch != 0 && ticket_stems_from(&given, &granted.ticket));
     say_rekey(second, 8, NEW_KEY, 1);

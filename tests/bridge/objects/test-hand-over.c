@@ -55,7 +55,7 @@ static int end(UNUSED void **state) {
 }
 
 static uint64_t calls_through_introducer(void) {
-    return peer_find(&introducer->core, network_node_name(heir->index))->n_calls_received;
+    return peer_find(&introducer->core.shared, network_node_name(heir->index))->n_calls_received;
 }
 
 static void it_is_called_directly(UNUSED void **state) {
@@ -82,7 +82,7 @@ static void it_outlives_an_introducer_that_stops_before_the_claim(UNUSED void **
     hand_over();
     host_stop(introducer, true);
     world_run(world, TIMEOUT_NS / 10);
-    assert_null(peer_find(&home->core, network_node_name(introducer->index)));
+    assert_null(peer_find(&home->core.shared, network_node_name(introducer->index)));
     assert_true(can_call(heir, gift.thing));
 }
 
@@ -113,7 +113,7 @@ static void oneway_calls_keep_their_order_when_the_way_shortens(UNUSED void **st
     /* The direct way is open now, but the first call has not been taken. */
     assert_true(host_call_oneway(heir, target, &(Load){0}));
     world_run(world, 50 * NS_PER_MS);
-    assert_int_equal(home->core.alive[COUNTER_ONEWAY_CALLS], 1);
+    assert_int_equal(home->core.shared.alive[COUNTER_ONEWAY_CALLS], 1);
     world->things[gift.thing].is_stalled = false;
     world_settle(world);
     assert_int_equal(world->streams[1].received, 2);

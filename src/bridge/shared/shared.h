@@ -1,0 +1,50 @@
+/* What every part of the bridge needs. It knows none of them; each keeps its own state. */
+#pragma once
+
+#include "bridge/drivers/driver.h"
+#include "bridge/loop/loop.h"
+#include "bridge/session/wire.h"
+#include "bridge/util/index.h"
+#include "bridge/util/memory.h"
+#include "config/config.h"
+
+typedef enum Counter {
+    COUNTER_PEERS,
+    COUNTER_OBJECTS,
+    COUNTER_GRANTS,
+    COUNTER_CALLS,
+    COUNTER_ONEWAY_CALLS,
+    COUNTER_STAGED_PARCELS,
+    COUNTER_STREAMS,
+    COUNTER_NAMES,
+    N_COUNTERS,
+} Counter;
+
+typedef struct Shared {
+    Driver *driver;
+    Loop *loop; /* for descriptors alone; may be NULL if none come */
+    const Config *config;
+    uint64_t now; /* the owner keeps it current */
+    int error;    /* the driver has gone */
+
+    Index peers;          /* those with a session, by name */
+    Index quotas;         /* by name */
+    size_t n_waiting_fds; /* this and the next are the sums over all quotas */
+    size_t waiting_size;
+    WireWriter writer;
+
+    size_t alive[N_COUNTERS];
+    uint64_t random[32]; /* getrandom gives up to 256 bytes whole */
+    size_t n_random;
+} Shared;
+
+/* Returns -EBUSY, after logging, if anything that was counted is left. */
+int shared_deinit(Shared *shared);
+
+/* Zeroed memory that is counted, so that a leak is a number. */
+NEVER_NULL void *shared_allocate(Shared *shared, Counter counter, size_t size);
+void shared_release(Shared *shared, Counter counter, void *memory);
+const char *counter_name(Counter counter);
+
+/* Cannot be guessed, and is never 0. */
+uint64_t shared_random(Shared *shared);
