@@ -173,7 +173,7 @@ static void block(OnewayQueue *queue) {
 }
 
 /* The route that the next call can take now, or NULL after arranging to be resumed. */
-static Route *find_route(OnewayQueue *queue, OnewayCall *call) {
+static Route *find_route(OnewayQueue *queue) {
     Route *route = routes_choose(queue->object);
     if (!route || route->oneway_sent != queue->sent - queue->taken ||
         route->oneway_sent >= ONEWAY_OBJECT_WINDOW)
@@ -182,28 +182,32 @@ static Route *find_route(OnewayQueue *queue, OnewayCall *call) {
         waiter_wait(&queue->for_peer, &route->peer->waiters);
         return NULL;
     }
-    call->envelope.slot = route->by_slot.number;
-    if (peer_parcel_find_shortage(route->peer, &call->envelope, &call->parcel, (Occasion){0})) {
-        block(queue);
-        return NULL;
-    }
-    queue->retry_delay = 0;
     return route;
 }
 
-/* Returns whether the call went. */
-static bool send_to_peer(OnewayQueue *queue, Route *route, OnewayCall *call) {
-    const Failure failure = peer_parcel_send(route->peer, MESSAGE_ONEWAY, &call->envelope,
-                                             &call->parcel, (Occasion){0});
-    if (failure.reason) {
+/* -EAGAIN: the call must wait, and the queue will be resumed. After another error it is lost. */
+static int send_to_peer(OnewayQueue *queue, OnewayCall *call) {
+    Route *route = call->parcel.n_unread == 0 ? find_route(queue) : NULL;
+    if (!route)
+        return -EAGAIN;
+    call->envelope.slot = route->by_slot.number;
+    Failure failure;
+    const int r = peer_parcel_send(route->peer, MESSAGE_ONEWAY, &call->envelope, &call->parcel,
+                                   (Occasion){0}, &failure);
+    if (r == -EAGAIN) {
+        block(queue);
+        return r;
+    }
+    queue->retry_delay = 0;
+    if (r < 0) {
         log_loss(queue->oneway, queue->object, call, failure);
-        return false;
+        return r;
     }
     route->oneway_sent += call->receipt.cost;
     peer_oneway(route->peer)->sent += call->receipt.cost;
     queue->sent += call->receipt.cost;
     call->end = queue->sent;
-    return true;
+    return 0;
 }
 
 static void dequeue(OnewayQueue *queue, OnewayCall *call) {
@@ -240,10 +244,10 @@ static bool advance(OnewayQueue *queue, OnewayCall *call) {
         }
         queue->retry_delay = 0;
     } else if (call->parcel.n_unread == 0 || copy_files(queue, call)) {
-        Route *route = call->parcel.n_unread == 0 ? find_route(queue, call) : NULL;
-        if (!route)
+        const int r = send_to_peer(queue, call);
+        if (r == -EAGAIN)
             return false;
-        is_relayed = send_to_peer(queue, route, call) && call->receipt.from;
+        is_relayed = r == 0 && call->receipt.from;
     }
     dequeue(queue, call);
     if (is_relayed) {
@@ -336,10 +340,10 @@ static bool pass_at_once(Oneway *oneway, Object *target, OnewayCall *call) {
     if (call->receipt.from || call->parcel.n_unread > 0)
         return false;
     OnewayQueue *queue = queue_of(oneway, target);
-    Route *route = find_route(queue, call);
-    if (route && !send_to_peer(queue, route, call))
+    const int r = send_to_peer(queue, call);
+    if (r < 0 && r != -EAGAIN)
         queue_run(queue);
-    return route;
+    return r != -EAGAIN;
 }
 
 /* Takes over the call. */

@@ -199,9 +199,8 @@ static Failure send_reply(Call *call) {
         return wait_for_session(call, peer, &call->reply);
     const Envelope envelope = {
         .call = call->from_number, .uid = call->envelope.uid, .flags = call->envelope.flags};
-    failure = peer_parcel_send(peer, MESSAGE_REPLY, &envelope, &call->reply,
-                               (Occasion){.parent = call->grant});
-    if (!failure.reason)
+    if (peer_parcel_send(peer, MESSAGE_REPLY, &envelope, &call->reply,
+                         (Occasion){.parent = call->grant}, &failure) == 0)
         call_free(call);
     return failure;
 }
@@ -264,11 +263,11 @@ static Failure call_peer(Call *call, const Route *route) {
         return wait_for_session(call, peer, &call->request);
     call->envelope.call = peer_next_number(peer);
     call->envelope.slot = route->by_slot.number;
-    const Failure failure =
-        peer_parcel_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (Occasion){0});
-    parcel_drop_bytes(&call->request);
-    if (!failure.reason)
+    Failure failure = {0};
+    if (peer_parcel_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (Occasion){0},
+                         &failure) == 0)
         index_add(&peer_calls(peer)->calls_out, &call->by_number, call->envelope.call);
+    parcel_drop_bytes(&call->request);
     return failure;
 }
 

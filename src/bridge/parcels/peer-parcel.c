@@ -28,8 +28,8 @@ static uint64_t stream_quota(const Envelope *envelope, Occasion occasion) {
     return occasion.parent ? 2 * object_serial(occasion.parent->object) + 1 : 2 * envelope->slot;
 }
 
-const char *peer_parcel_find_shortage(const Peer *peer, const Envelope *envelope,
-                                      const Parcel *parcel, Occasion occasion) {
+static const char *find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
+                                 Occasion occasion) {
     const size_t n_objects = parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
     const size_t n_streams = parcel_count_attachments(parcel, ATTACHMENT_STREAM);
     if (n_objects > 0 && index_count(&peer_objects(peer)->grants) + n_objects > MAX_PEER_OBJECTS)
@@ -74,15 +74,16 @@ static uint64_t choose_channel(MessageType type, const Envelope *envelope) {
     return channel_of(type == MESSAGE_CALL ? CHANNEL_CALL : CHANNEL_REPLY, envelope->call);
 }
 
-Failure peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
-                         Occasion occasion) {
+int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
+                     Occasion occasion, Failure *failure) {
     uint64_t number = 0;
     if (parcel->n_attachments > 0) {
-        const char *shortage = has_lost_stream(parcel)
-                                   ? "the bridge has no descriptor or stream to spare"
-                                   : peer_parcel_find_shortage(peer, envelope, parcel, occasion);
-        if (shortage)
-            return (Failure){FAILURE_REFUSED, shortage};
+        const bool is_lost = has_lost_stream(parcel);
+        *failure =
+            (Failure){FAILURE_REFUSED, is_lost ? "the bridge has no descriptor or stream to spare"
+                                               : find_shortage(peer, envelope, parcel, occasion)};
+        if (failure->reason)
+            return is_lost ? -EMFILE : -EAGAIN;
         number = peer_next_number(peer);
         for (size_t i = 0; i < parcel->n_attachments; i++)
             send_attachment(peer, number, &parcel->attachments[i], envelope, occasion);
@@ -99,7 +100,7 @@ Failure peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope,
         wire_put_uint(writer, parcel->offsets[i]);
     wire_put_bin_header(writer, parcel->size);
     peer_send_on(peer, choose_channel(type, envelope), (WireBytes){parcel->bytes, parcel->size});
-    return (Failure){0};
+    return 0;
 }
 
 static void unstage(Peer *peer, Staged *staged, Parcel *parcel) {

@@ -22,13 +22,12 @@ static inline bool peer_parcel_is_large(const Parcel *parcel) {
     return parcel->size > SESSION_SMALL_SIZE / 2 || parcel->n_offsets > 16;
 }
 
-/* NULL, or what the session has no room for just now. */
-const char *peer_parcel_find_shortage(const Peer *peer, const Envelope *envelope,
-                                      const Parcel *parcel, Occasion occasion);
-
-/* The parcel's streams pass to the session. After a failure nothing was sent. */
-Failure peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
-                         Occasion occasion);
+/*
+ * The parcel's streams pass to the session. After an error nothing was sent, and `*failure` is set.
+ * -EAGAIN: the session has no room just now.
+ */
+int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
+                     Occasion occasion, Failure *failure);
 
 /* The parcel borrows the message's bytes. If this returns false it is empty. */
 bool peer_parcel_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel);
