@@ -122,6 +122,7 @@ TEST(a_node_dropped_before_its_owner_reads_is_never_announced) {
     Actor *manager = new_manager(), *owner = new_process("owner");
     send_call(owner, 0, 0, 0, with_object(BINDER_TYPE_BINDER, NODE));
     take_call(manager, 0);
+    settle(owner);
     end_call(manager, owner, NULL);
     expect_nothing(owner);
 }
