@@ -236,18 +236,19 @@ static void recount(User *user, Quota quota, uint64_t *charged, uint64_t now) {
     *charged = now;
 }
 
-/* The socket is a queue: whatever it holds beyond the bells rung since may be hand-overs. */
+/* The socket is a queue: whatever it holds beyond the doorbell bytes rung since may be hand-overs.
+ */
 static void recount_handovers(Proc *proc) {
     int bytes = 0;
     ioctl(proc->link.socket, SIOCOUTQ, &bytes);
     const uint64_t unread = (uint64_t)(bytes / proc->broker->message_cost);
-    const uint32_t bells = proc->link.bells_sent - proc->bells_at_handover;
+    const uint32_t doorbells = proc->link.doorbells_sent - proc->doorbells_at_handover;
     recount(proc->user, QUOTA_HANDOVERS, &proc->handovers,
-            MIN(proc->handovers, unread - MIN(bells, unread)));
+            MIN(proc->handovers, unread - MIN(doorbells, unread)));
 }
 
 void proc_count_handover(Proc *proc) {
-    proc->bells_at_handover = proc->link.bells_sent;
+    proc->doorbells_at_handover = proc->link.doorbells_sent;
     recount(proc->user, QUOTA_HANDOVERS, &proc->handovers, proc->handovers + 1);
     recount_handovers(proc);
 }

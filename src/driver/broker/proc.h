@@ -42,7 +42,7 @@ struct Proc {
 
     uint64_t queued_bytes; /* as charged to the user */
     uint64_t handovers;
-    uint32_t bells_at_handover;
+    uint32_t doorbells_at_handover;
     uint32_t overdue_surveys;
     uint32_t own_surveys;
     bool misses_states; /* some were held back while it was congested */

@@ -37,7 +37,6 @@ void peer_disconnect(Endpoint *endpoint, PeerProcess *peer) {
 }
 
 void peer_update(Endpoint *endpoint, PeerProcess *peer, const PeerState *state) {
-
     const bool freeze_news =
         (state->flags & PEER_FREEZE_NEWS) || ((state->flags ^ peer->flags) & PEER_FROZEN);
     peer->flags = state->flags;

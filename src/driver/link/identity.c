@@ -80,7 +80,7 @@ static bool next_byte_is_roots(int socket) {
 }
 
 int identity_take_proof(Link *link) {
-    if (!link_skip_bells(link))
+    if (!link_skip_doorbells(link))
         return -EBADMSG;
     const bool is_roots = next_byte_is_roots(link->socket);
     int marker = -1;

@@ -83,34 +83,34 @@ void link_ring(Link *link, uint32_t state) {
         return;
     /* A full socket means that a wake-up is on its way, and a broken one shows as a hang-up. */
     link->rung_for = state;
-    atomic_store_explicit(&link->mine->bells, link->bells_sent + 1, memory_order_relaxed);
-    link->bells_sent += send(link->socket, &doorbell, 1, MSG_DONTWAIT | MSG_NOSIGNAL) == 1;
+    atomic_store_explicit(&link->mine->doorbells, link->doorbells_sent + 1, memory_order_relaxed);
+    link->doorbells_sent += send(link->socket, &doorbell, 1, MSG_DONTWAIT | MSG_NOSIGNAL) == 1;
 }
 
-/* Takes the bells off the socket. True if a carrier is next. */
-static bool take_bells(int socket) {
+/* Takes the doorbell bytes off the socket. True if a carrier is next. */
+static bool take_doorbells(int socket) {
     uint8_t bytes[DRAIN_SIZE];
     const ssize_t seen = recv(socket, bytes, sizeof bytes, MSG_DONTWAIT | MSG_PEEK);
-    ssize_t bells = 0;
-    while (bells < seen && bytes[bells] == 0)
-        bells++;
-    if (bells > 0)
-        link_socket_receive(socket, bytes, (size_t)bells, NULL, 0);
-    return bells < seen;
+    ssize_t doorbells = 0;
+    while (doorbells < seen && bytes[doorbells] == 0)
+        doorbells++;
+    if (doorbells > 0)
+        link_socket_receive(socket, bytes, (size_t)doorbells, NULL, 0);
+    return doorbells < seen;
 }
 
-bool link_skip_bells(Link *link) {
-    const uint32_t sent = atomic_load_explicit(&link->theirs->bells, memory_order_relaxed);
-    if (take_bells(link->socket))
+bool link_skip_doorbells(Link *link) {
+    const uint32_t sent = atomic_load_explicit(&link->theirs->doorbells, memory_order_relaxed);
+    if (take_doorbells(link->socket))
         return true;
-    link->bells_drained = sent;
+    link->doorbells_drained = sent;
     return false;
 }
 
 void link_drain(Link *link) {
-    const uint32_t sent = atomic_load_explicit(&link->theirs->bells, memory_order_relaxed);
-    if (sent - link->bells_drained >= DRAIN_AFTER)
-        link_skip_bells(link);
+    const uint32_t sent = atomic_load_explicit(&link->theirs->doorbells, memory_order_relaxed);
+    if (sent - link->doorbells_drained >= DRAIN_AFTER)
+        link_skip_doorbells(link);
 }
 
 bool link_has_hung_up(const Link *link) {
@@ -125,7 +125,7 @@ int link_send_fds(Link *link, const int *fds, size_t count) {
 }
 
 int link_receive_fds(Link *link, int *fds, size_t count) {
-    if (!link_skip_bells(link))
+    if (!link_skip_doorbells(link))
         return -EBADMSG;
     uint8_t carrier = 0;
     const ssize_t got = link_socket_receive(link->socket, &carrier, 1, fds, count);
@@ -156,10 +156,11 @@ ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size
 void link_socket_close(int *socket) {
     if (*socket < 0)
         return;
-    /* Once it is shut down nothing more can arrive, so it is empty if only bells were there. */
+    /* Once it is shut down nothing more can arrive, so it is empty if only doorbell bytes were
+     * there. */
     shutdown(*socket, SHUT_RDWR);
     int unread = 0;
-    take_bells(*socket);
+    take_doorbells(*socket);
     if (ioctl(*socket, FIONREAD, &unread) == 0 && unread > 0)
         safe_close(socket, 1);
     else

@@ -28,7 +28,8 @@ typedef struct LinkSide {
     _Atomic uint32_t oneway_calls_freed;
     _Atomic uint32_t fds_taken;
     _Atomic uint32_t fds_passed_on;
-    alignas(RING_ALIGNMENT) _Atomic uint32_t bells; /* bytes that this side sent on the socket */
+    alignas(
+        RING_ALIGNMENT) _Atomic uint32_t doorbells; /* bytes that this side sent on the socket */
 } LinkSide;
 
 typedef struct Link {
@@ -39,8 +40,8 @@ typedef struct Link {
     const Presence *presence; /* the other side's */
     Ring out;
     Ring in;
-    uint32_t bells_sent;
-    uint32_t bells_drained;
+    uint32_t doorbells_sent;
+    uint32_t doorbells_drained;
     uint32_t rung_for; /* the presence state at the last ring */
     size_t slot;       /* in the inbox */
     int cpu;           /* where the other side wrote its latest record */
@@ -72,14 +73,14 @@ int link_write(Link *link, unsigned type, const void *head, size_t head_size, co
 uint32_t link_look(const Link *link);
 /* Rings unless `state` shows that it is of no use. */
 void link_ring(Link *link, uint32_t state);
-/* Call on each wake-up by the socket: now and then it takes the bells off. */
+/* Call on each wake-up by the socket: now and then it takes the doorbell bytes off. */
 void link_drain(Link *link);
 bool link_has_hung_up(const Link *link);
 
 /* Never wait. What is sent must be announced by a record, and is fetched when that is read. */
 int link_send_fds(Link *link, const int *fds, size_t count);
 /* True if a carrier is next. */
-bool link_skip_bells(Link *link);
+bool link_skip_doorbells(Link *link);
 /* -EBADMSG: there is no such batch. -EMFILE: it is gone, since it found no room. */
 int link_receive_fds(Link *link, int *fds, size_t count);
 

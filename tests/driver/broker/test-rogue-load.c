@@ -95,20 +95,21 @@ static void abandoning_unknown_calls_costs_little(UNUSED void **state) {
     bystander_check();
 }
 
-/* An endpoint leaves up to 31 bells on its socket, so this is what a busy user looks like. */
-static void leave_bells(Rogue *rogue) {
+/* An endpoint leaves up to 31 doorbell bytes on its socket, so this is what a busy user looks like.
+ */
+static void leave_doorbells(Rogue *rogue) {
     for (int i = 0; i < 30; i++) {
         rogue->presence->state = (rogue->presence->state | ATTENTION_MASK) + 1;
         rogue_catch_up(rogue);
     }
 }
 
-static void bells_left_on_sockets_do_not_keep_a_user_from_new_links(UNUSED void **state) {
+static void doorbells_left_on_sockets_do_not_keep_a_user_from_new_links(UNUSED void **state) {
     for (int i = 0; i < 60; i++) {
         Rogue *rogue = rogue_open();
-        leave_bells(rogue);
+        leave_doorbells(rogue);
         rogue_connect(rogue, rogue->manager);
-        leave_bells(rogue);
+        leave_doorbells(rogue);
     }
 }
 
@@ -157,7 +158,7 @@ static void a_descriptor_that_is_slow_to_close_does_not_stall_a_service(UNUSED v
     bystander_check();
 }
 
-static void a_descriptor_that_rides_on_a_bell_stalls_nobody(UNUSED void **state) {
+static void a_descriptor_that_rides_on_a_doorbell_stalls_nobody(UNUSED void **state) {
     static const struct {
         char bytes[2];
         size_t size;
@@ -170,7 +171,7 @@ static void a_descriptor_that_rides_on_a_bell_stalls_nobody(UNUSED void **state)
         const pid_t reader = i % 2 ? site.broker : site.service;
         int fd = open_lingering_socket(&listener);
         actor_suspend(reader);
-        link->mine->bells += 1000;
+        link->mine->doorbells += 1000;
         const ssize_t sent = socket_send(link->socket, cases[i / 2].bytes, cases[i / 2].size, &fd,
                                          1, cases[i / 2].flags);
         assert_true(sent > 0 || sent == -EOPNOTSUPP);
@@ -190,10 +191,10 @@ int main(int argc, char **argv) {
         TEST(news_of_a_peer_do_not_get_a_stopped_service_dropped),
         TEST(an_owner_that_takes_no_link_does_not_hold_its_caller),
         TEST(abandoning_unknown_calls_costs_little),
-        TEST(bells_left_on_sockets_do_not_keep_a_user_from_new_links),
+        TEST(doorbells_left_on_sockets_do_not_keep_a_user_from_new_links),
         TEST(a_descriptor_that_is_slow_to_close_does_not_stall_the_broker),
         TEST(a_descriptor_that_is_slow_to_close_does_not_stall_a_service),
-        TEST(a_descriptor_that_rides_on_a_bell_stalls_nobody),
+        TEST(a_descriptor_that_rides_on_a_doorbell_stalls_nobody),
     };
     cmocka_set_test_filter(argc > 1 ? argv[1] : NULL);
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -18,7 +18,7 @@ static void join_crowd(UNUSED uintptr_t argument) {
     for (int i = 0; i < 4; i++)
         client_echo_object(&thread, 0x1000);
     site.board->ready++;
-    sem_wait(&site.board->bystander_bell);
+    sem_wait(&site.board->bystander_doorbell);
     client_echo(&thread, 0, 64);
     assert_int_equal(service_ask_who(&thread, 0).pid, getpid());
     client_close();
@@ -33,7 +33,7 @@ static void five_hundred_processes_call_one_service(UNUSED void **state) {
     }
     AWAIT(site.board->ready == CROWD);
     for (size_t i = 0; i < CROWD; i++)
-        sem_post(&site.board->bystander_bell);
+        sem_post(&site.board->bystander_doorbell);
     for (size_t i = 0; i < CROWD; i++)
         actor_finish(crowd[i]);
 }

@@ -1,5 +1,5 @@
 /*
- * A sender leaves out its bell when the receiver's presence says that it may. Here the test's
+ * A sender leaves out its doorbell when the receiver's presence says that it may. Here the test's
  * process is both sides, and takes their steps in the orders that threads would seldom hit.
  */
 #include "driver/endpoint/endpoint-state.h"
@@ -64,7 +64,7 @@ static void fall_asleep(void) {
     assert_true(endpoint_sleep(endpoint, &deadline));
 }
 
-/* As a thread that was woken for something else, and so has not collected the bell. */
+/* As a thread that was woken for something else, and so has not collected the doorbell. */
 static void read_links_and_sleep_on(void) {
     endpoint_lock(endpoint);
     read_links(&endpoint->waits);
@@ -75,7 +75,7 @@ static bool is_woken(void) {
     return poll(&(struct pollfd){.fd = endpoint_fd(endpoint), .events = POLLIN}, 1, 0) == 1;
 }
 
-static void a_bell_that_went_with_descriptors_is_rung_again(UNUSED void **state) {
+static void a_doorbell_that_went_with_descriptors_is_rung_again(UNUSED void **state) {
     const uint32_t count = 1;
     AUTO_CLOSE int fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
     fall_asleep();
@@ -88,7 +88,7 @@ static void a_bell_that_went_with_descriptors_is_rung_again(UNUSED void **state)
     assert_true(is_woken());
 }
 
-static void a_bell_that_went_with_a_new_link_is_rung_again(UNUSED void **state) {
+static void a_doorbell_that_went_with_a_new_link_is_rung_again(UNUSED void **state) {
     fall_asleep();
     const uint32_t rung_for = endpoint->waits.presence->state;
     rogue_connect(rogue, node);
@@ -162,8 +162,8 @@ static void chores_that_the_last_look_plans_are_in_the_deadline(UNUSED void **st
 int main(int argc, char **argv) {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
     const struct CMUnitTest tests[] = {
-        TEST(a_bell_that_went_with_descriptors_is_rung_again),
-        TEST(a_bell_that_went_with_a_new_link_is_rung_again),
+        TEST(a_doorbell_that_went_with_descriptors_is_rung_again),
+        TEST(a_doorbell_that_went_with_a_new_link_is_rung_again),
         TEST(a_node_whose_next_oneway_call_is_bad_is_no_longer_being_served),
         TEST(a_queued_call_is_read_with_the_news_that_its_caller_has_left),
         TEST(the_room_of_a_retired_nodes_calls_goes_to_those_on_the_heap),

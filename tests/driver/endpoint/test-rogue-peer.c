@@ -94,7 +94,7 @@ static void noise_in_all_shared_memory_harms_nobody_else(UNUSED void **state) {
         send(link->socket, noise, sizeof noise, MSG_NOSIGNAL);
         const uint32_t rounds = site.board->bystander_rounds;
         site.board->gate_is_open = true;
-        sem_post(&site.board->bystander_bell);
+        sem_post(&site.board->bystander_doorbell);
         AWAIT(site.board->bystander_rounds > rounds);
 
         site_fill(link->out.segments, 8192, &seed);
@@ -392,7 +392,7 @@ static void unwanted_descriptors_are_not_kept(UNUSED void **state) {
         assert_int_equal(link_send_fds(&rogue->link, fds, ARRAY_SIZE(fds)), 0);
         assert_int_equal(rogue_call(rogue, &call, NULL), -EINVAL);
     }
-    /* These ride on a bell, and no record announces them. */
+    /* These ride on a doorbell, and no record announces them. */
     assert_int_equal(socket_send(rogue->link.socket, "", 1, fds, ARRAY_SIZE(fds), 0), 1);
     rogue_close(rogue);
     AWAIT(descriptors_count(site.service) <= before);

@@ -212,7 +212,7 @@ static void threads_of_several_processes_do_everything_at_once(UNUSED void **sta
     AWAIT(site.board->notes == site.board->count);
 }
 
-/* Then every message needs its bell, so this is where a lost wake-up shows. */
+/* Then every message needs its doorbell, so this is where a lost wake-up shows. */
 static void they_do_so_without_spinning_too(void **state) {
     threads_of_several_processes_do_everything_at_once(state);
 }

@@ -173,7 +173,7 @@ static void be_bystander(UNUSED uintptr_t argument) {
     do {
         use_service(&thread);
         site.board->bystander_rounds++;
-    } while (TEMP_FAILURE_RETRY(sem_wait(&site.board->bystander_bell)) == 0);
+    } while (TEMP_FAILURE_RETRY(sem_wait(&site.board->bystander_doorbell)) == 0);
 }
 
 static void be_newcomer(UNUSED uintptr_t argument) {
@@ -189,7 +189,7 @@ void bystander_start(void) {
 
 void bystander_check(void) {
     const uint32_t before = site.board->bystander_rounds;
-    sem_post(&site.board->bystander_bell);
+    sem_post(&site.board->bystander_doorbell);
     actor_run(be_newcomer, 0);
     AWAIT(site.board->bystander_rounds > before);
     assert_int_equal(site.board->private_calls, 0);

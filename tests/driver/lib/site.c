@@ -155,7 +155,7 @@ void site_start(rlim_t files) {
     site.board =
         mmap(NULL, sizeof *site.board, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     assert_true(site.board != MAP_FAILED);
-    sem_init(&site.board->bystander_bell, 1, 0);
+    sem_init(&site.board->bystander_doorbell, 1, 0);
     assert_non_null(mkdtemp(site.folder));
     assert_int_equal(chmod(site.folder, 0755), 0);
     site.broker = actor_start(be_broker, files);

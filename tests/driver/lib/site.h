@@ -36,7 +36,7 @@ typedef struct Board {
     _Atomic uint32_t notes;
     _Atomic uint32_t next_note[MAX_SENDERS];
 
-    sem_t bystander_bell;
+    sem_t bystander_doorbell;
     _Atomic uint32_t bystander_rounds;
 } Board;
 
@@ -72,7 +72,7 @@ void actor_kill(pid_t pid);
 /* Returns once all its threads have stopped. SIGCONT lets it go on. */
 void actor_suspend(pid_t pid);
 
-/* Sleeps for a moment, a little longer each time. False once patience is at an end. */
+/* Sleeps for a moment, a little longer each time. False once the time is up. */
 bool site_be_patient(uint64_t since);
 
 #define AWAIT(condition)                                                                           \

@@ -7,7 +7,7 @@
 enum {
     GRAIN = 8,
     /* Once something fits, a better fit is sought among only so many more blocks. */
-    PATIENCE = 32,
+    MAX_CANDIDATES = 32,
 };
 
 static unsigned bin_of(uint32_t size) {
@@ -92,7 +92,7 @@ static Block *best_in_bin(List *bin, uint32_t size) {
     LIST_FOR_EACH (block, bin, Block, in_bin) {
         if (block->size >= size && (!best || block->size < best->size))
             best = block;
-        if (best && (best->size == size || ++looked > PATIENCE))
+        if (best && (best->size == size || ++looked > MAX_CANDIDATES))
             break;
     }
     return best;
