@@ -1,9 +1,11 @@
 /*
  * From lines to sections of entries, with inih.
  *
- * inih cuts section names at 49 characters and never reports an empty section, so the line reader
- * takes the headers itself. It also cuts long lines, joins indented ones and sees comments inside
- * quotes; those are switched off, and words.c finds the comments.
+ * What inih does with long lines, indented lines and comments is fixed when it is compiled, and
+ * differs between distributions. So it is given one line at a time, shortened to a size that every
+ * build takes, and it decides whether that is a comment or a key. The value comes from the whole
+ * line, and words.c finds the comment in it. inih cuts section names at 49 characters and never
+ * reports an empty section, so the headers are read here.
  */
 #include "config/blanks.h"
 #include "config/parser.h"
@@ -11,10 +13,12 @@
 #include <ini.h>
 #include <string.h>
 
+enum {
+    SHORT_LINE_SIZE = 192 /* inih takes 200 bytes by default */
+};
+
 typedef struct Reader {
     Parser *parser;
-    const char *next; /* the first unread line */
-    const char *end;
     const char *text; /* the current line, trimmed */
     int length;
     unsigned line;
@@ -72,7 +76,7 @@ static int add_section(Reader *reader) {
     return section->word && section->argument ? 0 : -ENOMEM;
 }
 
-static int add_entry(Reader *reader, const char *key, const char *value) {
+static int add_entry(Reader *reader, const char *key) {
     Parser *parser = reader->parser;
     if (!reader->section)
         return reject_line(reader, "a section header such as [node] before the first key");
@@ -80,7 +84,8 @@ static int add_entry(Reader *reader, const char *key, const char *value) {
     if (!entry)
         return -ENOMEM;
     entry->key = copy_trimmed(parser, key, key + strlen(key));
-    entry->value = copy_trimmed(parser, value, value + strlen(value));
+    const char *value = reader->text + strcspn(reader->text, "=:") + 1;
+    entry->value = copy_trimmed(parser, value, reader->text + reader->length);
     entry->line = reader->line;
     list_append(&reader->section->entries, &entry->link);
     if (!entry->key || !entry->value)
@@ -88,48 +93,57 @@ static int add_entry(Reader *reader, const char *key, const char *value) {
     return *entry->key && !strpbrk(entry->key, " \t") ? 0 : reject_line(reader, "KEY = VALUE");
 }
 
-static char *on_read(char *out, UNUSED int room, void *stream) {
-    Reader *reader = stream;
-    if (reader->next == reader->end || reader->result < 0)
-        return NULL;
-    const char *end = memchr(reader->next, '\n', (size_t)(reader->end - reader->next));
-    reader->text = reader->next;
-    reader->next = end + 1;
-    reader->line++;
-    blanks_trim(&reader->text, &end);
-    reader->length = (int)(end - reader->text);
-
-    const bool is_header = reader->length > 0 && reader->text[0] == '[';
-    if (is_header)
-        reader->result = add_section(reader);
-    *(char *)mempcpy(out, reader->text, is_header ? 0 : (size_t)reader->length) = '\0';
-    return out;
-}
-
 static int on_entry(void *user, UNUSED const char *section, const char *key, const char *value) {
     Reader *reader = user;
-    reader->result = add_entry(reader, key, value);
-    return reader->result == 0;
+    if (!value) /* some builds allow a key alone */
+        return false;
+    reader->result = add_entry(reader, key);
+    return true;
+}
+
+/* Keeps the first blank of each run, so that any number of them may stand before the "=". */
+static void shorten_line(const Reader *reader, char out[SHORT_LINE_SIZE]) {
+    const char *end = reader->text + reader->length;
+    size_t used = 0;
+    for (const char *at = reader->text; at < end;) {
+        const size_t blank = blank_at(at, end);
+        const size_t size = MAX(blank, 1);
+        if (used + size >= SHORT_LINE_SIZE)
+            break;
+        memcpy(out + used, at, size);
+        used += size;
+        at += size;
+        if (blank > 0)
+            blanks_trim(&at, &end);
+    }
+    out[used] = '\0';
+}
+
+static int read_line(Reader *reader) {
+    if (reader->length > 0 && reader->text[0] == '[')
+        return add_section(reader);
+    char line[SHORT_LINE_SIZE];
+    shorten_line(reader, line);
+    const int fault = ini_parse_string(line, on_entry, reader);
+    if (fault < 0)
+        return parser_fail(reader->parser, 0, "%s", strerror(ENOMEM));
+    return fault ? reject_line(reader, "KEY = VALUE on one line, a [section] or a comment")
+                 : reader->result;
 }
 
 int syntax_read(Parser *parser, const Buffer *text) {
-    ini_allow_multiline = false;
-    ini_allow_inline_comments = false;
-    ini_stop_on_first_error = true;
-    ini_use_stack = false;
-    ini_allow_realloc = false;
-    ini_max_line = (int)text->size + 3; /* so every line fits */
-    ini_initial_alloc = ini_max_line;
-
-    Reader reader = {
-        .parser = parser,
-        .next = (const char *)text->data,
-        .end = (const char *)text->data + text->size,
-    };
-    const int bad_line = ini_parse_stream(on_read, &reader, on_entry, &reader);
-    if (reader.result < 0)
-        return reader.result;
-    if (bad_line < 0)
-        return parser_fail(parser, 0, "%s", strerror(ENOMEM));
-    return bad_line ? reject_line(&reader, "KEY = VALUE on one line, a [section] or a comment") : 0;
+    Reader reader = {.parser = parser};
+    const char *text_end = (const char *)text->data + text->size;
+    for (const char *next = (const char *)text->data; next < text_end;) {
+        const char *end = memchr(next, '\n', (size_t)(text_end - next));
+        reader.text = next;
+        next = end + 1;
+        blanks_trim(&reader.text, &end);
+        reader.length = (int)(end - reader.text);
+        reader.line++;
+        const int r = read_line(&reader);
+        if (r < 0)
+            return r;
+    }
+    return 0;
 }

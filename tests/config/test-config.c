@@ -257,14 +257,36 @@ static void test_files_that_are_not_text(UNUSED void **state) {
     assert_int_equal(config_load(&config, "/no/such.conf", NULL, &error), -ENOENT);
 }
 
+/* inih, as its author builds it, takes 200 bytes a line and ends a value at " ;". */
+static void test_no_limit_of_inih_shows(UNUSED void **state) {
+    for (int width = 180; width < 210; width++) {
+        AUTO_FREE char *text = NULL;
+        assert_true(asprintf(&text,
+                             "[service s]\n; %0*d = 1\nexec%*s=%*srun \"a ; b\" %0*d ; why\n"
+                             "  critical: yes\n",
+                             width, 0, width, "", width, "", width, 7) > 0);
+        AUTO_CONFIG Config *config = parse(text);
+        assert_int_equal(config->services[0].exec.count, 3);
+        assert_string_equal(config->services[0].exec.items[1], "a ; b");
+        assert_int_equal(strlen(config->services[0].exec.items[2]), width);
+        assert_true(config->services[0].critical);
+    }
+}
+
 int main(void) {
     alarm(120);
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(test_defaults),       cmocka_unit_test(test_peers),
-        cmocka_unit_test(test_access),         cmocka_unit_test(test_services),
-        cmocka_unit_test(test_ways_of_typing), cmocka_unit_test(test_wide_encodings),
-        cmocka_unit_test(test_nothing_is_cut), cmocka_unit_test(test_odd_folder_survives_printing),
-        cmocka_unit_test(test_errors),         cmocka_unit_test(test_files_that_are_not_text),
+        cmocka_unit_test(test_defaults),
+        cmocka_unit_test(test_peers),
+        cmocka_unit_test(test_access),
+        cmocka_unit_test(test_services),
+        cmocka_unit_test(test_ways_of_typing),
+        cmocka_unit_test(test_wide_encodings),
+        cmocka_unit_test(test_nothing_is_cut),
+        cmocka_unit_test(test_odd_folder_survives_printing),
+        cmocka_unit_test(test_errors),
+        cmocka_unit_test(test_files_that_are_not_text),
+        cmocka_unit_test(test_no_limit_of_inih_shows),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
