@@ -26,19 +26,37 @@ static int throw_text(Call *call, bm_exception exception, const char *message) {
     return 0;
 }
 
+static void log_denial(Call *call, const char *denial) {
+    if (!call->logged_denial && log_limit_allows(&call->manager->denial_limit, call->manager->now))
+        log_warning("denied: %s", denial);
+    call->logged_denial = true;
+}
+
+/* Legacy clients and libgbinder get no message, so the log is the only place for the reason. */
+static void log_refused_add(Call *call, const char *reason) {
+    char name[SERVICE_NAME_SIZE];
+    char denial[2 * DENIAL_SIZE];
+    const String16 sent = call->request.strings[0];
+    const int used =
+        snprintf(denial, sizeof denial, "uid %u (pid %d) ", call->caller->uid, call->caller->pid);
+    const size_t room = sizeof denial - (size_t)used;
+    if (string16_to_utf8(sent, name, sizeof name) >= 0)
+        snprintf(denial + used, room, "cannot add \"%s\": %s", name, reason);
+    else
+        snprintf(denial + used, room, "cannot add a name that is too long or is not text: %s",
+                 reason);
+    log_denial(call, denial);
+}
+
 int call_throw(Call *call, bm_exception exception, const char *format, ...) {
     char message[DENIAL_SIZE];
     va_list arguments;
     va_start(arguments, format);
     vsnprintf(message, sizeof message, format, arguments);
     va_end(arguments);
+    if (call->request.method == METHOD_ADD_SERVICE)
+        log_refused_add(call, message);
     return throw_text(call, exception, message);
-}
-
-static void log_denial(Call *call, const char *denial) {
-    if (!call->logged_denial && log_limit_allows(&call->manager->denial_limit, call->manager->now))
-        log_warning("denied: %s", denial);
-    call->logged_denial = true;
 }
 
 bool call_allows(Call *call, Action action, const char *name) {

@@ -14,7 +14,10 @@ typedef struct Call {
     bool logged_denial; /* a list is logged once, not for each name that it hides */
 } Call;
 
-/* Replaces the reply with the dialect's form of a failure. Returns what the method should. */
+/*
+ * Replaces the reply with the dialect's form of a failure, and logs it if the call is an add.
+ * Returns what the method should.
+ */
 int call_throw(Call *call, bm_exception exception, const char *format, ...) PRINTF_LIKE(3, 4);
 
 /* As service_allows, logging a denial. */

@@ -36,6 +36,9 @@ static bool is_declared_here(const Call *call, const Target *target) {
 }
 
 static int throw_bad_name(Call *call) {
+    if (!call->request.form.dialect->aidl)
+        return call_throw(call, BM_EX_ILLEGAL_ARGUMENT, "a name has 1 to %d characters, and no @",
+                          SERVICE_NAME_UNITS);
     return call_throw(call, BM_EX_ILLEGAL_ARGUMENT,
                       "a name has 1 to %d characters of A-Z a-z 0-9 _ - . and /",
                       SERVICE_NAME_UNITS);

@@ -53,6 +53,32 @@ static void test_default_rule(UNUSED void **state) {
     assert_int_equal(find("manager"), 0);
 }
 
+static void test_every_refused_add_is_logged(UNUSED void **state) {
+    char long_name[1000] = "";
+    memset(long_name, 'x', sizeof long_name - 1);
+    begin("");
+    become("16", 9, 0);
+    add("test@1.0/test", 20);
+    assert_logged("uid 0 (pid 9) cannot add \"test@1.0/test\": a name has 1 to 127 characters of");
+    add("two\nlines", 20);
+    assert_logged("cannot add \"two\\x0alines\": a name has");
+    add("", 20);
+    assert_logged("cannot add \"\": a name has");
+    add(long_name, 20);
+    assert_logged("cannot add a name that is too long or is not text");
+    ask(ADD, "Tsnvip", "empty", 0, 0, 8);
+    assert_logged("cannot add \"empty\": the binder is null");
+    ask(ADD, "Tsmvip", "loop", SYSTEM, 0, 8);
+    assert_logged("cannot add \"loop\": that binder is the servicemanager itself");
+    become("9", 10, 0);
+    add("old@1.0", 20);
+    assert_logged("(pid 10) cannot add \"old@1.0\": a name has 1 to 127 characters, and no @");
+
+    for (int i = 0; i < 100; i++)
+        add("flood@", 20);
+    assert_in_range(count_logged("flood@"), 1, 20);
+}
+
 static void test_add_rule(UNUSED void **state) {
     begin(BILLING "[access *]\nadd = *\n");
     assert_false(may_add("billing"));
@@ -343,6 +369,7 @@ static void test_unregistering_without_callback(UNUSED void **state) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         TEST(test_default_rule),
+        TEST(test_every_refused_add_is_logged),
         TEST(test_add_rule),
         TEST(test_find_and_list_rules),
         TEST(test_labels),
