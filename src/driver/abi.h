@@ -6,7 +6,50 @@
 #include <stdint.h>
 #include <sys/ioctl.h>
 
-/* The header's commands are enumerators, so these take names of their own. */
+/*
+ * Headers from Linux 5.4 on will do. The preprocessor cannot see enumerators, so these macros stand
+ * in for them whether the header has them or not.
+ */
+#define TF_CLEAR_BUF 0x20
+#define TF_UPDATE_TXN 0x40
+#define BR_FROZEN_REPLY ((uint32_t)_IO('r', 18))
+#define BR_ONEWAY_SPAM_SUSPECT ((uint32_t)_IO('r', 19))
+
+/* Recent headers, which have all of these, make the requests enumerators too. */
+#ifdef BINDER_WRITE_READ
+#ifndef BINDER_FREEZE
+struct binder_freeze_info {
+    uint32_t pid;
+    uint32_t enable;
+    uint32_t timeout_ms;
+};
+#define BINDER_FREEZE _IOW('b', 14, struct binder_freeze_info)
+#endif
+
+#ifndef BINDER_GET_FROZEN_INFO
+struct binder_frozen_status_info {
+    uint32_t pid;
+    uint32_t sync_recv;
+    uint32_t async_recv;
+};
+#define BINDER_GET_FROZEN_INFO _IOWR('b', 15, struct binder_frozen_status_info)
+#endif
+
+#ifndef BINDER_ENABLE_ONEWAY_SPAM_DETECTION
+#define BINDER_ENABLE_ONEWAY_SPAM_DETECTION _IOW('b', 16, uint32_t)
+#endif
+
+#ifndef BINDER_GET_EXTENDED_ERROR
+struct binder_extended_error {
+    uint32_t id;
+    uint32_t command;
+    int32_t param;
+};
+#define BINDER_GET_EXTENDED_ERROR _IOWR('b', 17, struct binder_extended_error)
+#endif
+#endif
+
+/* What came after Linux 6.1. */
 typedef struct AbiFrozenState {
     binder_uintptr_t cookie;
     uint32_t is_frozen;
