@@ -44,6 +44,7 @@ src/base/paths.$(OBJEXT): Makefile
 include src/base/build.am
 include src/config/build.am
 include src/driver/build.am
+include src/driver/broker/build.am
 include src/client/build.am
 include src/sm/build.am
 include src/tls/build.am

@@ -1,9 +1,9 @@
 #include "driver/broker/broker.h"
 #include "base/clock.h"
 #include "driver/broker/proc.h"
-#include "driver/broker/remnant.h"
+#include "driver/broker/query.h"
 #include "driver/broker/request.h"
-#include "driver/broker/survey.h"
+#include "driver/broker/unread-connection.h"
 #include "driver/broker/view.h"
 #include "driver/link/memory.h"
 #include <errno.h>
@@ -29,9 +29,9 @@ int broker_watch(Broker *broker, int fd, uint32_t events, Source source, uint64_
     return epoll_ctl(broker->epoll, EPOLL_CTL_ADD, fd, &event) < 0 ? -errno : 0;
 }
 
-void broker_plan_chores(Broker *broker) {
-    if (broker->chores_at == UINT64_MAX)
-        broker->chores_at = clock_now() + NS_PER_SECOND;
+void broker_plan_housekeeping(Broker *broker) {
+    if (broker->housekeeping_at == UINT64_MAX)
+        broker->housekeeping_at = clock_now() + NS_PER_SECOND;
 }
 
 static int measure_message_cost(void) {
@@ -53,15 +53,15 @@ int broker_init(Broker *broker, int listener, const uint8_t *token) {
         .message_cost = measure_message_cost(),
         .uid = geteuid(),
         .has_token = token != NULL,
-        .chores_at = UINT64_MAX,
+        .housekeeping_at = UINT64_MAX,
         .listen_at = UINT64_MAX,
     };
     if (token)
         memcpy(broker->token, token, sizeof broker->token);
     inbox_init(&broker->inbox);
-    list_init(&broker->surveys);
+    list_init(&broker->queries);
     list_init(&broker->to_ring);
-    list_init(&broker->doomed);
+    list_init(&broker->dropped);
 
     broker->epoll = epoll_create1(EPOLL_CLOEXEC);
     if (broker->epoll < 0 || fcntl(listener, F_SETFL, O_NONBLOCK) < 0)
@@ -90,7 +90,7 @@ bool broker_deinit(Broker *broker) {
     TABLE_FOR_EACH (proc, broker->procs, Proc, by_id)
         proc_drop(proc, NULL);
     proc_reap(broker);
-    remnant_free_all(broker);
+    unread_connection_free_all(broker);
     if (broker->presence)
         munmap(broker->presence, PRESENCE_SIZE);
     fd_close(&broker->presence_fd);
@@ -98,7 +98,7 @@ bool broker_deinit(Broker *broker) {
     fd_close(&broker->listener);
     inbox_deinit(&broker->inbox);
     const bool own = balances(&broker->counts, "the broker");
-    return balances(&broker->departed, "closed endpoints") && own;
+    return balances(&broker->closed_endpoints, "closed endpoints") && own;
 }
 
 static void finish_step(Broker *broker) {
@@ -106,7 +106,7 @@ static void finish_step(Broker *broker) {
     proc_ring_all(broker);
 }
 
-void broker_pump(Broker *broker) {
+void broker_read_requests(Broker *broker) {
     Record record;
     Link *link;
     inbox_begin(&broker->inbox);
@@ -162,11 +162,11 @@ static void handle_event(Broker *broker, const struct epoll_event *event) {
     const bool ends = hung_up || source == SOURCE_PIDFD || (event->events & EPOLLRDHUP);
     Proc *proc = proc_table_find(broker->procs, event->data.u64 >> SOURCE_BITS);
     if (proc && (ends || !link_is_open(&proc->link))) {
-        broker_pump(broker);
+        broker_read_requests(broker);
         proc = proc_table_find(broker->procs, event->data.u64 >> SOURCE_BITS);
     }
     if (!proc) {
-        remnant_review(broker, event->data.u64 >> SOURCE_BITS);
+        unread_connection_review(broker, event->data.u64 >> SOURCE_BITS);
         return;
     }
     if (hung_up || (ends && !link_is_open(&proc->link)))
@@ -176,25 +176,25 @@ static void handle_event(Broker *broker, const struct epoll_event *event) {
     else if (link_is_open(&proc->link))
         link_drain(&proc->link);
     else
-        proc_greet(proc);
+        proc_read_hello(proc);
     finish_step(broker);
 }
 
 /* Does what is due, and returns when to come back. */
-static uint64_t keep_house(Broker *broker, uint64_t now) {
+static uint64_t run_timers(Broker *broker, uint64_t now) {
     if (now >= broker->listen_at) {
         const int r = broker_watch(broker, broker->listener, EPOLLIN, SOURCE_LISTENER, 0);
         broker->listen_at = r < 0 ? now + listen_pause : UINT64_MAX;
     }
-    if (now >= broker->chores_at) {
-        broker->chores_at = inbox_trim(&broker->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+    if (now >= broker->housekeeping_at) {
+        broker->housekeeping_at = inbox_trim(&broker->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
         TABLE_FOR_EACH (proc, broker->procs, Proc, by_id)
             if (!proc_catch_up(proc))
-                broker_plan_chores(broker);
+                broker_plan_housekeeping(broker);
     }
-    const uint64_t survey_due = survey_expire(broker, now);
+    const uint64_t query_due = query_expire(broker, now);
     finish_step(broker);
-    return MIN(survey_due, MIN(broker->listen_at, broker->chores_at));
+    return MIN(query_due, MIN(broker->listen_at, broker->housekeeping_at));
 }
 
 static bool spin_for_request(Broker *broker, Spin *spin) {
@@ -213,7 +213,7 @@ int broker_run(Broker *broker, int stop_fd) {
     for (uint64_t looked = 0;;) {
         Spin spin;
         presence_publish(broker->presence, &broker->presence_state, ATTENTION_ATTENDING);
-        broker_pump(broker);
+        broker_read_requests(broker);
         spin_begin(&spin, &broker->spin, may_spin, broker->last_cpu);
         const bool busy = spin_for_request(broker, &spin);
         if (busy) {
@@ -222,7 +222,7 @@ int broker_run(Broker *broker, int stop_fd) {
                 continue;
         }
 
-        const uint64_t due = keep_house(broker, spin.now);
+        const uint64_t due = run_timers(broker, spin.now);
         if (!busy)
             presence_publish(broker->presence, &broker->presence_state, ATTENTION_ASLEEP);
         const int timeout =
@@ -243,7 +243,7 @@ int broker_run(Broker *broker, int stop_fd) {
                 handle_event(broker, &events[i]);
         }
         if (stop) {
-            broker_pump(broker);
+            broker_read_requests(broker);
             return 0;
         }
     }

@@ -15,20 +15,20 @@
 #include "driver/link/inbox.h"
 #include "driver/link/object-counts.h"
 
-typedef struct Node Node;
+typedef struct BrokerNode BrokerNode;
 typedef struct Proc Proc;
-typedef struct Remnant Remnant;
+typedef struct UnreadConnection UnreadConnection;
 typedef struct User User;
 
 enum {
     FAILURE_LOG_SIZE = 64
 };
 
-typedef struct Manager {
-    Node *node;
+typedef struct ContextManager {
+    BrokerNode *node;
     bool uid_is_bound; /* the first manager's uid keeps the role */
     uid_t uid;
-} Manager;
+} ContextManager;
 
 typedef struct LoggedFailure {
     uint64_t stamp;
@@ -52,21 +52,21 @@ typedef struct Broker {
     bool has_token;
     uint8_t token[BRIDGE_TOKEN_SIZE];
 
-    uint64_t last_id; /* of processes, links and surveys */
+    uint64_t last_id; /* of processes, links and queries */
     uint64_t mark;    /* see proc_announce */
     Proc *procs;
-    Remnant *remnants;
-    Node *nodes;
+    UnreadConnection *unread_connections;
+    BrokerNode *nodes;
     User *users;
-    Manager managers[DOMAIN_COUNT];
-    List surveys; /* by deadline */
+    ContextManager managers[DOMAIN_COUNT];
+    List queries; /* by deadline */
     List to_ring; /* processes with new events that they should wake for */
-    List doomed;  /* processes to drop once the current request is done */
-    uint64_t chores_at;
+    List dropped; /* processes to drop once the current request is done */
+    uint64_t housekeeping_at;
     uint64_t listen_at; /* descriptors ran out: accept nobody until then */
 
     ObjectCounts counts;
-    ObjectCounts departed; /* of endpoints that have closed */
+    ObjectCounts closed_endpoints; /* of endpoints that have closed */
     LoggedFailure failures[FAILURE_LOG_SIZE];
     uint64_t failure_count;
     LogLimit log_limit;
@@ -92,8 +92,8 @@ bool broker_deinit(Broker *broker);
 /* Serves until `stop_fd` is readable. */
 int broker_run(Broker *broker, int stop_fd);
 /* Handles the requests that are waiting now. */
-void broker_pump(Broker *broker);
+void broker_read_requests(Broker *broker);
 
 /* Has rings trimmed, and missed states sent, in a second. */
-void broker_plan_chores(Broker *broker);
+void broker_plan_housekeeping(Broker *broker);
 int broker_watch(Broker *broker, int fd, uint32_t events, Source source, uint64_t id);

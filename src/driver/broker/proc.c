@@ -1,10 +1,10 @@
 #include "driver/broker/proc.h"
 #include "base/clock.h"
 #include "base/socket.h"
-#include "driver/broker/node.h"
-#include "driver/broker/pair.h"
-#include "driver/broker/remnant.h"
-#include "driver/broker/survey.h"
+#include "driver/broker/binder-node.h"
+#include "driver/broker/linked-pair.h"
+#include "driver/broker/query.h"
+#include "driver/broker/unread-connection.h"
 #include "driver/link/identity.h"
 #include "driver/link/inspect.h"
 #include "driver/link/memory.h"
@@ -62,8 +62,8 @@ static int proc_new(User *user, int socket, const struct ucred *credentials) {
     };
     list_init(&proc->nodes);
     list_init(&proc->in_to_ring);
-    list_init(&proc->in_doomed);
-    list_init(&proc->in_bereaved);
+    list_init(&proc->in_dropped);
+    list_init(&proc->in_to_notify);
     read_label(proc);
     int r = watch_exit(proc);
     if (r == 0)
@@ -128,8 +128,8 @@ static int open_device(Proc *proc, Domain domain) {
     return sent < 0 ? (int)sent : 0;
 }
 
-void proc_greet(Proc *proc) {
-    if (proc->greeted)
+void proc_read_hello(Proc *proc) {
+    if (proc->has_said_hello)
         return;
     Hello hello;
     ssize_t got = recv(proc->socket, &hello, sizeof hello, MSG_DONTWAIT | MSG_PEEK);
@@ -138,7 +138,7 @@ void proc_greet(Proc *proc) {
     if (got == sizeof hello)
         got = link_socket_receive(proc->socket, &hello, sizeof hello, &proc->presence_fd,
                                   hello.kind == HELLO_OPEN ? 1 : 0);
-    proc->greeted = true;
+    proc->has_said_hello = true;
 
     int r = -EPROTO;
     if (got == -EMFILE)
@@ -148,7 +148,7 @@ void proc_greet(Proc *proc) {
     else if (hello.kind == HELLO_OPEN && hello.subject < DOMAIN_COUNT)
         r = open_device(proc, (Domain)hello.subject);
     else if (hello.kind == HELLO_INSPECT && hello.subject < INSPECT_VIEW_COUNT)
-        r = survey_view(proc, (InspectView)hello.subject);
+        r = query_view(proc, (InspectView)hello.subject);
     if (r < 0) {
         refuse(link_is_open(&proc->link) ? proc->link.socket : proc->socket, r);
         proc_drop(proc, r == -EPROTO ? "it does not speak this version of the driver's protocol"
@@ -171,7 +171,7 @@ bool proc_check_root(Proc *proc) {
     /* /proc cannot vouch for it: the pid may be running a setuid program by now. */
     if (identity_read_uid(proc->pid, &proc->uid) < 0 || proc->uid == 0)
         return false;
-    proc_announce(proc, QUIET);
+    proc_announce(proc, WAKE_LATER);
     return true;
 }
 
@@ -180,11 +180,11 @@ bool proc_may_oversee(const Proc *asker, const Proc *proc) {
 }
 
 void proc_drop(Proc *proc, const char *reason) {
-    if (list_is_linked(&proc->in_doomed) || (proc->flags & PEER_DEAD))
+    if (list_is_linked(&proc->in_dropped) || (proc->flags & PEER_DEAD))
         return;
     if (reason && log_limit_allows(&proc->broker->log_limit, clock_now()))
         log_warning("dropped pid %d of uid %u: %s", proc->pid, proc->uid, reason);
-    list_append(&proc->broker->doomed, &proc->in_doomed);
+    list_append(&proc->broker->dropped, &proc->in_dropped);
 }
 
 static void close_link(Proc *proc) {
@@ -201,8 +201,8 @@ static void proc_free(Proc *proc) {
     User *user = proc->user;
     close_link(proc);
     proc->flags |= PEER_DEAD;
-    proc_announce(proc, LOUD);
-    survey_forget(proc);
+    proc_announce(proc, WAKE_NOW);
+    query_forget(proc);
     pair_free_all(proc);
     node_free_all(proc);
 
@@ -211,14 +211,14 @@ static void proc_free(Proc *proc) {
     list_unlink(&proc->in_to_ring);
     list_unlink(&proc->in_user);
     user->used[QUOTA_QUEUED_BYTES] -= proc->queued_bytes;
-    remnant_leave(proc);
+    unread_connection_take(proc);
     proc_table_remove(&broker->procs, proc);
     counted_free(&broker->counts, KIND_PROC, proc);
 }
 
 void proc_reap(Broker *broker) {
     Proc *proc;
-    while ((proc = LIST_POP(&broker->doomed, Proc, in_doomed)))
+    while ((proc = LIST_POP(&broker->dropped, Proc, in_dropped)))
         proc_free(proc);
 }
 
@@ -228,7 +228,7 @@ void proc_exited(Proc *proc) {
         return;
     inbox_remove(&proc->broker->inbox, &proc->link);
     proc->flags |= PEER_EXITED;
-    proc_announce(proc, LOUD);
+    proc_announce(proc, WAKE_NOW);
 }
 
 static void recount(User *user, Quota quota, uint64_t *charged, uint64_t now) {
@@ -277,23 +277,23 @@ void proc_send(Proc *proc, EventType type, Urgency urgency, const void *head, si
                const void *tail, size_t tail_size) {
     Broker *broker = proc->broker;
     if (!link_is_open(&proc->link) || (proc->flags & PEER_EXITED) ||
-        list_is_linked(&proc->in_doomed))
+        list_is_linked(&proc->in_dropped))
         return;
     if (is_over_quota(proc) ||
         link_write(&proc->link, type, head, head_size, tail, tail_size) < 0) {
         proc_drop(proc, "it has left too many events unread");
         return;
     }
-    if ((urgency == LOUD || proc->queued_bytes + tail_size > QUIET_BACKLOG) &&
+    if ((urgency == WAKE_NOW || proc->queued_bytes + tail_size > QUIET_BACKLOG) &&
         !list_is_linked(&proc->in_to_ring))
         list_append(&broker->to_ring, &proc->in_to_ring);
     if (proc->link.out.bloated)
-        broker_plan_chores(broker);
+        broker_plan_housekeeping(broker);
 }
 
 void proc_answer(Proc *proc, const Answer *answer) {
     if (answer->question != 0)
-        proc_send(proc, EVENT_ANSWER, LOUD, answer, sizeof *answer, NULL, 0);
+        proc_send(proc, EVENT_ANSWER, WAKE_NOW, answer, sizeof *answer, NULL, 0);
 }
 
 void proc_ring_all(Broker *broker) {
@@ -317,7 +317,7 @@ static void announce_to(Proc *listener, const PeerState *state, Urgency urgency)
     /* A process ends once, but can change its other states as often as it likes. */
     if (!(state->flags & (PEER_DEAD | PEER_EXITED)) && proc_is_congested(listener)) {
         listener->misses_states = true;
-        broker_plan_chores(listener->broker);
+        broker_plan_housekeeping(listener->broker);
     } else {
         proc_send(listener, EVENT_PEER, urgency, state, sizeof *state, NULL, 0);
     }
@@ -328,7 +328,7 @@ static void repeat_state(Proc *listener, Proc *proc) {
         return;
     proc->mark = proc->broker->mark;
     const PeerState state = proc_state(proc);
-    proc_send(listener, EVENT_PEER, LOUD, &state, sizeof state, NULL, 0);
+    proc_send(listener, EVENT_PEER, WAKE_NOW, &state, sizeof state, NULL, 0);
 }
 
 bool proc_catch_up(Proc *proc) {
@@ -339,7 +339,7 @@ bool proc_catch_up(Proc *proc) {
     repeat_state(proc, proc);
     TABLE_FOR_EACH (end, proc->pairs, PairEnd, by_other)
         repeat_state(proc, end->other);
-    TABLE_FOR_EACH (ref, proc->refs, Ref, by_id)
+    TABLE_FOR_EACH (ref, proc->refs, BrokerRef, by_id)
         repeat_state(proc, ref->node->owner);
     return true;
 }
@@ -347,11 +347,11 @@ bool proc_catch_up(Proc *proc) {
 void proc_announce(Proc *proc, Urgency urgency) {
     const PeerState state = proc_state(proc);
     proc->broker->mark++;
-    announce_to(proc, &state, QUIET);
+    announce_to(proc, &state, WAKE_LATER);
     TABLE_FOR_EACH (end, proc->pairs, PairEnd, by_other)
         announce_to(end->other, &state, urgency);
-    LIST_FOR_EACH (node, &proc->nodes, Node, in_owner) {
-        LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
+    LIST_FOR_EACH (node, &proc->nodes, BrokerNode, in_owner) {
+        LIST_FOR_EACH (ref, &node->refs, BrokerRef, in_node)
             announce_to(ref->holder, &state, urgency);
     }
 }

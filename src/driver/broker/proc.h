@@ -2,15 +2,15 @@
 #pragma once
 
 #include "base/buffer.h"
-#include "driver/broker/user.h"
+#include "driver/broker/quota.h"
 
-typedef struct Ref Ref;
+typedef struct BrokerRef BrokerRef;
 typedef struct PairEnd PairEnd;
 
 /* Whether an event is worth waking a sleeping process for. It is read in order either way. */
 typedef enum Urgency {
-    QUIET,
-    LOUD,
+    WAKE_LATER,
+    WAKE_NOW,
 } Urgency;
 
 struct Proc {
@@ -24,7 +24,7 @@ struct Proc {
     int pidfd;
     int presence_fd;
     Link link;
-    bool greeted;
+    bool has_said_hello;
 
     pid_t pid;
     uid_t uid;
@@ -37,20 +37,20 @@ struct Proc {
     bool got_oneway_frozen;
 
     List nodes;
-    Ref *refs;
+    BrokerRef *refs;
     PairEnd *pairs;
 
     uint64_t queued_bytes; /* as charged to the user */
     uint64_t handovers;
     uint32_t doorbells_at_handover;
-    uint32_t overdue_surveys;
-    uint32_t own_surveys;
+    uint32_t overdue_queries;
+    uint32_t own_queries;
     bool misses_states; /* some were held back while it was congested */
     Buffer retired;     /* see node_retire */
-    List in_bereaved;
+    List in_to_notify;
     uint64_t mark;
     List in_to_ring;
-    List in_doomed;
+    List in_dropped;
 };
 
 TABLE_DEFINE(proc_table, Proc, id, by_id)
@@ -58,7 +58,7 @@ TABLE_DEFINE(proc_table, Proc, id, by_id)
 /* Takes the socket in any case. */
 void proc_accept(Broker *broker, int socket);
 /* Reads the Hello, if it has come. */
-void proc_greet(Proc *proc);
+void proc_read_hello(Proc *proc);
 /* An open in the asker's domain that is still alive, or NULL. */
 Proc *proc_find_peer(const Proc *asker, uint64_t id);
 /* Root and the broker's own user may see and freeze every process; others only their own. */

@@ -1,8 +1,8 @@
 #include "driver/broker/request.h"
 #include "base/clock.h"
-#include "driver/broker/node.h"
-#include "driver/broker/pair.h"
-#include "driver/broker/survey.h"
+#include "driver/broker/binder-node.h"
+#include "driver/broker/linked-pair.h"
+#include "driver/broker/query.h"
 #include "driver/link/identity.h"
 #include "driver/link/safe-close.h"
 #include <errno.h>
@@ -13,72 +13,71 @@ enum {
 };
 
 /* A private copy of one request, and the answer so far. */
-typedef struct Exchange {
+typedef struct RequestState {
     Proc *proc;
     Request request;
     void *tail; /* `count` items of the size that the table gives */
     size_t count;
     Answer answer;
-} Exchange;
+} RequestState;
 
 /* Returns 0, ANSWERS_LATER or a negative errno; -EBADMSG drops the asker. */
-typedef int Handler(Exchange *exchange);
+typedef int Handler(RequestState *state);
 
-static int find_receiver(const Exchange *exchange, Proc **receiver) {
-    *receiver = proc_find_peer(exchange->proc, exchange->request.node.proc);
+static int find_receiver(const RequestState *state, Proc **receiver) {
+    *receiver = proc_find_peer(state->proc, state->request.node.proc);
     if (!*receiver || ((*receiver)->flags & PEER_EXITED))
         return -EPIPE;
-    return pair_exists(exchange->proc, *receiver) ? 0 : -EINVAL;
+    return pair_exists(state->proc, *receiver) ? 0 : -EINVAL;
 }
 
-static int translate(Exchange *exchange) {
+static int translate(RequestState *state) {
     Proc *receiver = NULL;
-    const int r = find_receiver(exchange, &receiver);
+    const int r = find_receiver(state, &receiver);
     if (r < 0)
         return r;
-    return node_translate(exchange->proc, receiver, exchange->request.a, exchange->tail,
-                          exchange->count);
+    return node_translate(state->proc, receiver, state->request.a, state->tail, state->count);
 }
 
-static int cancel(Exchange *exchange) {
+static int cancel(RequestState *state) {
     Proc *receiver = NULL;
-    const Ticket ticket = {exchange->proc->id, exchange->request.a};
-    if (find_receiver(exchange, &receiver) == 0 && !proc_is_congested(receiver))
-        proc_send(receiver, EVENT_CANCEL, LOUD, &ticket, sizeof ticket, NULL, 0);
+    const Ticket ticket = {state->proc->id, state->request.a};
+    if (find_receiver(state, &receiver) == 0 && !proc_is_congested(receiver))
+        proc_send(receiver, EVENT_CANCEL, WAKE_NOW, &ticket, sizeof ticket, NULL, 0);
     return 0;
 }
 
-static int release(Exchange *exchange) {
-    const Request *request = &exchange->request;
-    return node_release(exchange->proc, request->node, request->a, request->b);
+static int release(RequestState *state) {
+    const Request *request = &state->request;
+    return node_release(state->proc, request->node, request->a, request->b);
 }
 
-static int acquire_manager(Exchange *exchange) {
-    const Request *request = &exchange->request;
-    return node_acquire_manager(exchange->proc, request->a != 0, request->b);
+static int acquire_manager(RequestState *state) {
+    const Request *request = &state->request;
+    return node_acquire_manager(state->proc, request->a != 0, request->b);
 }
 
-static int connect_to_owner(Exchange *exchange) {
-    return pair_connect(exchange->proc, exchange->request.node, exchange->request.a);
+static int connect_to_owner(RequestState *state) {
+    return pair_connect(state->proc, state->request.node, state->request.a);
 }
 
-static int find_manager(Exchange *exchange) {
-    const Proc *proc = exchange->proc;
-    const Node *node = proc->broker->managers[proc->domain].node;
+static int find_manager(RequestState *state) {
+    const Proc *proc = state->proc;
+    const BrokerNode *node = proc->broker->managers[proc->domain].node;
     if (!node)
         return -ENOENT;
-    exchange->answer.node = node->id;
-    exchange->answer.a = node->flags;
+    state->answer.node = node->id;
+    state->answer.a = node->flags;
     return node->owner->pid == proc->pid ? -EINVAL : 0;
 }
 
-static int set_manager(Exchange *exchange) {
-    const Request *request = &exchange->request;
+static int set_manager(RequestState *state) {
+    const Request *request = &state->request;
     /* On a real node, a stranger who got there first could pose as every service. */
-    if (!proc_check_root(exchange->proc) ||
-        (exchange->proc->broker->has_token && !proc_is_trusted(exchange->proc)))
+    if (!proc_check_root(state->proc) ||
+        (state->proc->broker->has_token && !proc_is_trusted(state->proc)))
         return -EPERM;
-    return node_set_manager(exchange->proc, request->node.serial, (uint32_t)request->a);
+    return node_set_manager(state->proc, request->node.serial, (uint32_t)request->a);
 }
 
 /* Any other socket could have been connected by a setuid program that the process has become. */
@@ -92,8 +91,8 @@ static bool is_from_socketpair(int socket) {
 }
 
 /* The proof is a socket that the process has made: the kernel noted its uid at that moment. */
-static int change_identity(Exchange *exchange) {
-    Proc *proc = exchange->proc;
+static int change_identity(RequestState *state) {
+    Proc *proc = state->proc;
     int proof = -1;
     if (link_receive_fds(&proc->link, &proof, 1) < 0)
         return -EBADMSG;
@@ -106,23 +105,23 @@ static int change_identity(Exchange *exchange) {
         return -EBADMSG;
     if (proc->uid != maker.uid) {
         proc->uid = maker.uid;
-        proc_announce(proc, QUIET);
+        proc_announce(proc, WAKE_LATER);
     }
     return 0;
 }
 
-static int take_proof(Exchange *exchange) {
-    return identity_take_proof(&exchange->proc->link);
+static int take_proof(RequestState *state) {
+    return identity_take_proof(&state->proc->link);
 }
 
-static int node_info(Exchange *exchange) {
-    const Ref *ref = ref_table_find(exchange->proc->refs, exchange->request.node);
+static int node_info(RequestState *state) {
+    const BrokerRef *ref = ref_table_find(state->proc->refs, state->request.node);
     if (!ref || ref->strong_grants == 0)
         return -EINVAL;
-    exchange->answer.report.strong = ref->node->strong_holders;
-    if (exchange->request.a)
+    state->answer.report.strong = ref->node->strong_holders;
+    if (state->request.a)
         return 0;
-    const int r = survey_node(exchange->proc, exchange->request.question, ref->node);
+    const int r = query_node(state->proc, state->request.question, ref->node);
     return r < 0 ? r : ANSWERS_LATER;
 }
 
@@ -141,14 +140,14 @@ static int check_oversight(Proc *asker, uint64_t pid) {
     return r;
 }
 
-static int freeze(Exchange *exchange) {
-    const Request *request = &exchange->request;
+static int freeze(RequestState *state) {
+    const Request *request = &state->request;
     if (request->b > FREEZE_CANCEL)
         return -EBADMSG;
-    const int r = check_oversight(exchange->proc, request->a);
+    const int r = check_oversight(state->proc, request->a);
     if (r < 0)
         return r;
-    TABLE_FOR_EACH (proc, exchange->proc->broker->procs, Proc, by_id) {
+    TABLE_FOR_EACH (proc, state->proc->broker->procs, Proc, by_id) {
         if ((uint64_t)proc->pid != request->a || !link_is_open(&proc->link))
             continue;
         const bool counts = request->b == FREEZE_THAW || request->b == FREEZE_COMMIT;
@@ -159,83 +158,83 @@ static int freeze(Exchange *exchange) {
         else
             proc->flags |= PEER_BARRED | (request->b == FREEZE_COMMIT ? PEER_FROZEN : 0);
         proc->flags |= counts ? PEER_FREEZE_NEWS : 0;
-        proc_announce(proc, counts ? LOUD : QUIET);
+        proc_announce(proc, counts ? WAKE_NOW : WAKE_LATER);
         proc->flags &= ~(uint32_t)PEER_FREEZE_NEWS;
     }
     return 0;
 }
 
-static int frozen_info(Exchange *exchange) {
-    const Request *request = &exchange->request;
-    int r = check_oversight(exchange->proc, request->a);
+static int frozen_info(RequestState *state) {
+    const Request *request = &state->request;
+    int r = check_oversight(state->proc, request->a);
     if (r == 0)
-        r = survey_pending(exchange->proc, request->question, (pid_t)request->a);
+        r = query_pending(state->proc, request->question, (pid_t)request->a);
     return r < 0 ? r : ANSWERS_LATER;
 }
 
-static int frozen_call(Exchange *exchange) {
+static int frozen_call(RequestState *state) {
     Proc *receiver = NULL;
-    if (find_receiver(exchange, &receiver) == 0 && (receiver->flags & PEER_BARRED))
-        *(exchange->request.a ? &receiver->got_oneway_frozen : &receiver->got_call_frozen) = true;
+    if (find_receiver(state, &receiver) == 0 && (receiver->flags & PEER_BARRED))
+        *(state->request.a ? &receiver->got_oneway_frozen : &receiver->got_call_frozen) = true;
     return 0;
 }
 
-static int claim_bridge(Exchange *exchange) {
-    const Broker *broker = exchange->proc->broker;
-    const uint8_t *token = exchange->tail;
-    if (!broker->has_token || exchange->count != 1)
+static int claim_bridge(RequestState *state) {
+    const Broker *broker = state->proc->broker;
+    const uint8_t *token = state->tail;
+    if (!broker->has_token || state->count != 1)
         return -EPERM;
     volatile uint8_t difference = 0;
     for (size_t i = 0; i < BRIDGE_TOKEN_SIZE; i++)
         difference |= token[i] ^ broker->token[i];
     if (difference != 0)
         return -EPERM;
-    exchange->proc->flags |= PEER_BRIDGE;
-    proc_announce(exchange->proc, QUIET);
+    state->proc->flags |= PEER_BRIDGE;
+    proc_announce(state->proc, WAKE_LATER);
     return 0;
 }
 
-static int retire(Exchange *exchange) {
-    if (!(exchange->proc->flags & PEER_BRIDGE))
+static int retire(RequestState *state) {
+    if (!(state->proc->flags & PEER_BRIDGE))
         return -EPERM;
-    node_retire(exchange->proc, exchange->tail, exchange->count);
+    node_retire(state->proc, state->tail, state->count);
     return 0;
 }
 
-static int refuse_oneway(Exchange *exchange) {
-    const Request *request = &exchange->request;
-    if (!(exchange->proc->flags & PEER_BRIDGE))
+static int refuse_oneway(RequestState *state) {
+    const Request *request = &state->request;
+    if (!(state->proc->flags & PEER_BRIDGE))
         return -EPERM;
-    return node_refuse_oneway(exchange->proc, request->node.serial, request->a != 0);
+    return node_refuse_oneway(state->proc, request->node.serial, request->a != 0);
 }
 
-static int report(Exchange *exchange) {
-    survey_take_report(exchange->proc, exchange->request.a, exchange->tail, exchange->count);
+static int report(RequestState *state) {
+    query_take_report(state->proc, state->request.a, state->tail, state->count);
     return 0;
 }
 
-static int log_failure(Exchange *exchange) {
-    const Proc *proc = exchange->proc;
+static int log_failure(RequestState *state) {
+    const Proc *proc = state->proc;
     Broker *broker = proc->broker;
-    if (exchange->count != 1)
+    if (state->count != 1)
         return -EBADMSG;
     LoggedFailure *entry = &broker->failures[broker->failure_count++ % FAILURE_LOG_SIZE];
-    *entry = (LoggedFailure){clock_now(), proc->pid, proc->uid, *(const Row *)exchange->tail};
+    *entry = (LoggedFailure){clock_now(), proc->pid, proc->uid, *(const Row *)state->tail};
     entry->row.kind = ROW_FAILURE;
     return 0;
 }
 
 /* The totals decide the broker's exit status, so strangers' claims stay out of them. */
-static int farewell(Exchange *exchange) {
-    ObjectCounts *departed = &exchange->proc->broker->departed;
-    const Row *rows = exchange->tail;
-    if (!proc_is_trusted(exchange->proc))
+static int add_final_counts(RequestState *state) {
+    ObjectCounts *closed_endpoints = &state->proc->broker->closed_endpoints;
+    const Row *rows = state->tail;
+    if (!proc_is_trusted(state->proc))
         return 0;
-    for (size_t i = 0; i < exchange->count; i++) {
+    for (size_t i = 0; i < state->count; i++) {
         if (rows[i].values[0] >= KIND_COUNT)
             return -EBADMSG;
-        departed->made[rows[i].values[0]] += rows[i].values[1];
-        departed->freed[rows[i].values[0]] += rows[i].values[2];
+        closed_endpoints->made[rows[i].values[0]] += rows[i].values[1];
+        closed_endpoints->freed[rows[i].values[0]] += rows[i].values[2];
     }
     return 0;
 }
@@ -262,39 +261,39 @@ static const struct {
     [REQUEST_REFUSE_ONEWAY] = {refuse_oneway, 1, 0},
     [REQUEST_REPORT] = {report, sizeof(Row), MAX_ROWS},
     [REQUEST_LOG_FAILURE] = {log_failure, sizeof(Row), 1},
-    [REQUEST_FINAL_COUNTS] = {farewell, sizeof(Row), KIND_COUNT},
+    [REQUEST_FINAL_COUNTS] = {add_final_counts, sizeof(Row), KIND_COUNT},
     [REQUEST_PROOF] = {take_proof, 1, 0},
 };
 
-static int carry_out(Exchange *exchange, const Record *record) {
+static int carry_out(RequestState *state, const Record *record) {
     if (record->type == 0 || record->type >= REQUEST_TYPE_END || record->size < sizeof(Request))
         return -EBADMSG;
     const size_t tail_size = record->size - sizeof(Request);
-    exchange->count = tail_size / kinds[record->type].item_size;
+    state->count = tail_size / kinds[record->type].item_size;
     if (tail_size % kinds[record->type].item_size != 0 ||
-        exchange->count > kinds[record->type].max_items)
+        state->count > kinds[record->type].max_items)
         return -EBADMSG;
 
-    memcpy(&exchange->request, record->body, sizeof(Request));
-    exchange->answer.question = exchange->request.question;
+    memcpy(&state->request, record->body, sizeof(Request));
+    state->answer.question = state->request.question;
     if (tail_size > 0) {
-        exchange->tail = malloc(tail_size);
-        if (!exchange->tail)
+        state->tail = malloc(tail_size);
+        if (!state->tail)
             return -ENOMEM;
-        memcpy(exchange->tail, record->body + sizeof(Request), tail_size);
+        memcpy(state->tail, record->body + sizeof(Request), tail_size);
     }
-    return kinds[record->type].handler(exchange);
+    return kinds[record->type].handler(state);
 }
 
 void request_handle(Proc *proc, const Record *record) {
-    Exchange exchange = {.proc = proc};
-    const int r = carry_out(&exchange, record);
-    free(exchange.tail);
+    RequestState state = {.proc = proc};
+    const int r = carry_out(&state, record);
+    free(state.tail);
     proc->has_proved_root = record->type == REQUEST_PROOF && r == 0;
     if (r == -EBADMSG) {
         proc_drop(proc, "it sent a malformed request");
     } else if (r != ANSWERS_LATER) {
-        exchange.answer.error = r;
-        proc_answer(proc, &exchange.answer);
+        state.answer.error = r;
+        proc_answer(proc, &state.answer);
     }
 }

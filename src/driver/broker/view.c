@@ -164,7 +164,7 @@ static void print_totals(FILE *out, const Proc *asker) {
     counts.made[KIND_PROC]--; /* the asker itself */
     print_counts(out, "", &counts, KIND_THREAD);
     fputs("closed_endpoints\n", out);
-    print_counts(out, "  ", &broker->departed, KIND_COUNT);
+    print_counts(out, "  ", &broker->closed_endpoints, KIND_COUNT);
     TABLE_FOR_EACH (user, broker->users, User, by_uid) {
         if (!proc_is_trusted(asker) && asker->uid != user->uid)
             continue;

@@ -4,8 +4,8 @@
  */
 #include "base/clock.h"
 #include "base/socket.h"
-#include "driver/broker/node.h"
-#include "driver/broker/survey.h"
+#include "driver/broker/binder-node.h"
+#include "driver/broker/query.h"
 #include "driver/lib/input.h"
 #include "driver/link/memory.h"
 #include <sys/socket.h>
@@ -59,7 +59,7 @@ static void change_user(Proc *proc, uid_t uid) {
 static void join(Party *party, uid_t uid) {
     int socket;
     Proc *proc = say_hello(party, (Hello){CONTROL_VERSION, HELLO_OPEN, DOMAIN_BINDER}, &socket);
-    proc_greet(proc);
+    proc_read_hello(proc);
     if (uid != proc->uid)
         change_user(proc, uid);
 
@@ -75,7 +75,7 @@ static void join(Party *party, uid_t uid) {
 
 static void tell(Party *party, uint16_t type, Request request, const void *tail, size_t size) {
     link_write(&party->link, type, &request, sizeof request, tail, size);
-    broker_pump(&broker);
+    broker_read_requests(&broker);
 }
 
 static void set_up(void) {
@@ -119,7 +119,7 @@ static void send_request(Party *party, Input *input) {
 static void ask_for_view(uint32_t view) {
     Party asker;
     int socket;
-    proc_greet(say_hello(&asker, (Hello){CONTROL_VERSION, HELLO_INSPECT, view}, &socket));
+    proc_read_hello(say_hello(&asker, (Hello){CONTROL_VERSION, HELLO_INSPECT, view}, &socket));
     close(socket);
 }
 
@@ -131,7 +131,7 @@ static void act(Input *input) {
     case 0:
         input_bytes(input, party->link.out.segments + party->link.out.segment + party->link.out.at,
                     RING_ALIGNMENT);
-        broker_pump(&broker);
+        broker_read_requests(&broker);
         break;
     case 1:
         *party->link.in.progress = input_number(input, UINT8_MAX);
@@ -148,7 +148,7 @@ static void act(Input *input) {
         ask_for_view(input_byte(input) % (INSPECT_VIEW_COUNT + 1));
         break;
     case 5:
-        survey_expire(&broker, UINT64_MAX);
+        query_expire(&broker, UINT64_MAX);
         break;
     case 6: /* so that the bridge's requests are reached too */
         if (proc)
@@ -161,13 +161,13 @@ static void act(Input *input) {
 }
 
 static void check_silent_ones(void) {
-    const Node *secret =
+    const BrokerNode *secret =
         node_table_find(broker.nodes, (NodeId){parties[MANAGER].id, SECRET_SERIAL});
     for (size_t i = 0; i < FIRST_STRANGER; i++)
         REQUIRE(proc_of(&parties[i]) && proc_of(&parties[i])->flags == 0);
     REQUIRE(broker.managers[DOMAIN_BINDER].node->owner == proc_of(&parties[MANAGER]));
     REQUIRE(secret && secret->flags == 0 && secret->strong_holders == 1);
-    LIST_FOR_EACH (ref, &secret->refs, Ref, in_node)
+    LIST_FOR_EACH (ref, &secret->refs, BrokerRef, in_node)
         REQUIRE(ref->holder->id == parties[CONFIDANT].id && ref->grants == 1);
 }
 
@@ -179,9 +179,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         act(&input);
         check_silent_ones();
     }
-    survey_expire(&broker, UINT64_MAX);
+    query_expire(&broker, UINT64_MAX);
     REQUIRE(broker_deinit(&broker));
-    REQUIRE(!broker.nodes && !broker.users && list_is_empty(&broker.surveys));
+    REQUIRE(!broker.nodes && !broker.users && list_is_empty(&broker.queries));
     for (size_t i = 0; i < PARTIES; i++)
         link_deinit(&parties[i].link);
     return 0;

@@ -1,13 +1,13 @@
-#include "driver/broker/node.h"
+#include "driver/broker/binder-node.h"
 #include <errno.h>
 
-static int node_new(Node **result, Proc *owner, uint64_t serial, uint32_t flags) {
+static int node_new(BrokerNode **result, Proc *owner, uint64_t serial, uint32_t flags) {
     Broker *broker = owner->broker;
     if (!user_charge(owner->user, QUOTA_NODES))
         return -ENOMEM;
-    Node *node = counted_new(&broker->counts, KIND_NODE, sizeof *node);
+    BrokerNode *node = counted_new(&broker->counts, KIND_NODE, sizeof *node);
     if (node) {
-        *node = (Node){.id = {owner->id, serial}, .owner = owner};
+        *node = (BrokerNode){.id = {owner->id, serial}, .owner = owner};
         node->flags = flags & OBJECT_ACCEPTS_FDS;
         list_init(&node->refs);
     }
@@ -22,11 +22,11 @@ static int node_new(Node **result, Proc *owner, uint64_t serial, uint32_t flags)
 }
 
 /* A dead node is charged to nobody: its holders' references pay for it. */
-static void node_disown(Node *node) {
+static void node_disown(BrokerNode *node) {
     Proc *owner = node->owner;
     if (!owner)
         return;
-    Manager *manager = &owner->broker->managers[owner->domain];
+    ContextManager *manager = &owner->broker->managers[owner->domain];
     if (manager->node == node)
         manager->node = NULL;
     list_unlink(&node->in_owner);
@@ -35,7 +35,7 @@ static void node_disown(Node *node) {
     node->flags = (node->flags & ~(uint32_t)OBJECT_MANAGER) | OBJECT_DEAD;
 }
 
-static void node_settle(Broker *broker, Node *node) {
+static void node_settle(Broker *broker, BrokerNode *node) {
     if (!list_is_empty(&node->refs) || (node->flags & OBJECT_MANAGER))
         return;
     node_disown(node);
@@ -43,18 +43,18 @@ static void node_settle(Broker *broker, Node *node) {
     counted_free(&broker->counts, KIND_NODE, node);
 }
 
-Object node_describe(const Node *node) {
+Object node_describe(const BrokerNode *node) {
     const bool frozen = node->owner && (node->owner->flags & PEER_FROZEN);
     return (Object){.node = node->id, .flags = node->flags | (frozen ? OBJECT_FROZEN : 0)};
 }
 
-static Holding ref_holding(const Ref *ref) {
+static Holding ref_holding(const BrokerRef *ref) {
     if (ref->strong_grants > 0)
         return HOLDING_STRONG;
     return ref->grants > 0 ? HOLDING_WEAK : HOLDING_NONE;
 }
 
-static void tell_owner(const Ref *ref, Holding holding, Urgency urgency) {
+static void tell_owner(const BrokerRef *ref, Holding holding, Urgency urgency) {
     const HolderEvent event = {
         .serial = ref->id.serial, .holder = ref->holder->id, .holding = holding};
     if (ref->node->owner)
@@ -62,7 +62,7 @@ static void tell_owner(const Ref *ref, Holding holding, Urgency urgency) {
 }
 
 /* Finds or makes a reference; a new one has no grants yet. */
-static int ref_get(Ref **result, Proc *holder, Node *node, const Proc *sender) {
+static int ref_get(BrokerRef **result, Proc *holder, BrokerNode *node, const Proc *sender) {
     ObjectCounts *counts = &holder->broker->counts;
     *result = ref_table_find(holder->refs, node->id);
     if (*result)
@@ -71,9 +71,9 @@ static int ref_get(Ref **result, Proc *holder, Node *node, const Proc *sender) {
     Granter *granter = NULL;
     if (!user_charge_ref(holder->user, is_stranger ? sender->user : NULL, &granter))
         return -ENOMEM;
-    Ref *ref = counted_new(counts, KIND_REF, sizeof *ref);
+    BrokerRef *ref = counted_new(counts, KIND_REF, sizeof *ref);
     if (ref)
-        *ref = (Ref){.id = node->id, .node = node, .holder = holder, .granter = granter};
+        *ref = (BrokerRef){.id = node->id, .node = node, .holder = holder, .granter = granter};
     if (!ref || !ref_table_add(&holder->refs, ref)) {
         counted_free(counts, KIND_REF, ref);
         user_refund_ref(holder->user, granter);
@@ -85,8 +85,8 @@ static int ref_get(Ref **result, Proc *holder, Node *node, const Proc *sender) {
 }
 
 /* The one place where grants change. It frees the reference, and maybe the node, at zero. */
-static void ref_set(Ref *ref, uint64_t grants, uint64_t strong_grants) {
-    Node *node = ref->node;
+static void ref_set(BrokerRef *ref, uint64_t grants, uint64_t strong_grants) {
+    BrokerNode *node = ref->node;
     Proc *holder = ref->holder;
     const Holding before = ref_holding(ref);
     ref->grants = grants;
@@ -99,7 +99,7 @@ static void ref_set(Ref *ref, uint64_t grants, uint64_t strong_grants) {
     if (after != before) {
         /* The owner has something to do only when the last holder of a sort has gone. */
         const bool last = after < before && node->strong_holders == 0;
-        tell_owner(ref, after, last && !(node->flags & OBJECT_MANAGER) ? LOUD : QUIET);
+        tell_owner(ref, after, last && !(node->flags & OBJECT_MANAGER) ? WAKE_NOW : WAKE_LATER);
     }
     if (after == HOLDING_NONE) {
         ref_table_remove(&holder->refs, ref);
@@ -109,8 +109,8 @@ static void ref_set(Ref *ref, uint64_t grants, uint64_t strong_grants) {
     }
 }
 
-static int find_sent_node(Node **node, Proc *sender, const Object *object) {
-    const Ref *ref = ref_table_find(sender->refs, object->node);
+static int find_sent_node(BrokerNode **node, Proc *sender, const Object *object) {
+    const BrokerRef *ref = ref_table_find(sender->refs, object->node);
     if (ref) {
         *node = ref->node;
         return ref->strong_grants > 0 || !(object->flags & OBJECT_STRONG) ? 0 : -EINVAL;
@@ -123,8 +123,8 @@ static int find_sent_node(Node **node, Proc *sender, const Object *object) {
 
 /* Makes all that can fail, and rewrites the object for the receiver. */
 static int prepare(Proc *sender, Proc *receiver, Object *object) {
-    Node *node = NULL;
-    Ref *ref = NULL;
+    BrokerNode *node = NULL;
+    BrokerRef *ref = NULL;
     int r = find_sent_node(&node, sender, object);
     if (r < 0)
         return r;
@@ -144,12 +144,12 @@ static int prepare(Proc *sender, Proc *receiver, Object *object) {
 
 static void deliver(Proc *receiver, Ticket ticket, const Object *objects, size_t count) {
     for (size_t i = 0; i < count; i++) {
-        Ref *ref = ref_table_find(receiver->refs, objects[i].node);
+        BrokerRef *ref = ref_table_find(receiver->refs, objects[i].node);
         if (ref)
             ref_set(ref, ref->grants + 1,
                     ref->strong_grants + !!(objects[i].flags & OBJECT_STRONG));
     }
-    proc_send(receiver, EVENT_DELIVERY, QUIET, &ticket, sizeof ticket, objects,
+    proc_send(receiver, EVENT_DELIVERY, WAKE_LATER, &ticket, sizeof ticket, objects,
               count * sizeof *objects);
 }
 
@@ -161,7 +161,7 @@ int node_translate(Proc *sender, Proc *receiver, uint64_t ticket, Object *object
         if (r == 0)
             continue;
         while (done-- > 0) {
-            Ref *ref = ref_table_find(receiver->refs, objects[done].node);
+            BrokerRef *ref = ref_table_find(receiver->refs, objects[done].node);
             if (ref && ref->grants == 0)
                 ref_set(ref, 0, 0);
         }
@@ -172,14 +172,14 @@ int node_translate(Proc *sender, Proc *receiver, uint64_t ticket, Object *object
 }
 
 int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {
-    Node *node = holder->broker->managers[holder->domain].node;
+    BrokerNode *node = holder->broker->managers[holder->domain].node;
     if (!node)
         return -ENOENT;
     if (node->owner == holder)
         return -EINVAL;
     if (proc_is_congested(node->owner))
         return -ENOSPC;
-    Ref *ref = NULL;
+    BrokerRef *ref = NULL;
     const int r = ref_get(&ref, holder, node, holder);
     if (r < 0)
         return r;
@@ -190,7 +190,7 @@ int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {
 }
 
 int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grants) {
-    Ref *ref = ref_table_find(holder->refs, id);
+    BrokerRef *ref = ref_table_find(holder->refs, id);
     if (!ref || grants > ref->grants || strong_grants > ref->strong_grants ||
         ref->strong_grants - strong_grants > ref->grants - grants)
         return -EBADMSG;
@@ -199,63 +199,63 @@ int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grant
 }
 
 int node_set_manager(Proc *proc, uint64_t serial, uint32_t flags) {
-    Manager *manager = &proc->broker->managers[proc->domain];
+    ContextManager *manager = &proc->broker->managers[proc->domain];
     if (manager->node)
         return -EBUSY;
     if (manager->uid_is_bound && manager->uid != proc->uid)
         return -EPERM;
-    Node *node = node_table_find(proc->broker->nodes, (NodeId){proc->id, serial});
+    BrokerNode *node = node_table_find(proc->broker->nodes, (NodeId){proc->id, serial});
     const int r = node ? 0 : node_new(&node, proc, serial, flags);
     if (r < 0)
         return r;
     if (!node->owner)
         return -EINVAL;
     node->flags |= OBJECT_MANAGER;
-    *manager = (Manager){.node = node, .uid_is_bound = true, .uid = proc->uid};
+    *manager = (ContextManager){.node = node, .uid_is_bound = true, .uid = proc->uid};
     return 0;
 }
 
-static void note_retirement(List *bereaved, Proc *holder, uint64_t serial) {
+static void note_retirement(List *to_notify, Proc *holder, uint64_t serial) {
     if (buffer_append(&holder->retired, &serial, sizeof serial) < 0)
         proc_drop(holder, "there is no memory for its death notices");
-    else if (!list_is_linked(&holder->in_bereaved))
-        list_append(bereaved, &holder->in_bereaved);
+    else if (!list_is_linked(&holder->in_to_notify))
+        list_append(to_notify, &holder->in_to_notify);
 }
 
 void node_retire(Proc *owner, const uint64_t *serials, size_t count) {
-    List bereaved;
-    list_init(&bereaved);
+    List to_notify;
+    list_init(&to_notify);
     for (size_t i = 0; i < count; i++) {
-        Node *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serials[i]});
+        BrokerNode *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serials[i]});
         if (!node || !node->owner || (node->flags & OBJECT_MANAGER))
             continue;
         node_disown(node);
-        LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
-            note_retirement(&bereaved, ref->holder, serials[i]);
+        LIST_FOR_EACH (ref, &node->refs, BrokerRef, in_node)
+            note_retirement(&to_notify, ref->holder, serials[i]);
     }
     Proc *holder;
-    while ((holder = LIST_POP(&bereaved, Proc, in_bereaved))) {
-        proc_send(holder, EVENT_RETIRED, LOUD, &owner->id, sizeof owner->id, holder->retired.data,
-                  holder->retired.size);
+    while ((holder = LIST_POP(&to_notify, Proc, in_to_notify))) {
+        proc_send(holder, EVENT_RETIRED, WAKE_NOW, &owner->id, sizeof owner->id,
+                  holder->retired.data, holder->retired.size);
         buffer_deinit(&holder->retired);
     }
 }
 
 int node_refuse_oneway(Proc *owner, uint64_t serial, bool refuse) {
-    Node *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serial});
+    BrokerNode *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serial});
     if (!node || refuse == !!(node->flags & OBJECT_REFUSES_ONEWAY))
         return 0;
     node->flags ^= OBJECT_REFUSES_ONEWAY;
     const Object object = node_describe(node);
-    LIST_FOR_EACH (ref, &node->refs, Ref, in_node)
-        proc_send(ref->holder, EVENT_NODE, QUIET, &object, sizeof object, NULL, 0);
+    LIST_FOR_EACH (ref, &node->refs, BrokerRef, in_node)
+        proc_send(ref->holder, EVENT_NODE, WAKE_LATER, &object, sizeof object, NULL, 0);
     return 0;
 }
 
 void node_free_all(Proc *proc) {
-    TABLE_FOR_EACH (ref, proc->refs, Ref, by_id)
+    TABLE_FOR_EACH (ref, proc->refs, BrokerRef, by_id)
         ref_set(ref, 0, 0);
-    LIST_FOR_EACH (node, &proc->nodes, Node, in_owner) {
+    LIST_FOR_EACH (node, &proc->nodes, BrokerNode, in_owner) {
         node_disown(node);
         node_settle(proc->broker, node);
     }

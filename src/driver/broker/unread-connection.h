@@ -8,7 +8,7 @@
 
 /* Takes the socket of a process that is being freed, and its charges for the open and hand-overs.
  */
-void remnant_leave(Proc *proc);
+void unread_connection_take(Proc *proc);
 /* For an event on the socket of the process that had this id. */
-void remnant_review(Broker *broker, uint64_t id);
-void remnant_free_all(Broker *broker);
+void unread_connection_review(Broker *broker, uint64_t id);
+void unread_connection_free_all(Broker *broker);

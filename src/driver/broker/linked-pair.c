@@ -1,10 +1,10 @@
-#include "driver/broker/pair.h"
+#include "driver/broker/linked-pair.h"
 #include "base/clock.h"
-#include "driver/broker/node.h"
+#include "driver/broker/binder-node.h"
 #include "driver/link/memory.h"
 #include <errno.h>
 
-struct Pair {
+struct LinkedPair {
     PairEnd ends[2]; /* the asker's, which pays, then the owner's */
     uint64_t link;
 };
@@ -31,14 +31,14 @@ static bool has_room_for(const Proc *owner, const User *user) {
     return count < limit;
 }
 
-static int pair_new(Pair **result, Proc *asker, Proc *owner) {
+static int pair_new(LinkedPair **result, Proc *asker, Proc *owner) {
     ObjectCounts *counts = &asker->broker->counts;
     if (!has_room_for(owner, asker->user) || !user_charge(asker->user, QUOTA_LINKS))
         return -EMFILE;
-    Pair *pair = counted_new(counts, KIND_LINK, sizeof *pair);
+    LinkedPair *pair = counted_new(counts, KIND_LINK, sizeof *pair);
     if (pair) {
-        *pair = (Pair){.ends = {{.other_id = owner->id, .other = owner, .pair = pair},
-                                {.other_id = asker->id, .other = asker, .pair = pair}}};
+        *pair = (LinkedPair){.ends = {{.other_id = owner->id, .other = owner, .pair = pair},
+                                      {.other_id = asker->id, .other = asker, .pair = pair}}};
         if (end_table_add(&asker->pairs, &pair->ends[0])) {
             *result = pair;
             if (end_table_add(&owner->pairs, &pair->ends[1]))
@@ -53,7 +53,7 @@ static int pair_new(Pair **result, Proc *asker, Proc *owner) {
 
 void pair_free_all(Proc *proc) {
     TABLE_FOR_EACH (end, proc->pairs, PairEnd, by_other) {
-        Pair *pair = end->pair;
+        LinkedPair *pair = end->pair;
         Proc *asker = pair->ends[1].other;
         end_table_remove(&asker->pairs, &pair->ends[0]);
         end_table_remove(&pair->ends[0].other->pairs, &pair->ends[1]);
@@ -80,11 +80,11 @@ static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int 
     proc_count_handover(to);
     LinkEvent event = {.peer = proc_state(peer), .link = link};
     memcpy(event.label, peer->label, sizeof event.label);
-    proc_send(to, EVENT_LINK, LOUD, &event, sizeof event, NULL, 0);
+    proc_send(to, EVENT_LINK, WAKE_NOW, &event, sizeof event, NULL, 0);
     return 0;
 }
 
-static int make_link(Pair *pair, Proc *asker, Proc *owner) {
+static int make_link(LinkedPair *pair, Proc *asker, Proc *owner) {
     if (!may_hand_over(asker) || !may_hand_over(owner))
         return -EAGAIN;
     AUTO_CLOSE int memory = memory_create("binder-link", link_memory_size(LINK_PEER_SEGMENT));
@@ -109,13 +109,13 @@ int pair_connect(Proc *asker, NodeId node, uint64_t known_link) {
     Proc *owner = proc_find_peer(asker, node.proc);
     if (!owner || (owner->flags & PEER_EXITED))
         return -EPIPE;
-    const Node *manager = asker->broker->managers[asker->domain].node;
+    const BrokerNode *manager = asker->broker->managers[asker->domain].node;
     if (owner == asker ||
         (!ref_table_find(asker->refs, node) && !(manager && manager->owner == owner)))
         return -EINVAL;
 
     const PairEnd *end = end_table_find(asker->pairs, owner->id);
-    Pair *pair = end ? end->pair : NULL;
+    LinkedPair *pair = end ? end->pair : NULL;
     if (pair && pair->link > known_link)
         return 0;
     const int r = pair ? 0 : pair_new(&pair, asker, owner);

@@ -3,13 +3,13 @@
 
 #include "driver/broker/proc.h"
 
-typedef struct Pair Pair;
+typedef struct LinkedPair LinkedPair;
 
 struct PairEnd {
     uint64_t other_id;
     UT_hash_handle by_other;
     Proc *other;
-    Pair *pair;
+    LinkedPair *pair;
 };
 
 bool pair_exists(const Proc *proc, const Proc *other);

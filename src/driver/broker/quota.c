@@ -1,4 +1,4 @@
-#include "driver/broker/user.h"
+#include "driver/broker/quota.h"
 #include "base/clock.h"
 #include <inttypes.h>
 #include <sys/resource.h>

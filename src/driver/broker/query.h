@@ -9,11 +9,11 @@
 #include "driver/link/inspect.h"
 
 /* Each returns 0 if the asker will get its answer, or a negative errno. */
-int survey_node(Proc *asker, uint64_t question, const Node *node);
-int survey_pending(Proc *asker, uint64_t question, pid_t pid);
-int survey_view(Proc *asker, InspectView view);
+int query_node(Proc *asker, uint64_t question, const BrokerNode *node);
+int query_pending(Proc *asker, uint64_t question, pid_t pid);
+int query_view(Proc *asker, InspectView view);
 
-void survey_take_report(Proc *proc, uint64_t id, const Row *rows, size_t count);
+void query_take_report(Proc *proc, uint64_t id, const Row *rows, size_t count);
 /* Finishes the overdue ones, and returns the next deadline. */
-uint64_t survey_expire(Broker *broker, uint64_t now);
-void survey_forget(Proc *proc);
+uint64_t query_expire(Broker *broker, uint64_t now);
+void query_forget(Proc *proc);

@@ -9,7 +9,7 @@
 
 #include "driver/broker/proc.h"
 
-struct Node {
+struct BrokerNode {
     NodeId id;
     UT_hash_handle by_id;
     Proc *owner; /* NULL once dead */
@@ -19,10 +19,10 @@ struct Node {
     uint32_t strong_holders;
 };
 
-struct Ref {
+struct BrokerRef {
     NodeId id;
     UT_hash_handle by_id;
-    Node *node;
+    BrokerNode *node;
     List in_node;
     Proc *holder;
     Granter *granter;
@@ -30,8 +30,8 @@ struct Ref {
     uint64_t strong_grants;
 };
 
-TABLE_DEFINE(node_table, Node, id, by_id)
-TABLE_DEFINE(ref_table, Ref, id, by_id)
+TABLE_DEFINE(node_table, BrokerNode, id, by_id)
+TABLE_DEFINE(ref_table, BrokerRef, id, by_id)
 
 /* These return 0 or a negative errno, and change nothing on failure. */
 
@@ -48,7 +48,7 @@ int node_refuse_oneway(Proc *owner, uint64_t serial, bool refuse);
 void node_retire(Proc *owner, const uint64_t *serials, size_t count);
 
 /* How the node looks to a holder. */
-Object node_describe(const Node *node);
+Object node_describe(const BrokerNode *node);
 
 /* Drops all that a dead process holds, and leaves its nodes dead. */
 void node_free_all(Proc *proc);
