@@ -16,11 +16,26 @@ static int append(const char *variable, const char *item, size_t size) {
     return setenv(variable, (const char *)value.data, 1) < 0 ? -errno : 0;
 }
 
+/* The last word on an option counts, so ours go before the user's. */
+static int add_default(const char *variable, const char *option) {
+    const char *old = getenv(variable) ?: "";
+    if (strstr(old, option))
+        return 0;
+    CLEANUP(buffer_deinit) Buffer value = {0};
+    if (buffer_printf(&value, "%s%s%s", option, *old ? ":" : "", old) < 0)
+        return -ENOMEM;
+    return setenv(variable, (const char *)value.data, 1) < 0 ? -errno : 0;
+}
+
 int attach_environment(const char *runtime_dir, const char *preload) {
     if (setenv(RUNTIME_DIR_VARIABLE, runtime_dir, 1) < 0)
         return -errno;
     if (!preload)
         return 0;
+    const int r = add_default("ASAN_OPTIONS", ATTACH_ASAN_OPTION)
+                      ?: add_default("TSAN_OPTIONS", ATTACH_TSAN_OPTION);
+    if (r < 0)
+        return r;
     if (!strpbrk(preload, " :"))
         return append("LD_PRELOAD", preload, strlen(preload));
 

@@ -151,6 +151,17 @@ static void the_preload_library_is_added_once_and_last(UNUSED void **state) {
     assert_int_equal(attach_environment(folder, "/a:b/ours.so"), -EINVAL);
 }
 
+static void the_users_sanitizer_options_come_after_ours(UNUSED void **state) {
+    setenv("ASAN_OPTIONS", "detect_leaks=0", 1);
+    unsetenv("TSAN_OPTIONS");
+    assert_int_equal(attach_environment(folder, NULL), 0);
+    assert_string_equal(getenv("ASAN_OPTIONS"), "detect_leaks=0");
+    assert_int_equal(attach_environment(folder, "/opt/ours.so"), 0);
+    assert_int_equal(attach_environment(folder, "/opt/ours.so"), 0);
+    assert_string_equal(getenv("ASAN_OPTIONS"), "verify_asan_link_order=0:detect_leaks=0");
+    assert_string_equal(getenv("TSAN_OPTIONS"), "die_after_fork=0");
+}
+
 static void log_lines_are_escaped_and_limited(UNUSED void **state) {
     AUTO_CLOSE int saved = dup(STDERR_FILENO);
     AUTO_CLOSE int file = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
@@ -181,6 +192,7 @@ int main(void) {
         TEST(descriptors_arrive_all_or_none),
         TEST(the_variable_chooses_the_runtime_folder),
         TEST(the_preload_library_is_added_once_and_last),
+        TEST(the_users_sanitizer_options_come_after_ours),
         TEST(log_lines_are_escaped_and_limited),
     };
     alarm(120);

@@ -1,4 +1,4 @@
-/* The functions that take a descriptor: ioctl, and those that copy, close or describe one. */
+/* The functions that take a descriptor: ioctl, and those that copy or close one. */
 #include "driver/preload/real.h"
 
 #include "base/macros.h"
@@ -6,8 +6,11 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <linux/android/binderfs.h>
+#include <mqueue.h>
+#include <pty.h>
 #include <stdarg.h>
-#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <utmp.h>
 
 static void note_flags(const Device *device, int fd) {
     if (!device->inherited)
@@ -25,7 +28,7 @@ static int inherited_ioctl(uint32_t request, struct binder_version *version) {
     return 0;
 }
 
-// NOLINTBEGIN(readability-inconsistent-declaration-parameter-name)
+// NOLINTBEGIN(readability-inconsistent-declaration-parameter-name,bugprone-macro-parentheses)
 INTERPOSED int ioctl(int fd, unsigned long wide_request, ...) {
     va_list rest;
     va_start(rest, wide_request);
@@ -34,9 +37,10 @@ INTERPOSED int ioctl(int fd, unsigned long wide_request, ...) {
 
     /* The kernel reads 32 bits, and some programs pass the request through an int. */
     const uint32_t request = (uint32_t)wide_request;
+    const Name *name = LIKELY(request == BINDER_WRITE_READ) ? NULL : device_check(fd);
     Device *device = device_get(fd);
     if (!device) {
-        if (device_is_control(fd) && !is_for_any_file(request))
+        if (name && name->kind == NAME_CONTROL && !is_for_any_file(request))
             return libc_result(request == BINDER_CTL_ADD ? -ENOSPC : -EINVAL);
         return REAL(ioctl)(fd, wide_request, argument);
     }
@@ -65,12 +69,22 @@ static int duplicated(int original, int copy) {
 static int after_fcntl(int fd, int command, int result) {
     if (command == F_DUPFD || command == F_DUPFD_CLOEXEC)
         return duplicated(fd, result);
-    Device *device = command == F_SETFL && result == 0 ? device_get(fd) : NULL;
-    if (device) {
+    if ((command != F_GETFL && command != F_SETFL) || result < 0 || !device_check(fd))
+        return result;
+    Device *device = device_get(fd);
+    if (!device)
+        return result;
+    if (command == F_SETFL)
         note_flags(device, fd);
-        device_put(device);
-    }
+    else
+        result = (result & ~O_ACCMODE) | device->access_mode;
+    device_put(device);
     return result;
+}
+
+/* The signal is our mark, and the device would never send it. */
+static bool is_about_mark(int fd, int command) {
+    return (command == F_GETSIG || command == F_SETSIG) && device_check(fd);
 }
 
 #define DEFINE_FCNTL(function)                                                                     \
@@ -79,6 +93,8 @@ static int after_fcntl(int fd, int command, int result) {
         va_start(rest, command);                                                                   \
         void *argument = va_arg(rest, void *);                                                     \
         va_end(rest);                                                                              \
+        if (is_about_mark(fd, command))                                                            \
+            return 0;                                                                              \
         return after_fcntl(fd, command, REAL(function)(fd, command, argument));                    \
     }
 
@@ -113,18 +129,42 @@ INTERPOSED void closefrom(int first) {
     REAL(closefrom)(first);
 }
 
-static bool is_device(int fd) {
-    Device *device = device_get(fd);
-    if (device)
-        device_put(device);
-    return device != NULL;
+/* It closes any descriptor, be it a queue or not. */
+INTERPOSED int mq_close(mqd_t fd) {
+    device_closing((unsigned)fd, (unsigned)fd);
+    return REAL(mq_close)(fd);
 }
 
-INTERPOSED int fstat(int fd, struct stat *out) {
-    return is_device(fd) ? stat("/dev/binder", out) : REAL(fstat)(fd, out);
-}
+#if __GLIBC_PREREQ(2, 36)
+int pidfd_getfd(int process, int fd, unsigned flags);
 
-INTERPOSED int fstat64(int fd, struct stat64 *out) {
-    return is_device(fd) ? stat64("/dev/binder", out) : REAL(fstat64)(fd, out);
+INTERPOSED int pidfd_getfd(int process, int fd, unsigned flags) {
+    return (int)syscall(SYS_pidfd_getfd, process, fd, flags);
 }
-// NOLINTEND(readability-inconsistent-declaration-parameter-name)
+#endif
+
+/* These put other files in the place of the three standard descriptors. */
+#define DEFINE_REDIRECTION(function, parameters, arguments)                                        \
+    INTERPOSED int function parameters {                                                           \
+        const int result = REAL(function) arguments;                                               \
+        for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)                                     \
+            device_check(fd);                                                                      \
+        return result;                                                                             \
+    }
+
+/* clang-format off */
+DEFINE_REDIRECTION(daemon, (int keeps_folder, int keeps_files), (keeps_folder, keeps_files))
+DEFINE_REDIRECTION(login_tty, (int terminal), (terminal))
+DEFINE_REDIRECTION(forkpty,
+                   (int *master, char *name, const struct termios *mode, const struct winsize *size),
+                   (master, name, mode, size))
+/* clang-format on */
+
+ALIAS(__close, close);
+ALIAS(__dup2, dup2);
+ALIAS(__fcntl, fcntl);
+#if __TIMESIZE == 32
+ALIAS(__fcntl_time64, fcntl64);
+ALIAS(__ioctl_time64, ioctl);
+#endif
+// NOLINTEND(readability-inconsistent-declaration-parameter-name,bugprone-macro-parentheses)

@@ -5,18 +5,22 @@
 #include "driver/preload/device.h"
 #include <fcntl.h>
 #include <pthread.h>
+#include <signal.h>
 #include <sys/epoll.h>
 
 enum {
     CHUNK_SIZE = 1024,
     CHUNKS = 1024,
+    /* The mark is the file's signal for O_ASYNC, which our files never send and nobody would
+     * choose. */
+    MARK = SIGSTOP,
 };
 
 /* What a descriptor is: 0, or a Device's address with one of these in its low bits. */
 typedef enum Role {
     ROLE_DEVICE = 1,
     ROLE_WATCHER, /* an epoll instance of the program's that has the device in it; counts no use */
-    ROLE_CONTROL, /* binder-control; it has no Device */
+    ROLE_NAME,    /* any other open of a name; the address is a Name's */
     ROLE_MASK = 3,
 } Role;
 
@@ -24,6 +28,7 @@ typedef _Atomic uintptr_t Entry;
 
 static Entry *_Atomic chunks[CHUNKS];
 static Device *_Atomic devices;
+static _Atomic pid_t owner; /* the process whose descriptors the entries describe */
 /* Held to claim or give up a Device, and across fork. It is taken before any endpoint's lock. */
 static pthread_mutex_t registry = PTHREAD_MUTEX_INITIALIZER;
 
@@ -63,6 +68,7 @@ static int entry_write(int fd, uintptr_t value) {
         if (!atomic_compare_exchange_strong(&chunks[fd / CHUNK_SIZE], &none, chunk))
             free(chunk);
     }
+    atomic_store(&owner, getpid());
     entry_release(atomic_exchange(entry_find(fd), value));
     return 0;
 }
@@ -148,6 +154,7 @@ static void after_fork_in_parent(void) {
 
 /* The child has the descriptors, but neither the mapping nor the other threads. */
 static void after_fork_in_child(void) {
+    atomic_store(&owner, getpid());
     for (Device *device = atomic_load(&devices); device; device = device->next) {
         if (is_live(device))
             endpoint_after_fork(device->endpoint, true);
@@ -181,18 +188,20 @@ static Device *device_claim(void) {
     return device;
 }
 
-static int device_new(Device **result, Domain domain, int flags) {
+static int device_new(Device **result, const Name *name, int flags) {
     char runtime_dir[PATH_MAX];
     int r = paths_find_runtime_dir(runtime_dir);
     if (r < 0)
         return r;
     pthread_mutex_lock(&registry);
     Device *device = *result = device_claim();
-    r = device ? endpoint_open(&device->endpoint, runtime_dir, domain,
+    r = device ? endpoint_open(&device->endpoint, runtime_dir, name->domain,
                                ENDPOINT_UID_REPORTED | (flags & O_NONBLOCK ? ENDPOINT_NONBLOCK : 0))
                : -ENOMEM;
     if (r == 0) {
         device->in_use = true;
+        device->name = name;
+        device->access_mode = flags & O_ACCMODE;
         device->pid = getpid();
         atomic_store(&device->users, 1);
     }
@@ -200,13 +209,14 @@ static int device_new(Device **result, Domain domain, int flags) {
     return r == -ECONNREFUSED ? -ENXIO : r;
 }
 
-int device_open(Domain domain, int flags) {
+int device_open(const Name *name, int flags) {
     /* First, so that it gets the lowest free number. */
     AUTO_CLOSE int fd = epoll_create1(flags & O_CLOEXEC ? EPOLL_CLOEXEC : 0);
-    if (fd < 0 || fcntl(fd, F_SETFL, flags & O_NONBLOCK) < 0)
+    if (fd < 0 || REAL(fcntl)(fd, F_SETFL, flags & (O_NONBLOCK | O_APPEND)) < 0 ||
+        REAL(fcntl)(fd, F_SETSIG, MARK) < 0)
         return -errno;
     Device *device = NULL;
-    int r = device_new(&device, domain, flags);
+    int r = device_new(&device, name, flags);
     if (r < 0)
         return r;
     struct epoll_event event = {.events = EPOLLIN};
@@ -219,25 +229,65 @@ int device_open(Domain domain, int flags) {
     return r;
 }
 
-bool device_is_control(int fd) {
-    return entry_read(fd) == ROLE_CONTROL;
-}
-
-int device_mark_control(int fd) {
-    return entry_write(fd, ROLE_CONTROL);
+int device_mark_name(int fd, const Name *name) {
+    REAL(fcntl)(fd, F_SETSIG, MARK);
+    return entry_write(fd, (uintptr_t)name | ROLE_NAME);
 }
 
 void device_mark_watcher(int epoll_fd, Device *device) {
-    if ((entry_read(epoll_fd) & ROLE_MASK) != ROLE_DEVICE)
+    if (!device_check(epoll_fd))
         entry_write(epoll_fd, (uintptr_t)device | ROLE_WATCHER);
 }
 
 /* The child of a vfork shares our memory, but what it does to descriptors is its own affair. */
 static bool is_ours(uintptr_t value) {
-    return value != 0 && (!device_of(value) || device_of(value)->pid == getpid());
+    return value != 0 && atomic_load(&owner) == getpid();
+}
+
+/* A descriptor that was opened with O_PATH can take no mark. */
+static bool has_mark(int fd, Role role) {
+    const int saved_errno = errno;
+    const int mark = REAL(fcntl)(fd, F_GETSIG);
+    const bool found =
+        mark == MARK || (mark < 0 && role == ROLE_NAME && REAL(fcntl)(fd, F_GETFL) >= 0);
+    errno = saved_errno;
+    return found;
+}
+
+const Name *device_check(int fd) {
+    const uintptr_t value = entry_read(fd);
+    const Role role = (Role)(value & ROLE_MASK);
+    if (LIKELY(role != ROLE_DEVICE && role != ROLE_NAME))
+        return NULL;
+    if (has_mark(fd, role))
+        return role == ROLE_NAME ? (const Name *)(value - ROLE_NAME) : device_of(value)->name;
+    uintptr_t stale = value;
+    if (is_ours(value) && atomic_compare_exchange_strong(entry_find(fd), &stale, 0))
+        entry_release(value);
+    return NULL;
+}
+
+/* Only when both are one file does an epoll instance refuse to look the other up. */
+static bool is_same_file(int epoll_fd, int other) {
+    struct epoll_event event = {.events = EPOLLIN};
+    return REAL(epoll_ctl)(epoll_fd, EPOLL_CTL_MOD, other, &event) < 0 && errno == EINVAL;
+}
+
+void device_recognise(int copy) {
+    device_closing((unsigned)copy, (unsigned)copy);
+    if (!has_mark(copy, ROLE_DEVICE))
+        return;
+    for (int fd = 0; fd < CHUNKS * CHUNK_SIZE; fd += entry_find(fd) ? 1 : CHUNK_SIZE) {
+        if ((entry_read(fd) & ROLE_MASK) == ROLE_DEVICE && device_check(fd) &&
+            is_same_file(fd, copy)) {
+            device_duplicated(fd, copy);
+            return;
+        }
+    }
 }
 
 void device_duplicated(int original, int copy) {
+    device_check(original);
     const uintptr_t value = entry_read(original);
     if (original == copy || (!is_ours(value) && !is_ours(entry_read(copy))))
         return;

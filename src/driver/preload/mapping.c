@@ -3,6 +3,8 @@
 
 #include "driver/endpoint/memory/address-probe.h"
 #include "driver/preload/device.h"
+#include "driver/preload/mapping.h"
+#include <fcntl.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -12,7 +14,9 @@
 static void *map_device(Device *device, void *hint, size_t size, int protection, int flags) {
     const void *address = NULL;
     int r;
-    if (device->inherited)
+    if (device->access_mode == O_WRONLY)
+        r = -EACCES;
+    else if (device->inherited)
         r = -EINVAL;
     else if (protection & PROT_WRITE)
         r = -EPERM;
@@ -36,6 +40,11 @@ static void unmapping(const void *start, size_t size) {
     }
 }
 
+void mapping_removing(const void *start, size_t size) {
+    if ((uintptr_t)start % (uintptr_t)getpagesize() == 0)
+        unmapping(start, size);
+}
+
 // NOLINTBEGIN(readability-inconsistent-declaration-parameter-name)
 #define DEFINE_MMAP(function, Offset)                                                              \
     INTERPOSED CALLED_EARLY void *function(void *hint, size_t size, int protection, int flags,     \
@@ -44,7 +53,7 @@ static void unmapping(const void *start, size_t size) {
             unmapping(hint, size);                                                                 \
         else if (!(protection & PROT_WRITE))                                                       \
             probe_forget();                                                                        \
-        Device *device = flags & MAP_ANONYMOUS ? NULL : device_get(fd);                            \
+        Device *device = flags & MAP_ANONYMOUS || !device_check(fd) ? NULL : device_get(fd);       \
         if (device)                                                                                \
             return map_device(device, hint, size, protection, flags);                              \
         return REAL(function)(hint, size, protection, flags, fd, offset);                          \
@@ -54,8 +63,7 @@ DEFINE_MMAP(mmap, off_t)
 DEFINE_MMAP(mmap64, off64_t)
 
 INTERPOSED int munmap(void *start, size_t size) {
-    if ((uintptr_t)start % (uintptr_t)getpagesize() == 0)
-        unmapping(start, size);
+    mapping_removing(start, size);
     return REAL(munmap)(start, size);
 }
 

@@ -3,12 +3,21 @@
 
 /* A fortified header would define some of those functions inline. */
 #undef _FORTIFY_SOURCE
+/* With these the headers would rename `open` to `open64` and so on, and we define both. */
+#undef _FILE_OFFSET_BITS
+#undef _TIME_BITS
 
 #include <dlfcn.h>
 #include <errno.h>
 #include <stdatomic.h>
 
 #define INTERPOSED __attribute__((visibility("default")))
+
+/* Another name that the C library exports for the same function. */
+#define ALIAS(name, function) __asm__(".globl " #name "\n.set " #name ", " #function)
+
+/* Takes the brackets off a list that was passed to a macro. */
+#define SPREAD(...) __VA_ARGS__
 
 /* The next definition of a function. It may be needed before any constructor has run. */
 #define REAL(name)                                                                                 \

@@ -126,7 +126,7 @@ static int poll_devices(Wait *wait, struct pollfd *fds, nfds_t count,
         for (size_t i = 0; i < wait->count; i++) {
             struct pollfd *fd = &fds[wait->items[i].index];
             const bool readable = watched_end(&wait->items[i], false);
-            if (found < 0)
+            if (found < 0 || (fd->revents && !readable && !device_check(fd->fd)))
                 continue;
             result -= fd->revents != 0;
             fd->revents =
@@ -205,7 +205,8 @@ INTERPOSED int pselect(int limit, fd_set *readable, fd_set *writable, fd_set *fa
 
 INTERPOSED int epoll_ctl(int epoll, int operation, int fd, struct epoll_event *event) {
     const int r = REAL(epoll_ctl)(epoll, operation, fd, event);
-    Device *device = r == 0 && operation == EPOLL_CTL_ADD ? device_get(fd) : NULL;
+    Device *device =
+        r == 0 && operation == EPOLL_CTL_ADD && device_check(fd) ? device_get(fd) : NULL;
     if (device) {
         /* From now on it may be polled where we cannot see, inside another epoll instance. */
         if (!device->inherited)
@@ -239,5 +240,14 @@ DEFINE_EPOLL_WAIT(epoll_pwait,
                   (int epoll, struct epoll_event *events, int room, int timeout,
                    const sigset_t *mask),
                   (epoll, events, room, timeout, mask))
+#if __GLIBC_PREREQ(2, 35)
+DEFINE_EPOLL_WAIT(epoll_pwait2,
+                  (int epoll, struct epoll_event *events, int room, const struct timespec *timeout,
+                   const sigset_t *mask),
+                  (epoll, events, room, timeout, mask))
+#endif
 /* clang-format on */
+
+ALIAS(__poll, poll);
+ALIAS(__select, select);
 // NOLINTEND(readability-inconsistent-declaration-parameter-name,bugprone-macro-parentheses)
