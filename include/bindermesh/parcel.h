@@ -100,7 +100,10 @@ BM_API int32_t bm_parcel_service_error(const bm_parcel *reply);
 /* Who sent a request, as the driver attests. The pid is 0 in a oneway call. */
 BM_API pid_t bm_caller_pid(const bm_parcel *request);
 BM_API uid_t bm_caller_uid(const bm_parcel *request);
-/* NULL without BM_OBJECT_WANTS_LABEL, and on the kernel's driver without SELinux or Smack. */
+/*
+ * NULL without BM_OBJECT_WANTS_LABEL, and on the kernel's driver without SELinux or Smack. Under
+ * Smack it is also NULL in a oneway call, and if this process may not read the caller's in /proc.
+ */
 BM_API const char *bm_caller_label(const bm_parcel *request);
 /* False in a oneway call, whose reply goes nowhere. */
 BM_API bool bm_caller_waits(const bm_parcel *request);

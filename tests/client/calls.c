@@ -1,4 +1,5 @@
 /* calls WHERE: the library against a real driver, in a runtime folder or at a kernel device. */
+#include "client/device/label.h"
 #include "client/ipc/connection.h"
 #include "client/ipc/thread-pool.h"
 #include "client/server.h"

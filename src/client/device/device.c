@@ -1,77 +1,21 @@
 #include "client/device/device.h"
 #include "base/macros.h"
-#include "base/paths.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/stat.h>
 
-static const char *const well_known_devices[] = {"/dev/binderfs/binder", "/dev/binder"};
-
-static int set_path(DeviceAddress *address, const char *path) {
-    return snprintf(address->path, PATH_MAX, "%s", path) < PATH_MAX ? 0 : -ENAMETOOLONG;
-}
-
-/* `device` is that of the binder domain. */
-static int locate_kernel(DeviceAddress *address, const char *device) {
-    address->kernel = true;
-    if (address->domain == DOMAIN_BINDER)
-        return set_path(address, device);
-    const char *slash = strrchr(device, '/');
-    const int length =
-        snprintf(address->path, PATH_MAX, "%.*s%s", slash ? (int)(slash + 1 - device) : 0, device,
-                 domain_name(address->domain));
-    return length < PATH_MAX ? 0 : -ENAMETOOLONG;
-}
-
-static int locate_in_folder(DeviceAddress *address, const char *folder) {
-    char link[PATH_MAX];
-    char device[PATH_MAX];
-    const int r = paths_join(link, folder, RUNTIME_DEVICE_LINK);
-    if (r < 0)
-        return r;
-    const ssize_t length = readlink(link, device, sizeof device - 1);
-    if (length <= 0)
-        return set_path(address, folder);
-    device[length] = '\0';
-    return locate_kernel(address, device);
-}
-
-static int locate_default(DeviceAddress *address) {
-    char folder[PATH_MAX];
-    const int r = paths_find_runtime_dir(folder);
-    if (r < 0)
-        return r;
-    const char *chosen = secure_getenv(RUNTIME_DIR_VARIABLE);
-    if (!(chosen && *chosen) && access(folder, F_OK) < 0 && errno == ENOENT)
-        for (size_t i = 0; i < ARRAY_SIZE(well_known_devices); i++)
-            if (access(well_known_devices[i], F_OK) == 0)
-                return locate_kernel(address, well_known_devices[i]);
-    return locate_in_folder(address, folder);
-}
-
-int device_locate(DeviceAddress *address, const char *where, Domain domain) {
-    address->kernel = false;
-    address->domain = domain;
-    address->path[0] = '\0';
-    if (!where)
-        return locate_default(address);
-
-    struct stat status;
-    address->kernel = stat(where, &status) == 0
-                          ? S_ISCHR(status.st_mode)
-                          : strncmp(where, "/dev/", 5) == 0 && strncmp(where, "/dev/shm/", 9) != 0;
-    return address->kernel ? set_path(address, where) : locate_in_folder(address, where);
-}
+enum {
+    FLUSH_INTERVAL_US = 500
+};
 
 static int open_kernel(Device *device, const char *path, unsigned flags) {
     const int blocking = flags & ENDPOINT_NONBLOCK ? O_NONBLOCK : 0;
     device->fd = open(path, O_RDWR | O_CLOEXEC | O_NOCTTY | blocking);
     if (device->fd < 0)
         return -errno;
+    device->is_nonblocking = blocking != 0;
     struct binder_version version = {0};
     if (ioctl(device->fd, BINDER_VERSION, &version) < 0)
         return -ENOTTY;
@@ -112,64 +56,6 @@ void device_close(Device *device) {
     *device = (Device){.fd = -1};
 }
 
-typedef struct Explanation {
-    bool kernel;
-    int errors[2];
-    const char *before_path;
-    const char *after_path;
-} Explanation;
-
-static const Explanation explanations[] = {
-    {false,
-     {ENOENT, ENOTDIR},
-     "no node is running in ",
-     "; start bindermeshd, or point " RUNTIME_DIR_VARIABLE " at your node's runtime_dir"},
-    {false,
-     {ECONNREFUSED, ECONNRESET},
-     "no node is running in ",
-     " any more; start bindermeshd again"},
-    {false,
-     {EACCES, EPERM},
-     "no permission to reach the node in ",
-     "; let this user search that folder and those above it, or run as the node's user"},
-    {false,
-     {EMFILE, ENFILE},
-     "too many open files or binder connections for the node in ",
-     "; close some, or raise `ulimit -n`"},
-    {true,
-     {ENOENT, ENOTDIR},
-     "there is no binder device at ",
-     "; load binder_linux or mount binderfs, or set `driver = userspace` in the conf file"},
-    {true,
-     {ENXIO, ENODEV},
-     "no driver is behind the device ",
-     "; load binder_linux, or set `driver = userspace` in the conf file"},
-    {true,
-     {EACCES, EPERM},
-     "no permission to open the device ",
-     "; let this user read and write it (Android's mode is 0666)"},
-    {true, {ENOTTY, EISDIR}, "", " is not a binder device; check `device` in the conf file"},
-    {true,
-     {EPROTONOSUPPORT},
-     "",
-     " speaks another binder protocol than version 8; set `driver = userspace` in the conf file"},
-};
-
-char *device_explain(char out[DEVICE_EXPLANATION_SIZE], const DeviceAddress *address, int error) {
-    for (size_t i = 0; i < ARRAY_SIZE(explanations); i++) {
-        const Explanation *known = &explanations[i];
-        if (known->kernel == address->kernel &&
-            (error == -known->errors[0] || error == -known->errors[1])) {
-            snprintf(out, DEVICE_EXPLANATION_SIZE, "%s%s%s", known->before_path, address->path,
-                     known->after_path);
-            return out;
-        }
-    }
-    snprintf(out, DEVICE_EXPLANATION_SIZE, "cannot open the %s %s: %s",
-             address->kernel ? "device" : "node in", address->path, strerror(-error));
-    return out;
-}
-
 int device_ioctl(Device *device, uint32_t request, void *argument) {
     int r;
     do {
@@ -185,47 +71,84 @@ int device_poll_fd(Device *device) {
     if (device->endpoint)
         return endpoint_fd(device->endpoint);
     /* Readiness may turn out to hold nothing, so a read after it must not be able to block. */
+    device->is_nonblocking = true;
     return fcntl(device->fd, F_SETFL, O_NONBLOCK) < 0 ? -errno : device->fd;
+}
+
+static int write_only(Device *device, struct binder_write_read *exchange) {
+    if (exchange->write_consumed == exchange->write_size)
+        return 0;
+    const binder_size_t read_size = exchange->read_size;
+    exchange->read_size = 0;
+    const int r = device_ioctl(device, BINDER_WRITE_READ, exchange);
+    exchange->read_size = read_size;
+    return r;
+}
+
+/*
+ * Work that poll has reported may come to nothing, as when an object was released and taken again.
+ * The C driver then fails the read with EAGAIN, unless more than its own BR_NOOP is in the buffer.
+ */
+static void begin_with_noops(struct binder_write_read *exchange) {
+    static const uint32_t noops[] = {BR_NOOP, BR_NOOP};
+    if (exchange->read_consumed > 0 || exchange->read_size < sizeof noops)
+        return;
+    memcpy((void *)(uintptr_t)exchange->read_buffer, noops, sizeof noops);
+    exchange->read_consumed = sizeof noops;
+}
+
+/* The kernel logs every ioctl that fails, with EAGAIN too. So it is read only when it has work. */
+static int exchange_when_ready(Device *device, struct binder_write_read *exchange, int timeout_ms) {
+    const int r = write_only(device, exchange);
+    if (r < 0 || exchange->read_size == 0)
+        return r;
+    struct pollfd readable = {.fd = device->fd, .events = POLLIN};
+    const int count = (int)TEMP_FAILURE_RETRY(poll(&readable, 1, timeout_ms));
+    if (count <= 0)
+        return count < 0 ? -errno : -EAGAIN;
+    begin_with_noops(exchange);
+    return device_ioctl(device, BINDER_WRITE_READ, exchange);
 }
 
 int device_try(Device *device, struct binder_write_read *exchange) {
     return device->endpoint ? endpoint_try(device->endpoint, exchange)
-                            : device_ioctl(device, BINDER_WRITE_READ, exchange);
+                            : exchange_when_ready(device, exchange, 0);
+}
+
+int device_submit(Device *device, struct binder_write_read *exchange) {
+    int r = device_ioctl(device, BINDER_WRITE_READ, exchange);
+    while (r == -EAGAIN && !device->endpoint)
+        r = exchange_when_ready(device, exchange, -1);
+    return r;
 }
 
 int device_exchange(Device *device, struct binder_write_read *exchange) {
-    for (;;) {
-        const int r = device_ioctl(device, BINDER_WRITE_READ, exchange);
-        if (r != -EAGAIN || device->endpoint)
-            return r;
-        struct pollfd readable = {.fd = device->fd, .events = POLLIN};
-        if (poll(&readable, 1, -1) < 0 && errno != EINTR)
-            return -errno;
-    }
+    const int r = device->is_nonblocking ? exchange_when_ready(device, exchange, -1) : -EAGAIN;
+    return r == -EAGAIN ? device_submit(device, exchange) : r;
 }
 
-void device_flush(Device *device) {
-    if (device->endpoint) {
-        endpoint_flush(device->endpoint);
-        return;
-    }
+int device_await_work(Device *device, struct binder_write_read *exchange) {
+    if (device->endpoint)
+        return device_ioctl(device, BINDER_WRITE_READ, exchange);
+    device->n_awaiting++;
+    const int r = device->is_stopped ? write_only(device, exchange)
+                                     : device_ioctl(device, BINDER_WRITE_READ, exchange);
+    device->n_awaiting--;
+    return r == -EAGAIN && device->is_stopped ? 0 : r;
+}
+
+static void flush_kernel(const Device *device) {
     int duplicate = fcntl(device->fd, F_DUPFD_CLOEXEC, 0);
     fd_close(&duplicate);
 }
 
-/* AppArmor labels processes but not binder calls; these two register a file system when active. */
-static bool kernel_labels_calls(void) {
-    FILE *file = fopen("/proc/filesystems", "re");
-    if (!file)
-        return false;
-    char line[128];
-    bool found = false;
-    while (!found && fgets(line, sizeof line, file))
-        found = strstr(line, "selinuxfs") || strstr(line, "smackfs");
-    fclose(file);
-    return found;
-}
-
-bool device_has_labels(const Device *device) {
-    return device->endpoint || kernel_labels_calls();
+void device_stop(Device *device) {
+    if (device->endpoint) {
+        endpoint_flush(device->endpoint);
+        return;
+    }
+    device->is_stopped = true;
+    /* On the Rust driver a flush misses a thread that is only about to wait. */
+    for (flush_kernel(device); device->n_awaiting > 0; flush_kernel(device))
+        usleep(FLUSH_INTERVAL_US);
 }

@@ -3,9 +3,10 @@
 
 #include "driver/endpoint/endpoint.h"
 #include <limits.h>
+#include <stdatomic.h>
 
 enum {
-    DEVICE_MAP_SIZE = 1024 * 1024 - 2 * 4096, /* what Android's programs map */
+    DEVICE_MAP_SIZE = 1024 * 1024 - 2 * 4096, /* what Android maps where a page is 4 KiB */
     DEVICE_EXPLANATION_SIZE = PATH_MAX + 512,
 };
 
@@ -20,6 +21,11 @@ typedef struct Device {
     int fd;             /* -1 on ours */
     const void *map;
     size_t map_size;
+
+    /* On the kernel's driver alone. */
+    atomic_bool is_nonblocking;
+    atomic_bool is_stopped;
+    atomic_uint n_awaiting; /* threads in device_await_work */
 } Device;
 
 /*
@@ -48,9 +54,10 @@ int device_poll_fd(Device *device);
 int device_try(Device *device, struct binder_write_read *exchange);
 /* BINDER_WRITE_READ that waits, also after device_poll_fd. */
 int device_exchange(Device *device, struct binder_write_read *exchange);
+/* The same where the outcome comes at once: after a reply or a oneway call. */
+int device_submit(Device *device, struct binder_write_read *exchange);
 
-/* Makes each thread's current or next read return. */
-void device_flush(Device *device);
-
-/* Whether a call to a node that asks for the security context can succeed on this host. */
-bool device_has_labels(const Device *device);
+/* The same for an idle binder thread. It may return without work after device_stop. */
+int device_await_work(Device *device, struct binder_write_read *exchange);
+/* Makes each thread's current or next device_await_work return. */
+void device_stop(Device *device);

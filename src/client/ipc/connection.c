@@ -1,4 +1,5 @@
 #include "client/ipc/connection.h"
+#include "client/ipc/conversation.h"
 #include "client/ipc/object.h"
 #include "client/ipc/thread-pool.h"
 #include "driver/endpoint/hosted.h"
@@ -139,6 +140,7 @@ void bm_disconnect(bm_connection *connection) {
     if (!connection || connection->inherited)
         return;
     pool_join(connection);
+    conversation_drain(connection, false);
     connection->disconnected = true;
     connection_end_use(connection);
 }

@@ -29,6 +29,7 @@ struct bm_connection {
     _Atomic Serving serving;
     atomic_bool stopping;
     atomic_bool disconnected;
+    atomic_int unconfirmed_clears; /* of death requests: the driver's answer is still unread */
     /* A reply's buffer, whose BC_FREE_BUFFER saves a system call by going with the next call. */
     _Atomic binder_uintptr_t spent_buffer;
     bm_object *_Atomic context_object; /* if this connection has handle 0 */

@@ -4,6 +4,12 @@
 #include "client/ipc/thread-pool.h"
 #include <string.h>
 
+enum {
+    DRAIN_EXTRA_READS = 64 /* for calls that lie between the confirmations */
+};
+
+typedef int Exchange(Device *device, struct binder_write_read *exchange);
+
 typedef struct Return {
     uint32_t code;
     union {
@@ -15,6 +21,7 @@ typedef struct Return {
 
 void conversation_begin(Conversation *conversation, bm_connection *connection) {
     conversation->connection = connection;
+    conversation->is_draining = false;
     conversation->output_size = 0;
     conversation->input_size = 0;
     conversation->input_position = 0;
@@ -37,12 +44,12 @@ static void flush(Conversation *conversation) {
         device_exchange(&conversation->connection->device, &exchange);
 }
 
-static int write_and_read(Conversation *conversation, bool wait) {
+static int write_and_read(Conversation *conversation, Exchange *perform) {
     Device *device = &conversation->connection->device;
     struct binder_write_read exchange = output_of(conversation);
     exchange.read_buffer = (uintptr_t)conversation->input;
     exchange.read_size = sizeof conversation->input;
-    const int r = wait ? device_exchange(device, &exchange) : device_try(device, &exchange);
+    const int r = perform(device, &exchange);
     conversation->output_size = 0;
     conversation->input_size = r < 0 ? 0 : (size_t)exchange.read_consumed;
     conversation->input_position = 0;
@@ -94,7 +101,11 @@ static void act_on(Conversation *conversation, const Return *work) {
     case BR_DEAD_BINDER:
         conversation_put(conversation, BC_DEAD_BINDER_DONE, &work->cookie);
         flush(conversation);
-        proxy_announce_death(conversation->connection, work->cookie);
+        if (!conversation->is_draining)
+            proxy_announce_death(conversation->connection, work->cookie);
+        break;
+    case BR_CLEAR_DEATH_NOTIFICATION_DONE:
+        conversation->connection->unconfirmed_clears--;
         break;
     case BR_SPAWN_LOOPER:
         pool_grow(conversation->connection);
@@ -116,9 +127,25 @@ void conversation_end(Conversation *conversation) {
 }
 
 int conversation_serve(Conversation *conversation, bool wait) {
-    const int r = write_and_read(conversation, wait);
+    const int r = write_and_read(conversation, wait ? device_await_work : device_try);
     act_on_all(conversation);
     return r;
+}
+
+void conversation_drain(bm_connection *connection, bool is_binder_thread) {
+    if (connection->device.endpoint || connection->unconfirmed_clears <= 0 ||
+        device_poll_fd(&connection->device) < 0)
+        return;
+    Conversation conversation;
+    conversation_begin(&conversation, connection);
+    conversation.is_draining = true;
+    if (!is_binder_thread)
+        conversation_put(&conversation, BC_ENTER_LOOPER, NULL);
+    int reads = connection->unconfirmed_clears + DRAIN_EXTRA_READS;
+    while (connection->unconfirmed_clears > 0 && reads-- > 0 &&
+           conversation_serve(&conversation, false) == 0)
+        continue;
+    conversation_end(&conversation);
 }
 
 static int explain_refusal(Device *device) {
@@ -132,8 +159,10 @@ static int explain_refusal(Device *device) {
         return error_set(BM_FAILED_TRANSACTION,
                          "the driver forbade the call: the receiver takes no file descriptors, or "
                          "a security policy denies it");
-    case 0:
-        return error_set(BM_FAILED_TRANSACTION, "the driver refused the call");
+    case 0: /* before Linux 5.19, and on the Rust driver */
+        return error_set(BM_FAILED_TRANSACTION,
+                         "the driver refused the call: the parcel may be too big, too many may be "
+                         "queued, or the receiver may take no file descriptors");
     default:
         return error_set(BM_FAILED_TRANSACTION, "the driver refused the call: %s",
                          strerror(-detail.param));
@@ -147,7 +176,7 @@ int conversation_transact(Conversation *conversation, uint32_t command,
     for (;;) {
         Return next;
         if (!next_return(conversation, &next)) {
-            const int r = write_and_read(conversation, true);
+            const int r = write_and_read(conversation, reply ? device_exchange : device_submit);
             if (r < 0)
                 return error_set(r, "the driver failed: %s", strerror(-r));
             continue;

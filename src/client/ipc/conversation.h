@@ -10,6 +10,7 @@
 
 typedef struct Conversation {
     bm_connection *connection;
+    bool is_draining; /* no handler runs: calls are refused, and death notices dropped */
     size_t output_size;
     size_t input_size;
     size_t input_position;
@@ -34,6 +35,12 @@ int conversation_transact(Conversation *conversation, uint32_t command,
 
 /* Reads once, and acts on all that came. Without `wait`, no work gives -EAGAIN. */
 int conversation_serve(Conversation *conversation, bool wait);
+
+/*
+ * The kernel logs each confirmation of a cleared death request that a thread or a process leaves
+ * unread. This reads them, for a connection that has stopped serving.
+ */
+void conversation_drain(bm_connection *connection, bool is_binder_thread);
 
 /* Sends one command now. */
 void conversation_send(bm_connection *connection, uint32_t command, const void *argument);

@@ -1,4 +1,5 @@
 #include "client/ipc/handler.h"
+#include "client/device/label.h"
 #include "client/ipc/object.h"
 #include "client/ipc/parcel.h"
 #include <signal.h>
@@ -167,15 +168,18 @@ void handler_serve(Conversation *conversation, const struct binder_transaction_d
     bm_parcel reply;
     parcel_init_received(&request, connection, &connection->form, transaction);
     parcel_init(&reply, connection, &connection->form);
+    char label[LABEL_COPY_SIZE];
     request.caller = (Caller){
         .pid = transaction->sender_pid,
         .uid = transaction->sender_euid,
-        .label = (const char *)(uintptr_t)call->secctx,
+        .label = call->secctx ? device_read_label(&connection->device, call, label) : NULL,
         .waits = !(transaction->flags & TF_ONE_WAY),
     };
 
-    const int status =
-        handler_invoke(local_of_cookie(transaction->cookie), transaction->code, &request, &reply);
+    const int status = conversation->is_draining
+                           ? BM_DEAD_OBJECT
+                           : handler_invoke(local_of_cookie(transaction->cookie), transaction->code,
+                                            &request, &reply);
     parcel_clear(&request);
     conversation_put(conversation, BC_FREE_BUFFER, &transaction->data.ptr.buffer);
     if (request.caller.waits)

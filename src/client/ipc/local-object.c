@@ -1,4 +1,5 @@
 /* Objects that this connection serves. One lives while the program or the driver holds it. */
+#include "client/device/label.h"
 #include "client/ipc/object.h"
 #include <string.h>
 

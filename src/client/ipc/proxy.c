@@ -48,8 +48,12 @@ static void release_handle(const bm_object *object) {
 
 static void send_death_command(const bm_object *object, uint32_t command) {
     const struct binder_handle_cookie request = {object->proxy.handle, object->proxy.death_cookie};
-    if (!object->connection->closed)
-        conversation_send(object->connection, command, &request);
+    /* Once the serving has stopped, nobody would read a notice or a confirmation. */
+    if (object->connection->closed || object->connection->stopping)
+        return;
+    if (command == BC_CLEAR_DEATH_NOTIFICATION)
+        object->connection->unconfirmed_clears++;
+    conversation_send(object->connection, command, &request);
 }
 
 /*

@@ -17,6 +17,7 @@ static int serve_until_stopped(bm_connection *connection, uint32_t enter_command
         r = conversation_serve(&conversation, true);
     conversation_put(&conversation, BC_EXIT_LOOPER, NULL);
     conversation_end(&conversation);
+    conversation_drain(connection, true);
     return r;
 }
 
@@ -107,7 +108,7 @@ void bm_stop(bm_connection *connection) {
     /* The lock makes a server that has seen the flag wait for the flush before it can close. */
     pthread_mutex_lock(&connection->lock);
     if (!atomic_exchange(&connection->stopping, true) && !connection->closed)
-        device_flush(&connection->device);
+        device_stop(&connection->device);
     pthread_mutex_unlock(&connection->lock);
 }
 
@@ -132,5 +133,7 @@ int bm_dispatch(bm_connection *connection) {
     for (int i = 0; r == 0 && i < DISPATCH_BATCH && !connection->stopping; i++)
         r = conversation_serve(&conversation, false);
     conversation_end(&conversation);
+    if (connection->stopping)
+        conversation_drain(connection, true);
     return r == -EAGAIN ? 0 : explain(r);
 }
