@@ -1,6 +1,7 @@
 /* The main open. kernel.h has the design. */
 #include "bridge/drivers/kernel.h"
 #include "base/clock.h"
+#include "bridge/drivers/kernel-refusal.h"
 #include "bridge/util/memory.h"
 #include <sys/epoll.h>
 
@@ -9,7 +10,7 @@ typedef struct KernelThread {
     void *owner;
     Worker *worker;    /* from its first call on */
     Buffer forwarders; /* of Worker pointers: who waits for each call that it serves */
-    size_t last_size;
+    SendSummary last_send;
     bool has_failed; /* to find a worker for its last send */
 } KernelThread;
 
@@ -83,11 +84,7 @@ static bool unwrap(Kernel *kernel, Worker *worker, struct binder_transaction_dat
 }
 
 static Worker *take_receiver(Kernel *kernel) {
-    Worker *receiver = worker_take(&kernel->workers, WORKER_RECEIVER, NULL, kernel->main.fd);
-    /* Older kernels wake no other thread for the process's work. */
-    if (receiver)
-        worker_write(receiver, BC_ENTER_LOOPER, NULL);
-    return receiver;
+    return worker_take(&kernel->workers, WORKER_RECEIVER, NULL, kernel->main.fd);
 }
 
 static void fetch_call(Kernel *kernel, DriverReturn *item) {
@@ -158,7 +155,7 @@ static void send_transaction(DriverThread *base, uint32_t command,
         thread->worker =
             worker_take(&kernel->workers, WORKER_DRIVER_THREAD, thread, kernel->main.fd);
     thread->has_failed = !thread->worker;
-    thread->last_size = transaction->transaction_data.data_size + transaction->buffers_size;
+    thread->last_send = refusal_summarise(transaction);
     if (thread->worker)
         worker_write(thread->worker, command, transaction);
     proxies_return_loans(kernel);
@@ -257,14 +254,7 @@ static void *next_ready(Driver *driver) {
 
 static int take_error(DriverThread *base) {
     const KernelThread *thread = thread_of(base);
-    struct binder_extended_error error = {0};
-    if (thread->has_failed)
-        return -ENOSPC;
-    /* Kernels before 6.0 do not have it. */
-    (void)worker_ioctl(thread->worker, BINDER_GET_EXTENDED_ERROR, &error);
-    /* The kernel does not say whether it ever will fit, so the usual receiver is assumed. */
-    const bool is_huge = thread->last_size >= DEVICE_MAP_SIZE / 2;
-    return is_huge && (error.param == 0 || error.param == -ENOSPC) ? -EMSGSIZE : error.param;
+    return thread->has_failed ? -ENOSPC : refusal_explain(thread->worker, &thread->last_send);
 }
 
 static void command(Driver *driver, uint32_t code, const void *argument) {
@@ -313,6 +303,9 @@ static void free_queue(List *list) {
 static void kernel_free(Driver *driver) {
     Kernel *kernel = kernel_of(driver);
     proxies_close_all(kernel);
+    /* The kernel logs the confirmations of cleared death requests that are left unread. */
+    if (kernel->receiver)
+        kernel_fetch(kernel);
     workers_deinit(&kernel->workers);
     free_queue(&kernel->inbox);
     free_queue(&kernel->notices);

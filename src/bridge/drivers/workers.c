@@ -13,7 +13,9 @@ enum {
 };
 
 static int make_ioctl(int fd, uint32_t code, void *argument) {
-    return TEMP_FAILURE_RETRY(ioctl(fd, code, argument)) < 0 ? -errno : 0;
+    Device device = {.fd = fd};
+    return code == BINDER_WRITE_READ ? device_try(&device, argument)
+                                     : device_ioctl(&device, code, argument);
 }
 
 static void report_ready(Worker *worker) {
@@ -89,6 +91,12 @@ static int read_return(Worker *worker, int fd, ReturnBuffer *returns, DriverRetu
                        bool watches) {
     while (!return_buffer_take(returns, item)) {
         struct binder_write_read exchange = exchange_for_returns(returns);
+        if (worker && worker->must_enter_looper) {
+            static const uint32_t enter = BC_ENTER_LOOPER;
+            exchange.write_buffer = (uintptr_t)&enter;
+            exchange.write_size = sizeof enter;
+            worker->must_enter_looper = false;
+        }
         if (worker)
             start_request(worker, BINDER_WRITE_READ, &exchange, watches);
         const int r =
@@ -143,6 +151,7 @@ Worker *worker_take(Workers *workers, WorkerRole role, void *user, int fd) {
         worker->user = user;
         worker->fd = fd;
         worker->returns.size = 0;
+        worker->must_enter_looper = role != WORKER_DRIVER_THREAD;
     }
     return worker;
 }

@@ -30,6 +30,8 @@ typedef struct Worker {
     void *user; /* whoever has taken it */
     int fd;     /* the open that it works on */
     ReturnBuffer returns;
+    /* With its first read. Many kernels give a process's work to no other thread than a looper. */
+    bool must_enter_looper;
 
     Workers *workers;
     List of_all;
