@@ -8,6 +8,7 @@
 #include <mntent.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 
 enum {
@@ -32,12 +33,13 @@ static int try_open(const DeviceAddress *address) {
     return r;
 }
 
-static int try_open_as(const DeviceAddress *address, const Account *account) {
+static int run_as(const Account *account, int (*action)(const DeviceAddress *),
+                  const DeviceAddress *address) {
     if (!account->is_set)
-        return try_open(address);
+        return action(address);
     const pid_t pid = fork();
     if (pid == 0)
-        _exit(-(account_become(account) ?: try_open(address)));
+        _exit(-(account_become(account) ?: action(address)));
     int status = 0;
     if (pid < 0 || waitpid(pid, &status, 0) < 0)
         return -errno;
@@ -72,7 +74,7 @@ static int check_device(const Config *config, const DeviceAddress *address,
         return r;
     }
     const Account account = config->tls.ca ? account_of_bridge(config) : account_of_daemons(config);
-    r = try_open_as(address, &account);
+    r = run_as(&account, try_open, address);
     if (r < 0)
         snprintf(why, DEVICE_EXPLANATION_SIZE,
                  "uid %u, which %s runs as, cannot open %.255s: %s; run chmod 666 on the device, "
@@ -80,6 +82,22 @@ static int check_device(const Config *config, const DeviceAddress *address,
                  account.uid, config->tls.ca ? "the bridge" : "the servicemanager", address->path,
                  strerror(-r));
     return r;
+}
+
+/*
+ * The kernel sets a binder thread's nice value at every call, and logs each time that an
+ * unprivileged one may not set even the value that it has. This allows that value, and no better.
+ */
+static void allow_present_priority(void) {
+    const rlim_t needed = (rlim_t)(NZERO - getpriority(PRIO_PROCESS, 0));
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NICE, &limit) < 0 || limit.rlim_cur >= needed)
+        return;
+    limit = (struct rlimit){needed, MAX(needed, limit.rlim_max)};
+    if (setrlimit(RLIMIT_NICE, &limit) < 0)
+        log_info("the kernel will log \"RLIMIT_NICE not set\" for calls; run the node with "
+                 "`ulimit -e %d` to prevent that",
+                 (int)needed);
 }
 
 int driver_choose(const Config *config, HandoffFacts *facts) {
@@ -91,6 +109,7 @@ int driver_choose(const Config *config, HandoffFacts *facts) {
     const int r = check_device(config, &address, why);
     if (r == 0) {
         facts->driver = DRIVER_KERNEL;
+        allow_present_priority();
         snprintf(facts->device, sizeof facts->device, "%.255s", address.path);
     } else if (config->node.driver == DRIVER_KERNEL) {
         log_error("driver = kernel: %s", why);
@@ -107,6 +126,39 @@ void driver_locate(HandoffFacts *facts, Domain domain) {
     if (slash && domain != DOMAIN_BINDER)
         snprintf(slash, sizeof facts->device - (size_t)(slash - facts->device), "/%s",
                  domain_name(domain));
+}
+
+/* The kernel lets go of handle 0 some time after the close, and a death notice tells when. */
+static void give_up_handle_0(Device *holder, Device *watcher) {
+    const struct __attribute__((packed)) {
+        uint32_t hold[2];
+        uint32_t watch;
+        struct binder_handle_cookie request;
+        uint32_t enter;
+    } commands = {{BC_INCREFS, 0}, BC_REQUEST_DEATH_NOTIFICATION, {0, 0}, BC_ENTER_LOOPER};
+    struct binder_write_read exchange = {.write_size = sizeof commands,
+                                         .write_buffer = (uintptr_t)&commands};
+    int r = device_exchange(watcher, &exchange);
+    device_close(holder);
+    /* Each read begins with BR_NOOP. */
+    for (uint32_t answers[64] = {0}; r == 0 && answers[1] != BR_DEAD_BINDER;) {
+        exchange = (struct binder_write_read){.read_size = sizeof answers,
+                                              .read_buffer = (uintptr_t)answers};
+        r = device_exchange(watcher, &exchange);
+    }
+}
+
+/* Returns 0 if handle 0 could be taken, and is free again. */
+static int try_handle_0(const DeviceAddress *address) {
+    CLEANUP(device_close) Device holder = {.fd = -1};
+    CLEANUP(device_close) Device watcher = {.fd = -1};
+    int32_t ignored = 0;
+    const int r = device_open(&holder, address, PROBE_MAP_SIZE, 0)
+                      ?: device_open(&watcher, address, PROBE_MAP_SIZE, 0)
+                      ?: device_ioctl(&holder, BINDER_SET_CONTEXT_MGR, &ignored);
+    if (r == 0)
+        give_up_handle_0(&holder, &watcher);
+    return r;
 }
 
 /* Without a manager the driver refuses a oneway ping at once, as dead. */
@@ -130,10 +182,16 @@ static bool manager_takes_ping(Device *device) {
     return true;
 }
 
-bool driver_has_manager(const HandoffFacts *facts) {
+/*
+ * The kernel logs a ping that finds no manager, which is the usual case, so taking handle 0 is
+ * tried first. That binds it to a user for good, who must therefore be the servicemanager's.
+ */
+bool driver_has_manager(const Config *config, const HandoffFacts *facts) {
     const DeviceAddress address = address_of(facts->device);
+    const Account account = account_of_daemons(config);
     Device device;
-    if (facts->driver != DRIVER_KERNEL || device_open(&device, &address, PROBE_MAP_SIZE, 0) < 0)
+    if (facts->driver != DRIVER_KERNEL || run_as(&account, try_handle_0, &address) == 0 ||
+        device_open(&device, &address, PROBE_MAP_SIZE, 0) < 0)
         return false;
     bool present = manager_takes_ping(&device);
     for (int i = 1; present && i < MANAGER_PROBES; i++) {

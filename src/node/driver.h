@@ -10,4 +10,4 @@ int driver_choose(const Config *config, HandoffFacts *facts);
 void driver_locate(HandoffFacts *facts, Domain domain);
 
 /* Whether some process holds handle 0 on the device of these facts. It waits for no answer. */
-bool driver_has_manager(const HandoffFacts *facts);
+bool driver_has_manager(const Config *config, const HandoffFacts *facts);

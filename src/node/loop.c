@@ -20,7 +20,7 @@ enum {
 
 static bool keeps_manager(const Node *node, Role role) {
     const HandoffFacts facts = process_facts(node, role);
-    const bool present = driver_has_manager(&facts);
+    const bool present = driver_has_manager(node->settings.config, &facts);
     if (present)
         log_info("%s already has a context manager, which stays", facts.device);
     return present;

@@ -1,11 +1,14 @@
 /* Clients that deal in calls. */
 #include "cluster/probe.h"
+#include <fcntl.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <time.h>
 
 enum {
     FLOOD_CALL_SIZE = 2048,
+    BACKLOG_CALL_SIZE = 20000,
+    BACKLOG_CALLS = 40,
     MAX_CHAIN = 12,
 };
 
@@ -110,6 +113,50 @@ void command_flood(char **words) {
     probe_ask(stuck, CODE_UNBLOCK, NULL, NULL, 0);
     count_to(stuck, accepted, accepted + 100);
     printf("%u calls waited\n", accepted);
+}
+
+static void count_with_object(uint32_t handle, uint32_t number, const Flat *object) {
+    static const binder_size_t offset = 8;
+    uint32_t words[BACKLOG_CALL_SIZE / 4] = {number};
+    memcpy((uint8_t *)words + offset, object, sizeof *object);
+    RawTransaction call =
+        raw_plain_transaction(handle, CODE_COUNT, TF_ONE_WAY, words, sizeof words);
+    call.data.ptr.offsets = (uintptr_t)&offset;
+    call.offsets_size = sizeof offset;
+    for (int r; (r = probe_try(&call, NULL)) != 0; usleep(1000))
+        CHECK(r == -ECOMM);
+}
+
+static Flat null_descriptor(void) {
+    Flat object = {.hdr.type = BINDER_TYPE_FD};
+    object.handle = (uint32_t)open("/dev/null", O_RDWR);
+    return object;
+}
+
+/* backlog NAME: more oneway calls with an object, then with a descriptor, than the service holds.
+ */
+void command_backlog(char **words) {
+    const uint32_t handle = probe_need(words[0]);
+    const Flat objects[] = {probe_make_object(), null_descriptor()};
+    uint32_t number = 0;
+    for (size_t i = 0; i < COUNT_OF(objects); i++) {
+        CHECK(try_oneway(handle, CODE_BLOCK, 0, 4) == 0);
+        for (int n = 0; n < BACKLOG_CALLS; n++)
+            count_with_object(handle, number++, &objects[i]);
+        while (counters_of(handle).blocked == 0)
+            usleep(1000);
+        probe_ask(handle, CODE_UNBLOCK, NULL, NULL, 0);
+        count_to(handle, number, number + 1);
+        number++;
+    }
+}
+
+/* unwanted NAME: a oneway call with a descriptor that is refused does not hold up later calls. */
+void command_unwanted(char **words) {
+    const uint32_t handle = probe_need(words[0]);
+    const Flat descriptor = null_descriptor();
+    count_with_object(handle, UINT32_MAX, &descriptor);
+    count_to(handle, 0, 3);
 }
 
 typedef struct Crowd {

@@ -325,13 +325,23 @@ void probe_start_pool(void) {
     is_started = true;
 }
 
-/* serve TAG NAME... */
-void command_serve(char **words) {
-    const Flat object = local_object(MAIN_OBJECT);
+static void serve_names(const Flat *object, char **names) {
     probe_start_pool();
-    for (char **name = words + 1; *name; name++)
-        probe_register(*name, &object);
+    for (char **name = names; *name; name++)
+        probe_register(*name, object);
     puts("serving");
     for (;;)
         pause();
+}
+
+/* serve TAG NAME... */
+void command_serve(char **words) {
+    const Flat object = local_object(MAIN_OBJECT);
+    serve_names(&object, words + 1);
+}
+
+/* serve-without-fds NAME... */
+void command_serve_without_fds(char **words) {
+    const Flat object = {.hdr.type = BINDER_TYPE_BINDER, .binder = MAIN_OBJECT};
+    serve_names(&object, words);
 }

@@ -118,11 +118,11 @@ size_t pattern_read(int fd, size_t position);
 
 /* A command's words after its name. */
 typedef void Command(char **words);
-Command command_serve, command_manager;
+Command command_serve, command_serve_without_fds, command_manager;
 Command command_who, command_counters, command_hand, command_ask_kept, command_drop,
     command_unblock, command_echo, command_identity, command_weak, command_mourn, command_stability,
     command_alias;
 Command command_chain, command_flood, command_crowd, command_sizes, command_hang, command_steady,
-    command_mix;
+    command_mix, command_backlog, command_unwanted;
 Command command_streams, command_copies, command_refusals, command_gather, command_spill,
     command_converse;

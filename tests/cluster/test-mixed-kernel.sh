@@ -16,6 +16,37 @@ source "$SOURCE_DIR/tests/cluster/common.sh"
 source "$SOURCE_DIR/tests/cluster/crossing.sh"
 # shellcheck source=tests/cluster/foreign.sh
 source "$SOURCE_DIR/tests/cluster/foreign.sh"
+# shellcheck source=tests/lib/kernel-log.sh
+source "$SOURCE_DIR/tests/lib/kernel-log.sh"
+
+# It comes first, so it covers the start of the node too.
+case_ordinary_use_leaves_the_kernel_log_empty() {
+    probe alpha echo svc.beta , chain svc.beta . svc.gamma , weak svc.beta , streams svc.beta
+    probe beta echo svc.alpha , chain svc.alpha . svc.gamma , weak svc.alpha , streams svc.alpha
+    await holds_only alpha 3
+    assert_kernel_log_is_empty
+}
+
+case_stopping_leaves_the_kernel_log_empty() {
+    dmesg --clear
+    stop_nodes alpha
+    stop_spawned alpha-svc
+    await not grep -q ^proc /sys/kernel/debug/binder/state
+    assert_kernel_log_is_empty
+}
+
+case_an_old_kernel_loses_no_oneway_call() {
+    grep -q old-kernel.so "/proc/$(daemon_pid alpha bridge)/maps"
+    probe beta backlog svc.alpha
+}
+
+case_an_old_kernel_drops_only_the_call_that_it_will_never_take() {
+    spawn_probe picky alpha serve-without-fds picky
+    await_tag beta picky client
+    probe beta unwanted picky
+    log_has alpha 'the receiver does not accept descriptors'
+    stop_spawned picky
+}
 
 case_the_kernel_has_the_proxies() {
     local bridge
@@ -59,10 +90,22 @@ serve_on alpha beta gamma
 await_mesh alpha beta gamma
 
 HERE=alpha THERE=beta THIRD=gamma
-run_cases "${CROSSING_CASES[@]}"
+run_cases case_ordinary_use_leaves_the_kernel_log_empty "${CROSSING_CASES[@]}"
 HERE=beta THERE=alpha
 run_cases "${CROSSING_CASES[@]}" case_the_kernel_has_the_proxies \
     case_a_silent_manager_holds_up_only_new_proxies
+
+run_cases case_stopping_leaves_the_kernel_log_empty
+if [[ -n ${NODE_PID[alpha]:-} ]]; then
+    stop_spawned alpha-svc
+    stop_nodes alpha
+fi
+
+LD_PRELOAD=$BUILD_DIR/tests/cluster/old-kernel.so start_nodes alpha
+serve_on alpha
+await_tag beta svc.alpha alpha-svc
+run_cases case_an_old_kernel_loses_no_oneway_call \
+    case_an_old_kernel_drops_only_the_call_that_it_will_never_take
 
 HERE=alpha THERE=beta
 stop_spawned alpha-svc

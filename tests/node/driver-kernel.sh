@@ -9,6 +9,8 @@ if [[ ${1:-} != --guest ]]; then
 fi
 # shellcheck source=tests/node/common.sh
 source "$SOURCE_DIR/tests/node/common.sh"
+# shellcheck source=tests/lib/kernel-log.sh
+source "$SOURCE_DIR/tests/lib/kernel-log.sh"
 
 case_device_that_the_bridge_cannot_open() {
     chmod 600 /dev/binder
@@ -29,6 +31,7 @@ case_auto_takes_the_kernels() {
     not test -e "$WORK/run/alpha/broker"
     assert_equal "$(uid_of "$(daemon_pid alpha bridge)")" 65534:65534:65534
     await echoes alpha demo.echo
+    assert_kernel_log_is_empty
     kill_daemon alpha servicemanager
     await echoes alpha demo.echo
 }

@@ -9,11 +9,15 @@ if [[ ${1:-} != guest ]]; then
 fi
 # shellcheck source=tests/cli/lib.sh
 source "$SOURCE_DIR/tests/cli/lib.sh"
+# shellcheck source=tests/lib/kernel-log.sh
+source "$SOURCE_DIR/tests/lib/kernel-log.sh"
 
 case_the_library_works() {
     ln -s /dev/binder "$WORK/device"
     "$BUILD_DIR/tests/client/calls" "$WORK"
 }
+
+case_the_library_works_on_other_kernels() { "$BUILD_DIR/tests/client/other-kernels"; }
 
 case_the_commands_work() {
     write_conf alpha
@@ -30,10 +34,23 @@ case_the_commands_work() {
     expect 1 '^$' bm alpha run printenv LD_PRELOAD
 }
 
+# It follows the commands, so it covers them and the start of their node too.
+case_watching_and_stopping_leave_the_kernel_log_empty() {
+    spawn watcher alpha "$BUILD_DIR/examples/echo-watcher"
+    await_log watcher '^waiting for'
+    stop_spawned echo
+    await_exit watcher
+    stop_nodes alpha
+    await not grep -q ^proc /sys/kernel/debug/binder/state
+    assert_kernel_log_is_empty
+}
+
 case_a_device_that_may_not_be_opened_is_explained() {
+    start_nodes alpha
     chmod 600 /dev/binder
     expect 1 '^fault +driver: no permission to open the device /dev/binder' as_stranger alpha doctor
 }
 
-run_cases case_the_library_works case_the_commands_work \
+run_cases case_the_commands_work case_watching_and_stopping_leave_the_kernel_log_empty \
+    case_the_library_works case_the_library_works_on_other_kernels \
     case_a_device_that_may_not_be_opened_is_explained
