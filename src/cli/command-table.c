@@ -19,6 +19,7 @@ const Command *const commands[] = {
     &command_failures,
     &command_debug,
     &command_metrics,
+    &command_reload,
     &command_init,
     &command_cert,
     &command_help,

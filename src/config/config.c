@@ -10,11 +10,15 @@
 
 #define INSTALLED_FILE SYSCONFDIR "/bindermesh/bindermesh.conf"
 
+const char *config_choose_path(const char *path) {
+    const char *variable = secure_getenv(CONFIG_VARIABLE);
+    return path ?: variable && *variable ? variable : INSTALLED_FILE;
+}
+
 int config_load(Config **config, const char *path, const char *name, ConfigError *error) {
     const char *variable = secure_getenv(CONFIG_VARIABLE);
     const bool is_named = path || (variable && *variable);
-    if (!path)
-        path = is_named ? variable : INSTALLED_FILE;
+    path = config_choose_path(path);
 
     CLEANUP(buffer_deinit) Buffer bytes = {0};
     const int r = file_read(path, CONFIG_MAX_SIZE, &bytes);
@@ -26,6 +30,34 @@ int config_load(Config **config, const char *path, const char *name, ConfigError
         return r;
     }
     return config_parse(config, bytes.data, bytes.size, path, name, error);
+}
+
+/* No other section has the two keys, so not even the headers need be right. */
+static const char *find_key(const char *text, const char *key) {
+    for (const char *line = text; *line; line += strcspn(line, "\n")) {
+        line += strspn(line, " \t\n");
+        if (strncasecmp(line, key, strlen(key)) == 0 && strspn(line + strlen(key), " \t=:") > 0)
+            return line;
+    }
+    return "";
+}
+
+int config_salvage(Config **config, const char *path, const char *name) {
+    ConfigError error;
+    CLEANUP(buffer_deinit) Buffer bytes = {0};
+    CLEANUP(buffer_deinit) Buffer text = {0};
+    CLEANUP(buffer_deinit) Buffer kept = {0};
+    Parser parser = {.error = &error, .shown_path = path};
+    const int r = file_read(path, CONFIG_MAX_SIZE, &bytes)
+                      ?: decode_text(&parser, bytes.data, bytes.size, &text)
+                      ?: buffer_append(&text, "", 1);
+    if (r < 0)
+        return r;
+    const char *name_line = name ? "" : find_key((const char *)text.data, "name");
+    const char *folder_line = find_key((const char *)text.data, "runtime_dir");
+    return buffer_printf(&kept, "[node]\n%.*s\n%.*s\n", (int)strcspn(name_line, "\n"), name_line,
+                         (int)strcspn(folder_line, "\n"), folder_line)
+               ?: config_parse(config, kept.data, kept.size, path, name, &error);
 }
 
 const PeerConfig *config_find_peer(const Config *config, const char *name) {

@@ -146,7 +146,13 @@ typedef struct ConfigError {
  */
 int config_load(Config **config, const char *path, const char *name, ConfigError *error);
 
-/* The same from bytes, as if read from the file `path`. */
+/* For a file with faults: a Config of just its `name` and `runtime_dir`. 0 or a negative errno. */
+int config_salvage(Config **config, const char *path, const char *name);
+
+/* The file that config_load reads for this `path`. */
+const char *config_choose_path(const char *path);
+
+/* As config_load, from bytes, as if read from the file `path`. */
 int config_parse(Config **config, const void *bytes, size_t size, const char *path,
                  const char *name, ConfigError *error);
 

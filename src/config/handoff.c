@@ -21,6 +21,17 @@ typedef struct Envelope {
     uint64_t tls_sizes[TLS_FILE_COUNT];
 } Envelope;
 
+const char *tls_file_key(TlsFile file) {
+    static const char *const keys[TLS_FILE_COUNT] = {"ca", "cert", "key", "crl"};
+    return keys[file];
+}
+
+const char *tls_file_path(const Config *config, TlsFile file) {
+    const TlsConfig *tls = &config->tls;
+    const char *const paths[TLS_FILE_COUNT] = {tls->ca, tls->cert, tls->key, tls->crl};
+    return paths[file];
+}
+
 void settings_deinit(Settings *settings) {
     config_free(settings->config);
     for (size_t i = 0; i < TLS_FILE_COUNT; i++) {

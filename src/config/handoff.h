@@ -19,14 +19,22 @@
 #pragma once
 
 #include "config/config.h"
+#include "config/fingerprint.h"
 #include "driver/abi.h"
 
 /* In the runtime folder, while the node has a bridge: a SOCK_STREAM socket, mode 0666. */
 #define RUNTIME_BRIDGE_SOCKET "bridge"
 /* In the runtime folder: how the node was started and what it runs, as JSON. */
 #define RUNTIME_STATE_FILE "state.json"
+/* In the runtime folder, mode 0600: the conf that runs, and the digests of private files. */
+#define RUNTIME_SETTINGS_FILE "settings.json"
+/* In the runtime folder: a SOCK_STREAM socket, mode 0600. See node/control.h. */
+#define RUNTIME_CONTROL_SOCKET "control"
 /* In the runtime folder from the very start, while the state file comes once the node is ready. */
 #define RUNTIME_LOCK_FILE "bindermeshd.lock"
+
+/* The supervisor's name in /proc, by which the tools can find a node. */
+#define SUPERVISOR_NAME "bindermesh-init"
 
 typedef enum TlsFile {
     TLS_FILE_CA,
@@ -40,11 +48,19 @@ enum {
     TLS_FILE_MAX_SIZE = 16 << 20
 };
 
+/* Its key in [tls]. */
+const char *tls_file_key(TlsFile file);
+/* NULL if the conf names no such file. */
+const char *tls_file_path(const Config *config, TlsFile file);
+
 /* All that a reload can change. Of [node], that is only `listen` and `android`. */
 typedef struct Settings {
     Config *config;
     /* The bridge's alone: the bytes of the files that config->tls names. No CRL: size 0. */
     Buffer tls[TLS_FILE_COUNT];
+    /* bindermeshd's alone. */
+    Fingerprint conf_fingerprint;
+    Fingerprint tls_fingerprints[TLS_FILE_COUNT];
 } Settings;
 
 /* What is fixed while a daemon runs. */

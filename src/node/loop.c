@@ -15,8 +15,11 @@
 enum {
     POLL_SIGNALS,
     POLL_REAPER,
-    POLL_FIRST_PROCESS,
+    POLL_CONTROL,
+    POLL_FIRST_PROCESS = POLL_CONTROL + CONTROL_POLL_COUNT,
 };
+
+static const ControlCommand control_commands[] = {{"reload", reload_command}, {0}};
 
 static bool keeps_manager(const Node *node, Role role) {
     const HandoffFacts facts = process_facts(node, role);
@@ -54,7 +57,7 @@ static int set_up(Node *node) {
     if (facts->driver == DRIVER_KERNEL && symlink(facts->device, RUNTIME_DEVICE_LINK) < 0)
         return -errno;
     if (facts->driver == DRIVER_USERSPACE &&
-        (node->broker_fd = runtime_listen(RUNTIME_BROKER_SOCKET)) < 0)
+        (node->broker_fd = runtime_listen(RUNTIME_BROKER_SOCKET, 0666)) < 0)
         return node->broker_fd;
     return add_processes(node);
 }
@@ -92,7 +95,10 @@ static int watch(Buffer *fds, int fd) {
 
 static int wait_for_events(Node *node, int signal_fd, uint64_t due) {
     CLEANUP(buffer_deinit) Buffer watched = {0};
-    int r = watch(&watched, signal_fd) ?: watch(&watched, node->reaper_fd);
+    struct pollfd control_fds[CONTROL_POLL_COUNT];
+    const uint64_t control_due = control_prepare(&node->control, control_fds, clock_now());
+    due = MIN(due, control_due);
+    int r = watch(&watched, signal_fd) ?: watch(&watched, node->reaper_fd) ?: buffer_append(&watched, control_fds, sizeof control_fds);
     LIST_FOR_EACH (process, &node->processes, Process, link) {
         const bool is_service = process->role == ROLE_SERVICE;
         r = r ?: watch(&watched, is_service ? process->output.read_fd : process->control_fd);
@@ -106,6 +112,7 @@ static int wait_for_events(Node *node, int signal_fd, uint64_t due) {
         return -EOWNERDEAD;
 
     const uint64_t now = clock_now();
+    control_handle(&node->control, &fds[POLL_CONTROL], now);
     const struct pollfd *next = &fds[POLL_FIRST_PROCESS];
     LIST_FOR_EACH (process, &node->processes, Process, link) {
         const bool readable = next++->revents != 0;
@@ -146,7 +153,8 @@ static int serve(Node *node, int signal_fd) {
 }
 
 int node_run(Node *node, int signal_fd) {
-    const int r = set_up(node) ?: serve(node, signal_fd);
+    reload_init(&node->reload);
+    const int r = control_open(&node->control, control_commands) ?: set_up(node) ?: serve(node, signal_fd);
     /* Top down, so that nothing lives to see its ground go and to say goodbye to peers. */
     for (List *link = node->processes.previous; link != &node->processes; link = link->previous)
         if (CONTAINER_OF(link, Process, link)->pid)
@@ -159,6 +167,7 @@ int node_run(Node *node, int signal_fd) {
     LIST_FOR_EACH (process, &node->processes, Process, link) {
         process_free(process);
     }
+    control_close(&node->control);
     settings_deinit(&node->reload.pending);
     fd_close(&node->broker_fd);
     fd_close(&node->status_fd);

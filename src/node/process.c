@@ -64,7 +64,7 @@ static pid_t launch_service(const Node *node, Process *process) {
 
 static pid_t launch_bridge(Node *node, Process *process, const HandoffFacts *facts) {
     if (node->status_fd < 0)
-        node->status_fd = runtime_listen(RUNTIME_BRIDGE_SOCKET);
+        node->status_fd = runtime_listen(RUNTIME_BRIDGE_SOCKET, 0666);
     if (node->status_fd < 0)
         return node->status_fd;
     node->reload.asked = node->reload.pending.config != NULL;
@@ -135,4 +135,5 @@ void process_ended(Process *process) {
     process->pid = 0;
     process->stale = false;
     process->dying = false;
+    process->unanswered = 0;
 }

@@ -1,6 +1,8 @@
-/* SIGHUP: the new settings apply whole, or not at all. */
+/* `bindermesh reload` and SIGHUP: the new settings apply whole, or not at all. */
+#include "base/json.h"
 #include "base/log.h"
 #include "config/handoff-wire.h"
+#include "node/changes.h"
 #include "node/children/reaper.h"
 #include "node/node.h"
 #include <errno.h>
@@ -54,11 +56,54 @@ int reload_services(Node *node, const Config *config) {
     return 0;
 }
 
-static void finish(Node *node, const char *refusal) {
-    if (refusal)
-        log_error("reload refused, the old settings stay: %s", refusal);
+void reload_init(Reload *reload) {
+    list_init(&reload->requested_clients);
+    list_init(&reload->pending_clients);
+    list_init(&reload->settling_clients);
+}
+
+/* A reload that is under way may have read the files too early, so the client awaits the next. */
+void reload_command(Control *control, ControlClient *client, UNUSED const json_t *request) {
+    Reload *reload = &CONTAINER_OF(control, Node, control)->reload;
+    reload->requested = true;
+    list_append(&reload->requested_clients, &client->in_command);
+}
+
+/* Takes `value`. */
+static void set_in_answers(const List *clients, const char *key, json_t *value) {
+    LIST_FOR_EACH (client, clients, ControlClient, in_command) {
+        json_object_set(client->answer, key, value);
+    }
+    json_decref(value);
+}
+
+static void move_clients(List *from, List *to) {
+    for (List *entry; (entry = list_pop(from));)
+        list_append(to, entry);
+}
+
+/* The state file comes first, for whoever reads it on seeing the log or the answer. */
+static void finish(Node *node, const List *clients, const char *cause, const char *error) {
+    Reload *reload = &node->reload;
+    reload->time = time(NULL);
+    /* A success leaves it alone: a later reload may have been refused while this one settled. */
+    if (error)
+        snprintf(reload->refusal.text, sizeof reload->refusal.text, "%s", error);
+    ++*(error ? &reload->n_refused : &reload->n_applied);
+    state_publish(node);
+    if (error)
+        log_error("%s", error);
     else
         log_info("reloaded");
+    if (!node->stopping)
+        reaper_notify(node->reaper_fd, "READY=1");
+    set_in_answers(clients, "cause", json_of_text(cause));
+    LIST_FOR_EACH (client, clients, ControlClient, in_command) {
+        control_answer(client, error);
+    }
+}
+
+static void drop_pending(Node *node) {
     settings_deinit(&node->reload.pending);
     node->reload.asked = false;
     node->changed = true;
@@ -66,35 +111,86 @@ static void finish(Node *node, const char *refusal) {
         unlink(RUNTIME_BRIDGE_SOCKET);
         fd_close(&node->status_fd);
     }
-    if (!node->stopping)
-        reaper_notify(node->reaper_fd, "READY=1");
+}
+
+static void refuse(Node *node, const char *cause, const char *reason) {
+    ConfigError error;
+    snprintf(error.text, sizeof error.text, "reload refused, the old settings stay: %.2000s",
+             reason);
+    drop_pending(node);
+    finish(node, &node->reload.pending_clients, cause, error.text);
 }
 
 /* A daemon that cannot be told gets the settings by starting afresh. */
 static void tell(const Node *node, Process *process, const Settings *settings) {
     const HandoffFacts facts = process_facts(node, process->role);
+    process->unanswered += process->role != ROLE_BRIDGE;
     if (handoff_send(process->control_fd, &facts, settings, process->role == ROLE_BRIDGE, -1) < 0)
         process_kill(process);
 }
 
 void reload_answer(Node *node, const char *refusal) {
-    if (!refusal && reload_services(node, node->reload.pending.config) < 0)
-        refusal = strerror(ENOMEM);
-    if (refusal) {
-        finish(node, refusal);
+    Reload *reload = &node->reload;
+    json_auto_t *changes = refusal ? NULL : changes_between(&node->settings, &reload->pending);
+    if (!changes || reload_services(node, reload->pending.config) < 0) {
+        refuse(node, "daemon_refused", refusal ?: strerror(ENOMEM));
         return;
     }
     const Settings old = node->settings;
-    node->settings = node->reload.pending;
-    node->reload.pending = old;
+    node->settings = reload->pending;
+    reload->pending = old;
+    drop_pending(node);
+    state_publish_settings(node);
     LIST_FOR_EACH (process, &node->processes, Process, link) {
         if (process->role != ROLE_BRIDGE && process->control_fd >= 0)
             tell(node, process, &node->settings);
     }
-    finish(node, NULL);
+    set_in_answers(&reload->pending_clients, "changes", json_incref(changes));
+    move_clients(&reload->pending_clients, &reload->settling_clients);
+    reload->settling = true;
+    reload->refusal.text[0] = '\0';
+    reload->in_part = false;
 }
 
-/* A bridge that runs judges the certificates itself, since it knows what they replace. */
+void reload_confirm(Node *node, Process *process, const char *refusal) {
+    process->unanswered -= process->unanswered > 0;
+    if (!refusal)
+        return;
+    ConfigError error;
+    snprintf(error.text, sizeof error.text,
+             "reload refused by the %s, which keeps its old settings: %.1500s", process->name,
+             refusal);
+    node->reload.settling = false;
+    node->reload.in_part = true;
+    finish(node, &node->reload.settling_clients, "daemon_refused", error.text);
+}
+
+/* A service that fails is the supervisor's ordinary business, and no concern of the reload. */
+static bool has_settled(const Node *node, const Process *process) {
+    if (process->role == ROLE_SERVICE)
+        return !process->stale;
+    const ProcessState wanted = supervise_wants(node, process) ? PROCESS_RUNNING : PROCESS_DOWN;
+    return process->state == wanted && process->unanswered == 0;
+}
+
+const char *reload_awaited(const Node *node) {
+    if (node->reload.pending.config)
+        return process_find(node, ROLE_BRIDGE, NULL)->name;
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        if (node->reload.settling && !has_settled(node, process))
+            return process->name;
+    }
+    return NULL;
+}
+
+void reload_settle(Node *node) {
+    Reload *reload = &node->reload;
+    if (!reload->settling || node->stopping || reload_awaited(node))
+        return;
+    reload->settling = false;
+    finish(node, &reload->settling_clients, NULL, NULL);
+}
+
 static int load(Node *node, const Process *bridge, Settings *next, ConfigError *error) {
     const bool is_running = bridge && bridge->state == PROCESS_RUNNING;
     return settings_load_conf(next, &node->source, error)
@@ -109,9 +205,12 @@ static void begin(Node *node, Process *bridge) {
              clock_now() / NS_PER_US);
     reaper_notify(node->reaper_fd, notice);
     node->reload.requested = false;
+    node->changed = true;
+    move_clients(&node->reload.requested_clients, &node->reload.pending_clients);
     ConfigError error;
-    if (load(node, bridge, &node->reload.pending, &error) != 0)
-        finish(node, error.text);
+    const int r = load(node, bridge, &node->reload.pending, &error);
+    if (r != 0)
+        refuse(node, r == -EBUSY ? "needs_restart" : "bad_conf", error.text);
     else if (!node->reload.pending.config->tls.ca)
         reload_answer(node, NULL);
     else

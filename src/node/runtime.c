@@ -25,10 +25,9 @@ static const struct {
     const char *name;
     mode_t type;
 } contents[] = {
-    {RUNTIME_STATE_FILE, S_IFREG},
-    {RUNTIME_BROKER_SOCKET, S_IFSOCK},
-    {RUNTIME_BRIDGE_SOCKET, S_IFSOCK},
-    {RUNTIME_DEVICE_LINK, S_IFLNK},
+    {RUNTIME_STATE_FILE, S_IFREG},      {RUNTIME_SETTINGS_FILE, S_IFREG},
+    {RUNTIME_CONTROL_SOCKET, S_IFSOCK}, {RUNTIME_BROKER_SOCKET, S_IFSOCK},
+    {RUNTIME_BRIDGE_SOCKET, S_IFSOCK},  {RUNTIME_DEVICE_LINK, S_IFLNK},
 };
 
 /* Returns the name of something that is in the way, or NULL. */
@@ -157,8 +156,8 @@ void runtime_close(Runtime *runtime) {
     fd_close(&runtime->lock_fd);
 }
 
-int runtime_listen(const char *name) {
-    const int fd = socket_listen(".", name, SOCK_STREAM | SOCK_NONBLOCK, 0666);
+int runtime_listen(const char *name, mode_t mode) {
+    const int fd = socket_listen(".", name, SOCK_STREAM | SOCK_NONBLOCK, mode);
     if (fd < 0)
         log_error("cannot make the socket \"%s\" in the runtime folder: %s", name, strerror(-fd));
     return fd;

@@ -3,6 +3,7 @@
 
 #include <limits.h>
 #include <stdbool.h>
+#include <sys/types.h>
 
 typedef struct Runtime {
     char path[PATH_MAX];
@@ -19,5 +20,5 @@ int runtime_open(Runtime *runtime, const char *path);
 /* Removes what a node puts there, and then the folder. Harmless if another process just has. */
 void runtime_close(Runtime *runtime);
 
-/* Returns a listening socket that anyone who reaches the folder may use, or logs why not. */
-int runtime_listen(const char *name);
+/* Returns a listening socket with these permissions, or logs why not. */
+int runtime_listen(const char *name, mode_t mode);

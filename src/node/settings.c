@@ -30,9 +30,14 @@ static int fail(ConfigError *error, const Config *config, const char *format, ..
 
 int settings_load_conf(Settings *settings, const Source *source, ConfigError *error) {
     *settings = (Settings){0};
+    fingerprint_stat(&settings->conf_fingerprint, config_choose_path(source->path));
     const int r = config_load(&settings->config, source->path, source->name, error);
-    if (r < 0 || !source->user)
+    if (r < 0)
         return r;
+    if (fingerprint_config(&settings->conf_fingerprint, settings->config) < 0)
+        return fail(error, settings->config, "%s", strerror(ENOMEM));
+    if (!source->user)
+        return 0;
     Account *account = &settings->config->node.user;
     if (account->is_set && account->uid != UID_UNCHANGED)
         return 0;
@@ -77,19 +82,30 @@ void settings_choose_accounts(const Config *config, HandoffFacts *facts) {
     facts->node_gid = daemons.is_set ? daemons.gid : getegid();
 }
 
+static int read_tls_file(Settings *settings, TlsFile file, ConfigError *error) {
+    const char *path = tls_file_path(settings->config, file);
+    if (!path)
+        return 0;
+    Fingerprint *fingerprint = &settings->tls_fingerprints[file];
+    const int r = fingerprint_stat(fingerprint, path)
+                      ?: file_read(path, TLS_FILE_MAX_SIZE, &settings->tls[file])
+                      ?: fingerprint_bytes(fingerprint, &settings->tls[file]);
+    if (r < 0)
+        return fail(error, settings->config, "[tls] %s: cannot read %s: %s", tls_file_key(file),
+                    path, strerror(-r));
+    /* Above all, a revocation list that was cut to nothing must not pass for "no list". */
+    if (settings->tls[file].size == 0)
+        return fail(error, settings->config, "[tls] %s: %s is empty", tls_file_key(file), path);
+    return 0;
+}
+
 static int read_tls(Settings *settings, ConfigError *error) {
-    static const char *const keys[TLS_FILE_COUNT] = {"ca", "cert", "key", "crl"};
-    const TlsConfig *tls = &settings->config->tls;
-    const char *const paths[TLS_FILE_COUNT] = {tls->ca, tls->cert, tls->key, tls->crl};
-    for (size_t i = 0; i < TLS_FILE_COUNT; i++) {
-        const int r = paths[i] ? file_read(paths[i], TLS_FILE_MAX_SIZE, &settings->tls[i]) : 0;
+    for (TlsFile file = 0; file < TLS_FILE_COUNT; file++) {
+        const int r = read_tls_file(settings, file, error);
         if (r < 0)
-            return fail(error, settings->config, "[tls] %s: cannot read %s: %s", keys[i], paths[i],
-                        strerror(-r));
-        /* Above all, a revocation list that was cut to nothing must not pass for "no list". */
-        if (paths[i] && settings->tls[i].size == 0)
-            return fail(error, settings->config, "[tls] %s: %s is empty", keys[i], paths[i]);
+            return r;
     }
+    const TlsConfig *tls = &settings->config->tls;
     struct stat status;
     if (tls->key && stat(tls->key, &status) == 0 && (status.st_mode & S_IROTH))
         log_warning("the key %s is readable by others; run chmod o= on it", tls->key);
@@ -161,5 +177,8 @@ int settings_check_reloadable(const Config *now, const Config *next, ConfigError
     if (next->path && stat(next->path, &status) == 0 && status.st_size == 0)
         return fail(error, next, "the file is empty; for the defaults, write [node] in it");
     const char *key = changed_key(&now->node, &next->node);
-    return key ? fail(error, next, "[node] %s has changed, which takes a restart", key) : 0;
+    if (!key)
+        return 0;
+    fail(error, next, "[node] %s has changed, which takes a restart", key);
+    return -EBUSY;
 }

@@ -20,7 +20,7 @@ int settings_complete(Settings *settings, ConfigError *error);
 /* Has a bridge judge the TLS material, if there is any, and waits for its answer. */
 int settings_check_tls(const Settings *settings, const HandoffFacts *facts, ConfigError *error);
 
-/* Fails if the file of `next` is empty, or it differs in a key that only a restart can apply. */
+/* Fails if the file of `next` is empty, or with -EBUSY if only a restart can apply it. */
 int settings_check_reloadable(const Config *now, const Config *next, ConfigError *error);
 
 /* Fills in the facts that say who runs as whom. */

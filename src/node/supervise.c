@@ -37,7 +37,7 @@ static bool stands_on(const Process *upper, const Process *lower) {
     return upper->role == ROLE_BRIDGE && lower->role == ROLE_MANAGER;
 }
 
-static bool is_wanted(const Node *node, const Process *process) {
+bool supervise_wants(const Node *node, const Process *process) {
     if (node->stopping)
         return false;
     if (process->role == ROLE_BRIDGE)
@@ -117,7 +117,7 @@ static void handle_failure(Node *node, Process *process, const char *ending, uin
                   "the node stops",
                   name, ending, CRASH_LOOP_FAILURES, CRASH_LOOP_MINUTES);
         supervise_stop(node, EXIT_FAILURE);
-    } else if (is_wanted(node, process)) {
+    } else if (supervise_wants(node, process)) {
         log_warning("%s %s; restarting it in %.1fs", name, ending, (double)delay / NS_PER_SECOND);
     } else {
         log_warning("%s %s", name, ending);
@@ -208,8 +208,10 @@ static void handle_answer(Node *node, Process *process, const char *refusal) {
     node->changed = true;
     if (process->role == ROLE_BRIDGE && node->reload.asked)
         reload_answer(node, refusal);
+    else if (!starting)
+        reload_confirm(node, process, refusal);
     else if (refusal)
-        log_error("%s cannot %s: %s", process->name, starting ? "start" : "reload", refusal);
+        log_error("%s cannot start: %s", process->name, refusal);
 }
 
 void supervise_reports(Node *node, Process *process, uint64_t now) {
@@ -242,7 +244,7 @@ static void start(Node *node, Process *process, uint64_t now) {
 
 /* Does at most one thing to the process, and says whether it did. Lowers `*due` if it must wait. */
 static bool advance(Node *node, Process *process, uint64_t now, uint64_t *due) {
-    const bool wanted = is_wanted(node, process);
+    const bool wanted = supervise_wants(node, process);
     if (process->state == PROCESS_DOWN) {
         if (process->role == ROLE_SERVICE && !process->service) {
             process_free(process);
@@ -276,7 +278,7 @@ static bool advance(Node *node, Process *process, uint64_t now, uint64_t *due) {
 
 static bool daemons_are_up(const Node *node) {
     LIST_FOR_EACH (process, &node->processes, Process, link) {
-        if (process->role != ROLE_SERVICE && is_wanted(node, process) &&
+        if (process->role != ROLE_SERVICE && supervise_wants(node, process) &&
             process->state != PROCESS_RUNNING)
             return false;
     }
@@ -285,6 +287,7 @@ static bool daemons_are_up(const Node *node) {
 
 static void announce(Node *node) {
     node->ready = true;
+    state_publish_settings(node);
     state_publish(node);
     const HandoffFacts *facts = &node->facts;
     log_info("node %s is ready, on the %s driver%s%s, in %s", node->settings.config->node.name,
@@ -306,5 +309,6 @@ uint64_t supervise_step(Node *node, uint64_t now) {
         }
         node->changed |= acted;
     }
+    reload_settle(node);
     return due;
 }

@@ -17,6 +17,9 @@ expect_json() {
         fail "${*:3}: not $2: $(<"$WORK/json")"
 }
 
+# finds STATUS FILTER NODE [NAME...]: the doctor's exit status, and a filter on its findings.
+finds() { expect_json "$1" ".findings | $2" bm "$3" doctor --json "${@:4}"; }
+
 # as_stranger NODE ARGUMENT...: the CLI, run by a user who owns nothing.
 as_stranger() {
     [[ -e $WORK/bindermesh ]] || cp "$BUILD_DIR/bindermesh" "$WORK"

@@ -16,6 +16,7 @@ extern const Command command_init;
 extern const Command command_list;
 extern const Command command_metrics;
 extern const Command command_ping;
+extern const Command command_reload;
 extern const Command command_run;
 extern const Command command_status;
 extern const Command command_top;

@@ -8,7 +8,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#define CURE_RENEW "issue a new one with `bindermesh cert issue`, and send the node SIGHUP"
+#define CURE_RENEW "issue a new one with `bindermesh cert issue`, and run `bindermesh reload`"
 
 enum {
     DAY = 24 * 3600,

@@ -2,6 +2,7 @@
 #include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/common/output.h"
+#include "cli/query/state.h"
 #include <stdarg.h>
 
 static const struct {
@@ -41,17 +42,21 @@ void doctor_report(Doctor *doctor, Finding finding, const char *format, ...) {
 
 static ExitStatus run_doctor(const Invocation *invocation) {
     AUTO_NODE Node node = {0};
-    ExitStatus status = node_find(&node, invocation);
+    AUTO_HEALTH Health health;
+    ExitStatus status = health_examine(&health, &node, invocation, "probe");
     if (status != EXIT_DONE)
         return status;
-    AUTO_HEALTH Health health;
-    health_examine(&health, &node, "probe");
     json_auto_t *findings = json_array();
-    Doctor doctor = {&node, node_config(&node), &health, findings, 0};
+    AUTO_CONFIG Config *edited = NULL;
+    if (member_is(json_array_get(health.files, 0), "state", "changed"))
+        state_load_conf_file(&edited, health.state, &(ConfigError){0});
+    Doctor doctor = {&node, node_config(&node), edited, &health, findings, 0};
     doctor_check_node(&doctor);
+    doctor_check_settings(&doctor);
     doctor_check_certificates(&doctor);
     doctor_check_peers(&doctor);
     doctor_check_names(&doctor);
+    doctor_check_oneway(&doctor);
 
     if (invocation->json)
         status = command_print_json(

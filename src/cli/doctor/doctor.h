@@ -3,6 +3,8 @@
 
 #include "cli/query/health.h"
 
+#define CURE_APPLY "the conf file has that already: run `bindermesh reload`"
+
 enum {
     RECENT_SECONDS = 300 /* how long a past event counts as a sign of the present */
 };
@@ -34,7 +36,8 @@ static inline Finding finding_warning(const char *check, const char *subject, co
 
 typedef struct Doctor {
     Node *node;
-    const Config *config; /* NULL if it cannot be read */
+    const Config *config; /* what the node runs with; NULL if it cannot be read */
+    const Config *edited; /* the conf file, if it is good and differs from that; else NULL */
     const Health *health;
     json_t *findings;
     unsigned n_faults;
@@ -43,6 +46,8 @@ typedef struct Doctor {
 void doctor_report(Doctor *doctor, Finding finding, const char *format, ...) PRINTF_LIKE(3, 4);
 
 void doctor_check_node(Doctor *doctor);
+void doctor_check_settings(Doctor *doctor);
+void doctor_check_oneway(Doctor *doctor);
 void doctor_check_certificates(Doctor *doctor);
 void doctor_check_peers(Doctor *doctor);
 void doctor_check_names(Doctor *doctor);

@@ -7,8 +7,8 @@
 #include "cli/query/services.h"
 #include <string.h>
 
-#define CURE_EXPORT "add it to `export` in [mesh] or that [peer], and send the node SIGHUP"
-#define CURE_IMPORT "add it to `import` in [mesh] or that [peer], and send the node SIGHUP"
+#define CURE_EXPORT "add it to `export` in [mesh] or that [peer], and run `bindermesh reload`"
+#define CURE_IMPORT "add it to `import` in [mesh] or that [peer], and run `bindermesh reload`"
 
 enum {
     NAMES_SHOWN = 8
@@ -63,13 +63,19 @@ static void check_exports(Doctor *doctor, const char *name) {
     const Config *config = doctor->config;
     Finding finding = {SEVERITY_FAULT, "name", name, "not_exported", CURE_EXPORT};
     if (count_exports(config, name) == 0) {
+        if (doctor->edited && count_exports(doctor->edited, name) > 0)
+            finding.cure = CURE_APPLY;
         doctor_report(doctor, finding, "it exists here, but is not exported to any peer");
         return;
     }
     finding.severity = SEVERITY_NOTE;
-    for (size_t i = 0; i < config->n_peers; i++)
-        if (!config_matches(&config->peers[i].exports, name))
-            doctor_report(doctor, finding, "it is not exported to %s", config->peers[i].name);
+    for (const PeerConfig *peer = config->peers; peer < config->peers + config->n_peers; peer++) {
+        const PeerConfig *edited =
+            doctor->edited ? config_find_peer(doctor->edited, peer->name) : NULL;
+        finding.cure = edited && config_matches(&edited->exports, name) ? CURE_APPLY : CURE_EXPORT;
+        if (!config_matches(&peer->exports, name))
+            doctor_report(doctor, finding, "it is not exported to %s", peer->name);
+    }
 }
 
 static bool holds_text(const json_t *array, const char *text) {
@@ -98,19 +104,24 @@ static const char *find_refused_offer(const Doctor *doctor, const Wanted *wanted
     return NULL;
 }
 
+static size_t count_imports(const Config *config, const Wanted *wanted) {
+    size_t count = 0;
+    for (size_t i = 0; config && i < config->n_peers; i++)
+        count += may_be_on(wanted, config->peers[i].name) &&
+                 config_matches(&config->peers[i].imports, wanted->name);
+    return count;
+}
+
 static void explain_absence(Doctor *doctor, const Wanted *wanted) {
     const Config *config = doctor->config;
     size_t n_peers = 0;
-    size_t n_importing = 0;
-    for (size_t i = 0; config && i < config->n_peers; i++) {
-        if (may_be_on(wanted, config->peers[i].name)) {
-            n_peers++;
-            n_importing += config_matches(&config->peers[i].imports, wanted->name);
-        }
-    }
+    for (size_t i = 0; config && i < config->n_peers; i++)
+        n_peers += may_be_on(wanted, config->peers[i].name);
+    const size_t n_importing = count_imports(config, wanted);
     const char *offerer = find_refused_offer(doctor, wanted);
-    const Finding not_imported = {SEVERITY_FAULT, "name", wanted->text, "not_imported",
-                                  CURE_IMPORT};
+    const Finding not_imported = {
+        SEVERITY_FAULT, "name", wanted->text, "not_imported",
+        count_imports(doctor->edited, wanted) > n_importing ? CURE_APPLY : CURE_IMPORT};
     Finding not_found = {SEVERITY_FAULT, "name", wanted->text, "not_found",
                          "check its spelling, that its service is running, and [access]"};
     if (config && config_find_provider(config, wanted->text)) {

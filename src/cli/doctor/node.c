@@ -118,7 +118,7 @@ static void check_misfits(Doctor *doctor, const ManagerInfo *manager) {
         "servicemanager", NULL, "wrong_dialect",
         "start that program with `bindermesh run --android N`, or set `android` in [node]");
     if (manager->misfit_age_seconds > RECENT_SECONDS)
-        finding.severity = SEVERITY_WARNING;
+        finding = (Finding){SEVERITY_NOTE, finding.check, .cause = finding.cause};
     if (manager->n_misfits > 0)
         doctor_report(doctor, finding, "wrong dialect: %u %s fitted none; the latest: %s",
                       manager->n_misfits, manager->n_misfits == 1 ? "request" : "requests",
@@ -160,28 +160,8 @@ static void check_processes(Doctor *doctor) {
             health_explain_mesh(doctor->health));
 }
 
-static void check_conf(Doctor *doctor) {
-    const char *path = member_text(doctor->health->state, "conf", NULL);
-    if (!path || (doctor->config && doctor->config->path))
-        return;
-    AUTO_CONFIG Config *config = NULL;
-    ConfigError error;
-    const int r =
-        config_load(&config, path, member_text(doctor->health->state, "name", NULL), &error);
-    if (r < 0)
-        doctor_report(doctor,
-                      r == -EACCES
-                          ? finding_warning("conf", NULL, "no_permission",
-                                            "run as a user who may read it, to have "
-                                            "certificates and patterns checked")
-                          : finding_fault("conf", NULL, "bad_conf",
-                                          "mend it; until then the node cannot start again"),
-                      "%s", error.text);
-}
-
 void doctor_check_node(Doctor *doctor) {
     const Health *health = doctor->health;
-    check_conf(doctor);
     if (health->stage == HEALTH_NO_DRIVER) {
         report_no_driver(doctor);
         return;

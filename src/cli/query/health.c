@@ -2,6 +2,7 @@
 #include "base/json.h"
 #include "cli/common/format.h"
 #include "cli/common/timeout.h"
+#include "cli/query/files.h"
 #include "cli/query/services.h"
 #include <stdatomic.h>
 #include <string.h>
@@ -81,19 +82,27 @@ static bool runs_bridge(const json_t *state) {
     return false;
 }
 
-void health_examine(Health *health, Node *node, const char *question) {
+ExitStatus health_examine(Health *health, Node *node, const Invocation *invocation,
+                          const char *question) {
+    *health = (Health){0};
+    const ExitStatus status = node_find(node, invocation);
+    if (status != EXIT_DONE)
+        return status;
     examine_binder(health, node);
     if (health->stage == HEALTH_NO_DRIVER && health->error != BM_TIMED_OUT)
-        return;
+        return EXIT_DONE;
     health->state = node_read_state(node);
+    health->files = health->state ? files_compare(node->runtime_dir, health->state) : NULL;
     health->mesh_error = node_ask_bridge(node, question, &health->mesh);
     if (health->mesh_error == -ENOENT && !runs_bridge(health->state))
         health->mesh_error = 0;
+    return EXIT_DONE;
 }
 
 void health_deinit(Health *health) {
     json_decref(health->services);
     json_decref(health->state);
+    json_decref(health->files);
     json_decref(health->mesh);
 }
 

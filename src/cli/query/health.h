@@ -23,14 +23,16 @@ typedef struct Health {
     json_t *services;       /* see services.h */
 
     json_t *state;  /* what bindermeshd says; NULL without a driver */
+    json_t *files;  /* see files.h; NULL without `state` */
     json_t *mesh;   /* what the bridge says; NULL with `mesh_error` */
     int mesh_error; /* 0 if the node has no bridge */
 } Health;
 
 #define AUTO_HEALTH CLEANUP(health_deinit)
 
-/* Connects the node, which has been found. `question` is for the bridge. */
-void health_examine(Health *health, Node *node, const char *question);
+/* Finds the node, and connects it if it can. `question` is for the bridge. */
+ExitStatus health_examine(Health *health, Node *node, const Invocation *invocation,
+                          const char *question);
 void health_deinit(Health *health);
 
 /* Puts `mesh_error` into words. */

@@ -1,9 +1,11 @@
 #include "cli/query/node.h"
-#include "base/file.h"
 #include "base/json.h"
+#include "base/log.h"
 #include "base/paths.h"
 #include "base/socket.h"
+#include "cli/common/format.h"
 #include "cli/common/timeout.h"
+#include "cli/query/state.h"
 #include "config/handoff.h"
 #include <poll.h>
 #include <string.h>
@@ -19,37 +21,80 @@ static bool is_set(const char *variable) {
     return value && *value;
 }
 
-static ExitStatus load_config(Node *node) {
-    const Invocation *invocation = node->invocation;
-    const bool asked = invocation->conf_path || invocation->node_name;
-    if (!asked && is_set(RUNTIME_DIR_VARIABLE))
-        return EXIT_DONE;
-    ConfigError error;
-    const int r = config_load(&node->config, invocation->conf_path, invocation->node_name, &error);
-    if (r == 0)
-        return EXIT_DONE;
-    node->config = NULL;
-    /* The system's file may be private, and its node is most likely in the usual place. */
-    if (r == -EACCES && !asked && !is_set(CONFIG_VARIABLE))
-        return EXIT_DONE;
-    command_failed("%s", error.text);
-    return EXIT_USAGE;
-}
-
 int node_locate(Node *node) {
+    if (node->searched)
+        return 0;
     const char *configured = node->config ? node->config->node.runtime_dir : NULL;
     if (!configured)
         return paths_find_runtime_dir(node->runtime_dir);
     return snprintf(node->runtime_dir, PATH_MAX, "%s", configured) < PATH_MAX ? 0 : -ENAMETOOLONG;
 }
 
+static bool is_named(const Node *node, const json_t *state) {
+    const char *name = node->invocation->node_name;
+    return !name || strcasecmp(member_text(state, "name", name), name) == 0;
+}
+
+static bool search(Node *node) {
+    const Invocation *invocation = node->invocation;
+    node->searched =
+        state_find_node(node->runtime_dir, config_choose_path(invocation->conf_path),
+                        invocation->node_name, node->config ? node->config->node.name : NULL);
+    return node->searched;
+}
+
+/* The file is good, but it may have changed since the node started, or be another node's. */
+static void follow_conf(Node *node) {
+    const Config *config = node->config;
+    json_auto_t *state = node_read_state(node);
+    if (!config->path || (state && is_named(node, state) && state_has_conf(state, config->path)))
+        return;
+    const char *name = member_text(state, "name", config->node.name);
+    if (search(node))
+        log_warning("the node runs in %s, which is not where %s puts it now", node->runtime_dir,
+                    config->path);
+    else if (is_named(node, state) && strcasecmp(name, config->node.name) != 0)
+        log_warning("%s is for node %s, but the node that runs in %s is %s", config->path,
+                    config->node.name, node->runtime_dir, name);
+}
+
+/* The file cannot be used. What is left of it may still say where the node is. */
+static bool find_without_conf(Node *node) {
+    const Invocation *invocation = node->invocation;
+    const char *path = config_choose_path(invocation->conf_path);
+    const bool is_readable = config_salvage(&node->config, path, invocation->node_name) == 0;
+    const bool is_default = !invocation->conf_path && !is_set(CONFIG_VARIABLE);
+    json_auto_t *state = node_locate(node) == 0 ? node_read_state(node) : NULL;
+    const bool found = (state && is_named(node, state) && state_has_conf(state, path)) ||
+                       search(node) || (state && (is_readable || is_default));
+    config_free(node->config);
+    node->config = NULL;
+    node->searched = found;
+    return found;
+}
+
 ExitStatus node_find(Node *node, const Invocation *invocation) {
     *node = (Node){.invocation = invocation};
-    const ExitStatus status = load_config(node);
-    if (status != EXIT_DONE)
-        return status;
-    const int r = node_locate(node);
-    return r < 0 ? command_failed("the runtime folder: %s", strerror(-r)) : EXIT_DONE;
+    const bool asked = invocation->conf_path || invocation->node_name;
+    ConfigError error;
+    int r = 0;
+    if (asked || !is_set(RUNTIME_DIR_VARIABLE))
+        r = config_load(&node->config, invocation->conf_path, invocation->node_name, &error);
+    /* The system's file may be private, and its node is most likely in the usual place. */
+    const bool is_private = r == -EACCES && !asked && !is_set(CONFIG_VARIABLE);
+    if (r < 0 && !is_private) {
+        if (!find_without_conf(node)) {
+            command_failed("%s", error.text);
+            return EXIT_USAGE;
+        }
+        log_warning("%s; going on with the node that runs in %s", error.text, node->runtime_dir);
+    }
+    r = node_locate(node);
+    if (r < 0)
+        return command_failed("the runtime folder: %s", strerror(-r));
+    if (node->config)
+        follow_conf(node);
+    return EXIT_DONE;
 }
 
 void node_deinit(Node *node) {
@@ -57,13 +102,26 @@ void node_deinit(Node *node) {
         bm_disconnect(node->connection);
     watchdog_disarm();
     config_free(node->config);
+    config_free(node->running);
     *node = (Node){0};
+}
+
+int node_check_name(const Node *node) {
+    const char *wanted = node->invocation->node_name;
+    json_auto_t *state = wanted ? node_read_state(node) : NULL;
+    if (is_named(node, state))
+        return 0;
+    return error_set(-ENOENT,
+                     "the node in %s is %s, not %s; correct --name, or give each node a "
+                     "folder of its own with runtime_dir = run/%%n in [node]",
+                     node->runtime_dir, member_text(state, "name", ""), wanted);
 }
 
 int node_try_connect(Node *node) {
     const Invocation *invocation = node->invocation;
     const int r =
-        bm_connect_to(&node->connection, node->runtime_dir, (bm_domain)invocation->domain);
+        node_check_name(node)
+            ?: bm_connect_to(&node->connection, node->runtime_dir, (bm_domain)invocation->domain);
     return r == 0 && invocation->android ? bm_set_android(node->connection, invocation->android)
                                          : r;
 }
@@ -113,7 +171,8 @@ ExitStatus node_open_service(Node *node, const Invocation *invocation, bm_object
     const char *name = invocation->argv[0];
     node_expect_manager();
     int r = bm_check_service(node->connection, name, service);
-    if (r == BM_NAME_NOT_FOUND && node_config(node) && config_find_provider(node->config, name))
+    if (r == BM_NAME_NOT_FOUND && node_config(node) &&
+        config_find_provider(node_config(node), name))
         r = bm_get_service(node->connection, name, service);
     watchdog_disarm();
     if (r == BM_NAME_NOT_FOUND)
@@ -125,37 +184,28 @@ ExitStatus node_open_service(Node *node, const Invocation *invocation, bm_object
 }
 
 json_t *node_read_state(const Node *node) {
-    char path[PATH_MAX];
-    CLEANUP(buffer_deinit) Buffer text = {0};
-    if (paths_join(path, node->runtime_dir, RUNTIME_STATE_FILE) < 0 ||
-        file_read(path, REPORT_LIMIT, &text) < 0)
-        return NULL;
-    return json_loadb((const char *)text.data, text.size, 0, NULL);
+    return state_read(node->runtime_dir, RUNTIME_STATE_FILE);
 }
 
 const Config *node_config(Node *node) {
-    if (node->config && node->config->path)
-        return node->config;
-    json_auto_t *state = node_read_state(node);
-    const char *path = member_text(state, "conf", NULL);
-    Config *config = NULL;
-    ConfigError error;
-    if (path && config_load(&config, path, member_text(state, "name", NULL), &error) == 0) {
-        config_free(node->config);
-        node->config = config;
-    }
-    return node->config;
+    json_auto_t *state = node->running ? NULL : node_read_state(node);
+    if (state && is_named(node, state))
+        node->running = state_load_config(node->runtime_dir, state);
+    return node->running ?: node->config;
+}
+
+static int send_line(const Node *node, const char *socket_name, const char *text) {
+    AUTO_CLOSE int fd = socket_connect(node->runtime_dir, socket_name, SOCK_STREAM | SOCK_NONBLOCK);
+    if (fd < 0)
+        return fd;
+    CLEANUP(buffer_deinit) Buffer line = {0};
+    const ssize_t sent =
+        buffer_printf(&line, "%s\n", text) ?: socket_send(fd, line.data, line.size, NULL, 0, 0);
+    return sent < 0 ? (int)sent : fd_take(&fd);
 }
 
 int node_open_bridge(const Node *node, const char *question) {
-    AUTO_CLOSE int fd =
-        socket_connect(node->runtime_dir, RUNTIME_BRIDGE_SOCKET, SOCK_STREAM | SOCK_NONBLOCK);
-    if (fd < 0)
-        return fd;
-    char line[32];
-    const int length = snprintf(line, sizeof line, "%s\n", question);
-    const ssize_t sent = socket_send(fd, line, (size_t)length, NULL, 0, 0);
-    return sent < 0 ? (int)sent : fd_take(&fd);
+    return send_line(node, RUNTIME_BRIDGE_SOCKET, question);
 }
 
 static int read_to_end(int fd, uint64_t deadline, Buffer *text) {
@@ -175,19 +225,58 @@ static int read_to_end(int fd, uint64_t deadline, Buffer *text) {
     }
 }
 
-int node_ask_bridge(const Node *node, const char *question, json_t **answer) {
+static int ask(const Node *node, const char *socket_name, const char *question, uint64_t timeout,
+               json_t **answer) {
     *answer = NULL;
-    AUTO_CLOSE int fd = node_open_bridge(node, question);
+    AUTO_CLOSE int fd = send_line(node, socket_name, question);
     if (fd < 0)
         return fd;
-    const uint64_t timeout =
-        DAEMON_TIMEOUT + (strcmp(question, "probe") == 0 ? PROBE_SECONDS * NS_PER_SECOND : 0);
     CLEANUP(buffer_deinit) Buffer text = {0};
     const int r = read_to_end(fd, clock_now() + timeout, &text);
     if (r < 0)
         return r;
     *answer = json_loadb((const char *)text.data, text.size, 0, NULL);
     return *answer ? 0 : -EPROTO;
+}
+
+int node_ask_bridge(const Node *node, const char *question, json_t **answer) {
+    const uint64_t timeout =
+        DAEMON_TIMEOUT + (strcmp(question, "probe") == 0 ? PROBE_SECONDS * NS_PER_SECOND : 0);
+    return ask(node, RUNTIME_BRIDGE_SOCKET, question, timeout, answer);
+}
+
+static int explain_command(const Node *node, int error, uint64_t timeout) {
+    json_auto_t *state = node_read_state(node);
+    const char *awaited =
+        member_text(json_object_get(state, "reload"), "waiting_for", "bindermeshd");
+    if (error == -ENOENT && state)
+        return error_set(error, "the running bindermeshd is too old to take commands; restart it");
+    if (error == -ENOENT || error == -ECONNREFUSED)
+        return error_set(error, "no node is running in %s; start bindermeshd", node->runtime_dir);
+    if (error == -EACCES)
+        return error_set(
+            error,
+            "no permission: only root and the user who started bindermeshd may give it commands");
+    if (error == -ETIMEDOUT)
+        return error_set(error,
+                         "no outcome after %s, as %s has not answered; the node goes on trying",
+                         format_duration(timeout).text, awaited);
+    if (error == -EPROTO || error == -EPIPE || error == -ECONNRESET)
+        return error_set(
+            error,
+            "bindermeshd hung up: it has ended, is busy, or takes no commands from this user");
+    return error_set(error, "cannot reach bindermeshd: %s", strerror(-error));
+}
+
+int node_command(const Node *node, json_t *request, uint64_t timeout, json_t **answer) {
+    *answer = NULL;
+    AUTO_FREE char *text = json_dumps(request, JSON_COMPACT);
+    json_decref(request);
+    int r = node_check_name(node);
+    if (r < 0)
+        return r;
+    r = text ? ask(node, RUNTIME_CONTROL_SOCKET, text, timeout, answer) : -ENOMEM;
+    return r < 0 ? explain_command(node, r, timeout) : 0;
 }
 
 ExitStatus node_call_failed(const Node *node, const char *name) {

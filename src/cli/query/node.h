@@ -8,7 +8,9 @@
 typedef struct Node {
     const Invocation *invocation;
     char runtime_dir[PATH_MAX];
-    Config *config;            /* NULL until it is needed, and if it cannot be read */
+    bool searched;             /* `runtime_dir` is not what the conf file says */
+    Config *config;            /* the conf file; NULL if it is not needed or cannot be read */
+    Config *running;           /* see node_config */
     bm_connection *connection; /* NULL until connected */
     bool stuck;                /* a thread is still in a call, so the connection must stay */
 } Node;
@@ -17,13 +19,16 @@ typedef struct Node {
 
 /*
  * Finds the runtime folder: by -c and --name if either is given, else RUNTIME_DIR_VARIABLE, else
- * the default conf file. The node need not be running.
+ * the default conf file. The node need not be running. If it is, it is found even though its conf
+ * file has been spoilt or changed since.
  */
 ExitStatus node_find(Node *node, const Invocation *invocation);
 /* Looks again: a user's own node makes its folder as it starts. Returns 0 or a negative errno. */
 int node_locate(Node *node);
 void node_deinit(Node *node);
 
+/* -ENOENT, with the reason in error_message, if a node runs there and is not that of --name. */
+int node_check_name(const Node *node);
 /* Returns a status, and leaves its reason in error_message. A stopped broker holds it up. */
 int node_try_connect(Node *node);
 /* Finds and connects. */
@@ -37,10 +42,12 @@ int node_ping_manager(const Node *node);
 void node_expect_broker(void);
 void node_expect_manager(void);
 
-/* The conf that the node runs with, or NULL. */
+/* The conf that the node runs with; failing that, what its file says now; or NULL. */
 const Config *node_config(Node *node);
 /* What bindermeshd says of itself, or NULL. */
 json_t *node_read_state(const Node *node);
+/* Gives bindermeshd a command, which this takes, and awaits the outcome. 0 or a negative errno. */
+int node_command(const Node *node, json_t *request, uint64_t timeout, json_t **answer);
 
 /* Returns a socket on which the bridge answers in lines of JSON. -ENOENT: there is no bridge. */
 int node_open_bridge(const Node *node, const char *question);

@@ -1,6 +1,7 @@
 #include "node/children/reaper.h"
 #include "base/buffer.h"
 #include "base/log.h"
+#include "config/handoff.h"
 #include "node/children/procfs.h"
 #include <dirent.h>
 #include <errno.h>
@@ -127,7 +128,7 @@ static void become_supervisor(void) {
     AUTO_CLOSE int terminal = open("/dev/tty", O_RDONLY | O_NOCTTY | O_NONBLOCK | O_CLOEXEC);
     if (terminal >= 0)
         ioctl(terminal, TIOCNOTTY);
-    prctl(PR_SET_NAME, "bindermesh-init");
+    prctl(PR_SET_NAME, SUPERVISOR_NAME);
     prctl(PR_SET_CHILD_SUBREAPER, 1);
     unsetenv(NOTIFY_VARIABLE);
 }

@@ -45,6 +45,15 @@ case_watching_and_stopping_leave_the_kernel_log_empty() {
     assert_kernel_log_is_empty
 }
 
+case_the_doctor_sees_oneway_calls_that_are_stuck() {
+    start_nodes alpha
+    spawn actor alpha "$ACTOR" service actor
+    bm alpha wait actor
+    for _ in 1 2 3; do bm alpha call --oneway actor 4 >/dev/null; done
+    expect 1 '^fault +oneway actor: .* 2 oneway calls wait' bm alpha doctor
+    cluster_stop
+}
+
 case_a_device_that_may_not_be_opened_is_explained() {
     start_nodes alpha
     chmod 600 /dev/binder
@@ -53,4 +62,5 @@ case_a_device_that_may_not_be_opened_is_explained() {
 
 run_cases case_the_commands_work case_watching_and_stopping_leave_the_kernel_log_empty \
     case_the_library_works case_the_library_works_on_other_kernels \
+    case_the_doctor_sees_oneway_calls_that_are_stuck \
     case_a_device_that_may_not_be_opened_is_explained

@@ -86,7 +86,7 @@ const Command command_cert = {
                "        overwrites\n"
                "issue   makes DIR/NODE.crt and DIR/NODE.key, or renews a node that has them\n"
                "renew   replaces DIR/NODE.crt and keeps the key, unless that was revoked; copy\n"
-               "        it to the node and send SIGHUP, and no call is lost\n"
+               "        it to the node and reload that, and no call is lost\n"
                "revoke  adds every certificate that NODE ever had to DIR/revoked.crl",
     .example = "bindermesh cert init certs\n"
                "bindermesh cert issue certs alpha beta",

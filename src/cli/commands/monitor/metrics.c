@@ -2,6 +2,7 @@
 #include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/common/output.h"
+#include "cli/query/files.h"
 #include "cli/query/health.h"
 #include "cli/query/load.h"
 #include <string.h>
@@ -24,6 +25,19 @@ static const Metric node_metrics[] = {
     {"certificate_expiry_timestamp_seconds", "certificate_expiry",
      "When this node's certificate expires."},
     {"refused_connections_total", "refused_connections", "Incoming connections that failed."},
+    {0},
+};
+
+static const Metric reload_metrics[] = {
+    {"reload_refused", "last_refused", "Whether the latest reload was refused."},
+    {"reload_timestamp_seconds", "time", "When the latest reload ended."},
+    {"applied_reloads_total", "applied", "Reloads that were applied."},
+    {"refused_reloads_total", "refused", "Reloads that were refused."},
+    {0},
+};
+
+static const Metric file_metrics[] = {
+    {"file_differs", "differs", "Whether a conf or TLS file differs from what the node runs with."},
     {0},
 };
 
@@ -118,6 +132,20 @@ static void add_node(json_t *families, const Health *health) {
     }
 }
 
+static void add_settings(json_t *families, const Health *health) {
+    json_t *reload = json_object_get(health->state, "reload");
+    json_object_set_new(reload, "last_refused",
+                        json_integer(json_is_string(json_object_get(reload, "error"))));
+    add_samples(families, reload_metrics, (const Label[]){{0}}, reload);
+    size_t index;
+    json_t *file;
+    json_array_foreach (health->files, index, file) {
+        if (!member_is(file, "state", "unknown"))
+            json_object_set_new(file, "differs", json_integer(file_differs(file)));
+        add_samples(families, file_metrics, (const Label[]){{"file", "file"}, {0}}, file);
+    }
+}
+
 static void add_services(json_t *families, const json_t *services) {
     json_auto_t *nodes = json_object();
     const char *node;
@@ -181,17 +209,17 @@ static void print_families(json_t *families) {
 
 static ExitStatus run_metrics(const Invocation *invocation) {
     AUTO_NODE Node node = {0};
-    ExitStatus status = node_find(&node, invocation);
+    AUTO_HEALTH Health health;
+    ExitStatus status = health_examine(&health, &node, invocation, "status");
     if (status != EXIT_DONE)
         return status;
-    AUTO_HEALTH Health health;
-    health_examine(&health, &node, "status");
     /* Where the driver will not tell, those metrics are absent. */
     if (health.stage == HEALTH_FINE && !invocation_option(invocation, "brief"))
         load_measure(&node, health.services);
 
     json_auto_t *families = json_object();
     add_node(families, &health);
+    add_settings(families, &health);
     add_services(families, health.services);
     if (invocation->json)
         status = command_print_json(json_incref(families));

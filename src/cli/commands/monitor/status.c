@@ -2,13 +2,16 @@
 #include "cli/commands/commands.h"
 #include "cli/common/format.h"
 #include "cli/common/output.h"
+#include "cli/query/files.h"
 #include "cli/query/health.h"
 
 static json_t *make_report(const Node *node, const Health *health) {
-    json_t *report = json_pack("{s[] s[] s[]}", "processes", "peers", "refusals");
+    json_t *report = json_pack("{s[] s[] s[] s[]}", "files", "processes", "peers", "refusals");
     json_object_update(report, health->mesh);
     json_object_update(report, health->state);
     json_object_del(report, "name");
+    json_object_del(report, "name_is_given");
+    json_object_set(report, "files", health->files);
 
     json_int_t local = 0;
     size_t index;
@@ -45,6 +48,27 @@ static void print_node(const json_t *report) {
     if (member_number(report, "certificate_expiry") != 0)
         output_line("certificate:  expires %s",
                     format_date(member_number(report, "certificate_expiry")).text);
+}
+
+static void print_settings(const json_t *report) {
+    const json_t *reload = json_object_get(report, "reload");
+    const char *error = member_text(reload, "error", NULL);
+    if (member_number(reload, "time") != 0) {
+        output_text(error ? COLOUR_RED : COLOUR_NONE, "last reload:  %s, %s",
+                    format_time(member_number(reload, "time")).text, error ?: "applied");
+        putchar('\n');
+    }
+    if (member_text(reload, "waiting_for", NULL))
+        output_line("reloading:    waiting for %s", member_text(reload, "waiting_for", ""));
+    size_t index;
+    json_t *file;
+    json_array_foreach (json_object_get(report, "files"), index, file) {
+        if (!file_differs(file))
+            continue;
+        output_text(COLOUR_YELLOW, "not applied:  %s %s %s", member_text(file, "file", ""),
+                    member_text(file, "path", ""), file_explain(file));
+        putchar('\n');
+    }
 }
 
 static void print_processes(const json_t *processes) {
@@ -120,6 +144,7 @@ static void print_report(const json_t *report) {
     } parts[] = {
         {"processes", print_processes}, {"peers", print_peers}, {"refusals", print_refusals}};
     print_node(report);
+    print_settings(report);
     for (size_t i = 0; i < ARRAY_SIZE(parts); i++) {
         const json_t *array = json_object_get(report, parts[i].key);
         if (json_array_size(array) > 0) {
@@ -131,11 +156,10 @@ static void print_report(const json_t *report) {
 
 static ExitStatus run_status(const Invocation *invocation) {
     AUTO_NODE Node node = {0};
-    ExitStatus status = node_find(&node, invocation);
+    AUTO_HEALTH Health health;
+    ExitStatus status = health_examine(&health, &node, invocation, "status");
     if (status != EXIT_DONE)
         return status;
-    AUTO_HEALTH Health health;
-    health_examine(&health, &node, "status");
     json_auto_t *report = make_report(&node, &health);
     if (invocation->json)
         status = command_print_json(json_incref(report));

@@ -39,8 +39,9 @@ static int try_once(Node *node, uint64_t deadline, const char **missing) {
         r = node_ping_manager(node);
     if (r == 0 && is_still_starting(node))
         r = error_set(-EAGAIN, "the node is still starting");
+    /* The node had no name to compare while it was starting. */
     if (r == 0)
-        r = await_names(node, deadline, missing);
+        r = node_check_name(node) ?: await_names(node, deadline, missing);
     bm_disconnect(node->connection);
     node->connection = NULL;
     return r;
