@@ -140,7 +140,7 @@ static bool serve(Platform *platform, int epoll) {
         if (ready[SOURCE_NODE] && !reload(platform))
             return false;
         if (ready[SOURCE_DRIVER] && bm_dispatch(platform->connection) < 0) {
-            log_error("%s", bm_last_error());
+            log_error("%s", error_message());
             return false;
         }
     }
@@ -172,7 +172,7 @@ bool server_run(Handoff *handoff) {
     AUTO_DISCONNECT bm_connection *connection = NULL;
     if (bm_connect_to(&connection, *facts->device ? facts->device : NULL,
                       (bm_domain)facts->domain) < 0) {
-        handoff_refuse(handoff, "%s", bm_last_error());
+        handoff_refuse(handoff, "%s", error_message());
         return false;
     }
 
