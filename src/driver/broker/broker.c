@@ -1,5 +1,7 @@
 #include "driver/broker/broker.h"
 #include "base/clock.h"
+#include "driver/broker/client-socket.h"
+#include "driver/broker/closer.h"
 #include "driver/broker/proc.h"
 #include "driver/broker/query.h"
 #include "driver/broker/request.h"
@@ -49,6 +51,7 @@ static int measure_message_cost(void) {
 int broker_init(Broker *broker, int listener, const uint8_t *token) {
     *broker = (Broker){
         .listener = listener,
+        .closer_notifier = closer_open_notifier(),
         .presence_fd = -1,
         .message_cost = measure_message_cost(),
         .uid = geteuid(),
@@ -71,7 +74,10 @@ int broker_init(Broker *broker, int listener, const uint8_t *token) {
     if (broker->presence_fd < 0)
         return broker->presence_fd;
     broker->presence = presence;
-    return broker_watch(broker, listener, EPOLLIN, SOURCE_LISTENER, 0);
+    if (broker->closer_notifier < 0)
+        return broker->closer_notifier;
+    const int r = broker_watch(broker, broker->closer_notifier, EPOLLIN, SOURCE_CLOSER, 0);
+    return r < 0 ? r : broker_watch(broker, listener, EPOLLIN, SOURCE_LISTENER, 0);
 }
 
 static bool balances(const ObjectCounts *counts, const char *where) {
@@ -91,6 +97,8 @@ bool broker_deinit(Broker *broker) {
         proc_drop(proc, NULL);
     proc_reap(broker);
     unread_connection_free_all(broker);
+    closer_abandon_all(broker);
+    fd_close(&broker->closer_notifier);
     if (broker->presence)
         munmap(broker->presence, PRESENCE_SIZE);
     fd_close(&broker->presence_fd);
@@ -157,6 +165,10 @@ static void handle_event(Broker *broker, const struct epoll_event *event) {
         accept_some(broker);
         return;
     }
+    if (source == SOURCE_CLOSER) {
+        closer_run_all(broker);
+        return;
+    }
     /* What a process asked for before it ended, or before somebody else came, goes first. */
     const bool hung_up = source == SOURCE_SOCKET && (event->events & (EPOLLHUP | EPOLLERR));
     const bool ends = hung_up || source == SOURCE_PIDFD || (event->events & EPOLLRDHUP);
@@ -174,7 +186,7 @@ static void handle_event(Broker *broker, const struct epoll_event *event) {
     else if (ends)
         proc_exited(proc);
     else if (link_is_open(&proc->link))
-        link_drain(&proc->link);
+        client_socket_drain(&proc->link);
     else
         proc_read_hello(proc);
     finish_step(broker);
@@ -188,6 +200,7 @@ static uint64_t run_timers(Broker *broker, uint64_t now) {
     }
     if (now >= broker->housekeeping_at) {
         broker->housekeeping_at = inbox_trim(&broker->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
+        closer_run_all(broker);
         TABLE_FOR_EACH (proc, broker->procs, Proc, by_id)
             if (!proc_catch_up(proc))
                 broker_plan_housekeeping(broker);

@@ -40,6 +40,7 @@ typedef struct LoggedFailure {
 typedef struct Broker {
     int listener;
     int epoll;
+    int closer_notifier;
     int presence_fd;
     Presence *presence;
     uint32_t presence_state;
@@ -76,12 +77,13 @@ typedef struct Broker {
 typedef enum Source {
     SOURCE_LISTENER,
     SOURCE_STOP,
+    SOURCE_CLOSER,
     SOURCE_SOCKET,
     SOURCE_PIDFD,
 } Source;
 
 enum {
-    SOURCE_BITS = 2
+    SOURCE_BITS = 3
 };
 
 /* Takes `listener`. `token` may be NULL: then nobody can become the bridge. */
@@ -94,6 +96,6 @@ int broker_run(Broker *broker, int stop_fd);
 /* Handles the requests that are waiting now. */
 void broker_read_requests(Broker *broker);
 
-/* Has rings trimmed, and missed states sent, in a second. */
+/* Has rings trimmed, missed states sent and closers started, in a second. */
 void broker_plan_housekeeping(Broker *broker);
 int broker_watch(Broker *broker, int fd, uint32_t events, Source source, uint64_t id);

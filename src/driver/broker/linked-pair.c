@@ -1,6 +1,8 @@
 #include "driver/broker/linked-pair.h"
 #include "base/clock.h"
 #include "driver/broker/binder-node.h"
+#include "driver/broker/client-socket.h"
+#include "driver/broker/closer.h"
 #include "driver/link/memory.h"
 #include <errno.h>
 
@@ -84,6 +86,17 @@ static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int 
     return 0;
 }
 
+/* The owner may have queued files on it already, and the asker may have closed its own copy. */
+static void close_askers_end(User *owner, int socket, bool was_handed_over) {
+    int unread = 0;
+    if (!was_handed_over)
+        client_socket_close(owner, &socket);
+    else if (ioctl(socket, FIONREAD, &unread) == 0 && unread == 0)
+        close(socket);
+    else
+        closer_close(owner, socket);
+}
+
 static int make_link(LinkedPair *pair, Proc *asker, Proc *owner) {
     if (!may_hand_over(asker) || !may_hand_over(owner))
         return -EAGAIN;
@@ -93,15 +106,16 @@ static int make_link(LinkedPair *pair, Proc *asker, Proc *owner) {
     int sockets[2];
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, sockets) < 0)
         return -errno;
+    link_socket_init(sockets[1]);
 
     /* The owner first: it must know of the link before anything can be sent on it. */
     const uint64_t link = ++asker->broker->last_id;
     int r = hand_over(owner, asker, link, sockets[0], memory);
+    close(sockets[0]);
     if (r == 0)
         r = hand_over(asker, owner, link, sockets[1], memory);
     pair->link = r == 0 ? link : 0;
-    close(sockets[0]);
-    close(sockets[1]);
+    close_askers_end(owner->user, sockets[1], r == 0);
     return r;
 }
 

@@ -2,13 +2,14 @@
 #include "base/clock.h"
 #include "base/socket.h"
 #include "driver/broker/binder-node.h"
+#include "driver/broker/client-socket.h"
+#include "driver/broker/closer.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
 #include "driver/broker/unread-connection.h"
 #include "driver/link/identity.h"
 #include "driver/link/inspect.h"
 #include "driver/link/memory.h"
-#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <linux/sockios.h>
 #include <sys/epoll.h>
@@ -87,25 +88,23 @@ void proc_accept(Broker *broker, int socket) {
 
     int r = -ENOMEM;
     if (user) {
-        const bool charged = user_charge(user, QUOTA_OPENS);
+        const bool charged = !closer_is_full(user) && user_charge(user, QUOTA_OPENS);
         r = charged ? proc_new(user, socket, &credentials) : -EMFILE;
         if (r < 0 && charged)
             user_refund(user, QUOTA_OPENS);
-        user_settle(user);
     }
     if (r < 0) {
         refuse(socket, r);
-        link_socket_close(&socket);
+        client_socket_close(user, &socket);
     }
+    if (user)
+        user_settle(user);
 }
 
 static int open_device(Proc *proc, Domain domain) {
     Broker *broker = proc->broker;
-    if (!memory_is_safe(proc->presence_fd, PRESENCE_SIZE)) {
-        safe_close(&proc->presence_fd, 1);
-        proc->presence_fd = -1;
+    if (!memory_is_safe(proc->presence_fd, PRESENCE_SIZE))
         return -EINVAL;
-    }
     AUTO_CLOSE int memory = memory_create("binder-control", link_memory_size(LINK_BROKER_SEGMENT));
     if (memory < 0)
         return memory;
@@ -117,6 +116,7 @@ static int open_device(Proc *proc, Domain domain) {
     proc->domain = domain;
     r = inbox_add(&broker->inbox, &proc->link);
     if (r < 0) {
+        proc->socket = fd_take(&proc->link.socket);
         link_deinit(&proc->link);
         return r;
     }
@@ -132,18 +132,17 @@ void proc_read_hello(Proc *proc) {
     if (proc->has_said_hello)
         return;
     Hello hello;
-    ssize_t got = recv(proc->socket, &hello, sizeof hello, MSG_DONTWAIT | MSG_PEEK);
-    if (got < 0 && errno == EAGAIN)
+    const ssize_t got =
+        client_socket_receive(proc->user, proc->socket, &hello, sizeof hello, &proc->presence_fd);
+    if (got == -EAGAIN)
         return;
-    if (got == sizeof hello)
-        got = link_socket_receive(proc->socket, &hello, sizeof hello, &proc->presence_fd,
-                                  hello.kind == HELLO_OPEN ? 1 : 0);
     proc->has_said_hello = true;
 
     int r = -EPROTO;
     if (got == -EMFILE)
         r = -ENFILE;
-    else if (got != sizeof hello || hello.version != CONTROL_VERSION)
+    else if (got != sizeof hello || hello.version != CONTROL_VERSION ||
+             (proc->presence_fd >= 0) != (hello.kind == HELLO_OPEN))
         r = -EPROTO;
     else if (hello.kind == HELLO_OPEN && hello.subject < DOMAIN_COUNT)
         r = open_device(proc, (Domain)hello.subject);
@@ -207,7 +206,7 @@ static void proc_free(Proc *proc) {
     node_free_all(proc);
 
     fd_close(&proc->pidfd);
-    fd_close(&proc->presence_fd);
+    client_file_close(user, &proc->presence_fd);
     list_unlink(&proc->in_to_ring);
     list_unlink(&proc->in_user);
     user->used[QUOTA_QUEUED_BYTES] -= proc->queued_bytes;
@@ -227,6 +226,7 @@ void proc_exited(Proc *proc) {
     if (proc->flags & PEER_EXITED)
         return;
     inbox_remove(&proc->broker->inbox, &proc->link);
+    client_socket_stop_reading(proc->user, proc->link.socket);
     proc->flags |= PEER_EXITED;
     proc_announce(proc, WAKE_NOW);
 }

@@ -23,6 +23,7 @@ static const struct {
     [QUOTA_LINKS] = {"links", 1 << 16},
     [QUOTA_QUEUED_BYTES] = {"queued_bytes", 128 << 20},
     [QUOTA_HANDOVERS] = {"handovers", 1024},
+    [QUOTA_UNCLOSED_FILES] = {"unclosed_files", 1024},
 };
 
 uint64_t user_limit(Quota quota) {
@@ -33,7 +34,13 @@ uint64_t user_limit(Quota quota) {
     /* The same limit holds for those in flight. With the two of each Welcome this is half again. */
     if (quota == QUOTA_HANDOVERS && getrlimit(RLIMIT_NOFILE, &files) == 0)
         return MIN(quotas[quota].limit, files.rlim_cur / FDS_PER_HANDOVER / 6);
+    if (quota == QUOTA_UNCLOSED_FILES && getrlimit(RLIMIT_NOFILE, &files) == 0)
+        return MIN(quotas[quota].limit, files.rlim_cur / 16);
     return quotas[quota].limit;
+}
+
+bool user_is_trusted(const User *user) {
+    return user->uid == 0 || user->uid == user->broker->uid;
 }
 
 const char *user_quota_name(Quota quota) {

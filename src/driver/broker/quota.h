@@ -1,6 +1,7 @@
 /* What one uid may make the broker hold. The limits are far above real use. */
 #pragma once
 
+#include "base/buffer.h"
 #include "driver/broker/broker.h"
 
 typedef enum Quota {
@@ -8,8 +9,9 @@ typedef enum Quota {
     QUOTA_NODES,
     QUOTA_REFS,
     QUOTA_LINKS,
-    QUOTA_QUEUED_BYTES, /* events that its processes have not read */
-    QUOTA_HANDOVERS,    /* links that they have not taken, whose descriptors are in flight */
+    QUOTA_QUEUED_BYTES,   /* events that its processes have not read */
+    QUOTA_HANDOVERS,      /* links that they have not taken, whose descriptors are in flight */
+    QUOTA_UNCLOSED_FILES, /* see closer.h */
     QUOTA_COUNT,
 } Quota;
 
@@ -29,12 +31,18 @@ struct User {
     uint64_t round; /* the inbox's, in which its requests have taken `round_time` */
     uint64_t round_time;
     Granter *granters;
+    Buffer to_close; /* what waits for the next closer */
+    pid_t closer;    /* 0 while none runs */
+    size_t closer_jobs;
 };
 
 /* Finds or makes one; NULL when memory runs out. */
 User *user_get(Broker *broker, uid_t uid);
 /* Frees it if nothing is charged to it. */
 void user_settle(User *user);
+
+/* Root and the broker's own user. */
+bool user_is_trusted(const User *user);
 
 uint64_t user_limit(Quota quota);
 const char *user_quota_name(Quota quota);

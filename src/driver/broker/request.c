@@ -1,10 +1,9 @@
 #include "driver/broker/request.h"
 #include "base/clock.h"
 #include "driver/broker/binder-node.h"
+#include "driver/broker/client-socket.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
-#include "driver/link/identity.h"
-#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <sys/un.h>
 
@@ -94,13 +93,14 @@ static bool is_from_socketpair(int socket) {
 static int change_identity(RequestState *state) {
     Proc *proc = state->proc;
     int proof = -1;
-    if (link_receive_fds(&proc->link, &proof, 1) < 0)
+    bool is_roots = false;
+    if (client_socket_take_file(proc->user, &proc->link, &proof, &is_roots) < 0)
         return -EBADMSG;
     struct ucred maker = {0};
     socklen_t size = sizeof maker;
     const bool is_pair =
         getsockopt(proof, SOL_SOCKET, SO_PEERCRED, &maker, &size) == 0 && is_from_socketpair(proof);
-    safe_close(&proof, 1);
+    client_file_close(proc->user, &proof);
     if (!is_pair || maker.pid != proc->pid)
         return -EBADMSG;
     if (proc->uid != maker.uid) {
@@ -111,7 +111,12 @@ static int change_identity(RequestState *state) {
 }
 
 static int take_proof(RequestState *state) {
-    return identity_take_proof(&state->proc->link);
+    Proc *proc = state->proc;
+    int marker = -1;
+    bool is_roots = false;
+    const int r = client_socket_take_file(proc->user, &proc->link, &marker, &is_roots);
+    client_file_close(proc->user, &marker);
+    return r < 0 ? r : is_roots ? 0 : -EPERM;
 }
 
 static int node_info(RequestState *state) {

@@ -1,4 +1,5 @@
 #include "driver/broker/unread-connection.h"
+#include "driver/broker/client-socket.h"
 #include "driver/broker/quota.h"
 #include <linux/sockios.h>
 #include <sys/epoll.h>
@@ -21,14 +22,15 @@ static bool has_unread(const UnreadConnection *connection) {
 }
 
 static void unread_connection_deinit(UnreadConnection *connection) {
-    link_socket_close(&connection->socket);
+    client_socket_close(connection->user, &connection->socket);
     connection->user->used[QUOTA_HANDOVERS] -= connection->handovers;
     user_refund(connection->user, QUOTA_OPENS);
     user_settle(connection->user);
 }
 
 static bool keep(Broker *broker, const UnreadConnection *connection) {
-    shutdown(connection->socket, SHUT_RDWR);
+    shutdown(connection->socket, SHUT_WR);
+    client_socket_stop_reading(connection->user, connection->socket);
     epoll_ctl(broker->epoll, EPOLL_CTL_DEL, connection->socket, NULL);
     if (broker_watch(broker, connection->socket, EPOLLOUT | EPOLLET, SOURCE_SOCKET,
                      connection->id) < 0)

@@ -63,7 +63,7 @@ static void pass_credentials(int socket, int on) {
 }
 
 /* There is room for the credentials alone, so the descriptors stay on the socket. */
-static bool next_byte_is_roots(int socket) {
+bool identity_next_byte_is_roots(int socket) {
     uint8_t byte;
     Proof proof = {.bytes = {0}};
     struct ucred sender;
@@ -82,7 +82,7 @@ static bool next_byte_is_roots(int socket) {
 int identity_take_proof(Link *link) {
     if (!link_skip_doorbells(link))
         return -EBADMSG;
-    const bool is_roots = next_byte_is_roots(link->socket);
+    const bool is_roots = identity_next_byte_is_roots(link->socket);
     int marker = -1;
     const int r = link_receive_fds(link, &marker, 1);
     /* A descriptor that found no room has come all the same. */

@@ -10,12 +10,6 @@
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 
-enum {
-    /* A socket holds a few hundred single bytes, so reading them can wait this long. */
-    DRAIN_AFTER = 32,
-    DRAIN_SIZE = 1024,
-};
-
 int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t segment_size,
               bool first) {
     uint8_t *memory = memory_map(memory_fd, link_memory_size(segment_size), PROT_READ | PROT_WRITE);
@@ -89,7 +83,7 @@ void link_ring(Link *link, uint32_t state) {
 
 /* Takes the doorbell bytes off the socket. True if a carrier is next. */
 static bool take_doorbells(int socket) {
-    uint8_t bytes[DRAIN_SIZE];
+    uint8_t bytes[LINK_DRAIN_SIZE];
     const ssize_t seen = recv(socket, bytes, sizeof bytes, MSG_DONTWAIT | MSG_PEEK);
     ssize_t doorbells = 0;
     while (doorbells < seen && bytes[doorbells] == 0)
@@ -109,7 +103,7 @@ bool link_skip_doorbells(Link *link) {
 
 void link_drain(Link *link) {
     const uint32_t sent = atomic_load_explicit(&link->theirs->doorbells, memory_order_relaxed);
-    if (sent - link->doorbells_drained >= DRAIN_AFTER)
+    if (sent - link->doorbells_drained >= LINK_DRAIN_AFTER)
         link_skip_doorbells(link);
 }
 

@@ -18,6 +18,9 @@ enum {
     LINK_PEER_SEGMENT = 8 << 20,
     LINK_BROKER_SEGMENT = 32 << 20,
     LINK_CARRIER = 1,
+    /* A socket holds a few hundred single bytes, so reading them can wait this long. */
+    LINK_DRAIN_AFTER = 32,
+    LINK_DRAIN_SIZE = 1024,
 };
 
 /* Written by one side. The totals are of what the other side sent, and may wrap. */
