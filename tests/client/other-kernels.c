@@ -103,6 +103,7 @@ static void a_smack_label_ends_where_it_should(UNUSED void **state) {
     pretend_smack();
     setenv(LABEL_VARIABLE, "Playerleft over", 1);
     const pid_t pid = server_start(DEVICE, BM_DOMAIN_BINDER, false);
+    assert_true(pid > 0);
     AUTO_DISCONNECT bm_connection *connection = NULL;
     assert_int_equal(bm_connect_to(&connection, DEVICE, BM_DOMAIN_BINDER), 0);
     AUTO_OBJECT bm_object *server = bm_context_object(connection);
@@ -116,6 +117,7 @@ static void a_smack_label_ends_where_it_should(UNUSED void **state) {
 static void a_refusal_without_a_reason_names_the_likely_ones(UNUSED void **state) {
     lacks_extended_error = true;
     const pid_t pid = server_start(DEVICE, BM_DOMAIN_BINDER, false);
+    assert_true(pid > 0);
     AUTO_DISCONNECT bm_connection *connection = NULL;
     assert_int_equal(bm_connect_to(&connection, DEVICE, BM_DOMAIN_BINDER), 0);
     AUTO_OBJECT bm_object *server = bm_context_object(connection);

@@ -127,6 +127,8 @@ pid_t server_start(const char *where, bm_domain domain, bool polled) {
 }
 
 void server_stop(pid_t pid, bm_object *context) {
+    if (pid <= 0)
+        return;
     kill(pid, SIGKILL);
     waitpid(pid, NULL, 0);
     while (bm_ping(context) != BM_DEAD_OBJECT)
