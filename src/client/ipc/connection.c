@@ -99,7 +99,7 @@ static int choose_form(bm_connection *connection, Domain domain) {
                                   domain == DOMAIN_VNDBINDER ? MARKER_VENDOR : MARKER_SYSTEM};
     const char *release = secure_getenv(ANDROID_VARIABLE);
     const int r = release && *release ? bm_set_android(connection, release) : 0;
-    return r < 0 ? error_set(r, ANDROID_VARIABLE ": %s", bm_last_error()) : 0;
+    return r < 0 ? error_set(r, ANDROID_VARIABLE ": %s", error_message()) : 0;
 }
 
 int bm_connect_to(bm_connection **connection, const char *where, bm_domain domain) {
