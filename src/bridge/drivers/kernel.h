@@ -1,11 +1,11 @@
 /*
- * The seam on the kernel's driver, which can kill no single node, only a whole open of the device.
- * So each proxy is the one node of an open of its own, and retiring it closes that.
+ * The seam on the kernel's driver, which can kill no single binder node, only a whole open of the
+ * device. So each proxy is the one binder node of an open of its own, and retiring it closes that.
  *
  * Handles and call stacks belong to an open too, and all of the bridge's are in the main one. A
- * forwarder, which is a worker on the proxy's open, passes each call on to the gate, a node of the
- * main open. That call is nested in the client's, so the driver translates the objects and keeps
- * the chain whole. A new open has no handle but 0, and finds the gate in the servicemanager.
+ * forwarder, which is a worker on the proxy's open, passes each call on to the gate, an object of
+ * the main open. That call is nested in the client's, so the driver translates the objects and
+ * keeps the chain whole. A new open has no handle but 0, and finds the gate in the servicemanager.
  *
  * The main open must not hold a proxy strongly, or its last holder's release would go unseen. It
  * borrows the proxy through the gate for each send, and otherwise keeps only a weak handle, by

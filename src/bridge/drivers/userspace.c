@@ -1,4 +1,4 @@
-/* The seam on bindermesh's own driver, where a thread is a strand and a proxy is one node. */
+/* The seam on bindermesh's own driver, where threads are virtual and a proxy is one binder node. */
 #include "base/log.h"
 #include "bridge/drivers/driver.h"
 #include "bridge/util/memory.h"
@@ -9,12 +9,12 @@
 typedef struct Userspace {
     Driver base;
     Device device;
-    VirtualThread *clerk; /* writes the commands that have no outcome, and never reads */
+    VirtualThread *command_writer; /* writes the commands that have no outcome, and never reads */
 } Userspace;
 
 typedef struct Thread {
     DriverThread base;
-    VirtualThread *strand;
+    VirtualThread *virtual_thread;
     uid_t uid;
     int error; /* of a send that the driver did not even take */
     ReturnBuffer returns;
@@ -32,44 +32,44 @@ static Thread *thread_of(DriverThread *thread) {
     return CONTAINER_OF(thread, Thread, base);
 }
 
-static int write_command(VirtualThread *strand, uint32_t command, const void *argument) {
+static int write_command(VirtualThread *virtual_thread, uint32_t command, const void *argument) {
     CommandBuffer buffer;
     struct binder_write_read exchange = exchange_for_command(&buffer, command, argument);
-    return virtual_thread_write_read(strand, &exchange);
+    return virtual_thread_write_read(virtual_thread, &exchange);
 }
 
 static DriverThread *thread_new(Driver *driver, void *owner) {
-    VirtualThread *strand = virtual_thread_new(endpoint_of(driver), owner);
-    if (!strand)
+    VirtualThread *virtual_thread = virtual_thread_new(endpoint_of(driver), owner);
+    if (!virtual_thread)
         return NULL;
     Thread *thread = memory_zeroed(sizeof *thread);
     thread->base.driver = driver;
-    thread->strand = strand;
+    thread->virtual_thread = virtual_thread;
     thread->uid = DRIVER_OWN_UID;
     return &thread->base;
 }
 
 static void thread_free(DriverThread *base) {
     Thread *thread = thread_of(base);
-    virtual_thread_free(thread->strand);
+    virtual_thread_free(thread->virtual_thread);
     free(thread);
 }
 
 static void command(Driver *driver, uint32_t code, const void *argument) {
     /* It fails only once the broker has gone, which the next read tells. */
-    (void)write_command(userspace_of(driver)->clerk, code, argument);
+    (void)write_command(userspace_of(driver)->command_writer, code, argument);
 }
 
 static void send_transaction(DriverThread *base, uint32_t code,
                              const struct binder_transaction_data_sg *transaction, uid_t uid) {
     Thread *thread = thread_of(base);
     if (thread->uid != uid) {
-        thread->error = virtual_thread_set_uid(thread->strand, uid);
+        thread->error = virtual_thread_set_uid(thread->virtual_thread, uid);
         if (thread->error < 0)
             return;
         thread->uid = uid;
     }
-    thread->error = write_command(thread->strand, code, transaction);
+    thread->error = write_command(thread->virtual_thread, code, transaction);
 }
 
 static int receive(DriverThread *base, DriverReturn *item) {
@@ -78,7 +78,7 @@ static int receive(DriverThread *base, DriverReturn *item) {
         return thread->error;
     while (!return_buffer_take(&thread->returns, item)) {
         struct binder_write_read exchange = exchange_for_returns(&thread->returns);
-        const int r = virtual_thread_write_read(thread->strand, &exchange);
+        const int r = virtual_thread_write_read(thread->virtual_thread, &exchange);
         if (r < 0)
             return r;
         thread->returns.size = exchange.read_consumed;
@@ -90,12 +90,12 @@ static int receive(DriverThread *base, DriverReturn *item) {
 }
 
 static void *next_ready(Driver *driver) {
-    const VirtualThread *strand = endpoint_next_thread(endpoint_of(driver));
-    return strand ? virtual_thread_owner(strand) : NULL;
+    const VirtualThread *virtual_thread = endpoint_next_thread(endpoint_of(driver));
+    return virtual_thread ? virtual_thread_owner(virtual_thread) : NULL;
 }
 
 static int take_error(DriverThread *thread) {
-    return virtual_thread_take_error(thread_of(thread)->strand).param;
+    return virtual_thread_take_error(thread_of(thread)->virtual_thread).param;
 }
 
 static int lend(UNUSED Driver *driver, uint64_t proxy, bool strong,
@@ -132,8 +132,8 @@ static void notice(Driver *driver) {
 
 static void userspace_free(Driver *driver) {
     Userspace *userspace = userspace_of(driver);
-    if (userspace->clerk)
-        virtual_thread_free(userspace->clerk);
+    if (userspace->command_writer)
+        virtual_thread_free(userspace->command_writer);
     device_close(&userspace->device);
     free(userspace);
 }
@@ -166,8 +166,8 @@ int driver_open_userspace(Driver **driver, const DeviceAddress *address,
     Userspace *userspace = memory_zeroed(sizeof *userspace);
     userspace->base = (Driver){.ops = &ops, .fd = endpoint_fd(device.endpoint)};
     userspace->device = device;
-    userspace->clerk = virtual_thread_new(device.endpoint, NULL);
-    r = userspace->clerk ? endpoint_claim_bridge(device.endpoint, token) : -ENOMEM;
+    userspace->command_writer = virtual_thread_new(device.endpoint, NULL);
+    r = userspace->command_writer ? endpoint_claim_bridge(device.endpoint, token) : -ENOMEM;
     if (r < 0) {
         userspace_free(&userspace->base);
         return r;
