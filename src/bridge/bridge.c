@@ -2,6 +2,7 @@
 #include "bridge/bridge.h"
 #include "base/clock.h"
 #include "base/paths.h"
+#include "bridge/drivers/kernel-fd-arrays.h"
 #include "bridge/status-report.h"
 #include <malloc.h>
 #include <signal.h>
@@ -69,6 +70,11 @@ static int open_driver(Bridge *bridge, const HandoffFacts *facts, Driver **drive
     }
     if (address.kernel) {
         snprintf(address.path, sizeof address.path, "%s", facts->device);
+        r = fd_arrays_start();
+        if (r < 0)
+            log_warning("a file in an array of descriptors can hold up the bridge, which cannot "
+                        "give a thread a table of its own: %s",
+                        strerror(-r));
         r = driver_open_kernel(driver, &address, &bridge->form);
     } else {
         r = paths_find_runtime_dir(address.path);
@@ -99,6 +105,7 @@ int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Con
     note_config(bridge, config);
     int r = open_driver(bridge, facts, &driver);
     if (!driver) {
+        fd_arrays_stop();
         free(bridge);
         return r;
     }
@@ -132,6 +139,7 @@ int bridge_free(Bridge *bridge) {
     loop_watch_stop(&bridge->watch);
     const int r = core_deinit(&bridge->core);
     driver->ops->free(driver);
+    fd_arrays_stop();
     free(bridge);
     return r;
 }

@@ -1,8 +1,12 @@
 /* bindermesh-bridge: joins the mesh below to the objects and calls above, on one event loop. */
 #include "base/log.h"
 #include "base/spin.h"
+#include "bridge/blocking/blocking-guard.h"
+#include "bridge/blocking/file-worker.h"
+#include "bridge/blocking/helper-process.h"
 #include "bridge/bridge.h"
 #include "bridge/status/status.h"
+#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <signal.h>
 #include <string.h>
@@ -50,6 +54,10 @@ static void extend_report(void *bridge, json_t *report, uid_t asker) {
     bridge_report(bridge, report, asker);
 }
 
+static void close_unwanted(int fd) {
+    guarded_close(&fd, UNKNOWN_SENDER);
+}
+
 /* Before any thread starts, so that each inherits the blocked signal. */
 static int prepare_process(Daemon *daemon) {
     struct rlimit files;
@@ -57,6 +65,7 @@ static int prepare_process(Daemon *daemon) {
         files.rlim_cur = files.rlim_max;
         setrlimit(RLIMIT_NOFILE, &files);
     }
+    safe_close_delegate(close_unwanted);
     signal(SIGPIPE, SIG_IGN);
     sigset_t stop;
     sigemptyset(&stop);
@@ -132,5 +141,7 @@ int main(void) {
     loop_free(daemon.loop);
     fd_close(&daemon.signal_fd);
     handoff_deinit(&daemon.handoff);
+    if (file_workers_are_busy())
+        helper_process_close_after_exit();
     return succeeded ? EXIT_SUCCESS : EXIT_FAILURE;
 }

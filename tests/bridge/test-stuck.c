@@ -187,8 +187,8 @@ static void a_blocking_pipe_does_not_hold_the_bridge(UNUSED void **state) {
     const ssize_t n = read(ends[0], &byte, 1);
     blocking_guard_end();
     assert_true(n < 0 && errno == EINTR);
-    guarded_close(&ends[0]);
-    guarded_close(&ends[1]);
+    guarded_close(&ends[0], UNKNOWN_SENDER);
+    guarded_close(&ends[1], UNKNOWN_SENDER);
 }
 
 static struct rlimit set_file_limit(rlim_t count) {

@@ -40,12 +40,11 @@ void blocking_guard_end(void) {
     errno = error;
 }
 
-void guarded_close(int *fd) {
+void guarded_close(int *fd, uid_t sender) {
     if (*fd < 0)
         return;
-    const mode_t type = file_cached_status(*fd).stx_mode;
-    if (!S_ISFIFO(type) && !S_ISSOCK(type) && !S_ISCHR(type)) {
-        file_job_close(fd_take(fd));
+    if (file_type_may_hang(file_cached_status(*fd).stx_mode)) {
+        file_job_close(fd_take(fd), sender);
         return;
     }
     set_interval(CLOSE_TIMEOUT_NS);

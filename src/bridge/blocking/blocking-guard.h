@@ -5,9 +5,11 @@
  */
 #pragma once
 
+#include <sys/types.h>
+
 void blocking_guard_begin(void);
 /* Leaves errno as it is. */
 void blocking_guard_end(void);
 
-/* As fd_close. A file, whose close no signal can end, is left to a job. */
-void guarded_close(int *fd);
+/* As fd_close. A file, whose close no signal can end, is left to its sender's file workers. */
+void guarded_close(int *fd, uid_t sender);

@@ -1,15 +1,38 @@
 #include "bridge/blocking/file-worker.h"
+#include "base/clock.h"
 #include "base/thread.h"
+#include "bridge/blocking/helper-process.h"
+#include "bridge/util/index.h"
 #include "bridge/util/memory.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/eventfd.h>
 #include <sys/sysmacros.h>
 
+#define READ_TIMEOUT_NS (10 * NS_PER_SECOND)
+#define THREAD_RETRY_NS (100 * NS_PER_MS)
+
 enum {
-    THREADS_PER_FILE_SYSTEM = 4,
+    THREADS_PER_SENDER = 16,
+    THREADS_PER_FILE_SYSTEM = 4, /* of those */
     READ_SIZE = 64 << 10,
 };
+
+/* Exists while it has threads or jobs. Its threads end when nothing is ready. */
+typedef struct FileSender {
+    IndexEntry by_uid;
+    Index file_systems;
+    List ready;
+    unsigned n_threads;
+} FileSender;
+
+/* One sender's jobs on it. Exists while there are any. */
+typedef struct FileSystem {
+    IndexEntry by_device;
+    List queue;
+    unsigned n_admitted; /* ready or running */
+    bool is_stuck;       /* a read has timed out, and no job has ended since */
+} FileSystem;
 
 typedef void FileJobWork(FileJob *job);
 
@@ -19,34 +42,42 @@ struct FileJob {
     size_t limit;
     FileJobResult result;
 
+    /* The loop's, until the job is finished or abandoned. */
+    uid_t sender;
+    LoopTimer timeout;
+    bool has_timed_out;
+
     /* Guarded by `lock`. */
-    List entry;     /* in its file system's queue, then in `done` */
-    Waiter *waiter; /* NULL once abandoned */
+    FileSystem *system; /* until `is_done` */
+    List entry;         /* in its file system's queue, then in `ready`, then in `done` */
+    Waiter *waiter;     /* NULL once abandoned */
     bool is_done;
 };
 
-/* Exists while it has threads, which end when its queue is empty. */
-typedef struct FileSystem {
-    List entry;
-    dev_t device;
-    List queue;
-    unsigned n_threads;
-} FileSystem;
-
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-/* Guarded by `lock`: */
-static List file_systems = {&file_systems, &file_systems};
+/* Guarded by `lock`, as is all that they lead to: */
+static Index senders;
 static List done = {&done, &done};
 
 /* An eventfd. It is rung only for a job that is not abandoned, and so only while it is open. */
 static int done_fd = -1;
 static LoopWatch watch;
+static LoopTimer thread_retry;
 
 struct statx file_cached_status(int fd) {
+    const int flags = AT_EMPTY_PATH | AT_STATX_DONT_SYNC;
     struct statx status;
-    if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &status) < 0)
+    if (statx(fd, "", flags, STATX_TYPE, &status) == 0)
+        return status;
+    /* Another user's FUSE mount tells its device alone, and only if nothing else is asked for. */
+    if (statx(fd, "", flags, 0, &status) < 0)
         return (struct statx){0};
-    return status;
+    return (struct statx){.stx_dev_major = status.stx_dev_major,
+                          .stx_dev_minor = status.stx_dev_minor};
+}
+
+bool file_type_may_hang(mode_t type) {
+    return !S_ISFIFO(type) && !S_ISSOCK(type) && !S_ISCHR(type);
 }
 
 /* Reads to the end and not to the stated size, which is 0 for the files of /proc. */
@@ -86,98 +117,176 @@ static void write_file(FileJob *job) {
     }
 }
 
-static void file_job_free(FileJob *job) {
+static void close_file(FileJob *job) {
     fd_close(&job->result.fd);
-    buffer_deinit(&job->result.bytes);
-    free(job);
+}
+
+static void do_work(void *job) {
+    ((FileJob *)job)->work(job);
+}
+
+static void run(FileJob *job, FileJobWork *work) {
+    job->work = work;
+    /* Only files in memory have seals, and those never hang. */
+    if (fcntl(job->result.fd, F_GET_SEALS) >= 0)
+        work(job);
+    else
+        helper_process_run(do_work, job);
+}
+
+static void admit_next(FileSender *sender, FileSystem *system) {
+    FileJob *next = LIST_POP(&system->queue, FileJob, entry);
+    system->is_stuck = false;
+    if (next) {
+        list_append(&sender->ready, &next->entry);
+    } else if (--system->n_admitted == 0) {
+        index_remove(&sender->file_systems, &system->by_device);
+        free(system);
+    }
+}
+
+/* Lets go of the lock while it works. */
+static void see_through(FileSender *sender, FileJob *job) {
+    FileSystem *system = job->system;
+    if (job->waiter || job->work == write_file) {
+        pthread_mutex_unlock(&lock);
+        run(job, job->work);
+        pthread_mutex_lock(&lock);
+    }
+    if (job->waiter) {
+        job->is_done = true;
+        list_append(&done, &job->entry);
+        eventfd_write(done_fd, 1);
+    } else {
+        pthread_mutex_unlock(&lock);
+        if (job->result.fd >= 0)
+            run(job, close_file);
+        buffer_deinit(&job->result.bytes);
+        free(job);
+        pthread_mutex_lock(&lock);
+    }
+    admit_next(sender, system);
 }
 
 static void *work_through(void *argument) {
-    FileSystem *system = argument;
+    FileSender *sender = argument;
     pthread_mutex_lock(&lock);
-    for (FileJob *job; (job = LIST_POP(&system->queue, FileJob, entry));) {
-        const bool is_wanted = job->waiter || job->work == write_file;
-        pthread_mutex_unlock(&lock);
-        if (is_wanted)
-            job->work(job);
-        pthread_mutex_lock(&lock);
-        if (job->waiter) {
-            job->is_done = true;
-            list_append(&done, &job->entry);
-            eventfd_write(done_fd, 1);
-            continue;
-        }
-        pthread_mutex_unlock(&lock);
-        file_job_free(job);
-        pthread_mutex_lock(&lock);
-    }
-    if (--system->n_threads == 0) {
-        list_unlink(&system->entry);
-        free(system);
+    for (FileJob *job; (job = LIST_POP(&sender->ready, FileJob, entry));)
+        see_through(sender, job);
+    if (--sender->n_threads == 0) {
+        index_remove(&senders, &sender->by_uid);
+        free(sender);
     }
     pthread_mutex_unlock(&lock);
     return NULL;
 }
 
-static FileSystem *file_system_of(dev_t device) {
-    LIST_FOR_EACH (system, &file_systems, FileSystem, entry)
-        if (system->device == device)
-            return system;
-    FileSystem *system = memory_zeroed(sizeof *system);
-    system->device = device;
-    list_init(&system->queue);
-    list_append(&file_systems, &system->entry);
+static void add_thread(FileSender *sender) {
+    pthread_t thread;
+    if (sender->n_threads == THREADS_PER_SENDER || list_is_empty(&sender->ready))
+        return;
+    if (thread_start(&thread, 0, work_through, sender) == 0) {
+        pthread_detach(thread);
+        sender->n_threads++;
+    } else if (watch.loop) {
+        loop_timer_set(&thread_retry, MIN(thread_retry.deadline, clock_now() + THREAD_RETRY_NS));
+    }
+}
+
+static void on_thread_retry(UNUSED LoopTimer *timer) {
+    pthread_mutex_lock(&lock);
+    INDEX_FOR_EACH (sender, &senders, FileSender, by_uid)
+        add_thread(sender);
+    pthread_mutex_unlock(&lock);
+}
+
+static FileSender *sender_of(uid_t uid) {
+    FileSender *sender = INDEX_FIND(&senders, uid, FileSender, by_uid);
+    if (!sender) {
+        sender = memory_zeroed(sizeof *sender);
+        list_init(&sender->ready);
+        index_add(&senders, &sender->by_uid, uid);
+    }
+    return sender;
+}
+
+static FileSystem *file_system_of(FileSender *sender, dev_t device) {
+    FileSystem *system = INDEX_FIND(&sender->file_systems, device, FileSystem, by_device);
+    if (!system) {
+        system = memory_zeroed(sizeof *system);
+        list_init(&system->queue);
+        index_add(&sender->file_systems, &system->by_device, device);
+    }
     return system;
 }
 
-static FileJob *file_job_new(FileJobWork *work, int fd, Waiter *waiter) {
+static void resume(Waiter *waiter) {
+    waiter_cancel(waiter);
+    waiter->resume(waiter);
+}
+
+static void on_timeout(LoopTimer *timer) {
+    FileJob *job = CONTAINER_OF(timer, FileJob, timeout);
+    pthread_mutex_lock(&lock);
+    job->has_timed_out = !job->is_done;
+    if (job->has_timed_out)
+        job->system->is_stuck = true;
+    pthread_mutex_unlock(&lock);
+    if (job->has_timed_out)
+        resume(job->waiter);
+}
+
+static FileJob *file_job_new(FileJobWork *work, int fd, uid_t sender, Waiter *waiter) {
     FileJob *job = memory_zeroed(sizeof *job);
-    *job = (FileJob){.work = work, .result.fd = fd, .waiter = waiter};
+    *job = (FileJob){.work = work, .result.fd = fd, .sender = sender, .waiter = waiter};
+    loop_timer_init(&job->timeout, watch.loop, on_timeout);
     return job;
 }
 
-/* If no thread can be had, the work is done on this one. */
 static void enqueue(FileJob *job) {
     const struct statx status = file_cached_status(job->result.fd);
-    pthread_t thread;
     pthread_mutex_lock(&lock);
-    FileSystem *system = file_system_of(makedev(status.stx_dev_major, status.stx_dev_minor));
-    list_append(&system->queue, &job->entry);
-    if (system->n_threads < THREADS_PER_FILE_SYSTEM &&
-        thread_start(&thread, 0, work_through, system) == 0) {
-        pthread_detach(thread);
-        system->n_threads++;
+    FileSender *sender = sender_of(job->sender);
+    FileSystem *system =
+        file_system_of(sender, makedev(status.stx_dev_major, status.stx_dev_minor));
+    job->system = system;
+    if (job->work == read_file)
+        loop_timer_set(&job->timeout, clock_now() + (system->is_stuck ? 0 : READ_TIMEOUT_NS));
+    if (system->n_admitted < THREADS_PER_FILE_SYSTEM) {
+        system->n_admitted++;
+        list_append(&sender->ready, &job->entry);
+        add_thread(sender);
+    } else {
+        list_append(&system->queue, &job->entry);
     }
-    const bool has_no_thread = system->n_threads == 0;
-    system->n_threads += has_no_thread;
     pthread_mutex_unlock(&lock);
-    if (has_no_thread)
-        work_through(system);
 }
 
-FileJob *file_job_read(int fd, size_t limit, Waiter *waiter) {
-    FileJob *job = file_job_new(read_file, fd, waiter);
+FileJob *file_job_read(int fd, uid_t sender, size_t limit, Waiter *waiter) {
+    FileJob *job = file_job_new(read_file, fd, sender, waiter);
     job->limit = limit;
     enqueue(job);
     return job;
 }
 
-FileJob *file_job_write(int fd, Buffer *bytes, Waiter *waiter) {
-    FileJob *job = file_job_new(write_file, fd, waiter);
+FileJob *file_job_write(int fd, uid_t sender, Buffer *bytes, Waiter *waiter) {
+    FileJob *job = file_job_new(write_file, fd, sender, waiter);
     job->result.bytes = *bytes;
     *bytes = (Buffer){0};
     enqueue(job);
     return job;
 }
 
-void file_job_close(int fd) {
-    enqueue(file_job_new(NULL, fd, NULL));
+void file_job_close(int fd, uid_t sender) {
+    enqueue(file_job_new(close_file, fd, sender, NULL));
 }
 
 /* With `abandons`, one that is not done becomes its thread's to free. */
 static bool take_result(FileJob *job, FileJobResult *result, bool abandons) {
     pthread_mutex_lock(&lock);
     const bool is_done = job->is_done;
+    if (is_done || abandons)
+        loop_timer_stop(&job->timeout);
     if (is_done)
         list_unlink(&job->entry);
     else if (abandons)
@@ -191,18 +300,25 @@ static bool take_result(FileJob *job, FileJobResult *result, bool abandons) {
 }
 
 bool file_job_finish(FileJob **job, FileJobResult *result) {
-    if (!take_result(*job, result, false))
-        return false;
+    const bool has_timed_out = (*job)->has_timed_out;
+    if (!take_result(*job, result, has_timed_out)) {
+        if (!has_timed_out)
+            return false;
+        *result = (FileJobResult){.error = -ETIMEDOUT, .fd = -1};
+    }
     *job = NULL;
     return true;
 }
 
 void file_job_abandon(FileJob **job) {
     FileJobResult result;
-    if (*job && take_result(*job, &result, true)) {
+    if (!*job)
+        return;
+    const uid_t sender = (*job)->sender;
+    if (take_result(*job, &result, true)) {
         buffer_deinit(&result.bytes);
         if (result.fd >= 0)
-            file_job_close(result.fd);
+            file_job_close(result.fd, sender);
     }
     *job = NULL;
 }
@@ -219,18 +335,26 @@ static void on_done(UNUSED LoopWatch *rung, UNUSED uint32_t events) {
     eventfd_t count = 0;
     eventfd_read(done_fd, &count);
     /* No more than had rung, since each may start another that is done at once. */
-    for (Waiter *waiter; count > 0 && (waiter = next_waiter()); count--) {
-        waiter_cancel(waiter);
-        waiter->resume(waiter);
-    }
+    for (Waiter *waiter; count > 0 && (waiter = next_waiter()); count--)
+        resume(waiter);
 }
 
 int file_workers_start(Loop *loop) {
+    loop_timer_init(&thread_retry, loop, on_thread_retry);
     done_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     return done_fd < 0 ? -errno : loop_watch_start(&watch, loop, done_fd, EPOLLIN, on_done);
 }
 
 void file_workers_stop(void) {
+    if (watch.loop)
+        loop_timer_stop(&thread_retry);
     loop_watch_stop(&watch);
     fd_close(&done_fd);
+}
+
+bool file_workers_are_busy(void) {
+    pthread_mutex_lock(&lock);
+    const bool are_busy = index_count(&senders) > 0;
+    pthread_mutex_unlock(&lock);
+    return are_busy;
 }

@@ -1,7 +1,8 @@
 /*
  * Reading, writing and closing the files that programs have sent. A file system can make any of
- * these wait for ever, whatever the flags and signals, so they run on threads. Each file system has
- * a few of its own, and one that hangs holds up only its own files.
+ * these wait for ever, whatever the flags and signals, and any user can mount one with FUSE. So
+ * they never run on the loop's thread. Each sender has a few threads of its own, of which one file
+ * system gets a part, so a file that hangs holds up only the files of the user who sent it.
  *
  * The threads are the process's. All functions here are for the loop's thread.
  */
@@ -12,10 +13,13 @@
 #include "bridge/util/waiter.h"
 #include <sys/stat.h>
 
+/* The sender of a descriptor that the bridge has made, or that came outside a call or reply. */
+#define UNKNOWN_SENDER ((uid_t)-1)
+
 typedef struct FileJob FileJob;
 
 typedef struct FileJobResult {
-    int error;         /* -EFBIG for a file that is larger than the limit */
+    int error;         /* -EFBIG for a file that is larger than the limit, or -ETIMEDOUT */
     int fd;            /* after writing: the caller's again */
     Buffer bytes;      /* the caller's: those that were read, or were to be written */
     uint64_t position; /* after reading: the file offset */
@@ -25,15 +29,22 @@ typedef struct FileJobResult {
 int file_workers_start(Loop *loop);
 /* Every job has been finished or abandoned. Nothing waits for the threads. */
 void file_workers_stop(void);
+/* Whether any job, abandoned or not, still has its file open. */
+bool file_workers_are_busy(void);
 
 /* Its type and devices, as far as they are known without asking the file system; else zeros. */
 struct statx file_cached_status(int fd);
+/* Whether a descriptor of this type must be left to a job. */
+bool file_type_may_hang(mode_t type);
 
-/* Each takes the descriptor. `waiter` is taken out of any list and resumed when it is done. */
-FileJob *file_job_read(int fd, size_t limit, Waiter *waiter);
+/*
+ * Each takes the descriptor. `waiter` is taken out of any list and resumed when it is done. A read
+ * has a time limit, since other users' oneway calls may wait behind the one that carries the file.
+ */
+FileJob *file_job_read(int fd, uid_t sender, size_t limit, Waiter *waiter);
 /* Takes the bytes too, and leaves the buffer empty. */
-FileJob *file_job_write(int fd, Buffer *bytes, Waiter *waiter);
-void file_job_close(int fd);
+FileJob *file_job_write(int fd, uid_t sender, Buffer *bytes, Waiter *waiter);
+void file_job_close(int fd, uid_t sender);
 
 /* If the job is done, gives its result, and frees it and sets `*job` to NULL. */
 bool file_job_finish(FileJob **job, FileJobResult *result);

@@ -91,7 +91,7 @@ void transaction_close_descriptors(const struct binder_transaction_data *transac
     for (size_t i = 0; i < transaction_count_objects(transaction); i++) {
         struct binder_fd_object object;
         if (transaction_get_object(transaction, i, &object, sizeof object) == BINDER_TYPE_FD)
-            guarded_close(&(int){(int)object.fd});
+            guarded_close(&(int){(int)object.fd}, transaction->sender_euid);
     }
 }
 

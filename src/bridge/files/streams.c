@@ -26,6 +26,7 @@ typedef struct Stream {
     IndexEntry by_number;
     Origins origins;
     int fd;
+    uid_t sender;
     mode_t type;
     bool is_own; /* the bridge made it, and shares it with nobody */
     LoopWatch watch;
@@ -82,7 +83,7 @@ static void stream_free(Stream *stream) {
         free(stream->quota);
     }
     file_job_abandon(&stream->writing);
-    guarded_close(&stream->fd);
+    guarded_close(&stream->fd, stream->sender);
     buffer_deinit(&stream->pending);
     origins_deinit(&stream->origins);
     waiters_resume(&stream->mark_waiters);
@@ -185,7 +186,8 @@ static bool write_to_file(Stream *stream) {
             return false;
     }
     if (!stream->writing && stream->pending.size > 0)
-        stream->writing = file_job_write(fd_take(&stream->fd), &stream->pending, &stream->for_job);
+        stream->writing = file_job_write(fd_take(&stream->fd), stream->sender, &stream->pending,
+                                         &stream->for_job);
     return true;
 }
 
@@ -203,7 +205,7 @@ static bool write_directly(Stream *stream) {
 }
 
 static void write_some(Stream *stream) {
-    if (!(S_ISREG(stream->type) ? write_to_file : write_directly)(stream)) {
+    if (!(file_type_may_hang(stream->type) ? write_to_file : write_directly)(stream)) {
         stop_writing(stream);
         return;
     }
@@ -277,12 +279,13 @@ static void on_stall(LoopTimer *timer) {
     pass_mark(CONTAINER_OF(timer, Stream, stall));
 }
 
-static void stream_start(Peer *peer, uint64_t number, StreamQuota *quota, int fd, bool reads,
-                         bool writes) {
+static void stream_start(Peer *peer, uint64_t number, StreamQuota *quota, int fd, uid_t sender,
+                         bool reads, bool writes) {
     Stream *stream = shared_allocate(peer->shared, COUNTER_STREAMS, sizeof *stream);
     stream->peer = peer;
     stream->quota = quota;
     stream->fd = fd;
+    stream->sender = sender;
     stream->type = file_cached_status(fd).stx_mode;
     stream->is_own = number & 1;
     stream->is_pollable =
@@ -306,14 +309,15 @@ bool streams_have_room(const Peer *peer, uint64_t quota, size_t count) {
     return pool_has_room(MAX_PEER_STREAMS, streams_count(peer), own ? own->n_streams : 0, count);
 }
 
-void stream_offer(Peer *peer, uint64_t number, uint64_t quota, int fd, StreamMode mode) {
+void stream_offer(Peer *peer, uint64_t number, uint64_t quota, int fd, uid_t sender,
+                  StreamMode mode) {
     StreamQuota *own = INDEX_FIND(&peer_streams(peer)->quotas, quota, StreamQuota, by_number);
     if (!own) {
         own = memory_zeroed(sizeof *own);
         index_add(&peer_streams(peer)->quotas, &own->by_number, quota);
     }
     own->n_streams++;
-    stream_start(peer, number, own, fd, mode & STREAM_READABLE, mode & STREAM_WRITABLE);
+    stream_start(peer, number, own, fd, sender, mode & STREAM_READABLE, mode & STREAM_WRITABLE);
 }
 
 static uint64_t read_number(WireReader *fields) {
@@ -336,7 +340,8 @@ int stream_accept(Peer *peer, uint64_t number, StreamMode mode) {
         return -1;
     const int theirs = mode == STREAM_WRITABLE;
     fcntl(ends[!theirs], F_SETFL, O_NONBLOCK);
-    stream_start(peer, number, NULL, ends[!theirs], mode & STREAM_WRITABLE, mode & STREAM_READABLE);
+    stream_start(peer, number, NULL, ends[!theirs], UNKNOWN_SENDER, mode & STREAM_WRITABLE,
+                 mode & STREAM_READABLE);
     return ends[theirs];
 }
 

@@ -14,7 +14,8 @@ uint64_t stream_next_number(Peer *peer);
 /* `quota` stands for the object whose part of the session's streams they are. */
 bool streams_have_room(const Peer *peer, uint64_t quota, size_t count);
 /* Takes the descriptor. The peer has been told of the stream. */
-void stream_offer(Peer *peer, uint64_t number, uint64_t quota, int fd, StreamMode mode);
+void stream_offer(Peer *peer, uint64_t number, uint64_t quota, int fd, uid_t sender,
+                  StreamMode mode);
 
 uint64_t stream_read_new_number(const Peer *peer, WireReader *fields);
 /* The descriptor for the receiver, or -1 if there is no room and the stream must be refused. */

@@ -49,11 +49,12 @@ const char *descriptors_copy_files(Parcel *parcel, Waiter *waiter) {
             append_copy(parcel, &copy);
         buffer_deinit(&copy.bytes);
         if (copy.error < 0)
-            return copy.error == -EFBIG ? "a file is too large to be copied to another host"
-                                        : "a file could not be read";
+            return copy.error == -EFBIG       ? "a file is too large to be copied to another host"
+                   : copy.error == -ETIMEDOUT ? "a file's file system does not answer"
+                                              : "a file could not be read";
     }
     if (!parcel->reading && parcel->n_unread > 0)
-        parcel->reading = file_job_read(fd_take(&first_unread(parcel)->fd),
+        parcel->reading = file_job_read(fd_take(&first_unread(parcel)->fd), parcel->sender,
                                         MAX_PARCEL_SIZE - parcel->size, waiter);
     return NULL;
 }

@@ -46,7 +46,8 @@ Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *
     *parcel = (Parcel){.bytes = (const uint8_t *)transaction->data.ptr.buffer,
                        .size = transaction->data_size,
                        .data_size = transaction->data_size,
-                       .form = own_form(peer->shared)};
+                       .form = own_form(peer->shared),
+                       .sender = transaction->sender_euid};
     const size_t n_offsets = transaction_count_objects(transaction);
     if (n_offsets == 0)
         return (Failure){0};

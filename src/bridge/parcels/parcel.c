@@ -30,7 +30,7 @@ bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
 
 static void close_descriptors(Parcel *parcel) {
     for (size_t i = 0; i < parcel->n_attachments; i++)
-        guarded_close(&parcel->attachments[i].fd);
+        guarded_close(&parcel->attachments[i].fd, parcel->sender);
     file_job_abandon(&parcel->reading);
     if (!parcel->payer)
         return;

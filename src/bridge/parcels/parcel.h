@@ -65,7 +65,8 @@ typedef struct Parcel {
     Attachment *attachments;
     size_t n_attachments;
 
-    Peer *payer; /* referenced; whose share its descriptors count against */
+    uid_t sender; /* of its descriptors, if a local program sent it */
+    Peer *payer;  /* referenced; whose share its descriptors count against */
     size_t n_charged;
     size_t n_unread;  /* its last so many files are not in its bytes yet */
     FileJob *reading; /* the first of those */

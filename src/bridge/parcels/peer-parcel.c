@@ -46,7 +46,7 @@ static bool has_lost_stream(const Parcel *parcel) {
     return false;
 }
 
-static void send_attachment(Peer *peer, uint64_t number, Attachment *attachment,
+static void send_attachment(Peer *peer, uint64_t number, Attachment *attachment, uid_t sender,
                             const Envelope *envelope, Occasion occasion) {
     if (attachment->kind == ATTACHMENT_FILE) {
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_FILE, number, attachment->size,
@@ -55,7 +55,7 @@ static void send_attachment(Peer *peer, uint64_t number, Attachment *attachment,
         const uint64_t stream = stream_next_number(peer);
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, number, stream, attachment->mode);
         stream_offer(peer, stream, stream_quota(envelope, occasion), fd_take(&attachment->fd),
-                     attachment->mode);
+                     sender, attachment->mode);
         if (occasion.parent)
             stream_add_origins(peer, stream, &occasion.parent->origins);
     } else {
@@ -86,7 +86,8 @@ int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Par
             return is_lost ? -EMFILE : -EAGAIN;
         number = peer_next_number(peer);
         for (size_t i = 0; i < parcel->n_attachments; i++)
-            send_attachment(peer, number, &parcel->attachments[i], envelope, occasion);
+            send_attachment(peer, number, &parcel->attachments[i], parcel->sender, envelope,
+                            occasion);
     }
     peer->n_calls_sent += type != MESSAGE_REPLY;
     const uint64_t fields[] = {envelope->call, envelope->slot,   envelope->chain, envelope->hops,

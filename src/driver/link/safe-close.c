@@ -22,7 +22,18 @@ static bool is_socket(int fd) {
     return getsockopt(fd, SOL_SOCKET, SO_TYPE, &type, &size) == 0;
 }
 
+static void (*delegate)(int fd);
+
+void safe_close_delegate(void (*take)(int fd)) {
+    delegate = take;
+}
+
 void safe_close(const int *fds, size_t count) {
+    if (delegate) {
+        for (size_t i = 0; i < count; i++)
+            delegate(fds[i]);
+        return;
+    }
     bool may_block = false;
     for (size_t i = 0; i < count && !may_block; i++)
         may_block = is_socket(fds[i]);

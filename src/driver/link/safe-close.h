@@ -8,3 +8,9 @@
 #include <stddef.h>
 
 void safe_close(const int *fds, size_t count);
+
+/*
+ * Every close of a file from a FUSE mount waits for that mount. A daemon that must never wait names
+ * a function to take all of these descriptors instead, before it starts a thread.
+ */
+void safe_close_delegate(void (*take)(int fd));

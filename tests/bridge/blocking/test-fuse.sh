@@ -1,0 +1,66 @@
+#!/bin/bash
+# Files from a FUSE mount that never answers hold up neither the bridge nor other users' files.
+# With the argument `kernel`, under scripts/with-kernel, the bridge is on the kernel's driver.
+# shellcheck source=tests/cluster/common.sh
+source "$SOURCE_DIR/tests/cluster/common.sh"
+
+SENDER=$BUILD_DIR/tests/bridge/blocking/fuse-sender
+obstacle=$("$SENDER") || skip "$obstacle"
+
+# send_by ROUTE [NAME]
+send_by() {
+    spawn "$1" alpha "$BUILD_DIR/bindermesh" run "$SENDER" "$1" "${2:-svc.beta}" \
+        "$(runtime_dir alpha)/bridge"
+    await_log "$1" '^sent$'
+    expect 0 '^tag=beta-svc ' probe alpha who svc.beta
+}
+
+survives() {
+    send_by "$1"
+    stop_spawned "$1" TERM
+}
+
+count_threads() { awk '$1 == "Threads:" { print $2 }' "/proc/$(daemon_pid alpha bridge)/status"; }
+
+case_a_file_in_a_refused_or_dropped_parcel() { survives refused; }
+case_a_file_in_an_array() { survives array; }
+case_a_file_that_crosses_as_a_stream() { survives stream; }
+case_a_file_on_the_status_socket() { survives status; }
+
+case_a_copy_that_hangs_lets_later_oneway_calls_pass() {
+    send_by copy counter
+    await_counters beta counter 'counted=1$'
+    log_has alpha 'file system does not answer'
+    stop_spawned copy TERM
+}
+
+case_one_user_gets_only_so_many_threads() {
+    local before
+    before=$(count_threads)
+    send_by many
+    (($(count_threads) <= before + 16)) || fail "$before threads became $(count_threads)"
+    expect 0 '' on alpha timeout "$WAIT_SECONDS" "$BUILD_DIR/bindermesh" run \
+        setpriv --reuid 1234 --regid 1234 --clear-groups "$PROBE" copies svc.beta
+    stop_spawned many TERM
+}
+
+case_the_node_restarts_while_files_hang() {
+    send_by many
+    stop_nodes alpha
+    start_nodes alpha
+    await_tag alpha svc.beta beta-svc
+    stop_spawned many TERM
+}
+
+cluster_create alpha beta
+conf_set all mesh timeout 600s
+conf_set alpha node driver "${1:-userspace}"
+start_nodes alpha beta
+serve_on beta
+serve counter beta counter
+await_tag alpha svc.beta beta-svc
+await_tag alpha counter counter
+run_cases case_a_file_in_a_refused_or_dropped_parcel case_a_file_in_an_array \
+    case_a_file_that_crosses_as_a_stream case_a_file_on_the_status_socket \
+    case_a_copy_that_hangs_lets_later_oneway_calls_pass case_one_user_gets_only_so_many_threads \
+    case_the_node_restarts_while_files_hang
