@@ -1,5 +1,6 @@
 #include "node/children/reaper.h"
 #include "base/buffer.h"
+#include "base/clock.h"
 #include "base/log.h"
 #include "config/handoff.h"
 #include "node/children/procfs.h"
@@ -17,6 +18,8 @@
 #include <sys/wait.h>
 
 #define NOTIFY_VARIABLE "NOTIFY_SOCKET"
+/* A process that waits for a user's FUSE mount does not die until the mount answers. */
+#define DEATH_TIMEOUT_NS (2 * NS_PER_SECOND)
 
 enum {
     NOTICE_SIZE = 4096
@@ -60,6 +63,20 @@ static bool contains(const Buffer *pids, pid_t pid) {
     return false;
 }
 
+/* SIGCHLD is blocked. */
+static bool reap_by(pid_t pid, uint64_t deadline) {
+    sigset_t child;
+    sigemptyset(&child);
+    sigaddset(&child, SIGCHLD);
+    while (waitpid(pid, NULL, WNOHANG) == 0) {
+        const int left_ms = clock_timeout_ms(deadline, clock_now());
+        if (left_ms == 0)
+            return false;
+        sigtimedwait(&child, NULL, &(struct timespec){left_ms / 1000, left_ms % 1000 * 1000000L});
+    }
+    return true;
+}
+
 /* A child's pid is ours until we reap it, and its own children then become ours. */
 static void sweep(const Buffer *spared) {
     for (bool killed = true; killed;) {
@@ -70,9 +87,14 @@ static void sweep(const Buffer *spared) {
         for (size_t i = 0; i < children.size / sizeof *pids; i++)
             if (!contains(spared, pids[i]) && kill(pids[i], SIGKILL) == 0)
                 pids[count++] = pids[i];
+        const uint64_t deadline = clock_now() + DEATH_TIMEOUT_NS;
+        size_t n_reaped = 0;
         for (size_t i = 0; i < count; i++)
-            waitpid(pids[i], NULL, 0);
-        killed = count > 0;
+            n_reaped += reap_by(pids[i], deadline);
+        killed = n_reaped > 0;
+        if (!killed && count > 0)
+            log_warning("%zu killed processes still wait in the kernel, and are left behind",
+                        count);
     }
 }
 

@@ -21,5 +21,5 @@ int reaper_fork(int signal_fd, int *link, int *status);
 /* Has the reaper pass on a message in systemd's notification protocol, if anyone listens. */
 void reaper_notify(int link, const char *message);
 
-/* Kills and reaps every descendant of the supervisor. */
+/* Kills every descendant of the supervisor, and reaps those that die soon. */
 void reaper_sweep(void);
