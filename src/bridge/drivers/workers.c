@@ -1,5 +1,6 @@
 #include "bridge/drivers/workers.h"
 #include "base/thread.h"
+#include "bridge/drivers/kernel-fd-arrays.h"
 #include "bridge/util/memory.h"
 #include <fcntl.h>
 #include <poll.h>
@@ -81,6 +82,8 @@ void worker_write(Worker *worker, uint32_t command, const void *argument) {
 }
 
 void open_write(int fd, uint32_t command, const void *argument) {
+    if (command == BC_FREE_BUFFER && fd_arrays_free_buffer(fd, *(const binder_uintptr_t *)argument))
+        return;
     CommandBuffer buffer;
     struct binder_write_read exchange = exchange_for_command(&buffer, command, argument);
     (void)make_ioctl(fd, BINDER_WRITE_READ, &exchange);
@@ -105,6 +108,8 @@ static int read_return(Worker *worker, int fd, ReturnBuffer *returns, DriverRetu
             return r;
         returns->size = exchange.read_consumed;
     }
+    if (item->command == BR_TRANSACTION || item->command == BR_REPLY)
+        fd_arrays_note(&item->transaction);
     const uint32_t acknowledgement = driver_return_acknowledgement(item);
     if (acknowledgement)
         open_write(fd, acknowledgement, &item->node);

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Files from a FUSE mount that never answers hold up neither the bridge nor other users' files.
-# With the argument `kernel`, under scripts/with-kernel, the bridge is on the kernel's driver.
+# Its argument, if any, names the driver of the node that is sent the files.
 # shellcheck source=tests/cluster/common.sh
 source "$SOURCE_DIR/tests/cluster/common.sh"
 
