@@ -1,17 +1,12 @@
 #include "bridge/status-report.h"
 #include "base/clock.h"
+#include "base/json.h"
 #include "bridge/files/streams.h"
-#include "bridge/mesh/json.h"
 #include <stdio.h>
 
 enum {
     MAX_REPORTED_NAMES = 256
 };
-
-/* Names stay as they are where JSON can hold them, so that scripts can compare them. */
-static json_t *exact_or_escaped(const char *text) {
-    return json_string(text) ?: json_of_escaped(text);
-}
 
 typedef struct OfferSummary {
     size_t n_imported;
@@ -23,7 +18,7 @@ static void summarise_offer(void *context, const char *name, bool is_imported) {
     summary->n_imported += is_imported;
     if (!is_imported && summary->not_imported &&
         json_array_size(summary->not_imported) < MAX_REPORTED_NAMES)
-        json_array_append_new(summary->not_imported, exact_or_escaped(name));
+        json_array_append_new(summary->not_imported, json_of_text(name));
 }
 
 /* `peer` is NULL while it has no session. */
@@ -51,12 +46,12 @@ static json_t *describe_failure(const FailureRecord *record, uint64_t now) {
     json_object_set_new(entry, "direction",
                         json_string(record->is_incoming ? "incoming" : "outgoing"));
     json_object_set_new(entry, "service",
-                        record->service[0] ? exact_or_escaped(record->service) : json_null());
+                        record->service[0] ? json_of_text(record->service) : json_null());
     json_set_number(entry, "code", record->code);
     json_set_number(entry, "pid", (uint64_t)record->pid);
     json_set_number(entry, "uid", record->uid);
     json_object_set_new(entry, "status", json_integer(record->status));
-    json_object_set_new(entry, "reason", exact_or_escaped(record->reason));
+    json_object_set_new(entry, "reason", json_of_text(record->reason));
     return entry;
 }
 
