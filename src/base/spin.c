@@ -6,6 +6,8 @@
 
 static const uint64_t spin_limit = 80 * NS_PER_US;
 static const uint64_t yield_after = 20 * NS_PER_US;
+/* A round trip to a near host. Whoever brings the answer may be waiting for this very core. */
+static const uint64_t remote_spin_limit = 500 * NS_PER_US;
 static const uint64_t idle_yield = 4 * NS_PER_US;
 static const uint64_t rival_gap = 50 * NS_PER_US;
 static const uint64_t rival_span = 100 * NS_PER_MS;
@@ -43,6 +45,8 @@ void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
     *spin = (Spin){
         .start = now,
         .now = now,
+        .limit = history->is_remote ? remote_spin_limit : spin_limit,
+        .yield_after = history->is_remote ? 0 : yield_after,
         .shares_core = peer_cpu == sched_getcpu(),
         .has_rivals = now < history->rivals_until,
     };
@@ -57,8 +61,8 @@ void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
 
 bool spin_continue(Spin *spin) {
     const uint64_t before = spin->now;
-    const bool yields = spin->shares_core || before - spin->start >= yield_after;
-    if (before - spin->start >= spin_limit || (yields && !spin->may_yield) ||
+    const bool yields = spin->shares_core || before - spin->start >= spin->yield_after;
+    if (before - spin->start >= spin->limit || (yields && !spin->may_yield) ||
         spin->idle_yields == MAX_IDLE_YIELDS)
         return spin->active = false;
 
@@ -74,18 +78,20 @@ bool spin_continue(Spin *spin) {
     return true;
 }
 
-void spin_end(const Spin *spin, SpinHistory *history) {
+bool spin_end(const Spin *spin, SpinHistory *history) {
     const uint64_t now = spin->active ? spin->now : clock_now();
+    const bool was_short = spin->active || now - spin->start < spin->limit;
     if (spin->crowded) {
         const uint64_t pause = crowded_pause << history->crowded_rounds;
         const bool again = now < history->crowded_until + pause;
         history->crowded_rounds = again ? MIN(history->crowded_rounds + 1, MAX_DOUBLINGS) : 0;
         history->crowded_until = now + (crowded_pause << history->crowded_rounds);
-    } else if (spin->active || now - spin->start < spin_limit) {
+    } else if (was_short) {
         history->failures = 0;
         history->pause = 0;
     } else if (spin->tried) {
         history->pause = (1U << history->failures) - 1;
         history->failures = MIN(history->failures + 1, MAX_DOUBLINGS);
     }
+    return was_short && !spin->crowded;
 }

@@ -14,6 +14,7 @@
 
 /* What one kind of wait has learnt. All zeros is a fresh one. */
 typedef struct SpinHistory {
+    bool is_remote; /* set by the owner: the other side is across the network */
     uint32_t failures;
     uint32_t pause;          /* waits left that go straight to sleep */
     uint64_t crowded_until;  /* yielding has proved slow: none until then */
@@ -26,6 +27,8 @@ typedef struct SpinHistory {
 typedef struct Spin {
     uint64_t start;
     uint64_t now;
+    uint64_t limit;
+    uint64_t yield_after;
     bool active;
     bool tried;
     bool shares_core;
@@ -49,8 +52,8 @@ void spin_note_rivals(SpinHistory *history, uint32_t messages, uint64_t span, ui
 void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu);
 /* Lets a moment pass. False: the time is up, so sleep. */
 bool spin_continue(Spin *spin);
-/* The wait is over, by spinning or after a sleep. */
-void spin_end(const Spin *spin, SpinHistory *history);
+/* The wait is over, by spinning or after a sleep. Returns whether it was short enough to spin. */
+bool spin_end(const Spin *spin, SpinHistory *history);
 
 static inline void spin_relax(void) {
 #if defined(__x86_64__) || defined(__i386__)

@@ -1,18 +1,15 @@
 #include "bridge/loop/loop.h"
 #include "base/clock.h"
+#include "base/spin.h"
 #include <errno.h>
-#include <sched.h>
 
 enum {
     MAX_EVENTS = 64,
-    /* Long enough for a round trip to a near host, with its two wake-ups of libzmq's threads. */
-    SPIN_NS = 500 * 1000,
-    /* A spin that finds work earns 1 and one that does not costs SPIN_COST. */
-    SPIN_COST = 4,
-    SPIN_MAX_CREDIT = 16,
-    /* So long a yield has fed a busy stranger, ahead of whom a sleeper would have been woken. */
-    SLOW_YIELD_NS = 2 * 1000 * 1000,
-    CROWDED_CREDIT = -256,
+    /*
+     * A lone call makes a few short waits and then a long one, through which a spin would be
+     * wasted. So the loop spins only after this many short waits in a row.
+     */
+    BURST_WAITS = 4,
 };
 
 struct Loop {
@@ -28,9 +25,10 @@ struct Loop {
     int n_events; /* of the turn in progress */
 
     bool may_spin;
-    bool moved_calls;    /* in this turn */
-    uint64_t spin_until; /* 0 once that spin has been judged */
-    int spin_credit;
+    bool moved_calls; /* in this turn */
+    Spin spin;        /* the wait since the last turn that did */
+    SpinHistory history;
+    unsigned short_waits; /* in a row, up to BURST_WAITS */
 };
 
 int loop_new(Loop **loop) {
@@ -42,6 +40,7 @@ int loop_new(Loop **loop) {
         return -ENOMEM;
     made->epoll_fd = fd_take(&epoll_fd);
     made->now = clock_now();
+    made->history.is_remote = true;
     list_init(&made->timers);
     list_init(&made->tasks);
     list_init(&made->hooks);
@@ -71,7 +70,7 @@ void loop_allow_spinning(Loop *loop) {
 }
 
 bool loop_is_spinning(const Loop *loop) {
-    return loop->may_spin && loop->spin_until != 0 && loop->spin_credit > SPIN_COST;
+    return loop->spin.active;
 }
 
 void loop_expect_more(Loop *loop) {
@@ -199,35 +198,19 @@ static int sleep_for_events(Loop *loop) {
     return r;
 }
 
-/*
- * Each turn that moves calls opens a window, and the window is judged by whether the next such
- * turn falls inside it. That is known even if the loop slept, so credit comes back without trials.
- */
-static void judge_spin(Loop *loop) {
-    if (loop->spin_until != 0 && loop->now > loop->spin_until) {
-        if (loop->spin_credit > 0)
-            loop->spin_credit = MAX(loop->spin_credit - SPIN_COST, 0);
-        loop->spin_until = 0;
-    }
-    if (!loop->moved_calls)
-        return;
-    if (loop->spin_until != 0)
-        loop->spin_credit = MIN(loop->spin_credit + 1, SPIN_MAX_CREDIT);
-    loop->spin_until = clock_now() + SPIN_NS;
+static void begin_wait(Loop *loop) {
     loop->moved_calls = false;
+    if (!loop->may_spin)
+        return;
+    const bool was_short = spin_end(&loop->spin, &loop->history);
+    loop->short_waits = was_short ? MIN(loop->short_waits + 1, BURST_WAITS) : 0;
+    spin_begin(&loop->spin, &loop->history, loop->short_waits == BURST_WAITS, -1);
 }
 
 static int wait_for_work(Loop *loop) {
-    if (!list_is_empty(&loop->tasks))
+    if (!list_is_empty(&loop->tasks) || (loop->spin.active && spin_continue(&loop->spin)))
         return fetch_events(loop, 0);
-    if (!loop_is_spinning(loop))
-        return sleep_for_events(loop);
-    /* Whoever makes the next piece of work may be waiting for this very core. */
-    const uint64_t before = clock_now();
-    sched_yield();
-    if (clock_now() - before >= SLOW_YIELD_NS)
-        loop->spin_credit = CROWDED_CREDIT;
-    return fetch_events(loop, 0);
+    return sleep_for_events(loop);
 }
 
 static void take_turn(Loop *loop) {
@@ -243,7 +226,8 @@ static void take_turn(Loop *loop) {
             loop->moved_calls = true;
     fire_timers(loop);
     run_tasks(loop);
-    judge_spin(loop);
+    if (loop->moved_calls)
+        begin_wait(loop);
 }
 
 int loop_run(Loop *loop) {
