@@ -1,4 +1,4 @@
-/* TCP connections on ZMQ_STREAM sockets, driven by the loop. */
+/* TCP connections, driven by the loop. This is all that the mesh knows of a transport. */
 #pragma once
 
 #include "base/buffer.h"
@@ -9,8 +9,7 @@ typedef struct Listener Listener;
 typedef struct TcpConnection TcpConnection;
 typedef struct TcpHandler TcpHandler;
 
-/* Embedded in the owner. These may close any TCP connection, and are never called from a function
- * here. */
+/* Embedded in the owner. These may close any connection; only listener_free calls one at once. */
 struct TcpHandler {
     void (*connected)(TcpHandler *handler);
     void (*received)(TcpHandler *handler, WireBytes bytes);
@@ -24,8 +23,7 @@ struct TcpHandler {
 typedef TcpHandler *TransportAccept(void *context, TcpConnection *tcp);
 
 int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, void *context);
-/* All listeners and TCP connections are closed by now. Waits a moment for their last bytes to
- * leave. */
+/* All listeners and connections are closed by now. Waits a moment for their last bytes to leave. */
 void transport_free(Transport *transport);
 
 /* Listens on each address that this host has. -EADDRINUSE if any is taken. */
@@ -38,13 +36,12 @@ int tcp_dial(TcpConnection **tcp, Transport *transport, const char *host, uint16
              TcpHandler *handler);
 
 /*
- * The other end has answered what was sent to it. So the connection was alive when libzmq named its
- * descriptor, and that can be written to directly.
+ * The other end is authenticated, and has answered what was sent to it: so the connection was alive
+ * when it was reported as connected. Until this call, no more than a handshake may be sent.
  */
 void tcp_confirm(TcpConnection *tcp);
 
-/* Takes from the buffer what it sends. -EAGAIN: too much is queued. -EPIPE: the connection is gone.
- */
+/* Takes from the buffer what it sends. -EAGAIN: too much is queued. -EPIPE: it is closed. */
 int tcp_send(TcpConnection *tcp, Buffer *bytes);
 
 /* With `flush`, what was sent has a moment to leave. The owner is not called again. */

@@ -88,6 +88,7 @@ void rig_step(uint64_t deadline, const char *awaited) {
     loop_timer_init(&timer, rig.loop, on_step_over);
     loop_timer_set(&timer, clock_now() + 3 * NS_PER_MS);
     assert_int_equal(loop_run(rig.loop), 0);
+    loop_timer_stop(&timer);
 }
 
 void host_certify(Host *host, const Identity *issuer, Request request) {
@@ -178,12 +179,22 @@ static struct sockaddr_in address_of(const Host *host) {
                                 .sin_addr.s_addr = inet_addr(host->address)};
 }
 
-int host_connect(const Host *host) {
+static int connect_to(const Host *host, int fd) {
     const struct sockaddr_in address = address_of(host);
-    const int fd = socket(AF_INET, SOCK_STREAM, 0);
     assert_int_equal(connect(fd, (const struct sockaddr *)&address, sizeof address), 0);
     fcntl(fd, F_SETFL, O_NONBLOCK);
     return fd;
+}
+
+int host_connect(const Host *host) {
+    return connect_to(host, socket(AF_INET, SOCK_STREAM, 0));
+}
+
+void host_reconnect(const Host *host, int fd) {
+    const int fresh = socket(AF_INET, SOCK_STREAM, 0);
+    assert_int_equal(dup2(fresh, fd), fd);
+    close(fresh);
+    connect_to(host, fd);
 }
 
 int host_impersonate(const Host *host) {

@@ -71,4 +71,6 @@ bool host_shows(const Host *host, const char *path, const char *value);
 
 /* Non-blocking TCP sockets on the host's address. */
 int host_connect(const Host *host);
+/* Closes `fd`, and connects anew under the same number. */
+void host_reconnect(const Host *host, int fd);
 int host_impersonate(const Host *host);

@@ -9,6 +9,7 @@
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <openssl/ssl.h>
+#include <poll.h>
 #include <stdatomic.h>
 #include <stdio.h>
 
@@ -180,15 +181,72 @@ static void test_idle_connections_lock_no_peer_out(UNUSED void **state) {
     }
 }
 
-static SSL *connect_as_beta(int fd) {
+static SSL *client_as_beta(int fd) {
     SSL_CTX *context = SSL_CTX_new(TLS_client_method());
     SSL_CTX_use_certificate(context, beta->identity.certificate);
     SSL_CTX_use_PrivateKey(context, beta->identity.key);
     SSL *ssl = SSL_new(context);
     SSL_CTX_free(context);
     SSL_set_fd(ssl, fd);
+    return ssl;
+}
+
+static SSL *connect_as_beta(int fd) {
+    SSL *ssl = client_as_beta(fd);
     AWAIT(SSL_connect(ssl) == 1);
     return ssl;
+}
+
+static void on_readable(LoopWatch *watch, UNUSED uint32_t events) {
+    loop_exit(watch->loop, 0);
+}
+
+/* Whether the handshake ends with alpha's greeting, rather than with the connection. */
+static bool is_greeted(SSL *ssl) {
+    LoopWatch watch;
+    assert_int_equal(loop_watch_start(&watch, rig.loop, SSL_get_fd(ssl), EPOLLIN, on_readable), 0);
+    int r;
+    AWAIT(SSL_get_error(ssl, r = SSL_read(ssl, &(char){0}, 1)) != SSL_ERROR_WANT_READ);
+    loop_watch_stop(&watch);
+    return r == 1;
+}
+
+/*
+ * The loop hears of a health check only after libzmq has closed it, and perhaps given its
+ * descriptor's number to the peer. Every other round waits until that is certain.
+ */
+static void test_dials_after_health_checks_lose_no_handshake(UNUSED void **state) {
+    static const char request[] = "GET /healthz HTTP/1.0\r\n\r\n";
+    assert_int_equal(host_configure(alpha, "[peer beta]"), 0);
+    unsigned n_lost = 0;
+    SSL *ssl = client_as_beta(-1);
+    for (unsigned round = 0; round < 1000; round++) {
+        const int check = host_connect(alpha);
+        assert_int_equal(write(check, request, strlen(request)), strlen(request));
+        if (round % 2 == 0) {
+            shutdown(check, SHUT_WR);
+            assert_int_equal(poll(&(struct pollfd){check, POLLRDHUP, 0}, 1, 60000), 1);
+        }
+        /* Our own descriptors share the numbers with libzmq's, so this one keeps its number. */
+        AUTO_CLOSE int fd = check;
+        host_reconnect(alpha, fd);
+        SSL_set_fd(ssl, fd);
+        SSL_set_connect_state(ssl);
+        n_lost += !is_greeted(ssl);
+        /* With nothing to resume, no handshake can skip the check of the certificate. */
+        assert_false(SSL_SESSION_is_resumable(SSL_get_session(ssl)));
+        SSL_clear(ssl);
+    }
+    SSL_free(ssl);
+    assert_int_equal(n_lost, 0);
+}
+
+static void test_a_refused_connection_is_closed(UNUSED void **state) {
+    assert_int_equal(host_configure(alpha, "[peer beta]"), 0);
+    AUTO_CLOSE int fd = host_connect(alpha);
+    assert_int_equal(write(fd, "GET / HTTP/1.0\r\n", 16), 16);
+    AWAIT(is_closed_by_peer(fd));
+    assert_string_equal(host_status(alpha, "unfinished_handshakes"), "0");
 }
 
 static bool write_frame(SSL *ssl, Frame frame) {
@@ -318,6 +376,8 @@ int main(void) {
         RIG_TEST(test_a_worn_key_is_replaced_on_the_same_connection),
         RIG_TEST(test_dialler_tells_what_is_at_the_address),
         RIG_TEST(test_idle_connections_lock_no_peer_out),
+        RIG_TEST(test_dials_after_health_checks_lose_no_handshake),
+        RIG_TEST(test_a_refused_connection_is_closed),
         RIG_TEST(test_peer_that_never_reads_is_dropped),
         RIG_TEST(test_status_socket),
         RIG_TEST(test_status_client_cannot_make_the_bridge_wait),

@@ -1,4 +1,4 @@
-/* The shortcut on both ends of a loopback connection. The test plays libzmq. */
+/* Direct sending on both ends of a loopback connection. The test plays libzmq. */
 #include "bridge/transport/zeromq/direct-send.h"
 #include "lib/testing.h"
 #include <netinet/in.h>
@@ -16,7 +16,7 @@ static void connect_pair(int *dialled, int *accepted) {
 }
 
 static size_t send_text(DirectSend *direct, const char *text) {
-    return direct_send_send(direct, (WireBytes){(const uint8_t *)text, strlen(text)});
+    return direct_send_write(direct, (WireBytes){(const uint8_t *)text, strlen(text)});
 }
 
 /* An acknowledgement may come at just the wrong moment, once for each segment. */
@@ -65,7 +65,7 @@ static void test_a_full_socket_does_not_block_it(UNUSED void **state) {
     direct_send_open(&direct, dup(dialled));
     size_t sent = 0;
     for (size_t n = sizeof bytes; n == sizeof bytes; sent += n)
-        n = direct_send_send(&direct, (WireBytes){bytes, sizeof bytes});
+        n = direct_send_write(&direct, (WireBytes){bytes, sizeof bytes});
     direct_send_close(&direct);
     fd_close(&dialled);
     assert_true(sent > 0);

@@ -27,7 +27,7 @@ static bool kernel_has_all(const DirectSend *direct) {
            info.tcpi_bytes_acked + (uint64_t)unacknowledged == direct->n_handed;
 }
 
-size_t direct_send_send(DirectSend *direct, WireBytes bytes) {
+size_t direct_send_write(DirectSend *direct, WireBytes bytes) {
     if (direct->fd < 0)
         return 0;
     direct->is_clear = direct->is_clear || kernel_has_all(direct);

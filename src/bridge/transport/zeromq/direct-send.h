@@ -21,5 +21,5 @@ void direct_send_open(DirectSend *direct, int fd);
 void direct_send_close(DirectSend *direct);
 
 /* Returns how many of the bytes it has written. */
-size_t direct_send_send(DirectSend *direct, WireBytes bytes);
+size_t direct_send_write(DirectSend *direct, WireBytes bytes);
 void direct_send_note_queued(DirectSend *direct, size_t size);

@@ -5,12 +5,15 @@
  *   reconnect and send old ciphertext on a new connection. Its reconnection is put off for days
  *   rather than switched off, since that would discard the last bytes received, the very ones that
  *   say why. Only a monitor hears of a failed dial.
- * - An accepted connection cannot be closed through libzmq while its peer does not read. So it is
- *   ended by shutting down its descriptor, which libzmq takes for the peer's doing.
+ * - libzmq names a connection's descriptor (ZMQ_SRCFD) in a notice that is read later. By then it
+ *   may have closed that descriptor and used the number again, so nothing is done to the socket
+ *   until tcp_confirm, and from then on only to a duplicate.
+ * - libzmq closes an accepted connection only once it has written all that is queued. The kernel
+ *   takes a handshake whole, but a confirmed peer may stop reading. So that one is ended by
+ *   shutting down the duplicate, which libzmq takes for the peer's doing.
  * - ZMQ_FD signals commands, not messages, and any call may consume the signal. So a socket is read
- *   until it is empty, and asked again after each send. Nothing signals which TCP connection has
- * room again.
- * - The notice of a disconnection can be lost. Owners have time limits, and so do closed TCP
+ *   until it is empty, and asked again after each send. Nothing signals that there is room again.
+ * - The notice of a disconnection can be lost. Owners have time limits, and so do closed
  * connections.
  */
 #include "base/clock.h"
@@ -53,7 +56,6 @@ typedef struct Socket {
 
 struct Listener {
     Socket socket;
-    uint16_t port;
     TcpConnection *connections; /* by id */
 };
 
@@ -73,12 +75,13 @@ struct TcpConnection {
     char remote_host[NUMERIC_HOST_SIZE];
     List blocked_entry;
 
-    /* The descriptor is libzmq's, and is this TCP connection's while the cookie matches. */
+    /* What libzmq named, and the socket that had that number when the notice was read. */
     int fd;
     uint64_t cookie;
     DirectSend direct;
 
     /* For accepted ones: */
+    bool is_cut;
     List flushing_entry;
     LoopTimer timer;
     UT_hash_handle hh;
@@ -199,15 +202,6 @@ static uint64_t cookie_of(int fd) {
     return cookie;
 }
 
-/* The same, but 0 unless the socket is on the listener's port. */
-static uint64_t accepted_cookie_of(int fd, const Listener *listener) {
-    struct sockaddr_in6 address = {0}; /* the port lies where it does for IPv4 */
-    socklen_t size = sizeof address;
-    const bool is_on_port = getsockname(fd, (struct sockaddr *)&address, &size) == 0 &&
-                            ntohs(address.sin6_port) == listener->port;
-    return is_on_port ? cookie_of(fd) : 0;
-}
-
 static Listener *listener_of(const TcpConnection *tcp) {
     return CONTAINER_OF(tcp->socket, Listener, socket);
 }
@@ -221,32 +215,56 @@ static void stop_flushing(TcpConnection *tcp) {
 static void accepted_free(TcpConnection *tcp) {
     stop_flushing(tcp);
     loop_timer_stop(&tcp->timer);
+    direct_send_close(&tcp->direct);
     connections_remove(&listener_of(tcp)->connections, tcp);
     free(tcp);
 }
 
-/* The duplicate holds the socket still between the check and the shutdown. */
-static void shut_down(int fd, uint64_t cookie, const Listener *listener) {
-    AUTO_CLOSE int held = fcntl(fd, F_DUPFD_CLOEXEC, 0);
-    const int target = held < 0 && errno == EMFILE ? fd : held;
-    if (cookie != 0 && accepted_cookie_of(target, listener) == cookie)
-        shutdown(target, SHUT_RDWR);
+/* `bytes` that are empty close the connection. -EAGAIN: its queue is full. -EPIPE: it is gone. */
+static int socket_send(Socket *socket, uint64_t id, WireBytes bytes) {
+    int r = 0;
+    if (TEMP_FAILURE_RETRY(
+            zmq_send(socket->zmq, &id, ROUTING_ID_SIZE, ZMQ_SNDMORE | ZMQ_DONTWAIT)) < 0) {
+        r = errno == EAGAIN ? -EAGAIN : -EPIPE;
+    } else if (TEMP_FAILURE_RETRY(zmq_send(socket->zmq, bytes.data, bytes.size, ZMQ_DONTWAIT)) <
+               0) {
+        /* The socket still waits for these bytes, and must not take the next id for them. */
+        zmq_send(socket->zmq, "", 0, ZMQ_DONTWAIT);
+        r = -EPIPE;
+    }
+    if (get_option(socket->zmq, ZMQ_EVENTS) & ZMQ_POLLIN)
+        loop_task_schedule(&socket->drain);
+    return r;
 }
 
-/* The TCP connection stays until the notice of its end, which would otherwise look like a new
- * connection. */
+static int socket_disconnect(Socket *socket, uint64_t id) {
+    return socket_send(socket, id, (WireBytes){(const uint8_t *)"", 0});
+}
+
+/*
+ * The record stays for a while, since a notice of its end would otherwise look like a new
+ * connection. After a close through libzmq only a notice that libzmq has already fetched can come.
+ */
 static void accepted_cut(TcpConnection *tcp) {
     stop_flushing(tcp);
-    shut_down(tcp->fd, tcp->cookie, listener_of(tcp));
-    loop_timer_set(&tcp->timer, loop_now(tcp->timer.loop) + FORGET_MS * NS_PER_MS);
+    uint64_t wait_ms = FORGET_MS;
+    if (tcp->direct.fd >= 0) {
+        shutdown(tcp->direct.fd, SHUT_RDWR);
+        direct_send_close(&tcp->direct);
+        tcp->is_cut = true;
+    } else {
+        tcp->is_cut = socket_disconnect(tcp->socket, tcp->id) != -EAGAIN;
+        wait_ms = FLUSH_MS;
+    }
+    loop_timer_set(&tcp->timer, loop_now(tcp->timer.loop) + wait_ms * NS_PER_MS);
 }
 
 static void on_tcp_timer(LoopTimer *timer) {
     TcpConnection *tcp = CONTAINER_OF(timer, TcpConnection, timer);
-    if (list_is_linked(&tcp->flushing_entry))
-        accepted_cut(tcp);
-    else
+    if (tcp->is_cut)
         accepted_free(tcp);
+    else
+        accepted_cut(tcp);
 }
 
 static void accepted_close(TcpConnection *tcp, bool flush) {
@@ -283,6 +301,8 @@ static void tcp_connect(TcpConnection *tcp, uint64_t id, const zmq_msg_t *notice
     snprintf(tcp->remote_host, sizeof tcp->remote_host, "%s", host ? host : "unknown");
     tcp->id = id;
     tcp->connected = true;
+    tcp->fd = zmq_msg_get(notice, ZMQ_SRCFD);
+    tcp->cookie = cookie_of(tcp->fd);
 }
 
 static void tcp_end(TcpConnection *tcp) {
@@ -295,18 +315,14 @@ static void tcp_end(TcpConnection *tcp) {
 
 static void listener_accept(Listener *listener, uint64_t id, const zmq_msg_t *notice) {
     Transport *transport = listener->socket.transport;
-    const int fd = zmq_msg_get(notice, ZMQ_SRCFD);
-    const uint64_t cookie = accepted_cookie_of(fd, listener);
     TcpConnection *tcp = tcp_new(&listener->socket, false);
     if (tcp)
         tcp_connect(tcp, id, notice);
     if (!tcp || !connections_add(&listener->connections, tcp)) {
         free(tcp);
-        shut_down(fd, cookie, listener);
+        socket_disconnect(&listener->socket, id);
         return;
     }
-    tcp->fd = fd;
-    tcp->cookie = cookie;
     tcp->handler = transport->accept(transport->context, tcp);
     if (tcp->handler)
         tcp->handler->connected(tcp->handler);
@@ -318,7 +334,6 @@ int listener_new(Listener **listener, Transport *transport, const Resolved *host
     Listener *made = calloc(1, sizeof *made);
     if (!made)
         return -ENOMEM;
-    made->port = port;
     int r = socket_init(&made->socket, transport);
     bool bound = false;
     for (size_t i = 0; r == 0 && i < hosts->count; i++) {
@@ -428,8 +443,6 @@ static void socket_deliver(Socket *socket, uint64_t id, zmq_msg_t *message) {
     } else {
         dial_stop_monitor(CONTAINER_OF(socket, Dial, socket));
         tcp_connect(tcp, id, message);
-        tcp->fd = zmq_msg_get(message, ZMQ_SRCFD);
-        tcp->cookie = cookie_of(tcp->fd);
         tcp->handler->connected(tcp->handler);
     }
 }
@@ -481,28 +494,16 @@ void tcp_confirm(TcpConnection *tcp) {
 
 static int tcp_queue(TcpConnection *tcp, WireBytes bytes) {
     Socket *socket = tcp->socket;
-    int r = 0;
-    if (TEMP_FAILURE_RETRY(
-            zmq_send(socket->zmq, &tcp->id, ROUTING_ID_SIZE, ZMQ_SNDMORE | ZMQ_DONTWAIT)) < 0) {
-        r = errno == EAGAIN ? -EAGAIN : -EPIPE;
-    } else if (TEMP_FAILURE_RETRY(zmq_send(socket->zmq, bytes.data, bytes.size, ZMQ_DONTWAIT)) <
-               0) {
-        /* The socket still waits for this TCP connection's bytes, and must not take another's id
-         * for them. */
-        zmq_send(socket->zmq, "", 0, ZMQ_DONTWAIT);
-        r = -EPIPE;
-    }
+    const int r = socket_send(socket, tcp->id, bytes);
     if (r == -EAGAIN && !list_is_linked(&tcp->blocked_entry)) {
         list_append(&socket->blocked, &tcp->blocked_entry);
         loop_timer_set(&socket->retry, loop_now(socket->transport->loop) + RETRY_MS * NS_PER_MS);
     }
-    if (get_option(socket->zmq, ZMQ_EVENTS) & ZMQ_POLLIN)
-        loop_task_schedule(&socket->drain);
     return r;
 }
 
 int tcp_send(TcpConnection *tcp, Buffer *bytes) {
-    const size_t n = direct_send_send(&tcp->direct, (WireBytes){bytes->data, bytes->size});
+    const size_t n = direct_send_write(&tcp->direct, (WireBytes){bytes->data, bytes->size});
     const WireBytes rest = {bytes->data + n, bytes->size - n};
     const int r = rest.size > 0 ? tcp_queue(tcp, rest) : 0;
     if (r == 0 && rest.size > 0)
@@ -514,12 +515,12 @@ int tcp_send(TcpConnection *tcp, Buffer *bytes) {
 void tcp_close(TcpConnection *tcp, bool flush) {
     Socket *socket = tcp->socket;
     tcp->handler = NULL;
-    direct_send_close(&tcp->direct);
     list_unlink(&tcp->blocked_entry);
     if (!socket->dialled) {
         accepted_close(tcp, flush);
         return;
     }
+    direct_send_close(&tcp->direct);
     if (!flush)
         set_option(socket->zmq, ZMQ_LINGER, 0);
     if (!socket->draining)
