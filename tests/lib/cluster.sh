@@ -39,6 +39,7 @@ mkfifo "$WORK/silence"
 WAIT_SECONDS=${WAIT_SECONDS:-60}
 NODES=()
 declare -A NODE_IP=() NODE_PID=() SPAWNED_PID=()
+declare -A NODE_BUILD=() # for a node whose bindermesh and bindermeshd are not those in BUILD_DIR
 NODE_PORT=7411
 cluster_subnet=10.77.0
 cluster_case=set-up
@@ -208,9 +209,13 @@ conf_unset() { cluster_edit "$1" "$2" "${3:-}" ""; }
 runtime_dir() { echo "$WORK/run/$1"; }
 
 cluster_exec() {
-    local enter=()
+    local enter=() word command=()
+    for word in "${@:2}"; do
+        [[ ${word%d} != "$BUILD_DIR/bindermesh" ]] || word=${NODE_BUILD[$1]:-$BUILD_DIR}/${word##*/}
+        command+=("$word")
+    done
     [[ -z $CLUSTER_ISOLATED ]] || enter=(nsenter --net="$WORK/hosts/$1")
-    BINDERMESH_CONF=$WORK/$1.conf BINDERMESH_RUNTIME_DIR=$WORK/run/$1 exec "${enter[@]}" "${@:2}"
+    BINDERMESH_CONF=$WORK/$1.conf BINDERMESH_RUNTIME_DIR=$WORK/run/$1 exec "${enter[@]}" "${command[@]}"
 }
 
 # on NODE COMMAND...: on that host; the CLI and programs that use libbindermesh find the node.
