@@ -1,11 +1,11 @@
 /* The mesh's part of the status, as JSON. */
 #include "base/clock.h"
-#include "bridge/mesh/json.h"
+#include "base/json.h"
 #include "bridge/mesh/mesh-private.h"
 #include <string.h>
 
 static json_t *text_or_null(const char *text) {
-    return text && *text ? json_of_escaped(text) : json_null();
+    return text && *text ? json_of_text(text) : json_null();
 }
 
 static json_t *address_or_null(const Address *address) {
