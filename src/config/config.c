@@ -51,7 +51,7 @@ int config_salvage(Config **config, const char *path, const char *name) {
     const int r = file_read(path, CONFIG_MAX_SIZE, &bytes)
                       ?: decode_text(&parser, bytes.data, bytes.size, &text)
                       ?: buffer_append(&text, "", 1);
-    if (r < 0)
+    if (r != 0)
         return r;
     const char *name_line = name ? "" : find_key((const char *)text.data, "name");
     const char *folder_line = find_key((const char *)text.data, "runtime_dir");

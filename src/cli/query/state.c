@@ -115,10 +115,11 @@ int state_load_conf_file(Config **config, const json_t *state, ConfigError *erro
 
 Config *state_load_config(const char *runtime_dir, const json_t *state) {
     json_auto_t *settings = state_read(runtime_dir, RUNTIME_SETTINGS_FILE);
-    AUTO_FREE char *text = strdup(member_text(settings, "conf", ""));
+    CLEANUP(buffer_deinit) Buffer copy = {0};
     Config *config = NULL;
     ConfigError error;
-    if (text && *text) {
+    if (settings && buffer_printf(&copy, "%s", member_text(settings, "conf", "")) == 0) {
+        char *text = (char *)copy.data;
         char path[PATH_MAX];
         text_from_utf8(text);
         config_parse(&config, text, strlen(text), state_path(path, state, "conf"), NULL, &error);
