@@ -23,7 +23,7 @@ static int address_init(struct sockaddr_un *address, int *folder_fd, const char 
     *folder_fd = open(folder, O_PATH | O_DIRECTORY | O_CLOEXEC);
     if (*folder_fd < 0)
         return -errno;
-    if (snprintf(address->sun_path, room, "/proc/self/fd/%d/%s", *folder_fd, name) < room)
+    if (snprintf(address->sun_path, room, "/proc/thread-self/fd/%d/%s", *folder_fd, name) < room)
         return 0;
     return -ENAMETOOLONG;
 }

@@ -1,5 +1,6 @@
 #include "base/thread.h"
 #include "base/macros.h"
+#include <errno.h>
 #include <signal.h>
 
 /* A fault while its signal is blocked would kill the process without running its crash handler. */
@@ -17,6 +18,11 @@ int thread_start(pthread_t *thread, size_t stack_size, void *(*run)(void *), voi
     int error = pthread_attr_setsigmask_np(&attributes, &blocked);
     if (error == 0)
         error = pthread_create(thread, &attributes, run, argument);
+    /* The program's thread-local data are taken out of the stack, and may need more. */
+    if (error == EINVAL && stack_size > 0) {
+        pthread_attr_setstacksize(&attributes, stack_size << 6);
+        error = pthread_create(thread, &attributes, run, argument);
+    }
     pthread_attr_destroy(&attributes);
     return -error;
 }

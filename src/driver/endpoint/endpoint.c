@@ -1,5 +1,6 @@
 /* Opening, mapping, flushing and closing. */
 #include "driver/endpoint/broker-client/pending-release.h"
+#include "driver/endpoint/calls/incoming-fds.h"
 #include "driver/endpoint/calls/thread-exit.h"
 #include "driver/endpoint/calls/transaction.h"
 #include "driver/endpoint/endpoint-state.h"
@@ -15,7 +16,6 @@
 #include "driver/link/hello.h"
 #include "driver/link/memory.h"
 #include <errno.h>
-#include <sys/eventfd.h>
 #include <sys/random.h>
 
 static Endpoint *owner_of(Waits *waits) {
@@ -39,6 +39,7 @@ static void on_dispatch(Waits *waits) {
 }
 
 static void on_before_unlock(Waits *waits) {
+    incoming_fds_hide_unread(&owner_of(waits)->calls);
     on_dispatch(waits);
     poll_update_level(&owner_of(waits)->threads);
 }
@@ -110,16 +111,37 @@ static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domai
     return r;
 }
 
+typedef struct Opening {
+    Endpoint *endpoint;
+    const char *runtime_dir;
+    Domain domain;
+} Opening;
+
+static int open_files(void *argument) {
+    const Opening *opening = argument;
+    Waits *waits = &opening->endpoint->waits;
+    int r = wait_open_fds(waits);
+    if (r == 0)
+        r = join_broker(opening->endpoint, opening->runtime_dir, opening->domain);
+    return r < 0 || waits->driven ? r : wait_start_background(waits);
+}
+
 static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, Domain domain) {
+    Waits *waits = &endpoint->waits;
     if (TEMP_FAILURE_RETRY(getrandom(endpoint->calls.secret, sizeof endpoint->calls.secret, 0)) < 0)
         return -errno;
-    int r = wait_open_fds(&endpoint->waits);
+    /* An event loop knows all the descriptors of its process. */
+    int r = waits->driven ? 0 : private_table_new(&waits->table);
     if (r == 0)
-        r = join_broker(endpoint, runtime_dir, domain);
-    if (r < 0 || endpoint->waits.driven)
+        r = private_table_run(waits->table, open_files, &(Opening){endpoint, runtime_dir, domain});
+    if (r < 0 || !waits->table)
         return r;
-    endpoint->waits.level_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    return endpoint->waits.level_fd < 0 ? -errno : wait_start_background(&endpoint->waits);
+    wait_borrow_fds(waits);
+    wait_lock(waits);
+    if (link_is_open(&endpoint->broker.link))
+        private_table_borrow(waits->table, endpoint->broker.link.socket);
+    wait_unlock(waits);
+    return 0;
 }
 
 int endpoint_open(Endpoint **result, const char *runtime_dir, Domain domain, unsigned flags) {
@@ -153,15 +175,21 @@ static void free_objects(Endpoint *endpoint) {
         peer_unpin(peer);
 }
 
+static int leave_broker(void *argument) {
+    Link *link = argument;
+    /* A forked child may keep the socket open, and with it our nodes alive. */
+    shutdown(link->socket, SHUT_WR);
+    fd_close(&link->socket);
+    return 0;
+}
+
 void endpoint_close(Endpoint *endpoint) {
     DEFER_CANCELLATION;
     wait_stop_background(&endpoint->waits);
     free_objects(endpoint);
     if (link_is_open(&endpoint->broker.link)) {
         report_final_counts(endpoint);
-        /* A forked child may keep the socket open, and with it our nodes alive. */
-        shutdown(endpoint->broker.link.socket, SHUT_WR);
-        fd_close(&endpoint->broker.link.socket);
+        private_table_run(endpoint->waits.table, leave_broker, &endpoint->broker.link);
         link_deinit(&endpoint->broker.link);
     }
     map_deinit(&endpoint->calls.map);
@@ -169,10 +197,22 @@ void endpoint_close(Endpoint *endpoint) {
     free(endpoint);
 }
 
+typedef struct Mapping {
+    Map *map;
+    size_t size;
+    void *hint;
+    int flags;
+} Mapping;
+
+static int make_map(void *argument) {
+    const Mapping *mapping = argument;
+    return map_init(mapping->map, mapping->size, mapping->hint, mapping->flags);
+}
+
 int endpoint_map_at(Endpoint *endpoint, size_t size, void *hint, int flags, const void **address) {
     const int cancel_state = endpoint_enter(endpoint);
-    const int r =
-        endpoint->calls.map.writable ? -EBUSY : map_init(&endpoint->calls.map, size, hint, flags);
+    Mapping mapping = {&endpoint->calls.map, size, hint, flags};
+    const int r = mapping.map->writable ? -EBUSY : private_table_run(endpoint->waits.table, make_map, &mapping);
     if (r == 0) {
         *address = endpoint->calls.map.readable;
         transaction_publish_room(&endpoint->calls);

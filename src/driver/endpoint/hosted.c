@@ -46,13 +46,21 @@ void endpoint_after_uid_change(Endpoint *endpoint) {
 }
 
 void endpoint_before_fork(Endpoint *endpoint) {
+    DEFER_CANCELLATION;
     endpoint_lock(endpoint);
+    /* The child keeps the open alive through this copy. */
+    if (link_is_open(&endpoint->broker.link))
+        private_table_insist(endpoint->waits.table, endpoint->broker.link.socket);
 }
 
 void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
     DEFER_CANCELLATION;
     if (!in_child) {
         endpoint_unlock(endpoint);
+        return;
+    }
+    if (endpoint->waits.table) {
+        private_table_close_copies(endpoint->waits.table, endpoint->broker.link.socket);
         return;
     }
     TABLE_FOR_EACH (peer, endpoint->peers.table, PeerProcess, by_id)
@@ -65,6 +73,8 @@ void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
 
 void endpoint_close_inherited(Endpoint *endpoint) {
     DEFER_CANCELLATION;
-    if (link_is_open(&endpoint->broker.link))
+    if (endpoint->waits.table)
+        private_table_close_copies(endpoint->waits.table, -1);
+    else if (link_is_open(&endpoint->broker.link))
         fd_close(&endpoint->broker.link.socket);
 }

@@ -1,3 +1,4 @@
+#include "driver/endpoint/calls/incoming-fds.h"
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/calls/transaction.h"
@@ -60,8 +61,9 @@ static void emit_node(Reading *reading, BinderNode *node) {
 /* The four below return true if the read ends with this item. */
 
 static bool emit_call(Reading *reading, Transaction *call) {
-    if (UNLIKELY(call->target->retired)) {
-        transaction_discard(call, (FailureReason){OUTCOME_DEAD, 0});
+    const bool retired = call->target->retired;
+    if (UNLIKELY(retired || !incoming_fds_install(call))) {
+        transaction_discard(call, (FailureReason){retired ? OUTCOME_DEAD : OUTCOME_FAILED, 0});
         oneway_feed_starved(&endpoint_of(reading->thread)->calls);
         return false;
     }
@@ -71,6 +73,11 @@ static bool emit_call(Reading *reading, Transaction *call) {
 
 static bool emit_result(Reading *reading, Call *call) {
     Transaction *reply = call->reply;
+    if (UNLIKELY(reply && !incoming_fds_install(reply))) {
+        emit(reading, BR_FAILED_REPLY, NULL, 0);
+        call_free(call);
+        return false;
+    }
     if (reply)
         emit_transaction(reading, reply);
     else
@@ -133,8 +140,10 @@ static int emit_all(Reading *reading, bool takes_process_work) {
 
 static int await_work(Thread *thread, bool takes_process_work, bool may_wait) {
     Endpoint *endpoint = endpoint_of(thread);
-    if (takes_process_work && !thread->is_virtual)
+    if (takes_process_work && !thread->is_virtual) {
         priority_set(&thread->priority, endpoint->threads.default_nice);
+        private_table_sweep(endpoint->waits.table);
+    }
     while (!thread_has_work(thread, takes_process_work) && !thread->told_ready) {
         if (!may_wait)
             return -EAGAIN;

@@ -5,21 +5,39 @@
 #include "driver/endpoint/objects/handle-table.h"
 #include "driver/endpoint/objects/object-delivery.h"
 
+typedef struct NewLink {
+    Link *broker;
+    PeerProcess *peer; /* NULL if memory has run out */
+    const LinkEvent *event;
+} NewLink;
+
+static int receive_link(void *argument) {
+    const NewLink *link = argument;
+    int fds[3];
+    int r = link_receive_fds(link->broker, fds, ARRAY_SIZE(fds));
+    if (r < 0)
+        return r;
+    if (link->peer)
+        r = peer_open_link(link->peer, link->event, fds);
+    for (size_t i = link->peer ? 1 : 0; i < ARRAY_SIZE(fds); i++)
+        close(fds[i]);
+    return r;
+}
+
 void peer_take_link(Endpoint *endpoint, const LinkEvent *event) {
-    int fds[3] = {-1, -1, -1};
-    int r = link_receive_fds(&endpoint->broker.link, fds, ARRAY_SIZE(fds));
-    const bool received = r == 0;
-    endpoint->waits.presence_is_spent = true; /* doorbell bytes came off the socket too */
     PeerProcess *peer = peer_get(&endpoint->peers, event->peer.proc);
     if (peer) {
         peer_disconnect(endpoint, peer);
         peer_update(endpoint, peer, &event->peer);
+    }
+    const int r = private_table_run(endpoint->waits.table, receive_link,
+                                    &(NewLink){&endpoint->broker.link, peer, event});
+    endpoint->waits.presence_is_spent = true; /* doorbell bytes came off the socket too */
+    if (peer) {
         peer->link_id = event->link;
-        peer->link_error = received ? peer_open_link(peer, event, fds) : r;
+        peer->link_error = r;
         peer_unpin(peer);
     }
-    for (size_t i = peer ? 1 : 0; received && i < ARRAY_SIZE(fds); i++)
-        close(fds[i]);
     peer_publish_link_limit(&endpoint->peers);
 }
 

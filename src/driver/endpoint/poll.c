@@ -9,11 +9,12 @@ int endpoint_fd(Endpoint *endpoint) {
     const int cancel_state = endpoint_enter(endpoint);
     endpoint->waits.always_polled = true;
     endpoint_leave(endpoint, cancel_state);
-    return endpoint->waits.level_fd;
+    return endpoint_level_fd(endpoint);
 }
 
 int endpoint_level_fd(const Endpoint *endpoint) {
-    return endpoint->waits.level_fd;
+    DEFER_CANCELLATION;
+    return private_table_insist(endpoint->waits.table, endpoint->waits.level_fd);
 }
 
 bool endpoint_poll_begin(Endpoint *endpoint, PollStyle style) {

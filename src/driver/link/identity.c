@@ -43,8 +43,13 @@ static void fill_header(struct cmsghdr *header, int type, const void *data, size
     memcpy(CMSG_DATA(header), data, size);
 }
 
-int identity_send_proof(Link *link) {
-    const struct ucred own = {getpid(), geteuid(), getegid()};
+typedef struct Claim {
+    int socket;
+    struct ucred sender;
+} Claim;
+
+static int send_proof(void *argument) {
+    const Claim *claim = argument;
     AUTO_CLOSE int marker = eventfd(0, EFD_CLOEXEC);
     if (marker < 0)
         return -errno;
@@ -53,9 +58,15 @@ int identity_send_proof(Link *link) {
     struct iovec part = {.iov_base = &carrier, .iov_len = 1};
     struct msghdr message = {
         .msg_iov = &part, .msg_iovlen = 1, .msg_control = &proof, .msg_controllen = sizeof proof};
-    fill_header(&proof.header, SCM_CREDENTIALS, &own, sizeof own);
+    fill_header(&proof.header, SCM_CREDENTIALS, &claim->sender, sizeof claim->sender);
     fill_header(CMSG_NXTHDR(&message, &proof.header), SCM_RIGHTS, &marker, sizeof marker);
-    return sendmsg(link->socket, &message, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -errno : 0;
+    return sendmsg(claim->socket, &message, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -errno : 0;
+}
+
+int identity_send_proof(Link *link) {
+    /* The ids are the calling thread's, which may have given up root alone. */
+    Claim claim = {link->socket, {getpid(), geteuid(), getegid()}};
+    return private_table_run(link->table, send_proof, &claim);
 }
 
 static void pass_credentials(int socket, int on) {
@@ -79,7 +90,8 @@ bool identity_next_byte_is_roots(int socket) {
     return got == 1 && proof.header.cmsg_type == SCM_CREDENTIALS && sender.uid == 0;
 }
 
-int identity_take_proof(Link *link) {
+static int take_proof(void *argument) {
+    Link *link = argument;
     if (!link_skip_doorbells(link))
         return -EBADMSG;
     const bool is_roots = identity_next_byte_is_roots(link->socket);
@@ -91,4 +103,8 @@ int identity_take_proof(Link *link) {
     if (r == 0)
         safe_close(&marker, 1);
     return is_roots ? 0 : -EPERM;
+}
+
+int identity_take_proof(Link *link) {
+    return private_table_run(link->table, take_proof, link);
 }

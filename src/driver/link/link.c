@@ -45,12 +45,20 @@ int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t seg
     return 0;
 }
 
+static int close_socket(void *argument) {
+    Link *link = argument;
+    private_table_forget(link->table, link->socket);
+    link_socket_close(&link->socket);
+    return 0;
+}
+
 void link_deinit(Link *link) {
     if (!link_is_open(link))
         return;
     munmap(link->memory, link_memory_size(link->in.segment_size));
     munmap((void *)link->presence, PRESENCE_SIZE);
-    link_socket_close(&link->socket);
+    if (link->socket >= 0)
+        private_table_run(link->table, close_socket, link);
     *link = (Link){.socket = -1};
 }
 
@@ -71,60 +79,132 @@ uint32_t link_look(const Link *link) {
     return atomic_load_explicit(&link->presence->state, memory_order_relaxed);
 }
 
-void link_ring(Link *link, uint32_t state) {
+static int send_doorbell(int socket, UNUSED void *argument) {
     static const uint8_t doorbell = 0;
+    return send(socket, &doorbell, 1, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -errno : 0;
+}
+
+void link_ring(Link *link, uint32_t state) {
     if (presence_attention(state) == ATTENTION_ATTENDING || state == link->rung_for)
         return;
     /* A full socket means that a wake-up is on its way, and a broken one shows as a hang-up. */
     link->rung_for = state;
     atomic_store_explicit(&link->mine->doorbells, link->doorbells_sent + 1, memory_order_relaxed);
-    link->doorbells_sent += send(link->socket, &doorbell, 1, MSG_DONTWAIT | MSG_NOSIGNAL) == 1;
+    link->doorbells_sent += private_table_use(link->table, link->socket, send_doorbell, NULL) == 0;
 }
 
-/* Takes the doorbell bytes off the socket. True if a carrier is next. */
-static bool take_doorbells(int socket) {
+/* Takes the doorbell bytes off the socket. Returns 1 if a carrier is next, else 0 or -errno. */
+static int take_doorbells(int socket) {
     uint8_t bytes[LINK_DRAIN_SIZE];
     const ssize_t seen = recv(socket, bytes, sizeof bytes, MSG_DONTWAIT | MSG_PEEK);
+    if (seen < 0)
+        return -errno;
     ssize_t doorbells = 0;
     while (doorbells < seen && bytes[doorbells] == 0)
         doorbells++;
-    if (doorbells > 0)
-        link_socket_receive(socket, bytes, (size_t)doorbells, NULL, 0);
-    return doorbells < seen;
+    const ssize_t got =
+        doorbells > 0 ? link_socket_receive(socket, bytes, (size_t)doorbells, NULL, 0) : 0;
+    return file_is_lost((int)got) ? (int)got : doorbells < seen;
+}
+
+static int skip_doorbells(int socket, void *argument) {
+    Link *link = argument;
+    const uint32_t sent = atomic_load_explicit(&link->theirs->doorbells, memory_order_relaxed);
+    const int r = take_doorbells(socket);
+    if (r != 1 && !file_is_lost(r))
+        link->doorbells_drained = sent;
+    return r;
 }
 
 bool link_skip_doorbells(Link *link) {
+    return skip_doorbells(link->socket, link) == 1;
+}
+
+static bool needs_draining(const Link *link) {
     const uint32_t sent = atomic_load_explicit(&link->theirs->doorbells, memory_order_relaxed);
-    if (take_doorbells(link->socket))
-        return true;
-    link->doorbells_drained = sent;
-    return false;
+    return sent - link->doorbells_drained >= LINK_DRAIN_AFTER;
 }
 
 void link_drain(Link *link) {
-    const uint32_t sent = atomic_load_explicit(&link->theirs->doorbells, memory_order_relaxed);
-    if (sent - link->doorbells_drained >= LINK_DRAIN_AFTER)
-        link_skip_doorbells(link);
+    if (needs_draining(link))
+        private_table_use(link->table, link->socket, skip_doorbells, link);
+}
+
+static int poll_hang_up(void *watch) {
+    return (int)TEMP_FAILURE_RETRY(poll(watch, 1, 0));
 }
 
 bool link_has_hung_up(const Link *link) {
     struct pollfd watch = {.fd = link->socket, .events = POLLRDHUP};
-    return TEMP_FAILURE_RETRY(poll(&watch, 1, 0)) > 0;
+    return private_table_run(link->table, poll_hang_up, &watch) > 0;
 }
 
-int link_send_fds(Link *link, const int *fds, size_t count) {
+static int shut_down(void *socket) {
+    return shutdown(*(const int *)socket, SHUT_RDWR);
+}
+
+void link_shut_down(const Link *link) {
+    private_table_run(link->table, shut_down, &(int){link->socket});
+}
+
+typedef struct FdBatch {
+    Link *link;
+    int *fds;
+    size_t count;
+    bool in_table;
+} FdBatch;
+
+static int send_batch(int socket, const int *fds, size_t count) {
     static const uint8_t carrier = LINK_CARRIER;
-    const ssize_t sent = socket_send(link->socket, &carrier, 1, fds, count, MSG_DONTWAIT);
+    const ssize_t sent = socket_send(socket, &carrier, 1, fds, count, MSG_DONTWAIT);
     return sent < 0 ? (int)sent : 0;
 }
 
-int link_receive_fds(Link *link, int *fds, size_t count) {
-    if (!link_skip_doorbells(link))
-        return -EBADMSG;
+static int forward_batch(void *argument) {
+    const FdBatch *batch = argument;
+    const int r = send_batch(batch->link->socket, batch->fds, batch->count);
+    safe_close(batch->fds, batch->count);
+    return r;
+}
+
+int link_send_fds(Link *link, const int *fds, size_t count) {
+    const int socket = private_table_borrow(link->table, link->socket);
+    int r = socket < 0 ? -EBADF : send_batch(socket, fds, count);
+    if (!file_is_lost(r) || private_table_is_current(link->table))
+        return r;
+    int copies[SOCKET_MAX_FDS];
+    if (count > ARRAY_SIZE(copies))
+        return -EINVAL;
+    memcpy(copies, fds, count * sizeof *fds);
+    r = private_table_copy_in(link->table, copies, count);
+    FdBatch batch = {.link = link, .fds = copies, .count = count};
+    return r < 0 ? r : private_table_run(link->table, forward_batch, &batch);
+}
+
+static int receive_batch(int socket, void *argument) {
+    FdBatch *batch = argument;
+    const int next = skip_doorbells(socket, batch->link);
+    if (next != 1)
+        return file_is_lost(next) ? next : -EBADMSG;
     uint8_t carrier = 0;
-    const ssize_t got = link_socket_receive(link->socket, &carrier, 1, fds, count);
-    link_drain(link);
-    return got == 1 ? 0 : got == -EMFILE ? -EMFILE : -EBADMSG;
+    const int got = (int)link_socket_receive(socket, &carrier, 1, batch->fds, batch->count);
+    batch->in_table = private_table_is_current(batch->link->table);
+    if (needs_draining(batch->link))
+        skip_doorbells(socket, batch->link);
+    return got == 1 ? 0 : got == -EMFILE || file_is_lost(got) ? got : -EBADMSG;
+}
+
+int link_fetch_fds(Link *link, int *fds, size_t count, bool *in_table) {
+    FdBatch batch = {.link = link, .count = count};
+    batch.fds = fds;
+    const int r = private_table_use(link->table, link->socket, receive_batch, &batch);
+    *in_table = batch.in_table;
+    return r;
+}
+
+int link_receive_fds(Link *link, int *fds, size_t count) {
+    bool in_table;
+    return link_fetch_fds(link, fds, count, &in_table);
 }
 
 void link_socket_init(int socket) {

@@ -10,6 +10,7 @@
 #pragma once
 
 #include "driver/link/presence.h"
+#include "driver/link/private-table.h"
 #include "driver/link/ring.h"
 #include <sys/socket.h>
 
@@ -37,6 +38,7 @@ typedef struct LinkSide {
 
 typedef struct Link {
     int socket;
+    PrivateTable *table; /* where `socket` is; link_init leaves it NULL */
     uint8_t *memory; /* NULL: the link is closed */
     LinkSide *mine;
     const LinkSide *theirs;
@@ -79,10 +81,18 @@ void link_ring(Link *link, uint32_t state);
 /* Call on each wake-up by the socket: now and then it takes the doorbell bytes off. */
 void link_drain(Link *link);
 bool link_has_hung_up(const Link *link);
+/* Both sides then see a hang-up. */
+void link_shut_down(const Link *link);
 
 /* Never wait. What is sent must be announced by a record, and is fetched when that is read. */
 int link_send_fds(Link *link, const int *fds, size_t count);
-/* True if a carrier is next. */
+/*
+ * As link_receive_fds, for any thread. `*in_table` says whether the numbers are the table's or the
+ * calling thread's.
+ */
+int link_fetch_fds(Link *link, int *fds, size_t count, bool *in_table);
+
+/* These two are for a thread in the link's table. This one is true if a carrier is next. */
 bool link_skip_doorbells(Link *link);
 /* -EBADMSG: there is no such batch. -EMFILE: it is gone, since it found no room. */
 int link_receive_fds(Link *link, int *fds, size_t count);

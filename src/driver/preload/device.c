@@ -2,6 +2,7 @@
 
 #include "base/macros.h"
 #include "base/paths.h"
+#include "driver/link/private-table.h"
 #include "driver/preload/device.h"
 #include <fcntl.h>
 #include <pthread.h>
@@ -39,8 +40,15 @@ static Entry *entry_find(int fd) {
     return chunk ? &chunk[fd % CHUNK_SIZE] : NULL;
 }
 
+/* The endpoints' own threads have other descriptor tables than the program. */
+static _Thread_local bool is_ignored __attribute__((tls_model("initial-exec")));
+
+INTERPOSED void bindermesh_preload_ignore_thread(void) {
+    is_ignored = true;
+}
+
 static uintptr_t entry_read(int fd) {
-    const Entry *entry = entry_find(fd);
+    const Entry *entry = is_ignored ? NULL : entry_find(fd);
     return entry ? atomic_load_explicit(entry, memory_order_acquire) : 0;
 }
 

@@ -35,7 +35,7 @@ void broker_notify(BrokerClient *broker, RequestType type, Request request, cons
         return;
     /* A lost request would leave the two sides at odds for good, so it ends the connection. */
     if (link_write(link, type, &request, sizeof request, tail, size) < 0)
-        shutdown(link->socket, SHUT_RDWR);
+        link_shut_down(link);
     link_ring(link, link_look(link));
     wait_plan_trim(broker->waits, link);
 }

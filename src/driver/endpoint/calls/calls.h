@@ -43,6 +43,7 @@ typedef struct Calls {
     uint32_t mapped_oneway_bytes; /* the part of them that lies in the map */
     List starved;                 /* oneway calls whose turn has come, but that find no room */
     List transactions;            /* queued, being served, or not yet freed */
+    List exposed;                 /* unread, with descriptors in the program's table */
     uint64_t oneway_read_at;
 
     LogEntry log[LOG_SIZE];
@@ -62,6 +63,7 @@ static inline void calls_init(Calls *calls, ObjectTables *tables) {
     for (size_t i = 0; i < CALL_BUCKETS; i++)
         list_init(&calls->awaiting[i]);
     list_init(&calls->starved);
+    list_init(&calls->exposed);
     list_init(&calls->transactions);
 }
 

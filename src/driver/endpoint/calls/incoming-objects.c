@@ -48,7 +48,7 @@ static void fill_array(IncomingCursor *cursor, const struct binder_fd_array_obje
     for (size_t i = 0; i < array->num_fds; i++) {
         ReceivedFd *fd = cursor->next_fd++;
         fd->closes_with_buffer = true;
-        memcpy(numbers + i * sizeof fd->number, &fd->number, sizeof fd->number);
+        fd->position = numbers + i * sizeof fd->number;
     }
 }
 
@@ -70,7 +70,7 @@ int incoming_objects_fill(Transaction *transaction) {
         AnyObject object = layout_read(&cursor.layout, i);
         if (object.header.type == BINDER_TYPE_FD) {
             object.fd.pad_binder = 0;
-            object.fd.fd = (uint32_t)(cursor.next_fd++)->number;
+            (cursor.next_fd++)->position = layout_address(&cursor.layout, i) + offsetof(struct binder_fd_object, fd);
         } else if (object.header.type == BINDER_TYPE_PTR) {
             fill_buffer(&cursor, &object.buffer);
         } else if (object.header.type == BINDER_TYPE_FDA) {

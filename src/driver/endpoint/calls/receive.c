@@ -1,12 +1,11 @@
 #include "driver/endpoint/calls/receive.h"
-#include "base/socket.h"
+#include "driver/endpoint/calls/incoming-fds.h"
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/calls/transaction-log.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/object-delivery.h"
 #include "driver/endpoint/peers/root-proof.h"
-#include "driver/link/safe-close.h"
 #include <errno.h>
 
 /* The label of a call that the bridge makes for somebody on another host. */
@@ -39,24 +38,6 @@ static bool read_message(Message *message, const Record *record) {
            message->fd_count <= MAX_QUEUED_FDS;
 }
 
-/* Takes all `count` off the socket even if some find no room. `fds` may be NULL to close them. */
-static int fetch_fds(PeerProcess *peer, size_t count, ReceivedFd *fds, size_t *kept) {
-    int result = 0;
-    for (size_t left = count; left > 0 && result != -EBADMSG;) {
-        int batch[SOCKET_MAX_FDS];
-        const size_t size = MIN(left, SOCKET_MAX_FDS);
-        const int r = link_receive_fds(&peer->link, batch, size);
-        peer->peers->waits->presence_is_spent = true; /* doorbell bytes came off the socket too */
-        for (size_t i = 0; i < size && r == 0 && fds; i++)
-            fds[(*kept)++] = (ReceivedFd){.number = batch[i]};
-        if (r == 0 && !fds)
-            safe_close(batch, size);
-        result = r < 0 ? r : result;
-        left -= size;
-    }
-    return result;
-}
-
 static int take_fds(Transaction *transaction) {
     PeerProcess *from = transaction->from;
     Calls *calls = transaction->calls;
@@ -64,14 +45,13 @@ static int take_fds(Transaction *transaction) {
     from->taken.fds += (uint32_t)count;
     if (from->taken.fds - from->released.fds > MAX_QUEUED_FDS)
         return -EBADMSG;
-    transaction->fds = malloc(count * sizeof *transaction->fds);
-    const int r = fetch_fds(from, count, transaction->fds, &transaction->fd_count);
+    const int r = incoming_fds_fetch(transaction);
     from->unread_fds += transaction->fd_count;
     calls->peers->unread_fds += (uint32_t)transaction->fd_count;
     peer_publish_fds(from);
     if (r == 0 && peer_fds_are_scarce(calls->peers) && peer_user_is_over_quota(from))
         return -EMFILE;
-    return r == 0 && !transaction->fds ? -ENOMEM : r;
+    return r;
 }
 
 /* Gathers all that comes with the message, whatever is to become of it. */
@@ -227,7 +207,7 @@ static int receive_discard(PeerProcess *peer, const Record *record) {
     uint32_t count = 0;
     if (!read_exactly(&count, sizeof count, record) || count > MAX_QUEUED_FDS)
         return -EBADMSG;
-    return fetch_fds(peer, count, NULL, NULL) == -EBADMSG ? -EBADMSG : count_waste(peer);
+    return incoming_fds_discard(peer, count) == -EBADMSG ? -EBADMSG : count_waste(peer);
 }
 
 int receive_record(Calls *calls, PeerProcess *peer, const Record *record) {

@@ -1,10 +1,10 @@
 #include "driver/endpoint/calls/transaction.h"
+#include "driver/endpoint/calls/incoming-fds.h"
 #include "driver/endpoint/calls/incoming-objects.h"
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/object-delivery.h"
-#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <sys/resource.h>
 
@@ -33,6 +33,7 @@ Transaction *transaction_new(Calls *calls, PeerProcess *from, CallKind kind, con
     };
     work_init(&transaction->work, WORK_TRANSACTION);
     list_init(&transaction->in_caller);
+    list_init(&transaction->in_exposed);
     list_append(&calls->transactions, &transaction->in_endpoint);
     return transaction;
 }
@@ -146,14 +147,7 @@ static void free_if_done(Transaction *transaction) {
 static void release_fds(Transaction *transaction) {
     if (!transaction->read)
         pass_on_fds(transaction);
-    int ours[MAX_QUEUED_FDS];
-    size_t count = 0;
-    for (size_t i = 0; i < transaction->fd_count; i++)
-        if (!transaction->read || transaction->fds[i].closes_with_buffer)
-            ours[count++] = transaction->fds[i].number;
-    if (count > 0)
-        safe_close(ours, count);
-    free(transaction->fds);
+    incoming_fds_free(transaction);
 }
 
 void transaction_free_buffer(Transaction *transaction) {

@@ -7,7 +7,9 @@
 #include "driver/endpoint/calls/calls.h"
 
 typedef struct ReceivedFd {
-    int number;
+    int number;        /* -1 if it has been lost */
+    bool is_private;   /* the number is in the private table */
+    uint8_t *position; /* where in the map the number goes */
     bool closes_with_buffer;
 } ReceivedFd;
 
@@ -33,6 +35,7 @@ struct Transaction {
     Delivery *delivery;
     ReceivedFd *fds;
     size_t fd_count;
+    List in_exposed;
 
     /* These go with the answer. */
     bool needs_answer;

@@ -33,8 +33,12 @@ static binder_size_t offset_at(const Layout *layout, size_t index) {
     return offset;
 }
 
+uint8_t *layout_address(const Layout *layout, size_t index) {
+    return layout->data + offset_at(layout, index);
+}
+
 AnyObject layout_read(const Layout *layout, size_t index) {
-    const uint8_t *at = layout->data + offset_at(layout, index);
+    const uint8_t *at = layout_address(layout, index);
     AnyObject object = {0};
     memcpy(&object.header, at, sizeof object.header);
     memcpy(&object, at, abi_object_size(object.header.type));
@@ -42,7 +46,7 @@ AnyObject layout_read(const Layout *layout, size_t index) {
 }
 
 void layout_write(const Layout *layout, size_t index, const AnyObject *object) {
-    memcpy(layout->data + offset_at(layout, index), object, abi_object_size(object->header.type));
+    memcpy(layout_address(layout, index), object, abi_object_size(object->header.type));
 }
 
 static int check_place(const Layout *layout, size_t index, size_t *end) {

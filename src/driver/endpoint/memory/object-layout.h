@@ -36,5 +36,6 @@ Layout layout_of(uint8_t *bytes, const Message *message);
 int layout_check(Layout *layout);
 
 /* For a checked layout. */
+uint8_t *layout_address(const Layout *layout, size_t index);
 AnyObject layout_read(const Layout *layout, size_t index);
 void layout_write(const Layout *layout, size_t index, const AnyObject *object);

@@ -58,6 +58,8 @@ int peer_connect(PeerProcess *peer, NodeId node, bool may_wait) {
             known_link = UINT64_MAX; /* should the link that the broker knows have broken */
         }
     }
+    /* Now, so that no later call adds a descriptor to the program's. */
+    private_table_borrow(peer->link.table, peer->link.socket);
     return 0;
 }
 
@@ -100,7 +102,7 @@ void peer_send(PeerProcess *peer, MessageType type, const void *body, size_t siz
     if (!link_is_open(link))
         return;
     if (link_write(link, type, body, size, NULL, 0) < 0)
-        shutdown(link->socket, SHUT_RDWR);
+        link_shut_down(link);
     link_ring(link, link_look(link));
     wait_plan_trim(peer->peers->waits, link);
 }

@@ -1,6 +1,5 @@
 #include "driver/endpoint/threads/poll-level.h"
-#include <sys/syscall.h>
-#include <unistd.h>
+#include <errno.h>
 
 /* While threads are known to be inside a poll, it answers for them alone. */
 static bool level_now(const Threads *threads) {
@@ -18,11 +17,22 @@ static bool level_now(const Threads *threads) {
            (!list_is_empty(&threads->work) && threads->dispatched == 0);
 }
 
+static int raise_level(int socket, UNUSED void *argument) {
+    return send(socket, "", 1, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -errno : 0;
+}
+
+static int lower_level(int socket, UNUSED void *argument) {
+    char byte;
+    return recv(socket, &byte, 1, MSG_DONTWAIT) < 0 ? -errno : 0;
+}
+
 void poll_set_level(Threads *threads) {
     const bool level = level_now(threads);
-    uint64_t count = 1;
-    if (level != threads->level)
-        syscall(level ? SYS_write : SYS_read, threads->waits->level_fd, &count, sizeof count);
+    const Waits *waits = threads->waits;
+    if (level && !threads->level)
+        private_table_use(waits->table, waits->level_input, raise_level, NULL);
+    else if (!level && threads->level)
+        private_table_use(waits->table, waits->level_fd, lower_level, NULL);
     threads->level = level;
 }
 

@@ -5,7 +5,6 @@
 #include <linux/futex.h>
 #include <string.h>
 #include <sys/epoll.h>
-#include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
@@ -32,6 +31,7 @@ void wait_init(Waits *waits, const WaitCallbacks *callbacks, bool driven) {
         .caller_cpu = -1,
         .housekeeping_at = UINT64_MAX,
         .level_fd = -1,
+        .level_input = -1,
     };
     for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++)
         waits->slots[i] = (SleepSlot){.epoll = -1, .wake_fd = -1};
@@ -46,31 +46,58 @@ int wait_open_fds(Waits *waits) {
             return -errno;
         /* Edge-triggered, so that nobody need ever read it. */
         struct epoll_event event = {.events = EPOLLIN | EPOLLET, .data.u64 = OWN_WAKE_FD};
-        slot->wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+        slot->wake_fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
         if (slot->wake_fd < 0 || epoll_ctl(slot->epoll, EPOLL_CTL_ADD, slot->wake_fd, &event) < 0)
             return -errno;
     }
+    if (waits->driven)
+        return 0;
+    int ends[2];
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, ends) < 0)
+        return -errno;
+    waits->level_fd = ends[0];
+    waits->level_input = ends[1];
     return 0;
 }
 
+void wait_borrow_fds(Waits *waits) {
+    for (size_t i = 0; i < slot_count(waits); i++) {
+        private_table_borrow(waits->table, waits->slots[i].wake_fd);
+        if (i != SLEEP_SLOT_BACKGROUND)
+            private_table_borrow(waits->table, waits->slots[i].epoll);
+    }
+    private_table_borrow(waits->table, waits->level_fd);
+    private_table_borrow(waits->table, waits->level_input);
+}
+
 static void close_ended_sockets(Waits *waits) {
-    while (waits->ended_count > 0)
-        link_socket_close(&waits->ended_sockets[--waits->ended_count]);
+    while (waits->ended_count > 0) {
+        int *socket = &waits->ended_sockets[--waits->ended_count];
+        private_table_forget(waits->table, *socket);
+        link_socket_close(socket);
+    }
 }
 
 void wait_close_fds(Waits *waits) {
     close_ended_sockets(waits);
     fd_close(&waits->level_fd);
+    fd_close(&waits->level_input);
     for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++) {
         fd_close(&waits->slots[i].epoll);
         fd_close(&waits->slots[i].wake_fd);
     }
 }
 
+static int close_fds(void *waits) {
+    wait_close_fds(waits);
+    return 0;
+}
+
 void wait_deinit(Waits *waits) {
     if (waits->presence)
         munmap(waits->presence, PRESENCE_SIZE);
-    wait_close_fds(waits);
+    private_table_run(waits->table, close_fds, waits);
+    private_table_free(waits->table);
     inbox_deinit(&waits->inbox);
     pthread_mutex_destroy(&waits->lock);
 }
@@ -82,6 +109,7 @@ static void unwatch(Waits *waits, const Link *link) {
 
 int wait_add_link(Waits *waits, Link *link, uint64_t peer) {
     struct epoll_event event = {.events = EPOLLIN | EPOLLET | EPOLLEXCLUSIVE, .data.u64 = peer};
+    link->table = waits->table;
     int r = 0;
     for (size_t i = 0; i < slot_count(waits) && r == 0; i++)
         r = epoll_ctl(waits->slots[i].epoll, EPOLL_CTL_ADD, link->socket, &event) < 0 ? -errno : 0;
@@ -93,7 +121,9 @@ int wait_add_link(Waits *waits, Link *link, uint64_t peer) {
 }
 
 bool wait_owns_fd(const Waits *waits, int fd) {
-    bool owned = fd == waits->level_fd;
+    if (waits->table)
+        return private_table_owns_number(waits->table, fd);
+    bool owned = fd == waits->level_fd || fd == waits->level_input;
     for (size_t i = 0; i < SLEEP_SLOT_COUNT; i++)
         owned |= fd == waits->slots[i].epoll || fd == waits->slots[i].wake_fd;
     for (size_t i = 0; i < waits->ended_count; i++)
@@ -103,12 +133,16 @@ bool wait_owns_fd(const Waits *waits, int fd) {
     return owned;
 }
 
-static void wake_now(Wake wake) {
-    static const uint64_t one = 1;
+/* Each shutdown is a new edge. Unlike a write, it leaves nothing to read and fails on a file. */
+static int raise_edge(int socket, UNUSED void *argument) {
+    return shutdown(socket, SHUT_RD) < 0 ? -errno : 0;
+}
+
+static void wake_now(const Waits *waits, Wake wake) {
     if (wake.futex)
         syscall(SYS_futex, wake.futex, FUTEX_WAKE_PRIVATE, 1);
     else
-        syscall(SYS_write, wake.wake_fd, &one, sizeof one);
+        private_table_use(waits->table, wake.wake_fd, raise_edge, NULL);
 }
 
 /* After unlocking if it can be: a thread woken sooner would only run into the lock. */
@@ -116,7 +150,7 @@ static void wake_soon(Waits *waits, Wake wake) {
     if (waits->wake_count < DEFERRED_WAKES)
         waits->wakes[waits->wake_count++] = wake;
     else
-        wake_now(wake);
+        wake_now(waits, wake);
 }
 
 void wait_signal(Waits *waits, Waiter *waiter) {
@@ -176,7 +210,7 @@ static void unlock_and_wake(Waits *waits) {
     waits->wake_count = 0;
     pthread_mutex_unlock(&waits->lock);
     for (unsigned i = 0; i < count; i++)
-        wake_now(wakes[i]);
+        wake_now(waits, wakes[i]);
 }
 
 void wait_unlock(Waits *waits) {
@@ -208,15 +242,15 @@ static void handle_events(Waits *waits, const struct epoll_event *events, int co
 }
 
 /* The system call itself: the C library's is a cancellation point, and the preload wraps it. */
-static int collect(const SleepSlot *slot, struct epoll_event *events, int timeout) {
+static int collect(int epoll, struct epoll_event *events, int timeout) {
     const long count =
-        syscall(SYS_epoll_pwait, slot->epoll, events, EVENTS_AT_ONCE, timeout, NULL, (size_t)0);
+        syscall(SYS_epoll_pwait, epoll, events, EVENTS_AT_ONCE, timeout, NULL, (size_t)0);
     return count < 0 ? -errno : (int)count;
 }
 
 void wait_collect(Waits *waits) {
     struct epoll_event events[EVENTS_AT_ONCE];
-    const int count = collect(&waits->slots[0], events, 0);
+    const int count = collect(waits->slots[0].epoll, events, 0);
     handle_events(waits, events, count);
 }
 
@@ -225,7 +259,9 @@ static int sleep_in_slot(Waits *waits, Waiter *waiter, SleepSlot *slot, int time
     slot->occupied = true;
     waiter->slot = slot;
     unlock_and_wake(waits);
-    const int count = collect(slot, events, timeout);
+    /* The number is checked last of all, so that the program has no time to take it. */
+    const int epoll = private_table_borrow(waits->table, slot->epoll);
+    const int count = epoll < 0 ? -EBADF : collect(epoll, events, timeout);
     wait_lock(waits);
     slot->occupied = false;
     waiter->slot = NULL;
@@ -288,13 +324,17 @@ int wait_for_signal(Waits *waits, Waiter *waiter, WaitKind kind) {
     bool interrupted = false;
     waits->loop_is_awake = false;
     waits->sleepers++;
-    while (!is_signalled(waiter) && !interrupted) {
+    for (bool has_slots = true; !is_signalled(waiter) && !interrupted;) {
+        if (kind == WAIT_WORK)
+            private_table_sweep(waits->table);
         settle(waits, true);
         if (is_signalled(waiter))
             break;
-        SleepSlot *slot = choose_slot(waits, waiter, kind);
+        SleepSlot *slot = has_slots ? choose_slot(waits, waiter, kind) : NULL;
         const int r = slot ? sleep_in_slot(waits, waiter, slot, -1) : sleep_on_futex(waits, waiter);
-        if (r == -EBADF || r == -EINVAL) /* the program has closed our descriptors */
+        /* Without the slot's descriptor, the background thread hears the doorbells for us. */
+        has_slots = r != -EBADF && r != -EINVAL;
+        if (!has_slots && !waits->table)
             waits->callbacks->lose_links(waits);
         interrupted = r == -EINTR && kind != WAIT_BROKER;
     }
@@ -318,21 +358,35 @@ void wait_plan_trim(Waits *waits, const Link *link) {
         wait_plan_housekeeping(waits);
 }
 
-void wait_close_link(Waits *waits, Link *link) {
+typedef struct Closing {
+    Waits *waits;
+    Link *link;
+} Closing;
+
+static int close_link(void *argument) {
+    Waits *waits = ((Closing *)argument)->waits;
+    Link *link = ((Closing *)argument)->link;
     unwatch(waits, link);
     inbox_remove(&waits->inbox, link);
     shutdown(link->socket, SHUT_RDWR);
-    if (waits->ended_count < ENDED_SOCKETS) {
+    if (waits->ended_count < ENDED_SOCKETS)
         waits->ended_sockets[waits->ended_count++] = fd_take(&link->socket);
-        wait_plan_housekeeping(waits);
-    }
     link_deinit(link);
+    return 0;
+}
+
+void wait_close_link(Waits *waits, Link *link) {
+    private_table_run(waits->table, close_link, &(Closing){waits, link});
+    wait_plan_housekeeping(waits);
 }
 
 void wait_do_housekeeping(Waits *waits, uint64_t now) {
     if (now < waits->housekeeping_at)
         return;
     close_ended_sockets(waits);
+    const SleepSlot *looper = &waits->slots[SLEEP_SLOT_LOOPER];
+    if (looper->occupied && private_table_needs_sweep(waits->table))
+        wake_soon(waits, (Wake){.wake_fd = looper->wake_fd});
     waits->housekeeping_at = inbox_trim(&waits->inbox) ? now + NS_PER_SECOND : UINT64_MAX;
     waits->callbacks->housekeeping(waits, now);
 }
@@ -340,6 +394,7 @@ void wait_do_housekeeping(Waits *waits, uint64_t now) {
 static void *run_background(void *argument) {
     Waits *waits = argument;
     Waiter waiter = {0};
+    private_table_enter(waits->table);
     pthread_setname_np(pthread_self(), "binder-driver");
     wait_lock(waits);
     while (waits->has_background) {
@@ -360,9 +415,7 @@ static void *run_background(void *argument) {
 
 int wait_start_background(Waits *waits) {
     waits->has_background = true;
-    int r = thread_start(&waits->background, BACKGROUND_STACK, run_background, waits);
-    if (r == -EINVAL) /* the program's thread-local data need more */
-        r = thread_start(&waits->background, (size_t)BACKGROUND_STACK << 6, run_background, waits);
+    const int r = thread_start(&waits->background, BACKGROUND_STACK, run_background, waits);
     if (r < 0)
         waits->has_background = false;
     return r;
@@ -374,7 +427,7 @@ void wait_stop_background(Waits *waits) {
     waits->has_background = false;
     unlock_and_wake(waits);
     if (running) {
-        wake_now((Wake){.wake_fd = waits->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
+        wake_now(waits, (Wake){.wake_fd = waits->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
         pthread_join(waits->background, NULL);
     }
 }

@@ -34,7 +34,7 @@ typedef enum SleepSlotKind {
 /* A place where one thread sleeps on all the doorbells. */
 typedef struct SleepSlot {
     int epoll;
-    int wake_fd; /* an eventfd, for waking it from inside the process */
+    int wake_fd; /* a socket, for waking it from inside the process */
     bool occupied;
 } SleepSlot;
 
@@ -64,7 +64,7 @@ typedef struct WaitCallbacks {
     void (*read_links)(Waits *waits);
     /* The socket of the link that was added as `peer` has woken a sleeper. */
     void (*doorbell)(Waits *waits, uint64_t peer, bool hung_up);
-    /* The program has closed our descriptors. */
+    /* The program has closed our descriptors, for want of a private table. */
     void (*lose_links)(Waits *waits);
     /* Wakes threads for the work that has been queued. */
     void (*dispatch)(Waits *waits);
@@ -83,7 +83,9 @@ struct Waits {
     bool driven;
     unsigned max_spinners;
     Presence *presence;
-    int level_fd; /* the eventfd that the program polls */
+    PrivateTable *table; /* where all the endpoint's descriptors are */
+    int level_fd;        /* the socket that the program polls */
+    int level_input;     /* its other end */
 
     Inbox inbox;
     int callee_cpu; /* where whoever was last asked for something ran */
@@ -108,12 +110,15 @@ struct Waits {
 };
 
 void wait_init(Waits *waits, const WaitCallbacks *callbacks, bool driven);
+/* These three, and wait_add_link, are for a thread in the table. */
 int wait_open_fds(Waits *waits);
 void wait_close_fds(Waits *waits);
+int wait_start_background(Waits *waits);
+/* Makes the copies that waiting needs ahead of their use, so that no call adds descriptors. */
+void wait_borrow_fds(Waits *waits);
 /* Needs the lock to be free. */
 void wait_stop_background(Waits *waits);
 void wait_deinit(Waits *waits);
-int wait_start_background(Waits *waits);
 
 /* `peer` is what a wake-up will name: a process id, or 0 for the broker. */
 int wait_add_link(Waits *waits, Link *link, uint64_t peer);
@@ -123,6 +128,7 @@ int wait_add_link(Waits *waits, Link *link, uint64_t peer);
  */
 void wait_close_link(Waits *waits, Link *link);
 
+/* For a number of the program's. */
 bool wait_owns_fd(const Waits *waits, int fd);
 
 static inline void wait_lock(Waits *waits) {
