@@ -4,6 +4,7 @@
 #include "client/ipc/thread-pool.h"
 #include "client/server.h"
 #include "lib/descriptors.h"
+#include "lib/takeover.h"
 #include "lib/testing.h"
 #include <poll.h>
 #include <pthread.h>
@@ -354,6 +355,43 @@ static void domains_are_separate(UNUSED void **state) {
     assert_int_equal(bm_ping(nobody), BM_DEAD_OBJECT);
 }
 
+static void return_a_descriptor(bm_object *target) {
+    AUTO_PARCEL bm_parcel *request = bm_parcel_new(bm_object_connection(target), SERVER_INTERFACE);
+    AUTO_PARCEL bm_parcel *reply = NULL;
+    bm_parcel_write_fd(request, STDERR_FILENO);
+    assert_int_equal(bm_call(target, SERVER_RETURN_FD, request, &reply), 0);
+}
+
+static void call_after_a_takeover(TakeoverWay way) {
+    bm_connection *own = NULL;
+    Takeover takeover;
+    setenv("CMOCKA_TEST_ABORT", "1", 1);
+    assert_int_equal(bm_connect_to(&own, where, BM_DOMAIN_BINDER), 0);
+    bm_object *target = bm_context_object(own);
+    if (way % 2 == 0)
+        return_a_descriptor(target);
+    /* The kernel's device is the one descriptor that has to stay. Ours needs none. */
+    takeover_begin(&takeover, way, (TakeoverKind)(way % TAKE_KIND_COUNT),
+                   connection_device(own)->fd);
+    return_a_descriptor(target);
+    bm_object_unref(target);
+    bm_disconnect(own);
+    takeover_check(&takeover);
+}
+
+static void a_program_may_take_over_every_descriptor(UNUSED void **state) {
+    for (TakeoverWay way = 0; way < TAKE_WAY_COUNT; way++) {
+        const pid_t child = fork();
+        if (child == 0) {
+            call_after_a_takeover(way);
+            _exit(0);
+        }
+        int status = -1;
+        assert_int_equal(waitpid(child, &status, 0), child);
+        assert_int_equal(status, 0);
+    }
+}
+
 static void assert_cannot_connect(const char *place, const char *words) {
     bm_connection *none = NULL;
     assert_true(bm_connect_to(&none, place, BM_DOMAIN_BINDER) < 0);
@@ -393,6 +431,7 @@ int main(int argc, char **argv) {
         POOLED(a_pool_that_is_ending_does_not_grow),
         POOLED(connections_of_one_process_are_strangers),
         POOLED(handle_0_follows_each_manager),
+        POOLED(a_program_may_take_over_every_descriptor),
         POOLED(a_child_of_fork_cannot_speak_for_its_parent),
         cmocka_unit_test_setup_teardown(domains_are_separate, with_vndbinder, tear_down),
         cmocka_unit_test(a_missing_device_is_explained),

@@ -212,7 +212,9 @@ static int make_map(void *argument) {
 int endpoint_map_at(Endpoint *endpoint, size_t size, void *hint, int flags, const void **address) {
     const int cancel_state = endpoint_enter(endpoint);
     Mapping mapping = {&endpoint->calls.map, size, hint, flags};
-    const int r = mapping.map->writable ? -EBUSY : private_table_run(endpoint->waits.table, make_map, &mapping);
+    const int r = mapping.map->writable
+                      ? -EBUSY
+                      : private_table_run(endpoint->waits.table, make_map, &mapping);
     if (r == 0) {
         *address = endpoint->calls.map.readable;
         transaction_publish_room(&endpoint->calls);

@@ -39,7 +39,7 @@ typedef struct LinkSide {
 typedef struct Link {
     int socket;
     PrivateTable *table; /* where `socket` is; link_init leaves it NULL */
-    uint8_t *memory; /* NULL: the link is closed */
+    uint8_t *memory;     /* NULL: the link is closed */
     LinkSide *mine;
     const LinkSide *theirs;
     const Presence *presence; /* the other side's */

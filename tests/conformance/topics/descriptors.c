@@ -77,7 +77,6 @@ TEST(the_file_is_captured_on_sending) {
 }
 
 TEST(the_driver_takes_no_descriptor_numbers_for_itself) {
-    require_kernel("our driver has descriptors of its own in each process");
     Actor *manager = new_manager(), *client = new_process("client");
     const int lowest_free = (int)duplicate_fd(client, STDERR_FILENO);
     assert_int_equal(lowest_free, client->device.fd + 1);
@@ -87,7 +86,6 @@ TEST(the_driver_takes_no_descriptor_numbers_for_itself) {
 }
 
 TEST(a_descriptor_gets_its_number_when_the_call_is_read) {
-    require_kernel("our driver gives it a number when the call arrives");
     Actor *manager = new_manager();
     const int earlier = (int)duplicate_fd(manager, STDERR_FILENO);
     post(new_process("client"), 0, 0, with_fd(STDERR_FILENO));

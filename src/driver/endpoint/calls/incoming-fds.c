@@ -57,7 +57,8 @@ static size_t list_numbers(const Transaction *transaction, bool private_table,
     return count;
 }
 
-/* Those that list_numbers gave are now in the other table under `numbers`, or lost if it is NULL. */
+/* Those that list_numbers gave are now in the other table under `numbers`, or lost if it is NULL.
+ */
 static void note_move(Transaction *transaction, bool from_private_table, const int *numbers) {
     for (size_t i = 0; i < transaction->fd_count; i++) {
         ReceivedFd *fd = &transaction->fds[i];

@@ -70,7 +70,8 @@ int incoming_objects_fill(Transaction *transaction) {
         AnyObject object = layout_read(&cursor.layout, i);
         if (object.header.type == BINDER_TYPE_FD) {
             object.fd.pad_binder = 0;
-            (cursor.next_fd++)->position = layout_address(&cursor.layout, i) + offsetof(struct binder_fd_object, fd);
+            (cursor.next_fd++)->position =
+                layout_address(&cursor.layout, i) + offsetof(struct binder_fd_object, fd);
         } else if (object.header.type == BINDER_TYPE_PTR) {
             fill_buffer(&cursor, &object.buffer);
         } else if (object.header.type == BINDER_TYPE_FDA) {
