@@ -64,9 +64,9 @@ static void an_owner_that_takes_no_link_does_not_hold_its_caller(UNUSED void **s
     for (size_t i = 0; i < LINK_BROKER_SEGMENT / 4 / sizeof(Answer); i++)
         rogue_tell(rogue, REQUEST_FIND_MANAGER, (Request){.question = 1}, NULL, 0);
     AWAIT(ring_backlog(&rogue->broker.out) == 0);
-    const size_t before = descriptors_count(site.service);
+    const size_t before = descriptors_count_all(site.service);
     link_deinit(&rogue->link);
-    AWAIT(descriptors_count(site.service) < before);
+    AWAIT(descriptors_count_all(site.service) < before);
     actor_run(notify_kept, 0);
     bystander_check();
 }

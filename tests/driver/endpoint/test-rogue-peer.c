@@ -384,7 +384,7 @@ static void unwanted_descriptors_are_not_kept(UNUSED void **state) {
     int fds[100];
     for (size_t i = 0; i < ARRAY_SIZE(fds); i++)
         fds[i] = fd;
-    const size_t before = descriptors_count(site.service);
+    const size_t before = descriptors_count_all(site.service);
     Rogue *rogue = rogue_open_linked();
     for (int round = 0; round < 20; round++) {
         Letter call = rogue_compose(rogue, SERVICE_ECHO, NULL, 0);
@@ -395,7 +395,7 @@ static void unwanted_descriptors_are_not_kept(UNUSED void **state) {
     /* These ride on a doorbell, and no record announces them. */
     assert_int_equal(socket_send(rogue->link.socket, "", 1, fds, ARRAY_SIZE(fds), 0), 1);
     rogue_close(rogue);
-    AWAIT(descriptors_count(site.service) <= before);
+    AWAIT(descriptors_count_all(site.service) <= before);
     bystander_check();
 }
 
@@ -413,7 +413,7 @@ static void keep_busy(uintptr_t seed) {
 }
 
 static void a_process_may_be_killed_at_any_moment(UNUSED void **state) {
-    const size_t before = descriptors_count(site.service);
+    const size_t before = descriptors_count_all(site.service);
     for (uint32_t seed = 1, round = 0; round < 40; round++) {
         site.board->count = 0;
         const pid_t pid = actor_start_as(site_stranger(), keep_busy, round);
@@ -423,7 +423,7 @@ static void a_process_may_be_killed_at_any_moment(UNUSED void **state) {
         actor_kill(pid);
     }
     bystander_check();
-    AWAIT(descriptors_count(site.service) <= before);
+    AWAIT(descriptors_count_all(site.service) <= before);
 }
 
 int main(int argc, char **argv) {
