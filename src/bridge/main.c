@@ -141,7 +141,11 @@ int main(void) {
     loop_free(daemon.loop);
     fd_close(&daemon.signal_fd);
     handoff_deinit(&daemon.handoff);
-    if (file_workers_are_busy())
+    const int status = succeeded ? EXIT_SUCCESS : EXIT_FAILURE;
+    if (file_workers_are_busy()) {
         helper_process_close_after_exit();
-    return succeeded ? EXIT_SUCCESS : EXIT_FAILURE;
+        /* An exit handler may wait for all threads to stand still, as a leak checker's does. */
+        _exit(status);
+    }
+    return status;
 }
