@@ -15,13 +15,13 @@
  */
 #pragma once
 
+#include "driver/link/table-worker.h"
 #include <errno.h>
 #include <stdbool.h>
 #include <stddef.h>
 
 typedef struct PrivateTable PrivateTable;
 
-typedef int TableJob(void *argument);
 /* `number` means the file in the calling thread's table. It must not wait, or use the table. */
 typedef int FileJob(int number, void *argument);
 
@@ -69,9 +69,3 @@ int private_table_copy_in(PrivateTable *table, int *fds, size_t count);
 int private_table_move_out(PrivateTable *table, int *fds, size_t count);
 /* As safe_close, for numbers in the table. */
 void private_table_close(PrivateTable *table, const int *fds, size_t count);
-
-/*
- * The preload library defines this, if it is loaded. It must not take the calling thread's numbers
- * for the program's, whether the endpoint is its own or libbindermesh's.
- */
-__attribute__((weak, visibility("default"))) void bindermesh_preload_ignore_thread(void);

@@ -2,7 +2,7 @@
 
 #include "base/macros.h"
 #include "base/paths.h"
-#include "driver/link/private-table.h"
+#include "driver/link/table-worker.h"
 #include "driver/preload/device.h"
 #include <fcntl.h>
 #include <pthread.h>

@@ -2,7 +2,11 @@
  */
 #include "conformance/suite.h"
 
+#include "lib/descriptors.h"
 #include "lib/takeover.h"
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
 
 /* Each actor's process has its own. */
 static Takeover takeover;
@@ -173,6 +177,29 @@ TEST(a_child_takes_over_before_it_runs_a_program) {
     sleepy_round_trip(parent, manager, 0);
 }
 
+static void plain_sleepy_round_trip(Actor *client, Actor *manager) {
+    begin_waiting(manager);
+    const Message call = begin_call(client, manager, 0, NULL);
+    begin_waiting(client);
+    const Message reply = end_call(manager, client, NULL);
+    free_buffer(manager, &call);
+    free_buffer(client, &reply);
+}
+
+TEST(calls_go_on_once_the_driver_has_made_new_descriptors) {
+    Actor *manager = new_manager(), *client = new_process("client");
+    plain_sleepy_round_trip(client, manager);
+    take_over(client, TAKE_BY_DUP2, TAKE_FOR_SOCKET);
+    const size_t before = descriptors_count(client->pid);
+    while (!driver_is_kernel() && descriptors_count(client->pid) == before) {
+        plain_sleepy_round_trip(client, manager);
+        poll(NULL, 0, 50);
+        check_time(client->name, "new descriptors");
+    }
+    plain_sleepy_round_trip(client, manager);
+    expect_untouched(client);
+}
+
 static long repeat_task(Actor *self) {
     const atomic_bool *stop = self->pointer;
     for (long round = 0; round == 0 || !*stop; round++) {
@@ -189,20 +216,53 @@ TEST(calls_go_on_while_another_thread_takes_over_again_and_again) {
     atomic_bool *stop = SHARE(atomic_bool, false);
     round_trip(client, manager, 0);
     actor_begin(other, repeat_task, 0, stop);
-    for (int i = 0; i < 50; i++) {
-        begin_waiting(manager);
-        begin_call(client, manager, 0, NULL);
-        begin_waiting(client);
-        end_call(manager, client, NULL);
-    }
+    for (int i = 0; i < 50; i++)
+        plain_sleepy_round_trip(client, manager);
     *stop = true;
     actor_finish(other, "its last round");
     expect_untouched(client);
 }
 
-TEST(a_file_that_was_open_before_the_device_is_closed_for_good) {
-    Actor *process = actor_spawn("process");
-    const Pipe pipe = open_pipe(process);
-    open_device(process, BINDER_PATH, 0, RAW_MAP_SIZE);
-    expect_last_writer(process, pipe);
+static long forbid_task(Actor *self) {
+    struct sock_filter steps[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, (uint32_t)self->number, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | ENOSYS),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    assert_return_code(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), errno);
+    return or_errno(
+        prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){ARRAY_SIZE(steps), steps}));
+}
+
+static void forbid(Actor *actor, long system_call) {
+    assert_int_equal(actor_run(actor, forbid_task, system_call, NULL), 0);
+}
+
+/* Linux before 5.9 lacks the first, and containers often forbid the second. */
+static const long table_calls[] = {SYS_close_range, SYS_unshare};
+
+TEST(it_works_without_close_range_or_without_unshare) {
+    Actor *manager = new_manager();
+    for (size_t i = 0; i < ARRAY_SIZE(table_calls); i++) {
+        Actor *client = actor_spawn("client");
+        const Pipe pipe = open_pipe(client);
+        forbid(client, table_calls[i]);
+        open_device(client, BINDER_PATH, 0, RAW_MAP_SIZE);
+        put(client, BC_ENTER_LOOPER, NULL);
+        expect_last_writer(client, pipe);
+        take_over(client, TAKE_BY_CLOSE, TAKE_FOR_FILE);
+        sleepy_round_trip(client, manager, 0);
+        expect_untouched(client);
+    }
+}
+
+TEST(ordinary_calls_work_without_both) {
+    Actor *manager = new_manager(), *client = actor_spawn("client");
+    for (size_t i = 0; i < ARRAY_SIZE(table_calls); i++)
+        forbid(client, table_calls[i]);
+    open_device(client, BINDER_PATH, 0, RAW_MAP_SIZE);
+    put(client, BC_ENTER_LOOPER, NULL);
+    sleepy_round_trip(client, manager, 0);
+    close_device(client);
 }
