@@ -1,6 +1,7 @@
 #include "driver/link/table-worker.h"
 #include "base/macros.h"
 #include "base/thread.h"
+#include "driver/abi.h"
 #include <dirent.h>
 #include <errno.h>
 #include <sched.h>
