@@ -111,14 +111,14 @@ case_a_bad_reload_is_rejected_whole() {
 
 case_a_list_that_cannot_be_applied_is_named() {
     certs init "$WORK/former"
-    cat "$WORK/certs/revoked.crl" "$WORK/former/revoked.crl" >"$WORK/both.crl"
-    conf_set alpha tls crl both.crl
-    local complaint='both.crl is not signed by the CA.*list 2, of /CN=bindermesh CA'
+    cp "$WORK/certs/revoked.crl" "$WORK/good.crl"
+    cat "$WORK/former/revoked.crl" >>"$WORK/certs/revoked.crl"
+    local complaint='revoked.crl is not signed by the CA.*list 2, of /CN=bindermesh CA'
     expect 2 "$complaint" "$BUILD_DIR/bindermeshd" -c "$WORK/alpha.conf" --check
-    expect 1 "$complaint" bm alpha doctor
+    expect 1 "^fault +certificate .*$complaint" bm alpha doctor
     not reload_node alpha
     await_log alpha "reload refused.*$complaint"
-    conf_set alpha tls crl certs/revoked.crl
+    mv "$WORK/good.crl" "$WORK/certs/revoked.crl"
 }
 
 case_revoking_ends_the_session() {

@@ -19,8 +19,6 @@
 #include "base/clock.h"
 #include "base/table.h"
 #include "bridge/transport/transport.h"
-#include "bridge/transport/zeromq/direct-send.h"
-#include "bridge/transport/zeromq/io-thread-affinity.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -78,7 +76,7 @@ struct TcpConnection {
     /* What libzmq named, and the socket that had that number when the notice was read. */
     int fd;
     uint64_t cookie;
-    DirectSend direct;
+    int held_fd; /* a duplicate, once an accepted one is confirmed; else -1 */
 
     /* For accepted ones: */
     bool is_cut;
@@ -92,7 +90,6 @@ TABLE_DEFINE(connections, TcpConnection, id, hh)
 struct Transport {
     Loop *loop;
     void *zmq;
-    IoThreadAffinity affinity;
     TransportAccept *accept;
     void *context;
     uint64_t n_dials;
@@ -121,7 +118,6 @@ int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, vo
     }
     zmq_ctx_set(made->zmq, ZMQ_MAX_SOCKETS, MAX_SOCKETS);
     list_init(&made->flushing);
-    io_thread_affinity_init(&made->affinity, loop);
     *transport = made;
     return 0;
 }
@@ -129,7 +125,6 @@ int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, vo
 void transport_free(Transport *transport) {
     if (!transport)
         return;
-    io_thread_affinity_deinit(&transport->affinity);
     TEMP_FAILURE_RETRY(zmq_ctx_term(transport->zmq));
     free(transport);
 }
@@ -215,7 +210,7 @@ static void stop_flushing(TcpConnection *tcp) {
 static void accepted_free(TcpConnection *tcp) {
     stop_flushing(tcp);
     loop_timer_stop(&tcp->timer);
-    direct_send_close(&tcp->direct);
+    fd_close(&tcp->held_fd);
     connections_remove(&listener_of(tcp)->connections, tcp);
     free(tcp);
 }
@@ -248,9 +243,9 @@ static int socket_disconnect(Socket *socket, uint64_t id) {
 static void accepted_cut(TcpConnection *tcp) {
     stop_flushing(tcp);
     uint64_t wait_ms = FORGET_MS;
-    if (tcp->direct.fd >= 0) {
-        shutdown(tcp->direct.fd, SHUT_RDWR);
-        direct_send_close(&tcp->direct);
+    if (tcp->held_fd >= 0) {
+        shutdown(tcp->held_fd, SHUT_RDWR);
+        fd_close(&tcp->held_fd);
         tcp->is_cut = true;
     } else {
         tcp->is_cut = socket_disconnect(tcp->socket, tcp->id) != -EAGAIN;
@@ -281,12 +276,12 @@ static void accepted_close(TcpConnection *tcp, bool flush) {
     }
 }
 
-static TcpConnection *tcp_new(Socket *socket, bool is_dialled) {
+static TcpConnection *tcp_new(Socket *socket) {
     TcpConnection *tcp = calloc(1, sizeof *tcp);
     if (!tcp)
         return NULL;
     tcp->socket = socket;
-    direct_send_init(&tcp->direct, is_dialled);
+    tcp->held_fd = -1;
     list_init(&tcp->blocked_entry);
     list_init(&tcp->flushing_entry);
     loop_timer_init(&tcp->timer, socket->transport->loop, on_tcp_timer);
@@ -315,7 +310,7 @@ static void tcp_end(TcpConnection *tcp) {
 
 static void listener_accept(Listener *listener, uint64_t id, const zmq_msg_t *notice) {
     Transport *transport = listener->socket.transport;
-    TcpConnection *tcp = tcp_new(&listener->socket, false);
+    TcpConnection *tcp = tcp_new(&listener->socket);
     if (tcp)
         tcp_connect(tcp, id, notice);
     if (!tcp || !connections_add(&listener->connections, tcp)) {
@@ -415,8 +410,7 @@ int tcp_dial(TcpConnection **tcp, Transport *transport, const char *host, uint16
     loop_task_init(&dial->monitor_check, transport->loop, on_monitor_check);
     int r = socket_init(&dial->socket, transport);
     if (r == 0)
-        r = (dial->socket.dialled = tcp_new(&dial->socket, true)) ? dial_start_monitor(dial)
-                                                                  : -ENOMEM;
+        r = (dial->socket.dialled = tcp_new(&dial->socket)) ? dial_start_monitor(dial) : -ENOMEM;
     if (r == 0)
         r = socket_attach(&dial->socket, zmq_connect, host, port);
     if (r < 0) {
@@ -485,30 +479,24 @@ static void socket_drain(Socket *socket) {
 
 void tcp_confirm(TcpConnection *tcp) {
     /* Checked before as well, so that closing a wrong duplicate harms nothing. */
-    if (tcp->cookie == 0 || cookie_of(tcp->fd) != tcp->cookie)
+    if (tcp->socket->dialled || tcp->cookie == 0 || cookie_of(tcp->fd) != tcp->cookie)
         return;
     AUTO_CLOSE int held = fcntl(tcp->fd, F_DUPFD_CLOEXEC, 0);
     if (cookie_of(held) == tcp->cookie)
-        direct_send_open(&tcp->direct, fd_take(&held));
+        tcp->held_fd = fd_take(&held);
 }
 
-static int tcp_queue(TcpConnection *tcp, WireBytes bytes) {
+int tcp_send(TcpConnection *tcp, Buffer *bytes) {
     Socket *socket = tcp->socket;
-    const int r = socket_send(socket, tcp->id, bytes);
+    /* libzmq would take an empty message for an order to close. */
+    const int r =
+        bytes->size > 0 ? socket_send(socket, tcp->id, (WireBytes){bytes->data, bytes->size}) : 0;
+    if (r == 0)
+        bytes->size = 0;
     if (r == -EAGAIN && !list_is_linked(&tcp->blocked_entry)) {
         list_append(&socket->blocked, &tcp->blocked_entry);
         loop_timer_set(&socket->retry, loop_now(socket->transport->loop) + RETRY_MS * NS_PER_MS);
     }
-    return r;
-}
-
-int tcp_send(TcpConnection *tcp, Buffer *bytes) {
-    const size_t n = direct_send_write(&tcp->direct, (WireBytes){bytes->data, bytes->size});
-    const WireBytes rest = {bytes->data + n, bytes->size - n};
-    const int r = rest.size > 0 ? tcp_queue(tcp, rest) : 0;
-    if (r == 0 && rest.size > 0)
-        direct_send_note_queued(&tcp->direct, rest.size);
-    buffer_consume(bytes, r == 0 ? bytes->size : n);
     return r;
 }
 
@@ -520,7 +508,6 @@ void tcp_close(TcpConnection *tcp, bool flush) {
         accepted_close(tcp, flush);
         return;
     }
-    direct_send_close(&tcp->direct);
     if (!flush)
         set_option(socket->zmq, ZMQ_LINGER, 0);
     if (!socket->draining)
