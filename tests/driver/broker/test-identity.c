@@ -25,6 +25,25 @@ enum {
 static bool has_own_mounts;
 static bool proc_is_hidden;
 
+/* The test is linked with --wrap=identity_send_proof, so it sees each proof of its own process. */
+static struct {
+    bool fills_socket;
+    unsigned without_room;
+    unsigned not_from_root;
+} proofs;
+
+int real_send_proof(Link *link) __asm__("__real_identity_send_proof");
+int watch_proof(Link *link) __asm__("__wrap_identity_send_proof");
+
+int watch_proof(Link *link) {
+    while (proofs.fills_socket && send(link->socket, "", 1, MSG_DONTWAIT) == 1)
+        continue;
+    const int r = real_send_proof(link);
+    proofs.without_room += r == -EAGAIN;
+    proofs.not_from_root += geteuid() != 0;
+    return r;
+}
+
 static int set_up(UNUSED void **state) {
     site_start(0);
     return 0;
@@ -84,6 +103,47 @@ static void hidden_root_is_root_until_it_gives_that_up(UNUSED void **state) {
     hide_proc();
     service_start(1);
     actor_run(be_root_then_give_it_up, 0);
+}
+
+static void notify_a_stopped_service(UNUSED uintptr_t argument) {
+    RawThread thread = client_open();
+    assert_int_equal(service_ask_who(&thread, 0).uid, 0);
+    site.board->step = 1;
+    AWAIT(site.board->step == 2);
+    proofs.fills_socket = true;
+    proofs.without_room = 0;
+    for (const uint64_t since = clock_now(); proofs.without_room == 0;) {
+        assert_int_equal(client_notify(&thread, 0, SERVICE_ECHO, "", 0), 0);
+        assert_true(site_be_patient(since));
+    }
+}
+
+static void a_socket_too_full_for_another_proof_fails_no_call(UNUSED void **state) {
+    hide_proc();
+    service_start(1);
+    const pid_t sender = actor_start(notify_a_stopped_service, 0);
+    AWAIT(site.board->step == 1);
+    actor_suspend(site.service);
+    site.board->step = 2;
+    actor_finish(sender);
+}
+
+/* The endpoint is as it would be if another thread had changed the uid and not yet said so. */
+static void send_in_the_middle_of_a_uid_change(UNUSED uintptr_t argument) {
+    const uid_t stranger = site_stranger();
+    RawThread thread = client_open_with(ENDPOINT_UID_REPORTED);
+    assert_int_equal(service_ask_who(&thread, 0).uid, 0);
+    proofs.not_from_root = 0;
+    assert_int_equal(seteuid(stranger), 0);
+    AWAIT(service_ask_who(&thread, 0).uid == NOBODY);
+    assert_int_equal(proofs.not_from_root, 0);
+}
+
+/* Such a proof would cancel the good one before it, and calls that root made would be nobody's. */
+static void a_uid_change_in_mid_send_yields_no_false_proof(UNUSED void **state) {
+    hide_proc();
+    service_start(1);
+    actor_run(send_in_the_middle_of_a_uid_change, 0);
 }
 
 static void hidden_root_is_nobody_without_a_fresh_proof(UNUSED void **state) {
@@ -217,6 +277,8 @@ int main(int argc, char **argv) {
     const struct CMUnitTest tests[] = {
         TEST(hidden_root_is_root_until_it_gives_that_up),
         TEST(hidden_root_is_nobody_without_a_fresh_proof),
+        TEST(a_socket_too_full_for_another_proof_fails_no_call),
+        TEST(a_uid_change_in_mid_send_yields_no_false_proof),
         TEST(a_service_that_loses_sight_asks_for_proofs),
         TEST(a_proof_to_the_broker_serves_for_one_request),
         TEST(a_proof_counts_with_no_room_for_its_descriptor),

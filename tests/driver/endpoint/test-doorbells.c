@@ -151,6 +151,30 @@ static void a_queued_call_is_read_with_the_news_that_its_caller_has_left(UNUSED 
     assert_int_equal(read_until(BR_TRANSACTION).transaction.sender_pid, 0);
 }
 
+static void a_queued_call_is_read_with_the_news_that_its_caller_has_died(UNUSED void **state) {
+    endpoint_wake(endpoint);
+    send_letter(rogue_compose(rogue, 0, NULL, 0), 0);
+    assert_null(endpoint_next_thread(endpoint));
+    rogue_close(rogue);
+    AWAIT(link_has_news(&endpoint->broker.link));
+    assert_int_equal(read_until(BR_TRANSACTION).transaction.sender_pid, 0);
+}
+
+static void the_room_of_a_reply_that_a_thread_left_goes_to_calls_on_the_heap(UNUSED void **state) {
+    static uint8_t bytes[RAW_MAP_SIZE];
+    const RawTransaction call = {
+        .code = SERVICE_ECHO, .data_size = sizeof bytes, .data.ptr.buffer = (uintptr_t)bytes};
+    raw_put(&thread, BC_TRANSACTION, &call);
+    assert_int_equal(raw_flush(&thread), 0);
+    AWAIT((endpoint_notice(endpoint), endpoint_next_thread(endpoint),
+           rogue->link.presence->room == 0));
+    send_oneway();
+    endpoint_next_thread(endpoint);
+    assert_false(list_is_empty(&endpoint->calls.starved));
+    assert_int_equal(endpoint_ioctl(endpoint, BINDER_THREAD_EXIT, NULL), 0);
+    assert_true(list_is_empty(&endpoint->calls.starved));
+}
+
 static void chores_that_the_last_look_plans_are_in_the_deadline(UNUSED void **state) {
     uint64_t deadline = UINT64_MAX;
     rogue_write(&rogue->link, 0, "", 0);
@@ -167,6 +191,8 @@ int main(int argc, char **argv) {
         TEST(a_node_whose_next_oneway_call_is_bad_is_no_longer_being_served),
         TEST(a_queued_call_is_read_with_the_news_that_its_caller_has_left),
         TEST(the_room_of_a_retired_nodes_calls_goes_to_those_on_the_heap),
+        TEST(a_queued_call_is_read_with_the_news_that_its_caller_has_died),
+        TEST(the_room_of_a_reply_that_a_thread_left_goes_to_calls_on_the_heap),
         TEST(chores_that_the_last_look_plans_are_in_the_deadline),
     };
     cmocka_set_test_filter(argc > 1 ? argv[1] : NULL);
