@@ -7,6 +7,17 @@ AM_INIT_AUTOMAKE([1.14 foreign subdir-objects tar-ustar -Wall -Wno-portability])
 AM_SILENT_RULES([yes])
 
 AC_PROG_CC
+
+dnl BM_REFUSE_UNLESS(WHAT, PROLOGUE, BODY, MESSAGE)
+AC_DEFUN([BM_REFUSE_UNLESS], [AC_MSG_CHECKING([for $1])
+    AC_COMPILE_IFELSE([AC_LANG_PROGRAM([[$2]], [[$3]])], [AC_MSG_RESULT([yes])],
+        [AC_MSG_RESULT([no])
+         AC_MSG_ERROR([$4])])])
+BM_REFUSE_UNLESS([Linux with glibc 2.34 or later], [#include <gnu/libc-version.h>
+#if !defined __linux__ || !__GLIBC_PREREQ(2, 34)
+#error
+#endif], [], [bindermesh needs glibc 2.34 or later on Linux, and cannot use another C library such as musl])
+
 AM_PROG_AR
 LT_INIT([disable-static])
 PKG_PROG_PKG_CONFIG
@@ -25,6 +36,10 @@ AC_CHECK_HEADER([uthash.h], [],
     [AC_MSG_ERROR([uthash.h is missing: install the package uthash-dev])])
 AC_CHECK_HEADER([linux/android/binder.h], [],
     [AC_MSG_ERROR([linux/android/binder.h is missing: install the package linux-libc-dev])])
+BM_REFUSE_UNLESS([the headers of Linux 5.4 or later], [#include <linux/version.h>
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 4, 0)
+#error
+#endif], [], [bindermesh needs the headers of Linux 5.4 or later])
 
 PKG_CHECK_MODULES([CMOCKA], [cmocka], [have_cmocka=yes], [have_cmocka=no
     AC_MSG_WARN([cmocka is missing: make check needs the package libcmocka-dev])])

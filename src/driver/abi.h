@@ -5,6 +5,29 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+
+/* From clone3 on, system calls have the same order on every architecture. */
+#ifndef SYS_close_range
+#define SYS_close_range (SYS_clone3 + 1)
+#endif
+#ifndef SYS_openat2
+#define SYS_openat2 (SYS_clone3 + 2)
+#endif
+#ifndef SYS_pidfd_getfd
+#define SYS_pidfd_getfd (SYS_clone3 + 3)
+#endif
+#ifndef SYS_faccessat2
+#define SYS_faccessat2 (SYS_clone3 + 4)
+#endif
+#ifndef SYS_epoll_pwait2
+#define SYS_epoll_pwait2 (SYS_clone3 + 6)
+#endif
+#ifndef MADV_POPULATE_READ
+#define MADV_POPULATE_READ 22
+#define MADV_POPULATE_WRITE 23
+#endif
 
 /*
  * Headers from Linux 5.4 on will do. The preprocessor cannot see enumerators, so these macros stand

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include <linux/android/binder.h>
+#include "driver/abi.h"
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>

@@ -4,6 +4,7 @@
 #include "bridge/blocking/blocking-guard.h"
 #include "bridge/util/index.h"
 #include "bridge/util/memory.h"
+#include "driver/abi.h"
 #include <errno.h>
 #include <sched.h>
 #include <sys/ioctl.h>

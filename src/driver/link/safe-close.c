@@ -1,6 +1,7 @@
 #include "driver/link/safe-close.h"
 #include "base/macros.h"
 #include "base/thread.h"
+#include "driver/abi.h"
 #include <sched.h>
 #include <stdbool.h>
 #include <sys/socket.h>

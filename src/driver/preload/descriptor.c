@@ -2,6 +2,7 @@
 #include "driver/preload/real.h"
 
 #include "base/macros.h"
+#include "driver/abi.h"
 #include "driver/preload/device.h"
 #include <fcntl.h>
 #include <limits.h>

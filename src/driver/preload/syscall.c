@@ -5,6 +5,7 @@
 #include "driver/preload/real.h"
 
 #include "base/macros.h"
+#include "driver/abi.h"
 #include "driver/preload/device.h"
 #include "driver/preload/mapping.h"
 #include <fcntl.h>

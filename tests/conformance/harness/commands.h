@@ -1,7 +1,7 @@
 /* The protocol's commands by name. The numbers come from the kernel, not from our driver. */
 #pragma once
 
-#include <linux/android/binder.h>
+#include "driver/abi.h"
 #include <stdint.h>
 
 /* Newer than the header of Linux 6.1, where they are enumerators. */

@@ -1,4 +1,5 @@
 #include "driver/endpoint/memory/address-probe.h"
+#include "driver/abi.h"
 #include <errno.h>
 #include <stdatomic.h>
 #include <sys/mman.h>
