@@ -30,3 +30,13 @@ static inline int clock_timeout_ms(uint64_t deadline, uint64_t now) {
     const uint64_t ms = (deadline - now + NS_PER_MS - 1) / NS_PER_MS;
     return ms > INT32_MAX ? INT32_MAX : (int)ms;
 }
+
+/* What two processes compare, to find how far their time name spaces have moved their clocks. */
+typedef struct ClockReading {
+    uint64_t now;
+    uint64_t wall_lead; /* the wall clock, which no name space moves, minus this one; 0: unknown */
+} ClockReading;
+
+ClockReading clock_read(void);
+/* What to add to our clock, modulo 2^64, to get theirs. They read it between our two readings. */
+uint64_t clock_offset(ClockReading before, ClockReading theirs, ClockReading after);

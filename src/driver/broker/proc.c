@@ -121,7 +121,8 @@ static int open_device(Proc *proc, Domain domain) {
         return r;
     }
 
-    const Welcome welcome = {.proc = proc->id, .pid = proc->pid, .uid = proc->uid};
+    const Welcome welcome = {
+        .proc = proc->id, .pid = proc->pid, .uid = proc->uid, .clock = clock_read()};
     const int fds[] = {memory, broker->presence_fd};
     const ssize_t sent =
         socket_send(proc->link.socket, &welcome, sizeof welcome, fds, 2, MSG_DONTWAIT);

@@ -90,6 +90,7 @@ static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domai
     Welcome welcome;
     int fds[2];
     const Hello hello = {.kind = HELLO_OPEN, .subject = domain};
+    const ClockReading before = clock_read();
     const int socket = hello_exchange(runtime_dir, hello, presence_fd, &welcome, fds, 2);
     if (socket < 0)
         return socket;
@@ -98,7 +99,13 @@ static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domai
     endpoint->broker.shares_pids = welcome.pid == getpid() && welcome.uid == endpoint->broker.uid;
     endpoint->broker.is_root = welcome.uid == 0;
     root_check_visibility(&endpoint->peers);
-    int r = link_init(&endpoint->broker.link, socket, fds[0], fds[1], LINK_BROKER_SEGMENT, false);
+    const LinkOptions options = {
+        .segment_size = LINK_BROKER_SEGMENT,
+        .prefers_windows = true,
+        .clock_offset = clock_offset(before, welcome.clock, clock_read()),
+    };
+    int r = link_init_as(&endpoint->broker.link, socket, fds[0], fds[1], options);
+    endpoint->broker.clock_offset = options.clock_offset;
     close(fds[0]);
     close(fds[1]);
     if (r < 0) {

@@ -45,17 +45,19 @@ static void add_objects(Buffer *rows, const Endpoint *endpoint) {
 static void add_transactions(Buffer *rows, const Endpoint *endpoint) {
     TABLE_FOR_EACH (peer, endpoint->peers.table, PeerProcess, by_id) {
         LIST_FOR_EACH (call, &peer->calls, Call, in_peer)
-            add(rows, (Row){ROW_OUTGOING,
-                            {call->key.id, thread_tid(call->thread), peer->pid, call->serial,
-                             call->code, call->flags, call->stamp}});
+            add(rows,
+                (Row){ROW_OUTGOING,
+                      {call->key.id, thread_tid(call->thread), peer->pid, call->serial, call->code,
+                       call->flags, call->stamp + endpoint->broker.clock_offset}});
     }
     LIST_FOR_EACH (transaction, &endpoint->calls.transactions, Transaction, in_endpoint) {
         const Message *message = &transaction->message;
         if (transaction->needs_answer || transaction->kind == CALL_ONEWAY)
-            add(rows, (Row){ROW_INCOMING,
-                            {message->id, thread_tid(transaction->server), transaction->from->pid,
-                             message->target, message->code, message->flags, transaction->stamp,
-                             message->data_size}});
+            add(rows,
+                (Row){ROW_INCOMING,
+                      {message->id, thread_tid(transaction->server), transaction->from->pid,
+                       message->target, message->code, message->flags,
+                       transaction->stamp + endpoint->broker.clock_offset, message->data_size}});
     }
 }
 
@@ -73,9 +75,10 @@ static void add_commands(Buffer *rows, const CommandCount *counts) {
 static void add_log(Buffer *rows, const Endpoint *endpoint) {
     for (size_t i = 0; i < MIN(endpoint->calls.log_count, LOG_SIZE); i++) {
         const LogEntry *entry = &endpoint->calls.log[i];
-        add(rows, (Row){ROW_LOG,
-                        {entry->stamp, entry->kind, entry->id, entry->from, entry->serial,
-                         entry->code, entry->size, endpoint->broker.pid}});
+        add(rows,
+            (Row){ROW_LOG,
+                  {entry->stamp + endpoint->broker.clock_offset, entry->kind, entry->id,
+                   entry->from, entry->serial, entry->code, entry->size, endpoint->broker.pid}});
     }
 }
 

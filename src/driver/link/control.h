@@ -7,11 +7,12 @@
  */
 #pragma once
 
+#include "base/clock.h"
 #include "driver/abi.h"
 #include <stdint.h>
 
 enum {
-    CONTROL_VERSION = 0x626d0002,
+    CONTROL_VERSION = 0x626d0003,
     LABEL_SIZE = 256,
     MAX_OBJECTS = 65536,     /* binders and handles in one message */
     MAX_ROWS = 16384,        /* in one report */
@@ -37,6 +38,7 @@ typedef struct Welcome {
     int32_t pid; /* as the broker sees it */
     uint32_t uid;
     uint32_t unused;
+    ClockReading clock; /* all stamps are by the broker's clock */
 } Welcome;
 
 /* Neither number is ever used again. The owner chooses the serial. */

@@ -10,39 +10,68 @@
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 
-int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t segment_size,
-              bool first) {
-    uint8_t *memory = memory_map(memory_fd, link_memory_size(segment_size), PROT_READ | PROT_WRITE);
-    if (!memory)
-        return -errno;
-    const Presence *presence = memory_map(presence_fd, PRESENCE_SIZE, PROT_READ);
-    if (!presence) {
+static size_t mapped_size(const Link *link) {
+    return link->is_windowed ? (size_t)getpagesize() : link_memory_size(link->in.segment_size);
+}
+
+static bool map_ring(const Link *link, Ring *ring, int memory_fd, size_t side) {
+    for (size_t i = 0; i < ARRAY_SIZE(ring->windows); i++) {
+        const size_t offset = LINK_HEADER_SIZE + (2 * side + i) * ring->segment_size;
+        if (!link->is_windowed)
+            ring->windows[i] = (Window){.start = link->memory + offset, .size = ring->segment_size};
+        else if (!window_init(&ring->windows[i], memory_fd, offset, ring->segment_size))
+            return false;
+    }
+    return true;
+}
+
+static void unmap(Link *link) {
+    for (size_t i = 0; link->is_windowed && i < ARRAY_SIZE(link->in.windows); i++) {
+        window_deinit(&link->in.windows[i]);
+        window_deinit(&link->out.windows[i]);
+    }
+    if (link->memory)
+        munmap(link->memory, mapped_size(link));
+    if (link->presence)
+        munmap((void *)link->presence, PRESENCE_SIZE);
+}
+
+int link_init_as(Link *link, int socket, int memory_fd, int presence_fd, LinkOptions options) {
+    const Ring ring = {.segment_size = options.segment_size, .clock_offset = options.clock_offset};
+    Link made = {
+        .socket = socket,
+        .is_windowed = options.prefers_windows && window_can_widen(),
+        .out = ring,
+        .in = ring,
+        .rung_for = ATTENTION_ATTENDING,
+        .cpu = -1,
+    };
+    const size_t me = options.first ? 0 : 1;
+    const size_t other = 1 - me;
+    made.memory = memory_map(memory_fd, 0, mapped_size(&made), PROT_READ | PROT_WRITE);
+    if (made.memory && map_ring(&made, &made.out, memory_fd, me) &&
+        map_ring(&made, &made.in, memory_fd, other))
+        made.presence = memory_map(presence_fd, 0, PRESENCE_SIZE, PROT_READ);
+    if (!made.presence) {
         const int error = errno;
-        munmap(memory, link_memory_size(segment_size));
+        unmap(&made);
         return -error;
     }
 
     link_socket_init(socket);
-    LinkSide *sides = (LinkSide *)memory;
-    uint8_t *rings[] = {memory + LINK_HEADER_SIZE, memory + LINK_HEADER_SIZE + 2 * segment_size};
-    const size_t me = first ? 0 : 1;
-    const size_t other = 1 - me;
-    *link = (Link){
-        .socket = socket,
-        .memory = memory,
-        .mine = &sides[me],
-        .theirs = &sides[other],
-        .presence = presence,
-        .out = {.segments = rings[me],
-                .segment_size = segment_size,
-                .progress = &sides[other].progress},
-        .in = {.segments = rings[other],
-               .segment_size = segment_size,
-               .progress = &sides[me].progress},
-        .rung_for = ATTENTION_ATTENDING,
-        .cpu = -1,
-    };
+    LinkSide *sides = (LinkSide *)made.memory;
+    made.mine = &sides[me];
+    made.theirs = &sides[other];
+    made.out.progress = &sides[other].progress;
+    made.in.progress = &sides[me].progress;
+    *link = made;
     return 0;
+}
+
+int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t segment_size,
+              bool first) {
+    return link_init_as(link, socket, memory_fd, presence_fd,
+                        (LinkOptions){.segment_size = segment_size, .first = first});
 }
 
 static int close_socket(void *argument) {
@@ -55,8 +84,7 @@ static int close_socket(void *argument) {
 void link_deinit(Link *link) {
     if (!link_is_open(link))
         return;
-    munmap(link->memory, link_memory_size(link->in.segment_size));
-    munmap((void *)link->presence, PRESENCE_SIZE);
+    unmap(link);
     if (link->socket >= 0)
         private_table_run(link->table, close_socket, link);
     *link = (Link){.socket = -1};

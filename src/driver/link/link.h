@@ -40,6 +40,7 @@ typedef struct Link {
     int socket;
     PrivateTable *table; /* where `socket` is; link_init leaves it NULL */
     uint8_t *memory;     /* NULL: the link is closed */
+    bool is_windowed; /* otherwise `memory` maps the rings too */
     LinkSide *mine;
     const LinkSide *theirs;
     const Presence *presence; /* the other side's */
@@ -65,7 +66,16 @@ static inline bool link_has_news(const Link *link) {
            atomic_load_explicit(ring_head(&link->in), memory_order_relaxed) != 0;
 }
 
-/* The two sides differ in `first`. On success the link owns `socket`, and never the memfds. */
+typedef struct LinkOptions {
+    size_t segment_size;
+    bool first;            /* the two sides differ in this */
+    bool prefers_windows;  /* they take little address space, but four more mappings */
+    uint64_t clock_offset; /* as in Ring */
+} LinkOptions;
+
+/* On success the link owns `socket`, and never the memfds. */
+int link_init_as(Link *link, int socket, int memory_fd, int presence_fd, LinkOptions options);
+/* As the broker does it: mapped whole, and on the broker's clock. */
 int link_init(Link *link, int socket, int memory_fd, int presence_fd, size_t segment_size,
               bool first);
 void link_deinit(Link *link);

@@ -29,7 +29,7 @@ int memory_create_owned(const char *name, size_t size, void **address) {
     AUTO_CLOSE int fd = create_unsealed(name, size);
     if (fd < 0)
         return fd;
-    void *map = memory_map(fd, size, PROT_READ | PROT_WRITE);
+    void *map = memory_map(fd, 0, size, PROT_READ | PROT_WRITE);
     if (!map)
         return -errno;
     if (fcntl(fd, F_ADD_SEALS, FIXED_SIZE | F_SEAL_FUTURE_WRITE) < 0) {
@@ -52,8 +52,8 @@ bool memory_is_safe(int fd, size_t size) {
            (size_t)status.st_size == size;
 }
 
-void *memory_map(int fd, size_t size, int protection) {
-    void *map = mmap(NULL, size, protection, MAP_SHARED | MAP_NORESERVE, fd, 0);
+void *memory_map(int fd, size_t offset, size_t size, int protection) {
+    void *map = mmap(NULL, size, protection, MAP_SHARED | MAP_NORESERVE, fd, (off_t)offset);
     if (map == MAP_FAILED)
         return NULL;
     madvise(map, size, MADV_DONTFORK);

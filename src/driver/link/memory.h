@@ -14,4 +14,4 @@ int memory_create_owned(const char *name, size_t size, void **address);
 bool memory_is_safe(int fd, size_t size);
 
 /* A shared mapping that children and core dumps do not get, or NULL with errno set. */
-void *memory_map(int fd, size_t size, int protection);
+void *memory_map(int fd, size_t offset, size_t size, int protection);

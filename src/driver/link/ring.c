@@ -14,21 +14,28 @@ static size_t slot_size(size_t body_size) {
     return ALIGN_UP(sizeof(RecordHeader) + body_size, RING_ALIGNMENT);
 }
 
-static RecordHeader *header_at(const Ring *ring, size_t offset) {
-    return (RecordHeader *)(ring->segments + offset);
+static RecordHeader *next_header(const Ring *ring) {
+    return (RecordHeader *)ring_position(ring);
 }
 
-static void enter_other_lane(Ring *ring) {
-    ring->segment = ring->segment_size - ring->segment;
+/* Maps the next record, and the header after it. */
+static bool reach(Ring *ring, size_t body_size) {
+    Window *window = &ring->windows[ring->segment];
+    const size_t end = ring->at + slot_size(body_size) + RING_ALIGNMENT;
+    return LIKELY(end <= window->size) || window_widen(window, end, ring->segment_size);
+}
+
+static void enter_other_segment(Ring *ring) {
+    ring->segment = 1 - ring->segment;
     ring->at = 0;
     ring->passed += RING_ALIGNMENT;
 }
 
 static void write_jump(Ring *ring) {
-    RecordHeader *jump = header_at(ring, ring->segment + ring->at);
-    enter_other_lane(ring);
+    RecordHeader *jump = next_header(ring);
+    enter_other_segment(ring);
     ring->segment_entered = ring->passed;
-    atomic_store_explicit(&header_at(ring, ring->segment)->size, 0, memory_order_relaxed);
+    atomic_store_explicit(&next_header(ring)->size, 0, memory_order_relaxed);
     jump->type = RECORD_JUMP;
     atomic_store_explicit(&jump->size, sizeof *jump, memory_order_release);
 }
@@ -38,21 +45,20 @@ uint8_t *ring_reserve(Ring *ring, size_t size, size_t headroom) {
     if (ring->at > 0 && (ring->at >= JUMP_AFTER || ring->at + needed > ring->segment_size) &&
         atomic_load_explicit(ring->progress, memory_order_acquire) >= ring->segment_entered)
         write_jump(ring);
-    if (ring->at + needed > ring->segment_size)
+    if (ring->at + needed > ring->segment_size || !reach(ring, size))
         return NULL;
-    return (uint8_t *)(header_at(ring, ring->segment + ring->at) + 1);
+    return (uint8_t *)(next_header(ring) + 1);
 }
 
 void ring_publish(Ring *ring, uint16_t type, size_t size, uint64_t stamp) {
-    RecordHeader *header = header_at(ring, ring->segment + ring->at);
+    RecordHeader *header = next_header(ring);
     ring->at += slot_size(size);
     ring->passed += slot_size(size);
     ring->bloated |= ring->at >= BLOATED_AFTER;
-    atomic_store_explicit(&header_at(ring, ring->segment + ring->at)->size, 0,
-                          memory_order_relaxed);
+    atomic_store_explicit(&next_header(ring)->size, 0, memory_order_relaxed);
     header->type = type;
     header->cpu = (uint16_t)sched_getcpu();
-    header->stamp = stamp;
+    header->stamp = stamp + ring->clock_offset;
     atomic_store_explicit(&header->size, (uint32_t)(sizeof *header + size), memory_order_release);
 }
 
@@ -66,7 +72,8 @@ bool ring_trim(Ring *ring) {
     ring->passed_at_trim = ring->passed;
     /* A hole reads as zeros, and zeros are an empty ring, so neither side's position moves. */
     if (ring->bloated && !was_used && ring_backlog(ring) == 0) {
-        madvise(ring->segments, 2 * ring->segment_size, MADV_REMOVE);
+        for (size_t i = 0; i < ARRAY_SIZE(ring->windows); i++)
+            madvise(ring->windows[i].start, ring->windows[i].size, MADV_REMOVE);
         ring->bloated = false;
     }
     return ring->bloated && was_used;
@@ -74,7 +81,7 @@ bool ring_trim(Ring *ring) {
 
 int ring_peek(Ring *ring, Record *record) {
     for (;;) {
-        const volatile RecordHeader *header = header_at(ring, ring->segment + ring->at);
+        const volatile RecordHeader *header = next_header(ring);
         const uint32_t size = atomic_load_explicit(ring_head(ring), memory_order_acquire);
         if (size == 0)
             return 0;
@@ -83,19 +90,22 @@ int ring_peek(Ring *ring, Record *record) {
         /* The writer has just had these lines: fetch them together, with the next header. */
         for (size_t at = RING_ALIGNMENT; at < MIN(size, PREFETCH_SIZE) + RING_ALIGNMENT;
              at += RING_ALIGNMENT)
-            __builtin_prefetch(ring->segments + ring->segment + ring->at + at);
+            __builtin_prefetch(ring_position(ring) + at);
         *record = (Record){
-            .body = (const uint8_t *)(header + 1),
             .size = size - (uint32_t)sizeof *header,
             .type = header->type,
             .cpu = header->cpu,
-            .stamp = header->stamp,
+            .stamp = header->stamp - ring->clock_offset,
         };
-        if (record->type != RECORD_JUMP)
-            return size <= ring->segment_size - ring->at - RING_ALIGNMENT ? 1 : -EBADMSG;
+        if (record->type != RECORD_JUMP) {
+            if (size > ring->segment_size - ring->at - RING_ALIGNMENT || !reach(ring, record->size))
+                return -EBADMSG;
+            record->body = (const uint8_t *)(next_header(ring) + 1);
+            return 1;
+        }
         if (ring->at == 0)
             return -EBADMSG;
-        enter_other_lane(ring);
+        enter_other_segment(ring);
         atomic_store_explicit(ring->progress, ring->passed, memory_order_release);
     }
 }

@@ -129,8 +129,7 @@ static void act(Input *input) {
     Proc *proc = proc_of(party);
     switch (choice / 2 % 16) {
     case 0:
-        input_bytes(input, party->link.out.segments + party->link.out.segment + party->link.out.at,
-                    RING_ALIGNMENT);
+        input_bytes(input, ring_position(&party->link.out), RING_ALIGNMENT);
         broker_read_requests(&broker);
         break;
     case 1:

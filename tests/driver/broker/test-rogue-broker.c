@@ -90,9 +90,9 @@ static void noise_on_the_ring_and_socket_drops_its_sender(UNUSED void **state) {
         site_fill(noise, sizeof noise, &seed);
         site_fill(rogue->presence, PRESENCE_SIZE, &seed);
         site_fill(rogue->broker.memory, 2 * sizeof(LinkSide), &seed);
-        site_fill(rogue->broker.in.segments, 8192, &seed);
+        site_fill(rogue->broker.in.windows[0].start, 8192, &seed);
         send(rogue->broker.socket, noise, sizeof noise, MSG_NOSIGNAL);
-        site_fill(rogue->broker.out.segments, 8192, &seed);
+        site_fill(rogue->broker.out.windows[0].start, 8192, &seed);
         send(rogue->broker.socket, noise, 1, MSG_NOSIGNAL);
         AWAIT(link_has_hung_up(&rogue->broker) && link_has_hung_up(&rogue->link));
         rogue_close(rogue);

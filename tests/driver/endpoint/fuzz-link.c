@@ -246,7 +246,7 @@ static void act(Input *input) {
     binder_uintptr_t *buffer = &buffers[detail / 2 % SMALL];
     switch (choice % 16) {
     case 0:
-        input_bytes(input, peer.out.segments + peer.out.segment + peer.out.at, RING_ALIGNMENT);
+        input_bytes(input, ring_position(&peer.out), RING_ALIGNMENT);
         break;
     case 1:
         input_bytes(input, peer.mine, offsetof(LinkSide, fds_passed_on));

@@ -40,7 +40,7 @@ static void impossible_headers_end_the_link(UNUSED void **state) {
     for (size_t i = 0; i < ARRAY_SIZE(headers); i++) {
         const uint32_t calls = site.board->calls;
         rogue_connect(rogue, rogue->manager);
-        RecordHeader *header = (RecordHeader *)rogue->link.out.segments;
+        RecordHeader *header = (RecordHeader *)rogue->link.out.windows[0].start;
         header->type = headers[i].type;
         header->size = headers[i].size;
         rogue_ring(&rogue->link);
@@ -87,8 +87,8 @@ static void noise_in_all_shared_memory_harms_nobody_else(UNUSED void **state) {
 
         /* The reply is then written into a ring, and by counters, that hold nonsense. */
         site_fill(link->memory, 2 * sizeof(LinkSide), &seed);
-        site_fill(link->in.segments, 8192, &seed);
-        site_fill(link->in.segments + LINK_PEER_SEGMENT, 8192, &seed);
+        site_fill(link->in.windows[0].start, 8192, &seed);
+        site_fill(link->in.windows[0].start + LINK_PEER_SEGMENT, 8192, &seed);
         site_fill(rogue->presence, PRESENCE_SIZE, &seed);
         site_fill(noise, sizeof noise, &seed);
         send(link->socket, noise, sizeof noise, MSG_NOSIGNAL);
@@ -97,7 +97,7 @@ static void noise_in_all_shared_memory_harms_nobody_else(UNUSED void **state) {
         sem_post(&site.board->bystander_doorbell);
         AWAIT(site.board->bystander_rounds > rounds);
 
-        site_fill(link->out.segments, 8192, &seed);
+        site_fill(link->out.windows[0].start, 8192, &seed);
         send(link->socket, noise, 1, MSG_NOSIGNAL);
         AWAIT(link_has_hung_up(link));
         rogue_close(rogue);
@@ -269,7 +269,7 @@ static void a_delivered_buffer_cannot_be_rewritten(UNUSED void **state) {
     Letter letter = rogue_compose(rogue, SERVICE_HOLD, text, sizeof text);
     rogue_send(rogue, MESSAGE_CALL, &letter);
     AWAIT(site.board->held == 1);
-    memset(rogue->link.out.segments, '9', rogue->link.out.at);
+    memset(rogue->link.out.windows[0].start, '9', rogue->link.out.at);
     site.board->gate_is_open = true;
     assert_int_equal(rogue_await(rogue, &letter), 0);
     assert_int_equal(letter.message.data_size, sizeof text);

@@ -127,7 +127,7 @@ static void a_size_that_leaves_the_lane_is_nonsense(UNUSED void **state) {
 static void jumps_cannot_make_a_circle(UNUSED void **state) {
     Record record;
     put(out, 0, 0)->type = RECORD_JUMP;
-    memcpy(out->segments + SEGMENT, out->segments, sizeof(RecordHeader));
+    memcpy(out->windows[0].start + SEGMENT, out->windows[0].start, sizeof(RecordHeader));
     assert_int_equal(ring_peek(in, &record), -EBADMSG);
 }
 
@@ -135,7 +135,8 @@ static void false_progress_keeps_the_writer_inside_its_lanes(UNUSED void **state
     for (uint32_t i = 0; i < 5000; i++) {
         *in->progress = i % 300 ? 0 : UINT64_MAX;
         const uint8_t *at = (const uint8_t *)put(out, i, size_for(i));
-        assert_true(!at || (at >= out->segments && at + size_for(i) < out->segments + 2 * SEGMENT));
+        assert_true(!at || (at >= out->windows[0].start &&
+                            at + size_for(i) < out->windows[0].start + 2 * SEGMENT));
         assert_true(ring_backlog(out) <= out->passed);
     }
 }

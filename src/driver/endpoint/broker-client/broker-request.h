@@ -18,6 +18,8 @@ typedef struct BrokerClient {
     uint64_t id;
     pid_t pid;
     bool shares_pids; /* the broker's pids mean the same here */
+    uint64_t
+        clock_offset; /* from our clock to the broker's, which may be in another time name space */
     bool checks_uid;
     uid_t uid;      /* as last told to the broker */
     uint32_t flags; /* PeerFlags: how the broker sees this process */

@@ -6,6 +6,7 @@
 
 enum {
     GRAIN = 8,
+    INDEX_BUCKETS = 4093, /* a prime, so that blocks of one size spread over all of them */
     /* Once something fits, a better fit is sought among only so many more blocks. */
     MAX_CANDIDATES = 32,
 };
@@ -25,25 +26,35 @@ static void bin_remove(Map *map, Block *block) {
         map->filled_bins &= ~(1U << bin_of(block->size));
 }
 
-static size_t index_size(const Map *map) {
-    return map->size / GRAIN * sizeof *map->index;
+static Block **bucket_of(const Map *map, uint32_t offset) {
+    return &map->index[offset / GRAIN % INDEX_BUCKETS];
 }
 
+/* What points at the allocated block with that offset, or the null at the end of its bucket. */
+static Block **index_find(const Map *map, uint32_t offset) {
+    Block **at = bucket_of(map, offset);
+    while (*at && (*at)->offset != offset)
+        at = &(*at)->next_in_bucket;
+    return at;
+}
+
+/* The kernel's map is never locked, so both views of ours are unlocked in case of
+ * mlockall(MCL_FUTURE). */
 static int map_memory(Map *map, size_t length, void *hint, int flags) {
     void *writable = NULL;
     AUTO_CLOSE int fd = memory_create_owned("binder", map->size, &writable);
     if (fd < 0)
         return fd;
     map->writable = writable;
-    void *index = mmap(NULL, index_size(map), PROT_READ | PROT_WRITE,
-                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-    if (index == MAP_FAILED)
-        return -errno;
-    map->index = index;
+    munlock(writable, map->size);
+    map->index = calloc(INDEX_BUCKETS, sizeof(Block *));
+    if (!map->index)
+        return -ENOMEM;
     void *readable = mmap(hint, length, PROT_READ,
                           MAP_SHARED | (flags & (MAP_FIXED | MAP_FIXED_NOREPLACE)), fd, 0);
     if (readable == MAP_FAILED)
         return -errno;
+    munlock(readable, length);
     madvise(readable, length, MADV_DONTFORK);
     map->readable = readable;
     map->length = length;
@@ -79,8 +90,7 @@ void map_deinit(Map *map) {
             free(block);
         munmap(map->writable, map->size);
     }
-    if (map->index)
-        munmap(map->index, index_size(map));
+    free(map->index);
     if (map->length > 0)
         munmap((void *)map->readable, map->length);
     *map = (Map){0};
@@ -120,7 +130,8 @@ Block *map_allocate(Map *map, uint32_t size, Transaction *owner) {
         bin_add(map, found);
     }
     block->owner = owner;
-    map->index[block->offset / GRAIN] = block;
+    block->next_in_bucket = *bucket_of(map, block->offset);
+    *bucket_of(map, block->offset) = block;
     map->free_bytes -= size;
     return block;
 }
@@ -137,7 +148,7 @@ static void absorb_if_free(Map *map, Block *block, List *beside) {
 }
 
 void map_release(Map *map, Block *block) {
-    map->index[block->offset / GRAIN] = NULL;
+    *index_find(map, block->offset) = block->next_in_bucket;
     map->free_bytes += block->size;
     block->owner = NULL;
     absorb_if_free(map, block, block->by_offset.previous);
@@ -147,7 +158,8 @@ void map_release(Map *map, Block *block) {
 
 Transaction *map_find(const Map *map, uint64_t address) {
     const uint64_t offset = address - (uintptr_t)map->readable;
-    if (offset >= map->size || offset % GRAIN != 0 || !map->index[offset / GRAIN])
+    if (offset >= map->size)
         return NULL;
-    return map->index[offset / GRAIN]->owner;
+    const Block *block = *index_find(map, (uint32_t)offset);
+    return block ? block->owner : NULL;
 }

@@ -18,7 +18,8 @@ typedef struct Block {
     List in_bin;
     uint32_t offset;
     uint32_t size;
-    Transaction *owner; /* NULL: free */
+    Transaction *owner;           /* NULL: free */
+    struct Block *next_in_bucket; /* of the index, while it is allocated */
 } Block;
 
 typedef struct Map {
@@ -27,7 +28,7 @@ typedef struct Map {
     size_t length; /* of the readable mapping; 0 once the program has unmapped it */
     uint32_t size; /* the part in use */
     uint32_t free_bytes;
-    Block **index; /* the block in use at each multiple of 8 */
+    Block **index; /* the allocated blocks, hashed by offset */
     List blocks;
     List bins[MAP_BINS];
     uint32_t filled_bins;

@@ -3,6 +3,12 @@
 #include <sys/resource.h>
 
 enum {
+    /* The kernel allows a process about 65,000 mappings, so further links take as few as they can.
+     */
+    MAX_WINDOWED_LINKS = 1024
+};
+
+enum {
     SPILLED_BYTES_PER_USER = 128 << 20,
     MAX_CONNECT_PAUSE_US = 50000,
 };
@@ -67,10 +73,13 @@ int peer_open_link(PeerProcess *peer, const LinkEvent *event, const int fds[3]) 
     Peers *peers = peer->peers;
     if (!peer->label)
         peer->label = strndup(event->label, sizeof event->label - 1);
-    int r = -ENOMEM;
-    if (peer->label)
-        r = link_init(&peer->link, fds[0], fds[1], fds[2], LINK_PEER_SEGMENT,
-                      peers->broker->id < peer->id);
+    const LinkOptions options = {
+        .segment_size = LINK_PEER_SEGMENT,
+        .first = peers->broker->id < peer->id,
+        .prefers_windows = peers->waits->inbox.count < MAX_WINDOWED_LINKS,
+        .clock_offset = peers->broker->clock_offset,
+    };
+    int r = peer->label ? link_init_as(&peer->link, fds[0], fds[1], fds[2], options) : -ENOMEM;
     if (r < 0) {
         close(fds[0]);
         return r;

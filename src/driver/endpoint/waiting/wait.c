@@ -1,5 +1,6 @@
 #include "driver/endpoint/waiting/wait.h"
 #include "base/clock.h"
+#include "base/private-heap.h"
 #include "base/thread.h"
 #include <errno.h>
 #include <linux/futex.h>
@@ -395,6 +396,7 @@ static void *run_background(void *argument) {
     Waits *waits = argument;
     Waiter waiter = {0};
     private_table_enter(waits->table);
+    private_heap_enter();
     pthread_setname_np(pthread_self(), "binder-driver");
     wait_lock(waits);
     while (waits->has_background) {
