@@ -5,3 +5,6 @@
 
 /* `stack_size` is 0 for the usual one. Returns 0 or a negative errno. */
 int thread_start(pthread_t *thread, size_t stack_size, void *(*run)(void *), void *argument);
+
+/* Spares the next thread_start of that size its call of malloc; see private-heap.h. */
+void thread_prepare(size_t stack_size);

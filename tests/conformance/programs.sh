@@ -17,10 +17,11 @@ write_node() {
 
 # build_sanitized COMPILER SANITIZER: makes $WORK/sanitized.
 build_sanitized() {
-    command -v "$1" >/dev/null || skip_case "needs $1"
     "$1" -D_GNU_SOURCE -I"$SOURCE_DIR/tests" -I"$SOURCE_DIR/src" -fsanitize="$2" -pthread \
         -o "$WORK/sanitized" "$SOURCE_DIR"/tests/conformance/{programs/sanitized.c,raw.c}
 }
+
+needs() { command -v "$1" >/dev/null || skip_case "needs $1"; }
 
 # try_sanitizer COMPILER SANITIZER: it runs as a service, and under `run`.
 try_sanitizer() {
@@ -42,12 +43,12 @@ try_address_sanitizer() {
 }
 
 case_gcc_address_sanitizer() { try_address_sanitizer gcc; }
-case_clang_address_sanitizer() { try_address_sanitizer clang; }
+case_clang_address_sanitizer() { if needs clang; then try_address_sanitizer clang; fi; }
 case_gcc_thread_sanitizer() { try_sanitizer gcc thread; }
-case_clang_thread_sanitizer() { try_sanitizer clang thread; }
+case_clang_thread_sanitizer() { if needs clang; then try_sanitizer clang thread; fi; }
 
 case_shifted_clocks() {
-    unshare -Tf --monotonic -1 true || skip_case "needs root, and time name spaces"
+    unshare -Tf --monotonic -1 true || skip_case "needs root, and time name spaces" || return 0
     write_node
     start_nodes alpha
     spawn early alpha unshare -Tf --kill-child=TERM --monotonic -1 "$ECHO" early
@@ -61,7 +62,7 @@ case_shifted_clocks() {
 }
 
 case_locked_memory_with_the_library() {
-    needs_root
+    needs_root || return 0
     write_node
     start_nodes alpha
     local names=(echo{0..9}) name when locked

@@ -67,6 +67,7 @@ static void be_client(void) {
 }
 
 int main(int argc, char **argv) {
+    alarm(60);
     static RawDevice device;
     require(raw_open(&device, DEVICE, RAW_MAP_SIZE) == 0, "open " DEVICE);
     require(ioctl(device.fd, BINDER_SET_CONTEXT_MGR, 0) == 0, "become the manager");

@@ -38,22 +38,29 @@ static void five_hundred_processes_call_one_service(UNUSED void **state) {
         actor_finish(crowd[i]);
 }
 
-/* The pages of our links' memfds that exist, whichever side has touched them. */
+/* The pages of our link's memfd that exist, whichever side has touched them. */
 static size_t resident_bytes(const char *name) {
-    static unsigned char pages[(LINK_HEADER_SIZE + 4 * (size_t)LINK_BROKER_SEGMENT) / 4096];
+    enum {
+        PAGES = (LINK_HEADER_SIZE + 4 * (size_t)LINK_BROKER_SEGMENT) / 4096
+    };
+    /* By place in the file, since windows overlap. */
+    static unsigned char pages[PAGES];
+    memset(pages, 0, sizeof pages);
+    const size_t page = (size_t)getpagesize();
     CLEANUP(buffer_deinit) Buffer maps = {0};
     assert_int_equal(file_read("/proc/self/maps", SIZE_MAX / 2, &maps), 0);
-    char *line = strstr((char *)maps.data, name);
-    assert_non_null(line);
-    while (line[-1] != '\n')
-        line--;
-    const uintptr_t start = strtoull(line, &line, 16);
-    const size_t size = strtoull(line + 1, NULL, 16) - start;
-    assert_true(size / (size_t)getpagesize() <= sizeof pages);
-    assert_int_equal(mincore((void *)start, size, pages), 0);
+    for (char *rest = (char *)maps.data, *line; (line = strsep(&rest, "\n"));) {
+        if (!strstr(line, name))
+            continue;
+        const uintptr_t start = strtoull(line, &line, 16);
+        const size_t size = strtoull(line + 1, &line, 16) - start;
+        const size_t offset = strtoull(line + strlen(" rw-s "), NULL, 16);
+        assert_true((offset + size) / page <= PAGES);
+        assert_int_equal(mincore((void *)start, size, pages + offset / page), 0);
+    }
     size_t bytes = 0;
-    for (size_t i = 0; i < size / (size_t)getpagesize(); i++)
-        bytes += pages[i] & 1 ? (size_t)getpagesize() : 0;
+    for (size_t i = 0; i < PAGES; i++)
+        bytes += pages[i] & 1 ? page : 0;
     return bytes;
 }
 
