@@ -66,7 +66,9 @@ int thread_start(pthread_t *thread, size_t stack_size, void *(*run)(void *), voi
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
     if (stack_size > 0)
-        pthread_attr_setstacksize(&attributes, __sanitizer_print_stack_trace ? unused_stack_size(stack_size) : stack_size);
+        pthread_attr_setstacksize(&attributes, __sanitizer_print_stack_trace
+                                                   ? unused_stack_size(stack_size)
+                                                   : stack_size);
     int error = create(thread, &attributes, run, argument);
     /* The program's thread-local data are taken out of the stack, and may need more. */
     if (error == EINVAL && stack_size > 0) {

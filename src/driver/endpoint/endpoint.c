@@ -1,4 +1,5 @@
 /* Opening, mapping, flushing and closing. */
+#include "base/private-heap.h"
 #include "driver/endpoint/broker-client/pending-release.h"
 #include "driver/endpoint/calls/incoming-fds.h"
 #include "driver/endpoint/calls/thread-exit.h"
@@ -127,6 +128,8 @@ typedef struct Opening {
 static int open_files(void *argument) {
     const Opening *opening = argument;
     Waits *waits = &opening->endpoint->waits;
+    if (waits->table)
+        private_heap_enter();
     int r = wait_open_fds(waits);
     if (r == 0)
         r = join_broker(opening->endpoint, opening->runtime_dir, opening->domain);
@@ -139,6 +142,8 @@ static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, Domain dom
         return -errno;
     /* An event loop knows all the descriptors of its process. */
     int r = waits->driven ? 0 : private_table_new(&waits->table);
+    if (waits->table)
+        wait_prepare_background();
     if (r == 0)
         r = private_table_run(waits->table, open_files, &(Opening){endpoint, runtime_dir, domain});
     if (r < 0 || !waits->table)

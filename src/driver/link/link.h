@@ -40,7 +40,7 @@ typedef struct Link {
     int socket;
     PrivateTable *table; /* where `socket` is; link_init leaves it NULL */
     uint8_t *memory;     /* NULL: the link is closed */
-    bool is_windowed; /* otherwise `memory` maps the rings too */
+    bool is_windowed;    /* otherwise `memory` maps the rings too */
     LinkSide *mine;
     const LinkSide *theirs;
     const Presence *presence; /* the other side's */

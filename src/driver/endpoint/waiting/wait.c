@@ -415,6 +415,10 @@ static void *run_background(void *argument) {
     return NULL;
 }
 
+void wait_prepare_background(void) {
+    thread_prepare(BACKGROUND_STACK);
+}
+
 int wait_start_background(Waits *waits) {
     waits->has_background = true;
     const int r = thread_start(&waits->background, BACKGROUND_STACK, run_background, waits);

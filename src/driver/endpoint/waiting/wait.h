@@ -114,6 +114,8 @@ void wait_init(Waits *waits, const WaitCallbacks *callbacks, bool driven);
 int wait_open_fds(Waits *waits);
 void wait_close_fds(Waits *waits);
 int wait_start_background(Waits *waits);
+/* A thread of the program calls this first, if one of ours will start the background thread. */
+void wait_prepare_background(void);
 /* Makes the copies that waiting needs ahead of their use, so that no call adds descriptors. */
 void wait_borrow_fds(Waits *waits);
 /* Needs the lock to be free. */
