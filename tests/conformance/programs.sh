@@ -11,6 +11,7 @@ unset ASAN_OPTIONS TSAN_OPTIONS
 ECHO=$BUILD_DIR/examples/echo-service
 
 write_node() {
+    cluster_stop
     write_conf alpha
     conf_set alpha node driver "${DRIVER:-userspace}"
 }
