@@ -380,6 +380,7 @@ static void call_after_a_takeover(TakeoverWay way) {
 }
 
 static void a_program_may_take_over_every_descriptor(UNUSED void **state) {
+    require_private_table();
     for (TakeoverWay way = 0; way < TAKE_WAY_COUNT; way++) {
         const pid_t child = fork();
         if (child == 0) {

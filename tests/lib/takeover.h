@@ -49,6 +49,13 @@ typedef struct Takeover {
     bool taken[TAKEOVER_END];
 } Takeover;
 
+static inline void require_private_table(void) {
+#ifdef __SANITIZE_THREAD__
+    print_message("skipped: under ThreadSanitizer the driver shares the program's descriptors\n");
+    skip();
+#endif
+}
+
 static inline void takeover_list(Takeover *takeover, int known) {
     DIR *folder = opendir("/proc/self/fd");
     assert_non_null(folder);

@@ -30,7 +30,7 @@ static inline bool file_is_lost(int error) {
     return error == -EBADF || error == -ENOTSOCK;
 }
 
-/* The result is NULL where a sandbox lets no thread have a table of its own. */
+/* The result is NULL under ThreadSanitizer, and where a sandbox forbids a second table. */
 int private_table_new(PrivateTable **result);
 /* Closes the copies too. Every thread that has entered the table must have ended. */
 void private_table_free(PrivateTable *table);

@@ -1,6 +1,7 @@
 /* File descriptors in parcels. */
 #include "conformance/suite.h"
 
+#include "lib/takeover.h"
 #include <sys/resource.h>
 
 static int fd_in(const Message *message, size_t index) {
@@ -77,6 +78,7 @@ TEST(the_file_is_captured_on_sending) {
 }
 
 TEST(the_driver_takes_no_descriptor_numbers_for_itself) {
+    require_private_table();
     Actor *manager = new_manager(), *client = new_process("client");
     const int lowest_free = (int)duplicate_fd(client, STDERR_FILENO);
     assert_int_equal(lowest_free, client->device.fd + 1);
@@ -86,6 +88,7 @@ TEST(the_driver_takes_no_descriptor_numbers_for_itself) {
 }
 
 TEST(a_descriptor_gets_its_number_when_the_call_is_read) {
+    require_private_table();
     Actor *manager = new_manager();
     const int earlier = (int)duplicate_fd(manager, STDERR_FILENO);
     post(new_process("client"), 0, 0, with_fd(STDERR_FILENO));

@@ -64,14 +64,17 @@ static void try_every_way(Actor *manager, bool has_link) {
 }
 
 TEST(a_client_makes_its_first_call_afterwards) {
+    require_private_table();
     try_every_way(new_manager(), false);
 }
 
 TEST(a_client_goes_on_calling) {
+    require_private_table();
     try_every_way(new_manager(), true);
 }
 
 TEST(a_service_serves_old_and_new_clients) {
+    require_private_table();
     Actor *manager = new_manager(), *old = new_process("old");
     for (TakeoverWay way = 0; way < TAKE_WAY_COUNT; way++) {
         Actor *service = new_process("service"), *fresh = new_process("fresh");
@@ -86,6 +89,7 @@ TEST(a_service_serves_old_and_new_clients) {
 }
 
 TEST(threads_that_were_waiting_get_their_work) {
+    require_private_table();
     Actor *manager = new_manager();
     for (TakeoverKind kind = 0; kind < TAKE_KIND_COUNT; kind++) {
         Actor *process = new_process("process");
@@ -106,6 +110,7 @@ TEST(threads_that_were_waiting_get_their_work) {
 }
 
 TEST(deaths_are_still_heard_and_told) {
+    require_private_table();
     const Held held = new_held();
     put_watch(held.manager, BC_REQUEST_DEATH_NOTIFICATION, held.handle, WATCH);
     take_over(held.owner, TAKE_BY_CLOSEFROM, TAKE_FOR_FILE);
@@ -122,6 +127,7 @@ static long poll_task(Actor *self) {
 }
 
 TEST(the_device_can_still_be_polled) {
+    require_private_table();
     Actor *manager = new_manager(), *client = new_process("client");
     Actor *other = actor_add_thread(manager, "other");
     for (TakeoverKind kind = 0; kind < TAKE_KIND_COUNT; kind++) {
@@ -137,6 +143,7 @@ TEST(the_device_can_still_be_polled) {
 }
 
 TEST(the_descriptor_of_an_unread_call_survives) {
+    require_private_table();
     Actor *manager = new_manager(), *client = new_process("client");
     const int fd = open_pipe(client).writing;
     /* The second waits behind the first, which the manager's own thread has found. */
@@ -157,6 +164,7 @@ TEST(the_descriptor_of_an_unread_call_survives) {
 }
 
 TEST(a_child_keeps_the_files_that_its_parent_had_put_there) {
+    require_private_table();
     Actor *manager = new_manager(), *parent = new_process("parent");
     sleepy_round_trip(parent, manager, 0);
     take_over(parent, TAKE_BY_DUP2, TAKE_FOR_EPOLL);
@@ -166,6 +174,7 @@ TEST(a_child_keeps_the_files_that_its_parent_had_put_there) {
 }
 
 TEST(a_child_takes_over_before_it_runs_a_program) {
+    require_private_table();
     Actor *manager = new_manager(), *parent = new_process("parent");
     sleepy_round_trip(parent, manager, 0);
     Actor *child = actor_fork(parent, "child");
@@ -187,6 +196,7 @@ static void plain_sleepy_round_trip(Actor *client, Actor *manager) {
 }
 
 TEST(calls_go_on_once_the_driver_has_made_new_descriptors) {
+    require_private_table();
     Actor *manager = new_manager(), *client = new_process("client");
     plain_sleepy_round_trip(client, manager);
     take_over(client, TAKE_BY_DUP2, TAKE_FOR_SOCKET);
@@ -211,6 +221,7 @@ static long repeat_task(Actor *self) {
 }
 
 TEST(calls_go_on_while_another_thread_takes_over_again_and_again) {
+    require_private_table();
     Actor *manager = new_manager(), *client = new_process("client");
     Actor *other = actor_add_thread(client, "other");
     atomic_bool *stop = SHARE(atomic_bool, false);
@@ -243,6 +254,7 @@ static void forbid(Actor *actor, long system_call) {
 static const long table_calls[] = {SYS_close_range, SYS_unshare};
 
 TEST(it_works_without_close_range_or_without_unshare) {
+    require_private_table();
     Actor *manager = new_manager();
     for (size_t i = 0; i < ARRAY_SIZE(table_calls); i++) {
         Actor *client = actor_spawn("client");
