@@ -40,12 +40,14 @@ bool window_init(Window *window, int fd, size_t offset, size_t limit) {
 }
 
 void window_deinit(Window *window) {
-    while (window->start) {
+    if (window->start)
         munmap(window->start, window->size);
-        Window *narrower = window->narrower;
-        *window = narrower ? *narrower : (Window){0};
-        free(narrower);
+    for (Window *old = window->narrower, *older; old; old = older) {
+        older = old->narrower;
+        munmap(old->start, old->size);
+        free(old);
     }
+    *window = (Window){0};
 }
 
 bool window_widen(Window *window, size_t size, size_t limit) {
@@ -65,6 +67,8 @@ bool window_widen(Window *window, size_t size, size_t limit) {
         return false;
     }
     *narrower = *window;
-    *window = (Window){start, wider, narrower};
+    window->start = start;
+    window->size = wider;
+    window->narrower = narrower;
     return true;
 }
