@@ -172,7 +172,8 @@ static int shut_down(void *socket) {
 }
 
 void link_shut_down(const Link *link) {
-    private_table_run(link->table, shut_down, &(int){link->socket});
+    int socket = link->socket;
+    private_table_run(link->table, shut_down, &socket);
 }
 
 typedef struct FdBatch {
