@@ -36,7 +36,7 @@ int real_send_proof(Link *link) __asm__("__real_identity_send_proof");
 int watch_proof(Link *link) __asm__("__wrap_identity_send_proof");
 
 int watch_proof(Link *link) {
-    while (proofs.fills_socket && send(link->socket, "", 1, MSG_DONTWAIT) == 1)
+    while (proofs.fills_socket && real_send_proof(link) == 0)
         continue;
     const int r = real_send_proof(link);
     proofs.without_room += r == -EAGAIN;
