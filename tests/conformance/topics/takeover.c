@@ -224,7 +224,7 @@ TEST(calls_go_on_while_another_thread_takes_over_again_and_again) {
     require_private_table();
     Actor *manager = new_manager(), *client = new_process("client");
     Actor *other = actor_add_thread(client, "other");
-    atomic_bool *stop = SHARE(atomic_bool, false);
+    atomic_bool *stop = share(NULL, sizeof *stop);
     round_trip(client, manager, 0);
     actor_begin(other, repeat_task, 0, stop);
     for (int i = 0; i < 50; i++)
