@@ -38,8 +38,10 @@ int mesh_new(Mesh **mesh, Loop *loop, SessionHandler *handler) {
     if (!made)
         return -ENOMEM;
     made->loop = loop;
-    made->node = (LocalNode){
-        .incarnation = random | 1, .beat_origin = wall_clock_origin(), .handler = handler};
+    made->node = (LocalNode){.incarnation = random | 1,
+                             .beat_origin = wall_clock_origin(),
+                             .handler = handler,
+                             .abilities = ABILITIES_ALL};
     mesh_peer_set_callbacks(&made->node);
     list_init(&made->handshakes);
     const int r = transport_new(&made->transport, loop, tls_connection_accept, made);

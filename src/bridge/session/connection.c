@@ -21,7 +21,8 @@ void connection_attach(Connection *connection, PeerMachine *peer, uint64_t seria
     make_room(peer);
     *connection = (Connection){.peer = peer, .serial = serial, .attached_at = now};
     list_append(&peer->connections, &connection->entry);
-    const HelloFrame hello = {PROTOCOL_VERSION, PROTOCOL_OLDEST_VERSION, peer->node->incarnation};
+    const HelloFrame hello = {PROTOCOL_VERSION, PROTOCOL_OLDEST_VERSION, peer->node->incarnation,
+                              peer->node->abilities};
     frame_put(&connection->control, &(Frame){.kind = FRAME_HELLO, .hello = hello});
     peer_machine_await_handshake(peer, now);
     peer->node->wake(peer->node, peer);
@@ -106,7 +107,7 @@ static void open_session(Connection *connection, uint64_t received_by_peer, uint
     peer->dial_at = now; /* as soon as this connection falls silent */
 }
 
-static void meet_incarnation(Connection *connection, uint64_t incarnation) {
+static void meet_incarnation(Connection *connection, const HelloFrame *hello) {
     PeerMachine *peer = connection->peer;
     LIST_FOR_EACH (other, &peer->connections, Connection, entry)
         if (other->state != CONNECTION_NEW)
@@ -117,7 +118,8 @@ static void meet_incarnation(Connection *connection, uint64_t incarnation) {
                                  fault_set(&fault, CAUSE_RESTARTED, "its bridge has restarted"));
     peer->session_number = 0;
     peer->last_offer = 0;
-    peer->incarnation = incarnation;
+    peer->session.abilities = hello->abilities & peer->node->abilities;
+    peer->incarnation = hello->incarnation;
     peer->incarnation_serial = connection->serial;
 }
 
@@ -140,7 +142,7 @@ static void receive_hello(Connection *connection, const HelloFrame *hello) {
         return;
     }
     if (is_stranger)
-        meet_incarnation(connection, hello->incarnation);
+        meet_incarnation(connection, hello);
     connection->state = CONNECTION_GREETED;
     if (!peer->leads)
         return;

@@ -10,6 +10,7 @@ static void get_hello(WireReader *reader, HelloFrame *hello) {
     hello->version = wire_get_u32(reader);
     hello->oldest_version = wire_get_u32(reader);
     hello->incarnation = wire_get_u64(reader);
+    hello->abilities = wire_left(reader) > 0 ? wire_get_u64(reader) : 0;
     if (hello->incarnation == 0)
         wire_fail(reader, "the incarnation is 0");
 }
@@ -83,7 +84,7 @@ const char *frame_parse(Frame *frame, WireBytes body) {
 /* Returns where the prefix is, for end_frame. */
 static size_t begin_frame(WireWriter *writer, FrameKind kind) {
     static const uint8_t n_fields[FRAME_UNKNOWN + 1] = {
-        [FRAME_HELLO] = 3, [FRAME_OPEN] = 4,    [FRAME_GOODBYE] = 3, [FRAME_BEAT] = 5,
+        [FRAME_HELLO] = 4, [FRAME_OPEN] = 4,    [FRAME_GOODBYE] = 3, [FRAME_BEAT] = 5,
         [FRAME_ACK] = 1,   [FRAME_MESSAGE] = 1, [FRAME_PART] = 3,
     };
     const size_t start = writer->buffer.size;
@@ -109,6 +110,7 @@ void frame_put(WireWriter *writer, const Frame *frame) {
         wire_put_uint(writer, frame->hello.version);
         wire_put_uint(writer, frame->hello.oldest_version);
         wire_put_uint(writer, frame->hello.incarnation);
+        wire_put_uint(writer, frame->hello.abilities);
         break;
     case FRAME_OPEN:
         wire_put_uint(writer, frame->open.session);

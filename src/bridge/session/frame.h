@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/fault.h"
+#include "bridge/session/abilities.h"
 #include "bridge/session/wire.h"
 
 enum {
@@ -27,6 +28,7 @@ typedef struct HelloFrame {
     uint32_t version;
     uint32_t oldest_version;
     uint64_t incarnation;
+    Abilities abilities;
 } HelloFrame;
 
 typedef struct OpenFrame {

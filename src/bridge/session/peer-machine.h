@@ -44,6 +44,8 @@ struct LocalNode {
     void (*wake)(LocalNode *node, PeerMachine *peer);
     void (*failed)(LocalNode *node, PeerMachine *peer, const Fault *fault);
     void (*changed)(LocalNode *node, PeerMachine *peer, PeerState before);
+
+    Abilities abilities; /* the same for as long as the incarnation lasts */
 };
 
 typedef struct PeerSettings {

@@ -12,6 +12,7 @@ struct Session {
     SessionHandler *handler;
     SessionWake *wake;
     const char *peer_name;
+    Abilities abilities;    /* agreed with the peer's present incarnation */
     uint64_t messages_sent; /* these three count over all sessions with the peer */
     uint64_t messages_received;
     uint64_t n_begun;

@@ -55,6 +55,10 @@ const char *session_peer_name(const Session *session) {
     return session->peer_name;
 }
 
+Abilities session_abilities(const Session *session) {
+    return session->abilities;
+}
+
 void session_set_owner(Session *session, void *owner) {
     session->owner = owner;
 }

@@ -10,6 +10,7 @@
  */
 #pragma once
 
+#include "bridge/session/abilities.h"
 #include "bridge/session/wire.h"
 
 enum {
@@ -40,6 +41,9 @@ struct SessionHandler {
 
 /* The peer's name as the conf file has it, proved by its certificate. */
 const char *session_peer_name(const Session *session);
+
+/* Those that both sides have. They stay the same from `up` to `down`. */
+Abilities session_abilities(const Session *session);
 
 /* The handler's own state for this session; NULL at first. */
 void session_set_owner(Session *session, void *owner);

@@ -31,6 +31,7 @@ Peer *peer_new(Shared *shared, Session *session, const PeerConfig *config) {
     peer->name = peer->quota->name;
     peer->session = session;
     peer->config = config;
+    peer->abilities = session_abilities(session);
     list_init(&peer->waiters);
     index_add_bytes(&shared->peers, &peer->by_name, peer->name, strlen(peer->name));
     return peer;

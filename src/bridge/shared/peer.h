@@ -27,6 +27,7 @@ typedef struct Peer {
     const char *name;         /* in lower case */
     Session *session;         /* NULL once it has ended */
     const PeerConfig *config; /* likewise */
+    Abilities abilities;
     IndexEntry by_name;
     uint64_t last_number; /* slots, calls, parcels and streams draw their numbers from it */
     List waiters;         /* for room in the session */
@@ -69,6 +70,10 @@ bool peer_is_same_node(const Peer *a, const Peer *b);
 
 static inline uint64_t peer_next_number(Peer *peer) {
     return ++peer->last_number;
+}
+
+static inline bool peer_can(const Peer *peer, Ability ability) {
+    return abilities_have(peer->abilities, ability);
 }
 
 static inline bool peer_is_congested(const Peer *peer) {

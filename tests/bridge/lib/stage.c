@@ -5,6 +5,10 @@ const char *session_peer_name(const Session *session) {
     return session->name;
 }
 
+Abilities session_abilities(const Session *session) {
+    return session->abilities;
+}
+
 void session_set_owner(Session *session, void *owner) {
     session->owner = owner;
 }
@@ -71,7 +75,8 @@ void stage_deliver(Session *session, WireBytes message) {
 
 static void session_begin(Stage *stage, size_t index) {
     Session *session = &stage->sessions[index];
-    *session = (Session){.stage = stage, .name = stage->peers[index].name};
+    *session =
+        (Session){.stage = stage, .name = stage->peers[index].name, .abilities = stage->abilities};
     stage->core.handler.up(&stage->core.handler, session);
 }
 
@@ -113,6 +118,7 @@ Stage *stage_new(void) {
     stage->config = (Config){.node = {"here", .android = RELEASE_DEFAULT},
                              .peers = stage->peers,
                              .n_peers = STAGE_PEERS};
+    stage->abilities = ABILITIES_ALL;
     fake_driver_init(&stage->driver);
     stage->driver.on_call = on_call;
     stage->driver.on_reply = on_reply;

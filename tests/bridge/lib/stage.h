@@ -19,6 +19,7 @@ struct Session {
     struct Stage *stage;
     const char *name;
     void *owner;
+    Abilities abilities;
     bool is_congested;
     char failure[256];             /* empty while the session is well */
     Buffer last[MESSAGE_TYPE_END]; /* the latest message of each type that the bridge has sent */
@@ -32,6 +33,7 @@ typedef struct Stage {
     Config config;
     PeerConfig peers[STAGE_PEERS];
     Session sessions[STAGE_PEERS];
+    Abilities abilities; /* of the sessions that begin from now on; at first all */
 
     /* What local objects have been sent: */
     size_t n_calls;

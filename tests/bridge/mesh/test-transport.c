@@ -260,7 +260,7 @@ static void test_peer_that_never_reads_is_dropped(UNUSED void **state) {
     assert_int_equal(host_configure(alpha, "[peer beta]\nheartbeat = 100ms\ntimeout = 1s"), 0);
     AUTO_CLOSE int fd = host_connect(alpha);
     SSL *ssl = connect_as_beta(fd);
-    assert_true(write_frame(ssl, (Frame){.kind = FRAME_HELLO, .hello = {1, 1, 7}}));
+    assert_true(write_frame(ssl, (Frame){.kind = FRAME_HELLO, .hello = {1, 1, 7, 0}}));
     assert_true(write_frame(ssl, (Frame){.kind = FRAME_OPEN, .open = {.session = 1, .offer = 1}}));
     AWAIT(alpha->session);
     for (uint64_t i = 0; i < 3000; i++)

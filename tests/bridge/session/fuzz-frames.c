@@ -109,7 +109,7 @@ static void run(Target *target) {
 
 static void greet(Target *target, Connection *connection, uint8_t choice) {
     wire_writer_reset(&target->out);
-    frame_put(&target->out, &(Frame){.kind = FRAME_HELLO, .hello = {1, 1, 1 + choice % 2}});
+    frame_put(&target->out, &(Frame){.kind = FRAME_HELLO, .hello = {1, 1, 1 + choice % 2, choice}});
     frame_put(&target->out,
               &(Frame){.kind = FRAME_OPEN, .open = {1 + choice / 2, connection->serial, false, 0}});
     connection_receive(connection, wire_writer_bytes(&target->out), target->now);
@@ -150,7 +150,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     if (size == 0)
         return 0;
     Target target = {.handler = {on_up, on_message, on_drained, on_down}, .now = NS_PER_SECOND};
-    target.host = (LocalNode){"b", 1, 0, &target.handler, on_wake, on_failed, on_changed};
+    target.host = (LocalNode){"b", 1, 0, &target.handler, on_wake, on_failed, on_changed, 0};
     peer_machine_init(&target.peer, &target.host, data[0] & 1 ? "a" : "c",
                       (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
     for (size_t at = 1; at + 2 <= size; at += 2 + (size_t)data[at + 1])

@@ -139,7 +139,7 @@ void network_start(Network *network, unsigned node, uint64_t incarnation, Sessio
     Node *self = &network->nodes[node];
     *self = (Node){
         .host = {network_node_name(node), incarnation, network_random(network, NS_PER_SECOND),
-                 handler, on_wake, on_failed, on_changed},
+                 handler, on_wake, on_failed, on_changed, ABILITIES_ALL},
         .runs = true,
     };
     for (unsigned other = 0; other < network->n_nodes; other++)

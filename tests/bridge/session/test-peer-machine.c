@@ -64,7 +64,7 @@ static void reconnect(void) {
 
 static void open_connection(bool resumed) {
     reconnect();
-    feed((Frame){.kind = FRAME_HELLO, .hello = {1, 1, 7}});
+    feed((Frame){.kind = FRAME_HELLO, .hello = {1, 1, 7, 0}});
     feed((Frame){.kind = FRAME_OPEN, .open = {1, t.n_connections, resumed, 0}});
 }
 
@@ -72,7 +72,7 @@ static int setup(UNUSED void **state) {
     memset(&t, 0, sizeof t);
     t.now = NS_PER_SECOND;
     t.handler = (SessionHandler){on_up_or_down, on_message, on_drained, on_up_or_down};
-    t.host = (LocalNode){"b", 0x0102, 0, &t.handler, on_wake, on_failed, on_changed};
+    t.host = (LocalNode){"b", 0x0102, 0, &t.handler, on_wake, on_failed, on_changed, 0};
     peer_machine_init(&t.peer, &t.host, "a",
                       (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
     return 0;
@@ -133,7 +133,7 @@ static void expect_ended(Cause cause, const char *text) {
 /* The example in docs/protocol.md. */
 static void test_bytes_on_the_wire(UNUSED void **state) {
     reconnect();
-    expect_output(BYTES("\0\0\0\x07\x94\0\1\1\xcd\1\2"));
+    expect_output(BYTES("\0\0\0\x08\x95\0\1\1\xcd\1\2\0"));
     feed_bytes(BYTES("\0\0\0\x05\x94\0\1\1\7"
                      "\0\0\0\x06\x95\1\1\1\xc2\0"));
     connection_output(&t.connection, &t.out, t.now);
@@ -149,8 +149,8 @@ static void test_bytes_on_the_wire(UNUSED void **state) {
 
 static void test_later_versions_are_understood(UNUSED void **state) {
     reconnect();
-    const WireBytes bytes = BYTES("\0\0\0\x07\x95\0\x09\1\7\xa1x" /* version 9, and a new field */
-                                  "\0\0\0\x03\x92\x63\xc0"        /* a new kind of frame */
+    const WireBytes bytes = BYTES("\0\0\0\x08\x96\0\x09\1\7\0\xa1x" /* version 9, and a new field */
+                                  "\0\0\0\x03\x92\x63\xc0"          /* a new kind of frame */
                                   "\0\0\0\x06\x95\1\1\1\xc2\0"
                                   "\0\0\0\x07\x93\5\xc4\2hi\x80");
     for (size_t i = 0; i < bytes.size; i++)
@@ -162,8 +162,25 @@ static void test_later_versions_are_understood(UNUSED void **state) {
     assert_true(t.fault.cause == CAUSE_UNKNOWN && t.fault.remote);
 
     reconnect();
-    feed((Frame){.kind = FRAME_HELLO, .hello = {9, 2, 7}});
+    feed((Frame){.kind = FRAME_HELLO, .hello = {9, 2, 7, 0}});
     expect_ended(CAUSE_PROTOCOL_VERSION, "a speaks protocol versions 2 to 9");
+}
+
+static void test_a_session_has_the_abilities_that_both_sides_list(UNUSED void **state) {
+    t.host.abilities = 0x6;
+    reconnect();
+    expect_output(BYTES("\0\0\0\x08\x95\0\1\1\xcd\1\2\6"));
+    feed((Frame){.kind = FRAME_HELLO, .hello = {1, 1, 8, UINT64_MAX - 0x4}});
+    feed((Frame){.kind = FRAME_OPEN, .open = {1, 1, false, 0}});
+    assert_true(t.peer.session.is_up);
+    assert_int_equal(session_abilities(&t.peer.session), 0x2);
+
+    /* The peer comes back as a release whose greeting has no such field. */
+    reconnect();
+    feed_bytes(BYTES("\0\0\0\x05\x94\0\1\1\7"));
+    feed((Frame){.kind = FRAME_OPEN, .open = {1, 1, false, 0}});
+    assert_true(t.peer.session.is_up);
+    assert_int_equal(session_abilities(&t.peer.session), 0);
 }
 
 static void test_a_malformed_frame_ends_the_session(UNUSED void **state) {
@@ -188,7 +205,7 @@ static void test_a_malformed_frame_ends_the_session(UNUSED void **state) {
         expect_ended(CAUSE_PROTOCOL_ERROR, cases[i].error);
     }
     reconnect();
-    feed((Frame){.kind = FRAME_HELLO, .hello = {1, 1, 7}});
+    feed((Frame){.kind = FRAME_HELLO, .hello = {1, 1, 7, 0}});
     feed((Frame){.kind = FRAME_MESSAGE});
     expect_ended(CAUSE_PROTOCOL_ERROR, "no session is open");
     assert_int_equal(t.n_messages, 0);
@@ -312,6 +329,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         PEER_TEST(test_bytes_on_the_wire),
         PEER_TEST(test_later_versions_are_understood),
+        PEER_TEST(test_a_session_has_the_abilities_that_both_sides_list),
         PEER_TEST(test_a_malformed_frame_ends_the_session),
         PEER_TEST(test_a_rejected_message_is_the_last_and_is_not_replayed),
         PEER_TEST(test_a_peer_that_always_fails_is_dialled_ever_more_rarely),
