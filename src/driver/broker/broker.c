@@ -53,6 +53,7 @@ int broker_init(Broker *broker, int listener, const uint8_t *token) {
         .listener = listener,
         .closer_notifier = closer_open_notifier(),
         .presence_fd = -1,
+        .writable_presence_fd = -1,
         .message_cost = measure_message_cost(),
         .uid = geteuid(),
         .has_token = token != NULL,
@@ -70,7 +71,8 @@ int broker_init(Broker *broker, int listener, const uint8_t *token) {
     if (broker->epoll < 0 || fcntl(listener, F_SETFL, O_NONBLOCK) < 0)
         return -errno;
     void *presence = NULL;
-    broker->presence_fd = memory_create_owned("binder-presence", PRESENCE_SIZE, &presence);
+    broker->presence_fd = memory_create_inheritable("binder-presence", PRESENCE_SIZE, &presence,
+                                                    &broker->writable_presence_fd);
     if (broker->presence_fd < 0)
         return broker->presence_fd;
     broker->presence = presence;
@@ -102,6 +104,7 @@ bool broker_deinit(Broker *broker) {
     if (broker->presence)
         munmap(broker->presence, PRESENCE_SIZE);
     fd_close(&broker->presence_fd);
+    fd_close(&broker->writable_presence_fd);
     fd_close(&broker->epoll);
     fd_close(&broker->listener);
     inbox_deinit(&broker->inbox);
@@ -217,12 +220,8 @@ static bool spin_for_request(Broker *broker, Spin *spin) {
     return spin->active;
 }
 
-int broker_run(Broker *broker, int stop_fd) {
+int broker_run(Broker *broker) {
     const bool may_spin = spin_is_enabled();
-    const int r = broker_watch(broker, stop_fd, EPOLLIN, SOURCE_STOP, 0);
-    if (r < 0)
-        return r;
-
     for (uint64_t looked = 0;;) {
         Spin spin;
         presence_publish(broker->presence, &broker->presence_state, ATTENTION_ATTENDING);

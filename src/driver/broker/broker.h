@@ -41,7 +41,8 @@ typedef struct Broker {
     int listener;
     int epoll;
     int closer_notifier;
-    int presence_fd;
+    int presence_fd;          /* for endpoints, which can only read it */
+    int writable_presence_fd; /* for a successor, or -1 */
     Presence *presence;
     uint32_t presence_state;
     int message_cost; /* what SIOCOUTQ counts for one small message */
@@ -50,6 +51,7 @@ typedef struct Broker {
     int last_cpu; /* of the latest request */
 
     uid_t uid;
+    uid_t former_uid; /* of the broker that this one took over from */
     bool has_token;
     uint8_t token[BRIDGE_TOKEN_SIZE];
 
@@ -91,8 +93,8 @@ int broker_init(Broker *broker, int listener, const uint8_t *token);
 /* False if the counts of objects made and freed do not balance. */
 bool broker_deinit(Broker *broker);
 
-/* Serves until `stop_fd` is readable. */
-int broker_run(Broker *broker, int stop_fd);
+/* Serves until a descriptor that is watched as SOURCE_STOP is readable. */
+int broker_run(Broker *broker);
 /* Handles the requests that are waiting now. */
 void broker_read_requests(Broker *broker);
 

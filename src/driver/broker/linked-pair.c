@@ -6,11 +6,6 @@
 #include "driver/link/memory.h"
 #include <errno.h>
 
-struct LinkedPair {
-    PairEnd ends[2]; /* the asker's, which pays, then the owner's */
-    uint64_t link;
-};
-
 TABLE_DEFINE(end_table, PairEnd, other_id, by_other)
 
 bool pair_exists(const Proc *proc, const Proc *other) {
@@ -33,22 +28,28 @@ static bool has_room_for(const Proc *owner, const User *user) {
     return count < limit;
 }
 
-static int pair_new(LinkedPair **result, Proc *asker, Proc *owner) {
+LinkedPair *pair_add(Proc *asker, Proc *owner) {
     ObjectCounts *counts = &asker->broker->counts;
-    if (!has_room_for(owner, asker->user) || !user_charge(asker->user, QUOTA_LINKS))
-        return -EMFILE;
     LinkedPair *pair = counted_new(counts, KIND_LINK, sizeof *pair);
-    if (pair) {
-        *pair = (LinkedPair){.ends = {{.other_id = owner->id, .other = owner, .pair = pair},
-                                      {.other_id = asker->id, .other = asker, .pair = pair}}};
-        if (end_table_add(&asker->pairs, &pair->ends[0])) {
-            *result = pair;
-            if (end_table_add(&owner->pairs, &pair->ends[1]))
-                return 0;
-            end_table_remove(&asker->pairs, &pair->ends[0]);
-        }
+    if (!pair)
+        return NULL;
+    *pair = (LinkedPair){.ends = {{.other_id = owner->id, .other = owner, .pair = pair},
+                                  {.other_id = asker->id, .other = asker, .pair = pair}}};
+    if (end_table_add(&asker->pairs, &pair->ends[0])) {
+        if (end_table_add(&owner->pairs, &pair->ends[1]))
+            return pair;
+        end_table_remove(&asker->pairs, &pair->ends[0]);
     }
     counted_free(counts, KIND_LINK, pair);
+    return NULL;
+}
+
+static int pair_new(LinkedPair **result, Proc *asker, Proc *owner) {
+    if (!has_room_for(owner, asker->user) || !user_charge(asker->user, QUOTA_LINKS))
+        return -EMFILE;
+    *result = pair_add(asker, owner);
+    if (*result)
+        return 0;
     user_refund(asker->user, QUOTA_LINKS);
     return -ENOMEM;
 }

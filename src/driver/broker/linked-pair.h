@@ -12,6 +12,14 @@ struct PairEnd {
     LinkedPair *pair;
 };
 
+struct LinkedPair {
+    PairEnd ends[2]; /* the asker's, which pays, then the owner's */
+    uint64_t link;
+};
+
+/* Only records the pair: it is not charged for, and has no link yet. NULL: no memory. */
+LinkedPair *pair_add(Proc *asker, Proc *owner);
+
 bool pair_exists(const Proc *proc, const Proc *other);
 
 /*

@@ -2,10 +2,13 @@
 #include "base/paths.h"
 #include "base/socket.h"
 #include "driver/broker/broker.h"
+#include "driver/broker/succession.h"
 #include <errno.h>
 #include <getopt.h>
+#include <poll.h>
 #include <signal.h>
 #include <stdio.h>
+#include <sys/epoll.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
@@ -18,6 +21,8 @@ typedef struct Arguments {
     const char *runtime_dir;
     int listen_fd;
     int token_fd;
+    int succession_fd; /* see succession.h */
+    int predecessor_fd;
     Account user;
 } Arguments;
 
@@ -43,15 +48,22 @@ static bool parse_arguments(Arguments *arguments, int argc, char **argv) {
         {"listen-fd", required_argument, NULL, 'l'},
         {"token-fd", required_argument, NULL, 't'},
         {"user", required_argument, NULL, 'u'},
+        {"succession-fd", required_argument, NULL, 's'},
+        {"predecessor-fd", required_argument, NULL, 'p'},
         {0},
     };
-    *arguments = (Arguments){.listen_fd = -1, .token_fd = -1};
+    *arguments =
+        (Arguments){.listen_fd = -1, .token_fd = -1, .succession_fd = -1, .predecessor_fd = -1};
     for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
         bool valid = option != '?';
         if (option == 'r')
             arguments->runtime_dir = optarg;
         else if (option == 'u')
             valid = parse_user(optarg, &arguments->user);
+        else if (option == 's')
+            valid = parse_fd(optarg, &arguments->succession_fd);
+        else if (option == 'p')
+            valid = parse_fd(optarg, &arguments->predecessor_fd);
         else if (valid)
             valid = parse_fd(optarg, option == 'l' ? &arguments->listen_fd : &arguments->token_fd);
         if (!valid)
@@ -77,11 +89,43 @@ static void raise_file_limit(void) {
     }
 }
 
-static int serve(int listener, const uint8_t *token, int stop_fd) {
+/* bindermeshd waits for one message: a NUL alone, or the reason for failing. */
+static void take_over(Broker *broker, Arguments *arguments) {
+    const int r = succession_take_over(broker, arguments->predecessor_fd);
+    const char *reason = r == 0         ? ""
+                         : r == -EPROTO ? "the running broker or one of its programs is of a "
+                                          "release that this broker cannot follow"
+                                        : strerror(-r);
+    socket_send(arguments->succession_fd, reason, strlen(reason) + 1, NULL, 0, 0);
+    if (r < 0)
+        _exit(EXIT_FAILURE);
+    fd_close(&arguments->predecessor_fd);
+}
+
+static int run_until_stopped(Broker *broker, Arguments *arguments, int stop_fd) {
+    int r = broker_watch(broker, stop_fd, EPOLLIN, SOURCE_STOP, 0);
+    if (r == 0 && arguments->succession_fd >= 0)
+        r = broker_watch(broker, arguments->succession_fd, EPOLLIN, SOURCE_STOP, 0);
+    struct pollfd stop = {.fd = stop_fd, .events = POLLIN};
+    while (r == 0 && (r = broker_run(broker)) == 0 && poll(&stop, 1, 0) == 0) {
+        const int outcome = succession_hand_over(broker, arguments->succession_fd);
+        if (outcome == 0)
+            _exit(EXIT_SUCCESS);
+        if (outcome == -ENOTCONN)
+            epoll_ctl(broker->epoll, EPOLL_CTL_DEL, arguments->succession_fd, NULL);
+        else
+            log_warning("cannot hand over to a new broker: %s", strerror(-outcome));
+    }
+    return r;
+}
+
+static int serve(int listener, const uint8_t *token, Arguments *arguments, int stop_fd) {
     static Broker broker;
     int r = broker_init(&broker, listener, token);
+    if (r == 0 && arguments->predecessor_fd >= 0)
+        take_over(&broker, arguments);
     if (r == 0)
-        r = broker_run(&broker, stop_fd);
+        r = run_until_stopped(&broker, arguments, stop_fd);
     if (r < 0)
         log_error("cannot serve: %s", strerror(-r));
     return broker_deinit(&broker) && r == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
@@ -92,7 +136,7 @@ int main(int argc, char **argv) {
     log_set_name("broker");
     if (!parse_arguments(&arguments, argc, argv)) {
         fputs("usage: bindermesh-broker (--listen-fd N | --runtime-dir DIR) [--token-fd N] "
-              "[--user UID:GID]\n",
+              "[--user UID:GID] [--succession-fd N [--predecessor-fd N]]\n",
               stderr);
         return EXIT_USAGE;
     }
@@ -118,7 +162,7 @@ int main(int argc, char **argv) {
     }
     fd_close(&arguments.token_fd);
     if (!arguments.runtime_dir)
-        return serve(arguments.listen_fd, has_token ? token : NULL, stop_fd);
+        return serve(arguments.listen_fd, has_token ? token : NULL, &arguments, stop_fd);
 
     char path[PATH_MAX];
     int r = paths_join(path, arguments.runtime_dir, RUNTIME_BROKER_SOCKET);
@@ -128,7 +172,7 @@ int main(int argc, char **argv) {
         log_error("cannot listen in %s: %s", arguments.runtime_dir, strerror(-r));
         return EXIT_FAILURE;
     }
-    const int status = serve(r, has_token ? token : NULL, stop_fd);
+    const int status = serve(r, has_token ? token : NULL, &arguments, stop_fd);
     unlink(path);
     return status;
 }

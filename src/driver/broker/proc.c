@@ -46,29 +46,42 @@ static int watch_exit(Proc *proc) {
     return errno == ENOSYS || errno == EPERM || proc->pid == 0 ? 0 : -errno;
 }
 
-static int proc_new(User *user, int socket, const struct ucred *credentials) {
-    Broker *broker = user->broker;
-    Proc *proc = counted_new(&broker->counts, KIND_PROC, sizeof *proc);
+Proc *proc_allocate(User *user, uint64_t id, int socket) {
+    Proc *proc = counted_new(&user->broker->counts, KIND_PROC, sizeof *proc);
     if (!proc)
-        return -ENOMEM;
+        return NULL;
     *proc = (Proc){
-        .broker = broker,
-        .id = ++broker->last_id,
+        .broker = user->broker,
+        .id = id,
         .user = user,
         .socket = socket,
         .pidfd = -1,
         .presence_fd = -1,
-        .pid = credentials->pid,
-        .uid = credentials->uid,
+        .memory_fd = -1,
     };
     list_init(&proc->nodes);
     list_init(&proc->in_to_ring);
     list_init(&proc->in_dropped);
     list_init(&proc->in_to_notify);
+    return proc;
+}
+
+int proc_watch_socket(const Proc *proc) {
+    return broker_watch(proc->broker, proc->socket, EPOLLIN | EPOLLRDHUP | EPOLLET, SOURCE_SOCKET,
+                        proc->id);
+}
+
+static int proc_new(User *user, int socket, const struct ucred *credentials) {
+    Broker *broker = user->broker;
+    Proc *proc = proc_allocate(user, ++broker->last_id, socket);
+    if (!proc)
+        return -ENOMEM;
+    proc->pid = credentials->pid;
+    proc->uid = credentials->uid;
     read_label(proc);
     int r = watch_exit(proc);
     if (r == 0)
-        r = broker_watch(broker, socket, EPOLLIN | EPOLLRDHUP | EPOLLET, SOURCE_SOCKET, proc->id);
+        r = proc_watch_socket(proc);
     if (r < 0 || !proc_table_add(&broker->procs, proc)) {
         fd_close(&proc->pidfd);
         counted_free(&broker->counts, KIND_PROC, proc);
@@ -123,10 +136,21 @@ static int open_device(Proc *proc, Domain domain) {
 
     const Welcome welcome = {
         .proc = proc->id, .pid = proc->pid, .uid = proc->uid, .clock = clock_read()};
-    const int fds[] = {memory, broker->presence_fd};
+    proc->memory_fd = fd_take(&memory);
+    const int fds[] = {proc->memory_fd, broker->presence_fd};
     const ssize_t sent =
         socket_send(proc->link.socket, &welcome, sizeof welcome, fds, 2, MSG_DONTWAIT);
     return sent < 0 ? (int)sent : 0;
+}
+
+static const char *explain_refusal(const Proc *proc, int error) {
+    if (error != -EPROTO)
+        return strerror(-error);
+    if (proc->version >> 16 != CONTROL_VERSION >> 16 || control_version_is_served(proc->version))
+        return "it does not speak this version of the driver's protocol";
+    return proc->version > CONTROL_VERSION
+               ? "its bindermesh library is newer than this broker; run `bindermesh restart`"
+               : "its bindermesh library is too old; start it again with the installed one";
 }
 
 void proc_read_hello(Proc *proc) {
@@ -138,11 +162,12 @@ void proc_read_hello(Proc *proc) {
     if (got == -EAGAIN)
         return;
     proc->has_said_hello = true;
+    proc->version = got == sizeof hello ? hello.version : 0;
 
     int r = -EPROTO;
     if (got == -EMFILE)
         r = -ENFILE;
-    else if (got != sizeof hello || hello.version != CONTROL_VERSION ||
+    else if (got != sizeof hello || !control_version_is_served(hello.version) ||
              (proc->presence_fd >= 0) != (hello.kind == HELLO_OPEN))
         r = -EPROTO;
     else if (hello.kind == HELLO_OPEN && hello.subject < DOMAIN_COUNT)
@@ -151,8 +176,7 @@ void proc_read_hello(Proc *proc) {
         r = query_view(proc, (InspectView)hello.subject);
     if (r < 0) {
         refuse(link_is_open(&proc->link) ? proc->link.socket : proc->socket, r);
-        proc_drop(proc, r == -EPROTO ? "it does not speak this version of the driver's protocol"
-                                     : strerror(-r));
+        proc_drop(proc, explain_refusal(proc, r));
     }
 }
 
@@ -194,6 +218,7 @@ static void close_link(Proc *proc) {
         inbox_remove(&proc->broker->inbox, &proc->link);
     proc->socket = fd_take(&proc->link.socket);
     link_deinit(&proc->link);
+    fd_close(&proc->memory_fd);
 }
 
 static void proc_free(Proc *proc) {

@@ -23,8 +23,10 @@ struct Proc {
     int socket; /* while the link does not have it */
     int pidfd;
     int presence_fd;
+    int memory_fd; /* the link's, kept for a successor */
     Link link;
     bool has_said_hello;
+    uint32_t version; /* of the protocol that it speaks */
 
     pid_t pid;
     uid_t uid;
@@ -55,6 +57,9 @@ struct Proc {
 
 TABLE_DEFINE(proc_table, Proc, id, by_id)
 
+/* A Proc that is in no table yet, or NULL. */
+Proc *proc_allocate(User *user, uint64_t id, int socket);
+int proc_watch_socket(const Proc *proc);
 /* Takes the socket in any case. */
 void proc_accept(Broker *broker, int socket);
 /* Reads the Hello, if it has come. */

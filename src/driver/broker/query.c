@@ -12,16 +12,6 @@ enum {
 
 static const uint64_t query_timeout = 500 * NS_PER_MS;
 
-typedef struct Query {
-    List in_broker;
-    Proc *asker;
-    QueryEvent event;
-    uint64_t deadline;
-    Buffer awaited; /* process ids */
-    Answer answer;
-    Buffer reports; /* for a view: Report after Report */
-} Query;
-
 static Query *query_new(Proc *asker, uint64_t question, QueryKind kind, uint64_t subject) {
     Query *query = asker->own_queries < MAX_QUERIES_PER_PROC ? malloc(sizeof *query) : NULL;
     if (!query)

@@ -8,6 +8,16 @@
 #include "driver/broker/proc.h"
 #include "driver/link/inspect.h"
 
+typedef struct Query {
+    List in_broker;
+    Proc *asker;
+    QueryEvent event;
+    uint64_t deadline;
+    Buffer awaited; /* process ids */
+    Answer answer;
+    Buffer reports; /* for a view: Report after Report */
+} Query;
+
 /* Each returns 0 if the asker will get its answer, or a negative errno. */
 int query_node(Proc *asker, uint64_t question, const BrokerNode *node);
 int query_pending(Proc *asker, uint64_t question, pid_t pid);

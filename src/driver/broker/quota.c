@@ -8,7 +8,7 @@ TABLE_DEFINE(user_table, User, uid, by_uid)
 TABLE_DEFINE(granter_table, Granter, uid, by_uid)
 
 enum {
-    FDS_PER_OPEN = 3,
+    FDS_PER_OPEN = 4,
     FDS_PER_HANDOVER = 3,
     STRANGERS_SHARE = 4,
 };
@@ -85,7 +85,7 @@ void user_refund(User *user, Quota quota) {
     user->used[quota]--;
 }
 
-static Granter *granter_get(User *user, uint64_t uid) {
+Granter *granter_get(User *user, uint64_t uid) {
     Granter *granter = granter_table_find(user->granters, uid);
     if (granter || !(granter = calloc(1, sizeof *granter)))
         return granter;

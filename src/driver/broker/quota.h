@@ -41,6 +41,9 @@ User *user_get(Broker *broker, uid_t uid);
 /* Frees it if nothing is charged to it. */
 void user_settle(User *user);
 
+/* Finds or makes one; NULL when memory runs out. */
+Granter *granter_get(User *user, uint64_t uid);
+
 /* Root and the broker's own user. */
 bool user_is_trusted(const User *user);
 

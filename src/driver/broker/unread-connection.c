@@ -5,14 +5,6 @@
 #include <sys/epoll.h>
 #include <sys/ioctl.h>
 
-struct UnreadConnection {
-    uint64_t id;
-    UT_hash_handle by_id;
-    User *user;
-    int socket;
-    uint64_t handovers;
-};
-
 TABLE_DEFINE(unread_connection_table, UnreadConnection, id, by_id)
 
 /* When the kernel reports the last message gone, it may still count one byte of it. */
@@ -28,10 +20,7 @@ static void unread_connection_deinit(UnreadConnection *connection) {
     user_settle(connection->user);
 }
 
-static bool keep(Broker *broker, const UnreadConnection *connection) {
-    shutdown(connection->socket, SHUT_WR);
-    client_socket_stop_reading(connection->user, connection->socket);
-    epoll_ctl(broker->epoll, EPOLL_CTL_DEL, connection->socket, NULL);
+bool unread_connection_add(Broker *broker, const UnreadConnection *connection) {
     if (broker_watch(broker, connection->socket, EPOLLOUT | EPOLLET, SOURCE_SOCKET,
                      connection->id) < 0)
         return false;
@@ -43,6 +32,13 @@ static bool keep(Broker *broker, const UnreadConnection *connection) {
         return true;
     free(copy);
     return false;
+}
+
+static bool keep(Broker *broker, const UnreadConnection *connection) {
+    shutdown(connection->socket, SHUT_WR);
+    client_socket_stop_reading(connection->user, connection->socket);
+    epoll_ctl(broker->epoll, EPOLL_CTL_DEL, connection->socket, NULL);
+    return unread_connection_add(broker, connection);
 }
 
 void unread_connection_take(Proc *proc) {

@@ -6,6 +6,17 @@
 
 #include "driver/broker/proc.h"
 
+struct UnreadConnection {
+    uint64_t id;
+    UT_hash_handle by_id;
+    User *user;
+    int socket;
+    uint64_t handovers;
+};
+
+/* Keeps a copy, and watches its socket. False: it cannot. */
+bool unread_connection_add(Broker *broker, const UnreadConnection *connection);
+
 /* Takes the socket of a process that is being freed, and its charges for the open and hand-overs.
  */
 void unread_connection_take(Proc *proc);

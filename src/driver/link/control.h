@@ -1,6 +1,10 @@
 /*
- * What an endpoint and the broker say to each other. Both come from one installation, and
- * CONTROL_VERSION refuses any other.
+ * What an endpoint and the broker say to each other.
+ *
+ * A program keeps its endpoint through an upgrade, so a broker must serve the endpoints of the
+ * release before it, and those must work with today's (messages.h, presence.h, ring.h). So add to
+ * these records and change nothing in them. Raise CONTROL_VERSION with each release that adds
+ * something, and send what is new only to a process whose version knows it.
  *
  * The socket opens with a Hello and a Welcome; after that it is the socket of a link. A request
  * with a non-zero `question` gets an EVENT_ANSWER, after all the events that it causes.
@@ -9,16 +13,22 @@
 
 #include "base/clock.h"
 #include "driver/abi.h"
+#include <stdbool.h>
 #include <stdint.h>
 
 enum {
     CONTROL_VERSION = 0x626d0003,
+    OLDEST_CONTROL_VERSION = 0x626d0003, /* at most that of the release before */
     LABEL_SIZE = 256,
     MAX_OBJECTS = 65536,     /* binders and handles in one message */
     MAX_ROWS = 16384,        /* in one report */
     MAX_RETIRED = 1024,      /* nodes in one request */
     FROZEN_INFO_PENDING = 2, /* the bit of sync_recv for transactions in progress */
 };
+
+static inline bool control_version_is_served(uint32_t version) {
+    return version >= OLDEST_CONTROL_VERSION && version <= CONTROL_VERSION;
+}
 
 typedef enum HelloKind {
     HELLO_OPEN,    /* with the endpoint's presence memfd; `subject` is a Domain */

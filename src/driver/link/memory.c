@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/magic.h>
+#include <stdio.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
@@ -39,6 +40,24 @@ int memory_create_owned(const char *name, size_t size, void **address) {
     }
     *address = map;
     return fd_take(&fd);
+}
+
+int memory_create_inheritable(const char *name, size_t size, void **address, int *writable) {
+    AUTO_CLOSE int fd = memory_create(name, size);
+    if (fd < 0)
+        return fd;
+    char path[32];
+    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+    AUTO_CLOSE int readable = open(path, O_RDONLY | O_CLOEXEC);
+    *writable = -1;
+    /* Without permissions, a reader cannot open it again for writing. */
+    if (readable < 0 || fchmod(fd, 0) < 0)
+        return memory_create_owned(name, size, address);
+    *address = memory_map(fd, 0, size, PROT_READ | PROT_WRITE);
+    if (!*address)
+        return -errno;
+    *writable = fd_take(&fd);
+    return fd_take(&readable);
 }
 
 bool memory_is_safe(int fd, size_t size) {

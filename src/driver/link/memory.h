@@ -10,6 +10,12 @@ int memory_create(const char *name, size_t size);
 /* The same, but `*address` is the only mapping that will ever be able to write to it. */
 int memory_create_owned(const char *name, size_t size, void **address);
 
+/*
+ * The same, but whoever is given `*writable` can write to it too. That takes /proc, and without it
+ * `*writable` is -1.
+ */
+int memory_create_inheritable(const char *name, size_t size, void **address, int *writable);
+
 /* Whether reading `size` bytes of a stranger's descriptor is sure not to fault or wait. */
 bool memory_is_safe(int fd, size_t size);
 

@@ -7,7 +7,7 @@
 #include <stdio.h>
 
 enum {
-    BROKER_FILES = 240, /* the quota of opens follows from it */
+    BROKER_FILES = 320, /* the quota of opens follows from it */
     BATCH = MAX_OBJECTS / 4,
 };
 
@@ -63,7 +63,7 @@ static void connections_that_say_nothing_count_as_opens(UNUSED void **state) {
 static void views_that_are_left_unread_count_as_opens(UNUSED void **state) {
     site_need_root();
     const Hello hello = {CONTROL_VERSION, HELLO_INSPECT, INSPECT_FAILED_TRANSACTION_LOG};
-    int sockets[BROKER_FILES / 6];
+    int sockets[BROKER_FILES / 8];
     Rogue *rogue = NULL;
     for (size_t i = 0; i < ARRAY_SIZE(sockets); i++) {
         sockets[i] = rogue_dial();
