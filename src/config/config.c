@@ -22,14 +22,14 @@ int config_load(Config **config, const char *path, const char *name, ConfigError
 
     CLEANUP(buffer_deinit) Buffer bytes = {0};
     const int r = file_read(path, CONFIG_MAX_SIZE, &bytes);
-    if (r == -ENOENT && !is_named)
+    if (r == -ENOENT && !is_named && !config_has_drop_ins(path))
         return config_parse(config, "", 0, NULL, name, error);
     if (r < 0) {
         snprintf(error->text, sizeof error->text, "%.1000s: cannot read the conf file: %s", path,
                  strerror(-r));
         return r;
     }
-    return config_parse(config, bytes.data, bytes.size, path, name, error);
+    return parse_conf(config, (WireBytes){bytes.data, bytes.size}, path, true, name, error);
 }
 
 /* No other section has the two keys, so not even the headers need be right. */
@@ -47,7 +47,7 @@ int config_salvage(Config **config, const char *path, const char *name) {
     CLEANUP(buffer_deinit) Buffer bytes = {0};
     CLEANUP(buffer_deinit) Buffer text = {0};
     CLEANUP(buffer_deinit) Buffer kept = {0};
-    Parser parser = {.error = &error, .shown_path = path};
+    Parser parser = {.error = &error, .file.shown_path = path};
     const int r = file_read(path, CONFIG_MAX_SIZE, &bytes)
                       ?: decode_text(&parser, bytes.data, bytes.size, &text)
                       ?: buffer_append(&text, "", 1);
@@ -64,6 +64,13 @@ const PeerConfig *config_find_peer(const Config *config, const char *name) {
     for (size_t i = 0; i < config->n_peers; i++)
         if (strcasecmp(config->peers[i].name, name) == 0)
             return &config->peers[i];
+    return NULL;
+}
+
+const ServiceConfig *config_find_service(const Config *config, const char *name) {
+    for (size_t i = 0; i < config->n_services; i++)
+        if (strcmp(config->services[i].name, name) == 0)
+            return &config->services[i];
     return NULL;
 }
 

@@ -8,6 +8,7 @@
 
 #include "base/account.h"
 #include "base/buffer.h"
+#include "base/list.h"
 #include "base/release.h"
 #include <stdbool.h>
 #include <stdint.h>
@@ -114,12 +115,22 @@ typedef struct AccessConfig {
 
 typedef struct ServiceConfig {
     const char *name;
-    Strings exec; /* the arguments; a program without a slash is looked for in PATH */
+    const char *place;     /* "FILE:LINE" of its header, for messages */
+    Strings nodes;         /* globs, one of which matches this node */
+    Strings exec;          /* the arguments; a program without a slash is looked for in PATH */
+    Strings environment;   /* NAME=VALUE */
+    const char *directory; /* NULL: the conf file's folder */
     Account user;
     bool critical;
     Strings onrestart; /* names of other [service] sections */
     Strings provides;  /* exact binder names; each belongs to one service */
 } ServiceConfig;
+
+/* A key that a drop-in has set again, as a message. */
+typedef struct Override {
+    List link;
+    const char *text;
+} Override;
 
 typedef struct Config {
     const char *path; /* the file, absolute; NULL if there is none */
@@ -129,8 +140,9 @@ typedef struct Config {
     size_t n_peers;
     AccessConfig *rules; /* in file order */
     size_t n_rules;
-    ServiceConfig *services; /* in file order */
+    ServiceConfig *services; /* in file order, without those of other nodes */
     size_t n_services;
+    List overrides;
     struct Arena *arena;
 } Config;
 
@@ -141,8 +153,8 @@ typedef struct ConfigError {
 
 /*
  * `path` (-c) and `name` (--name) may be NULL. Without a path it tries CONFIG_VARIABLE, then the
- * installed file; only that one may be missing, which gives the defaults.
- * Returns 0, or a negative errno with `error` filled in.
+ * installed file; only that one may be missing, which gives the defaults. The files of conf.d
+ * follow it. Returns 0, or a negative errno with `error` filled in.
  */
 int config_load(Config **config, const char *path, const char *name, ConfigError *error);
 
@@ -152,7 +164,9 @@ int config_salvage(Config **config, const char *path, const char *name);
 /* The file that config_load reads for this `path`. */
 const char *config_choose_path(const char *path);
 
-/* As config_load, from bytes, as if read from the file `path`. */
+bool config_has_drop_ins(const char *conf_path);
+
+/* As config_load, from bytes, as if read from the file `path` and without its drop-ins. */
 int config_parse(Config **config, const void *bytes, size_t size, const char *path,
                  const char *name, ConfigError *error);
 
@@ -168,6 +182,7 @@ int config_print(const Config *config, Buffer *text);
 
 /* These give NULL if there is none. Node names compare without regard to letter case. */
 const PeerConfig *config_find_peer(const Config *config, const char *name);
+const ServiceConfig *config_find_service(const Config *config, const char *name);
 const AccessConfig *config_find_rule(const Config *config, const char *binder_name);
 const ServiceConfig *config_find_provider(const Config *config, const char *binder_name);
 

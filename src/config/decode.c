@@ -19,8 +19,8 @@ static const char *wide_encoding(const uint8_t *bytes, size_t size) {
     return NULL;
 }
 
-static unsigned last_line(const Buffer *text) {
-    unsigned line = 1;
+static unsigned last_line(const Parser *parser, const Buffer *text) {
+    unsigned line = parser->n_lines + 1;
     for (size_t i = 0; i < text->size; i++)
         line += text->data[i] == '\n';
     return line;
@@ -38,7 +38,8 @@ static int convert(Parser *parser, const char *encoding, const uint8_t *bytes, s
     iconv_close(converter);
     text->size = text->capacity - room;
     if (result == (size_t)-1)
-        return parser_fail(parser, last_line(text), "broken %s; save the file as UTF-8", encoding);
+        return parser_fail(parser, last_line(parser, text), "broken %s; save the file as UTF-8",
+                           encoding);
     return 0;
 }
 
@@ -48,7 +49,7 @@ static int unify_line_ends(Parser *parser, Buffer *text) {
     for (size_t at = 0; at < size; at++) {
         uint8_t byte = text->data[at];
         if (byte == '\0')
-            return parser_fail(parser, last_line(text), "a NUL byte; expected a text file");
+            return parser_fail(parser, last_line(parser, text), "a NUL byte; expected a text file");
         if (byte == DOS_END_OF_FILE && at + 1 == size)
             break;
         if (byte == '\r') {
@@ -62,7 +63,8 @@ static int unify_line_ends(Parser *parser, Buffer *text) {
 }
 
 int decode_text(Parser *parser, const uint8_t *bytes, size_t size, Buffer *text) {
-    if (size > CONFIG_MAX_SIZE)
+    parser->size += size;
+    if (parser->size > CONFIG_MAX_SIZE)
         return parser_fail(parser, 0, "too big; expected at most %d MiB", CONFIG_MAX_SIZE >> 20);
     /* Two bytes of UTF-16 become at most three, and a last line end may be added. */
     if (buffer_reserve(text, size * 2 + 1) < 0)

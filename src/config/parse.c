@@ -4,6 +4,7 @@
 #include "config/arena.h"
 #include "config/schema.h"
 #include <errno.h>
+#include <fnmatch.h>
 #include <limits.h>
 #include <pwd.h>
 #include <stdio.h>
@@ -11,6 +12,8 @@
 
 #define DEFAULT_HEARTBEAT NS_PER_SECOND
 #define DEFAULT_TIMEOUT (10 * NS_PER_SECOND)
+
+static const char *everything[] = {"*", NULL};
 
 static Section *find_section(const Parser *parser, SectionKind kind, const char *title) {
     LIST_FOR_EACH (section, &parser->sections, Section, link) {
@@ -69,12 +72,15 @@ static int check_sections(Parser *parser) {
             r = read_title(parser, section, &title);
         if (r < 0)
             return r;
-        const Section *first = find_section(parser, section->schema->kind, title);
-        if (first)
+        Section *first = find_section(parser, section->schema->kind, title);
+        if (first && parser_file_of(parser, first->line) == parser_file_of(parser, section->line))
             return parser_fail(parser, section->line,
-                               "[%s%s%.300s] appears twice, here and on line %u; expected it once",
-                               section->schema->word, *title ? " " : "", title, first->line);
+                               "[%s%s%.300s] appears twice, here and on %s; expected it once",
+                               section->schema->word, *title ? " " : "", title,
+                               parser_cite(parser, first->line, section->line).text);
         section->title = title;
+        if (first && drop_ins_merge(parser, first, section) < 0)
+            return -ENOMEM;
     }
     return 0;
 }
@@ -163,10 +169,11 @@ static int settle_times(Parser *parser, const Section *section, const Section *m
     if (peer->timeout_ns >= 2 * peer->heartbeat_ns)
         return 0;
     if (timeout && heartbeat)
-        return parser_fail(parser, timeout->line,
-                           "timeout: bad value \"%.*s\": expected at least twice the heartbeat of "
-                           "line %u",
-                           (int)strcspn(timeout->value, " \t"), timeout->value, heartbeat->line);
+        return parser_fail(
+            parser, timeout->line,
+            "timeout: bad value \"%.*s\": expected at least twice the heartbeat of %s",
+            (int)strcspn(timeout->value, " \t"), timeout->value,
+            parser_cite(parser, heartbeat->line, timeout->line).text);
     const Entry *given = timeout ?: heartbeat;
     return given
                ? parser_reject(parser, given, given->value, "room for two heartbeats in a timeout")
@@ -181,15 +188,16 @@ static int check_address(Parser *parser, const Section *section, const PeerConfi
         char text[ADDRESS_TEXT_SIZE];
         const Entry *first =
             section_find(find_section(parser, SECTION_PEER, other->name), "address");
-        return parser_fail(parser, section_find(section, "address")->line,
-                           "address: %s is also that of %s, on line %u; expected one for each peer",
-                           address_format(text, &peer->address), other->name, first->line);
+        const unsigned line = section_find(section, "address")->line;
+        return parser_fail(parser, line,
+                           "address: %s is also that of %s, on %s; expected one for each peer",
+                           address_format(text, &peer->address), other->name,
+                           parser_cite(parser, first->line, line).text);
     }
     return 0;
 }
 
 static int read_peers(Parser *parser) {
-    static const char *everything[] = {"*", NULL};
     Config *config = parser->config;
     PeerConfig defaults = {.imports = {everything, 1}};
     const Section *mesh = find_section(parser, SECTION_MESH, NULL);
@@ -270,18 +278,73 @@ static int check_service(Parser *parser, const Section *section, const ServiceCo
             return parser_reject(parser, section_find(section, "onrestart"),
                                  service->onrestart.items[i], "the name of another [service]");
     }
+    return 0;
+}
+
+static int check_provides(Parser *parser, const Section *section, const ServiceConfig *service) {
     for (size_t i = 0; i < service->provides.count; i++) {
         const char *name = service->provides.items[i];
         const ServiceConfig *other = config_find_provider(parser->config, name);
         if (other == service)
             continue;
         const Section *first = find_section(parser, SECTION_SERVICE, other->name);
-        return parser_fail(parser, section_find(section, "provides")->line,
-                           "provides: \"%.300s\" is also provided on line %u; expected one service "
+        const unsigned line = section_find(section, "provides")->line;
+        return parser_fail(parser, line,
+                           "provides: \"%.300s\" is also provided on %s; expected one service "
                            "for each name",
-                           name, section_find(first, "provides")->line);
+                           name,
+                           parser_cite(parser, section_find(first, "provides")->line, line).text);
     }
     return 0;
+}
+
+static bool runs_here(const Config *config, const ServiceConfig *service) {
+    for (size_t i = 0; i < service->nodes.count; i++)
+        if (fnmatch(service->nodes.items[i], config->node.name, FNM_CASEFOLD) == 0)
+            return true;
+    return false;
+}
+
+static void forget_key(const Section *section, const char *key) {
+    Entry *entry = (Entry *)section_find(section, key);
+    if (entry)
+        list_unlink(&entry->link);
+}
+
+/* Another node's service is checked too, but for its user and group, which this host may lack. */
+static int read_service(Parser *parser, const Section *section) {
+    Config *config = parser->config;
+    ServiceConfig *service = &config->services[config->n_services++];
+    const Place place = parser_place(parser, section->line);
+    *service = (ServiceConfig){.name = section->title,
+                               .place = parser_copy(parser, place.text, strlen(place.text)),
+                               .nodes = {everything, 1}};
+    const Entry *nodes = section_find(section, "nodes");
+    int r = nodes ? value_parse(parser, nodes, VALUE_PATTERNS, &service->nodes) : 0;
+    if (r < 0 || !service->place)
+        return r ?: -ENOMEM;
+    const bool is_ours = runs_here(config, service);
+    if (!is_ours) {
+        forget_key(section, "user");
+        forget_key(section, "group");
+    }
+    r = read_keys(parser, section, 1, service) ?: check_service(parser, section, service);
+    if (r == 0 && is_ours)
+        r = check_provides(parser, section, service);
+    settle_group(&service->user);
+    config->n_services -= !is_ours;
+    return r;
+}
+
+static void keep_local_companions(const Config *config, Strings *names) {
+    size_t kept = 0;
+    for (size_t i = 0; i < names->count; i++) {
+        const char *name = names->items[i];
+        names->items[i] = NULL;
+        if (config_find_service(config, name))
+            names->items[kept++] = name;
+    }
+    names->count = kept;
 }
 
 static int read_services(Parser *parser) {
@@ -290,17 +353,12 @@ static int read_services(Parser *parser) {
     if (!config->services)
         return -ENOMEM;
     LIST_FOR_EACH (section, &parser->sections, Section, link) {
-        if (section->schema->kind != SECTION_SERVICE)
-            continue;
-        ServiceConfig *service = &config->services[config->n_services++];
-        service->name = section->title;
-        int r = read_keys(parser, section, 0, service);
-        if (r == 0)
-            r = check_service(parser, section, service);
+        const int r = section->schema->kind == SECTION_SERVICE ? read_service(parser, section) : 0;
         if (r < 0)
             return r;
-        settle_group(&service->user);
     }
+    for (size_t i = 0; i < config->n_services; i++)
+        keep_local_companions(config, &config->services[i].onrestart);
     return 0;
 }
 
@@ -323,12 +381,10 @@ static int locate(Parser *parser, const char *path) {
     return parser->folder ? 0 : -ENOMEM;
 }
 
-static int read_all(Parser *parser, const Buffer *text, const char *name) {
+static int read_all(Parser *parser, const char *name) {
     static int (*const steps[])(Parser *) = {read_tls, read_peers, settle_membership, read_rules,
                                              read_services};
-    int r = syntax_read(parser, text);
-    if (r == 0)
-        r = check_sections(parser);
+    int r = check_sections(parser);
     if (r == 0)
         r = read_node(parser, name);
     for (size_t i = 0; r == 0 && i < ARRAY_SIZE(steps); i++)
@@ -336,25 +392,32 @@ static int read_all(Parser *parser, const Buffer *text, const char *name) {
     return r;
 }
 
-int config_parse(Config **config, const void *bytes, size_t size, const char *path,
-                 const char *name, ConfigError *error) {
+int parse_conf(Config **config, WireBytes bytes, const char *path, bool with_drop_ins,
+               const char *name, ConfigError *error) {
     AUTO_CONFIG Config *made = calloc(1, sizeof *made);
-    Parser parser = {.config = made, .error = error, .shown_path = path ?: "settings"};
+    Parser parser = {.config = made, .error = error, .file.shown_path = path ?: "settings"};
     list_init(&parser.sections);
     if (!made)
         return parser_fail(&parser, 0, "%s", strerror(ENOMEM));
+    list_init(&made->overrides);
 
-    CLEANUP(buffer_deinit) Buffer text = {0};
     int r = locate(&parser, path);
     if (r == 0)
-        r = decode_text(&parser, bytes, size, &text);
+        r = parser_read_file(&parser, parser.file.shown_path, bytes.data, bytes.size);
+    if (r == 0 && with_drop_ins)
+        r = drop_ins_read(&parser, path);
     if (r == 0)
-        r = read_all(&parser, &text, name);
+        r = read_all(&parser, name);
     if (r < 0)
         return r;
     *config = made;
     made = NULL;
     return 0;
+}
+
+int config_parse(Config **config, const void *bytes, size_t size, const char *path,
+                 const char *name, ConfigError *error) {
+    return parse_conf(config, (WireBytes){bytes, size}, path, false, name, error);
 }
 
 void config_free(Config *config) {

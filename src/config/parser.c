@@ -9,11 +9,47 @@ enum {
     SHOWN_VALUE_MAX = 300
 };
 
+const ConfFile *parser_file_of(const Parser *parser, unsigned line) {
+    const ConfFile *file = &parser->file;
+    while (line > 0 && line <= file->lines_before)
+        file = file->previous;
+    return file;
+}
+
+Place parser_place(const Parser *parser, unsigned line) {
+    const ConfFile *file = parser_file_of(parser, line);
+    Place place;
+    if (line)
+        snprintf(place.text, sizeof place.text, "%.600s:%u", file->shown_path,
+                 line - file->lines_before);
+    else
+        snprintf(place.text, sizeof place.text, "%.600s", file->shown_path);
+    return place;
+}
+
+Place parser_cite(const Parser *parser, unsigned line, unsigned here) {
+    const ConfFile *file = parser_file_of(parser, line);
+    const bool is_other = file != parser_file_of(parser, here);
+    Place place;
+    snprintf(place.text, sizeof place.text, "line %u%s%.600s", line - file->lines_before,
+             is_other ? " of " : "", is_other ? file->shown_path : "");
+    return place;
+}
+
+int parser_read_file(Parser *parser, const char *shown_path, const uint8_t *bytes, size_t size) {
+    ConfFile *previous = parser_allocate(parser, 1, sizeof *previous);
+    if (!previous)
+        return -ENOMEM;
+    *previous = parser->file;
+    parser->file = (ConfFile){previous, shown_path, parser->n_lines};
+    CLEANUP(buffer_deinit) Buffer text = {0};
+    return decode_text(parser, bytes, size, &text) ?: syntax_read(parser, &text);
+}
+
 int parser_fail(Parser *parser, unsigned line, const char *format, ...) {
     char *text = parser->error->text;
     const size_t room = sizeof parser->error->text;
-    const int used = line ? snprintf(text, room, "%.1000s:%u: ", parser->shown_path, line)
-                          : snprintf(text, room, "%.1000s: ", parser->shown_path);
+    const int used = snprintf(text, room, "%s: ", parser_place(parser, line).text);
     va_list arguments;
     va_start(arguments, format);
     vsnprintf(text + used, room - (size_t)used, format, arguments);

@@ -13,12 +13,27 @@ enum {
     CONFIG_MAX_SECTIONS = 8192,
 };
 
+/* Lines are numbered on from one file to the next, so that one number names a file and a line. */
+typedef struct ConfFile {
+    const struct ConfFile *previous;
+    const char *shown_path; /* as the user wrote it */
+    unsigned lines_before;
+} ConfFile;
+
+/* Words for a message that say where a line is. */
+typedef struct Place {
+    char text[CONFIG_ERROR_SIZE / 3];
+} Place;
+
 typedef struct Parser {
     Config *config;
     ConfigError *error;
-    const char *shown_path; /* as the user wrote it */
-    const char *folder;     /* absolute */
+    ConfFile file;      /* the one being read, and afterwards the last */
+    const char *folder; /* the conf file's, absolute */
     List sections;
+    size_t n_sections;
+    size_t size; /* of the files so far */
+    unsigned n_lines;
 } Parser;
 
 typedef struct Entry {
@@ -38,10 +53,16 @@ typedef struct Section {
     const char *title; /* the argument, unquoted and tidied */
 } Section;
 
-/* Records the message and returns -EINVAL. Line 0 is the file as a whole. */
+/* Records the message and returns -EINVAL. Line 0 is the current file as a whole. */
 int parser_fail(Parser *parser, unsigned line, const char *format, ...) PRINTF_LIKE(3, 4);
 /* The same for a value: "KEY: bad value "TEXT": expected WHAT". */
 int parser_reject(Parser *parser, const Entry *entry, const char *text, const char *expected);
+
+/* "FILE:LINE", or "FILE" for line 0. */
+Place parser_place(const Parser *parser, unsigned line);
+/* "line N", for a message about the line `here`; "line N of FILE" if that is in another file. */
+Place parser_cite(const Parser *parser, unsigned line, unsigned here);
+const ConfFile *parser_file_of(const Parser *parser, unsigned line);
 
 /* The Config owns the result. NULL means -ENOMEM. */
 void *parser_allocate(Parser *parser, size_t count, size_t item_size);
@@ -50,12 +71,24 @@ char *parser_copy(Parser *parser, const char *text, size_t size);
 /* Gives UTF-8 with '\n' after every line, and no NUL. */
 int decode_text(Parser *parser, const uint8_t *bytes, size_t size, Buffer *text);
 
-/* Fills parser->sections. */
+/* Adds to parser->sections. */
 int syntax_read(Parser *parser, const Buffer *text);
+/* Does both for one more file. `shown_path` must outlive the parser. */
+int parser_read_file(Parser *parser, const char *shown_path, const uint8_t *bytes, size_t size);
 
-/* Three ways to read a value. Each takes off quotes and the comment. */
+/* Reads the files of conf.d beside the conf file. */
+int drop_ins_read(Parser *parser, const char *conf_path);
+/* Moves the entries of a later file's section into the first, where they replace their like. */
+int drop_ins_merge(Parser *parser, Section *first, Section *later);
+
+/* As config_parse. If the bytes are those of the file `path`, its drop-ins follow them. */
+int parse_conf(Config **config, WireBytes bytes, const char *path, bool with_drop_ins,
+               const char *name, ConfigError *error);
+
+/* Ways to read a value. Each takes off quotes and the comment. */
 int words_read_one(Parser *parser, const Entry *entry, const char **word);
 int words_read_list(Parser *parser, const Entry *entry, Strings *words);
+int words_read_arguments(Parser *parser, const Entry *entry, Strings *words);
 int words_read_command(Parser *parser, const Entry *entry, Strings *words);
 
 /* Appends a word so that reading it, and replacing %n, gives it back. 0 or -ENOMEM. */

@@ -82,6 +82,8 @@ static int print_value(Buffer *text, ValueType type, const void *field) {
         return print_list(text, strings);
     case VALUE_COMMAND:
         return print_words(text, strings->items, strings->count, true);
+    case VALUE_ENVIRONMENT:
+        return print_words(text, strings->items, strings->count, false);
     case VALUE_UID_MAP:
         return print_uid_map(text, field);
     case VALUE_PRINCIPALS:
@@ -99,6 +101,8 @@ static bool is_unset(ValueType type, const void *field) {
         return !((const Account *)field)->is_set || ((const Account *)field)->uid == UID_UNCHANGED;
     case VALUE_GROUP:
         return !((const Account *)field)->is_set;
+    case VALUE_ENVIRONMENT:
+        return ((const Strings *)field)->count == 0;
     case VALUE_PRINCIPALS:
         return !((const Principals *)field)->is_set;
     default:

@@ -46,7 +46,10 @@ static const Key access_keys[] = {
 };
 
 static const Key service_keys[] = {
+    {"nodes", VALUE_PATTERNS, offsetof(ServiceConfig, nodes)},
     {"exec", VALUE_COMMAND, offsetof(ServiceConfig, exec)},
+    {"environment", VALUE_ENVIRONMENT, offsetof(ServiceConfig, environment)},
+    {"directory", VALUE_PATH, offsetof(ServiceConfig, directory)},
     {"user", VALUE_USER, offsetof(ServiceConfig, user)},
     {"group", VALUE_GROUP, offsetof(ServiceConfig, user)},
     {"critical", VALUE_SWITCH, offsetof(ServiceConfig, critical)},
@@ -161,8 +164,8 @@ int schema_check(Parser *parser, Section *section) {
         const Entry *first = section_find(section, entry->key);
         if (first != entry)
             return parser_fail(parser, entry->line,
-                               "\"%s\" is set twice, here and on line %u; expected it once",
-                               entry->key, first->line);
+                               "\"%s\" is set twice, here and on %s; expected it once", entry->key,
+                               parser_cite(parser, first->line, entry->line).text);
     }
     return 0;
 }

@@ -8,21 +8,22 @@
 #define LONGEST_DURATION (NS_PER_SECOND * 24 * 3600)
 
 typedef enum ValueType {
-    VALUE_NODE_NAME,  /* const char * */
-    VALUE_PATH,       /* const char * */
-    VALUE_ADDRESS,    /* Address */
-    VALUE_LISTEN,     /* Address */
-    VALUE_DRIVER,     /* DriverChoice */
-    VALUE_RELEASE,    /* Release */
-    VALUE_SWITCH,     /* bool */
-    VALUE_DURATION,   /* uint64_t */
-    VALUE_USER,       /* Account */
-    VALUE_GROUP,      /* Account */
-    VALUE_PATTERNS,   /* Strings */
-    VALUE_NAMES,      /* Strings */
-    VALUE_COMMAND,    /* Strings */
-    VALUE_UID_MAP,    /* UidMap */
-    VALUE_PRINCIPALS, /* Principals */
+    VALUE_NODE_NAME,   /* const char * */
+    VALUE_PATH,        /* const char * */
+    VALUE_ADDRESS,     /* Address */
+    VALUE_LISTEN,      /* Address */
+    VALUE_DRIVER,      /* DriverChoice */
+    VALUE_RELEASE,     /* Release */
+    VALUE_SWITCH,      /* bool */
+    VALUE_DURATION,    /* uint64_t */
+    VALUE_USER,        /* Account */
+    VALUE_GROUP,       /* Account */
+    VALUE_PATTERNS,    /* Strings */
+    VALUE_NAMES,       /* Strings */
+    VALUE_COMMAND,     /* Strings */
+    VALUE_ENVIRONMENT, /* Strings */
+    VALUE_UID_MAP,     /* UidMap */
+    VALUE_PRINCIPALS,  /* Principals */
 } ValueType;
 
 /* Keys are read in the table's order, so one may depend on those before it. */

@@ -23,7 +23,6 @@ typedef struct Reader {
     int length;
     unsigned line;
     Section *section;
-    size_t n_sections;
     int result;
 } Reader;
 
@@ -56,7 +55,7 @@ static int add_section(Reader *reader) {
     const char *end = find_header_end(start, reader->text + reader->length);
     if (!end)
         return reject_line(reader, "a section header such as [peer alpha], alone on its line");
-    if (++reader->n_sections > CONFIG_MAX_SECTIONS)
+    if (++parser->n_sections > CONFIG_MAX_SECTIONS)
         return parser_fail(parser, reader->line, "too many sections; expected at most %d",
                            CONFIG_MAX_SECTIONS);
     blanks_trim(&start, &end);
@@ -140,7 +139,7 @@ int syntax_read(Parser *parser, const Buffer *text) {
         next = end + 1;
         blanks_trim(&reader.text, &end);
         reader.length = (int)(end - reader.text);
-        reader.line++;
+        reader.line = ++parser->n_lines;
         const int r = read_line(&reader);
         if (r < 0)
             return r;

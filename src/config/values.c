@@ -11,6 +11,7 @@
 #include <string.h>
 
 #define DIGITS "0123456789"
+#define LETTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
 #define LABEL_PREFIX "label:"
 
 enum {
@@ -40,7 +41,7 @@ static const char *expand(Parser *parser, const char *folder, const char *text) 
 static int parse_path(Parser *parser, const Entry *entry, const char *text, const char **path) {
     if (!*text || *text == '~')
         return parser_reject(parser, entry, text,
-                             "a path that is absolute or starts at this file's folder");
+                             "a path that is absolute or starts at the conf file's folder");
     *path = expand(parser, *text == '/' ? NULL : parser->folder, text);
     if (!*path)
         return -ENOMEM;
@@ -190,6 +191,30 @@ static int parse_command(Parser *parser, const Entry *entry, Strings *command) {
     return is_path ? parse_path(parser, entry, program, &command->items[0]) : 0;
 }
 
+/* The other lists have commas, which here would become a part of the value. */
+static bool ends_in_separator(const Entry *entry, const char *word) {
+    const char *written = strstr(entry->value, word);
+    const char *after = written ? written + strlen(word) : NULL;
+    return after && after[-1] == ',' && (*after == ' ' || *after == '\t');
+}
+
+static int parse_environment(Parser *parser, const Entry *entry, Strings *variables) {
+    const int r = words_read_arguments(parser, entry, variables);
+    for (size_t i = 0; r == 0 && i < variables->count; i++) {
+        const char *word = variables->items[i];
+        const size_t length = strspn(word, LETTERS DIGITS "_");
+        if (length == 0 || word[length] != '=')
+            return parser_reject(parser, entry, word,
+                                 "NAME=VALUE, with quotes around a value that has blanks");
+        if (i + 1 < variables->count && ends_in_separator(entry, word))
+            return parser_reject(parser, entry, word, "only blanks between the variables");
+        variables->items[i] = expand(parser, NULL, word);
+        if (!variables->items[i])
+            return -ENOMEM;
+    }
+    return r;
+}
+
 static int parse_mapping(Parser *parser, const Entry *entry, const char *text,
                          UidMapping *mapping) {
     const char *theirs = parser_copy(parser, text, strspn(text, DIGITS));
@@ -297,6 +322,8 @@ int value_parse(Parser *parser, const Entry *entry, ValueType type, void *field)
         return parse_patterns(parser, entry, type == VALUE_NAMES, field);
     case VALUE_COMMAND:
         return parse_command(parser, entry, field);
+    case VALUE_ENVIRONMENT:
+        return parse_environment(parser, entry, field);
     case VALUE_UID_MAP:
         return parse_uid_map(parser, entry, field);
     case VALUE_PRINCIPALS:

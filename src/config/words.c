@@ -172,7 +172,7 @@ static int copy_argument(Scanner *scanner) {
     return r;
 }
 
-static int split_command(Parser *parser, const Entry *entry, Strings *words) {
+int words_read_arguments(Parser *parser, const Entry *entry, Strings *words) {
     Scanner scanner;
     if (scanner_init(&scanner, parser, entry) < 0 || strings_init(parser, words, entry->value) < 0)
         return -ENOMEM;
@@ -197,12 +197,12 @@ static bool names_a_file(const Parser *parser, const char *path) {
 
 /* Quotes around the whole value hold either a path with spaces, or a program and its arguments. */
 int words_read_command(Parser *parser, const Entry *entry, Strings *words) {
-    const int r = split_command(parser, entry, words);
+    const int r = words_read_arguments(parser, entry, words);
     if (r < 0 || words->count != 1 || !is_quote(entry->value[0]) ||
         !strpbrk(words->items[0], " \t") || names_a_file(parser, words->items[0]))
         return r;
     const Entry inner = {.key = entry->key, .value = words->items[0], .line = entry->line};
-    return split_command(parser, &inner, words);
+    return words_read_arguments(parser, &inner, words);
 }
 
 static int write_quoted(Buffer *text, const char *word) {
@@ -219,7 +219,7 @@ static int write_quoted(Buffer *text, const char *word) {
 }
 
 int words_write(Buffer *text, const char *word, bool is_whole_command) {
-    bool bare = *word != '\0';
+    bool bare = *word != '\0' && strchr(word, '\0')[-1] != ',';
     for (const char *at = word; *at; at++)
         bare = bare && (isalnum((uint8_t)*at) || strchr("/._-+=:,@", *at));
     if (bare)

@@ -54,6 +54,8 @@ static pid_t launch_service(const Node *node, Process *process) {
         return r;
     return spawn_service(&(ServiceLaunch){
         .command = &process->service->exec,
+        .environment = &process->service->environment,
+        .directory = process->service->directory,
         .account = account_of_service(node->settings.config, process->service),
         .conf_path = node->settings.config->path,
         .runtime_dir = node->runtime.path,

@@ -14,12 +14,18 @@ const Settings *reload_newest(const Node *node) {
     return node->reload.pending.config ? &node->reload.pending : &node->settings;
 }
 
-static bool runs_the_same(const ServiceConfig *a, const ServiceConfig *b) {
-    bool same = a->exec.count == b->exec.count && a->user.is_set == b->user.is_set &&
-                a->user.uid == b->user.uid && a->user.gid == b->user.gid;
-    for (size_t i = 0; same && i < a->exec.count; i++)
-        same = strcmp(a->exec.items[i], b->exec.items[i]) == 0;
+static bool strings_equal(const Strings *a, const Strings *b) {
+    bool same = a->count == b->count;
+    for (size_t i = 0; same && i < a->count; i++)
+        same = strcmp(a->items[i], b->items[i]) == 0;
     return same;
+}
+
+static bool runs_the_same(const ServiceConfig *a, const ServiceConfig *b) {
+    return strings_equal(&a->exec, &b->exec) && strings_equal(&a->environment, &b->environment) &&
+           strcmp(a->directory ?: "", b->directory ?: "") == 0 &&
+           a->user.is_set == b->user.is_set && a->user.uid == b->user.uid &&
+           a->user.gid == b->user.gid;
 }
 
 /* One that has no settings yet is dropped again by the next step, so this commits to nothing. */
@@ -33,10 +39,7 @@ static int make_room(Node *node, const Config *config) {
 
 static void update_service(Process *process, const Config *config) {
     const ServiceConfig *old = process->service;
-    process->service = NULL;
-    for (size_t i = 0; i < config->n_services; i++)
-        if (strcmp(config->services[i].name, process->name) == 0)
-            process->service = &config->services[i];
+    process->service = config_find_service(config, process->name);
     const bool is_up = process->state != PROCESS_DOWN;
     process->demanded |= is_up;
     if (old && process->service && runs_the_same(old, process->service))

@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "config/handoff-wire.h"
 #include "node/children/spawn.h"
+#include "node/warnings.h"
 #include <errno.h>
 #include <poll.h>
 #include <pwd.h>
@@ -122,6 +123,7 @@ int settings_complete(Settings *settings, ConfigError *error) {
                         "that is started as root",
                         config->services[i].name, account.uid, account.gid);
     }
+    warnings_log(config);
     return read_tls(settings, error);
 }
 

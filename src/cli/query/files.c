@@ -32,7 +32,10 @@ static const char *compare(const json_t *recorded, const json_t *state, ConfigEr
         return member_is(recorded, "digest", now.digest) ? "same" : "changed";
     if (fingerprint_stat(&now, path) == -EACCES)
         return "unknown";
-    return member_is(recorded, "stamp", now.stamp) ? "same" : "touched";
+    if (!member_is(recorded, "stamp", now.stamp))
+        return "touched";
+    /* The stamp does not cover the drop-ins. */
+    return member_is(recorded, "file", "conf") && config_has_drop_ins(path) ? "unknown" : "same";
 }
 
 json_t *files_compare(const char *runtime_dir, const json_t *state) {

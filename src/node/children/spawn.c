@@ -134,14 +134,16 @@ pid_t spawn_service(const ServiceLaunch *launch) {
     dup2(launch->output_fd, STDOUT_FILENO);
     dup2(launch->output_fd, STDERR_FILENO);
     pass_only(NULL, 0);
-    char *folder = strdup(launch->conf_path);
-    require(folder ? checked(chdir(dirname(folder))) : -ENOMEM, "enter the folder of",
-            launch->conf_path);
-    free(folder);
-    require(attach_environment(launch->runtime_dir, launch->preload ? preload : NULL), "set",
-            "the environment");
+    char conf_path[PATH_MAX];
+    snprintf(conf_path, sizeof conf_path, "%s", launch->conf_path);
+    const char *directory = launch->directory ?: dirname(conf_path);
+    require(checked(chdir(directory)), "enter", directory);
     if (launch->account.is_set && launch->account.uid != geteuid())
         require(describe_user(launch->account.uid), "set", "the environment");
+    for (size_t i = 0; i < launch->environment->count; i++)
+        require(checked(putenv((char *)launch->environment->items[i])), "set", "the environment");
+    require(attach_environment(launch->runtime_dir, launch->preload ? preload : NULL), "set",
+            "the environment");
     if (launch->account.is_set)
         require(account_become(&launch->account), "become", "the configured user");
     const char **arguments = launch->command->items;

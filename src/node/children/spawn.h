@@ -20,8 +20,10 @@ pid_t spawn_daemon(Helper helper, const HandoffFacts *facts, const Settings *set
 
 typedef struct ServiceLaunch {
     const Strings *command;
+    const Strings *environment;
     Account account;
-    const char *conf_path; /* it starts in this file's folder */
+    const char *directory; /* NULL: that of `conf_path` */
+    const char *conf_path;
     const char *runtime_dir;
     bool preload;
     int output_fd;
