@@ -48,6 +48,25 @@ int paths_find_runtime_dir(char out[PATH_MAX]) {
     return checked(snprintf(out, PATH_MAX, "%s", SYSTEM_RUNTIME_DIR));
 }
 
+int paths_in_runtime_dir(char out[PATH_MAX], const char *runtime_dir, const char *name) {
+    if (runtime_dir)
+        return paths_join(out, runtime_dir, name);
+    const int r = paths_find_runtime_dir(out);
+    if (r < 0)
+        return r;
+    const size_t used = strlen(out);
+    return checked((int)used + snprintf(out + used, PATH_MAX - used, "/%s", name));
+}
+
+bool paths_read_kernel_device(char *out, size_t room, const char *runtime_dir) {
+    char link[PATH_MAX];
+    const ssize_t length = paths_in_runtime_dir(link, runtime_dir, RUNTIME_DEVICE_LINK) < 0
+                               ? -1
+                               : readlink(link, out, room - 1);
+    out[MAX(length, 0)] = '\0';
+    return length > 0;
+}
+
 static bool resolve(char out[PATH_MAX], const char *base, const char *folder, const char *name) {
     char path[PATH_MAX];
     return checked(snprintf(path, sizeof path, "%s/%s/%s", base, folder, name)) == 0 &&

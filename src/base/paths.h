@@ -2,6 +2,8 @@
 #pragma once
 
 #include <limits.h>
+#include <stdbool.h>
+#include <stddef.h>
 
 /* Attaches a program to a node; `bindermesh run` and bindermeshd set it for what they start. */
 #define RUNTIME_DIR_VARIABLE "BINDERMESH_RUNTIME_DIR"
@@ -10,6 +12,8 @@
 /* In the runtime folder: the userspace driver's socket, or else a link to the kernel's device. */
 #define RUNTIME_BROKER_SOCKET "broker"
 #define RUNTIME_DEVICE_LINK "device"
+/* Also there, if the node has aliases: a line NAME:CONTEXT for each. */
+#define RUNTIME_ALIASES_FILE "aliases"
 
 typedef enum Helper {
     HELPER_BROKER,
@@ -27,6 +31,12 @@ int paths_default_runtime_dir(char out[PATH_MAX]);
 
 /* Where a program looks: the variable, else this user's node if it has one, else the system's. */
 int paths_find_runtime_dir(char out[PATH_MAX]);
+
+/* A file of the runtime folder. Here and below, NULL stands for paths_find_runtime_dir's. */
+int paths_in_runtime_dir(char out[PATH_MAX], const char *runtime_dir, const char *name);
+
+/* The kernel's device of the node in that folder. False if the node is not on that driver. */
+bool paths_read_kernel_device(char *out, size_t room, const char *runtime_dir);
 
 /* Looks beside the running program, then where it was installed, even if that has been moved. */
 int paths_find_helper(char out[PATH_MAX], Helper helper);

@@ -4,6 +4,7 @@
 #include <linux/android/binder.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
@@ -118,7 +119,19 @@ static inline const char *domain_name(Domain domain) {
     return names[domain];
 }
 
+/* DOMAIN_COUNT if no domain has that name. */
+static inline Domain domain_find(const char *name) {
+    Domain domain = 0;
+    while (domain < DOMAIN_COUNT && strcmp(name, domain_name(domain)) != 0)
+        domain++;
+    return domain;
+}
+
+/* A context of the userspace driver: a Domain, or a higher number for a device that was added. */
+typedef uint32_t ContextId;
+
 enum {
+    DEVICE_NAME_SIZE = 256,
     /* bindermeshd draws this many random bytes, by which the bridge proves itself. */
     BRIDGE_TOKEN_SIZE = 32
 };

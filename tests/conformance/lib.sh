@@ -18,6 +18,7 @@ trap clean_up EXIT
 on_userspace() {
     local runtime status=0 deadline=$((SECONDS + 30))
     runtime=$(mktemp -d "$work/runtime.XXXXXX")
+    chmod 755 "$work" "$runtime" # some tests open the device as other users
     "$BUILD_DIR/bindermesh-broker" --runtime-dir "$runtime" &
     broker=$!
     until [[ -S $runtime/broker ]]; do

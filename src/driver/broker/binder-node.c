@@ -1,4 +1,5 @@
 #include "driver/broker/binder-node.h"
+#include "driver/broker/context.h"
 #include <errno.h>
 
 static int node_new(BrokerNode **result, Proc *owner, uint64_t serial, uint32_t flags) {
@@ -26,7 +27,7 @@ static void node_disown(BrokerNode *node) {
     Proc *owner = node->owner;
     if (!owner)
         return;
-    ContextManager *manager = &owner->broker->managers[owner->domain];
+    ContextManager *manager = &owner->context->manager;
     if (manager->node == node)
         manager->node = NULL;
     list_unlink(&node->in_owner);
@@ -172,7 +173,7 @@ int node_translate(Proc *sender, Proc *receiver, uint64_t ticket, Object *object
 }
 
 int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {
-    BrokerNode *node = holder->broker->managers[holder->domain].node;
+    BrokerNode *node = holder->context->manager.node;
     if (!node)
         return -ENOENT;
     if (node->owner == holder)
@@ -199,7 +200,7 @@ int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grant
 }
 
 int node_set_manager(Proc *proc, uint64_t serial, uint32_t flags) {
-    ContextManager *manager = &proc->broker->managers[proc->domain];
+    ContextManager *manager = &proc->context->manager;
     if (manager->node)
         return -EBUSY;
     if (manager->uid_is_bound && manager->uid != proc->uid)

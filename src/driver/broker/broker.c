@@ -2,6 +2,7 @@
 #include "base/clock.h"
 #include "driver/broker/client-socket.h"
 #include "driver/broker/closer.h"
+#include "driver/broker/context.h"
 #include "driver/broker/proc.h"
 #include "driver/broker/query.h"
 #include "driver/broker/request.h"
@@ -78,7 +79,8 @@ int broker_init(Broker *broker, int listener, const uint8_t *token) {
     broker->presence = presence;
     if (broker->closer_notifier < 0)
         return broker->closer_notifier;
-    const int r = broker_watch(broker, broker->closer_notifier, EPOLLIN, SOURCE_CLOSER, 0);
+    const int r = context_init_all(broker)
+                      ?: broker_watch(broker, broker->closer_notifier, EPOLLIN, SOURCE_CLOSER, 0);
     return r < 0 ? r : broker_watch(broker, listener, EPOLLIN, SOURCE_LISTENER, 0);
 }
 
@@ -98,6 +100,7 @@ bool broker_deinit(Broker *broker) {
     TABLE_FOR_EACH (proc, broker->procs, Proc, by_id)
         proc_drop(proc, NULL);
     proc_reap(broker);
+    context_free_all(broker);
     unread_connection_free_all(broker);
     closer_abandon_all(broker);
     fd_close(&broker->closer_notifier);

@@ -15,6 +15,7 @@
 #include "driver/link/inbox.h"
 #include "driver/link/object-counts.h"
 
+typedef struct BrokerContext BrokerContext;
 typedef struct BrokerNode BrokerNode;
 typedef struct Proc Proc;
 typedef struct UnreadConnection UnreadConnection;
@@ -23,12 +24,6 @@ typedef struct User User;
 enum {
     FAILURE_LOG_SIZE = 64
 };
-
-typedef struct ContextManager {
-    BrokerNode *node;
-    bool uid_is_bound; /* the first manager's uid keeps the role */
-    uid_t uid;
-} ContextManager;
 
 typedef struct LoggedFailure {
     uint64_t stamp;
@@ -61,7 +56,9 @@ typedef struct Broker {
     UnreadConnection *unread_connections;
     BrokerNode *nodes;
     User *users;
-    ContextManager managers[DOMAIN_COUNT];
+    BrokerContext *contexts;
+    BrokerContext *contexts_by_name;
+    ContextId last_context;
     List queries; /* by deadline */
     List to_ring; /* processes with new events that they should wake for */
     List dropped; /* processes to drop once the current request is done */

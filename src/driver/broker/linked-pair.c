@@ -3,6 +3,7 @@
 #include "driver/broker/binder-node.h"
 #include "driver/broker/client-socket.h"
 #include "driver/broker/closer.h"
+#include "driver/broker/context.h"
 #include "driver/link/memory.h"
 #include <errno.h>
 
@@ -124,7 +125,7 @@ int pair_connect(Proc *asker, NodeId node, uint64_t known_link) {
     Proc *owner = proc_find_peer(asker, node.proc);
     if (!owner || (owner->flags & PEER_EXITED))
         return -EPIPE;
-    const BrokerNode *manager = asker->broker->managers[asker->domain].node;
+    const BrokerNode *manager = asker->context->manager.node;
     if (owner == asker ||
         (!ref_table_find(asker->refs, node) && !(manager && manager->owner == owner)))
         return -EINVAL;

@@ -4,6 +4,7 @@
 #include "driver/broker/binder-node.h"
 #include "driver/broker/client-socket.h"
 #include "driver/broker/closer.h"
+#include "driver/broker/context.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
 #include "driver/broker/unread-connection.h"
@@ -114,7 +115,7 @@ void proc_accept(Broker *broker, int socket) {
         user_settle(user);
 }
 
-static int open_device(Proc *proc, Domain domain) {
+static int open_device(Proc *proc) {
     Broker *broker = proc->broker;
     if (!memory_is_safe(proc->presence_fd, PRESENCE_SIZE))
         return -EINVAL;
@@ -126,7 +127,6 @@ static int open_device(Proc *proc, Domain domain) {
     if (r < 0)
         return r;
     proc->socket = -1;
-    proc->domain = domain;
     r = inbox_add(&broker->inbox, &proc->link);
     if (r < 0) {
         proc->socket = fd_take(&proc->link.socket);
@@ -143,7 +143,26 @@ static int open_device(Proc *proc, Domain domain) {
     return sent < 0 ? (int)sent : 0;
 }
 
+/* Returns 0 once it has answered. */
+static int serve_device_request(Proc *proc, DeviceAction action) {
+    DeviceRequest request;
+    Welcome welcome;
+    if (client_socket_receive(proc->user, proc->socket, &request, sizeof request,
+                              &proc->presence_fd) != sizeof request)
+        return -EPROTO;
+    const int r = context_serve(proc, action, &request, &welcome);
+    if (r < 0)
+        return r;
+    socket_send(proc->socket, &welcome, sizeof welcome, NULL, 0, MSG_DONTWAIT);
+    proc_drop(proc, NULL);
+    return 0;
+}
+
+/* NULL for what any program may be told about a file, which is not worth a line in the log. */
 static const char *explain_refusal(const Proc *proc, int error) {
+    if (error == -ENOENT || error == -EEXIST || error == -EACCES || error == -EPERM ||
+        error == -ENOSPC)
+        return NULL;
     if (error != -EPROTO)
         return strerror(-error);
     if (proc->version >> 16 != CONTROL_VERSION >> 16 || control_version_is_served(proc->version))
@@ -170,8 +189,12 @@ void proc_read_hello(Proc *proc) {
     else if (got != sizeof hello || !control_version_is_served(hello.version) ||
              (proc->presence_fd >= 0) != (hello.kind == HELLO_OPEN))
         r = -EPROTO;
-    else if (hello.kind == HELLO_OPEN && hello.subject < DOMAIN_COUNT)
-        r = open_device(proc, (Domain)hello.subject);
+    else if (hello.kind == HELLO_OPEN)
+        r = context_join(proc, hello.subject) ?: open_device(proc);
+    else if (hello.kind == HELLO_DEVICE && hello.subject < DEVICE_ACTION_COUNT)
+        r = serve_device_request(proc, (DeviceAction)hello.subject);
+    else if (hello.kind == HELLO_PROCESS_LOG && hello.subject > 0 && hello.subject <= INT32_MAX)
+        r = query_process_log(proc, (pid_t)hello.subject);
     else if (hello.kind == HELLO_INSPECT && hello.subject < INSPECT_VIEW_COUNT)
         r = query_view(proc, (InspectView)hello.subject);
     if (r < 0) {
@@ -182,7 +205,7 @@ void proc_read_hello(Proc *proc) {
 
 Proc *proc_find_peer(const Proc *asker, uint64_t id) {
     Proc *proc = proc_table_find(asker->broker->procs, id);
-    return proc && link_is_open(&proc->link) && proc->domain == asker->domain ? proc : NULL;
+    return proc && link_is_open(&proc->link) && proc->context == asker->context ? proc : NULL;
 }
 
 bool proc_is_trusted(const Proc *proc) {
@@ -230,6 +253,7 @@ static void proc_free(Proc *proc) {
     query_forget(proc);
     pair_free_all(proc);
     node_free_all(proc);
+    context_leave(proc);
 
     fd_close(&proc->pidfd);
     client_file_close(user, &proc->presence_fd);

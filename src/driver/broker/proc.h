@@ -32,8 +32,8 @@ struct Proc {
     uid_t uid;
     bool has_proved_root; /* by its last request */
     char label[LABEL_SIZE];
-    Domain domain;
-    uint32_t flags; /* PeerFlags */
+    BrokerContext *context; /* NULL unless it is an open */
+    uint32_t flags;         /* PeerFlags */
 
     bool got_call_frozen;
     bool got_oneway_frozen;
@@ -64,7 +64,7 @@ int proc_watch_socket(const Proc *proc);
 void proc_accept(Broker *broker, int socket);
 /* Reads the Hello, if it has come. */
 void proc_read_hello(Proc *proc);
-/* An open in the asker's domain that is still alive, or NULL. */
+/* An open in the asker's context that is still alive, or NULL. */
 Proc *proc_find_peer(const Proc *asker, uint64_t id);
 /* Root and the broker's own user may see and freeze every process; others only their own. */
 bool proc_is_trusted(const Proc *proc);

@@ -43,7 +43,8 @@ static void query_ask(Query *query, Proc *proc) {
 
 static void query_finish(Query *query) {
     if (query->event.kind == QUERY_VIEW)
-        view_send(query->asker, (InspectView)query->event.subject, &query->reports);
+        view_send(query->asker, (InspectView)query->event.subject, query->answer.report.pid,
+                  &query->reports);
     else
         proc_answer(query->asker, &query->answer);
     query_free(query);
@@ -95,7 +96,8 @@ int query_pending(Proc *asker, uint64_t question, pid_t pid) {
     return query_settle(query);
 }
 
-int query_view(Proc *asker, InspectView view) {
+/* `pid` is as for view_send. */
+static int start_view(Proc *asker, InspectView view, pid_t pid) {
     unsigned running = 0;
     LIST_FOR_EACH (other, &asker->broker->queries, Query, in_broker)
         running += other->event.kind == QUERY_VIEW && other->asker->user == asker->user;
@@ -104,10 +106,20 @@ int query_view(Proc *asker, InspectView view) {
     Query *query = query_new(asker, 0, QUERY_VIEW, view);
     if (!query)
         return -ENOMEM;
+    query->answer.report.pid = pid;
     TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id)
-        if (view != INSPECT_FAILED_TRANSACTION_LOG && view_shows(asker, proc))
+        if (view != INSPECT_FAILED_TRANSACTION_LOG && view_shows(asker, proc) &&
+            (pid == 0 || proc->pid == pid))
             query_ask(query, proc);
     return query_settle(query);
+}
+
+int query_view(Proc *asker, InspectView view) {
+    return start_view(asker, view, 0);
+}
+
+int query_process_log(Proc *asker, pid_t pid) {
+    return start_view(asker, INSPECT_STATE, pid);
 }
 
 static void keep_report(Query *query, const Proc *proc, const Row *rows, size_t count) {

@@ -22,6 +22,7 @@ typedef struct Query {
 int query_node(Proc *asker, uint64_t question, const BrokerNode *node);
 int query_pending(Proc *asker, uint64_t question, pid_t pid);
 int query_view(Proc *asker, InspectView view);
+int query_process_log(Proc *asker, pid_t pid);
 
 void query_take_report(Proc *proc, uint64_t id, const Row *rows, size_t count);
 /* Finishes the overdue ones, and returns the next deadline. */

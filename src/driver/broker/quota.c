@@ -24,6 +24,7 @@ static const struct {
     [QUOTA_QUEUED_BYTES] = {"queued_bytes", 128 << 20},
     [QUOTA_HANDOVERS] = {"handovers", 1024},
     [QUOTA_UNCLOSED_FILES] = {"unclosed_files", 1024},
+    [QUOTA_DEVICES] = {"devices", 256},
 };
 
 uint64_t user_limit(Quota quota) {

@@ -12,6 +12,7 @@ typedef enum Quota {
     QUOTA_QUEUED_BYTES,   /* events that its processes have not read */
     QUOTA_HANDOVERS,      /* links that they have not taken, whose descriptors are in flight */
     QUOTA_UNCLOSED_FILES, /* see closer.h */
+    QUOTA_DEVICES,
     QUOTA_COUNT,
 } Quota;
 

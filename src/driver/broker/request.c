@@ -2,6 +2,7 @@
 #include "base/clock.h"
 #include "driver/broker/binder-node.h"
 #include "driver/broker/client-socket.h"
+#include "driver/broker/context.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
 #include <errno.h>
@@ -62,7 +63,7 @@ static int connect_to_owner(RequestState *state) {
 
 static int find_manager(RequestState *state) {
     const Proc *proc = state->proc;
-    const BrokerNode *node = proc->broker->managers[proc->domain].node;
+    const BrokerNode *node = proc->context->manager.node;
     if (!node)
         return -ENOENT;
     state->answer.node = node->id;
@@ -72,9 +73,11 @@ static int find_manager(RequestState *state) {
 
 static int set_manager(RequestState *state) {
     const Request *request = &state->request;
-    /* On a real node, a stranger who got there first could pose as every service. */
+    /* On a real node, a stranger who got there first could pose as every service. An added
+     * device has its mode to keep strangers out. */
     if (!proc_check_root(state->proc) ||
-        (state->proc->broker->has_token && !proc_is_trusted(state->proc)))
+        (state->proc->broker->has_token && !state->proc->context->owner &&
+         !proc_is_trusted(state->proc)))
         return -EPERM;
     return node_set_manager(state->proc, request->node.serial, (uint32_t)request->a);
 }

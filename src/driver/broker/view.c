@@ -1,6 +1,8 @@
 #include "driver/broker/view.h"
 #include "base/clock.h"
 #include "base/socket.h"
+#include "driver/broker/context.h"
+#include "driver/broker/process-log.h"
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -138,16 +140,53 @@ static const Report *next_report(const Buffer *reports, const Report *report) {
     return at && at < reports->data + reports->size ? (const Report *)at : NULL;
 }
 
+static const Report *find_report(const Buffer *reports, const Proc *proc) {
+    const Report *report = next_report(reports, NULL);
+    while (report && report->proc != proc->id)
+        report = next_report(reports, report);
+    return report;
+}
+
+/* The format has no way to say that something is missing, so it is whole or an error. */
+static int print_process_log(FILE *out, const Proc *asker, pid_t pid, const Buffer *reports) {
+    int r = -ENOENT;
+    fputs("binder proc state:\n", out);
+    TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id) {
+        if (proc->pid != pid || !link_is_open(&proc->link) || (proc->flags & PEER_EXITED))
+            continue;
+        if (!view_shows(asker, proc))
+            return -EACCES;
+        const Report *report = find_report(reports, proc);
+        if (!report || report->count == 0)
+            return -ETIMEDOUT;
+        if (report->count == MAX_ROWS)
+            return -EOVERFLOW;
+        process_log_print(out, proc, report);
+        r = 0;
+    }
+    return r;
+}
+
+static void print_devices(FILE *out, const Proc *asker) {
+    TABLE_FOR_EACH (context, asker->broker->contexts, BrokerContext, by_id) {
+        if (!context->owner || (!proc_is_trusted(asker) && asker->uid != context->owner->uid))
+            continue;
+        fputs("device name=", out);
+        context_print_name(out, context);
+        fprintf(out, " uid=%" PRIu64 " mode=%04o opens=%" PRIu64 " removed=%d\n",
+                context->owner->uid, context->mode, context->opens, !context->is_linked);
+    }
+}
+
 static void print_procs(FILE *out, const Proc *asker, const Buffer *reports) {
     TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id) {
         if (!view_shows(asker, proc))
             continue;
-        const Report *report = next_report(reports, NULL);
-        while (report && report->proc != proc->id)
-            report = next_report(reports, report);
-        fprintf(out, "proc id=%" PRIu64 " pid=%d uid=%u context=%s frozen=%d answers=%d cut=%d\n",
-                proc->id, proc->pid, proc->uid, domain_name(proc->domain),
-                !!(proc->flags & PEER_BARRED), report != NULL, report && report->count == MAX_ROWS);
+        const Report *report = find_report(reports, proc);
+        fprintf(out, "proc id=%" PRIu64 " pid=%d uid=%u context=", proc->id, proc->pid, proc->uid);
+        context_print_name(out, proc->context);
+        fprintf(out, " frozen=%d answers=%d cut=%d\n", !!(proc->flags & PEER_BARRED),
+                report != NULL, report && report->count == MAX_ROWS);
         for (size_t i = 0; report && i < report->count; i++) {
             const Row *row = (const Row *)(report + 1) + i;
             if (row->kind < ROW_KIND_COUNT) {
@@ -218,6 +257,8 @@ bool view_shows(const Proc *asker, const Proc *proc) {
 static void print_view(FILE *out, const Proc *asker, InspectView view, const Buffer *reports) {
     if (view == INSPECT_STATS)
         print_totals(out, asker);
+    if (view == INSPECT_STATE)
+        print_devices(out, asker);
     if (view == INSPECT_TRANSACTION_LOG)
         print_log(out, reports);
     else if (view == INSPECT_FAILED_TRANSACTION_LOG)
@@ -226,14 +267,16 @@ static void print_view(FILE *out, const Proc *asker, InspectView view, const Buf
         print_procs(out, asker, reports);
 }
 
-void view_send(Proc *asker, InspectView view, const Buffer *reports) {
+void view_send(Proc *asker, InspectView view, pid_t pid, const Buffer *reports) {
     /* In a memfd the text needs no reader, so the broker does not wait for one. */
     int fd = memfd_create("binder-view", MFD_CLOEXEC);
     FILE *out = fd < 0 ? NULL : fdopen(fd, "w");
     Welcome welcome = {.error = -ENOMEM};
     if (out) {
-        print_view(out, asker, view, reports);
-        welcome.error = fflush(out) == 0 ? 0 : -errno;
+        const int r = pid ? print_process_log(out, asker, pid, reports) : 0;
+        if (!pid)
+            print_view(out, asker, view, reports);
+        welcome.error = fflush(out) == 0 ? r : -errno;
     }
     socket_send(asker->socket, &welcome, sizeof welcome, &fd, welcome.error == 0, MSG_DONTWAIT);
     if (out)

@@ -13,5 +13,5 @@ typedef struct Report {
 bool view_shows(const Proc *asker, const Proc *proc);
 const char *view_kind_name(ObjectKind kind);
 
-/* Sends the view and ends the asker's connection. */
-void view_send(Proc *asker, InspectView view, const Buffer *reports);
+/* Sends the view, or the process log of `pid` unless that is 0, and ends the connection. */
+void view_send(Proc *asker, InspectView view, pid_t pid, const Buffer *reports);

@@ -80,7 +80,7 @@ static Endpoint *endpoint_new(unsigned flags) {
     return endpoint;
 }
 
-static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domain) {
+static int join_broker(Endpoint *endpoint, const char *runtime_dir, ContextId context) {
     void *presence = NULL;
     AUTO_CLOSE int presence_fd = memory_create_owned("binder-presence", PRESENCE_SIZE, &presence);
     if (presence_fd < 0)
@@ -90,7 +90,7 @@ static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domai
 
     Welcome welcome;
     int fds[2];
-    const Hello hello = {.kind = HELLO_OPEN, .subject = domain};
+    const Hello hello = {.kind = HELLO_OPEN, .subject = context};
     const ClockReading before = clock_read();
     const int socket = hello_exchange(runtime_dir, hello, presence_fd, &welcome, fds, 2);
     if (socket < 0)
@@ -122,7 +122,7 @@ static int join_broker(Endpoint *endpoint, const char *runtime_dir, Domain domai
 typedef struct Opening {
     Endpoint *endpoint;
     const char *runtime_dir;
-    Domain domain;
+    ContextId context;
 } Opening;
 
 static int open_files(void *argument) {
@@ -132,11 +132,11 @@ static int open_files(void *argument) {
         private_heap_enter();
     int r = wait_open_fds(waits);
     if (r == 0)
-        r = join_broker(opening->endpoint, opening->runtime_dir, opening->domain);
+        r = join_broker(opening->endpoint, opening->runtime_dir, opening->context);
     return r < 0 || waits->driven ? r : wait_start_background(waits);
 }
 
-static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, Domain domain) {
+static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, ContextId context) {
     Waits *waits = &endpoint->waits;
     if (TEMP_FAILURE_RETRY(getrandom(endpoint->calls.secret, sizeof endpoint->calls.secret, 0)) < 0)
         return -errno;
@@ -145,7 +145,7 @@ static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, Domain dom
     if (waits->table)
         wait_prepare_background();
     if (r == 0)
-        r = private_table_run(waits->table, open_files, &(Opening){endpoint, runtime_dir, domain});
+        r = private_table_run(waits->table, open_files, &(Opening){endpoint, runtime_dir, context});
     if (r < 0 || !waits->table)
         return r;
     wait_borrow_fds(waits);
@@ -156,12 +156,12 @@ static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, Domain dom
     return 0;
 }
 
-int endpoint_open(Endpoint **result, const char *runtime_dir, Domain domain, unsigned flags) {
+int endpoint_open(Endpoint **result, const char *runtime_dir, ContextId context, unsigned flags) {
     DEFER_CANCELLATION;
     Endpoint *endpoint = endpoint_new(flags);
     if (!endpoint)
         return -ENOMEM;
-    const int r = endpoint_init(endpoint, runtime_dir, domain);
+    const int r = endpoint_init(endpoint, runtime_dir, context);
     if (r < 0)
         endpoint_close(endpoint);
     else

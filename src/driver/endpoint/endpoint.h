@@ -29,7 +29,7 @@ typedef struct NodeLoad {
 } NodeLoad;
 
 /* -ENOENT or -ECONNREFUSED: no broker runs there. -EMFILE: the user's quota of opens is spent. */
-int endpoint_open(Endpoint **result, const char *runtime_dir, Domain domain, unsigned flags);
+int endpoint_open(Endpoint **result, const char *runtime_dir, ContextId context, unsigned flags);
 
 /* Unmaps and releases. No other thread may be inside the endpoint, or enter it afterwards. */
 void endpoint_close(Endpoint *endpoint);

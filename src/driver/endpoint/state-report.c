@@ -13,9 +13,10 @@ static void add(Buffer *rows, Row row) {
 }
 
 static void add_node(Buffer *rows, const BinderNode *node) {
-    add(rows, (Row){ROW_NODE,
-                    {node->serial, node->pointer, node->holders, node->local_strong,
-                     node->local_weak, node->calls, node->oneway_calls, node->pending_calls}});
+    add(rows,
+        (Row){ROW_NODE,
+              {node->serial, node->pointer, node->holders, node->local_strong, node->local_weak,
+               node->calls, node->oneway_calls, node->pending_calls, node->cookie}});
 }
 
 static size_t list_length(const List *list) {
@@ -33,7 +34,8 @@ static void add_objects(Buffer *rows, const Endpoint *endpoint) {
     TABLE_FOR_EACH (thread, endpoint->threads.table, Thread, by_key)
         add(rows, (Row){ROW_THREAD,
                         {thread_tid(thread), thread->is_looper, thread->waiting,
-                         list_length(&thread->work)}});
+                         list_length(&thread->work), thread->has_entered, thread->polling,
+                         thread->must_return}});
     TABLE_FOR_EACH (node, endpoint->tables.nodes_by_serial, BinderNode, by_serial)
         add_node(rows, node);
     TABLE_FOR_EACH (ref, endpoint->tables.refs, BinderRef, by_node)

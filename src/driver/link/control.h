@@ -31,9 +31,26 @@ static inline bool control_version_is_served(uint32_t version) {
 }
 
 typedef enum HelloKind {
-    HELLO_OPEN,    /* with the endpoint's presence memfd; `subject` is a Domain */
-    HELLO_INSPECT, /* `subject` is an InspectView; the Welcome brings a memfd with the text */
+    HELLO_OPEN,        /* with the endpoint's presence memfd; `subject` is a ContextId */
+    HELLO_INSPECT,     /* `subject` is an InspectView; the Welcome brings a memfd with the text */
+    HELLO_PROCESS_LOG, /* the same for binder_logs/proc/PID; `subject` is the pid */
+    HELLO_DEVICE,      /* `subject` is a DeviceAction; a DeviceRequest follows in the same write */
+    HELLO_KIND_COUNT,
 } HelloKind;
+
+/* Each is about a device that BINDER_CTL_ADD makes. */
+typedef enum DeviceAction {
+    DEVICE_FIND,
+    DEVICE_ADD,
+    DEVICE_REMOVE,
+    DEVICE_SET_MODE,
+    DEVICE_ACTION_COUNT,
+} DeviceAction;
+
+typedef struct DeviceRequest {
+    char name[DEVICE_NAME_SIZE];
+    uint32_t mode;
+} DeviceRequest;
 
 typedef struct Hello {
     uint32_t version;
@@ -41,13 +58,16 @@ typedef struct Hello {
     uint32_t subject;
 } Hello;
 
-/* For an open it brings the link's memfd and the broker's presence. */
+/*
+ * For an open it brings the link's memfd and the broker's presence. For a HELLO_DEVICE, `proc` is
+ * the device's ContextId and `uid` its owner.
+ */
 typedef struct Welcome {
     uint64_t proc;
     int32_t error;
     int32_t pid; /* as the broker sees it */
     uint32_t uid;
-    uint32_t unused;
+    uint32_t mode;      /* of the device, for a HELLO_DEVICE */
     ClockReading clock; /* all stamps are by the broker's clock */
 } Welcome;
 
@@ -201,9 +221,9 @@ typedef struct QueryEvent {
 typedef enum RowKind {
     ROW_PENDING,  /* transactions */
     ROW_MAP,      /* size, free, oneway_bytes, max_threads, started_threads */
-    ROW_THREAD,   /* tid, looper, waiting, queued */
+    ROW_THREAD,   /* ThreadColumn */
     ROW_NODE,     /* NodeColumn */
-    ROW_REF,      /* handle, owner, serial, strong, weak, dead, watched */
+    ROW_REF,      /* RefColumn */
     ROW_OUTGOING, /* id, tid, to_pid, serial, code, flags, age_us */
     ROW_INCOMING, /* id, tid, from_pid, serial, code, flags, age_us, size */
     ROW_LOG,      /* stamp, CallKind, id, from_pid, serial, code, size, to_pid */
@@ -222,7 +242,28 @@ typedef enum NodeColumn {
     NODE_CALLS,
     NODE_ONEWAY_CALLS,
     NODE_PENDING,
+    NODE_COOKIE,
 } NodeColumn;
+
+typedef enum ThreadColumn {
+    THREAD_TID,
+    THREAD_LOOPER,
+    THREAD_WAITING,
+    THREAD_QUEUED,
+    THREAD_ENTERED,
+    THREAD_POLLING,
+    THREAD_MUST_RETURN,
+} ThreadColumn;
+
+typedef enum RefColumn {
+    REF_HANDLE,
+    REF_OWNER,
+    REF_SERIAL,
+    REF_STRONG,
+    REF_WEAK,
+    REF_DEAD,
+    REF_WATCHED,
+} RefColumn;
 
 typedef enum CallKind {
     CALL_TWO_WAY,

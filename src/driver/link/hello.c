@@ -5,15 +5,21 @@
 #include <errno.h>
 #include <sys/socket.h>
 
-int hello_exchange(const char *runtime_dir, Hello hello, int presence_fd, Welcome *welcome,
-                   int *fds, size_t count) {
-    AUTO_CLOSE int socket = socket_connect(runtime_dir, RUNTIME_BROKER_SOCKET, SOCK_STREAM);
+static int connect_to_broker(const char *runtime_dir) {
+    char found[PATH_MAX];
+    const int r = runtime_dir ? 0 : paths_find_runtime_dir(found);
+    return r < 0 ? r : socket_connect(runtime_dir ?: found, RUNTIME_BROKER_SOCKET, SOCK_STREAM);
+}
+
+/* `hello` is the start of `size` bytes. */
+static int exchange(const char *runtime_dir, Hello *hello, size_t size, int presence_fd,
+                    Welcome *welcome, int *fds, size_t count) {
+    AUTO_CLOSE int socket = connect_to_broker(runtime_dir);
     if (socket < 0)
         return socket;
     /* A broker that refuses says why and hangs up, perhaps before this is sent. */
-    hello.version = CONTROL_VERSION;
-    const ssize_t sent =
-        socket_send(socket, &hello, sizeof hello, &presence_fd, presence_fd >= 0, 0);
+    hello->version = CONTROL_VERSION;
+    const ssize_t sent = socket_send(socket, hello, size, &presence_fd, presence_fd >= 0, 0);
     if (sent < 0 && sent != -EPIPE)
         return (int)sent;
 
@@ -26,4 +32,21 @@ int hello_exchange(const char *runtime_dir, Hello hello, int presence_fd, Welcom
     if (got == sizeof *welcome && welcome->error < 0)
         return welcome->error;
     return got == -EMFILE ? -EMFILE : -ECONNREFUSED;
+}
+
+int hello_exchange(const char *runtime_dir, Hello hello, int presence_fd, Welcome *welcome,
+                   int *fds, size_t count) {
+    return exchange(runtime_dir, &hello, sizeof hello, presence_fd, welcome, fds, count);
+}
+
+int hello_ask_about_device(const char *runtime_dir, DeviceAction action,
+                           const DeviceRequest *request, Welcome *welcome) {
+    struct {
+        Hello hello;
+        DeviceRequest request;
+    } message = {{.kind = HELLO_DEVICE, .subject = action}, *request};
+    int none = -1;
+    AUTO_CLOSE int socket =
+        exchange(runtime_dir, &message.hello, sizeof message, -1, welcome, &none, 0);
+    return MIN(socket, 0);
 }

@@ -1,4 +1,7 @@
-/* The client's side of the first exchange with the broker. */
+/*
+ * The client's side of the first exchange with the broker.
+ * A `runtime_dir` of NULL is looked up.
+ */
 #pragma once
 
 #include "driver/link/control.h"
@@ -10,3 +13,7 @@
  */
 int hello_exchange(const char *runtime_dir, Hello hello, int presence_fd, Welcome *welcome,
                    int *fds, size_t count);
+
+/* A whole HELLO_DEVICE. Returns 0 or a negative errno. */
+int hello_ask_about_device(const char *runtime_dir, DeviceAction action,
+                           const DeviceRequest *request, Welcome *welcome);

@@ -3,8 +3,7 @@
 #include <errno.h>
 #include <sys/stat.h>
 
-int inspect_driver(const char *runtime_dir, InspectView view, Buffer *text) {
-    const Hello hello = {.kind = HELLO_INSPECT, .subject = view};
+static int fetch_text(const char *runtime_dir, Hello hello, Buffer *text) {
     Welcome welcome;
     int received = -1;
     AUTO_CLOSE int socket = hello_exchange(runtime_dir, hello, -1, &welcome, &received, 1);
@@ -22,4 +21,13 @@ int inspect_driver(const char *runtime_dir, InspectView view, Buffer *text) {
     text->size += size;
     text->data[text->size] = '\0';
     return 0;
+}
+
+int inspect_driver(const char *runtime_dir, InspectView view, Buffer *text) {
+    return fetch_text(runtime_dir, (Hello){.kind = HELLO_INSPECT, .subject = view}, text);
+}
+
+int inspect_process(const char *runtime_dir, pid_t pid, Buffer *text) {
+    return fetch_text(runtime_dir, (Hello){.kind = HELLO_PROCESS_LOG, .subject = (uint32_t)pid},
+                      text);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/buffer.h"
+#include <sys/types.h>
 
 typedef enum InspectView {
     INSPECT_STATE,
@@ -23,3 +24,9 @@ typedef enum InspectView {
  * Root and the broker's user see every process; others see their own. Returns 0 or -errno.
  */
 int inspect_driver(const char *runtime_dir, InspectView view, Buffer *text);
+
+/*
+ * Appends binder_logs/proc/PID, in the kernel's format. -ENOENT: that pid has no open. -EACCES: the
+ * caller may not see it. -ETIMEDOUT: it is stopped. -EOVERFLOW: it has too many objects to report.
+ */
+int inspect_process(const char *runtime_dir, pid_t pid, Buffer *text);

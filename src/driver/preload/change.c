@@ -1,12 +1,14 @@
 /*
- * The functions that make, remove or alter a file. Ours cannot be changed, and a real file must
- * not appear under one of their names.
+ * The functions that make, remove or alter a file. Of ours, only a device that was added can be
+ * removed or given a mode. A real file must not appear under one of our names.
  */
 #include "driver/preload/real.h"
 
+#include "driver/binderfs/file.h"
 #include "driver/preload/device.h"
 #include <fcntl.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -14,8 +16,25 @@ static int refuse(const Name *name, int error) {
     return libc_result(name->kind == NAME_NOT_A_FOLDER ? -ENOTDIR : -error);
 }
 
-/* Scripts set the mode that the devices have anyway. */
-static int keep_mode(const Name *name, mode_t mode) {
+/* An alias can have any name, but is in /dev. */
+static const Name *find(int folder, const char *path) {
+    const char *volatile unchecked = path;
+    const bool is_in_dev = unchecked && strncmp(path, "/dev/", strlen("/dev/")) == 0;
+    return (is_in_dev ? name_search : name_find_at)(folder, path, AT_SYMLINK_NOFOLLOW);
+}
+
+static int remove_name(const Name *name, int flags) {
+    if (!name_is_added_device(name))
+        return refuse(name, EPERM);
+    return libc_result(flags & AT_REMOVEDIR ? -ENOTDIR : binderfs_unlink(NULL, name));
+}
+
+static int set_mode(const Name *name, mode_t mode) {
+    if (name->kind == NAME_KERNEL_DEVICE)
+        return REAL(chmod)(name->path, mode);
+    if (name_is_added_device(name))
+        return libc_result(binderfs_chmod(NULL, name, mode));
+    /* Scripts set the mode that the other devices have anyway. */
     struct stat64 status;
     if (REAL(stat64)(name_stand_in(name), &status) < 0)
         return -1;
@@ -23,7 +42,7 @@ static int keep_mode(const Name *name, mode_t mode) {
 }
 
 // NOLINTBEGIN(readability-inconsistent-declaration-parameter-name,bugprone-macro-parentheses)
-#define AT(folder, path) name_find_at(folder, path, AT_SYMLINK_NOFOLLOW)
+#define AT(folder, path) find(folder, path)
 #define HERE(path) AT(AT_FDCWD, path)
 #define EXISTS refuse(name, EEXIST)
 #define FIXED refuse(name, EPERM)
@@ -53,10 +72,10 @@ DEFINE_CHANGE(linkat, AT(at, to), EXISTS,
               (int from_at, const char *from, int at, const char *to, int flags),
               (from_at, from, at, to, flags))
 
-DEFINE_CHANGE(unlink, HERE(path), FIXED, (const char *path), (path))
-DEFINE_CHANGE(unlinkat, AT(at, path), FIXED, (int at, const char *path, int flags),
-              (at, path, flags))
-DEFINE_CHANGE(remove, HERE(path), FIXED, (const char *path), (path))
+DEFINE_CHANGE(unlink, HERE(path), remove_name(name, 0), (const char *path), (path))
+DEFINE_CHANGE(unlinkat, AT(at, path), remove_name(name, flags),
+              (int at, const char *path, int flags), (at, path, flags))
+DEFINE_CHANGE(remove, HERE(path), remove_name(name, 0), (const char *path), (path))
 DEFINE_CHANGE(rename, HERE(from) ?: HERE(to), FIXED, (const char *from, const char *to), (from, to))
 DEFINE_CHANGE(renameat, AT(from_at, from) ?: AT(at, to), FIXED,
               (int from_at, const char *from, int at, const char *to), (from_at, from, at, to))
@@ -64,10 +83,10 @@ DEFINE_CHANGE(renameat2, AT(from_at, from) ?: AT(at, to), FIXED,
               (int from_at, const char *from, int at, const char *to, unsigned flags),
               (from_at, from, at, to, flags))
 
-DEFINE_CHANGE(chmod, name_find(path), keep_mode(name, mode), (const char *path, mode_t mode),
-              (path, mode))
-DEFINE_CHANGE(fchmod, device_check(fd), keep_mode(name, mode), (int fd, mode_t mode), (fd, mode))
-DEFINE_CHANGE(fchmodat, name_find_at(at, path, flags), keep_mode(name, mode),
+DEFINE_CHANGE(chmod, name_search(AT_FDCWD, path, 0), set_mode(name, mode),
+              (const char *path, mode_t mode), (path, mode))
+DEFINE_CHANGE(fchmod, device_check(fd), set_mode(name, mode), (int fd, mode_t mode), (fd, mode))
+DEFINE_CHANGE(fchmodat, name_search(at, path, flags), set_mode(name, mode),
               (int at, const char *path, mode_t mode, int flags), (at, path, mode, flags))
 DEFINE_CHANGE(chown, name_find(path), FIXED, (const char *path, uid_t uid, gid_t gid),
               (path, uid, gid))

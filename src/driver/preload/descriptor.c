@@ -3,10 +3,11 @@
 
 #include "base/macros.h"
 #include "driver/abi.h"
+#include "driver/binderfs/file.h"
+#include "driver/endpoint/memory/address-probe.h"
 #include "driver/preload/device.h"
 #include <fcntl.h>
 #include <limits.h>
-#include <linux/android/binderfs.h>
 #include <mqueue.h>
 #include <pty.h>
 #include <stdarg.h>
@@ -29,6 +30,11 @@ static int inherited_ioctl(uint32_t request, struct binder_version *version) {
     return 0;
 }
 
+static int add_device(struct binderfs_device *device) {
+    return probe_writable((uintptr_t)device, sizeof *device) ? binderfs_add_device(NULL, device)
+                                                             : -EFAULT;
+}
+
 // NOLINTBEGIN(readability-inconsistent-declaration-parameter-name,bugprone-macro-parentheses)
 INTERPOSED int ioctl(int fd, unsigned long wide_request, ...) {
     va_list rest;
@@ -42,7 +48,7 @@ INTERPOSED int ioctl(int fd, unsigned long wide_request, ...) {
     Device *device = device_get(fd);
     if (!device) {
         if (name && name->kind == NAME_CONTROL && !is_for_any_file(request))
-            return libc_result(request == BINDER_CTL_ADD ? -ENOSPC : -EINVAL);
+            return libc_result(request == BINDER_CTL_ADD ? add_device(argument) : -EINVAL);
         return REAL(ioctl)(fd, wide_request, argument);
     }
 

@@ -203,7 +203,7 @@ static int device_new(Device **result, const Name *name, int flags) {
         return r;
     pthread_mutex_lock(&registry);
     Device *device = *result = device_claim();
-    r = device ? endpoint_open(&device->endpoint, runtime_dir, name->domain,
+    r = device ? endpoint_open(&device->endpoint, runtime_dir, name->context,
                                ENDPOINT_UID_REPORTED | (flags & O_NONBLOCK ? ENDPOINT_NONBLOCK : 0))
                : -ENOMEM;
     if (r == 0) {

@@ -1,34 +1,24 @@
-/* The files that we pretend to have in /dev, and how a path leads to one of them. */
+/*
+ * Whether a path that the program uses is one of ours (see driver/binderfs/name.h).
+ *
+ * Other files must cost the program nothing. So before a call only the path's text is looked at,
+ * and links and aliases are searched for once the call has found no file.
+ */
 #pragma once
 
-#include "driver/abi.h"
-#include <stdbool.h>
+#include "driver/binderfs/name.h"
 
-typedef enum NameKind {
-    NAME_DEVICE,
-    NAME_CONTROL,
-    NAME_FEATURE,
-    NAME_FOLDER,
-    NAME_NOT_A_FOLDER, /* the path goes on after a file of ours */
-} NameKind;
-
-typedef struct Name {
-    const char *path;
-    NameKind kind;
-    Domain domain;
-} Name;
-
-/* Where the path leads, with the arguments of fstatat; NULL if it is not ours. */
+/* Where the path leads, with the arguments of fstatat; NULL if it does not seem to be ours. */
 const Name *name_find_at(int folder, const char *path, int flags);
 const Name *name_find(const char *path);
+/* The same whatever the path looks like, for a call that might create a file in our place. */
+const Name *name_search(int folder, const char *path, int flags);
+/* The same after a real call has failed. It leaves errno alone. */
+const Name *name_find_missing(int folder, const char *path, int flags);
 /* The name of the descriptor that a path such as /proc/self/fd/3 stands for, or NULL. */
 const Name *name_find_link(const char *path);
-
-/* A file that exists and has the right type, to take the name's other properties from. */
-const char *name_stand_in(const Name *name);
-/* For an inode and a minor number: differs among the names, and from those of real devices. */
-unsigned name_number(const Name *name);
-bool name_is_in_binderfs(const Name *name);
+/* The same file as it is now, if it still has that name. */
+const Name *name_refresh(const Name *name);
 
 /* Returns a descriptor or a negative errno. `flags` are those of open. */
 int name_open(const Name *name, int flags);

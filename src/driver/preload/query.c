@@ -19,30 +19,39 @@ ssize_t __readlink_chk(const char *path, char *out, size_t size, size_t room);
 ssize_t __readlinkat_chk(int at, const char *path, char *out, size_t size, size_t room);
 
 // NOLINTBEGIN(readability-inconsistent-declaration-parameter-name,bugprone-macro-parentheses)
-#define FOLLOW name_find(path)
-#define NO_FOLLOW name_find_at(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW)
-#define BY_FLAGS name_find_at(at, path, flags)
+/* The arguments with which each kind of function looks for its file. */
+#define FOLLOW (AT_FDCWD, path, 0)
+#define NO_FOLLOW (AT_FDCWD, path, AT_SYMLINK_NOFOLLOW)
+#define BY_FLAGS (at, path, flags)
 
 #define AS_IT_IS (void)0
+#define AMEND_OWNER(mode_field, uid_field)                                                         \
+    (name_is_added_device(name)                                                                    \
+         ? (mode_field = (uint16_t)(S_IFCHR | name->mode), uid_field = name->owner)                \
+         : 0)
 #define AMEND_STAT                                                                                 \
-    (out->st_ino = name_number(name),                                                              \
+    (AMEND_OWNER(out->st_mode, out->st_uid), out->st_ino = name_number(name),                      \
      out->st_rdev = S_ISCHR(out->st_mode) ? makedev(MISC_MAJOR, name_number(name)) : 0)
 #define AMEND_STATX                                                                                \
-    (out->stx_ino = name_number(name),                                                             \
+    (AMEND_OWNER(out->stx_mode, out->stx_uid), out->stx_ino = name_number(name),                   \
      out->stx_rdev_major = S_ISCHR(out->stx_mode) ? MISC_MAJOR : 0,                                \
      out->stx_rdev_minor = S_ISCHR(out->stx_mode) ? name_number(name) : 0)
 #define AMEND_STATFS (out->f_type = name_is_in_binderfs(name) ? BINDERFS_SUPER_MAGIC : out->f_type)
 
-#define DEFINE_QUERY(Result, function, find, amend, parameters, arguments)                         \
+#define RETURN_FOR_NAME(Result, function, amend, arguments)                                        \
+    path = name_stand_in(name);                                                                    \
+    const Result result = REAL(function) arguments;                                                \
+    if (result >= 0 && name->kind != NAME_KERNEL_DEVICE)                                           \
+        amend;                                                                                     \
+    return result
+
+#define DEFINE_QUERY(Result, function, where, amend, parameters, arguments)                        \
     INTERPOSED Result function parameters {                                                        \
-        const Name *name = find;                                                                   \
-        if (!name)                                                                                 \
-            return REAL(function) arguments;                                                       \
-        path = name_stand_in(name);                                                                \
-        const Result result = REAL(function) arguments;                                            \
-        if (result >= 0)                                                                           \
-            amend;                                                                                 \
-        return result;                                                                             \
+        const Name *name = name_find_at where;                                                     \
+        const Result real = name ? -1 : REAL(function) arguments;                                  \
+        if (real >= 0 || (!name && !(name = name_find_missing where)))                             \
+            return real;                                                                           \
+        RETURN_FOR_NAME(Result, function, amend, arguments);                                       \
     }
 
 /* A function that follows links, and its form for a descriptor. */
@@ -51,8 +60,11 @@ ssize_t __readlinkat_chk(int at, const char *path, char *out, size_t size, size_
                  (path, SPREAD arguments))                                                         \
     INTERPOSED Result f##function(int fd, SPREAD parameters) {                                     \
         const Name *name = device_check(fd);                                                       \
-        return name ? function(name->path, SPREAD arguments)                                       \
-                    : REAL(f##function)(fd, SPREAD arguments);                                     \
+        if (!name)                                                                                 \
+            return REAL(f##function)(fd, SPREAD arguments);                                        \
+        name = name_refresh(name);                                                                 \
+        const char *path;                                                                          \
+        RETURN_FOR_NAME(Result, function, amend, (path, SPREAD arguments));                        \
     }
 
 /* clang-format off */
@@ -98,13 +110,13 @@ DEFINE_QUERY(ssize_t, llistxattr, NO_FOLLOW, AS_IT_IS, (const char *path, char *
         return find ? call arguments : REAL(function)(version, SPREAD arguments);                  \
     }
 #define DEFINE_OLD_STATS(size)                                                                     \
-    DEFINE_OLD_STAT(__xstat##size, FOLLOW, stat##size, (const char *path, struct stat##size *out), \
-                    (path, out))                                                                   \
-    DEFINE_OLD_STAT(__lxstat##size, NO_FOLLOW, lstat##size,                                        \
+    DEFINE_OLD_STAT(__xstat##size, name_search FOLLOW, stat##size,                                 \
+                    (const char *path, struct stat##size *out), (path, out))                       \
+    DEFINE_OLD_STAT(__lxstat##size, name_search NO_FOLLOW, lstat##size,                            \
                     (const char *path, struct stat##size *out), (path, out))                       \
     DEFINE_OLD_STAT(__fxstat##size, device_check(fd), fstat##size,                                 \
                     (int fd, struct stat##size *out), (fd, out))                                   \
-    DEFINE_OLD_STAT(__fxstatat##size, BY_FLAGS, fstatat##size,                                     \
+    DEFINE_OLD_STAT(__fxstatat##size, name_search BY_FLAGS, fstatat##size,                         \
                     (int at, const char *path, struct stat##size *out, int flags),                 \
                     (at, path, out, flags))
 
@@ -123,11 +135,14 @@ INTERPOSED ssize_t readlinkat(int at, const char *path, char *out, size_t room) 
         return (ssize_t)size;
     }
     name = name_find_at(at, path, AT_SYMLINK_NOFOLLOW);
-    return REAL(readlinkat)(at, name ? name_stand_in(name) : path, out, room);
+    const ssize_t size = name ? -1 : REAL(readlinkat)(at, path, out, room);
+    if (size >= 0 || (!name && !(name = name_find_missing(at, path, AT_SYMLINK_NOFOLLOW))))
+        return size;
+    return REAL(readlinkat)(at, name_stand_in(name), out, room);
 }
 
 INTERPOSED ssize_t readlink(const char *path, char *out, size_t room) {
-    return FOLLOW ? readlinkat(AT_FDCWD, path, out, room) : REAL(readlink)(path, out, room);
+    return readlinkat(AT_FDCWD, path, out, room);
 }
 
 INTERPOSED ssize_t __readlink_chk(const char *path, char *out, size_t size, size_t room) {
@@ -140,9 +155,12 @@ INTERPOSED ssize_t __readlinkat_chk(int at, const char *path, char *out, size_t 
 }
 
 INTERPOSED char *realpath(const char *path, char *out) {
-    const Name *name = FOLLOW;
-    if (!name || name->kind == NAME_NOT_A_FOLDER)
-        return REAL(realpath)(name ? name_stand_in(name) : path, out);
+    const Name *name = name_find(path);
+    char *real = name ? NULL : REAL(realpath)(path, out);
+    if (real || (!name && !(name = name_find_missing FOLLOW)))
+        return real;
+    if (name->kind == NAME_NOT_A_FOLDER || name->kind == NAME_KERNEL_DEVICE)
+        return REAL(realpath)(name_stand_in(name), out);
     return out ? memcpy(out, name->path, strlen(name->path) + 1) : strdup(name->path);
 }
 

@@ -50,8 +50,11 @@ static int descriptor_of(FILE *stream) {
 // NOLINTBEGIN(readability-inconsistent-declaration-parameter-name,bugprone-macro-parentheses)
 #define DEFINE_FOPEN(function)                                                                     \
     INTERPOSED FILE *function(const char *path, const char *mode) {                                \
-        const Name *name = name_find(path);                                                        \
-        return after_fopen(REAL(function)(name ? PLACEHOLDER : path, mode), name);                 \
+        const Name *name = *mode == 'r' ? name_find(path) : name_search(AT_FDCWD, path, 0);        \
+        FILE *stream = name ? NULL : REAL(function)(path, mode);                                   \
+        if (stream || (!name && !(name = name_find_missing(AT_FDCWD, path, 0))))                   \
+            return stream;                                                                         \
+        return after_fopen(REAL(function)(PLACEHOLDER, mode), name);                               \
     }
 
 DEFINE_FOPEN(fopen)
@@ -61,7 +64,7 @@ DEFINE_FOPEN(setmntent)
 #define DEFINE_FREOPEN(function)                                                                   \
     INTERPOSED FILE *function(const char *path, const char *mode, FILE *stream) {                  \
         const int fd = descriptor_of(stream);                                                      \
-        const Name *name = path ? name_find(path) : device_check(fd);                              \
+        const Name *name = path ? name_search(AT_FDCWD, path, 0) : device_check(fd);               \
         device_closing((unsigned)fd, (unsigned)fd);                                                \
         return after_freopen(REAL(function)(name ? PLACEHOLDER : path, mode, stream), name);       \
     }

@@ -36,10 +36,12 @@ static long open_by_how(const long *arguments) {
     const struct open_how *how = POINTER(2);
     /* The other ways of resolving confine the path to a folder, which only the kernel can judge. */
     const uint64_t harmless = RESOLVE_NO_SYMLINKS | RESOLVE_NO_MAGICLINKS;
-    const Name *name = name_find_at(INT(0), POINTER(1), AT_SYMLINK_NOFOLLOW);
+    const Name *name = name_search(INT(0), POINTER(1), 0);
     if (!name || !how || SIZE(3) < sizeof *how || (how->resolve & ~harmless))
         return pass_on(SYS_openat2, arguments);
-    return libc_result(name_open(name, (int)how->flags));
+    if (how->resolve || (how->flags & O_NOFOLLOW))
+        name = name_search(INT(0), POINTER(1), AT_SYMLINK_NOFOLLOW);
+    return name ? libc_result(name_open(name, (int)how->flags)) : pass_on(SYS_openat2, arguments);
 }
 
 /* Unlike device_check it makes no system call. */
@@ -83,8 +85,8 @@ static long wait_unseen(long number, const long *arguments) {
     case SYS_##number:                                                                             \
         return (condition) ? (long)(call) : pass_on(SYS_##number, arguments)
 #define BY_FD(number, call) ROUTE(number, device_check(INT(0)), call)
-#define BY_PATH(number, call) ROUTE(number, name_find(POINTER(0)), call)
-#define BY_PATH_AT(number, flags, call) ROUTE(number, name_find_at(INT(0), POINTER(1), flags), call)
+#define BY_PATH(number, call) ROUTE(number, name_search(AT_FDCWD, POINTER(0), 0), call)
+#define BY_PATH_AT(number, flags, call) ROUTE(number, name_search(INT(0), POINTER(1), flags), call)
 
 // NOLINTNEXTLINE(readability-function-cognitive-complexity,readability-function-size): it is a
 // table

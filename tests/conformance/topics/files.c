@@ -150,7 +150,6 @@ TEST(binderfs_nodes_are_for_root_alone) {
 }
 
 TEST(the_control_device_adds_a_context_that_outlives_its_name) {
-    require_kernel("our driver has three contexts and no more: BINDER_CTL_ADD gives ENOSPC");
     require_binderfs();
     require_root();
     Actor *admin = actor_spawn("admin");

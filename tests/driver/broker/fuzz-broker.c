@@ -5,6 +5,7 @@
 #include "base/clock.h"
 #include "base/socket.h"
 #include "driver/broker/binder-node.h"
+#include "driver/broker/context.h"
 #include "driver/broker/query.h"
 #include "driver/lib/input.h"
 #include "driver/link/memory.h"
@@ -164,7 +165,7 @@ static void check_silent_ones(void) {
         node_table_find(broker.nodes, (NodeId){parties[MANAGER].id, SECRET_SERIAL});
     for (size_t i = 0; i < FIRST_STRANGER; i++)
         REQUIRE(proc_of(&parties[i]) && proc_of(&parties[i])->flags == 0);
-    REQUIRE(broker.managers[DOMAIN_BINDER].node->owner == proc_of(&parties[MANAGER]));
+    REQUIRE(proc_of(&parties[MANAGER])->context->manager.node->owner == proc_of(&parties[MANAGER]));
     REQUIRE(secret && secret->flags == 0 && secret->strong_holders == 1);
     LIST_FOR_EACH (ref, &secret->refs, BrokerRef, in_node)
         REQUIRE(ref->holder->id == parties[CONFIDANT].id && ref->grants == 1);

@@ -21,8 +21,10 @@ static int greet(const void *hello, size_t size, const int *fds, size_t count) {
 static void a_wrong_greeting_is_refused(UNUSED void **state) {
     static const Hello wrong[] = {
         {CONTROL_VERSION + 1, HELLO_OPEN, 0},
-        {CONTROL_VERSION, HELLO_INSPECT + 1, 0},
-        {CONTROL_VERSION, HELLO_OPEN, DOMAIN_COUNT},
+        {CONTROL_VERSION, HELLO_KIND_COUNT, 0},
+        {CONTROL_VERSION, HELLO_DEVICE, DEVICE_ACTION_COUNT},
+        {CONTROL_VERSION, HELLO_DEVICE, DEVICE_ADD}, /* without its request */
+        {CONTROL_VERSION, HELLO_PROCESS_LOG, 0},
         {CONTROL_VERSION, HELLO_INSPECT, INSPECT_VIEW_COUNT},
     };
     const Hello right = {CONTROL_VERSION, HELLO_OPEN, 0};
@@ -32,7 +34,8 @@ static void a_wrong_greeting_is_refused(UNUSED void **state) {
     uint32_t seed = 1;
     site_fill(noise, sizeof noise, &seed);
     for (size_t i = 0; i < ARRAY_SIZE(wrong); i++)
-        assert_int_equal(greet(&wrong[i], sizeof wrong[i], &presence, 1), -EPROTO);
+        assert_int_equal(greet(&wrong[i], sizeof wrong[i], &presence, wrong[i].kind == HELLO_OPEN),
+                         -EPROTO);
     assert_int_equal(greet(noise, sizeof noise, NULL, 0), -EPROTO);
     assert_int_equal(greet(&right, sizeof right - 1, &presence, 1), -EPROTO);
     assert_true(greet(&right, sizeof right, (int[]){presence, presence, presence}, 3) < 0);

@@ -2,7 +2,7 @@
 #include "base/paths.h"
 #include "base/socket.h"
 #include "driver/broker/broker.h"
-#include "driver/broker/succession.h"
+#include "driver/broker/daemon/succession.h"
 #include <errno.h>
 #include <getopt.h>
 #include <poll.h>

@@ -1,8 +1,9 @@
-#include "driver/broker/snapshot.h"
+#include "driver/broker/daemon/snapshot.h"
 #include "driver/broker/binder-node.h"
+#include "driver/broker/context.h"
+#include "driver/broker/daemon/snapshot-records.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
-#include "driver/broker/snapshot-records.h"
 #include "driver/broker/unread-connection.h"
 #include "driver/link/memory.h"
 #include <errno.h>
@@ -12,6 +13,7 @@
 typedef struct Saved {
     union {
         SavedBroker broker;
+        SavedDevice device;
         SavedProc proc;
         SavedNode node;
         SavedRef ref;
@@ -53,6 +55,15 @@ static SavedRing save_ring(const Ring *ring) {
     return (SavedRing){ring->segment, ring->at, ring->passed, ring->segment_entered, ring->bloated};
 }
 
+static void save_device(Snapshot *snapshot, const BrokerContext *context) {
+    SavedDevice saved = {.context = (ContextId)context->id,
+                         .uid = (uint32_t)context->owner->uid,
+                         .mode = context->mode,
+                         .is_linked = context->is_linked};
+    memcpy(saved.name, context->name, sizeof saved.name);
+    put(snapshot, SAVED_DEVICE, &saved, sizeof saved, 0);
+}
+
 static void save_proc(Snapshot *snapshot, const Proc *proc) {
     const Link *link = &proc->link;
     SavedProc saved = {
@@ -64,7 +75,7 @@ static void save_proc(Snapshot *snapshot, const Proc *proc) {
         .pid = proc->pid,
         .opener_uid = (uint32_t)proc->user->uid,
         .uid = proc->uid,
-        .domain = proc->domain,
+        .context = proc->context ? (ContextId)proc->context->id : 0,
         .flags = proc->flags,
         .doorbells_sent = link->doorbells_sent,
         .doorbells_drained = link->doorbells_drained,
@@ -98,10 +109,10 @@ static void save_nodes(Snapshot *snapshot, const Broker *broker) {
             put(snapshot, SAVED_REF, &saved, sizeof saved, 0);
         }
     }
-    for (Domain domain = 0; domain < DOMAIN_COUNT; domain++) {
-        const ContextManager *manager = &broker->managers[domain];
-        const SavedManager saved = {manager->node ? manager->node->id : (NodeId){0}, domain,
-                                    manager->uid};
+    TABLE_FOR_EACH (context, broker->contexts, BrokerContext, by_id) {
+        const ContextManager *manager = &context->manager;
+        const SavedManager saved = {manager->node ? manager->node->id : (NodeId){0},
+                                    (ContextId)context->id, manager->uid};
         if (manager->uid_is_bound)
             put(snapshot, SAVED_MANAGER, &saved, sizeof saved, 0);
     }
@@ -140,10 +151,16 @@ static void save_statistics(Snapshot *snapshot, const Broker *broker) {
 }
 
 int snapshot_save(Snapshot *snapshot, const Broker *broker) {
-    SavedBroker saved = {broker->last_id, broker->uid, broker->presence_state, 0, 0};
+    SavedBroker saved = {.last_id = broker->last_id,
+                         .uid = broker->uid,
+                         .presence_state = broker->presence_state,
+                         .last_context = broker->last_context};
     saved.presence = put_fd(snapshot, broker->presence_fd);
     saved.writable_presence = put_fd(snapshot, broker->writable_presence_fd);
     put(snapshot, SAVED_BROKER, &saved, sizeof saved, 0);
+    TABLE_FOR_EACH (context, broker->contexts, BrokerContext, by_id)
+        if (context->owner)
+            save_device(snapshot, context);
     TABLE_FOR_EACH (proc, broker->procs, Proc, by_id)
         save_proc(snapshot, proc);
     save_nodes(snapshot, broker);
@@ -172,6 +189,7 @@ static int restore_broker(Broker *broker, const Saved *saved) {
     fd_close(&broker->presence_fd);
     fd_close(&broker->writable_presence_fd);
     broker->last_id = saved->broker.last_id;
+    broker->last_context = saved->broker.last_context;
     broker->former_uid = saved->broker.uid;
     broker->presence_state = saved->broker.presence_state;
     broker->presence_fd = get_fd(saved, saved->broker.presence);
@@ -179,6 +197,19 @@ static int restore_broker(Broker *broker, const Saved *saved) {
     broker->presence =
         memory_map(broker->writable_presence_fd, 0, PRESENCE_SIZE, PROT_READ | PROT_WRITE);
     return broker->presence ? 0 : -errno;
+}
+
+static int restore_device(Broker *broker, const Saved *record) {
+    const SavedDevice *saved = &record->device;
+    BrokerContext model = {.id = saved->context,
+                           .is_linked = saved->is_linked,
+                           .owner = user_get(broker, saved->uid),
+                           .mode = saved->mode};
+    memcpy(model.name, saved->name, sizeof model.name);
+    if (!model.owner || !context_add(broker, &model))
+        return -ENOMEM;
+    model.owner->used[QUOTA_DEVICES]++;
+    return 0;
 }
 
 static void restore_ring(Ring *ring, const SavedRing *saved) {
@@ -190,8 +221,10 @@ static void restore_ring(Ring *ring, const SavedRing *saved) {
 }
 
 static int restore_link(Proc *proc, const SavedProc *saved) {
-    if (!control_version_is_served(saved->version) || saved->domain >= DOMAIN_COUNT)
+    proc->context = context_table_find(proc->broker->contexts, saved->context);
+    if (!control_version_is_served(saved->version) || !proc->context)
         return -EPROTO;
+    proc->context->opens++;
     Link *link = &proc->link;
     const int r = link_init(link, fd_take(&proc->socket), proc->memory_fd, proc->presence_fd,
                             LINK_BROKER_SEGMENT, true);
@@ -224,7 +257,6 @@ static int restore_proc(Broker *broker, const Saved *record) {
     proc->version = saved->version;
     proc->pid = saved->pid;
     proc->uid = saved->uid;
-    proc->domain = (Domain)saved->domain;
     proc->flags = saved->flags;
     proc->doorbells_at_handover = saved->doorbells_at_handover;
     proc->overdue_queries = saved->overdue_queries;
@@ -292,12 +324,13 @@ static int restore_ref(Broker *broker, const Saved *record) {
 /* If the node's user has changed, the role that the old one had goes to the new one. */
 static int restore_manager(Broker *broker, const Saved *record) {
     const SavedManager *saved = &record->manager;
-    if (saved->domain >= DOMAIN_COUNT)
+    BrokerContext *context = context_table_find(broker->contexts, saved->context);
+    if (!context)
         return -EPROTO;
-    broker->managers[saved->domain] =
-        (ContextManager){.node = node_table_find(broker->nodes, saved->node),
-                         .uid_is_bound = true,
-                         .uid = saved->uid == broker->former_uid ? broker->uid : saved->uid};
+    context->manager = (ContextManager){
+        .node = node_table_find(broker->nodes, saved->node),
+        .uid_is_bound = true,
+        .uid = !context->owner && saved->uid == broker->former_uid ? broker->uid : saved->uid};
     return 0;
 }
 
@@ -373,6 +406,7 @@ static const struct {
     int (*restore)(Broker *broker, const Saved *record);
 } kinds[SAVED_KIND_COUNT] = {
     [SAVED_BROKER] = {sizeof(SavedBroker), restore_broker},
+    [SAVED_DEVICE] = {sizeof(SavedDevice), restore_device},
     [SAVED_PROC] = {sizeof(SavedProc), restore_proc},
     [SAVED_NODE] = {sizeof(SavedNode), restore_node},
     [SAVED_REF] = {sizeof(SavedRef), restore_ref},

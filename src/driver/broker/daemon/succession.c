@@ -1,7 +1,7 @@
-#include "driver/broker/succession.h"
+#include "driver/broker/daemon/succession.h"
 #include "base/socket.h"
 #include "driver/broker/closer.h"
-#include "driver/broker/snapshot.h"
+#include "driver/broker/daemon/snapshot.h"
 #include <errno.h>
 
 /* The first byte of each message. Brokers of different releases exchange these. */

@@ -6,6 +6,7 @@
 /* A record refers only to what comes before it. */
 typedef enum SavedKind {
     SAVED_BROKER,
+    SAVED_DEVICE,
     SAVED_PROC,
     SAVED_NODE,
     SAVED_REF,
@@ -34,7 +35,18 @@ typedef struct SavedBroker {
     uint32_t presence_state;
     SavedFd presence;
     SavedFd writable_presence;
+    ContextId last_context;
+    uint32_t unused;
 } SavedBroker;
+
+/* One that BINDER_CTL_ADD has made. */
+typedef struct SavedDevice {
+    ContextId context;
+    uint32_t uid;
+    uint32_t mode;
+    uint32_t is_linked;
+    char name[DEVICE_NAME_SIZE];
+} SavedDevice;
 
 typedef struct SavedRing {
     uint64_t segment;
@@ -57,7 +69,7 @@ typedef struct SavedProc {
     int32_t pid;
     uint32_t opener_uid;
     uint32_t uid;
-    uint32_t domain;
+    ContextId context;
     uint32_t flags;
     uint32_t doorbells_sent;
     uint32_t doorbells_drained;
@@ -88,7 +100,7 @@ typedef struct SavedRef {
 
 typedef struct SavedManager {
     NodeId node;
-    uint32_t domain;
+    ContextId context;
     uint32_t uid;
 } SavedManager;
 
