@@ -45,10 +45,16 @@ typedef enum DriverChoice {
     DRIVER_KERNEL,
 } DriverChoice;
 
+typedef enum TransportChoice {
+    TRANSPORT_ZEROMQ,
+    TRANSPORT_DIRECT,
+} TransportChoice;
+
 typedef struct NodeConfig {
     const char *name;
     Address listen;          /* no host: no port is opened */
     const char *runtime_dir; /* NULL if the file names none: see base/paths.h */
+    TransportChoice transport;
     DriverChoice driver;
     const char *device;
     Release android;
@@ -195,3 +201,4 @@ uid_t config_map_uid(const PeerConfig *peer, uid_t theirs);
 bool config_is_node_name(const char *name);
 
 const char *driver_choice_name(DriverChoice driver);
+const char *transport_choice_name(TransportChoice transport);

@@ -11,6 +11,7 @@ enum {
 static const Key node_keys[] = {
     {"name", VALUE_NODE_NAME, offsetof(NodeConfig, name)},
     {"listen", VALUE_LISTEN, offsetof(NodeConfig, listen)},
+    {"transport", VALUE_TRANSPORT, offsetof(NodeConfig, transport)},
     {"runtime_dir", VALUE_PATH, offsetof(NodeConfig, runtime_dir)},
     {"driver", VALUE_DRIVER, offsetof(NodeConfig, driver)},
     {"device", VALUE_PATH, offsetof(NodeConfig, device)},
@@ -69,6 +70,11 @@ const Schema schemas[SECTION_KIND_COUNT] = {
 const char *driver_choice_name(DriverChoice driver) {
     static const char *const names[] = {"auto", "userspace", "kernel"};
     return names[driver];
+}
+
+const char *transport_choice_name(TransportChoice transport) {
+    static const char *const names[] = {"zeromq", "direct"};
+    return names[transport];
 }
 
 /* How many letters must be added, dropped or changed to turn one word into the other. */

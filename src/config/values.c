@@ -80,6 +80,14 @@ static int parse_driver(Parser *parser, const Entry *entry, const char *text,
     return parser_reject(parser, entry, text, "auto, userspace or kernel");
 }
 
+static int parse_transport(Parser *parser, const Entry *entry, const char *text,
+                           TransportChoice *transport) {
+    for (*transport = TRANSPORT_ZEROMQ; *transport <= TRANSPORT_DIRECT; ++*transport)
+        if (strcasecmp(text, transport_choice_name(*transport)) == 0)
+            return 0;
+    return parser_reject(parser, entry, text, "zeromq or direct");
+}
+
 static int parse_switch(Parser *parser, const Entry *entry, const char *text, bool *on) {
     static const char *const words[] = {"no", "yes", "false", "true", "off", "on", "0", "1"};
     for (size_t i = 0; i < ARRAY_SIZE(words); i++) {
@@ -299,6 +307,8 @@ static int parse_scalar(Parser *parser, const Entry *entry, ValueType type, void
         return parse_address(parser, entry, text, type == VALUE_LISTEN, field);
     case VALUE_DRIVER:
         return parse_driver(parser, entry, text, field);
+    case VALUE_TRANSPORT:
+        return parse_transport(parser, entry, text, field);
     case VALUE_RELEASE:
         return release_parse(text, field) < 0 ? parser_reject(parser, entry, text, RELEASE_CHOICES)
                                               : 0;

@@ -165,6 +165,7 @@ static const char *changed_key(const NodeConfig *now, const NodeConfig *next) {
         {"group", now->user.gid != next->user.gid},
         {"servicemanager", now->servicemanager != next->servicemanager},
         {"vndbinder", now->vndbinder != next->vndbinder},
+        {"transport", now->transport != next->transport},
         {"spin", now->spin != next->spin},
     };
     for (size_t i = 0; i < ARRAY_SIZE(keys); i++)

@@ -40,7 +40,7 @@ static void assert_same(const char *clean, const void *bytes, size_t size) {
 
 static void test_defaults(UNUSED void **state) {
     AUTO_FREE char *text = effective("", 0);
-    assert_string_equal(text, "[node]\nname = alpha\nlisten =\ndriver = auto\n"
+    assert_string_equal(text, "[node]\nname = alpha\nlisten =\ntransport = zeromq\ndriver = auto\n"
                               "device = /dev/binder\nandroid = 16\nservicemanager = yes\n"
                               "vndbinder = no\nspin = yes\n");
 }
@@ -202,6 +202,7 @@ static void test_errors(UNUSED void **state) {
         {"[node]\ndevice = caf\xe9", ":2: device: bad value \"caf\xe9\": expected UTF-8"},
         {"[node]\ndevice = ~/a", ":2: device: bad value \"~/a\": expected a path"},
         {"[node]\nandroid = 17", ":2: android: bad value \"17\": expected 4 to 16"},
+        {"[node]\ntransport = tcp", ":2: transport: bad value \"tcp\": expected zeromq or direct"},
         {"[node]\nspin = maybe", ":2: spin: bad value \"maybe\": expected yes or no"},
         {"[node]\nuser = no-such-user", ":2: user: bad value \"no-such-user\": expected a user"},
         {"[node]\nuser = 4294967295", ":2: user: bad value \"4294967295\""},

@@ -16,6 +16,7 @@
 # Set before sourcing, or in the environment:
 #     TEST_SECONDS   the time limit (300)       WAIT_SECONDS   the limit of one wait (60)
 #     TEST_LOOPBACK  not empty: no namespaces   CASES          run only cases that match this regex
+#     TEST_TRANSPORT zeromq (the default), direct, or mixed: every other node has each
 
 set -eEuo pipefail
 
@@ -156,11 +157,13 @@ add_host() {
 
 # write_conf NODE [PEER...]: $WORK/NODE.conf; without peers the node stands alone.
 write_conf() {
-    local node=$1 peer
+    local node=$1 peer transport=${TEST_TRANSPORT:-zeromq} both=(zeromq direct)
     shift
     add_host "$node"
+    [[ $transport != mixed ]] || transport=${both[${NODE_IP[$node]##*.} % 2]}
     {
         printf '[node]\nname = %s\ndriver = userspace\nruntime_dir = run/%%n\n' "$node"
+        [[ $transport == zeromq ]] || printf 'transport = %s\n' "$transport"
         if (($#)); then
             printf '[tls]\nca = certs/ca.crt\ncert = certs/%%n.crt\nkey = certs/%%n.key\n'
             printf 'crl = certs/revoked.crl\n[mesh]\nexport = *\n'
@@ -260,6 +263,7 @@ stop_spawned() {
 # launch_node NODE [OPTION...]: does not wait. Its pid is NODE_PID[NODE].
 launch_node() {
     [[ -z ${NODE_PID[$1]:-} ]] || fail "$1 is running already"
+    [[ -z ${NODE_BUILD[$1]:-} ]] || conf_unset "$1" node transport # the release has no such key
     echo "--- launching" >>"$WORK/$1.log"
     cluster_exec "$1" "$BUILD_DIR/bindermeshd" "${@:2}" >>"$WORK/$1.log" 2>&1 &
     NODE_PID[$1]=$!

@@ -10,6 +10,10 @@ enum {
      * wasted. So the loop spins only after this many short waits in a row.
      */
     BURST_WAITS = 4,
+    /* A descriptor is tried without epoll once it has been the only ready one so often in a row. */
+    SOLE_TURNS = 4,
+    /* Meanwhile the others wait for at most so many turns. */
+    MAX_TRIED_TURNS = 16,
 };
 
 struct Loop {
@@ -23,6 +27,10 @@ struct Loop {
 
     struct epoll_event events[MAX_EVENTS];
     int n_events; /* of the turn in progress */
+
+    LoopWatch *sole;      /* the only one that epoll last found ready, or NULL */
+    unsigned sole_turns;  /* in a row, up to SOLE_TURNS */
+    unsigned tried_turns; /* since epoll was last asked */
 
     bool may_spin;
     bool moved_calls; /* in this turn */
@@ -99,7 +107,13 @@ void loop_watch_stop(LoopWatch *watch) {
     for (int i = 0; i < loop->n_events; i++)
         if (loop->events[i].data.ptr == watch)
             loop->events[i].data.ptr = NULL;
+    if (loop->sole == watch)
+        loop->sole = NULL;
     watch->loop = NULL;
+}
+
+void loop_watch_allow_trying(LoopWatch *watch) {
+    watch->may_be_tried = true;
 }
 
 void loop_timer_init(LoopTimer *timer, Loop *loop, LoopTimerCallback *callback) {
@@ -178,6 +192,12 @@ static void run_tasks(Loop *loop) {
 static int fetch_events(Loop *loop, int timeout) {
     const int n = epoll_wait(loop->epoll_fd, loop->events, MAX_EVENTS, timeout);
     loop->n_events = MAX(n, 0);
+    loop->tried_turns = 0;
+    if (n > 0) {
+        LoopWatch *sole = n == 1 ? loop->events[0].data.ptr : NULL;
+        loop->sole_turns = sole == loop->sole ? MIN(loop->sole_turns + 1, SOLE_TURNS) : 1;
+        loop->sole = sole;
+    }
     return n < 0 && errno != EINTR ? -errno : 0;
 }
 
@@ -203,9 +223,22 @@ static void begin_wait(Loop *loop) {
     spin_begin(&loop->spin, &loop->history, loop->short_waits == BURST_WAITS, -1);
 }
 
-static int wait_for_work(Loop *loop) {
-    if (!list_is_empty(&loop->tasks) || (loop->spin.active && spin_continue(&loop->spin)))
+static int guess_events(Loop *loop) {
+    LoopWatch *sole = loop->sole;
+    if (!sole || !sole->may_be_tried || sole->events != EPOLLIN || loop->sole_turns < SOLE_TURNS ||
+        loop->tried_turns == MAX_TRIED_TURNS)
         return fetch_events(loop, 0);
+    loop->tried_turns++;
+    loop->events[0] = (struct epoll_event){.events = EPOLLIN, .data.ptr = sole};
+    loop->n_events = 1;
+    return 0;
+}
+
+static int wait_for_work(Loop *loop) {
+    if (!list_is_empty(&loop->tasks))
+        return fetch_events(loop, 0);
+    if (loop->spin.active && spin_continue(&loop->spin))
+        return guess_events(loop);
     return sleep_for_events(loop);
 }
 

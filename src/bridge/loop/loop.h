@@ -28,6 +28,7 @@ struct LoopWatch {
     LoopWatchCallback *callback;
     int fd;
     uint32_t events;
+    bool may_be_tried;
 };
 
 struct LoopTimer {
@@ -74,6 +75,12 @@ int loop_watch_start(LoopWatch *watch, Loop *loop, int fd, uint32_t events,
                      LoopWatchCallback *callback);
 int loop_watch_change(LoopWatch *watch, uint32_t events);
 void loop_watch_stop(LoopWatch *watch);
+/*
+ * The callback does no harm when there is nothing to read. While only this descriptor is busy, a
+ * spinning loop then calls it without asking epoll first, which saves a system call on each
+ * message.
+ */
+void loop_watch_allow_trying(LoopWatch *watch);
 
 /* A timer fires once, up to a millisecond late. Setting it again moves it; UINT64_MAX stops it. */
 void loop_timer_init(LoopTimer *timer, Loop *loop, LoopTimerCallback *callback);

@@ -44,12 +44,8 @@ int mesh_new(Mesh **mesh, Loop *loop, SessionHandler *handler) {
                              .abilities = ABILITIES_ALL};
     mesh_peer_set_callbacks(&made->node);
     list_init(&made->handshakes);
-    const int r = transport_new(&made->transport, loop, tls_connection_accept, made);
-    if (r < 0)
-        free(made);
-    else
-        *mesh = made;
-    return r;
+    *mesh = made;
+    return 0;
 }
 
 static void drop_handshakes(Mesh *mesh) {
@@ -224,12 +220,24 @@ static void plan_apply(const Plan *plan, Mesh *mesh, const Config *config) {
         loop_task_schedule(mesh->changed);
 }
 
+/* The first configuration chooses it for good. */
+static int start_transport(Mesh *mesh, TransportChoice choice, Fault *fault) {
+    const int r = mesh->transport ? 0
+                                  : transport_new(&mesh->transport, choice, mesh->loop,
+                                                  tls_connection_accept, mesh);
+    if (r < 0)
+        fault_set(fault, CAUSE_LIMIT, "cannot start the transport: %s", strerror(-r));
+    return r;
+}
+
 int mesh_configure(Mesh *mesh, const Settings *settings, Fault *fault) {
     const Config *config = settings->config;
     if (!mesh->config)
         mesh->node.name = config->node.name;
     Plan plan = {0};
-    int r = plan_credentials(&plan, mesh, settings, fault);
+    int r = start_transport(mesh, config->node.transport, fault);
+    if (r == 0)
+        r = plan_credentials(&plan, mesh, settings, fault);
     if (r == 0)
         r = plan_listener(&plan, mesh, &config->node.listen, fault);
     if (r == 0)

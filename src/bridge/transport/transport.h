@@ -3,6 +3,7 @@
 
 #include "base/buffer.h"
 #include "bridge/transport/resolver.h"
+#include "config/config.h"
 
 typedef struct Transport Transport;
 typedef struct Listener Listener;
@@ -22,7 +23,8 @@ struct TcpHandler {
 /* Gives the owner of a new TCP connection, which is then told `connected`; NULL drops it. */
 typedef TcpHandler *TransportAccept(void *context, TcpConnection *tcp);
 
-int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, void *context);
+int transport_new(Transport **transport, TransportChoice choice, Loop *loop,
+                  TransportAccept *accept, void *context);
 /* All listeners and connections are closed by now. Waits a moment for their last bytes to leave. */
 void transport_free(Transport *transport);
 

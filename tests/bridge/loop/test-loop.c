@@ -127,6 +127,55 @@ static void test_spinning_must_be_allowed(UNUSED void **state) {
     assert_int_equal(count_spins(200, 0), 0);
 }
 
+typedef struct Reader {
+    LoopWatch watch;
+    unsigned n_calls;
+    unsigned n_empty;
+} Reader;
+
+static Reader busy, other;
+
+static void read_other(LoopWatch *watch, UNUSED uint32_t events) {
+    eventfd_t value;
+    assert_int_equal(eventfd_read(watch->fd, &value), 0);
+    loop_exit(loop, 0);
+}
+
+/* Once it has been called with nothing to read, it makes the other ready. */
+static void read_busy(LoopWatch *watch, UNUSED uint32_t events) {
+    eventfd_t value;
+    loop_expect_more(loop);
+    if (eventfd_read(watch->fd, &value) < 0 && busy.n_empty++ == 0)
+        assert_int_equal(eventfd_write(other.watch.fd, 1), 0);
+    busy.n_calls += busy.n_empty > 0;
+}
+
+static void refill_busy(LoopTimer *timer) {
+    static unsigned n_turns;
+    if (n_turns++ % 2 == 0)
+        assert_int_equal(eventfd_write(busy.watch.fd, 1), 0);
+    loop_timer_set(timer, clock_now());
+}
+
+static void test_a_busy_watch_is_tried_without_epoll_and_starves_no_other(UNUSED void **state) {
+    loop_allow_spinning(loop);
+    assert_int_equal(
+        loop_watch_start(&busy.watch, loop, eventfd(1, EFD_NONBLOCK), EPOLLIN, read_busy), 0);
+    assert_int_equal(
+        loop_watch_start(&other.watch, loop, eventfd(0, EFD_NONBLOCK), EPOLLIN, read_other), 0);
+    loop_watch_allow_trying(&busy.watch);
+    LoopTimer refill;
+    loop_timer_init(&refill, loop, refill_busy);
+    loop_timer_set(&refill, 0);
+    assert_int_equal(loop_run(loop), 0);
+    assert_in_range(busy.n_calls, 1, 20);
+    loop_timer_stop(&refill);
+    loop_watch_stop(&busy.watch);
+    loop_watch_stop(&other.watch);
+    close(busy.watch.fd);
+    close(other.watch.fd);
+}
+
 int main(void) {
     alarm(120);
     const struct CMUnitTest tests[] = {
@@ -136,6 +185,8 @@ int main(void) {
         cmocka_unit_test_setup_teardown(test_spinning_starts_when_it_pays_and_stops_when_not, setup,
                                         teardown),
         cmocka_unit_test_setup_teardown(test_spinning_must_be_allowed, setup, teardown),
+        cmocka_unit_test_setup_teardown(
+            test_a_busy_watch_is_tried_without_epoll_and_starves_no_other, setup, teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

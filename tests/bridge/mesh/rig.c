@@ -99,10 +99,21 @@ void host_certify(Host *host, const Identity *issuer, Request request) {
     identity_put_key(&host->identity, &host->files[TLS_FILE_KEY]);
 }
 
+/* TEST_TRANSPORT means the same as in lib/cluster.sh. */
+static const char *transport_of(const Host *host) {
+    const char *chosen = getenv("TEST_TRANSPORT");
+    if (!chosen || !*chosen)
+        return "zeromq";
+    if (strcmp(chosen, "mixed") == 0)
+        return host == &rig.beta ? "zeromq" : "direct";
+    return chosen;
+}
+
 Settings host_settings(const Host *host, const char *conf) {
     CLEANUP(buffer_deinit) Buffer text = {0};
     buffer_printf(&text, "[tls]\nca = ca.crt\ncert = own.crt\nkey = own.key\n%s[node]\n",
                   host->files[TLS_FILE_CRL].size ? "crl = revoked.crl\n" : "");
+    buffer_printf(&text, "transport = %s\n", transport_of(host));
     if (!strstr(conf, "listen"))
         buffer_printf(&text, "listen = %s:%d\n", host->address, RIG_PORT);
     buffer_printf(&text, "%s", conf);

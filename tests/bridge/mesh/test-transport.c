@@ -212,7 +212,7 @@ static bool is_greeted(SSL *ssl) {
 }
 
 /*
- * The loop hears of a health check only after libzmq has closed it, and perhaps given its
+ * On ZeroMQ the loop hears of a health check only after libzmq has closed it, and perhaps given its
  * descriptor's number to the peer. Every other round waits until that is certain.
  */
 static void test_dials_after_health_checks_lose_no_handshake(UNUSED void **state) {
@@ -223,7 +223,7 @@ static void test_dials_after_health_checks_lose_no_handshake(UNUSED void **state
     for (unsigned round = 0; round < 1000; round++) {
         const int check = host_connect(alpha);
         assert_int_equal(write(check, request, strlen(request)), strlen(request));
-        if (round % 2 == 0) {
+        if (round % 2 == 0 && alpha->config->node.transport == TRANSPORT_ZEROMQ) {
             shutdown(check, SHUT_WR);
             assert_int_equal(poll(&(struct pollfd){check, POLLRDHUP, 0}, 1, 60000), 1);
         }

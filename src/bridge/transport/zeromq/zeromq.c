@@ -18,7 +18,7 @@
  */
 #include "base/clock.h"
 #include "base/table.h"
-#include "bridge/transport/transport.h"
+#include "bridge/transport/transport-private.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -32,29 +32,31 @@ enum {
     SEND_QUEUE = 64,
     MESSAGES_PER_TURN = 32,
     MAX_SOCKETS = 8192,
-    BACKLOG = 1024,
-    MAX_FLUSHING = 64,
-    FLUSH_MS = 500,
     FORGET_MS = 10 * 1000,
     RETRY_MS = 10,
     NEVER_MS = 1 << 30,
     ROUTING_ID_SIZE = 5,
 };
 
+typedef struct ZeromqTransport ZeromqTransport;
+typedef struct ZeromqListener ZeromqListener;
+typedef struct ZeromqConnection ZeromqConnection;
+
 typedef struct Socket {
-    Transport *transport;
+    ZeromqTransport *transport;
     void *zmq;
     LoopWatch watch;
     LoopTask drain;
     LoopTimer retry;
-    List blocked;           /* TCP connections */
-    TcpConnection *dialled; /* NULL for a listener's */
+    List blocked;              /* TCP connections */
+    ZeromqConnection *dialled; /* NULL for a listener's */
     bool draining;
 } Socket;
 
-struct Listener {
+struct ZeromqListener {
+    Listener base;
     Socket socket;
-    TcpConnection *connections; /* by id */
+    ZeromqConnection *connections; /* by id */
 };
 
 typedef struct Dial {
@@ -64,13 +66,13 @@ typedef struct Dial {
     LoopTask monitor_check;
 } Dial;
 
-struct TcpConnection {
+struct ZeromqConnection {
+    TcpConnection base;
     Socket *socket;
     TcpHandler *handler; /* NULL once closed */
     bool connected;
     bool ended;
     uint64_t id; /* libzmq's routing id is its first bytes */
-    char remote_host[NUMERIC_HOST_SIZE];
     List blocked_entry;
 
     /* What libzmq named, and the socket that had that number when the notice was read. */
@@ -85,13 +87,11 @@ struct TcpConnection {
     UT_hash_handle hh;
 };
 
-TABLE_DEFINE(connections, TcpConnection, id, hh)
+TABLE_DEFINE(connections, ZeromqConnection, id, hh)
 
-struct Transport {
-    Loop *loop;
+struct ZeromqTransport {
+    Transport base;
     void *zmq;
-    TransportAccept *accept;
-    void *context;
     uint64_t n_dials;
     List flushing; /* closed TCP connections, oldest first */
     size_t n_flushing;
@@ -106,28 +106,6 @@ __attribute__((visibility("default"))) const char *__tsan_default_suppressions(v
 #endif
 
 static void socket_drain(Socket *socket);
-
-int transport_new(Transport **transport, Loop *loop, TransportAccept *accept, void *context) {
-    Transport *made = malloc(sizeof *made);
-    if (!made)
-        return -ENOMEM;
-    *made = (Transport){.loop = loop, .zmq = zmq_ctx_new(), .accept = accept, .context = context};
-    if (!made->zmq) {
-        free(made);
-        return -EMFILE;
-    }
-    zmq_ctx_set(made->zmq, ZMQ_MAX_SOCKETS, MAX_SOCKETS);
-    list_init(&made->flushing);
-    *transport = made;
-    return 0;
-}
-
-void transport_free(Transport *transport) {
-    if (!transport)
-        return;
-    TEMP_FAILURE_RETRY(zmq_ctx_term(transport->zmq));
-    free(transport);
-}
 
 static void set_option(void *zmq, int option, int value) {
     zmq_setsockopt(zmq, option, &value, sizeof value);
@@ -152,10 +130,10 @@ static void on_socket_retry(LoopTimer *timer) {
     socket_drain(CONTAINER_OF(timer, Socket, retry));
 }
 
-static int socket_init(Socket *socket, Transport *transport) {
+static int socket_init(Socket *socket, ZeromqTransport *transport) {
     *socket = (Socket){.transport = transport};
-    loop_task_init(&socket->drain, transport->loop, on_socket_drain);
-    loop_timer_init(&socket->retry, transport->loop, on_socket_retry);
+    loop_task_init(&socket->drain, transport->base.loop, on_socket_drain);
+    loop_timer_init(&socket->retry, transport->base.loop, on_socket_retry);
     list_init(&socket->blocked);
     socket->zmq = zmq_socket(transport->zmq, ZMQ_STREAM);
     if (!socket->zmq)
@@ -163,10 +141,10 @@ static int socket_init(Socket *socket, Transport *transport) {
     set_option(socket->zmq, ZMQ_RCVHWM, RECEIVE_QUEUE);
     set_option(socket->zmq, ZMQ_SNDHWM, SEND_QUEUE);
     set_option(socket->zmq, ZMQ_LINGER, FLUSH_MS);
-    set_option(socket->zmq, ZMQ_BACKLOG, BACKLOG);
+    set_option(socket->zmq, ZMQ_BACKLOG, LISTEN_BACKLOG);
     set_option(socket->zmq, ZMQ_RECONNECT_IVL, NEVER_MS);
     loop_task_schedule(&socket->drain);
-    return loop_watch_start(&socket->watch, transport->loop, get_option(socket->zmq, ZMQ_FD),
+    return loop_watch_start(&socket->watch, transport->base.loop, get_option(socket->zmq, ZMQ_FD),
                             EPOLLIN, on_socket_ready);
 }
 
@@ -197,17 +175,17 @@ static uint64_t cookie_of(int fd) {
     return cookie;
 }
 
-static Listener *listener_of(const TcpConnection *tcp) {
-    return CONTAINER_OF(tcp->socket, Listener, socket);
+static ZeromqListener *listener_of(const ZeromqConnection *tcp) {
+    return CONTAINER_OF(tcp->socket, ZeromqListener, socket);
 }
 
-static void stop_flushing(TcpConnection *tcp) {
+static void stop_flushing(ZeromqConnection *tcp) {
     if (list_is_linked(&tcp->flushing_entry))
         tcp->socket->transport->n_flushing--;
     list_unlink(&tcp->flushing_entry);
 }
 
-static void accepted_free(TcpConnection *tcp) {
+static void accepted_free(ZeromqConnection *tcp) {
     stop_flushing(tcp);
     loop_timer_stop(&tcp->timer);
     fd_close(&tcp->held_fd);
@@ -240,7 +218,7 @@ static int socket_disconnect(Socket *socket, uint64_t id) {
  * The record stays for a while, since a notice of its end would otherwise look like a new
  * connection. After a close through libzmq only a notice that libzmq has already fetched can come.
  */
-static void accepted_cut(TcpConnection *tcp) {
+static void accepted_cut(ZeromqConnection *tcp) {
     stop_flushing(tcp);
     uint64_t wait_ms = FORGET_MS;
     if (tcp->held_fd >= 0) {
@@ -255,52 +233,49 @@ static void accepted_cut(TcpConnection *tcp) {
 }
 
 static void on_tcp_timer(LoopTimer *timer) {
-    TcpConnection *tcp = CONTAINER_OF(timer, TcpConnection, timer);
+    ZeromqConnection *tcp = CONTAINER_OF(timer, ZeromqConnection, timer);
     if (tcp->is_cut)
         accepted_free(tcp);
     else
         accepted_cut(tcp);
 }
 
-static void accepted_close(TcpConnection *tcp, bool flush) {
-    Transport *transport = tcp->socket->transport;
+static void accepted_close(ZeromqConnection *tcp, bool flush) {
+    ZeromqTransport *transport = tcp->socket->transport;
     if (tcp->ended) {
         accepted_free(tcp);
     } else if (!flush) {
         accepted_cut(tcp);
     } else {
         list_append(&transport->flushing, &tcp->flushing_entry);
-        loop_timer_set(&tcp->timer, loop_now(transport->loop) + FLUSH_MS * NS_PER_MS);
+        loop_timer_set(&tcp->timer, loop_now(transport->base.loop) + FLUSH_MS * NS_PER_MS);
         if (++transport->n_flushing > MAX_FLUSHING)
-            accepted_cut(CONTAINER_OF(transport->flushing.next, TcpConnection, flushing_entry));
+            accepted_cut(CONTAINER_OF(transport->flushing.next, ZeromqConnection, flushing_entry));
     }
 }
 
-static TcpConnection *tcp_new(Socket *socket) {
-    TcpConnection *tcp = calloc(1, sizeof *tcp);
+static ZeromqConnection *tcp_new(Socket *socket) {
+    ZeromqConnection *tcp = calloc(1, sizeof *tcp);
     if (!tcp)
         return NULL;
+    tcp->base.ops = socket->transport->base.ops;
     tcp->socket = socket;
     tcp->held_fd = -1;
     list_init(&tcp->blocked_entry);
     list_init(&tcp->flushing_entry);
-    loop_timer_init(&tcp->timer, socket->transport->loop, on_tcp_timer);
+    loop_timer_init(&tcp->timer, socket->transport->base.loop, on_tcp_timer);
     return tcp;
 }
 
-static void tcp_connect(TcpConnection *tcp, uint64_t id, const zmq_msg_t *notice) {
-    static const char mapped[] = "::ffff:";
-    const char *host = zmq_msg_gets(notice, "Peer-Address");
-    if (host && strncmp(host, mapped, strlen(mapped)) == 0 && strchr(host, '.'))
-        host += strlen(mapped);
-    snprintf(tcp->remote_host, sizeof tcp->remote_host, "%s", host ? host : "unknown");
+static void tcp_connect(ZeromqConnection *tcp, uint64_t id, const zmq_msg_t *notice) {
+    tcp_set_remote_host(&tcp->base, zmq_msg_gets(notice, "Peer-Address"));
     tcp->id = id;
     tcp->connected = true;
     tcp->fd = zmq_msg_get(notice, ZMQ_SRCFD);
     tcp->cookie = cookie_of(tcp->fd);
 }
 
-static void tcp_end(TcpConnection *tcp) {
+static void tcp_end(ZeromqConnection *tcp) {
     tcp->ended = true;
     if (tcp->handler)
         tcp->handler->ended(tcp->handler);
@@ -308,9 +283,9 @@ static void tcp_end(TcpConnection *tcp) {
         accepted_free(tcp);
 }
 
-static void listener_accept(Listener *listener, uint64_t id, const zmq_msg_t *notice) {
-    Transport *transport = listener->socket.transport;
-    TcpConnection *tcp = tcp_new(&listener->socket);
+static void listener_accept(ZeromqListener *listener, uint64_t id, const zmq_msg_t *notice) {
+    ZeromqTransport *transport = listener->socket.transport;
+    ZeromqConnection *tcp = tcp_new(&listener->socket);
     if (tcp)
         tcp_connect(tcp, id, notice);
     if (!tcp || !connections_add(&listener->connections, tcp)) {
@@ -318,39 +293,37 @@ static void listener_accept(Listener *listener, uint64_t id, const zmq_msg_t *no
         socket_disconnect(&listener->socket, id);
         return;
     }
-    tcp->handler = transport->accept(transport->context, tcp);
+    tcp->handler = transport->base.accept(transport->base.context, &tcp->base);
     if (tcp->handler)
         tcp->handler->connected(tcp->handler);
     else
         accepted_cut(tcp);
 }
 
-int listener_new(Listener **listener, Transport *transport, const Resolved *hosts, uint16_t port) {
-    Listener *made = calloc(1, sizeof *made);
-    if (!made)
-        return -ENOMEM;
-    int r = socket_init(&made->socket, transport);
-    bool bound = false;
-    for (size_t i = 0; r == 0 && i < hosts->count; i++) {
-        r = socket_attach(&made->socket, zmq_bind, hosts->hosts[i], port);
-        bound |= r == 0;
-        if (r != -EADDRINUSE && (bound || i + 1 < hosts->count))
-            r = 0;
-    }
-    if (r < 0)
-        listener_free(made);
-    else
-        *listener = made;
-    return r;
-}
-
-void listener_free(Listener *listener) {
-    if (!listener)
-        return;
-    TABLE_FOR_EACH (tcp, listener->connections, TcpConnection, hh)
+static void zeromq_listener_free(Listener *base) {
+    ZeromqListener *listener = CONTAINER_OF(base, ZeromqListener, base);
+    TABLE_FOR_EACH (tcp, listener->connections, ZeromqConnection, hh)
         tcp_end(tcp);
     socket_deinit(&listener->socket);
     free(listener);
+}
+
+static int zeromq_listener_new(Listener **listener, Transport *transport) {
+    ZeromqListener *made = calloc(1, sizeof *made);
+    if (!made)
+        return -ENOMEM;
+    made->base.ops = transport->ops;
+    const int r = socket_init(&made->socket, CONTAINER_OF(transport, ZeromqTransport, base));
+    if (r < 0)
+        zeromq_listener_free(&made->base);
+    else
+        *listener = &made->base;
+    return r;
+}
+
+static int zeromq_listener_bind(Listener *listener, const char *host, uint16_t port) {
+    return socket_attach(&CONTAINER_OF(listener, ZeromqListener, base)->socket, zmq_bind, host,
+                         port);
 }
 
 static void dial_stop_monitor(Dial *dial) {
@@ -389,7 +362,7 @@ static void on_monitor_check(LoopTask *task) {
 }
 
 static int dial_start_monitor(Dial *dial) {
-    Transport *transport = dial->socket.transport;
+    ZeromqTransport *transport = dial->socket.transport;
     char endpoint[64];
     snprintf(endpoint, sizeof endpoint, "inproc://dial-%" PRIu64, ++transport->n_dials);
     dial->monitor = zmq_socket(transport->zmq, ZMQ_PAIR);
@@ -398,16 +371,17 @@ static int dial_start_monitor(Dial *dial) {
         zmq_connect(dial->monitor, endpoint) < 0)
         return -errno;
     loop_task_schedule(&dial->monitor_check);
-    return loop_watch_start(&dial->monitor_watch, transport->loop,
+    return loop_watch_start(&dial->monitor_watch, transport->base.loop,
                             get_option(dial->monitor, ZMQ_FD), EPOLLIN, on_monitor_ready);
 }
 
-int tcp_dial(TcpConnection **tcp, Transport *transport, const char *host, uint16_t port,
-             TcpHandler *handler) {
+static int zeromq_dial(TcpConnection **tcp, Transport *base, const char *host, uint16_t port,
+                       TcpHandler *handler) {
+    ZeromqTransport *transport = CONTAINER_OF(base, ZeromqTransport, base);
     Dial *dial = calloc(1, sizeof *dial);
     if (!dial)
         return -ENOMEM;
-    loop_task_init(&dial->monitor_check, transport->loop, on_monitor_check);
+    loop_task_init(&dial->monitor_check, transport->base.loop, on_monitor_check);
     int r = socket_init(&dial->socket, transport);
     if (r == 0)
         r = (dial->socket.dialled = tcp_new(&dial->socket)) ? dial_start_monitor(dial) : -ENOMEM;
@@ -417,21 +391,21 @@ int tcp_dial(TcpConnection **tcp, Transport *transport, const char *host, uint16
         dial_free(dial);
         return r;
     }
-    *tcp = dial->socket.dialled;
-    (*tcp)->handler = handler;
+    dial->socket.dialled->handler = handler;
+    *tcp = &dial->socket.dialled->base;
     return 0;
 }
 
 static void socket_deliver(Socket *socket, uint64_t id, zmq_msg_t *message) {
     const WireBytes bytes = {zmq_msg_data(message), zmq_msg_size(message)};
-    TcpConnection *tcp = socket->dialled;
+    ZeromqConnection *tcp = socket->dialled;
     if (!tcp)
-        tcp = connections_find(CONTAINER_OF(socket, Listener, socket)->connections, id);
+        tcp = connections_find(CONTAINER_OF(socket, ZeromqListener, socket)->connections, id);
     if (bytes.size > 0) {
         if (tcp && tcp->handler)
             tcp->handler->received(tcp->handler, bytes);
     } else if (!tcp) {
-        listener_accept(CONTAINER_OF(socket, Listener, socket), id, message);
+        listener_accept(CONTAINER_OF(socket, ZeromqListener, socket), id, message);
     } else if (tcp->connected) {
         tcp_end(tcp);
     } else {
@@ -469,7 +443,7 @@ static void socket_drain(Socket *socket) {
     list_init(&blocked);
     for (List *entry; (entry = list_pop(&socket->blocked));)
         list_append(&blocked, entry);
-    for (TcpConnection *tcp; (tcp = LIST_POP(&blocked, TcpConnection, blocked_entry));)
+    for (ZeromqConnection *tcp; (tcp = LIST_POP(&blocked, ZeromqConnection, blocked_entry));)
         tcp->handler->writable(tcp->handler);
 
     socket->draining = false;
@@ -477,7 +451,8 @@ static void socket_drain(Socket *socket) {
         dial_free(CONTAINER_OF(socket, Dial, socket));
 }
 
-void tcp_confirm(TcpConnection *tcp) {
+static void zeromq_confirm(TcpConnection *base) {
+    ZeromqConnection *tcp = CONTAINER_OF(base, ZeromqConnection, base);
     /* Checked before as well, so that closing a wrong duplicate harms nothing. */
     if (tcp->socket->dialled || tcp->cookie == 0 || cookie_of(tcp->fd) != tcp->cookie)
         return;
@@ -486,21 +461,22 @@ void tcp_confirm(TcpConnection *tcp) {
         tcp->held_fd = fd_take(&held);
 }
 
-int tcp_send(TcpConnection *tcp, Buffer *bytes) {
+static int zeromq_send(TcpConnection *base, Buffer *bytes) {
+    ZeromqConnection *tcp = CONTAINER_OF(base, ZeromqConnection, base);
     Socket *socket = tcp->socket;
-    /* libzmq would take an empty message for an order to close. */
-    const int r =
-        bytes->size > 0 ? socket_send(socket, tcp->id, (WireBytes){bytes->data, bytes->size}) : 0;
+    const int r = socket_send(socket, tcp->id, (WireBytes){bytes->data, bytes->size});
     if (r == 0)
         bytes->size = 0;
     if (r == -EAGAIN && !list_is_linked(&tcp->blocked_entry)) {
         list_append(&socket->blocked, &tcp->blocked_entry);
-        loop_timer_set(&socket->retry, loop_now(socket->transport->loop) + RETRY_MS * NS_PER_MS);
+        loop_timer_set(&socket->retry,
+                       loop_now(socket->transport->base.loop) + RETRY_MS * NS_PER_MS);
     }
     return r;
 }
 
-void tcp_close(TcpConnection *tcp, bool flush) {
+static void zeromq_close(TcpConnection *base, bool flush) {
+    ZeromqConnection *tcp = CONTAINER_OF(base, ZeromqConnection, base);
     Socket *socket = tcp->socket;
     tcp->handler = NULL;
     list_unlink(&tcp->blocked_entry);
@@ -514,6 +490,33 @@ void tcp_close(TcpConnection *tcp, bool flush) {
         dial_free(CONTAINER_OF(socket, Dial, socket));
 }
 
-const char *tcp_remote_host(const TcpConnection *tcp) {
-    return tcp->remote_host;
+static void zeromq_free(Transport *base) {
+    ZeromqTransport *transport = CONTAINER_OF(base, ZeromqTransport, base);
+    TEMP_FAILURE_RETRY(zmq_ctx_term(transport->zmq));
+    free(transport);
+}
+
+int zeromq_transport_new(Transport **transport, Loop *loop) {
+    static const TransportOps ops = {
+        .free = zeromq_free,
+        .listener_new = zeromq_listener_new,
+        .listener_bind = zeromq_listener_bind,
+        .listener_free = zeromq_listener_free,
+        .dial = zeromq_dial,
+        .confirm = zeromq_confirm,
+        .send = zeromq_send,
+        .close = zeromq_close,
+    };
+    ZeromqTransport *made = malloc(sizeof *made);
+    if (!made)
+        return -ENOMEM;
+    *made = (ZeromqTransport){.base = {.ops = &ops, .loop = loop}, .zmq = zmq_ctx_new()};
+    if (!made->zmq) {
+        free(made);
+        return -EMFILE;
+    }
+    zmq_ctx_set(made->zmq, ZMQ_MAX_SOCKETS, MAX_SOCKETS);
+    list_init(&made->flushing);
+    *transport = &made->base;
+    return 0;
 }
