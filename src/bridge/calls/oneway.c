@@ -172,11 +172,21 @@ static void block(OnewayQueue *queue) {
     list_append(&oneway->blocked, &queue->blocked);
 }
 
+/*
+ * A long path needs more calls on their way. Only half of the peer's window goes to that, so that
+ * a few stuck receivers cannot use it up.
+ */
+static uint64_t object_window(const Peer *peer) {
+    const size_t wanted = peer_window(peer) + peer_window(peer) / 4;
+    return peer_oneway(peer)->sent < ONEWAY_PEER_WINDOW / 2 ? MAX(wanted, ONEWAY_OBJECT_WINDOW)
+                                                            : ONEWAY_OBJECT_WINDOW;
+}
+
 /* The route that the next call can take now, or NULL after arranging to be resumed. */
 static Route *find_route(OnewayQueue *queue) {
     Route *route = routes_choose(queue->object);
     if (!route || route->oneway_sent != queue->sent - queue->taken ||
-        route->oneway_sent >= ONEWAY_OBJECT_WINDOW)
+        route->oneway_sent >= object_window(route->peer))
         return NULL;
     if (peer_oneway(route->peer)->sent >= ONEWAY_PEER_WINDOW || peer_is_congested(route->peer)) {
         waiter_wait(&queue->for_peer, &route->peer->waiters);

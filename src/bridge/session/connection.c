@@ -203,6 +203,16 @@ static void receive_goodbye(Connection *connection, const GoodbyeFrame *goodbye)
         peer->node->failed(peer->node, peer, &fault);
 }
 
+static void receive_beat(Connection *connection, const BeatFrame *beat, uint64_t now) {
+    PeerMachine *peer = connection->peer;
+    uint64_t round_trip = 0;
+    heartbeat_receive(&connection->heartbeat, beat, now, &round_trip);
+    if (round_trip == 0)
+        return;
+    peer->round_trip = round_trip;
+    session_note_round_trip(&peer->session, round_trip, now);
+}
+
 static void receive_frame(Connection *connection, const uint8_t *bytes, size_t size, uint64_t now) {
     PeerMachine *peer = connection->peer;
     Frame frame;
@@ -223,9 +233,9 @@ static void receive_frame(Connection *connection, const uint8_t *bytes, size_t s
     else if (connection->state != CONNECTION_OPEN)
         refuse_frame(connection, "no session is open");
     else if (frame.kind == FRAME_BEAT)
-        heartbeat_receive(&connection->heartbeat, &frame.beat, now, &peer->round_trip);
+        receive_beat(connection, &frame.beat, now);
     else
-        session_receive(&peer->session, &frame, size);
+        session_receive(&peer->session, &frame, size, now);
 }
 
 /* Returns the size of the whole frames that it handled. */
@@ -264,13 +274,17 @@ void connection_receive(Connection *connection, WireBytes bytes, uint64_t now) {
     }
 }
 
-static void put_beat(Connection *connection, WireWriter *out, uint64_t now) {
+static void put_beat(Connection *connection, WireWriter *out, bool asks, uint64_t now) {
     PeerMachine *peer = connection->peer;
-    const BeatFrame beat = heartbeat_make(&connection->heartbeat, peer->settings.heartbeat,
-                                          peer->node->beat_origin, now);
+    BeatFrame beat = heartbeat_make(&connection->heartbeat, peer->settings.heartbeat,
+                                    peer->node->beat_origin, now);
+    beat.wants_answer |= asks;
     frame_put(out, &(Frame){.kind = FRAME_BEAT, .beat = beat});
-    /* What a burst made grow is given back here, so an idle peer costs little. */
-    outbox_trim(&peer->session.outbox);
+}
+
+/* Gives back what a burst made grow, so that an idle peer costs little. */
+static void trim(Connection *connection) {
+    outbox_trim(&connection->peer->session.outbox);
     if (connection->input.size == 0)
         buffer_deinit(&connection->input);
 }
@@ -284,7 +298,17 @@ void connection_output(Connection *connection, WireWriter *out, uint64_t now) {
     }
     if (connection->state != CONNECTION_OPEN)
         return;
-    if (now >= connection->heartbeat.due)
-        put_beat(connection, out, now);
-    session_output(&connection->peer->session, out);
+    Session *session = &connection->peer->session;
+    const uint64_t due = connection->heartbeat.due;
+    const bool asks = session_take_question(session, now);
+    if (asks || now >= due)
+        put_beat(connection, out, asks, now);
+    if (due != 0 && now >= due)
+        trim(connection);
+    /* In one TLS record with large frames, it would count their time on the line as delay. */
+    if (asks)
+        return;
+    session_output(session, out, now);
+    if (session_take_question(session, now))
+        put_beat(connection, out, true, now);
 }

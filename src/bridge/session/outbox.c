@@ -30,6 +30,7 @@ TABLE_DEFINE(queues, ChannelQueue, channel, hh)
 
 void outbox_init(Outbox *outbox) {
     *outbox = (Outbox){0};
+    send_window_init(&outbox->window);
     list_init(&outbox->ready);
     list_init(&outbox->waiting);
 }
@@ -50,6 +51,21 @@ void outbox_deinit(Outbox *outbox) {
 
 static size_t window_share(size_t frame_size) {
     return frame_size > SESSION_SMALL_SIZE ? frame_size : 0;
+}
+
+/* Several for each window, so that their acknowledgements come spread over the round trip. */
+static size_t batch_size(const Outbox *outbox) {
+    return outbox->window.size / 6;
+}
+
+/* The most that the next large frame may carry; 0 while the window is full. */
+static size_t chunk_size(const Outbox *outbox) {
+    const size_t limit = send_window_limit(&outbox->window);
+    if (outbox->is_draining || outbox->large_size + OUTBOX_SMALLEST_CHUNK_SIZE > limit)
+        return 0;
+    const size_t room = limit - outbox->large_size;
+    const size_t most = outbox->queues ? MIN(room, batch_size(outbox)) : room;
+    return MIN(MAX(most, OUTBOX_SMALLEST_CHUNK_SIZE), OUTBOX_CHUNK_SIZE);
 }
 
 /* Accounts for the frame that was just put at `offset`. */
@@ -81,8 +97,7 @@ static ChannelQueue *queue_new(Outbox *outbox, uint64_t channel) {
 int outbox_add(Outbox *outbox, uint64_t channel, WireBytes head, WireBytes tail) {
     const size_t size = head.size + tail.size;
     ChannelQueue *queue = queues_find(outbox->queues, channel);
-    const bool has_turn = !outbox->queues && outbox->large_size < OUTBOX_WINDOW_SIZE;
-    if (!queue && size <= (has_turn ? OUTBOX_CHUNK_SIZE : SESSION_SMALL_SIZE))
+    if (!queue && (size <= SESSION_SMALL_SIZE || (!outbox->queues && size <= chunk_size(outbox))))
         return log_message(outbox, head, tail);
 
     Message *message = malloc(sizeof *message + size);
@@ -123,7 +138,7 @@ static void release_slot(Outbox *outbox, ChannelQueue *queue) {
 static int log_part(Outbox *outbox, ChannelQueue *queue, const Message *message) {
     const size_t offset = outbox->log.buffer.size;
     const size_t left = message->size - queue->offset;
-    const WireBytes bytes = {message->bytes + queue->offset, MIN(left, OUTBOX_CHUNK_SIZE)};
+    const WireBytes bytes = {message->bytes + queue->offset, MIN(left, chunk_size(outbox))};
     const bool last = bytes.size == left;
     frame_put(&outbox->log, &(Frame){.kind = FRAME_PART, .part = {queue->slot, last, bytes}});
     queue->offset = last ? 0 : queue->offset + bytes.size;
@@ -135,7 +150,7 @@ static int log_part(Outbox *outbox, ChannelQueue *queue, const Message *message)
 /* Logs one frame of a queue that is in no list, and puts the queue where it then belongs. */
 static int advance_queue(Outbox *outbox, ChannelQueue *queue) {
     Message *message = CONTAINER_OF(queue->messages.next, Message, entry);
-    const bool whole = message->size <= OUTBOX_CHUNK_SIZE;
+    const bool whole = queue->slot == NO_SLOT && message->size <= chunk_size(outbox);
     if (!whole && !claim_slot(outbox, queue)) {
         list_append(&outbox->waiting, &queue->entry);
         return 0;
@@ -160,8 +175,8 @@ static int advance_queue(Outbox *outbox, ChannelQueue *queue) {
 int outbox_take(Outbox *outbox, WireBytes *frames) {
     const Buffer *log = &outbox->log.buffer;
     *frames = (WireBytes){0};
-    while (outbox->queues && !list_is_empty(&outbox->ready) &&
-           outbox->large_size < OUTBOX_WINDOW_SIZE && log->size - outbox->cursor < TAKE_SIZE) {
+    while (outbox->queues && !list_is_empty(&outbox->ready) && chunk_size(outbox) > 0 &&
+           log->size - outbox->cursor < MIN(batch_size(outbox), TAKE_SIZE)) {
         const int r = advance_queue(outbox, LIST_POP(&outbox->ready, ChannelQueue, entry));
         if (r < 0)
             return r;
@@ -184,8 +199,12 @@ int outbox_acknowledge(Outbox *outbox, uint64_t count) {
     for (; outbox->acknowledged < count && outbox->start < outbox->sent; outbox->acknowledged++) {
         const size_t size = frame_size(log->data + outbox->start);
         outbox->start += size;
+        outbox->position += size;
         outbox->large_size -= window_share(size);
+        outbox->window.streak = MIN(outbox->window.streak + window_share(size), SESSION_MAX_WINDOW);
     }
+    if (outbox->large_size == 0 && (outbox->is_draining || !outbox->queues))
+        outbox->window.streak = 0;
     outbox->cursor = MAX(outbox->cursor, outbox->start);
     /* Moving the rest only when it is the smaller half keeps the cost per byte constant. */
     if (outbox->start >= log->size - outbox->start) {
@@ -199,6 +218,15 @@ int outbox_acknowledge(Outbox *outbox, uint64_t count) {
 
 void outbox_rewind(Outbox *outbox) {
     outbox->cursor = outbox->start;
+    send_window_init(&outbox->window);
+}
+
+size_t outbox_in_flight(const Outbox *outbox) {
+    return outbox->cursor - outbox->start;
+}
+
+bool outbox_has_backlog(const Outbox *outbox) {
+    return outbox->queues != NULL;
 }
 
 size_t outbox_size(const Outbox *outbox) {

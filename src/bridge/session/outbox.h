@@ -9,11 +9,12 @@
 #pragma once
 
 #include "base/list.h"
+#include "bridge/session/send-window.h"
 #include "bridge/session/wire.h"
 
 enum {
     OUTBOX_CHUNK_SIZE = 96 << 10,
-    OUTBOX_WINDOW_SIZE = 512 << 10,
+    OUTBOX_SMALLEST_CHUNK_SIZE = 9 << 10, /* it must count as large */
 };
 
 typedef struct ChannelQueue ChannelQueue;
@@ -24,7 +25,10 @@ typedef struct Outbox {
     size_t cursor;         /* the next one to send, */
     size_t sent;           /* and the end of those ever sent */
     uint64_t acknowledged; /* the number of frames before `start` */
+    uint64_t position;     /* and their size */
     size_t large_size;     /* of the large frames after `start` */
+    SendWindow window;
+    bool is_draining; /* no large frame may enter the log */
 
     ChannelQueue *queues; /* by channel */
     List ready;           /* queues, in turn */
@@ -47,6 +51,10 @@ int outbox_acknowledge(Outbox *outbox, uint64_t count);
 /* Sends again all that is not acknowledged. */
 void outbox_rewind(Outbox *outbox);
 
+/* The bytes that were sent on this connection and are not acknowledged. */
+size_t outbox_in_flight(const Outbox *outbox);
+/* Whether messages wait for room in the window. */
+bool outbox_has_backlog(const Outbox *outbox);
 size_t outbox_size(const Outbox *outbox);
 /* Gives back the log's memory if it is empty. */
 void outbox_trim(Outbox *outbox);

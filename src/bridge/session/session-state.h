@@ -23,6 +23,7 @@ struct Session {
 
     Outbox outbox;
     bool congested;
+    bool has_unasked; /* large frames have gone out since an acknowledgement was asked for */
 
     uint64_t received; /* numbered frames */
     uint64_t received_reported;
@@ -41,7 +42,14 @@ void session_end(Session *session);
 void session_resume(Session *session, uint64_t received_by_peer);
 
 /* Takes a FRAME_ACK, FRAME_MESSAGE or FRAME_PART of `size` bytes. */
-void session_receive(Session *session, const Frame *frame, size_t size);
+void session_receive(Session *session, const Frame *frame, size_t size, uint64_t now);
 
 /* Appends the next frames. An acknowledgement rides with them, or with what `out` holds already. */
-void session_output(Session *session, WireWriter *out);
+void session_output(Session *session, WireWriter *out, uint64_t now);
+
+/*
+ * Whether to ask the peer for an answer now, once. It brings an acknowledgement, which the peer
+ * would otherwise hold back, and a round trip, which the window needs.
+ */
+bool session_take_question(Session *session, uint64_t now);
+void session_note_round_trip(Session *session, uint64_t round_trip, uint64_t now);

@@ -2,7 +2,7 @@
 
 enum {
     /* So much may be received before it is acknowledged in a frame of its own. */
-    ACKNOWLEDGE_SIZE = OUTBOX_WINDOW_SIZE / 4
+    ACKNOWLEDGE_SIZE = 128 << 10
 };
 
 void session_init(Session *session, SessionHandler *handler, SessionWake *wake,
@@ -21,7 +21,7 @@ void session_end(Session *session) {
     if (!session->is_up)
         return;
     session->is_up = false;
-    session->congested = false;
+    session->congested = session->has_unasked = false;
     session->handler->down(session->handler, session);
     session->owner = NULL;
     session->failure.cause = CAUSE_NONE;
@@ -67,6 +67,14 @@ void *session_owner(const Session *session) {
     return session->owner;
 }
 
+size_t session_window(const Session *session) {
+    return session->outbox.window.size;
+}
+
+static size_t congested_size(const Session *session) {
+    return MAX(SESSION_CONGESTED_SIZE, 4 * session_window(session));
+}
+
 bool session_is_congested(const Session *session) {
     return session->congested;
 }
@@ -85,7 +93,7 @@ void session_send(Session *session, uint64_t channel, const WireWriter *head, Wi
         exceed(session, "out of memory");
     } else {
         session->messages_sent++;
-        session->congested |= queued >= SESSION_CONGESTED_SIZE;
+        session->congested |= queued >= congested_size(session);
         session->wake(session);
     }
 }
@@ -93,7 +101,7 @@ void session_send(Session *session, uint64_t channel, const WireWriter *head, Wi
 static void acknowledge(Session *session, uint64_t count) {
     if (outbox_acknowledge(&session->outbox, count) < 0) {
         session_fail(session, "malformed frame: it acknowledges what was never sent, or goes back");
-    } else if (session->congested && outbox_size(&session->outbox) <= SESSION_CONGESTED_SIZE / 2) {
+    } else if (session->congested && outbox_size(&session->outbox) <= congested_size(session) / 2) {
         session->congested = false;
         session->handler->drained(session->handler, session);
     }
@@ -122,11 +130,12 @@ static void receive_part(Session *session, const PartFrame *part) {
     }
 }
 
-void session_receive(Session *session, const Frame *frame, size_t size) {
+void session_receive(Session *session, const Frame *frame, size_t size, uint64_t now) {
     if (!is_working(session))
         return;
     if (frame->kind == FRAME_ACK) {
         acknowledge(session, frame->ack);
+        send_window_note_acknowledged(&session->outbox.window, session->outbox.position, now);
         return;
     }
     session->received++;
@@ -137,13 +146,38 @@ void session_receive(Session *session, const Frame *frame, size_t size) {
         deliver(session, frame->message);
 }
 
-void session_output(Session *session, WireWriter *out) {
+bool session_take_question(Session *session, uint64_t now) {
+    Outbox *outbox = &session->outbox;
+    const bool has_backlog = is_working(session) && outbox_has_backlog(outbox);
+    const bool needs_delay = has_backlog && send_window_needs_delay(&outbox->window, now);
+    outbox->is_draining = needs_delay && outbox->large_size > 0;
+    if (needs_delay && !outbox->is_draining)
+        send_window_forget_delay(&outbox->window);
+    else if (!has_backlog || !session->has_unasked)
+        return false;
+    session->has_unasked = false;
+    return true;
+}
+
+void session_note_round_trip(Session *session, uint64_t round_trip, uint64_t now) {
+    const bool is_idle = outbox_in_flight(&session->outbox) <= SESSION_SMALL_SIZE;
+    send_window_note_round_trip(&session->outbox.window, round_trip, is_idle, now);
+}
+
+void session_output(Session *session, WireWriter *out, uint64_t now) {
     if (!is_working(session))
         return;
     WireBytes frames;
     if (outbox_take(&session->outbox, &frames) < 0) {
         exceed(session, "out of memory");
         return;
+    }
+    if (frames.size > 0) {
+        Outbox *outbox = &session->outbox;
+        const size_t in_flight = outbox_in_flight(outbox);
+        send_window_note_sent(&outbox->window, outbox->position + in_flight, in_flight,
+                              outbox_has_backlog(outbox) && !outbox->is_draining, now);
+        session->has_unasked |= frames.size > SESSION_SMALL_SIZE;
     }
     const bool can_ride = frames.size > 0 || out->buffer.size > 0;
     if (session->received != session->received_reported &&

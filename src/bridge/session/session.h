@@ -16,7 +16,9 @@
 enum {
     SESSION_SMALL_SIZE = 8 << 10,
     SESSION_MAX_MESSAGE_SIZE = 8 << 20,
-    /* Bytes sent and not yet acknowledged: from here on a session is congested... */
+    SESSION_MIN_WINDOW = 32 << 10,
+    SESSION_MAX_WINDOW = 16 << 20,
+    /* Bytes not yet acknowledged: from here on, or from four windows, a session is congested... */
     SESSION_CONGESTED_SIZE = 4 << 20,
     /* ...and here it ends. */
     SESSION_MAX_QUEUED_SIZE = 256 << 20,
@@ -55,6 +57,12 @@ void *session_owner(const Session *session);
  * `head` has failed, memory runs out or a limit above is passed, the session ends soon after.
  */
 void session_send(Session *session, uint64_t channel, const WireWriter *head, WireBytes tail);
+
+/*
+ * The bytes in flight that keep the path to the peer full, by its measured bandwidth and delay. It
+ * grows only while it is used up, so a sender with a window of its own must keep that larger.
+ */
+size_t session_window(const Session *session);
 
 /* While this is true, send only what cannot wait, and go on at `drained`. */
 bool session_is_congested(const Session *session);

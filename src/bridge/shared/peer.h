@@ -80,6 +80,11 @@ static inline bool peer_is_congested(const Peer *peer) {
     return peer->session && session_is_congested(peer->session);
 }
 
+/* See session_window. */
+static inline size_t peer_window(const Peer *peer) {
+    return peer->session ? session_window(peer->session) : SESSION_MIN_WINDOW;
+}
+
 /* Starts a message that has so many fields after its type. One is written at a time. */
 WireWriter *peer_begin(Peer *peer, MessageType type, size_t n_fields);
 void peer_send_on(Peer *peer, uint64_t channel, WireBytes tail);

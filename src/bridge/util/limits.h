@@ -26,7 +26,7 @@ enum {
     MAX_PEER_NAMES = 1 << 16,
     MAX_PEER_STAGED = 1 << 19,        /* attachments whose parcels have yet to come */
     ONEWAY_PEER_WINDOW = 64 << 20,    /* oneway calls sent and not yet taken */
-    ONEWAY_OBJECT_WINDOW = 256 << 10, /* the same for one object */
+    ONEWAY_OBJECT_WINDOW = 256 << 10, /* the same for one object, on a short path */
 
     /* An object's local senders are refused from the first mark until the second. */
     ONEWAY_QUEUE_HIGH = 512 << 10,

@@ -17,6 +17,10 @@ void *session_owner(const Session *session) {
     return session->owner;
 }
 
+size_t session_window(UNUSED const Session *session) {
+    return SESSION_MIN_WINDOW;
+}
+
 bool session_is_congested(const Session *session) {
     return session->is_congested;
 }

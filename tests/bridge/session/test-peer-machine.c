@@ -267,16 +267,17 @@ static void test_large_messages_hold_up_no_others(UNUSED void **state) {
     send_zeros(1, 10);
     Sent sent = take_output();
     uint64_t n_frames = sent.count[FRAME_PART];
-    assert_in_range(sent.size, OUTBOX_WINDOW_SIZE, OUTBOX_WINDOW_SIZE + FRAME_MAX_SIZE);
+    assert_in_range(sent.size, SEND_WINDOW_FIRST_SIZE - OUTBOX_SMALLEST_CHUNK_SIZE,
+                    SEND_WINDOW_FIRST_SIZE + OUTBOX_SMALLEST_CHUNK_SIZE);
     assert_int_equal(sent.count[FRAME_MESSAGE], 0);
 
     send_zeros(2, SESSION_SMALL_SIZE);
     t.now += NS_PER_SECOND;
     sent = take_output();
-    assert_true(sent.count[FRAME_MESSAGE] == 1 && sent.count[FRAME_BEAT] == 1);
+    assert_true(sent.count[FRAME_MESSAGE] == 1 && sent.count[FRAME_BEAT] >= 1);
     assert_int_equal(sent.count[FRAME_PART], 0);
 
-    send_zeros(3, OUTBOX_CHUNK_SIZE);
+    send_zeros(3, OUTBOX_SMALLEST_CHUNK_SIZE);
     feed((Frame){.kind = FRAME_ACK, .ack = ++n_frames});
     sent = take_output();
     assert_true(sent.count[FRAME_MESSAGE] == 1 && sent.size_before_message < FRAME_MAX_SIZE);
