@@ -46,6 +46,10 @@ PKG_CHECK_MODULES([CMOCKA], [cmocka], [have_cmocka=yes], [have_cmocka=no
 PKG_CHECK_MODULES([SYSTEMD], [libsystemd], [have_systemd=yes], [have_systemd=no
     AC_MSG_NOTICE([libsystemd is missing: the D-Bus benchmark needs the package libsystemd-dev])])
 AM_CONDITIONAL([HAVE_SYSTEMD], [test "$have_systemd" = yes])
+dnl Its pkg-config file names every library that gRPC itself uses, which we need not link.
+AC_CHECK_HEADER([grpc/grpc_security.h], [have_grpc=yes], [have_grpc=no
+    AC_MSG_NOTICE([gRPC is missing: the gRPC benchmark needs the package libgrpc-dev])])
+AM_CONDITIONAL([HAVE_GRPC], [test "$have_grpc" = yes])
 
 AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat warnings as errors])])
 AS_IF([test "$enable_werror" = yes], [WERROR=-Werror])

@@ -19,13 +19,15 @@ typedef enum Ipc {
     IPC_UNIX,
     IPC_TLS,
     IPC_DBUS,
+    IPC_GRPC,
 } Ipc;
 
 typedef struct Side {
     const char *label;
     Ipc ipc;
-    uint32_t names;   /* that a binder service has, if more than one */
-    uint32_t threads; /* as in Order */
+    uint32_t names;        /* that a binder service has, if more than one */
+    uint32_t threads;      /* as in Order */
+    const char *transport; /* of the nodes, if not the default */
 } Side;
 
 typedef enum Goal {
@@ -45,6 +47,7 @@ typedef struct Comparison {
     uint32_t clients; /* if more than one */
     uint64_t interval;
     bool pinned;
+    bool on_long_path; /* see long-path.h */
     Goal goal;
     double target;
     double max_syscalls;  /* for each call, if that is a target too */

@@ -5,12 +5,14 @@
 
 // clang-format off
 #define LOCAL {.label = "bindermesh", .ipc = IPC_LOCAL}
-#define REMOTE {.label = "bindermesh", .ipc = IPC_REMOTE}
+#define ZEROMQ {.label = "bindermesh, ZeroMQ", .ipc = IPC_REMOTE}
+#define DIRECT {.label = "bindermesh, direct", .ipc = IPC_REMOTE, .transport = "direct"}
 #define KERNEL {.label = "kernel binder", .ipc = IPC_KERNEL}
 #define UNIX {.label = "Unix socket", .ipc = IPC_UNIX}
 #define UNIX_EPOLL {.label = "Unix socket, epoll", .ipc = IPC_UNIX, .threads = 1}
 #define TLS {.label = "TLS on TCP", .ipc = IPC_TLS}
 #define DBUS {.label = "D-Bus", .ipc = IPC_DBUS}
+#define GRPC {.label = "gRPC with TLS", .ipc = IPC_GRPC}
 #define COMPARE(...) .measure = measure_comparison, .comparison = {.sides = __VA_ARGS__}
 
 const Case cases[] = {
@@ -35,16 +37,40 @@ const Case cases[] = {
      COMPARE({LOCAL, UNIX}, OP_LEND, 64, .goal = GOAL_TIME, .target = 2)},
     {"local-oneway", "Local oneway, 64 B",
      COMPARE({LOCAL, UNIX}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 5)},
-    {"remote-64", "Remote, 64 B",
-     COMPARE({REMOTE, TLS}, OP_ECHO, 64, .goal = GOAL_TIME, .target = 1)},
-    {"remote-4k", "Remote, 4 KiB",
-     COMPARE({REMOTE, TLS}, OP_ECHO, 4096, .goal = GOAL_TIME, .target = 1)},
-    {"remote-64k", "Remote, 64 KiB",
-     COMPARE({REMOTE, TLS}, OP_ECHO, 65536, .goal = GOAL_TIME, .target = 1.15)},
-    {"remote-oneway", "Remote oneway, 64 B",
-     COMPARE({REMOTE, TLS}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 5)},
-    {"remote-clients", "Remote, 64 B, 16 callers",
-     COMPARE({REMOTE, TLS}, OP_ECHO, 64, .clients = 16, .goal = GOAL_RATE, .target = 1.5)},
+    /* ZeroMQ's targets are its ratios in the first release. */
+    {"remote-64", "ZeroMQ, 64 B",
+     COMPARE({ZEROMQ, TLS}, OP_ECHO, 64, .goal = GOAL_TIME, .target = 4.1)},
+    {"direct-64", "Direct, 64 B",
+     COMPARE({DIRECT, TLS}, OP_ECHO, 64, .goal = GOAL_TIME, .target = 1.6)},
+    {"remote-4k", "ZeroMQ, 4 KiB",
+     COMPARE({ZEROMQ, TLS}, OP_ECHO, 4096, .goal = GOAL_TIME, .target = 3.2)},
+    {"direct-4k", "Direct, 4 KiB",
+     COMPARE({DIRECT, TLS}, OP_ECHO, 4096, .goal = GOAL_TIME, .target = 1.6)},
+    {"remote-64k", "ZeroMQ, 64 KiB",
+     COMPARE({ZEROMQ, TLS}, OP_ECHO, 65536, .goal = GOAL_TIME, .target = 2.3)},
+    {"direct-64k", "Direct, 64 KiB",
+     COMPARE({DIRECT, TLS}, OP_ECHO, 65536, .goal = GOAL_TIME, .target = 1.35)},
+    {"remote-oneway", "ZeroMQ, oneway, 64 B",
+     COMPARE({ZEROMQ, TLS}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 4.4)},
+    {"direct-oneway", "Direct, oneway, 64 B",
+     COMPARE({DIRECT, TLS}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 5)},
+    {"remote-clients", "ZeroMQ, 64 B, 16 callers",
+     COMPARE({ZEROMQ, TLS}, OP_ECHO, 64, .clients = 16, .goal = GOAL_RATE, .target = 0.45)},
+    {"direct-clients", "Direct, 64 B, 16 callers",
+     COMPARE({DIRECT, TLS}, OP_ECHO, 64, .clients = 16, .goal = GOAL_RATE, .target = 1)},
+    {"remote-paced", "ZeroMQ, one call a millisecond",
+     COMPARE({ZEROMQ, TLS}, OP_ECHO, 64, .interval = NS_PER_MS, .goal = GOAL_TIME, .target = 4.1)},
+    {"direct-paced", "Direct, one call a millisecond",
+     COMPARE({DIRECT, TLS}, OP_ECHO, 64, .interval = NS_PER_MS, .goal = GOAL_TIME, .target = 2,
+             .max_cpu_ratio = 3)},
+    {"remote-stream", "ZeroMQ, a stream at 20 ms",
+     COMPARE({ZEROMQ, TLS}, OP_STREAM, 65536, .on_long_path = true, .goal = GOAL_RATE, .target = 0.8)},
+    {"direct-stream", "Direct, a stream at 20 ms",
+     COMPARE({DIRECT, TLS}, OP_STREAM, 65536, .on_long_path = true, .goal = GOAL_RATE, .target = 0.8)},
+    {"direct-grpc-64", "Direct, 64 B, against gRPC",
+     COMPARE({DIRECT, GRPC}, OP_ECHO, 64, .goal = GOAL_TIME, .target = 0.75)},
+    {"direct-grpc-64k", "Direct, 64 KiB, against gRPC",
+     COMPARE({DIRECT, GRPC}, OP_ECHO, 65536, .goal = GOAL_TIME, .target = 0.3)},
     {"lookup-remote", "Look-up of a remote name",
      COMPARE({{.label = "remote name", .ipc = IPC_REMOTE},
               {.label = "local name", .ipc = IPC_BESIDE_PEER}},

@@ -6,6 +6,7 @@
 
 #include "base/clock.h"
 #include "die.h"
+#include "long-path.h"
 #include "result.h"
 #include "site.h"
 #include <math.h>
@@ -40,19 +41,23 @@ static const char *const baseline_workers[] = {
     [IPC_UNIX] = "bench/unix-worker",
     [IPC_TLS] = "bench/tls-worker",
     [IPC_DBUS] = "bench/dbus-worker",
+    [IPC_GRPC] = "bench/grpc-worker",
 };
 
 static bool is_binder(Ipc ipc) {
     return !baseline_workers[ipc];
 }
 
-static void start_site(Site *site, Ipc ipc) {
+static void start_site(Site *site, const Comparison *comparison, const Side *side) {
+    const Ipc ipc = side->ipc;
     site_init(site);
+    site->transport = side->transport;
+    site->on_long_path = comparison->on_long_path;
     if (is_binder(ipc)) {
         const size_t nodes = ipc == IPC_REMOTE || ipc == IPC_BESIDE_PEER ? 2 : 1;
         site_configure(site, nodes, ipc == IPC_KERNEL ? "kernel" : "userspace");
         site_start_nodes(site, nodes);
-    } else if (ipc == IPC_TLS) {
+    } else if (ipc == IPC_TLS || ipc == IPC_GRPC) {
         site_issue_certificates(site, 1);
     } else if (ipc == IPC_DBUS) {
         site_start_bus(site);
@@ -73,16 +78,19 @@ static Worker start_worker(Contender *contender, size_t node) {
 static void contender_init(Contender *contender, const Comparison *comparison, const Side *side) {
     Order *order = &contender->order;
     contender->side = side;
-    start_site(&contender->site, side->ipc);
-    *order = (Order){.operation = OP_SERVE,
-                     .size = comparison->size,
-                     .count = MAX(side->names, 1),
-                     .interval = comparison->interval,
-                     .threads = side->threads,
-                     .oneway = comparison->operation == OP_ONEWAY};
+    start_site(&contender->site, comparison, side);
+    *order =
+        (Order){.operation = OP_SERVE,
+                .size = comparison->size,
+                .count = MAX(side->names, 1),
+                .interval = comparison->interval,
+                .threads = side->threads,
+                .oneway = comparison->operation == OP_ONEWAY || comparison->operation == OP_STREAM};
     memcpy(order->folder, contender->site.folder, sizeof(order->folder));
     contender->service = start_worker(contender, 0);
     order->port = worker_ask(&contender->service, order)->port;
+    if (comparison->on_long_path && !is_binder(side->ipc))
+        order->port = long_path_open("127.0.0.1", order->port);
 
     order->operation = OP_CONNECT;
     contender->n_clients = MAX(comparison->clients, 1);
@@ -231,18 +239,22 @@ static void judge(json_t *result, const Comparison *comparison, const Contender 
                        comparison->max_cpu_ratio);
 }
 
-static bool has_dbus(void) {
+/* What this kind of IPC needs and does not have here, or NULL. */
+static const char *find_lack(Ipc ipc) {
     char path[PATH_MAX];
     const char *const probe[] = {"sh", "-c", "command -v dbus-daemon >/dev/null", NULL};
-    return access(process_locate(path, baseline_workers[IPC_DBUS]), X_OK) == 0 &&
-           process_wait(process_start(probe, (int[]){-1, -1, -1}));
+    const bool is_built =
+        is_binder(ipc) || access(process_locate(path, baseline_workers[ipc]), X_OK) == 0;
+    if (ipc == IPC_DBUS && !(is_built && process_wait(process_start(probe, (int[]){-1, -1, -1}))))
+        return "it needs the packages dbus-daemon and libsystemd-dev";
+    return ipc == IPC_GRPC && !is_built ? "it needs the package libgrpc-dev" : NULL;
 }
 
 void measure_comparison(const Case *self, const Settings *settings, json_t *result) {
     const Comparison *comparison = &self->comparison;
-    if (comparison->sides[1].ipc == IPC_DBUS && !has_dbus()) {
-        json_object_set_new(result, "skipped",
-                            json_string("it needs the packages dbus-daemon and libsystemd-dev"));
+    const char *lack = find_lack(comparison->sides[1].ipc);
+    if (lack) {
+        json_object_set_new(result, "skipped", json_string(lack));
         return;
     }
     if (comparison->pinned)

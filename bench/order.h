@@ -24,6 +24,7 @@ typedef enum Operation {
     /* Repeated, and timed. */
     OP_ECHO,
     OP_ONEWAY,
+    OP_STREAM, /* as OP_ONEWAY, but binder writes to a pipe that it has sent to the service */
     OP_LEND,   /* an echo with an object that the service does not keep */
     OP_GIVE,   /* an echo with a new object, which the service keeps until the order ends */
     OP_LOOKUP, /* of each of the first `count` names in turn */
@@ -45,7 +46,7 @@ typedef struct Order {
 
     /* For OP_SERVE and OP_CONNECT. */
     uint32_t threads; /* the most that a service may use; 0 for its usual number */
-    bool oneway;      /* whether the service will get OP_ONEWAY */
+    bool oneway;      /* whether the service will get OP_ONEWAY or OP_STREAM */
     uint16_t port;
     char folder[PATH_MAX]; /* holds sockets and certificates */
 } Order;

@@ -2,12 +2,11 @@
 
 #include "base/paths.h"
 #include "die.h"
+#include "long-path.h"
 #include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
 #include <sys/stat.h>
-
-#define CONF_NAME "bindermesh.conf"
 
 enum {
     LOG_TAIL_BYTES = 4096,
@@ -81,26 +80,53 @@ static FILE *create(char path[PATH_MAX], const Site *site, const char *name) {
     return file;
 }
 
+typedef struct Place {
+    char host[sizeof("127.255.255.255")];
+    uint16_t first_port;
+} Place;
+
 /* Addresses spell our pid, and ports count meshes, so that no two listen in one place. */
-static void write_mesh(FILE *conf, size_t nodes) {
+static Place place_new(void) {
     static unsigned meshes;
     const unsigned pid = (unsigned)getpid();
+    Place place = {.first_port = (uint16_t)(FIRST_PORT + meshes++ % 256 * SITE_MAX_NODES)};
+    snprintf(place.host, sizeof(place.host), "127.%u.%u.%u", (1 + (pid >> 16)) & 0xff,
+             (pid >> 8) & 0xff, pid & 0xff);
+    return place;
+}
+
+static void write_mesh(FILE *conf, const Site *site, const Place *place, size_t node,
+                       size_t nodes) {
     fputs("[tls]\nca = ca.crt\ncert = %n.crt\nkey = %n.key\n[mesh]\nexport = bench.*\n", conf);
-    for (size_t i = 0; i < nodes; i++)
-        fprintf(conf, "[peer node%zu]\naddress = 127.%u.%u.%u:%zu\n", i, 1 + (pid >> 16),
-                (pid >> 8) & 0xff, pid & 0xff, FIRST_PORT + meshes % 256 * SITE_MAX_NODES + i);
-    meshes++;
+    for (size_t i = 0; i < nodes; i++) {
+        fprintf(conf, "[peer node%zu]\n", i);
+        if (!site->on_long_path || (i == 0 && node == 0))
+            fprintf(conf, "address = %s:%zu\n", place->host, place->first_port + i);
+        else if (i == 0)
+            fprintf(conf, "address = 127.0.0.1:%u\n",
+                    long_path_open(place->host, place->first_port));
+    }
+}
+
+static const char *conf_name(char name[NODE_NAME_SIZE], size_t node) {
+    snprintf(name, NODE_NAME_SIZE, "node%zu.conf", node);
+    return name;
 }
 
 void site_configure(const Site *site, size_t nodes, const char *driver) {
-    char path[PATH_MAX];
-    FILE *conf = create(path, site, CONF_NAME);
-    fprintf(conf, "[node]\nruntime_dir = %%n\ndriver = %s\n", driver);
-    if (nodes > 1) {
+    const Place place = place_new();
+    if (nodes > 1)
         site_issue_certificates(site, nodes);
-        write_mesh(conf, nodes);
+    for (size_t node = 0; node < nodes; node++) {
+        char path[PATH_MAX], name[NODE_NAME_SIZE];
+        FILE *conf = create(path, site, conf_name(name, node));
+        fprintf(conf, "[node]\nruntime_dir = %%n\ndriver = %s\n", driver);
+        if (site->transport)
+            fprintf(conf, "transport = %s\n", site->transport);
+        if (nodes > 1)
+            write_mesh(conf, site, &place, node, nodes);
+        must_libc(fclose(conf), "write a conf file");
     }
-    must_libc(fclose(conf), "write the conf file");
 }
 
 typedef struct NodeCommand {
@@ -115,7 +141,7 @@ static const char *const *node_command(NodeCommand *command, const Site *site, s
     *command = (NodeCommand){.arguments = {command->program, "-c", command->conf, "--name",
                                            command->name, verb, object}};
     process_locate(command->program, program);
-    must(paths_join(command->conf, site->folder, CONF_NAME), "name a file");
+    must(paths_join(command->conf, site->folder, conf_name(command->name, node)), "name a file");
     node_name(command->name, node);
     return command->arguments;
 }

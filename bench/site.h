@@ -10,6 +10,9 @@ enum {
 
 typedef struct Site {
     char folder[PATH_MAX];
+    /* These two may be set before site_configure. */
+    const char *transport; /* NULL for the default */
+    bool on_long_path;     /* the other nodes reach node 0 over one, and do not listen */
     size_t n_daemons;
     pid_t daemons[SITE_MAX_NODES];
 } Site;
@@ -23,7 +26,7 @@ void site_deinit(Site *site);
 
 /* Writes ca.crt, and nodeN.crt and nodeN.key for each N below `count`. */
 void site_issue_certificates(const Site *site, size_t count);
-/* Writes a conf file with default settings; more than one node form a full mesh on loopback. */
+/* Writes conf files with default settings; more than one node form a full mesh on loopback. */
 void site_configure(const Site *site, size_t nodes, const char *driver);
 /* Returns when each answers, whether or not it has met its peers. */
 void site_start_nodes(Site *site, size_t count);

@@ -31,9 +31,9 @@ cat "$work/report"
 ((status == 0)) || fail "the benchmark ended with status $status"
 
 skipped=$(grep -c '"skipped"' "$work/report" || true)
-((skipped == 0)) || expect_count '"skipped": .*dbus-daemon' "$work/report" "$skipped"
+((skipped == 0)) || expect_count '"skipped": "it needs the package' "$work/report" "$skipped"
 cases=$("$bench" --list --skip 'kernel-*' | wc -l)
-comparisons=$("$bench" --list 'local-*' 'remote-*' 'lookup-*' | wc -l)
+comparisons=$("$bench" --list 'local-*' 'remote-*' 'direct-*' 'lookup-*' | wc -l)
 expect_count '"figures"' "$work/report" $((cases - skipped))
 expect_count '"calls": 0' "$work/report" 0
 

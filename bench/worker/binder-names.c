@@ -40,7 +40,7 @@ static void request_begin_with_name(RawParcel *request, uint32_t number) {
 }
 
 static void request_add_object(RawParcel *request, binder_uintptr_t pointer) {
-    raw_add_binder(request, pointer, pointer, 0);
+    raw_add_binder(request, pointer, pointer, FLAT_BINDER_FLAG_ACCEPTS_FDS);
     raw_add_u32(request, SYSTEM_STABILITY);
 }
 

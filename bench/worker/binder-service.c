@@ -7,7 +7,8 @@
 #include <sys/ioctl.h>
 
 enum {
-    USUAL_THREADS = 15 /* libbinder's */
+    USUAL_THREADS = 15, /* libbinder's */
+    ARRIVAL_POLL_US = 200,
 };
 
 static RawDevice device;
@@ -66,6 +67,35 @@ static void gather(const RawTransaction *call) {
     pthread_mutex_unlock(&lock);
 }
 
+typedef struct Pipe {
+    int fd;
+    uint64_t message_size;
+    uint8_t message[MESSAGE_MAX];
+} Pipe;
+
+static void *read_pipe(void *argument) {
+    AUTO_FREE Pipe *pipe = argument;
+    size_t filled = 0;
+    for (ssize_t n;
+         (n = read(pipe->fd, pipe->message + filled, pipe->message_size - filled)) > 0;) {
+        filled = (filled + (size_t)n) % pipe->message_size;
+        if (filled == 0)
+            arrived = message_count_arrival(pipe->message, arrived);
+    }
+    close(pipe->fd);
+    return NULL;
+}
+
+static void start_reading(const RawTransaction *call) {
+    struct binder_fd_object object;
+    if (!raw_get_object(call, 0, &object, sizeof(object)) || object.hdr.type != BINDER_TYPE_FD)
+        die("a pipe did not arrive");
+    Pipe *pipe = must_allocate(1, sizeof(*pipe));
+    pipe->fd = (int)object.fd;
+    memcpy(&pipe->message_size, raw_data(call), sizeof(pipe->message_size));
+    thread_start(read_pipe, pipe);
+}
+
 static void serve_call(RawThread *thread, const RawTransaction *call) {
     static _Thread_local uint64_t count;
     switch (call->code) {
@@ -94,6 +124,16 @@ static void serve_call(RawThread *thread, const RawTransaction *call) {
         break;
     case CODE_GATHER:
         gather(call);
+        echo(thread, call);
+        break;
+    case CODE_READ:
+        start_reading(call);
+        answer(thread, NULL, 0);
+        break;
+    case CODE_AWAIT:
+        memcpy(&count, raw_data(call), sizeof(count));
+        while (arrived < count)
+            usleep(ARRIVAL_POLL_US);
         echo(thread, call);
         break;
     default:

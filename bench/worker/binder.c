@@ -1,6 +1,7 @@
 /* The binder worker's calls. */
 #include "binder.h"
 
+#include <fcntl.h>
 #include <pthread.h>
 #include <sched.h>
 #include <sys/ioctl.h>
@@ -82,6 +83,33 @@ static void settle_oneway(UNUSED const Outcome *outcome, uint64_t expected) {
     }
 }
 
+/* Returns the end to write to. */
+static int send_pipe(uint64_t message_size) {
+    int ends[2];
+    must_libc(pipe2(ends, O_CLOEXEC), "make a pipe");
+    RawParcel parcel = {0};
+    raw_add(&parcel, &message_size, sizeof(message_size));
+    raw_add_fd(&parcel, ends[0]);
+    const RawTransaction call = raw_transaction(service, CODE_READ, TF_ACCEPT_FDS, &parcel);
+    const RawTransaction reply = binder_call(&call);
+    binder_free(&reply);
+    close(ends[0]);
+    return ends[1];
+}
+
+static void step_stream(UNUSED const Order *order, const Message *message) {
+    static int pipe = -1;
+    if (pipe < 0)
+        pipe = send_pipe(message->size);
+    for (size_t done = 0; done < message->size;)
+        done += (size_t)must_libc((int)write(pipe, message->bytes + done, message->size - done),
+                                  "write to the pipe");
+}
+
+static void settle_stream(UNUSED const Outcome *outcome, uint64_t sent) {
+    call_plain(CODE_AWAIT, &(Message){.bytes = (const uint8_t *)&sent, .size = sizeof(sent)});
+}
+
 static void *gather_one(void *count) {
     call_plain(CODE_GATHER, &(Message){.bytes = count, .size = sizeof(uint32_t)});
     must(raw_flush(binder_thread()), "write to the driver");
@@ -106,6 +134,7 @@ const Action transport[OP_COUNT] = {
     [OP_CENSUS] = {.once = names_census},
     [OP_ECHO] = {.step = step_echo},
     [OP_ONEWAY] = {.step = step_oneway, .settle = settle_oneway},
+    [OP_STREAM] = {.step = step_stream, .settle = settle_stream},
     [OP_LEND] = {.step = step_lend},
     [OP_GIVE] = {.step = step_give, .settle = settle_give},
     [OP_LOOKUP] = {.step = names_look_up},

@@ -17,6 +17,8 @@ typedef enum Code {
     CODE_ONEWAY,
     CODE_ARRIVED, /* how many oneway calls have */
     CODE_GATHER,
+    CODE_READ,  /* brings the size of a message, and a pipe from which such messages arrive */
+    CODE_AWAIT, /* an echo that is answered once its number of messages have arrived */
 } Code;
 
 /* binder-service.c: the device, and the threads that serve. */

@@ -62,14 +62,14 @@ static bool is_finished(const Order *order, uint64_t calls, uint64_t now) {
 }
 
 static void repeat(const Action *action, const Order *order, Outcome *outcome) {
-    const bool timed = order->operation != OP_ONEWAY;
+    const bool timed = order->operation != OP_ONEWAY && order->operation != OP_STREAM;
     uint64_t now = sleep_until(order->start);
     do {
         const uint64_t began = now;
         const Message message = message_next(order);
         action->step(order, &message);
         outcome->calls++;
-        if (timed || outcome->calls % ONEWAY_CALLS_PER_CLOCK == 0)
+        if (order->operation != OP_ONEWAY || outcome->calls % ONEWAY_CALLS_PER_CLOCK == 0)
             now = clock_now();
         if (timed)
             histogram_add(&outcome->times, now - began);

@@ -136,4 +136,5 @@ const Action transport[OP_COUNT] = {
     [OP_CONNECT] = {.once = connect_server},
     [OP_ECHO] = {.step = step_echo},
     [OP_ONEWAY] = {.step = step_oneway, .settle = settle_oneway},
+    [OP_STREAM] = {.step = step_oneway, .settle = settle_oneway},
 };
