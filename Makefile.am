@@ -70,6 +70,7 @@ include tests/sm/build.am
 include tests/tls/build.am
 include tests/bridge/loop/build.am
 include tests/bridge/session/build.am
+include tests/bridge/transport/build.am
 include tests/bridge/mesh/build.am
 include tests/bridge/build.am
 include tests/node/build.am

@@ -77,6 +77,10 @@ void loop_allow_spinning(Loop *loop) {
     loop->may_spin = true;
 }
 
+bool loop_is_spinning(const Loop *loop) {
+    return loop->spin.active;
+}
+
 void loop_expect_more(Loop *loop) {
     loop->moved_calls = true;
 }

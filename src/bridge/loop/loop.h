@@ -67,6 +67,8 @@ uint64_t loop_now(const Loop *loop);
 
 /* A new loop never spins. */
 void loop_allow_spinning(Loop *loop);
+/* Whether the loop will spin, rather than sleep, if this turn leaves it nothing to do. */
+bool loop_is_spinning(const Loop *loop);
 /* This turn moved a call, so more is likely to follow soon. A hook's `poll` implies it. */
 void loop_expect_more(Loop *loop);
 

@@ -19,6 +19,8 @@
 #include "base/clock.h"
 #include "base/table.h"
 #include "bridge/transport/transport-private.h"
+#include "bridge/transport/zeromq/io-thread-affinity.h"
+#include "bridge/transport/zeromq/write-through.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -78,7 +80,7 @@ struct ZeromqConnection {
     /* What libzmq named, and the socket that had that number when the notice was read. */
     int fd;
     uint64_t cookie;
-    int held_fd; /* a duplicate, once an accepted one is confirmed; else -1 */
+    WriteThrough through;
 
     /* For accepted ones: */
     bool is_cut;
@@ -92,6 +94,7 @@ TABLE_DEFINE(connections, ZeromqConnection, id, hh)
 struct ZeromqTransport {
     Transport base;
     void *zmq;
+    IoThreadAffinity affinity;
     uint64_t n_dials;
     List flushing; /* closed TCP connections, oldest first */
     size_t n_flushing;
@@ -188,7 +191,7 @@ static void stop_flushing(ZeromqConnection *tcp) {
 static void accepted_free(ZeromqConnection *tcp) {
     stop_flushing(tcp);
     loop_timer_stop(&tcp->timer);
-    fd_close(&tcp->held_fd);
+    write_through_close(&tcp->through);
     connections_remove(&listener_of(tcp)->connections, tcp);
     free(tcp);
 }
@@ -221,9 +224,9 @@ static int socket_disconnect(Socket *socket, uint64_t id) {
 static void accepted_cut(ZeromqConnection *tcp) {
     stop_flushing(tcp);
     uint64_t wait_ms = FORGET_MS;
-    if (tcp->held_fd >= 0) {
-        shutdown(tcp->held_fd, SHUT_RDWR);
-        fd_close(&tcp->held_fd);
+    if (tcp->through.fd >= 0) {
+        shutdown(tcp->through.fd, SHUT_RDWR);
+        write_through_close(&tcp->through);
         tcp->is_cut = true;
     } else {
         tcp->is_cut = socket_disconnect(tcp->socket, tcp->id) != -EAGAIN;
@@ -254,13 +257,13 @@ static void accepted_close(ZeromqConnection *tcp, bool flush) {
     }
 }
 
-static ZeromqConnection *tcp_new(Socket *socket) {
+static ZeromqConnection *tcp_new(Socket *socket, bool is_dialled) {
     ZeromqConnection *tcp = calloc(1, sizeof *tcp);
     if (!tcp)
         return NULL;
     tcp->base.ops = socket->transport->base.ops;
     tcp->socket = socket;
-    tcp->held_fd = -1;
+    write_through_init(&tcp->through, is_dialled);
     list_init(&tcp->blocked_entry);
     list_init(&tcp->flushing_entry);
     loop_timer_init(&tcp->timer, socket->transport->base.loop, on_tcp_timer);
@@ -285,7 +288,7 @@ static void tcp_end(ZeromqConnection *tcp) {
 
 static void listener_accept(ZeromqListener *listener, uint64_t id, const zmq_msg_t *notice) {
     ZeromqTransport *transport = listener->socket.transport;
-    ZeromqConnection *tcp = tcp_new(&listener->socket);
+    ZeromqConnection *tcp = tcp_new(&listener->socket, false);
     if (tcp)
         tcp_connect(tcp, id, notice);
     if (!tcp || !connections_add(&listener->connections, tcp)) {
@@ -384,7 +387,8 @@ static int zeromq_dial(TcpConnection **tcp, Transport *base, const char *host, u
     loop_task_init(&dial->monitor_check, transport->base.loop, on_monitor_check);
     int r = socket_init(&dial->socket, transport);
     if (r == 0)
-        r = (dial->socket.dialled = tcp_new(&dial->socket)) ? dial_start_monitor(dial) : -ENOMEM;
+        r = (dial->socket.dialled = tcp_new(&dial->socket, true)) ? dial_start_monitor(dial)
+                                                                  : -ENOMEM;
     if (r == 0)
         r = socket_attach(&dial->socket, zmq_connect, host, port);
     if (r < 0) {
@@ -454,19 +458,24 @@ static void socket_drain(Socket *socket) {
 static void zeromq_confirm(TcpConnection *base) {
     ZeromqConnection *tcp = CONTAINER_OF(base, ZeromqConnection, base);
     /* Checked before as well, so that closing a wrong duplicate harms nothing. */
-    if (tcp->socket->dialled || tcp->cookie == 0 || cookie_of(tcp->fd) != tcp->cookie)
+    if (tcp->cookie == 0 || cookie_of(tcp->fd) != tcp->cookie)
         return;
     AUTO_CLOSE int held = fcntl(tcp->fd, F_DUPFD_CLOEXEC, 0);
     if (cookie_of(held) == tcp->cookie)
-        tcp->held_fd = fd_take(&held);
+        write_through_open(&tcp->through, fd_take(&held));
 }
 
 static int zeromq_send(TcpConnection *base, Buffer *bytes) {
     ZeromqConnection *tcp = CONTAINER_OF(base, ZeromqConnection, base);
     Socket *socket = tcp->socket;
+    buffer_consume(bytes, write_through_send(&tcp->through, (WireBytes){bytes->data, bytes->size}));
+    if (bytes->size == 0)
+        return 0;
     const int r = socket_send(socket, tcp->id, (WireBytes){bytes->data, bytes->size});
-    if (r == 0)
+    if (r == 0) {
+        write_through_note_queued(&tcp->through, bytes->size);
         bytes->size = 0;
+    }
     if (r == -EAGAIN && !list_is_linked(&tcp->blocked_entry)) {
         list_append(&socket->blocked, &tcp->blocked_entry);
         loop_timer_set(&socket->retry,
@@ -484,6 +493,7 @@ static void zeromq_close(TcpConnection *base, bool flush) {
         accepted_close(tcp, flush);
         return;
     }
+    write_through_close(&tcp->through);
     if (!flush)
         set_option(socket->zmq, ZMQ_LINGER, 0);
     if (!socket->draining)
@@ -492,6 +502,7 @@ static void zeromq_close(TcpConnection *base, bool flush) {
 
 static void zeromq_free(Transport *base) {
     ZeromqTransport *transport = CONTAINER_OF(base, ZeromqTransport, base);
+    io_thread_affinity_deinit(&transport->affinity);
     TEMP_FAILURE_RETRY(zmq_ctx_term(transport->zmq));
     free(transport);
 }
@@ -517,6 +528,7 @@ int zeromq_transport_new(Transport **transport, Loop *loop) {
     }
     zmq_ctx_set(made->zmq, ZMQ_MAX_SOCKETS, MAX_SOCKETS);
     list_init(&made->flushing);
+    io_thread_affinity_init(&made->affinity, loop);
     *transport = &made->base;
     return 0;
 }
