@@ -74,6 +74,7 @@ include tests/bridge/transport/build.am
 include tests/bridge/mesh/build.am
 include tests/bridge/build.am
 include tests/node/build.am
+include tests/outlive/build.am
 include tests/cli/build.am
 include tests/cluster/build.am
 

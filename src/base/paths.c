@@ -13,6 +13,7 @@ static const struct {
 } helpers[] = {
     [HELPER_BROKER] = {"bindermesh-broker", PKGLIBEXECDIR, "."},
     [HELPER_SERVICEMANAGER] = {"bindermesh-servicemanager", PKGLIBEXECDIR, "."},
+    [HELPER_HANDLE_STORE] = {"bindermesh-handle-store", PKGLIBEXECDIR, "."},
     [HELPER_BRIDGE] = {"bindermesh-bridge", PKGLIBEXECDIR, "."},
     [HELPER_PRELOAD] = {"libbindermesh-preload.so", PKGLIBDIR, ".libs"},
 };

@@ -18,6 +18,7 @@
 typedef enum Helper {
     HELPER_BROKER,
     HELPER_SERVICEMANAGER,
+    HELPER_HANDLE_STORE,
     HELPER_BRIDGE,
     HELPER_PRELOAD,
 } Helper;

@@ -30,6 +30,8 @@
 #define RUNTIME_SETTINGS_FILE "settings.json"
 /* In the runtime folder: a SOCK_STREAM socket, mode 0600. See node/control.h. */
 #define RUNTIME_CONTROL_SOCKET "control"
+/* In the runtime folder, mode 0600, with a context's name after it: its manager's journal. */
+#define RUNTIME_JOURNAL_PREFIX "names."
 /* In the runtime folder from the very start, while the state file comes once the node is ready. */
 #define RUNTIME_LOCK_FILE "bindermeshd.lock"
 
@@ -72,7 +74,9 @@ typedef struct HandoffFacts {
     bool foreign_manager;
     /* The bridge is to judge the TLS material, accept or refuse, and exit. No node is running. */
     bool check_only;
-    uid_t node_uid; /* "the node's user and its group" of the default access rule */
+    uint32_t
+        managed_domains; /* for the handle store: a bit for each Domain with a manager of ours */
+    uid_t node_uid;      /* "the node's user and its group" of the default access rule */
     gid_t node_gid;
     Account become;   /* whom handoff_start turns this process into */
     char device[256]; /* the kernel's device for `domain`; empty on the userspace driver */
@@ -80,7 +84,7 @@ typedef struct HandoffFacts {
 
 typedef struct Handoff {
     int fd;        /* to poll for reading */
-    int status_fd; /* the bridge's listening RUNTIME_BRIDGE_SOCKET, non-blocking; else -1 */
+    int status_fd; /* the bridge's non-blocking RUNTIME_BRIDGE_SOCKET, a manager's journal, or -1 */
     HandoffFacts facts;
     Settings settings;
 } Handoff;

@@ -40,11 +40,16 @@ static int add_processes(Node *node) {
         [ROLE_MANAGER] = {"servicemanager", !node->facts.foreign_manager},
         [ROLE_VENDOR_MANAGER] = {"vndservicemanager",
                                  config->vndbinder && !keeps_manager(node, ROLE_VENDOR_MANAGER)},
+        [ROLE_HANDLE_STORE] = {"handle-store", node->facts.driver == DRIVER_KERNEL},
         [ROLE_BRIDGE] = {"bridge", true},
     };
-    for (Role role = 0; role < ARRAY_SIZE(daemons); role++)
-        if (daemons[role].needed && !process_new(node, role, daemons[role].name))
+    for (Role role = 0; role < ARRAY_SIZE(daemons); role++) {
+        /* The store is for the managers, which are all that come before it on the kernel's driver.
+         */
+        const bool is_useless = role == ROLE_HANDLE_STORE && list_is_empty(&node->processes);
+        if (daemons[role].needed && !is_useless && !process_new(node, role, daemons[role].name))
             return -ENOMEM;
+    }
     return reload_services(node, node->settings.config);
 }
 

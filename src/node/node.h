@@ -23,6 +23,7 @@ typedef enum Role {
     ROLE_BROKER,
     ROLE_MANAGER,
     ROLE_VENDOR_MANAGER,
+    ROLE_HANDLE_STORE,
     ROLE_BRIDGE,
     ROLE_SERVICE,
 } Role;

@@ -74,18 +74,34 @@ static pid_t launch_bridge(Node *node, Process *process, const HandoffFacts *fac
                         &process->control_fd);
 }
 
+static pid_t launch_manager(const Node *node, Process *process, const HandoffFacts *facts) {
+    AUTO_CLOSE int journal = runtime_open_journal(facts->domain);
+    if (journal < 0)
+        return journal;
+    return spawn_daemon(HELPER_SERVICEMANAGER, facts, &node->settings, journal,
+                        &process->control_fd);
+}
+
+static pid_t launch_handle_store(const Node *node, Process *process, HandoffFacts facts) {
+    for (Role role = ROLE_MANAGER; role < ROLE_HANDLE_STORE; role++)
+        if (process_find(node, role, NULL))
+            facts.managed_domains |= 1U << process_facts(node, role).domain;
+    return spawn_daemon(HELPER_HANDLE_STORE, &facts, &node->settings, -1, &process->control_fd);
+}
+
 static pid_t launch(Node *node, Process *process) {
     const HandoffFacts facts = process_facts(node, process->role);
     switch (process->role) {
     case ROLE_BROKER:
         return spawn_broker(node->broker_fd, facts.token, &facts.become);
+    case ROLE_HANDLE_STORE:
+        return launch_handle_store(node, process, facts);
     case ROLE_BRIDGE:
         return launch_bridge(node, process, &facts);
     case ROLE_SERVICE:
         return launch_service(node, process);
     default:
-        return spawn_daemon(HELPER_SERVICEMANAGER, &facts, &node->settings, -1,
-                            &process->control_fd);
+        return launch_manager(node, process, &facts);
     }
 }
 

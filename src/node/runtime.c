@@ -17,7 +17,8 @@
 #define LOCK_TIMEOUT (2 * NS_PER_SECOND)
 
 enum {
-    LOCK_RETRY_US = 20000
+    LOCK_RETRY_US = 20000,
+    JOURNAL_NAME_SIZE = 32,
 };
 
 /* The type is checked too, in case the folder also holds a user's own files. */
@@ -146,9 +147,33 @@ int runtime_open(Runtime *runtime, const char *path) {
     return r;
 }
 
+static const char *journal_name(char name[JOURNAL_NAME_SIZE], Domain domain) {
+    snprintf(name, JOURNAL_NAME_SIZE, RUNTIME_JOURNAL_PREFIX "%s", domain_name(domain));
+    return name;
+}
+
+int runtime_open_journal(Domain domain) {
+    char name[JOURNAL_NAME_SIZE];
+    const int fd =
+        open(journal_name(name, domain), O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+    return fd < 0 ? -errno : fd;
+}
+
+static void remove_empty_journals(void) {
+    for (Domain domain = 0; domain < DOMAIN_COUNT; domain++) {
+        char name[JOURNAL_NAME_SIZE];
+        struct stat status;
+        if (lstat(journal_name(name, domain), &status) == 0 && status.st_size == 0)
+            unlink(name);
+    }
+}
+
 void runtime_close(Runtime *runtime) {
     if (runtime->lock_fd >= 0 && holds_lock_file(runtime->lock_fd)) {
+        if (access(RUNTIME_STATE_FILE, F_OK) == 0)
+            runtime->made = 0;
         remove_contents();
+        remove_empty_journals();
         unlink(RUNTIME_LOCK_FILE);
         for (; runtime->made > 0 && rmdir(runtime->path) == 0; runtime->made--)
             *strrchr(runtime->path, '/') = '\0';

@@ -10,6 +10,7 @@
 #include <string.h>
 #include <sys/wait.h>
 
+#define LONGEST_MANAGER_DELAY (200 * NS_PER_MS) /* look-ups wait for it */
 #define LONGEST_DAEMON_DELAY (2 * NS_PER_SECOND)
 #define LONGEST_SERVICE_DELAY (30 * NS_PER_SECOND)
 #define EXIT_RACE NS_PER_SECOND
@@ -30,11 +31,18 @@ static bool is_lazy(const Process *process) {
     return process->service && process->service->provides.count > 0;
 }
 
-/* Nothing stands on the bridge, so local calls never notice its restart. */
+/* The order of starting and stopping. */
 static bool stands_on(const Process *upper, const Process *lower) {
     if (lower->role == ROLE_BROKER || upper->role == ROLE_SERVICE)
         return lower->role < ROLE_BRIDGE && upper != lower;
+    if (upper->role == ROLE_HANDLE_STORE)
+        return lower->role < ROLE_HANDLE_STORE;
     return upper->role == ROLE_BRIDGE && lower->role == ROLE_MANAGER;
+}
+
+/* Any other daemon can be replaced while what stands on it runs on. */
+static bool falls_with(const Process *upper, const Process *lower) {
+    return lower->role == ROLE_BROKER && upper != lower;
 }
 
 bool supervise_wants(const Node *node, const Process *process) {
@@ -63,7 +71,7 @@ static bool may_start(const Node *node, const Process *process) {
             (lower->state != PROCESS_RUNNING || lower->stale || lower->dying))
             return false;
     }
-    return process->role >= ROLE_BRIDGE || !carries_any(node, process);
+    return process->role != ROLE_BROKER || !carries_any(node, process);
 }
 
 void supervise_stop(Node *node, int status) {
@@ -96,6 +104,13 @@ static void give_up_starting(Node *node, const Process *process) {
     supervise_stop(node, conf_is_wrong ? EXIT_USAGE : EXIT_FAILURE);
 }
 
+static uint64_t longest_delay(const Process *process) {
+    if (process->role == ROLE_SERVICE)
+        return LONGEST_SERVICE_DELAY;
+    const bool is_manager = process->role > ROLE_BROKER && process->role < ROLE_HANDLE_STORE;
+    return is_manager && !process->refused ? LONGEST_MANAGER_DELAY : LONGEST_DAEMON_DELAY;
+}
+
 static void handle_failure(Node *node, Process *process, const char *ending, uint64_t now) {
     char name[LABEL_SIZE];
     label(name, process);
@@ -107,8 +122,7 @@ static void handle_failure(Node *node, Process *process, const char *ending, uin
         return;
     }
     const uint64_t delay =
-        backoff_fail(&process->backoff, process->started, now,
-                     process->role == ROLE_SERVICE ? LONGEST_SERVICE_DELAY : LONGEST_DAEMON_DELAY);
+        backoff_fail(&process->backoff, process->started, now, longest_delay(process));
     process->not_before = now + delay;
     process->failed = true;
     if (process->service && process->service->critical &&
@@ -123,7 +137,7 @@ static void handle_failure(Node *node, Process *process, const char *ending, uin
         log_warning("%s %s", name, ending);
     }
     LIST_FOR_EACH (upper, &node->processes, Process, link) {
-        upper->stale |= upper->state != PROCESS_DOWN && stands_on(upper, process);
+        upper->stale |= upper->state != PROCESS_DOWN && falls_with(upper, process);
     }
 }
 
@@ -149,7 +163,7 @@ static bool missed_a_request(const Process *process, uint64_t now) {
 static bool ground_is_dying(const Node *node, const Process *process) {
     bool dying = false;
     LIST_FOR_EACH (lower, &node->processes, Process, link) {
-        if (lower->pid && stands_on(process, lower)) {
+        if (lower->pid && falls_with(process, lower)) {
             lower->dying = procfs_is_exiting(lower->pid);
             dying |= lower->dying;
         }

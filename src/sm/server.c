@@ -3,6 +3,7 @@
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
 #include "sm/methods/dispatch.h"
+#include "sm/succession.h"
 #include <poll.h>
 #include <signal.h>
 #include <sys/epoll.h>
@@ -24,18 +25,18 @@ typedef enum Source {
 struct Platform {
     Handoff *handoff;
     bm_connection *connection;
-    bm_parcel *request; /* the one being served */
     Manager manager;
+    Succession succession;
 };
 
 static void on_death(void *userdata, UNUSED bm_object *object) {
-    ref_mark_dead(userdata);
+    Ref *ref = userdata;
+    succession_note_death(&ref->refs->platform->succession);
+    ref_mark_dead(ref);
 }
 
 bm_object *platform_hold(Platform *platform, uint32_t handle, Ref *ref) {
-    struct flat_binder_object flat = {.hdr.type = BINDER_TYPE_HANDLE};
-    flat.handle = handle;
-    bm_object *object = parcel_resolve_object(platform->request, &flat, STABILITY_NONE);
+    AUTO_OBJECT bm_object *object = proxy_get(platform->connection, handle);
     return object && bm_link_to_death(object, on_death, ref) == 0 ? bm_object_ref(object) : NULL;
 }
 
@@ -55,14 +56,28 @@ int platform_send(Platform *platform, bm_object *object, uint32_t code, FlatWrit
     return bm_call_oneway(object, code, parcel);
 }
 
-int platform_strong_count(bm_object *object) {
-    return object_strong_count(object);
+/* The handle store's hold is part of the manager's own. */
+int platform_strong_count(Platform *platform, bm_object *object) {
+    const int count = object_strong_count(object);
+    return count > 1 && platform->succession.store ? count - 1 : count;
 }
 
-int platform_count_holders(bm_object *object) {
-    Endpoint *endpoint = connection_device(bm_object_connection(object))->endpoint;
+int platform_count_holders(Platform *platform, bm_object *object) {
+    Endpoint *endpoint = connection_device(platform->connection)->endpoint;
     return endpoint ? endpoint_count_holders(endpoint, object_handle(object))
-                    : object_strong_count(object);
+                    : platform_strong_count(platform, object);
+}
+
+int platform_identify(Platform *platform, bm_object *object, ObjectKey *key) {
+    return succession_identify(&platform->succession, object, key);
+}
+
+void platform_forget(Platform *platform, const ObjectKey *key) {
+    succession_forget(&platform->succession, key);
+}
+
+int platform_recover(Platform *platform, ObjectKey *key, uint32_t *handle) {
+    return succession_recover(&platform->succession, key, handle);
 }
 
 void platform_start_service(Platform *platform, const char *name) {
@@ -74,10 +89,12 @@ static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel 
     /* No method is oneway, and the driver does not say which process sent such a call. */
     if (!bm_caller_waits(request))
         return 0;
+    int status = 0;
+    if (succession_takes_call(&platform->succession, code, request, &status))
+        return status;
     AUTO_CALLER Caller caller = {.pid = bm_caller_pid(request),
                                  .uid = bm_caller_uid(request),
                                  .label = bm_caller_label(request)};
-    platform->request = request;
     return manager_serve(&platform->manager, &caller, code, *parcel_reader(request),
                          parcel_writer(reply), clock_now());
 }
@@ -176,6 +193,8 @@ bool server_run(Handoff *handoff) {
         return false;
     }
 
+    device_end_with_broker(connection_device(connection));
+
     /* A descriptor could only be for a dump, and writing to it could make the manager wait. */
     Platform platform = {.handoff = handoff, .connection = connection};
     AUTO_OBJECT bm_object *object =
@@ -194,10 +213,15 @@ bool server_run(Handoff *handoff) {
     }
 
     bool stopped = false;
-    if (take_handle_0(handoff, object)) {
+    r = succession_begin(&platform.succession, &platform.manager, connection, handoff->status_fd);
+    if (r < 0) {
+        handoff_refuse(handoff, "cannot take over the names: %s", bm_strerror(r));
+    } else if (take_handle_0(handoff, object)) {
         handoff_accept(handoff);
+        succession_await_store(&platform.succession);
         stopped = serve(&platform, epoll);
     }
+    succession_end(&platform.succession);
     manager_deinit(&platform.manager);
     return stopped;
 }

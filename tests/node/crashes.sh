@@ -38,7 +38,13 @@ case_bridge() {
     not log_has local '^failed'
 }
 
-case_servicemanager() { kill_under_load servicemanager servicemanager bridge echo; }
+case_servicemanager() {
+    local failures
+    failures=$(cat "$WORK"/{local,outward,inward}.log | grep -c '^failed' || true)
+    kill_under_load servicemanager servicemanager
+    assert_equal "$(cat "$WORK"/{local,outward,inward}.log | grep -c '^failed' || true)" "$failures"
+}
+
 case_broker() { kill_under_load broker broker servicemanager bridge echo; }
 case_service() { kill_under_load echo echo; }
 
@@ -48,7 +54,7 @@ case_nobody_is_blamed_for_a_slow_death() {
     local before blamed name old
     before=$(log_count alpha ' started ')
     blamed=$(log_count alpha 'restarting it')
-    mapfile -t old < <(for name in servicemanager bridge echo; do daemon_pid alpha $name; done)
+    mapfile -t old < <(for name in servicemanager bridge; do daemon_pid alpha $name; done)
     spawn killer alpha "$BUILD_DIR/tests/node/kill-slowly" "$(daemon_pid alpha broker)"
     for name in "${old[@]}"; do await not test -e "/proc/$name"; done
     stop_spawned killer

@@ -51,3 +51,5 @@ void doctor_check_oneway(Doctor *doctor);
 void doctor_check_certificates(Doctor *doctor);
 void doctor_check_peers(Doctor *doctor);
 void doctor_check_names(Doctor *doctor);
+/* Reports on that name, or on all for NULL. Returns whether there was any to report on. */
+bool doctor_check_unrestored(Doctor *doctor, const char *name);

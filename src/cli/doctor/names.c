@@ -169,7 +169,8 @@ static void check_name(Doctor *doctor, const char *text) {
                           "add this user or group to `find` in the name's [access] section"),
             "no permission: it is listed, but uid %u may not find it", geteuid());
     } else if (!found) {
-        explain_absence(doctor, &wanted);
+        if (!doctor_check_unrestored(doctor, wanted.name))
+            explain_absence(doctor, &wanted);
     } else {
         json_auto_t *asked = json_pack(
             "[o]", listed ? json_copy(listed) : json_pack("{so}", "name", json_of_text(text)));
@@ -236,6 +237,7 @@ void doctor_check_names(Doctor *doctor) {
     for (int i = 0; i < invocation->argc; i++)
         check_name(doctor, invocation->argv[i]);
     if (invocation->argc == 0) {
+        doctor_check_unrestored(doctor, NULL);
         call_each_peer(doctor);
         note_names_that_stay(doctor);
     }

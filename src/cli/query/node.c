@@ -122,6 +122,8 @@ int node_try_connect(Node *node) {
     const int r =
         node_check_name(node)
             ?: bm_connect_to(&node->connection, node->runtime_dir, (bm_domain)invocation->domain);
+    if (r == 0)
+        device_end_with_broker(connection_device(node->connection));
     return r == 0 && invocation->android ? bm_set_android(node->connection, invocation->android)
                                          : r;
 }

@@ -56,6 +56,11 @@ void device_close(Device *device) {
     *device = (Device){.fd = -1};
 }
 
+void device_end_with_broker(Device *device) {
+    if (device->endpoint)
+        endpoint_end_with_broker(device->endpoint);
+}
+
 int device_ioctl(Device *device, uint32_t request, void *argument) {
     int r;
     do {

@@ -41,6 +41,8 @@ int device_locate(DeviceAddress *address, const char *where, Domain domain);
  */
 int device_open(Device *device, const DeviceAddress *address, size_t map_size, unsigned flags);
 void device_close(Device *device);
+/* As endpoint_end_with_broker, for the node's own programs. */
+void device_end_with_broker(Device *device);
 
 /* Puts a failure of device_open into words: its cause and its cure. Returns `out`. */
 char *device_explain(char out[DEVICE_EXPLANATION_SIZE], const DeviceAddress *address, int error);

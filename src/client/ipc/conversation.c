@@ -155,6 +155,8 @@ static int explain_refusal(Device *device) {
     case -ENOSPC:
         return error_set(BM_FAILED_TRANSACTION,
                          "the receiver has no room: the parcel is too big, or too many are queued");
+    case -ECONNREFUSED:
+        return error_set(BM_DEAD_OBJECT, "the node has stopped");
     case -EPERM:
         return error_set(BM_FAILED_TRANSACTION,
                          "the driver forbade the call: the receiver takes no file descriptors, or "

@@ -93,6 +93,19 @@ int bm_list_services(bm_connection *connection, bm_service_handler *handler, voi
                                 (call.foreign ? list_foreign : list_own)(&call, handler, userdata));
 }
 
+int manager_list_unrestored(bm_connection *connection, UnrestoredHandler *handler, void *userdata) {
+    AUTO_MANAGER_CALL ManagerCall call;
+    int r = manager_call_begin(&call, connection) ?: call.foreign ? BM_INVALID_OPERATION : 0;
+    for (uint32_t count = 0; r == 0; r = call.reader.error) {
+        r = manager_call_send(&call, private_write_list_unrestored(&call.request, count));
+        if (r < 0 || call.reader.size == 0)
+            break;
+        for (UnrestoredName name; unrestored_name_read(&call.reader, &name); count++)
+            handler(userdata, &name);
+    }
+    return r;
+}
+
 static int acknowledge(const bm_object *listener) {
     const struct flat_binder_object flat = object_flatten(listener);
     AUTO_MANAGER_CALL ManagerCall call;

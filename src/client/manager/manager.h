@@ -9,6 +9,11 @@
  */
 int manager_hello(bm_connection *connection, HelloKind kind, Release release, ManagerInfo *info);
 
+typedef void UnrestoredHandler(void *userdata, const UnrestoredName *name);
+
+/* Fails if the servicemanager is Android's. */
+int manager_list_unrestored(bm_connection *connection, UnrestoredHandler *handler, void *userdata);
+
 /*
  * Finds, by asking, a dialect that handle 0 understands: the connection's own if that will do.
  * -EPROTO: it understands none.

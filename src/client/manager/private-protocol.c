@@ -100,3 +100,27 @@ uint32_t private_write_import(FlatWriter *writer, const uint8_t token[BRIDGE_TOK
     flat_write_raw(writer, token, BRIDGE_TOKEN_SIZE);
     return PRIVATE_IMPORT;
 }
+
+uint32_t private_write_list_unrestored(FlatWriter *writer, uint32_t skipped) {
+    flat_write_i32(writer, (int32_t)skipped);
+    return PRIVATE_LIST_UNRESTORED;
+}
+
+void unrestored_name_write(FlatWriter *writer, const UnrestoredName *name) {
+    flat_write_string(writer, name->name);
+    flat_write_i32(writer, name->pid);
+    flat_write_i32(writer, (int32_t)name->uid);
+    flat_write_i32(writer, (int32_t)name->cause);
+    flat_write_string(writer, name->reason);
+}
+
+bool unrestored_name_read(FlatReader *reader, UnrestoredName *name) {
+    if (reader->error || flat_remaining(reader) == 0)
+        return false;
+    read_text(reader, name->name, sizeof name->name);
+    name->pid = flat_read_i32(reader);
+    name->uid = (uint32_t)flat_read_i32(reader);
+    name->cause = (uint32_t)flat_read_i32(reader);
+    read_text(reader, name->reason, sizeof name->reason);
+    return !reader->error;
+}

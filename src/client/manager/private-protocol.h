@@ -27,6 +27,7 @@ typedef enum PrivateCode {
     PRIVATE_SUBSCRIBE,
     PRIVATE_ACKNOWLEDGE,
     PRIVATE_IMPORT,
+    PRIVATE_LIST_UNRESTORED,
     PRIVATE_END,
 } PrivateCode;
 
@@ -105,3 +106,24 @@ uint32_t private_write_acknowledge(FlatWriter *writer, const struct flat_binder_
  * reload. The reply is an i32: how many records were refused, which the manager logs.
  */
 uint32_t private_write_import(FlatWriter *writer, const uint8_t token[BRIDGE_TOKEN_SIZE]);
+
+typedef enum UnrestoredCause {
+    UNRESTORED_AWAITED, /* its process has not joined the node again */
+    UNRESTORED_REFUSED, /* by an access rule or a limit */
+    UNRESTORED_LOST,    /* its object cannot be had */
+} UnrestoredCause;
+
+/* A name that a living process had from an earlier servicemanager, and has not got back. */
+typedef struct UnrestoredName {
+    char name[SERVICE_NAME_SIZE];
+    int32_t pid;
+    uint32_t uid;
+    uint32_t cause;
+    char reason[1024];
+} UnrestoredName;
+
+/* The reply is some of those that follow the first `skipped`. An empty reply ends the list. */
+uint32_t private_write_list_unrestored(FlatWriter *writer, uint32_t skipped);
+void unrestored_name_write(FlatWriter *writer, const UnrestoredName *name);
+/* False at the end of the parcel, or with reader->error set. */
+bool unrestored_name_read(FlatReader *reader, UnrestoredName *name);

@@ -2,6 +2,9 @@
 #include "driver/broker/context.h"
 #include <errno.h>
 
+/* How long calls to handle 0 wait for a servicemanager's successor. */
+static const uint64_t succession_limit = 10 * NS_PER_SECOND;
+
 static int node_new(BrokerNode **result, Proc *owner, uint64_t serial, uint32_t flags) {
     Broker *broker = owner->broker;
     if (!user_charge(owner->user, QUOTA_NODES))
@@ -28,8 +31,11 @@ static void node_disown(BrokerNode *node) {
     if (!owner)
         return;
     ContextManager *manager = &owner->context->manager;
-    if (manager->node == node)
+    if (manager->node == node) {
         manager->node = NULL;
+        manager->reserved_until =
+            owner->flags & PEER_KEEPS_NAMES ? clock_now() + succession_limit : 0;
+    }
     list_unlink(&node->in_owner);
     user_refund(owner->user, QUOTA_NODES);
     node->owner = NULL;
@@ -56,8 +62,14 @@ static Holding ref_holding(const BrokerRef *ref) {
 }
 
 static void tell_owner(const BrokerRef *ref, Holding holding, Urgency urgency) {
+    const uint32_t state = ref->holder->flags;
     const HolderEvent event = {
-        .serial = ref->id.serial, .holder = ref->holder->id, .holding = holding};
+        .serial = ref->id.serial,
+        .holder = ref->holder->id,
+        .holding = holding,
+        .flags = (state & PEER_KEEPS_NAMES ? HOLDER_KEEPS_NAMES : 0) |
+                 (state & PEER_DEAD ? HOLDER_HAS_DIED : 0),
+    };
     if (ref->node->owner)
         proc_send(ref->node->owner, EVENT_HOLDER, urgency, &event, sizeof event, NULL, 0);
 }
@@ -172,14 +184,8 @@ int node_translate(Proc *sender, Proc *receiver, uint64_t ticket, Object *object
     return 0;
 }
 
-int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {
-    BrokerNode *node = holder->context->manager.node;
-    if (!node)
-        return -ENOENT;
-    if (node->owner == holder)
-        return -EINVAL;
-    if (proc_is_congested(node->owner))
-        return -ENOSPC;
+/* One grant that comes from the broker itself. */
+static int grant(Proc *holder, BrokerNode *node, bool strong, uint64_t ticket) {
     BrokerRef *ref = NULL;
     const int r = ref_get(&ref, holder, node, holder);
     if (r < 0)
@@ -188,6 +194,31 @@ int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {
     object.flags |= strong ? OBJECT_STRONG : 0;
     deliver(holder, (Ticket){0, ticket}, &object, 1);
     return 0;
+}
+
+bool node_manager_has_successor(const ContextManager *manager) {
+    return manager->node ? manager->node->owner->flags & PEER_KEEPS_NAMES
+                         : clock_now() < manager->reserved_until;
+}
+
+int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {
+    BrokerNode *node = holder->context->manager.node;
+    if (!node)
+        return -ENOENT;
+    if (node->owner == holder)
+        return -EINVAL;
+    return proc_is_congested(node->owner) ? -ENOSPC : grant(holder, node, strong, ticket);
+}
+
+int node_recover(Proc *holder, Proc *owner, uint64_t serial, uint32_t flags, uint64_t ticket) {
+    BrokerNode *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serial});
+    int r = node ? 0 : node_new(&node, owner, serial, flags);
+    if (r < 0)
+        return r;
+    r = grant(holder, node, true, ticket);
+    if (r < 0)
+        node_settle(owner->broker, node);
+    return r;
 }
 
 int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grants) {
@@ -201,7 +232,7 @@ int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grant
 
 int node_set_manager(Proc *proc, uint64_t serial, uint32_t flags) {
     ContextManager *manager = &proc->context->manager;
-    if (manager->node)
+    if (manager->node || (node_manager_has_successor(manager) && !(proc->flags & PEER_KEEPS_NAMES)))
         return -EBUSY;
     if (manager->uid_is_bound && manager->uid != proc->uid)
         return -EPERM;

@@ -7,6 +7,7 @@
  */
 #pragma once
 
+#include "driver/broker/context.h"
 #include "driver/broker/proc.h"
 
 struct BrokerNode {
@@ -38,6 +39,8 @@ TABLE_DEFINE(ref_table, BrokerRef, id, by_id)
 /* Grants `objects` to the receiver, which learns of them under the sender's ticket. */
 int node_translate(Proc *sender, Proc *receiver, uint64_t ticket, Object *objects, size_t count);
 int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket);
+/* Grants the node, which is made anew if nobody holds it; `flags` are then its ObjectFlags. */
+int node_recover(Proc *holder, Proc *owner, uint64_t serial, uint32_t flags, uint64_t ticket);
 int node_release(Proc *holder, NodeId id, uint64_t grants, uint64_t strong_grants);
 
 int node_set_manager(Proc *proc, uint64_t serial, uint32_t flags);
@@ -46,6 +49,9 @@ int node_refuse_oneway(Proc *owner, uint64_t serial, bool refuse);
 
 /* Each holder hears of them in one event, so that even a stopped one has room for a great many. */
 void node_retire(Proc *owner, const uint64_t *serials, size_t count);
+
+/* Whether the manager, or the one that has just ended, is one that the node replaces. */
+bool node_manager_has_successor(const ContextManager *manager);
 
 /* How the node looks to a holder. */
 Object node_describe(const BrokerNode *node);

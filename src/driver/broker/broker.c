@@ -58,6 +58,7 @@ int broker_init(Broker *broker, int listener, const uint8_t *token) {
         .message_cost = measure_message_cost(),
         .uid = geteuid(),
         .has_token = token != NULL,
+        .started_at = clock_now(),
         .housekeeping_at = UINT64_MAX,
         .listen_at = UINT64_MAX,
     };

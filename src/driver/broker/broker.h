@@ -62,6 +62,7 @@ typedef struct Broker {
     List queries; /* by deadline */
     List to_ring; /* processes with new events that they should wake for */
     List dropped; /* processes to drop once the current request is done */
+    uint64_t started_at;
     uint64_t housekeeping_at;
     uint64_t listen_at; /* descriptors ran out: accept nobody until then */
 

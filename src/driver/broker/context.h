@@ -11,6 +11,7 @@ typedef struct ContextManager {
     BrokerNode *node;
     bool uid_is_bound; /* the first manager's uid keeps the role */
     uid_t uid;
+    uint64_t reserved_until; /* for the successor of a manager with PEER_KEEPS_NAMES */
 } ContextManager;
 
 struct BrokerContext {

@@ -28,6 +28,9 @@ struct Proc {
     bool has_said_hello;
     uint32_t version; /* of the protocol that it speaks */
 
+    uint64_t key;     /* see recovery.h; 0: none */
+    uint32_t rejoins; /* how many brokers the open had before this one */
+
     pid_t pid;
     uid_t uid;
     bool has_proved_root; /* by its last request */

@@ -5,6 +5,7 @@
 #include "driver/broker/context.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
+#include "driver/broker/recovery.h"
 #include <errno.h>
 #include <sys/un.h>
 
@@ -63,7 +64,9 @@ static int connect_to_owner(RequestState *state) {
 
 static int find_manager(RequestState *state) {
     const Proc *proc = state->proc;
-    const BrokerNode *node = proc->context->manager.node;
+    const ContextManager *manager = &proc->context->manager;
+    const BrokerNode *node = manager->node;
+    state->answer.b = node_manager_has_successor(manager);
     if (!node)
         return -ENOENT;
     state->answer.node = node->id;
@@ -187,7 +190,7 @@ static int frozen_call(RequestState *state) {
     return 0;
 }
 
-static int claim_bridge(RequestState *state) {
+static int claim(RequestState *state, PeerFlags role) {
     const Broker *broker = state->proc->broker;
     const uint8_t *token = state->tail;
     if (!broker->has_token || state->count != 1)
@@ -197,9 +200,31 @@ static int claim_bridge(RequestState *state) {
         difference |= token[i] ^ broker->token[i];
     if (difference != 0)
         return -EPERM;
-    state->proc->flags |= PEER_BRIDGE;
+    state->proc->flags |= role;
     proc_announce(state->proc, WAKE_LATER);
     return 0;
+}
+
+static int claim_bridge(RequestState *state) {
+    return claim(state, PEER_BRIDGE);
+}
+
+static int claim_names(RequestState *state) {
+    return claim(state, PEER_KEEPS_NAMES);
+}
+
+static int set_key(RequestState *state) {
+    state->proc->key = state->request.a;
+    state->proc->rejoins = (uint32_t)state->request.b;
+    return 0;
+}
+
+static int identify(RequestState *state) {
+    return recovery_identify(state->proc, state->request.node, &state->answer);
+}
+
+static int recover(RequestState *state) {
+    return recovery_recover(state->proc, &state->request, &state->answer);
 }
 
 static int retire(RequestState *state) {
@@ -271,6 +296,10 @@ static const struct {
     [REQUEST_LOG_FAILURE] = {log_failure, sizeof(Row), 1},
     [REQUEST_FINAL_COUNTS] = {add_final_counts, sizeof(Row), KIND_COUNT},
     [REQUEST_PROOF] = {take_proof, 1, 0},
+    [REQUEST_SET_KEY] = {set_key, 1, 0},
+    [REQUEST_CLAIM_NAMES] = {claim_names, BRIDGE_TOKEN_SIZE, 1},
+    [REQUEST_IDENTIFY] = {identify, 1, 0},
+    [REQUEST_RECOVER] = {recover, 1, 0},
 };
 
 static int carry_out(RequestState *state, const Record *record) {

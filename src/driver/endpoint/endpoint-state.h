@@ -10,6 +10,7 @@
 
 #include "driver/endpoint/calls/calls.h"
 #include "driver/endpoint/endpoint.h"
+#include "driver/endpoint/membership.h"
 #include "driver/endpoint/waiting/cancellation.h"
 
 enum {
@@ -29,6 +30,7 @@ struct Endpoint {
     Peers peers;
     ObjectTables tables;
     Calls calls;
+    Membership membership;
 
     bool nonblock;
     uint64_t called_from_other_core_at;

@@ -14,8 +14,6 @@
 #include "driver/endpoint/peers/root-proof.h"
 #include "driver/endpoint/state-report.h"
 #include "driver/endpoint/threads/poll-level.h"
-#include "driver/link/hello.h"
-#include "driver/link/memory.h"
 #include <errno.h>
 #include <sys/random.h>
 
@@ -32,6 +30,7 @@ static void on_doorbell(Waits *waits, uint64_t peer, bool hung_up) {
 }
 
 static void on_lose_links(Waits *waits) {
+    owner_of(waits)->membership.is_final = true;
     link_reader_lose_broker(owner_of(waits));
 }
 
@@ -55,6 +54,10 @@ static void on_housekeeping(Waits *waits, uint64_t now) {
     root_expire_proofs(&owner_of(waits)->peers, now);
 }
 
+static uint64_t on_background(Waits *waits, uint64_t now) {
+    return membership_rejoin(owner_of(waits), now);
+}
+
 static const WaitCallbacks wait_callbacks = {
     .read_links = on_read_links,
     .doorbell = on_doorbell,
@@ -63,6 +66,7 @@ static const WaitCallbacks wait_callbacks = {
     .before_unlock = on_before_unlock,
     .next_looper = on_next_looper,
     .housekeeping = on_housekeeping,
+    .background = on_background,
 };
 
 static Endpoint *endpoint_new(unsigned flags) {
@@ -72,51 +76,13 @@ static Endpoint *endpoint_new(unsigned flags) {
     endpoint->nonblock = flags & (ENDPOINT_NONBLOCK | ENDPOINT_DRIVEN);
     wait_init(&endpoint->waits, &wait_callbacks, flags & ENDPOINT_DRIVEN);
     broker_client_init(&endpoint->broker, &endpoint->waits, flags & ENDPOINT_UID_REPORTED);
+    membership_init(&endpoint->membership, flags & ENDPOINT_DRIVEN);
     threads_init(&endpoint->threads, &endpoint->broker, &endpoint->counts);
     endpoint->peers = (Peers){
         .waits = &endpoint->waits, .broker = &endpoint->broker, .counts = &endpoint->counts};
     object_tables_init(&endpoint->tables, &endpoint->threads, &endpoint->peers);
     calls_init(&endpoint->calls, &endpoint->tables);
     return endpoint;
-}
-
-static int join_broker(Endpoint *endpoint, const char *runtime_dir, ContextId context) {
-    void *presence = NULL;
-    AUTO_CLOSE int presence_fd = memory_create_owned("binder-presence", PRESENCE_SIZE, &presence);
-    if (presence_fd < 0)
-        return presence_fd;
-    endpoint->waits.presence = presence;
-    peer_publish_link_limit(&endpoint->peers);
-
-    Welcome welcome;
-    int fds[2];
-    const Hello hello = {.kind = HELLO_OPEN, .subject = context};
-    const ClockReading before = clock_read();
-    const int socket = hello_exchange(runtime_dir, hello, presence_fd, &welcome, fds, 2);
-    if (socket < 0)
-        return socket;
-    endpoint->broker.id = welcome.proc;
-    endpoint->broker.pid = welcome.pid;
-    endpoint->broker.shares_pids = welcome.pid == getpid() && welcome.uid == endpoint->broker.uid;
-    endpoint->broker.is_root = welcome.uid == 0;
-    root_check_visibility(&endpoint->peers);
-    const LinkOptions options = {
-        .segment_size = LINK_BROKER_SEGMENT,
-        .prefers_windows = true,
-        .clock_offset = clock_offset(before, welcome.clock, clock_read()),
-    };
-    int r = link_init_as(&endpoint->broker.link, socket, fds[0], fds[1], options);
-    endpoint->broker.clock_offset = options.clock_offset;
-    close(fds[0]);
-    close(fds[1]);
-    if (r < 0) {
-        close(socket);
-        return r;
-    }
-    r = wait_add_link(&endpoint->waits, &endpoint->broker.link, 0);
-    if (r < 0)
-        link_deinit(&endpoint->broker.link);
-    return r;
 }
 
 typedef struct Opening {
@@ -132,7 +98,7 @@ static int open_files(void *argument) {
         private_heap_enter();
     int r = wait_open_fds(waits);
     if (r == 0)
-        r = join_broker(opening->endpoint, opening->runtime_dir, opening->context);
+        r = membership_join(opening->endpoint, opening->runtime_dir, opening->context);
     return r < 0 || waits->driven ? r : wait_start_background(waits);
 }
 
@@ -195,6 +161,11 @@ static int leave_broker(void *argument) {
     return 0;
 }
 
+static int stop_rejoining(void *membership) {
+    membership_close_fds(membership);
+    return 0;
+}
+
 void endpoint_close(Endpoint *endpoint) {
     DEFER_CANCELLATION;
     wait_stop_background(&endpoint->waits);
@@ -203,7 +174,10 @@ void endpoint_close(Endpoint *endpoint) {
         report_final_counts(endpoint);
         private_table_run(endpoint->waits.table, leave_broker, &endpoint->broker.link);
         link_deinit(&endpoint->broker.link);
+    } else {
+        private_table_run(endpoint->waits.table, stop_rejoining, &endpoint->membership);
     }
+    free(endpoint->membership.runtime_dir);
     map_deinit(&endpoint->calls.map);
     wait_deinit(&endpoint->waits);
     free(endpoint);

@@ -38,10 +38,17 @@ void endpoint_close(Endpoint *endpoint);
 int endpoint_map(Endpoint *endpoint, size_t size, const void **address);
 
 /*
- * Any ioctl of <linux/android/binder.h>. Once the broker has gone, calls fail with BR_DEAD_REPLY,
- * death notices fire, and a read that would wait for new work gives -ECONNREFUSED.
+ * Any ioctl of <linux/android/binder.h>. When the broker goes, calls fail and death notices fire.
+ * Reads go on waiting, and the endpoint joins the next broker in that runtime folder.
  */
 int endpoint_ioctl(Endpoint *endpoint, uint32_t request, void *argument);
+
+/*
+ * The endpoint will join no other broker, as a driven one never does. Once its own has gone, a read
+ * that would wait for new work gives -ECONNREFUSED.
+ */
+void endpoint_end_with_broker(Endpoint *endpoint);
+bool endpoint_has_broker(Endpoint *endpoint);
 
 /* As closing a duplicate: each thread's current or next read returns without waiting. */
 void endpoint_flush(Endpoint *endpoint);

@@ -68,6 +68,7 @@ void endpoint_after_fork(Endpoint *endpoint, bool in_child) {
             close(peer->link.socket);
     while (endpoint->waits.ended_count > 0)
         close(endpoint->waits.ended_sockets[--endpoint->waits.ended_count]);
+    membership_close_fds(&endpoint->membership);
     wait_close_fds(&endpoint->waits);
 }
 

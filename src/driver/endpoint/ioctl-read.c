@@ -1,4 +1,5 @@
 #include "driver/endpoint/calls/incoming-fds.h"
+#include "driver/endpoint/calls/manager-call.h"
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/calls/transaction.h"
@@ -80,7 +81,7 @@ static bool emit_result(Reading *reading, Call *call) {
     }
     if (reply)
         emit_transaction(reading, reply);
-    else
+    else if (!manager_call_resend(call))
         emit(reading, call->failure, NULL, 0);
     call->reply = NULL;
     call_free(call);
@@ -209,7 +210,7 @@ int exchange_read(Thread *thread, struct binder_write_read *exchange, bool may_w
         if (r == 0 || reading.used != sizeof(uint32_t) || thread->must_return || thread->told_ready)
             break;
         thread->has_waking_work = false;
-        if (takes_process_work && !link_is_open(&endpoint->broker.link))
+        if (takes_process_work && endpoint->broker.has_ended)
             return -ECONNREFUSED;
     }
     thread->told_ready = false;

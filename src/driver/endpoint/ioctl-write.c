@@ -1,3 +1,4 @@
+#include "driver/endpoint/calls/manager-call.h"
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/send.h"
 #include "driver/endpoint/ioctl-write-read.h"
@@ -83,15 +84,19 @@ static int run(Thread *thread, uint32_t command, CommandArgument *argument, bool
     Endpoint *endpoint = endpoint_of(thread);
     switch (command) {
     case BC_TRANSACTION:
+        argument->transaction.buffers_size = 0;
+        /* fall through */
+    case BC_TRANSACTION_SG:
+        if (UNLIKELY(argument->transaction.transaction_data.target.handle == 0))
+            manager_call_start(&endpoint->calls, thread, &argument->transaction, reads_next);
+        else
+            send_transaction(&endpoint->calls, thread, &argument->transaction, false, reads_next);
+        return 0;
     case BC_REPLY:
         argument->transaction.buffers_size = 0;
-        send_transaction(&endpoint->calls, thread, &argument->transaction, command == BC_REPLY,
-                         reads_next);
-        return 0;
-    case BC_TRANSACTION_SG:
+        /* fall through */
     case BC_REPLY_SG:
-        send_transaction(&endpoint->calls, thread, &argument->transaction, command == BC_REPLY_SG,
-                         reads_next);
+        send_transaction(&endpoint->calls, thread, &argument->transaction, true, reads_next);
         return 0;
     case BC_FREE_BUFFER:
         free_buffer(endpoint, argument->pointer);

@@ -147,6 +147,7 @@ void link_reader_lose_broker(Endpoint *endpoint) {
     TABLE_FOR_EACH (peer, endpoint->peers.table, PeerProcess, by_id)
         peer_unpin(peer);
     broker_request_fail_all(&endpoint->broker);
+    membership_lose_broker(endpoint);
     LIST_FOR_EACH (thread, &endpoint->threads.idle, Thread, in_waiting)
         thread_wake(thread);
 }

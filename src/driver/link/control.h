@@ -99,7 +99,7 @@ typedef enum RequestType {
     REQUEST_RELEASE,         /* `node`; gives back `a` grants, of which `b` strong */
     REQUEST_ACQUIRE_MANAGER, /* one grant of its node; `a`: a strong one; `b`: the ticket */
     REQUEST_CONNECT,         /* to `node.proc`; `a` is the last link to it that the asker knows */
-    REQUEST_FIND_MANAGER,    /* answers with its node, and ObjectFlags in `a` */
+    REQUEST_FIND_MANAGER,    /* answers: its node, ObjectFlags in `a`; `b`: it has successors */
     REQUEST_SET_MANAGER,     /* `node`, with ObjectFlags in `a` */
     REQUEST_IDENTITY,        /* one end of a fresh socket pair waits on the socket */
     REQUEST_NODE_INFO,       /* `node`; answers with a NodeReport; `a`: of holders alone */
@@ -113,6 +113,10 @@ typedef enum RequestType {
     REQUEST_LOG_FAILURE,     /* one Row */
     REQUEST_FINAL_COUNTS,    /* the endpoint's last object counts, as Rows */
     REQUEST_PROOF,           /* a proof of root waits on the socket; it is for the next request */
+    REQUEST_SET_KEY,         /* `a` names this open to every broker; it has joined `b` before */
+    REQUEST_CLAIM_NAMES,     /* the token follows; gains PEER_KEEPS_NAMES */
+    REQUEST_IDENTIFY,        /* `node`; answers as REQUEST_RECOVER does */
+    REQUEST_RECOVER,         /* see broker/recovery.h; `a`: ObjectFlags; `b`: the ticket */
     REQUEST_TYPE_END,
 } RequestType;
 
@@ -170,6 +174,7 @@ typedef enum PeerFlags {
     PEER_FROZEN = 1 << 3, /* what freeze notifications say */
     PEER_BRIDGE = 1 << 4,
     PEER_FREEZE_NEWS = 1 << 5, /* in one event only: notify, even if nothing has changed */
+    PEER_KEEPS_NAMES = 1 << 6, /* a servicemanager whose successor recovers what it holds */
 } PeerFlags;
 
 typedef struct PeerState {
@@ -197,11 +202,16 @@ typedef enum Holding {
     HOLDING_STRONG,
 } Holding;
 
+typedef enum HolderFlags {
+    HOLDER_KEEPS_NAMES = 1 << 0,
+    HOLDER_HAS_DIED = 1 << 1,
+} HolderFlags;
+
 typedef struct HolderEvent {
     uint64_t serial;
     uint64_t holder;
     uint32_t holding;
-    uint32_t unused;
+    uint32_t flags; /* HolderFlags */
 } HolderEvent;
 
 typedef enum QueryKind {

@@ -12,26 +12,37 @@ static int connect_to_broker(const char *runtime_dir) {
 }
 
 /* `hello` is the start of `size` bytes. */
+static int send_hello(int socket, Hello *hello, size_t size, int presence_fd) {
+    /* A broker that refuses says why and hangs up, perhaps before this is sent. */
+    hello->version = CONTROL_VERSION;
+    const ssize_t sent = socket_send(socket, hello, size, &presence_fd, presence_fd >= 0, 0);
+    return sent < 0 && sent != -EPIPE ? (int)sent : 0;
+}
+
+int hello_send(int socket, Hello hello, int presence_fd) {
+    return send_hello(socket, &hello, sizeof hello, presence_fd);
+}
+
+int hello_receive(int socket, Welcome *welcome, int *fds, size_t count) {
+    size_t received = count;
+    const ssize_t got = socket_receive(socket, welcome, sizeof *welcome, fds, &received, 0);
+    if (got == sizeof *welcome && welcome->error == 0 && received == count)
+        return 0;
+    while (received > 0)
+        close(fds[--received]);
+    if (got == sizeof *welcome && welcome->error < 0)
+        return welcome->error;
+    return got == -EMFILE || got == -EAGAIN ? (int)got : -ECONNREFUSED;
+}
+
 static int exchange(const char *runtime_dir, Hello *hello, size_t size, int presence_fd,
                     Welcome *welcome, int *fds, size_t count) {
     AUTO_CLOSE int socket = connect_to_broker(runtime_dir);
     if (socket < 0)
         return socket;
-    /* A broker that refuses says why and hangs up, perhaps before this is sent. */
-    hello->version = CONTROL_VERSION;
-    const ssize_t sent = socket_send(socket, hello, size, &presence_fd, presence_fd >= 0, 0);
-    if (sent < 0 && sent != -EPIPE)
-        return (int)sent;
-
-    size_t received = count;
-    const ssize_t got = socket_receive(socket, welcome, sizeof *welcome, fds, &received, 0);
-    if (got == sizeof *welcome && welcome->error == 0 && received == count)
-        return fd_take(&socket);
-    while (received > 0)
-        close(fds[--received]);
-    if (got == sizeof *welcome && welcome->error < 0)
-        return welcome->error;
-    return got == -EMFILE ? -EMFILE : -ECONNREFUSED;
+    const int r =
+        send_hello(socket, hello, size, presence_fd) ?: hello_receive(socket, welcome, fds, count);
+    return r < 0 ? r : fd_take(&socket);
 }
 
 int hello_exchange(const char *runtime_dir, Hello hello, int presence_fd, Welcome *welcome,

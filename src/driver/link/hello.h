@@ -17,3 +17,8 @@ int hello_exchange(const char *runtime_dir, Hello hello, int presence_fd, Welcom
 /* A whole HELLO_DEVICE. Returns 0 or a negative errno. */
 int hello_ask_about_device(const char *runtime_dir, DeviceAction action,
                            const DeviceRequest *request, Welcome *welcome);
+
+/* The halves of hello_exchange. On a non-blocking socket the second gives -EAGAIN until the Welcome
+ * has come. */
+int hello_send(int socket, Hello hello, int presence_fd);
+int hello_receive(int socket, Welcome *welcome, int *fds, size_t count);

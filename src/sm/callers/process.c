@@ -6,7 +6,9 @@
 
 enum {
     READ_SIZE = 4096,
+    STAT_STATE_FIELD = 3,
     STAT_PARENT_FIELD = 4,
+    STAT_THREADS_FIELD = 20,
     STAT_START_TIME_FIELD = 22,
 };
 
@@ -41,6 +43,11 @@ int process_read_ancestry(pid_t pid, Ancestry *ancestry) {
     /* The second field is the program's name in brackets, and may hold anything. */
     const char *field = strrchr((const char *)text.data, ')');
     for (int number = 3; field && (field = strchr(field + 1, ' ')); number++) {
+        if (number == STAT_STATE_FIELD)
+            ancestry->is_zombie = field[1] == 'Z';
+        /* The state is that of the first thread, which may have ended alone. */
+        if (number == STAT_THREADS_FIELD && strtol(field, NULL, 10) > 1)
+            ancestry->is_zombie = false;
         if (number == STAT_PARENT_FIELD)
             ancestry->parent = (pid_t)strtol(field, NULL, 10);
         if (number == STAT_START_TIME_FIELD)

@@ -14,6 +14,7 @@ enum {
 typedef struct Ancestry {
     uint64_t start_time; /* with the pid, it names one process; 0 if it is hidden */
     pid_t parent;
+    bool is_zombie;
 } Ancestry;
 
 /* -ESRCH: the process has gone. */

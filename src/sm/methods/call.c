@@ -93,6 +93,9 @@ int call_refuse(Call *call, const char *format, ...) {
 int call_throw_error(Call *call, int error, Quota quota) {
     if (error == -EINVAL)
         return call_throw(call, BM_EX_ILLEGAL_STATE, "that binder is the servicemanager itself");
+    if (error == -EBUSY)
+        return call_refuse(call, "may not add that name: it is kept for another user's process, "
+                                 "which had it before the node restarted");
     if (error != -EDQUOT)
         return call_throw(call, BM_EX_ILLEGAL_STATE, "the servicemanager is out of memory");
     char denial[DENIAL_SIZE];

@@ -1,6 +1,7 @@
 #include "sm/methods/private.h"
 #include "base/clock.h"
 #include "sm/names/feed.h"
+#include "sm/names/restoration.h"
 #include "sm/names/service.h"
 
 enum {
@@ -75,17 +76,13 @@ static int list(Call *call, FlatReader *reader) {
     return 0;
 }
 
-/* Takes the same time wherever the bytes differ. */
 static bool read_bridge_token(Call *call, FlatReader *reader) {
     Manager *manager = call->manager;
-    const uint8_t *token = flat_read_raw(reader, BRIDGE_TOKEN_SIZE);
-    volatile uint8_t difference = !token;
-    for (size_t i = 0; token && i < BRIDGE_TOKEN_SIZE; i++)
-        difference |= token[i] ^ manager->facts.token[i];
-    if (difference && log_limit_allows(&manager->denial_limit, manager->now))
+    const bool is_right = manager_is_token(manager, flat_read_raw(reader, BRIDGE_TOKEN_SIZE));
+    if (!is_right && log_limit_allows(&manager->denial_limit, manager->now))
         log_warning("denied: uid %u (pid %d) made a call that only the bridge may make",
                     call->caller->uid, call->caller->pid);
-    return !difference;
+    return is_right;
 }
 
 /* Returns why not, or NULL. */
@@ -127,11 +124,20 @@ static int import(Call *call, FlatReader *reader) {
     return reader->error;
 }
 
+static int list_unrestored(Call *call, FlatReader *reader) {
+    const uint32_t skipped = (uint32_t)flat_read_i32(reader);
+    if (!reader->error)
+        restoration_describe(call->manager, call->caller, skipped, call->reply);
+    return reader->error;
+}
+
 int private_serve(Call *call, uint32_t code, FlatReader reader) {
     if (code == PRIVATE_HELLO)
         return hello(call, &reader);
     if (code == PRIVATE_LIST)
         return list(call, &reader);
+    if (code == PRIVATE_LIST_UNRESTORED)
+        return list_unrestored(call, &reader);
     if (code == PRIVATE_IMPORT)
         return import(call, &reader);
     if (code == PRIVATE_SUBSCRIBE && !read_bridge_token(call, &reader))

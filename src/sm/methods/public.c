@@ -226,8 +226,10 @@ static int register_for_notifications(Call *call) {
     if (is_null(call, 0))
         return throw_null(call);
 
-    const CallbackRequest callback = {call->caller, &request->form, target.name,
-                                      &request->binders[0].object};
+    const CallbackRequest callback = {.caller = call->caller,
+                                      .form = &request->form,
+                                      .name = target.name,
+                                      .object = &request->binders[0].object};
     const int error = notification_add(call->manager, &callback, target.node);
     return error < 0 ? call_throw_error(call, error, QUOTA_NOTIFICATIONS) : 0;
 }
@@ -315,8 +317,10 @@ static int register_client_callback(Call *call) {
     const Offer *offer = find_own_offer(call, BM_EX_ILLEGAL_ARGUMENT, &result);
     if (!offer)
         return result;
-    const CallbackRequest callback = {call->caller, &call->request.form, offer->key.entry->name,
-                                      &call->request.binders[1].object};
+    const CallbackRequest callback = {.caller = call->caller,
+                                      .form = &call->request.form,
+                                      .name = offer->key.entry->name,
+                                      .object = &call->request.binders[1].object};
     const int error = lazy_add_callback(call->manager, &callback);
     return error < 0 ? call_throw_error(call, error, QUOTA_CLIENT_CALLBACKS) : 0;
 }

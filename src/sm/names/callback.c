@@ -15,7 +15,17 @@ int callback_init(Callback *callback, Manager *manager, const CallbackRequest *r
     return error;
 }
 
+void callback_save(Callback *callback, Manager *manager, Registration registration) {
+    registration.name = callback->entry->name;
+    registration.fields.pid = callback->pid;
+    registration.fields.uid = callback->user->uid;
+    registration.fields.release = callback->form.dialect->release;
+    registration.fields.marker = callback->form.marker;
+    registration_save(&manager->registrations, &callback->slot, &callback->hold, registration);
+}
+
 void callback_deinit(Callback *callback, Manager *manager) {
+    registration_erase(&manager->registrations, &callback->slot);
     list_unlink(&callback->link);
     hold_drop(&callback->hold);
     if (callback->entry)

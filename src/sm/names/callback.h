@@ -5,6 +5,7 @@
 
 typedef struct Callback {
     Hold hold;
+    JournalSlot slot;
     Entry *entry;
     List link;     /* in one of the entry's lists */
     FlatForm form; /* its process accepts no other marker or stability word */
@@ -18,11 +19,15 @@ typedef struct CallbackRequest {
     const FlatForm *form;
     const char *name;
     const struct flat_binder_object *object;
+    bool is_restored;  /* an earlier manager has told it how things are */
+    bool told_clients; /* and this is what it told a client callback */
 } CallbackRequest;
 
 /* Returns 0, -EDQUOT, -ENOMEM or -EINVAL. After 0, put `link` in a list of the entry. */
 int callback_init(Callback *callback, Manager *manager, const CallbackRequest *request, Quota quota,
                   DeathHandler *on_death);
+/* Writes it to the journal, adding to `registration` what all callbacks have. */
+void callback_save(Callback *callback, Manager *manager, Registration registration);
 void callback_deinit(Callback *callback, Manager *manager);
 
 /* Sends what `request` holds, and logs a refusal. Returns whether the driver took the call. */

@@ -20,6 +20,7 @@ typedef struct Pending {
 
 struct Feed {
     Hold listener;
+    JournalSlot slot;
     List link;
     Pending *pending; /* iterates in order of arrival */
     User *user;       /* NULL for the bridge */
@@ -39,6 +40,7 @@ static void pending_free(Feed *feed, Pending *pending) {
 static void feed_free(Manager *manager, Feed *feed) {
     while (feed->pending)
         pending_free(feed, feed->pending);
+    registration_erase(&manager->registrations, &feed->slot);
     hold_drop(&feed->listener);
     list_unlink(&feed->link);
     if (feed->user)
@@ -56,7 +58,7 @@ static void on_listener_death(Manager *manager, Hold *hold) {
         services_withdraw_imports(manager);
 }
 
-static int feed_new(Manager *manager, const Caller *caller,
+static int feed_new(Manager *manager, const Caller *caller, RegistrationKind kind,
                     const struct flat_binder_object *listener, Feed **result) {
     Feed *feed = calloc(1, sizeof *feed);
     if (!feed)
@@ -69,18 +71,20 @@ static int feed_new(Manager *manager, const Caller *caller,
     feed->pid = caller->pid;
     feed->uid = caller->uid;
     list_append(&manager->feeds, &feed->link);
+    registration_save(&manager->registrations, &feed->slot, &feed->listener,
+                      (Registration){.fields = {.kind = kind, .pid = feed->pid, .uid = feed->uid}});
     *result = feed;
     return 0;
 }
 
-static void feed_note(Manager *manager, Feed *feed, const Offer *offer, Change change) {
-    const char *name = offer->key.entry->name;
-    if (feed == manager->bridge_feed && (!offer_is_local(offer) || service_name_is_reserved(name)))
+static void feed_note_name(Manager *manager, Feed *feed, const char *name, const Node *node,
+                           Change change) {
+    if (feed == manager->bridge_feed &&
+        (node != &manager->registry.self || service_name_is_reserved(name)))
         return;
 
     char target[sizeof(Target)];
-    const size_t length =
-        (size_t)snprintf(target, sizeof target, "%s@%s", name, offer->key.node->name);
+    const size_t length = (size_t)snprintf(target, sizeof target, "%s@%s", name, node->name);
     Pending *pending;
     HASH_FIND(hh, feed->pending, target, length, pending);
     if (pending) {
@@ -101,6 +105,18 @@ static void feed_note(Manager *manager, Feed *feed, const Offer *offer, Change c
     }
 }
 
+static void feed_note(Manager *manager, Feed *feed, const Offer *offer, Change change) {
+    feed_note_name(manager, feed, offer->key.entry->name, offer->key.node, change);
+}
+
+void feeds_note_absence(Manager *manager, const char *name) {
+    const Registry *registry = &manager->registry;
+    if (registry_find_offer(registry, name, registry->self.name))
+        return;
+    LIST_FOR_EACH (feed, &manager->feeds, Feed, link)
+        feed_note_name(manager, feed, name, &registry->self, CHANGE_GONE);
+}
+
 void feeds_note(Manager *manager, const Offer *offer, Change change) {
     LIST_FOR_EACH (feed, &manager->feeds, Feed, link)
         feed_note(manager, feed, offer, change);
@@ -109,13 +125,18 @@ void feeds_note(Manager *manager, const Offer *offer, Change change) {
 int feeds_add_watcher(Manager *manager, const Caller *caller,
                       const struct flat_binder_object *listener) {
     Feed *feed;
-    int error = feed_new(manager, caller, listener, &feed);
+    int error = feed_new(manager, caller, REGISTRATION_WATCHER, listener, &feed);
     if (error < 0)
         return error;
     error = users_charge(&manager->users, caller->uid, QUOTA_WATCHERS, &feed->user);
     if (error < 0)
         feed_free(manager, feed);
     return error;
+}
+
+Caller feeds_bridge(const Manager *manager) {
+    const Feed *feed = manager->bridge_feed;
+    return feed ? (Caller){.pid = feed->pid, .uid = feed->uid} : (Caller){0};
 }
 
 bool feeds_is_bridge(const Manager *manager, const Caller *caller) {
@@ -127,7 +148,7 @@ int feeds_subscribe_bridge(Manager *manager, const Caller *caller,
                            const struct flat_binder_object *listener) {
     Feed *feed = manager->bridge_feed;
     if (!feed || !hold_is(&feed->listener, listener)) {
-        const int error = feed_new(manager, caller, listener, &feed);
+        const int error = feed_new(manager, caller, REGISTRATION_BRIDGE_FEED, listener, &feed);
         if (error < 0)
             return error;
         const bool keeps_imports = feeds_is_bridge(manager, caller);

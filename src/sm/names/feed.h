@@ -20,6 +20,11 @@ int feeds_acknowledge(Manager *manager, const struct flat_binder_object *listene
 /* Whether the caller is the process that has shown the bridge's token. */
 bool feeds_is_bridge(const Manager *manager, const Caller *caller);
 
+/* That process, or all zeros. */
+Caller feeds_bridge(const Manager *manager);
+
+/* Unless it is there, reports as gone a local name that listeners had from an earlier manager. */
+void feeds_note_absence(Manager *manager, const char *name);
 void feeds_note(Manager *manager, const Offer *offer, Change change);
 /* Sends what is due. Returns when to try a refused batch again, or UINT64_MAX. */
 uint64_t feeds_run(Manager *manager);

@@ -29,6 +29,12 @@ static void on_callback_death(Manager *manager, Hold *hold) {
     free(client);
 }
 
+static void save(Manager *manager, ClientCallback *client) {
+    callback_save(&client->callback, manager,
+                  (Registration){.fields = {.kind = REGISTRATION_CLIENT_CALLBACK,
+                                            .told_clients = client->told_clients}});
+}
+
 static bool follows(const ClientCallback *client, const Offer *offer) {
     return offer->owner == client->callback.user && offer->pid == client->callback.pid;
 }
@@ -56,8 +62,10 @@ static void tell(Manager *manager, const Offer *offer, bool has_clients) {
         flat_write_token(&request, &client->callback.form, CLIENT_CALLBACK_DESCRIPTOR);
         manager_write_binder(&request, &client->callback.form, &binder);
         flat_write_i32(&request, has_clients);
-        if (callback_send(&client->callback, manager, &request))
+        if (callback_send(&client->callback, manager, &request)) {
             client->told_clients = has_clients;
+            save(manager, client);
+        }
     }
 }
 
@@ -100,10 +108,15 @@ int lazy_add_callback(Manager *manager, const CallbackRequest *request) {
         manager->next_tick = manager->now + TICK;
     list_append(&manager->client_callbacks, &client->link);
     list_append(&callback->entry->client_callbacks, &callback->link);
+    client->told_clients = request->told_clients;
+    save(manager, client);
+    if (request->is_restored)
+        return 0;
 
     Offer *offer = entry_local(callback->entry);
     offer->promised |= is_told_clients(offer);
-    evaluate(manager, offer, platform_count_holders(offer->hold.ref->object), OWN_HOLDERS_IN_CALL);
+    evaluate(manager, offer, platform_count_holders(manager->platform, offer->hold.ref->object),
+             OWN_HOLDERS_IN_CALL);
     return 0;
 }
 
@@ -118,7 +131,7 @@ bool lazy_may_unregister(Manager *manager, Offer *offer) {
         return false;
     /* Calls still queued for the service must count here, and its owner is the one who is asking.
      */
-    const int count = platform_strong_count(offer->hold.ref->object);
+    const int count = platform_strong_count(manager->platform, offer->hold.ref->object);
     if (!followed)
         return !shows_clients(count, OWN_HOLDERS);
     offer->promised =
@@ -138,7 +151,9 @@ uint64_t lazy_run(Manager *manager) {
         /* Once for each name: a second count would include the call that the first one sent. */
         const bool is_first = entry->client_callbacks.next == &client->callback.link;
         if (is_first && offer && is_followed(offer) &&
-            !evaluate(manager, offer, platform_count_holders(offer->hold.ref->object), OWN_HOLDERS))
+            !evaluate(manager, offer,
+                      platform_count_holders(manager->platform, offer->hold.ref->object),
+                      OWN_HOLDERS))
             tell(manager, offer, false);
     }
     manager->next_tick = manager->now + TICK;

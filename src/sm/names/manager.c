@@ -1,6 +1,7 @@
 #include "sm/names/manager.h"
 #include "sm/names/feed.h"
 #include "sm/names/lazy-service.h"
+#include "sm/names/restoration.h"
 #include "sm/names/service.h"
 #include <assert.h>
 
@@ -11,6 +12,8 @@ int manager_init(Manager *manager, Platform *platform, const Config *config,
     refs_init(&manager->refs, platform);
     registry_init(&manager->registry, config->node.name);
     list_init(&manager->feeds);
+    list_init(&manager->unrestored);
+    manager->restore_at = UINT64_MAX;
     list_init(&manager->client_callbacks);
 
     Offer *offer = registry_insert(&manager->registry, config, MANAGER_NAME, config->node.name);
@@ -22,6 +25,7 @@ int manager_init(Manager *manager, Platform *platform, const Config *config,
 }
 
 void manager_deinit(Manager *manager) {
+    restoration_close(manager);
     refs_reap_all(&manager->refs, manager);
     while (manager->registry.offers)
         service_withdraw(manager, manager->registry.offers);
@@ -35,14 +39,24 @@ void manager_reload(Manager *manager, const Config *config, uint64_t now) {
     manager->config = config;
     refs_reap(&manager->refs, manager);
     services_rerank(manager);
+    restoration_apply(manager);
     /* New rules change what a list shows. */
     manager->registry.generation++;
+}
+
+/* Takes the same time wherever the bytes differ. */
+bool manager_is_token(const Manager *manager, const uint8_t *token) {
+    volatile uint8_t difference = !token;
+    for (size_t i = 0; token && i < BRIDGE_TOKEN_SIZE; i++)
+        difference |= token[i] ^ manager->facts.token[i];
+    return !difference;
 }
 
 uint64_t manager_run(Manager *manager, uint64_t now) {
     manager->now = now;
     refs_reap(&manager->refs, manager);
+    const uint64_t next_restoration = restoration_run(manager);
     const uint64_t next_tick = lazy_run(manager);
     const uint64_t next_retry = feeds_run(manager);
-    return MIN(next_tick, next_retry);
+    return MIN(next_restoration, MIN(next_tick, next_retry));
 }

@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "sm/callers/access.h"
 #include "sm/callers/known-caller.h"
+#include "sm/names/registration.h"
 #include "sm/names/registry.h"
 
 typedef struct Feed Feed;
@@ -30,6 +31,12 @@ struct Manager {
     List client_callbacks;
     uint64_t next_tick; /* of lazy services; it counts only while there are client callbacks */
 
+    Registrations registrations;
+    List unrestored; /* this and the next three are restoration.c's */
+    uint64_t restoration_began;
+    uint64_t restore_at;
+    bool is_restoring;
+
     Misfits misfits;
     LogLimit denial_limit;
     LogLimit misfit_limit;
@@ -41,6 +48,9 @@ int manager_init(Manager *manager, Platform *platform, const Config *config,
                  const HandoffFacts *facts, const struct flat_binder_object *self);
 void manager_deinit(Manager *manager);
 void manager_reload(Manager *manager, const Config *config, uint64_t now);
+
+/* Whether those are the BRIDGE_TOKEN_SIZE bytes that bindermeshd gave its daemons. NULL is not. */
+bool manager_is_token(const Manager *manager, const uint8_t *token);
 
 /* Does all that needs no request. Call it before waiting, and again by the time that it returns. */
 uint64_t manager_run(Manager *manager, uint64_t now);

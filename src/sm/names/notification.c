@@ -50,9 +50,11 @@ int notification_add(Manager *manager, const CallbackRequest *request, const cha
     }
     memcpy(notification->node, node, node_size);
     list_append(&callback->entry->notifications, &callback->link);
+    callback_save(callback, manager,
+                  (Registration){.fields.kind = REGISTRATION_NOTIFICATION, .node = node});
 
     Offer *offer = registry_find_offer(&manager->registry, request->name, node);
-    if (offer && notify(manager, notification, offer))
+    if (offer && !request->is_restored && notify(manager, notification, offer))
         lazy_promise(manager, offer);
     return 0;
 }

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "client/format/flat.h"
+#include "driver/link/object-key.h"
 
 typedef struct Platform Platform;
 typedef struct Ref Ref;
@@ -16,8 +17,17 @@ void platform_release(bm_object *object, Ref *ref);
 /* A oneway call. It takes what `request` holds and leaves it empty. */
 int platform_send(Platform *platform, bm_object *object, uint32_t code, FlatWriter *request);
 /* As BINDER_GET_NODE_INFO_FOR_REF counts, or a status. Our driver asks the object's owner. */
-int platform_strong_count(bm_object *object);
+int platform_strong_count(Platform *platform, bm_object *object);
 /* The same without asking the owner, so it may leave out the calls that are queued there. */
-int platform_count_holders(bm_object *object);
+int platform_count_holders(Platform *platform, bm_object *object);
+
+/* Has the object kept for a successor, who can find it by the key, until platform_forget. */
+int platform_identify(Platform *platform, bm_object *object, ObjectKey *key);
+void platform_forget(Platform *platform, const ObjectKey *key);
+/*
+ * Gives a handle for platform_hold, good until the next call, and brings the key up to date.
+ * -ESTALE: the object will never come. -EAGAIN: it is expected in a moment. Any other: it may come.
+ */
+int platform_recover(Platform *platform, ObjectKey *key, uint32_t *handle);
 
 void platform_start_service(Platform *platform, const char *name);

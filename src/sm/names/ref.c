@@ -67,6 +67,23 @@ int hold_take(Hold *hold, Refs *refs, const struct flat_binder_object *object,
     return 0;
 }
 
+int hold_recover(Hold *hold, Refs *refs, ObjectKey *key, DeathHandler *on_death) {
+    struct flat_binder_object object = {.hdr.type = BINDER_TYPE_HANDLE};
+    const int r = platform_recover(refs->platform, key, &object.handle)
+                      ?: hold_take(hold, refs, &object, on_death);
+    if (r == 0)
+        hold->ref->key = *key;
+    return r;
+}
+
+int hold_identify(const Hold *hold, ObjectKey *key) {
+    Ref *ref = hold->ref;
+    const int r =
+        ref->key.serial ? 0 : platform_identify(ref->refs->platform, ref->object, &ref->key);
+    *key = ref->key;
+    return r;
+}
+
 void hold_drop(Hold *hold) {
     Ref *ref = hold->ref;
     if (!ref)
@@ -77,6 +94,8 @@ void hold_drop(Hold *hold) {
         return;
     list_unlink(&ref->dead_link);
     ref_table_remove(&ref->refs->by_handle, ref);
+    if (ref->key.serial)
+        platform_forget(ref->refs->platform, &ref->key);
     platform_release(ref->object, ref);
     free(ref);
 }

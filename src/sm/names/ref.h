@@ -24,6 +24,7 @@ typedef struct Refs {
 struct Ref {
     uint32_t handle;
     bm_object *object;
+    ObjectKey key; /* its serial is 0 until it is needed */
     Refs *refs;
     List holds;
     List dead_link;
@@ -49,6 +50,10 @@ void ref_mark_dead(Ref *ref);
  */
 int hold_take(Hold *hold, Refs *refs, const struct flat_binder_object *object,
               DeathHandler *on_death);
+/* The same for an object that an earlier manager held. Returns as platform_recover does. */
+int hold_recover(Hold *hold, Refs *refs, ObjectKey *key, DeathHandler *on_death);
+/* As platform_identify. */
+int hold_identify(const Hold *hold, ObjectKey *key);
 void hold_drop(Hold *hold);
 bool hold_is(const Hold *hold, const struct flat_binder_object *object);
 struct flat_binder_object hold_flatten(const Hold *hold);

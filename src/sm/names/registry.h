@@ -7,6 +7,7 @@
 
 #include "config/config.h"
 #include "sm/callers/quota.h"
+#include "sm/names/journal.h"
 #include "sm/names/ref.h"
 
 typedef struct Node {
@@ -35,6 +36,7 @@ typedef struct Offer {
     OfferKey key;
     List link;
     Hold hold; /* empty for `manager` */
+    JournalSlot slot;
     Stability level;
     uint32_t priority;
     bool allow_isolated;

@@ -1,6 +1,7 @@
 #include "sm/names/service.h"
 #include "sm/names/feed.h"
 #include "sm/names/notification.h"
+#include "sm/names/restoration.h"
 #include <stdio.h>
 
 static void on_service_death(Manager *manager, Hold *hold) {
@@ -10,6 +11,7 @@ static void on_service_death(Manager *manager, Hold *hold) {
 /* Returns the entry, which is then due for registry_collect. */
 static Entry *discard(Manager *manager, Offer *offer) {
     Entry *entry = offer->key.entry;
+    registration_erase(&manager->registrations, &offer->slot);
     hold_drop(&offer->hold);
     if (offer->owner)
         users_refund(&manager->users, offer->owner, QUOTA_NAMES);
@@ -40,7 +42,25 @@ static int fill(Manager *manager, Offer *offer, const NameRecord *record, const 
     return 0;
 }
 
+static void save(Manager *manager, Offer *offer, const Caller *owner) {
+    Registration registration = {
+        .fields = {.kind = owner ? REGISTRATION_NAME : REGISTRATION_IMPORT,
+                   .flags = offer->allow_isolated ? RECORD_ALLOW_ISOLATED : 0,
+                   .priority = offer->priority,
+                   .level = offer->level},
+        .name = offer->key.entry->name,
+        .node = offer->key.node->name,
+        .label = owner ? owner->label : NULL,
+    };
+    const Caller asker = owner ? *owner : feeds_bridge(manager);
+    registration.fields.pid = asker.pid;
+    registration.fields.uid = asker.uid;
+    registration_save(&manager->registrations, &offer->slot, &offer->hold, registration);
+}
+
 int service_publish(Manager *manager, const NameRecord *record, const Caller *owner) {
+    if (owner && restoration_keeps_name(manager, record->name, owner->uid))
+        return -EBUSY;
     Registry *registry = &manager->registry;
     Offer *offer = registry_find_offer(registry, record->name, record->node);
     const bool existed = offer;
@@ -48,12 +68,21 @@ int service_publish(Manager *manager, const NameRecord *record, const Caller *ow
         offer = registry_insert(registry, manager->config, record->name, record->node);
     if (!offer)
         return -ENOMEM;
+    /* The journal must not name an object that has been let go, so that is held a little longer. */
+    CLEANUP(hold_drop) Hold replaced = {0};
+    if (offer->hold.ref) {
+        const struct flat_binder_object object = hold_flatten(&offer->hold);
+        hold_take(&replaced, &manager->refs, &object, NULL);
+    }
     const int error = fill(manager, offer, record, owner);
     if (error < 0) {
         if (!existed)
             registry_collect(registry, discard(manager, offer));
         return error;
     }
+    save(manager, offer, owner);
+    if (owner)
+        restoration_forget_name(manager, record->name);
     feeds_note(manager, offer, existed ? CHANGE_REPLACED : CHANGE_ADDED);
     notifications_announce(manager, offer, true);
     return 0;

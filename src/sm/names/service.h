@@ -5,7 +5,8 @@
 
 /*
  * Makes the record's binder, from the request being served, its node's service of that name.
- * `owner` is NULL for an import. Returns 0, -EDQUOT, -ENOMEM, or -EINVAL as hold_take does.
+ * `owner` is NULL for an import. Returns 0, -EDQUOT, -ENOMEM, -EINVAL as hold_take does, or
+ * -EBUSY if the name is kept for another user's process that has yet to join the node.
  */
 int service_publish(Manager *manager, const NameRecord *record, const Caller *owner);
 void service_withdraw(Manager *manager, Offer *offer);

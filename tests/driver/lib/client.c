@@ -23,6 +23,8 @@ int __wrap_ioctl(int fd, unsigned long request, void *argument) {
 RawThread client_open_with(unsigned flags) {
     const void *map = NULL;
     assert_int_equal(endpoint_open(&endpoint, site.folder, DOMAIN_BINDER, flags), 0);
+    /* No test here starts a second broker, and a looper is to end with the first. */
+    endpoint_end_with_broker(endpoint);
     assert_int_equal(endpoint_map(endpoint, RAW_MAP_SIZE, &map), 0);
     return client_new_thread();
 }

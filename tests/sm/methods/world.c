@@ -33,13 +33,26 @@ int platform_send(Platform *platform, bm_object *object, uint32_t code, FlatWrit
     return 0;
 }
 
-int platform_strong_count(bm_object *object) {
+int platform_strong_count(UNUSED Platform *platform, bm_object *object) {
     object->times_owner_was_asked++;
     return object->strong_count;
 }
 
-int platform_count_holders(bm_object *object) {
+int platform_count_holders(UNUSED Platform *platform, bm_object *object) {
     return object->strong_count;
+}
+
+/* This world has one manager, and so no journal. */
+int platform_identify(UNUSED Platform *platform, UNUSED bm_object *object, UNUSED ObjectKey *key) {
+    abort();
+}
+
+void platform_forget(UNUSED Platform *platform, UNUSED const ObjectKey *key) {
+    abort();
+}
+
+int platform_recover(UNUSED Platform *platform, UNUSED ObjectKey *key, UNUSED uint32_t *handle) {
+    abort();
 }
 
 void platform_start_service(Platform *platform, const char *name) {

@@ -82,6 +82,8 @@ typedef struct SavedProc {
     uint32_t got_oneway_frozen;
     uint32_t misses_states;
     char label[LABEL_SIZE];
+    uint64_t key;
+    uint64_t rejoins;
 } SavedProc;
 
 typedef struct SavedNode {
@@ -102,6 +104,7 @@ typedef struct SavedManager {
     NodeId node;
     ContextId context;
     uint32_t uid;
+    uint64_t reserved_until;
 } SavedManager;
 
 typedef struct SavedPair {

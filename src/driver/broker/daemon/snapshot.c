@@ -68,6 +68,8 @@ static void save_proc(Snapshot *snapshot, const Proc *proc) {
     const Link *link = &proc->link;
     SavedProc saved = {
         .id = proc->id,
+        .key = proc->key,
+        .rejoins = proc->rejoins,
         .handovers = proc->handovers,
         .in = save_ring(&link->in),
         .out = save_ring(&link->out),
@@ -112,7 +114,7 @@ static void save_nodes(Snapshot *snapshot, const Broker *broker) {
     TABLE_FOR_EACH (context, broker->contexts, BrokerContext, by_id) {
         const ContextManager *manager = &context->manager;
         const SavedManager saved = {manager->node ? manager->node->id : (NodeId){0},
-                                    (ContextId)context->id, manager->uid};
+                                    (ContextId)context->id, manager->uid, manager->reserved_until};
         if (manager->uid_is_bound)
             put(snapshot, SAVED_MANAGER, &saved, sizeof saved, 0);
     }
@@ -255,6 +257,8 @@ static int restore_proc(Broker *broker, const Saved *record) {
     proc->presence_fd = get_fd(record, saved->presence);
     proc->memory_fd = get_fd(record, saved->memory);
     proc->version = saved->version;
+    proc->key = saved->key;
+    proc->rejoins = (uint32_t)saved->rejoins;
     proc->pid = saved->pid;
     proc->uid = saved->uid;
     proc->flags = saved->flags;
@@ -329,6 +333,7 @@ static int restore_manager(Broker *broker, const Saved *record) {
         return -EPROTO;
     context->manager = (ContextManager){
         .node = node_table_find(broker->nodes, saved->node),
+        .reserved_until = saved->reserved_until,
         .uid_is_bound = true,
         .uid = !context->owner && saved->uid == broker->former_uid ? broker->uid : saved->uid};
     return 0;

@@ -7,13 +7,18 @@
 
 typedef struct PendingRelease PendingRelease;
 
+/* Replaces the ids that a former broker gave, since the next one gives the same to others. */
+#define FORMER_PROC UINT64_MAX
+
 /* The link to the broker, and what the broker knows of this endpoint. */
 typedef struct BrokerClient {
     Waits *waits;
     Link link; /* closed once the broker has gone */
     List pending_requests;
     PendingRelease *pending_releases;
-    bool closing;
+    bool closing;               /* no grant is given back any more */
+    bool has_ended;             /* the broker has gone, and the endpoint will join no other */
+    uint64_t manager_due_until; /* a broker that was rejoined may not have its manager yet */
 
     uint64_t id;
     pid_t pid;

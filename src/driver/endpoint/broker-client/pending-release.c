@@ -33,7 +33,7 @@ static void pending_release_free(BrokerClient *broker, PendingRelease *pending) 
 
 void pending_release_add(BrokerClient *broker, NodeId node, uint64_t grants,
                          uint64_t strong_grants) {
-    if (broker->closing)
+    if (broker->closing || node.proc == FORMER_PROC)
         return;
     PendingRelease *pending = pending_release_table_find(broker->pending_releases, node);
     if (!pending && broker_is_backed_up(broker))

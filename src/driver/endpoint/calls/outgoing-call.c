@@ -178,5 +178,7 @@ void call_abandon(Call *call) {
 void call_free(Call *call) {
     if (call->reply)
         transaction_free_buffer(call->reply);
+    if (UNLIKELY(call->saved))
+        free(call->saved);
     counted_free(call->calls->counts, KIND_CALL, call);
 }

@@ -3,6 +3,8 @@
 
 #include "driver/endpoint/calls/calls.h"
 
+typedef struct SavedCall SavedCall;
+
 struct Call {
     StackEntry stack_entry;
     Calls *calls;
@@ -16,6 +18,7 @@ struct Call {
     Work result;
     Transaction *reply; /* or else */
     uint32_t failure;
+    SavedCall *saved; /* one allocation, or NULL; see manager-call.h */
     /* A call that its thread is serving, or has to, on its behalf. The result waits for that. */
     bool has_nested;
 

@@ -87,6 +87,7 @@ static bool find_manager(Sending *sending, Object *target) {
     if (r < 0)
         return fail_by_broker(sending, r == -ENOENT ? -EPIPE : r);
     *target = (Object){.node = answer.node, .flags = answer.a};
+    calls->peers->manager_keeps_names = answer.b;
     return true;
 }
 

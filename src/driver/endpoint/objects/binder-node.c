@@ -8,6 +8,7 @@ struct Holder {
     List in_node;
     PeerProcess *peer;
     bool strong;
+    bool keeps_names;
 };
 
 TABLE_DEFINE(holder_table, Holder, serial, by_serial)
@@ -148,12 +149,13 @@ void node_confirm(ObjectTables *tables, const struct binder_ptr_cookie *which, b
     }
 }
 
-static Holder *holder_new(PeerProcess *peer, BinderNode *node) {
+static Holder *holder_new(PeerProcess *peer, BinderNode *node, bool keeps_names) {
     ObjectCounts *counts = peer->peers->counts;
     Holder *holder = counted_new(counts, KIND_HOLDER, sizeof *holder);
     if (!holder)
         return NULL;
-    *holder = (Holder){.serial = node->serial, .node = node, .peer = peer};
+    *holder =
+        (Holder){.serial = node->serial, .node = node, .peer = peer, .keeps_names = keeps_names};
     if (!holder_table_add(&peer->holders, holder)) {
         counted_free(counts, KIND_HOLDER, holder);
         return NULL;
@@ -164,9 +166,26 @@ static Holder *holder_new(PeerProcess *peer, BinderNode *node) {
     return holder;
 }
 
-/* The caller pins the peer. */
-static void holder_set(PeerProcess *peer, Holder *holder, Holding holding) {
+static void set_kept(BinderNode *node, bool is_kept) {
+    node->local_strong += is_kept - node->is_kept;
+    node->is_kept = is_kept;
+}
+
+/* A manager's successor may be reported before that manager's death is. */
+static void follow_manager(Holder *holder, Holding holding, bool has_died) {
     BinderNode *node = holder->node;
+    node->naming_holders += (holding == HOLDING_STRONG) - holder->strong;
+    if (node->naming_holders > 0)
+        set_kept(node, false);
+    else if (has_died && holder->strong && !node->retired)
+        set_kept(node, true);
+}
+
+/* The caller pins the peer. */
+static void holder_set(PeerProcess *peer, Holder *holder, Holding holding, bool has_died) {
+    BinderNode *node = holder->node;
+    if (holder->keeps_names)
+        follow_manager(holder, holding, has_died);
     node->gained_holder |= node->in_transit > 0 && holding == HOLDING_STRONG && !holder->strong;
     node->strong_holders += (holding == HOLDING_STRONG) - holder->strong;
     holder->strong = holding == HOLDING_STRONG;
@@ -183,6 +202,7 @@ static void holder_set(PeerProcess *peer, Holder *holder, Holding holding) {
 void node_retire(BinderNode *node) {
     list_unlink(&node->work.entry);
     node_hold(node, false);
+    set_kept(node, false);
     node->local_strong -= node->strong_unconfirmed;
     node->local_weak -= node->weak_unconfirmed;
     node->strong_unconfirmed = node->weak_unconfirmed = false;
@@ -193,7 +213,7 @@ void node_retire(BinderNode *node) {
 void node_finish_retiring(BinderNode *node) {
     LIST_FOR_EACH (holder, &node->held_by, Holder, in_node) {
         PeerProcess *peer = peer_pin(holder->peer);
-        holder_set(peer, holder, HOLDING_NONE);
+        holder_set(peer, holder, HOLDING_NONE, false);
         peer_unpin(peer);
     }
     node_release(node, false);
@@ -201,14 +221,19 @@ void node_finish_retiring(BinderNode *node) {
 
 void node_set_holding(ObjectTables *tables, const HolderEvent *event) {
     BinderNode *node = node_by_serial_find(tables->nodes_by_serial, event->serial);
+    const bool keeps_names = event->flags & HOLDER_KEEPS_NAMES;
+    /* A manager has recovered a node that was retired while nobody held it. */
+    if (keeps_names && event->holding == HOLDING_STRONG && (!node || node->retired))
+        broker_notify(tables->broker, REQUEST_RETIRE, (Request){0}, &event->serial,
+                      sizeof event->serial);
     PeerProcess *peer = node ? peer_get(tables->peers, event->holder) : NULL;
     if (!peer)
         return;
     Holder *holder = holder_table_find(peer->holders, event->serial);
     if (!holder)
-        holder = holder_new(peer, node);
+        holder = holder_new(peer, node, keeps_names);
     if (holder)
-        holder_set(peer, holder, (Holding)event->holding);
+        holder_set(peer, holder, (Holding)event->holding, event->flags & HOLDER_HAS_DIED);
     peer_unpin(peer);
 }
 
@@ -222,5 +247,5 @@ BinderNode *node_find_callable(ObjectTables *tables, const PeerProcess *peer, ui
 
 void node_forget_holder(PeerProcess *peer) {
     TABLE_FOR_EACH (holder, peer->holders, Holder, by_serial)
-        holder_set(peer, holder, HOLDING_NONE);
+        holder_set(peer, holder, HOLDING_NONE, true);
 }

@@ -20,6 +20,8 @@ struct BinderNode {
     List held_by;
     uint32_t holders;
     uint32_t strong_holders;
+    uint32_t naming_holders; /* those of them that have HOLDER_KEEPS_NAMES */
+    bool is_kept;            /* the last such one has died; this holds it for a successor */
     uint32_t local_strong;
     uint32_t local_weak;
     uint32_t in_transit; /* messages that carry it and are still with the broker */
@@ -71,5 +73,5 @@ void node_finish_retiring(BinderNode *node);
 void node_set_holding(ObjectTables *tables, const HolderEvent *event);
 /* The node with that serial if the broker has said that the peer may call it, else NULL. */
 BinderNode *node_find_callable(ObjectTables *tables, const PeerProcess *peer, uint64_t serial);
-/* As if the broker had reported that the peer, which the caller pins, holds nothing. */
+/* As if the broker had reported that the peer, which the caller pins, has died. */
 void node_forget_holder(PeerProcess *peer);

@@ -106,6 +106,9 @@ void delivery_accept(ObjectTables *tables, const Ticket *ticket, const Object *o
     drop_down_to(tables, sender, MAX_WEIGHT);
 }
 
-void delivery_keep_counts(ObjectTables *tables, uint64_t ticket) {
-    counted_free(tables->counts, KIND_DELIVERY, take(&tables->acquired, ticket));
+uint32_t delivery_keep_counts(ObjectTables *tables, uint64_t ticket) {
+    Delivery *delivery = take(&tables->acquired, ticket);
+    const uint32_t handle = delivery && delivery->count > 0 ? delivery->holds[0].handle : 0;
+    counted_free(tables->counts, KIND_DELIVERY, delivery);
+    return handle;
 }

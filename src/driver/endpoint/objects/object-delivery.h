@@ -35,5 +35,5 @@ Delivery *delivery_claim(PeerProcess *sender, uint64_t ticket);
 void delivery_free(ObjectTables *tables, Delivery *delivery);
 void delivery_drop_all(ObjectTables *tables, PeerProcess *sender);
 
-/* Frees the broker's own delivery for that ticket, and leaves its counts standing. */
-void delivery_keep_counts(ObjectTables *tables, uint64_t ticket);
+/* Frees the broker's own delivery, and leaves its counts standing. Gives its handle, or 0. */
+uint32_t delivery_keep_counts(ObjectTables *tables, uint64_t ticket);

@@ -16,7 +16,8 @@ typedef struct Peers {
     ObjectCounts *counts;
 
     PeerProcess *table;
-    Object manager;      /* whom handle 0 last meant; proc 0 if not known */
+    Object manager; /* whom handle 0 last meant; proc 0 if not known */
+    bool manager_keeps_names;
     uint32_t unread_fds; /* the sum of theirs */
     bool detects_spam;
 } Peers;

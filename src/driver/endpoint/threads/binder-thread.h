@@ -119,8 +119,7 @@ static inline bool thread_is_available(const Thread *thread) {
 static inline bool thread_has_work(const Thread *thread, bool takes_process_work) {
     const Threads *threads = thread->threads;
     return thread->has_waking_work || thread->must_return ||
-           (takes_process_work &&
-            (!list_is_empty(&threads->work) || !link_is_open(&threads->broker->link)));
+           (takes_process_work && (!list_is_empty(&threads->work) || threads->broker->has_ended));
 }
 
 /* Queues work that is read along with the next thing that wakes the thread. */

@@ -13,7 +13,7 @@ static bool level_now(const Threads *threads) {
     }
     if (somebody_polls || !threads->waits->always_polled)
         return false;
-    return own_work || !link_is_open(&threads->broker->link) ||
+    return own_work || threads->broker->has_ended ||
            (!list_is_empty(&threads->work) && threads->dispatched == 0);
 }
 

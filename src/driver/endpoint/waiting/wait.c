@@ -121,6 +121,16 @@ int wait_add_link(Waits *waits, Link *link, uint64_t peer) {
     return r;
 }
 
+int wait_watch_fd(Waits *waits, int fd) {
+    struct epoll_event event = {.events = EPOLLIN | EPOLLET, .data.u64 = OWN_WAKE_FD};
+    const int epoll = waits->slots[SLEEP_SLOT_BACKGROUND].epoll;
+    return epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event) < 0 ? -errno : 0;
+}
+
+void wait_unwatch_fd(Waits *waits, int fd) {
+    epoll_ctl(waits->slots[SLEEP_SLOT_BACKGROUND].epoll, EPOLL_CTL_DEL, fd, NULL);
+}
+
 bool wait_owns_fd(const Waits *waits, int fd) {
     if (waits->table)
         return private_table_owns_number(waits->table, fd);
@@ -346,12 +356,16 @@ int wait_for_signal(Waits *waits, Waiter *waiter, WaitKind kind) {
     return is_signalled(waiter) ? 0 : -EINTR;
 }
 
+void wait_wake_background(Waits *waits) {
+    if (waits->has_background)
+        wake_soon(waits, (Wake){.wake_fd = waits->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
+}
+
 void wait_plan_housekeeping(Waits *waits) {
     if (waits->housekeeping_at != UINT64_MAX)
         return;
     waits->housekeeping_at = clock_now() + NS_PER_SECOND;
-    if (waits->has_background)
-        wake_soon(waits, (Wake){.wake_fd = waits->slots[SLEEP_SLOT_BACKGROUND].wake_fd});
+    wait_wake_background(waits);
 }
 
 void wait_plan_trim(Waits *waits, const Link *link) {
@@ -403,11 +417,11 @@ static void *run_background(void *argument) {
         const uint64_t now = clock_now();
         wait_do_housekeeping(waits, now);
         wake_throttle_review(&waits->throttle, now);
+        const uint64_t due = waits->callbacks->background(waits, now);
         settle(waits, true);
-        const uint64_t review_at =
-            waits->throttle.review_at ? waits->throttle.review_at : UINT64_MAX;
+        const uint64_t wake_at = MIN(due, waits->throttle.review_at ?: UINT64_MAX);
         const int r = sleep_in_slot(waits, &waiter, &waits->slots[SLEEP_SLOT_BACKGROUND],
-                                    clock_timeout_ms(MIN(waits->housekeeping_at, review_at), now));
+                                    clock_timeout_ms(MIN(waits->housekeeping_at, wake_at), now));
         if (r < 0 && r != -EINTR)
             break;
     }

@@ -73,6 +73,8 @@ typedef struct WaitCallbacks {
     /* The waiter that will get the process's next work, or NULL. */
     const Waiter *(*next_looper)(Waits *waits);
     void (*housekeeping)(Waits *waits, uint64_t now);
+    /* The background thread has woken. Returns when it must do so again, or UINT64_MAX. */
+    uint64_t (*background)(Waits *waits, uint64_t now);
 } WaitCallbacks;
 
 struct Waits {
@@ -130,6 +132,10 @@ int wait_add_link(Waits *waits, Link *link, uint64_t peer);
  */
 void wait_close_link(Waits *waits, Link *link);
 
+/* Has the background thread, which alone may call these two, wake when the file is readable. */
+int wait_watch_fd(Waits *waits, int fd);
+void wait_unwatch_fd(Waits *waits, int fd);
+void wait_wake_background(Waits *waits);
 /* For a number of the program's. */
 bool wait_owns_fd(const Waits *waits, int fd);
 
