@@ -150,12 +150,16 @@ static int attach_store(Succession *succession, bm_parcel *request) {
         return BM_BAD_VALUE;
     bm_object_unref(succession->store);
     succession->store = bm_object_ref(store);
+    const bool is_replacement = succession->has_had_store;
+    succession->has_had_store = true;
 
     succession->awaits_store_until = 0;
     restore(manager);
     TABLE_FOR_EACH (ref, manager->refs.by_handle, Ref, hh)
         if (ref->key.serial)
             tell_store(succession, STORE_PUT, &ref->key, ref->object, true);
+    if (is_replacement)
+        log_info("the handle store is filled again");
     return 0;
 }
 

@@ -16,6 +16,7 @@ typedef struct Succession {
 
     /* On the kernel's driver alone. */
     bm_object *store;
+    bool has_had_store;
     ObjectKey last_key;
     uint64_t awaits_store_until; /* 0 once requests are served */
 } Succession;

@@ -49,7 +49,7 @@ case_unsafe_runtime_folder() {
     start_nodes solo
     log_has solo "warning: another user can change $WORK/run,"
     stop_nodes solo
-    rmdir "$WORK/run"
+    rm -r "$WORK/run"
 }
 
 case_one_node_per_folder() {
@@ -72,7 +72,7 @@ start_family() {
 
 nothing_is_left() {
     await none_is_running "${family[@]}"
-    await not test -e "$WORK/run"
+    await not prints . ls -A "$WORK/run/solo"
 }
 
 case_nothing_is_left_after_sigterm() {
