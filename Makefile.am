@@ -5,6 +5,7 @@ WARNINGS = -Wall -Wextra -Wshadow -Wformat=2 -Wstrict-prototypes -Wmissing-proto
 	-Wold-style-definition -Wwrite-strings -Wundef -Wvla -Wpointer-arith -Wconversion \
 	-Wno-sign-conversion $(WERROR)
 AM_CPPFLAGS = -D_GNU_SOURCE -I$(top_srcdir)/include -I$(top_srcdir)/src -I$(top_srcdir)/tests \
+	-Igenerated -DPKGDATADIR='"$(pkgdatadir)"' \
 	-DBINDIR='"$(bindir)"' -DPKGLIBDIR='"$(pkglibdir)"' -DPKGLIBEXECDIR='"$(pkglibexecdir)"' \
 	-DSYSCONFDIR='"$(sysconfdir)"' \
 	$(ZMQ_CFLAGS) $(MSGPACK_CFLAGS) $(OPENSSL_CFLAGS) $(INIH_CFLAGS) $(JANSSON_CFLAGS) \
@@ -46,6 +47,7 @@ include src/config/build.am
 include src/driver/build.am
 include src/driver/broker/build.am
 include src/client/build.am
+include src/aidl/build.am
 include src/sm/build.am
 include src/tls/build.am
 include src/bridge/loop/build.am

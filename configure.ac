@@ -51,6 +51,9 @@ AC_CHECK_HEADER([grpc/grpc_security.h], [have_grpc=yes], [have_grpc=no
     AC_MSG_NOTICE([gRPC is missing: the gRPC benchmark needs the package libgrpc-dev])])
 AM_CONDITIONAL([HAVE_GRPC], [test "$have_grpc" = yes])
 
+dnl Some examples are made by the bindermesh-aidl that is built, which must be able to run here.
+AM_CONDITIONAL([NATIVE_BUILD], [test "$cross_compiling" != yes])
+
 AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat warnings as errors])])
 AS_IF([test "$enable_werror" = yes], [WERROR=-Werror])
 AC_SUBST([WERROR])

@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include <bindermesh/aidl.h>
 #include <bindermesh/connection.h>
 #include <bindermesh/manager.h>
 #include <bindermesh/object.h>

@@ -138,6 +138,7 @@ static int answer(const Local *local, uint32_t code, bm_parcel *request, bm_parc
 }
 
 int handler_invoke(const bm_object *object, uint32_t code, bm_parcel *request, bm_parcel *reply) {
+    request->target = object;
     reply->form = request->form;
     const int r = answer(&object->local, code, request, reply);
     reply->own_form = *reply->form;

@@ -13,6 +13,8 @@ typedef struct Local {
     bm_dump_handler *dump;
     bm_shell_handler *shell;
     bm_destroy_handler *destroy;
+    const bm_interface *methods; /* with `handlers`, for an object of bm_interface_new */
+    const void *handlers;
 
     /* Under the connection's lock. The driver's holds share one reference. */
     unsigned holds;

@@ -11,6 +11,7 @@ enum {
 
 typedef struct Allocation {
     struct Allocation *next;
+    ParcelRelease *release;
     max_align_t bytes[];
 } Allocation;
 
@@ -65,6 +66,8 @@ void parcel_clear(bm_parcel *parcel) {
     while (parcel->allocations) {
         Allocation *allocation = parcel->allocations;
         parcel->allocations = allocation->next;
+        if (allocation->release)
+            allocation->release(allocation->bytes);
         free(allocation);
     }
     if (parcel->kind == PARCEL_WRITTEN) {
@@ -180,12 +183,17 @@ FlatForm *parcel_form(bm_parcel *parcel) {
 }
 
 void *parcel_allocate(bm_parcel *parcel, size_t size) {
+    return parcel_allocate_with(parcel, size, NULL);
+}
+
+void *parcel_allocate_with(bm_parcel *parcel, size_t size, ParcelRelease *release) {
     Allocation *allocation = malloc(sizeof *allocation + size);
     if (!allocation) {
         flat_reader_fail(&parcel->reader, -ENOMEM);
         return NULL;
     }
     allocation->next = parcel->allocations;
+    allocation->release = release;
     parcel->allocations = allocation;
     return allocation->bytes;
 }

@@ -32,6 +32,7 @@ struct bm_parcel {
     FlatReader reader;
     Buffer objects; /* of bm_object *: a reference to each that was written or read */
     struct Allocation *allocations;
+    const bm_object *target; /* of a request that is being served */
     Caller caller;
     Thrown thrown;
 };
@@ -54,5 +55,8 @@ void parcel_attach(const bm_parcel *parcel, struct binder_transaction_data *tran
 
 /* Memory that lasts as long as the parcel. A failure sticks. */
 void *parcel_allocate(bm_parcel *parcel, size_t size);
+/* The same, and `release` is given the memory as the parcel ends. */
+typedef void ParcelRelease(void *memory);
+void *parcel_allocate_with(bm_parcel *parcel, size_t size, ParcelRelease *release);
 /* As UTF-8 that lasts as long as the parcel. Returns 0 or a status, which does not stick. */
 int parcel_keep_string(bm_parcel *parcel, String16 string, const char **text);
