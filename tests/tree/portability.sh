@@ -7,8 +7,9 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 read -ra cc <<<"${CC:-cc}"
 read -ra libraries < <(pkg-config --cflags libzmq openssl inih jansson cmocka; echo)
-flags=(-std=gnu11 -Wall -Werror -D_GNU_SOURCE -Iinclude -Isrc -Itests "${libraries[@]}"
-    '-DBINDIR=""' '-DPKGLIBDIR=""' '-DPKGLIBEXECDIR=""' '-DSYSCONFDIR=""')
+flags=(-std=gnu11 -Wall -Werror -D_GNU_SOURCE -Iinclude -Isrc -Itests "-I$BUILD_DIR/generated"
+    "${libraries[@]}"
+    '-DBINDIR=""' '-DPKGDATADIR=""' '-DPKGLIBDIR=""' '-DPKGLIBEXECDIR=""' '-DSYSCONFDIR=""')
 
 # system_header NAME: its path.
 system_header() {
