@@ -201,6 +201,13 @@ int tls_write(Tls *tls, WireBytes plain, Fault *fault) {
     return r < 0 ? -EPROTO : 0;
 }
 
+void tls_keep_buffers(Tls *tls, bool keep) {
+    if (keep)
+        SSL_clear_mode(tls->ssl, SSL_MODE_RELEASE_BUFFERS);
+    else
+        SSL_set_mode(tls->ssl, SSL_MODE_RELEASE_BUFFERS);
+}
+
 bool tls_verify_again(Tls *tls, const Credentials *credentials, Fault *fault) {
     tls->expiry = trust_verify(&credentials->trust, SSL_get0_peer_certificate(tls->ssl),
                                SSL_get_peer_cert_chain(tls->ssl), tls_their_role(tls), fault);

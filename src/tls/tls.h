@@ -39,6 +39,10 @@ int tls_handshake(Tls *tls, Fault *fault);
 ssize_t tls_read(Tls *tls, uint8_t plain[TLS_RECORD_SIZE], Fault *fault);
 int tls_write(Tls *tls, WireBytes plain, Fault *fault);
 
+/* Whether OpenSSL keeps its 33 KiB of buffers between records. At first it allocates them for each.
+ */
+void tls_keep_buffers(Tls *tls, bool keep);
+
 /* Whether the certificate that was admitted is still good, under these credentials. */
 bool tls_verify_again(Tls *tls, const Credentials *credentials, Fault *fault);
 

@@ -28,9 +28,10 @@ struct Loop {
     struct epoll_event events[MAX_EVENTS];
     int n_events; /* of the turn in progress */
 
-    LoopWatch *sole;      /* the only one that epoll last found ready, or NULL */
-    unsigned sole_turns;  /* in a row, up to SOLE_TURNS */
-    unsigned tried_turns; /* since epoll was last asked */
+    LoopWatch *sole;          /* the only one that epoll last found ready, or NULL */
+    unsigned sole_turns;      /* in a row, up to SOLE_TURNS */
+    bool skipped_descriptors; /* in the last turn of a spin */
+    unsigned tried_turns;     /* since epoll was last asked */
 
     bool may_spin;
     bool moved_calls; /* in this turn */
@@ -238,11 +239,26 @@ static int guess_events(Loop *loop) {
     return 0;
 }
 
+static bool poll_hooks(Loop *loop) {
+    bool found = false;
+    LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
+        found |= hook->poll(hook);
+    loop->moved_calls |= found;
+    return found;
+}
+
+/* A call that has come through shared memory need not wait for a system call, every other turn. */
+static int spin_for_events(Loop *loop) {
+    loop->now = loop->spin.now;
+    loop->skipped_descriptors = !loop->skipped_descriptors && poll_hooks(loop);
+    return loop->skipped_descriptors ? 0 : guess_events(loop);
+}
+
 static int wait_for_work(Loop *loop) {
     if (!list_is_empty(&loop->tasks))
         return fetch_events(loop, 0);
     if (loop->spin.active && spin_continue(&loop->spin))
-        return guess_events(loop);
+        return spin_for_events(loop);
     return sleep_for_events(loop);
 }
 
@@ -254,9 +270,7 @@ static void take_turn(Loop *loop) {
             watch->callback(watch, loop->events[i].events);
     }
     loop->n_events = 0;
-    LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
-        if (hook->poll(hook))
-            loop->moved_calls = true;
+    poll_hooks(loop);
     fire_timers(loop);
     run_tasks(loop);
     if (loop->moved_calls)

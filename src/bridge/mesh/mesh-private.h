@@ -59,6 +59,8 @@ typedef struct TlsConnection {
     uint64_t serial; /* 0 until TCP connects */
     bool was_heard;
     Tls tls;
+    uint64_t flushed_at;
+    unsigned close_flushes; /* in a row, each soon after the one before */
 
     List entry;      /* until it is authenticated: in the peer's dials or the mesh's handshakes */
     LoopTimer timer; /* likewise */

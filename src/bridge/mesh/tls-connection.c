@@ -5,6 +5,14 @@
 #include <errno.h>
 #include <string.h>
 
+/* After so many flushes in a row that are so close together, a connection keeps its buffers. */
+#define BUSY_FLUSHES 8
+#define BUSY_GAP (10 * NS_PER_MS)
+
+static bool is_busy(const TlsConnection *connection) {
+    return connection->close_flushes == BUSY_FLUSHES;
+}
+
 static bool is_authenticated(const TlsConnection *connection) {
     return connection->framed.peer != NULL;
 }
@@ -17,7 +25,7 @@ static int send_ciphertext(TlsConnection *connection) {
     const int r = tcp_send(connection->tcp, output);
     if (is_authenticated(connection))
         connection->peer->bytes_sent += size - output->size;
-    if (r == 0)
+    if (r == 0 && !is_busy(connection))
         buffer_deinit(output);
     return r;
 }
@@ -241,7 +249,20 @@ static int send_frames(TlsConnection *connection, Fault *fault) {
     }
 }
 
+/* The first heartbeat after a busy time gives the buffers back, so an idle peer costs little. */
+static void note_flush(TlsConnection *connection) {
+    const uint64_t now = loop_now(connection->mesh->loop);
+    const bool was_busy = is_busy(connection);
+    connection->close_flushes = now - connection->flushed_at < BUSY_GAP
+                                    ? MIN(connection->close_flushes + 1, BUSY_FLUSHES)
+                                    : 0;
+    connection->flushed_at = now;
+    if (is_busy(connection) != was_busy)
+        tls_keep_buffers(&connection->tls, !was_busy);
+}
+
 void tls_connection_flush(TlsConnection *connection) {
+    note_flush(connection);
     Fault fault;
     fault.cause = CAUSE_NONE;
     const int r = send_frames(connection, &fault);

@@ -140,6 +140,19 @@ static void test_a_worn_key_is_replaced_on_the_same_connection(UNUSED void **sta
     assert_int_equal(alpha->mesh->peers[0]->machine.n_connections, 1);
 }
 
+static bool holds_buffers(const Host *host) {
+    const Tls *tls = tls_of(host);
+    return tls->output.data || !(SSL_get_mode(tls->ssl) & SSL_MODE_RELEASE_BUFFERS);
+}
+
+static void test_only_a_busy_connection_keeps_its_buffers(UNUSED void **state) {
+    host_dial(alpha, beta);
+    AWAIT(alpha->session && beta->session);
+    uint64_t n_sent = 0;
+    AWAIT((host_send(alpha, n_sent++, 10), holds_buffers(alpha)));
+    AWAIT(beta->n_messages == n_sent && !holds_buffers(alpha));
+}
+
 static void test_dialler_tells_what_is_at_the_address(UNUSED void **state) {
     host_seek(alpha, beta);
     AWAIT(host_shows(alpha, "peers.0.last_error.cause", "unreachable"));
@@ -374,6 +387,7 @@ int main(void) {
         RIG_TEST(test_ipv6_and_host_names),
         RIG_TEST(test_each_dial_resolves_anew_or_uses_the_last_answer),
         RIG_TEST(test_a_worn_key_is_replaced_on_the_same_connection),
+        RIG_TEST(test_only_a_busy_connection_keeps_its_buffers),
         RIG_TEST(test_dialler_tells_what_is_at_the_address),
         RIG_TEST(test_idle_connections_lock_no_peer_out),
         RIG_TEST(test_dials_after_health_checks_lose_no_handshake),
