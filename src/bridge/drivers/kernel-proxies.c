@@ -168,6 +168,15 @@ static int find_gate(KernelProxy *proxy) {
     return is_found ? 0 : -ENOENT;
 }
 
+/*
+ * The loop's thread only polls a proxy's open, but older kernels wake nobody who is not a looper.
+ * And once any duplicate of the open has been closed, a thread's poll reports work until that
+ * thread has made an ioctl.
+ */
+static void prepare_to_poll(const KernelProxy *proxy) {
+    open_write(proxy->device.fd, BC_ENTER_LOOPER, NULL);
+}
+
 static int proxy_start(KernelProxy *proxy) {
     Kernel *kernel = proxy->kernel;
     if (index_count(&kernel->proxies) > (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
@@ -183,8 +192,7 @@ static int proxy_start(KernelProxy *proxy) {
     kernel->has_gate = r == 0;
     if (r < 0)
         return r;
-    /* The loop's thread only polls here, but older kernels wake nobody who is not a looper. */
-    open_write(proxy->device.fd, BC_ENTER_LOOPER, NULL);
+    prepare_to_poll(proxy);
     struct epoll_event event = {.events = EPOLLIN, .data.u64 = proxy->by_number.number};
     return epoll_ctl(kernel->base.fd, EPOLL_CTL_ADD, proxy->device.fd, &event) < 0 ? -errno : 0;
 }
@@ -417,6 +425,7 @@ void forwarder_resume(Worker *worker) {
 
 void proxies_serve(Kernel *kernel, uint64_t number) {
     KernelProxy *proxy = proxy_find(kernel, number);
+    prepare_to_poll(proxy);
     Forwarder *forwarder = memory_zeroed(sizeof *forwarder);
     forwarder->proxy = proxy;
     forwarder->worker =
