@@ -15,7 +15,11 @@
 static void on_signal(UNUSED int signal) {
 }
 
-static void set_interval(long interval_ns) {
+/*
+ * The signal repeats, in case it came before the call began. It repeats slowly, because a thread
+ * that takes longer over a signal than the time between two would never run again.
+ */
+static void set_timer(long delay_ns) {
     static timer_t timer;
     static bool has_timer;
     if (!has_timer) {
@@ -26,17 +30,18 @@ static void set_interval(long interval_ns) {
             memory_exhausted();
         has_timer = true;
     }
-    const struct itimerspec setting = {{.tv_nsec = interval_ns}, {.tv_nsec = interval_ns}};
+    const struct itimerspec setting = {.it_value.tv_nsec = delay_ns,
+                                       .it_interval.tv_nsec = TIMEOUT_NS};
     timer_settime(timer, 0, &setting, NULL);
 }
 
 void blocking_guard_begin(void) {
-    set_interval(TIMEOUT_NS);
+    set_timer(TIMEOUT_NS);
 }
 
 void blocking_guard_end(void) {
     const int error = errno;
-    set_interval(0);
+    set_timer(0);
     errno = error;
 }
 
@@ -47,7 +52,7 @@ void guarded_close(int *fd, uid_t sender) {
         file_job_close(fd_take(fd), sender);
         return;
     }
-    set_interval(CLOSE_TIMEOUT_NS);
+    set_timer(CLOSE_TIMEOUT_NS);
     fd_close(fd);
     blocking_guard_end();
 }
