@@ -2,6 +2,7 @@
 #include "base/clock.h"
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
+#include "driver/endpoint/recovery.h"
 #include "sm/methods/dispatch.h"
 #include "sm/succession.h"
 #include <poll.h>
@@ -78,6 +79,11 @@ void platform_forget(Platform *platform, const ObjectKey *key) {
 
 int platform_recover(Platform *platform, ObjectKey *key, uint32_t *handle) {
     return succession_recover(&platform->succession, key, handle);
+}
+
+bool platform_find_unclaimed(Platform *platform, uint32_t index, pid_t *pid, uid_t *uid) {
+    Endpoint *endpoint = connection_device(platform->connection)->endpoint;
+    return endpoint && endpoint_find_unclaimed(endpoint, index, pid, uid) == 0;
 }
 
 void platform_start_service(Platform *platform, const char *name) {

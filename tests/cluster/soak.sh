@@ -1,6 +1,7 @@
 #!/bin/bash
-# soak.sh [SECONDS]: three nodes under mixed load, with kills and cuts (default: 4 seconds).
-# It ends with no wrong reply and no hang, and with each bridge's objects, descriptors and memory
+# soak.sh [SECONDS]: three nodes under mixed load, with kills, restarts and cuts. It lasts
+# for that long (4 seconds), or until each short disturbance has come once. It ends with no wrong
+# reply and no hang, with every name present, and with each bridge's objects, descriptors and memory
 # as they were. By hand: SOURCE_DIR=. BUILD_DIR=build tests/cluster/soak.sh 600
 duration=${1:-4}
 export TEST_SECONDS=$((duration + 300))
@@ -11,6 +12,8 @@ source "$SOURCE_DIR/tests/cluster/common.sh"
 # alpha's daemons are never killed, so that what they leak adds up.
 VICTIMS=(beta gamma)
 MEMORY_MARGIN_KIB=1024
+# A short run leaves out the long cut, which is last.
+DISTURBANCES=(0 1 2 6 3 7 4 8 5)
 declare -A HELD=() DESCRIPTORS=() MEMORY=()
 
 descriptors() { find "/proc/$(daemon_pid "$1" "$2")/fd" -mindepth 1 -printf '%l\n' | sort; }
@@ -64,7 +67,19 @@ disturb() {
     2)
         stop_load "$victim"
         kill_node "$victim"
-        restart_after_stop "$victim"
+        start_nodes "$victim"
+        start_load "$victim"
+        ;;
+    6) kill_daemon "$victim" servicemanager ;;
+    7)
+        stop_load "$victim"
+        kill_daemon "$victim" broker
+        start_load "$victim"
+        ;;
+    8)
+        stop_load "$victim"
+        stop_nodes "$victim"
+        start_nodes "$victim"
         start_load "$victim"
         ;;
     *)
@@ -102,10 +117,11 @@ case_soak() {
     done
     for node in "${NODES[@]}"; do start_load "$node"; done
     end=$((SECONDS + duration))
-    while ((SECONDS < end)); do
-        sleep 0.5
-        disturb $((round++ % 6))
+    while ((SECONDS < end || round < ${#DISTURBANCES[@]} - 1)); do
+        sleep 0.4
+        disturb "${DISTURBANCES[round++ % ${#DISTURBANCES[@]}]}"
     done
+    # The services have registered only once, whatever became of their nodes.
     await_mesh "${NODES[@]}"
     for node in "${NODES[@]}"; do stop_load "$node"; done
     log_has alpha-load '^[1-9][0-9]* succeeded'

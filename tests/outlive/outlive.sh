@@ -77,6 +77,20 @@ case_callbacks_return_and_hear_nothing_twice() {
     stop_all waiter told lazy later client next
 }
 
+# Its look-ups fit a later release too, whose reply has the binder at another place.
+case_a_programs_dialect_is_remembered() {
+    conf_set alpha node android 16
+    bm alpha reload
+    spawn pinned alpha "$BUILD_DIR/bindermesh" run --android 11 "$STEADY" find one
+    goes_on pinned
+    kill_daemon alpha servicemanager
+    goes_on pinned
+    never_failed pinned
+    stop_spawned pinned
+    conf_set alpha node android 11
+    bm alpha reload
+}
+
 case_a_service_that_ends_in_the_gap_is_gone_everywhere() {
     steady brief alpha serve brief
     bm beta wait brief
@@ -188,7 +202,11 @@ case_a_damaged_journal_is_reported() {
     echo nonsense >"$WORK/run/alpha/names.binder"
     start_nodes alpha
     log_has alpha 'error: the journal of names .* cannot be read'
+    local whose="pid ${SPAWNED_PID[service]} .*journal.* was removed or damaged"
+    await prints "$whose" bm alpha doctor
+    await_log alpha "warning: cannot restore what $whose"
     stop_spawned service
+    await not prints not_restored bm alpha doctor --json
     steady service alpha serve one
     kill_daemon alpha servicemanager
     answers alpha one
@@ -208,6 +226,7 @@ steady service alpha serve one two
 bm beta wait one two
 run_cases case_no_call_and_no_look_up_notices_the_servicemanager_die \
     case_a_stopped_service_keeps_its_name case_callbacks_return_and_hear_nothing_twice \
+    case_a_programs_dialect_is_remembered \
     case_a_service_that_ends_in_the_gap_is_gone_everywhere case_access_rules_are_applied_again \
     case_the_broker_dies case_the_node_is_stopped_and_started case_the_node_is_killed_and_started \
     case_a_name_is_kept_for_a_process_that_joins_late case_another_users_broker_is_not_joined \

@@ -112,7 +112,9 @@ static int find(RawThread *thread, const char *name, uint32_t *found) {
     const int r = raw_call(thread, &call, &reply);
     if (r < 0)
         return r;
-    const bool is_there = raw_get_object(&reply, 0, &object, sizeof object);
+    const size_t bare_reply_size = sizeof object + 2 * sizeof(uint32_t);
+    const bool is_there =
+        reply.data_size == bare_reply_size && raw_get_object(&reply, 0, &object, sizeof object);
     *found = object.handle;
     if (is_there)
         raw_put(thread, BC_ACQUIRE, found);

@@ -23,10 +23,12 @@ static void report(void *userdata, const UnrestoredName *name) {
     if (search->name && strcmp(search->name, name->name) != 0)
         return;
     search->found = true;
+    const bool is_known = *name->name;
     doctor_report(search->doctor,
-                  finding_fault("name", name->name, "not_restored", cure_for(name->cause)),
-                  "pid %d (uid %u) had it before a restart, and it is not restored: %s", name->pid,
-                  name->uid, name->reason);
+                  finding_fault(is_known ? "name" : "names", is_known ? name->name : NULL,
+                                "not_restored", cure_for(name->cause)),
+                  "pid %d (uid %u) had %s before a restart, and that is not restored: %s",
+                  name->pid, name->uid, is_known ? "it" : "registered something", name->reason);
 }
 
 bool doctor_check_unrestored(Doctor *doctor, const char *name) {

@@ -115,7 +115,7 @@ typedef enum UnrestoredCause {
 
 /* A name that a living process had from an earlier servicemanager, and has not got back. */
 typedef struct UnrestoredName {
-    char name[SERVICE_NAME_SIZE];
+    char name[SERVICE_NAME_SIZE]; /* empty: it is not known */
     int32_t pid;
     uint32_t uid;
     uint32_t cause;

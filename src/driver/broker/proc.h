@@ -28,8 +28,9 @@ struct Proc {
     bool has_said_hello;
     uint32_t version; /* of the protocol that it speaks */
 
-    uint64_t key;     /* see recovery.h; 0: none */
-    uint32_t rejoins; /* how many brokers the open had before this one */
+    uint64_t key;      /* see recovery.h; 0: none */
+    uint32_t rejoins;  /* how many brokers the open had before this one */
+    bool is_unclaimed; /* it keeps objects for a manager, and none has recovered any */
 
     pid_t pid;
     uid_t uid;

@@ -6,8 +6,8 @@
  * manager that has shown the node's token learns keys, or may use them. The owner takes no part, so
  * a stopped process loses nothing; its endpoint merely keeps alive what a dead manager held.
  *
- * Both functions answer with the key and the serial in `node`, ObjectFlags in `a`, Proc.rejoins in
- * `b`, and the owner's pid in the report.
+ * The first two functions answer with the key and the serial in `node`, ObjectFlags in `a`,
+ * Proc.rejoins in `b`, and the owner's pid in the report.
  */
 #pragma once
 
@@ -20,3 +20,9 @@ int recovery_identify(const Proc *manager, NodeId id, Answer *answer);
  * same, but the broker is so new that the open may be about to join it.
  */
 int recovery_recover(Proc *manager, const Request *request, Answer *answer);
+
+/*
+ * Answers with the uid in `a`, and the pid in the report, of an open that had registered something
+ * under an earlier broker, and of which nothing has been recovered. -ENOENT: `index` is too high.
+ */
+int recovery_find_unclaimed(const Proc *manager, uint64_t index, Answer *answer);

@@ -216,11 +216,16 @@ static int claim_names(RequestState *state) {
 static int set_key(RequestState *state) {
     state->proc->key = state->request.a;
     state->proc->rejoins = (uint32_t)state->request.b;
+    state->proc->is_unclaimed = state->request.node.serial != 0;
     return 0;
 }
 
 static int identify(RequestState *state) {
     return recovery_identify(state->proc, state->request.node, &state->answer);
+}
+
+static int find_unclaimed(RequestState *state) {
+    return recovery_find_unclaimed(state->proc, state->request.a, &state->answer);
 }
 
 static int recover(RequestState *state) {
@@ -300,6 +305,7 @@ static const struct {
     [REQUEST_CLAIM_NAMES] = {claim_names, BRIDGE_TOKEN_SIZE, 1},
     [REQUEST_IDENTIFY] = {identify, 1, 0},
     [REQUEST_RECOVER] = {recover, 1, 0},
+    [REQUEST_FIND_UNCLAIMED] = {find_unclaimed, 1, 0},
 };
 
 static int carry_out(RequestState *state, const Record *record) {

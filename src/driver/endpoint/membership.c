@@ -57,6 +57,13 @@ static int greet(Endpoint *endpoint, int socket) {
                       presence_fd);
 }
 
+static void introduce(Endpoint *endpoint) {
+    Request request = {.a = endpoint->membership.key, .b = endpoint->membership.rejoins};
+    TABLE_FOR_EACH (node, endpoint->tables.nodes_by_serial, BinderNode, by_serial)
+        request.node.serial += node->is_kept;
+    broker_notify(&endpoint->broker, REQUEST_SET_KEY, request, NULL, 0);
+}
+
 /* Takes the socket if it makes a link of it. */
 static int take_welcome(Endpoint *endpoint, int *socket) {
     const Membership *membership = &endpoint->membership;
@@ -88,8 +95,7 @@ static int take_welcome(Endpoint *endpoint, int *socket) {
     if (r < 0)
         link_deinit(&broker->link);
     else
-        broker_notify(broker, REQUEST_SET_KEY,
-                      (Request){.a = membership->key, .b = membership->rejoins}, NULL, 0);
+        introduce(endpoint);
     return r;
 }
 

@@ -47,6 +47,17 @@ int endpoint_recover(Endpoint *endpoint, ObjectKey *key, uint32_t *handle) {
     return *handle != 0 ? 0 : -ENOMEM;
 }
 
+int endpoint_find_unclaimed(Endpoint *endpoint, uint32_t index, pid_t *pid, uid_t *uid) {
+    Answer answer = {0};
+    const int cancel_state = endpoint_enter(endpoint);
+    const int r = broker_request(&endpoint->broker, REQUEST_FIND_UNCLAIMED, (Request){.a = index},
+                                 NULL, 0, &answer);
+    endpoint_leave(endpoint, cancel_state);
+    *pid = answer.report.pid;
+    *uid = answer.a;
+    return r;
+}
+
 void endpoint_keep_handles(Endpoint *endpoint) {
     const int cancel_state = endpoint_enter(endpoint);
     endpoint->broker.closing = true;

@@ -19,5 +19,8 @@ int endpoint_identify(Endpoint *endpoint, uint32_t handle, ObjectKey *key);
  */
 int endpoint_recover(Endpoint *endpoint, ObjectKey *key, uint32_t *handle);
 
+/* A process that waits in vain for its objects to be recovered. -ENOENT: `index` is too high. */
+int endpoint_find_unclaimed(Endpoint *endpoint, uint32_t index, pid_t *pid, uid_t *uid);
+
 /* Before a manager ends: handles that it releases from now on count as held until it closes. */
 void endpoint_keep_handles(Endpoint *endpoint);

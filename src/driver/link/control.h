@@ -113,10 +113,11 @@ typedef enum RequestType {
     REQUEST_LOG_FAILURE,     /* one Row */
     REQUEST_FINAL_COUNTS,    /* the endpoint's last object counts, as Rows */
     REQUEST_PROOF,           /* a proof of root waits on the socket; it is for the next request */
-    REQUEST_SET_KEY,         /* `a` names this open to every broker; it has joined `b` before */
+    REQUEST_SET_KEY,         /* Proc.key in `a`, rejoins in `b`, is_unclaimed in `node.serial` */
     REQUEST_CLAIM_NAMES,     /* the token follows; gains PEER_KEEPS_NAMES */
     REQUEST_IDENTIFY,        /* `node`; answers as REQUEST_RECOVER does */
     REQUEST_RECOVER,         /* see broker/recovery.h; `a`: ObjectFlags; `b`: the ticket */
+    REQUEST_FIND_UNCLAIMED,  /* see broker/recovery.h */
     REQUEST_TYPE_END,
 } RequestType;
 

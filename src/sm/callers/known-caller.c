@@ -18,6 +18,7 @@ TABLE_DEFINE(known_caller_table, KnownCaller, pid, hh)
 
 static void forget(KnownCallers *callers, KnownCaller *known) {
     callers->n_pinned -= known->pinned != 0;
+    journal_erase(callers->journal, &known->slot);
     known_caller_table_remove(&callers->by_pid, known);
     list_unlink(&known->link);
     users_refund(callers->users, known->user, QUOTA_KNOWN_CALLERS);

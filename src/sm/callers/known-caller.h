@@ -3,6 +3,7 @@
 
 #include "sm/callers/process.h"
 #include "sm/callers/quota.h"
+#include "sm/journal/journal.h"
 
 /* A bit for each Release. */
 typedef uint32_t ReleaseSet;
@@ -24,6 +25,9 @@ typedef struct KnownCaller {
     uint64_t checked_at; /* when the start time was last compared */
     ReleaseSet shown;    /* the releases that fit its requests so far */
     ReleaseSet pinned;   /* one release, or none */
+    JournalSlot slot;
+    ReleaseSet saved_shown; /* what the slot holds */
+    ReleaseSet saved_pinned;
     ListCursor cursor;
     User *user;
     List link;
@@ -33,6 +37,7 @@ typedef struct KnownCaller {
 typedef struct KnownCallers {
     KnownCaller *by_pid;
     Users *users;
+    Journal *journal;
     size_t n_pinned;
     KnownCaller stranger; /* stands in for a process that cannot be remembered */
 } KnownCallers;

@@ -1,6 +1,7 @@
 #include "sm/methods/dispatch.h"
 #include "sm/methods/private.h"
 #include "sm/methods/public.h"
+#include "sm/names/saved-dialect.h"
 #include <bindermesh/object.h>
 
 int manager_serve(Manager *manager, Caller *caller, uint32_t code, FlatReader request,
@@ -17,5 +18,6 @@ int manager_serve(Manager *manager, Caller *caller, uint32_t code, FlatReader re
     call.known = known_callers_get(&manager->known_callers, caller->pid, caller->uid, now);
     const bool is_private = code >= PRIVATE_HELLO && code < PRIVATE_END;
     const int status = (is_private ? private_serve : public_serve)(&call, code, request);
+    saved_dialect_update(manager, call.known);
     return status ?: reply->error;
 }

@@ -3,12 +3,14 @@
 #include "sm/names/lazy-service.h"
 #include "sm/names/restoration.h"
 #include "sm/names/service.h"
+#include "sm/names/unclaimed.h"
 #include <assert.h>
 
 int manager_init(Manager *manager, Platform *platform, const Config *config,
                  const HandoffFacts *facts, const struct flat_binder_object *self) {
     *manager = (Manager){.platform = platform, .config = config, .facts = *facts, .self = *self};
     manager->known_callers.users = &manager->users;
+    manager->known_callers.journal = &manager->registrations.journal;
     refs_init(&manager->refs, platform);
     registry_init(&manager->registry, config->node.name);
     list_init(&manager->feeds);
@@ -56,7 +58,8 @@ uint64_t manager_run(Manager *manager, uint64_t now) {
     manager->now = now;
     refs_reap(&manager->refs, manager);
     const uint64_t next_restoration = restoration_run(manager);
+    const uint64_t next_log = unclaimed_run(manager);
     const uint64_t next_tick = lazy_run(manager);
     const uint64_t next_retry = feeds_run(manager);
-    return MIN(next_restoration, MIN(next_tick, next_retry));
+    return MIN(MIN(next_restoration, next_log), MIN(next_tick, next_retry));
 }

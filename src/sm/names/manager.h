@@ -36,6 +36,7 @@ struct Manager {
     uint64_t restoration_began;
     uint64_t restore_at;
     bool is_restoring;
+    bool has_logged_unclaimed;
 
     Misfits misfits;
     LogLimit denial_limit;

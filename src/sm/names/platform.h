@@ -30,4 +30,7 @@ void platform_forget(Platform *platform, const ObjectKey *key);
  */
 int platform_recover(Platform *platform, ObjectKey *key, uint32_t *handle);
 
+/* The processes that keep objects for a manager, and of which none has been recovered. */
+bool platform_find_unclaimed(Platform *platform, uint32_t index, pid_t *pid, uid_t *uid);
+
 void platform_start_service(Platform *platform, const char *name);

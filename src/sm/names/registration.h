@@ -2,7 +2,7 @@
 #pragma once
 
 #include "sm/callers/process.h"
-#include "sm/names/journal.h"
+#include "sm/journal/journal.h"
 #include "sm/names/ref.h"
 
 /* In the order in which they are restored. The numbers are in the journal. */
@@ -13,6 +13,7 @@ typedef enum RegistrationKind {
     REGISTRATION_NOTIFICATION = 40,
     REGISTRATION_CLIENT_CALLBACK = 50,
     REGISTRATION_WATCHER = 60,
+    REGISTRATION_DIALECT = 70, /* `flags` is what it has shown, and `release` its pin, as sets */
 } RegistrationKind;
 
 /* The next release reads this, so it only grows at its end, and zero must mean "as before". */

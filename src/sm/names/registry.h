@@ -7,7 +7,7 @@
 
 #include "config/config.h"
 #include "sm/callers/quota.h"
-#include "sm/names/journal.h"
+#include "sm/journal/journal.h"
 #include "sm/names/ref.h"
 
 typedef struct Node {

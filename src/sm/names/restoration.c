@@ -4,7 +4,9 @@
 #include "sm/names/feed.h"
 #include "sm/names/lazy-service.h"
 #include "sm/names/notification.h"
+#include "sm/names/saved-dialect.h"
 #include "sm/names/service.h"
+#include "sm/names/unclaimed.h"
 #include <stdio.h>
 
 #define RETRY (250 * NS_PER_MS)
@@ -192,6 +194,9 @@ static int restore_other(Manager *manager, const Unrestored *item, const Caller 
         return lazy_add_callback(manager, &request);
     case REGISTRATION_WATCHER:
         return feeds_add_watcher(manager, caller, request.object);
+    case REGISTRATION_DIALECT:
+        saved_dialect_restore(manager, saved);
+        return 0;
     default:
         return -EPROTO;
     }
@@ -284,6 +289,9 @@ void restoration_forget_name(Manager *manager, const char *name) {
 }
 
 void restoration_describe(Manager *manager, Caller *caller, uint32_t skipped, FlatWriter *writer) {
+    /* A process that has just joined is not to be taken for an unclaimed one. */
+    restoration_recover(manager);
+    restoration_apply(manager);
     uint32_t count = 0;
     LIST_FOR_EACH (item, &manager->unrestored, Unrestored, link) {
         const Registration *saved = &item->registration;
@@ -302,6 +310,7 @@ void restoration_describe(Manager *manager, Caller *caller, uint32_t skipped, Fl
         if (writer->data.size >= BATCH_SIZE)
             return;
     }
+    unclaimed_describe(manager, caller, skipped - MIN(count, skipped), writer);
 }
 
 static bool may_be_of_use(UNUSED void *userdata, UNUSED JournalSlot slot, const uint8_t *bytes,

@@ -55,6 +55,13 @@ int platform_recover(UNUSED Platform *platform, UNUSED ObjectKey *key, UNUSED ui
     abort();
 }
 
+bool platform_find_unclaimed(UNUSED Platform *platform, UNUSED uint32_t index, pid_t *pid,
+                             uid_t *uid) {
+    *pid = 0;
+    *uid = 0;
+    return false;
+}
+
 void platform_start_service(Platform *platform, const char *name) {
     platform->n_started++;
     snprintf(platform->started, sizeof platform->started, "%s", name);

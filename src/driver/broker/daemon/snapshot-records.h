@@ -83,7 +83,8 @@ typedef struct SavedProc {
     uint32_t misses_states;
     char label[LABEL_SIZE];
     uint64_t key;
-    uint64_t rejoins;
+    uint32_t rejoins;
+    uint32_t is_unclaimed;
 } SavedProc;
 
 typedef struct SavedNode {

@@ -70,6 +70,7 @@ static void save_proc(Snapshot *snapshot, const Proc *proc) {
         .id = proc->id,
         .key = proc->key,
         .rejoins = proc->rejoins,
+        .is_unclaimed = proc->is_unclaimed,
         .handovers = proc->handovers,
         .in = save_ring(&link->in),
         .out = save_ring(&link->out),
@@ -258,7 +259,8 @@ static int restore_proc(Broker *broker, const Saved *record) {
     proc->memory_fd = get_fd(record, saved->memory);
     proc->version = saved->version;
     proc->key = saved->key;
-    proc->rejoins = (uint32_t)saved->rejoins;
+    proc->rejoins = saved->rejoins;
+    proc->is_unclaimed = saved->is_unclaimed;
     proc->pid = saved->pid;
     proc->uid = saved->uid;
     proc->flags = saved->flags;

@@ -1,5 +1,5 @@
 /* The first cell holds the signature. Each slot after it begins with a SlotHeader. */
-#include "sm/names/journal.h"
+#include "sm/journal/journal.h"
 #include "base/clock.h"
 #include <errno.h>
 #include <string.h>
