@@ -34,7 +34,7 @@ BM_API int bm_set_android(bm_connection *connection, const char *release);
 
 /*
  * Serves on the calling thread, and on up to `max_threads` - 1 more that start when all are busy.
- * Returns 0 after bm_stop, or -ECONNREFUSED once the node has gone.
+ * Returns 0 after bm_stop. While the node is down it sleeps, and afterwards the names are back.
  */
 BM_API int bm_serve(bm_connection *connection, unsigned max_threads);
 
@@ -50,5 +50,5 @@ BM_API void bm_stop(bm_connection *connection);
  */
 BM_API int bm_fd(bm_connection *connection);
 
-/* Handles a bounded batch of what has arrived, without waiting. -ECONNREFUSED: the node is gone. */
+/* Handles a bounded batch of what has arrived, without waiting. */
 BM_API int bm_dispatch(bm_connection *connection);

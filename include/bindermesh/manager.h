@@ -49,7 +49,7 @@ BM_API int bm_check_service(bm_connection *connection, const char *name, bm_obje
 /*
  * Starts the service if the node can, and waits for it, and for a servicemanager too. It needs no
  * serving thread; with one, it wakes as soon as the name appears. BM_TIMED_OUT: it did not come.
- * -ECONNREFUSED: the node has stopped, so connect again.
+ * -ECONNREFUSED: the node is down. The connection works again when it is back.
  */
 BM_API int bm_wait_for_service(bm_connection *connection, const char *name, int timeout_ms,
                                bm_object **object);
