@@ -16,7 +16,11 @@ MEMORY_MARGIN_KIB=1024
 DISTURBANCES=(0 1 2 6 3 7 4 8 5)
 declare -A HELD=() DESCRIPTORS=() MEMORY=()
 
-descriptors() { find "/proc/$(daemon_pid "$1" "$2")/fd" -mindepth 1 -printf '%l\n' | sort; }
+# In all its threads' tables. A socket counts once, since copies of it come and go.
+descriptors() {
+    find "/proc/$(daemon_pid "$1" "$2")"/task/*/fd -mindepth 1 \
+        \( -lname 'socket:*' -printf '%l\n' -o -printf '%f %l\n' \) 2>/dev/null | sort -u || true
+}
 memory() { awk '$1 == "RssAnon:" { print $2 }' "/proc/$(daemon_pid "$1" "$2")/status"; }
 
 # has_descriptors NODE DAEMON: no more than at the start. A connection takes the bridge that dialled
