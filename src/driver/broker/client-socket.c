@@ -78,7 +78,7 @@ int client_socket_take_file(User *user, Link *link, int *fd, bool *is_roots) {
         return -EBADMSG;
     }
     discard(link->socket, bytes, doorbells);
-    *is_roots = identity_next_byte_is_roots(link->socket);
+    *is_roots = identity_next_byte_is_from(link->socket, 0);
     discard(link->socket, bytes, 1);
     client_socket_drain(link);
     *fd = seen.fd;

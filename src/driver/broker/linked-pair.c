@@ -4,6 +4,7 @@
 #include "driver/broker/client-socket.h"
 #include "driver/broker/closer.h"
 #include "driver/broker/context.h"
+#include "driver/link/id-translation.h"
 #include "driver/link/memory.h"
 #include <errno.h>
 
@@ -77,12 +78,16 @@ static bool may_hand_over(const Proc *proc) {
 }
 
 static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int memory) {
-    const int fds[] = {socket, memory, peer->presence_fd};
-    const int r = link_send_fds(&to->link, fds, ARRAY_SIZE(fds));
+    const bool has_pid_file = to->link.presence->wants_pid_files;
+    AUTO_CLOSE int pid_file = has_pid_file ? id_translation_make_pid_file(peer->pid) : -1;
+    if (has_pid_file && pid_file < 0)
+        return pid_file;
+    const int fds[] = {socket, memory, peer->presence_fd, pid_file};
+    const int r = link_send_fds(&to->link, fds, ARRAY_SIZE(fds) - !has_pid_file);
     if (r < 0)
         return r == -ETOOMANYREFS ? -EAGAIN : r;
     proc_count_handover(to);
-    LinkEvent event = {.peer = proc_state(peer), .link = link};
+    LinkEvent event = {.peer = proc_state(peer), .link = link, .has_pid_file = has_pid_file};
     memcpy(event.label, peer->label, sizeof event.label);
     proc_send(to, EVENT_LINK, WAKE_NOW, &event, sizeof event, NULL, 0);
     return 0;

@@ -8,6 +8,7 @@
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
 #include "driver/broker/unread-connection.h"
+#include "driver/link/id-translation.h"
 #include "driver/link/identity.h"
 #include "driver/link/inspect.h"
 #include "driver/link/memory.h"
@@ -115,6 +116,15 @@ void proc_accept(Broker *broker, int socket) {
         user_settle(user);
 }
 
+static int send_uid_map(Proc *proc) {
+    CLEANUP(buffer_deinit) Buffer ranges = {0};
+    const int r = id_translation_read_uid_map(proc->pid, &ranges);
+    const uint64_t count = ranges.size / sizeof(UidRange);
+    if (r > 0)
+        proc_send(proc, EVENT_UID_MAP, WAKE_LATER, &count, sizeof count, ranges.data, ranges.size);
+    return MIN(r, 0);
+}
+
 static int open_device(Proc *proc) {
     Broker *broker = proc->broker;
     if (!memory_is_safe(proc->presence_fd, PRESENCE_SIZE))
@@ -134,6 +144,9 @@ static int open_device(Proc *proc) {
         return r;
     }
 
+    r = send_uid_map(proc);
+    if (r < 0)
+        return r;
     const Welcome welcome = {
         .proc = proc->id, .pid = proc->pid, .uid = proc->uid, .clock = clock_read()};
     proc->memory_fd = fd_take(&memory);

@@ -180,6 +180,7 @@ void endpoint_close(Endpoint *endpoint) {
     free(endpoint->membership.runtime_dir);
     map_deinit(&endpoint->calls.map);
     wait_deinit(&endpoint->waits);
+    name_spaces_forget_uid_map(&endpoint->peers.name_spaces);
     free(endpoint);
 }
 

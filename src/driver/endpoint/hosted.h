@@ -8,6 +8,9 @@ int endpoint_map_at(Endpoint *endpoint, size_t size, void *hint, int flags, cons
 /* The program is unmapping it: nothing more can be delivered. */
 void endpoint_forget_map(Endpoint *endpoint);
 
+/* For a host outside the program's pid name space: senders' pids are to be that program's. */
+void endpoint_set_viewer(Endpoint *endpoint, pid_t program);
+
 void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock);
 
 /* As endpoint_fd, but true to its word only inside the two calls below. */

@@ -73,6 +73,11 @@ static void take_event(Endpoint *endpoint, const Record *record) {
     case EVENT_QUERY:
         report_answer_query(endpoint, body);
         break;
+    case EVENT_UID_MAP:
+        name_spaces_set_uid_map(&endpoint->peers.name_spaces,
+                                (const UidRange *)(record->body + sizeof(uint64_t)),
+                                *(const uint64_t *)body);
+        break;
     case EVENT_RETIRED:
         take_retired(endpoint, body, record->size / sizeof(uint64_t));
         break;

@@ -57,6 +57,14 @@ static int greet(Endpoint *endpoint, int socket) {
                       presence_fd);
 }
 
+/* A pid can be the same in two name spaces by chance, but the inner one cannot see the broker. */
+static bool has_brokers_pids(int socket, const Welcome *welcome) {
+    struct ucred broker = {0};
+    socklen_t size = sizeof broker;
+    getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &broker, &size);
+    return welcome->pid == getpid() && broker.pid != 0;
+}
+
 static void introduce(Endpoint *endpoint) {
     Request request = {.a = endpoint->membership.key, .b = endpoint->membership.rejoins};
     TABLE_FOR_EACH (node, endpoint->tables.nodes_by_serial, BinderNode, by_serial)
@@ -78,6 +86,8 @@ static int take_welcome(Endpoint *endpoint, int *socket) {
     broker->shares_pids = welcome.pid == getpid() && welcome.uid == broker->uid;
     broker->is_root = welcome.uid == 0;
     broker->clock_offset = clock_offset(membership->clock_at_greeting, welcome.clock, clock_read());
+    endpoint->waits.presence->wants_pid_files = !has_brokers_pids(*socket, &welcome);
+    name_spaces_forget_uid_map(&endpoint->peers.name_spaces);
     root_check_visibility(&endpoint->peers);
 
     const LinkOptions options = {

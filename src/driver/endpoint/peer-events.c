@@ -13,13 +13,19 @@ typedef struct NewLink {
 
 static int receive_link(void *argument) {
     const NewLink *link = argument;
-    int fds[3];
-    int r = link_receive_fds(link->broker, fds, ARRAY_SIZE(fds));
+    int fds[4];
+    const bool has_pid_file = link->event->has_pid_file;
+    const size_t count = ARRAY_SIZE(fds) - !has_pid_file;
+    int r = link_receive_fds(link->broker, fds, count);
     if (r < 0)
         return r;
-    if (link->peer)
+    if (link->peer) {
+        link->peer->seen_pid = has_pid_file
+                                   ? name_spaces_pid(&link->peer->peers->name_spaces, fds[3])
+                                   : link->peer->pid;
         r = peer_open_link(link->peer, link->event, fds);
-    for (size_t i = link->peer ? 1 : 0; i < ARRAY_SIZE(fds); i++)
+    }
+    for (size_t i = link->peer ? 1 : 0; i < count; i++)
         close(fds[i]);
     return r;
 }

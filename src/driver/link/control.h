@@ -145,6 +145,7 @@ typedef enum EventType {
     EVENT_NODE,       /* Object, to a node's holders */
     EVENT_QUERY,      /* QueryEvent */
     EVENT_RETIRED,    /* an owner's id, then serials of its nodes, to their holder */
+    EVENT_UID_MAP,    /* a 64-bit count, then UidRanges; it comes before any link */
 } EventType;
 
 typedef struct NodeReport {
@@ -189,8 +190,16 @@ typedef struct PeerState {
 typedef struct LinkEvent {
     PeerState peer;
     uint64_t link;
+    uint64_t has_pid_file; /* as a fourth descriptor; see id-translation.h */
     char label[LABEL_SIZE];
 } LinkEvent;
+
+/* Uids of the endpoint's user name space, and the broker's uids for them. */
+typedef struct UidRange {
+    uint32_t inside;
+    uint32_t outside;
+    uint32_t count;
+} UidRange;
 
 typedef struct Ticket {
     uint64_t sender; /* 0: the broker, for REQUEST_ACQUIRE_MANAGER */

@@ -74,7 +74,7 @@ static void pass_credentials(int socket, int on) {
 }
 
 /* There is room for the credentials alone, so the descriptors stay on the socket. */
-bool identity_next_byte_is_roots(int socket) {
+bool identity_next_byte_is_from(int socket, uid_t uid) {
     uint8_t byte;
     Proof proof = {.bytes = {0}};
     struct ucred sender;
@@ -87,14 +87,20 @@ bool identity_next_byte_is_roots(int socket) {
     const ssize_t got = recvmsg(socket, &message, MSG_DONTWAIT | MSG_PEEK);
     pass_credentials(socket, false);
     memcpy(&sender, CMSG_DATA(&proof.header), sizeof sender);
-    return got == 1 && proof.header.cmsg_type == SCM_CREDENTIALS && sender.uid == 0;
+    return got == 1 && proof.header.cmsg_type == SCM_CREDENTIALS && sender.uid == uid;
 }
 
+typedef struct Check {
+    Link *link;
+    uid_t root;
+} Check;
+
 static int take_proof(void *argument) {
-    Link *link = argument;
+    const Check *check = argument;
+    Link *link = check->link;
     if (!link_skip_doorbells(link))
         return -EBADMSG;
-    const bool is_roots = identity_next_byte_is_roots(link->socket);
+    const bool is_roots = identity_next_byte_is_from(link->socket, check->root);
     int marker = -1;
     const int r = link_receive_fds(link, &marker, 1);
     /* A descriptor that found no room has come all the same. */
@@ -105,6 +111,6 @@ static int take_proof(void *argument) {
     return is_roots ? 0 : -EPERM;
 }
 
-int identity_take_proof(Link *link) {
-    return private_table_run(link->table, take_proof, link);
+int identity_take_proof(Link *link, uid_t root) {
+    return private_table_run(link->table, take_proof, &(Check){link, root});
 }

@@ -12,7 +12,7 @@ int identity_read_uid(pid_t pid, uid_t *uid);
 
 /* Has the kernel stamp a carrier with our present uid. A record must announce it. */
 int identity_send_proof(Link *link);
-/* Whether the kernel stamped the next byte on the socket as root's. It stays there. */
-bool identity_next_byte_is_roots(int socket);
-/* 0 if it is root's, -EPERM if not, -EBADMSG if there is none. */
-int identity_take_proof(Link *link);
+/* Whether the kernel stamped the next byte on the socket with that uid. It stays there. */
+bool identity_next_byte_is_from(int socket, uid_t uid);
+/* 0 if it is root's, -EPERM if not, -EBADMSG if there is none. `root` is its uid here. */
+int identity_take_proof(Link *link, uid_t root);

@@ -32,8 +32,9 @@ typedef struct Presence {
 
     alignas(RING_ALIGNMENT) _Atomic uint32_t map_size; /* 0: nothing can be delivered */
     _Atomic uint32_t room;                             /* at least the free bytes in the map */
-    _Atomic uint32_t wants_proof;    /* it cannot see who is root; see identity.h */
-    _Atomic uint32_t links_per_user; /* how many links one uid may make to this process */
+    _Atomic uint32_t wants_proof;     /* it cannot see who is root; see identity.h */
+    _Atomic uint32_t links_per_user;  /* how many links one uid may make to this process */
+    _Atomic uint32_t wants_pid_files; /* the broker's pids may mean something else to it */
 
     alignas(RING_ALIGNMENT) _Atomic uint32_t oneway_bytes; /* taken from the links, not yet freed */
     _Atomic uint32_t unread_fds; /* taken from the links, not yet the program's */

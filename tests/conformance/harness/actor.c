@@ -78,10 +78,17 @@ void *forbidden_address(void) {
     return shared + SHARED_SIZE;
 }
 
+/* In a pid name space that a test has made, /proc still has the numbers that the test knows. */
+static void note_ids(Actor *self) {
+    char link[32] = "", *rest = NULL;
+    assert_return_code(readlink("/proc/thread-self", link, sizeof(link) - 1), errno);
+    self->pid = (pid_t)strtol(link, &rest, 10);
+    self->tid = (pid_t)strtol(rest + strlen("/task/"), NULL, 10);
+}
+
 static void *obey(void *argument) {
     Actor *self = argument;
-    self->pid = getpid();
-    self->tid = gettid();
+    note_ids(self);
     for (;;) {
         sem_post(&self->finished);
         while (sem_wait(&self->started) < 0)

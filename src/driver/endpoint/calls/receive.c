@@ -54,6 +54,19 @@ static int take_fds(Transaction *transaction) {
     return r;
 }
 
+static void identify_sender(Transaction *transaction) {
+    PeerProcess *from = transaction->from;
+    const NameSpaces *spaces = &from->peers->name_spaces;
+    const bool is_remote = transaction->message.uid != UID_UNMAPPED && (from->flags & PEER_BRIDGE);
+    transaction->uid = is_remote ? transaction->message.uid : from->uid;
+    transaction->seen_uid = name_spaces_uid(spaces, transaction->uid);
+    if (is_remote || transaction->uid != 0)
+        return;
+    transaction->uid = root_check(from);
+    if (transaction->seen_uid != UID_OUTSIDE)
+        transaction->seen_uid = name_spaces_uid(spaces, transaction->uid);
+}
+
 /* Gathers all that comes with the message, whatever is to become of it. */
 static int take_attachments(Transaction *transaction) {
     PeerProcess *from = transaction->from;
@@ -63,10 +76,7 @@ static int take_attachments(Transaction *transaction) {
         transaction->delivery = delivery_claim(from, message->id);
     if (r == 0 && message->fd_count > 0)
         r = take_fds(transaction);
-    if (message->uid != UID_UNMAPPED && (from->flags & PEER_BRIDGE))
-        transaction->uid = message->uid;
-    else
-        transaction->uid = from->uid == 0 ? root_check(from) : from->uid;
+    identify_sender(transaction);
     return r == 0 && transaction->calls->map.length == 0 ? -ESRCH : r;
 }
 

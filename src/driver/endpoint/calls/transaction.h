@@ -22,6 +22,7 @@ struct Transaction {
     PeerProcess *from; /* pinned */
     uint64_t link_id;
     uid_t uid;
+    uid_t seen_uid;    /* in the program's name space */
     const char *label; /* NULL unless the target asks for it */
     uint64_t stamp;
     bool read;

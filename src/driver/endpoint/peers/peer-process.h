@@ -3,6 +3,7 @@
 
 #include "base/table.h"
 #include "driver/endpoint/broker-client/broker-request.h"
+#include "driver/endpoint/peers/name-space.h"
 #include "driver/link/messages.h"
 #include "driver/link/object-counts.h"
 
@@ -20,6 +21,7 @@ typedef struct Peers {
     bool manager_keeps_names;
     uint32_t unread_fds; /* the sum of theirs */
     bool detects_spam;
+    NameSpaces name_spaces;
 } Peers;
 
 /* Running totals for one direction of a link. They may wrap. */
@@ -48,6 +50,7 @@ struct PeerProcess {
     pid_t pid;
     uid_t uid;
     char *label;
+    pid_t seen_pid; /* in the program's name space */
 
     /* See root-proof.h. */
     uint64_t uid_valid_until;

@@ -38,7 +38,9 @@ uid_t root_check(PeerProcess *peer) {
 
 int root_take_proof(PeerProcess *peer) {
     Peers *peers = peer->peers;
-    const int r = identity_take_proof(&peer->link);
+    /* The stamp is in the uids of this process, which a viewer's map says nothing about. */
+    const uid_t root = peers->name_spaces.viewer ? 0 : name_spaces_uid(&peers->name_spaces, 0);
+    const int r = identity_take_proof(&peer->link, root);
     peers->waits->presence_is_spent = true; /* doorbell bytes came off the socket too */
     peer->proved_until = r == 0 ? clock_now() + proof_life : 0;
     peer->uid_valid_until = 0;
