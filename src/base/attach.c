@@ -3,6 +3,7 @@
 #include "base/paths.h"
 #include <errno.h>
 #include <string.h>
+#include <unistd.h>
 
 /* Ours goes last, so that a sanitizer's runtime which the user preloads stays first. */
 static int append(const char *variable, const char *item, size_t size) {
@@ -25,6 +26,13 @@ static int add_default(const char *variable, const char *option) {
     if (buffer_printf(&value, "%s%s%s", option, *old ? ":" : "", old) < 0)
         return -ENOMEM;
     return setenv(variable, (const char *)value.data, 1) < 0 ? -errno : 0;
+}
+
+bool attach_needs_preload(const char *runtime_dir) {
+    char path[PATH_MAX];
+    return !paths_read_kernel_device(path, sizeof path, runtime_dir) ||
+           strcmp(path, "/dev/binder") != 0 ||
+           (paths_join(path, runtime_dir, RUNTIME_ALIASES_FILE) == 0 && access(path, F_OK) == 0);
 }
 
 int attach_environment(const char *runtime_dir, const char *preload) {

@@ -57,6 +57,7 @@ typedef struct NodeConfig {
     TransportChoice transport;
     DriverChoice driver;
     const char *device;
+    Strings aliases; /* each is NAME:CONTEXT */
     Release android;
     Account user;
     bool servicemanager; /* whether the node starts its own */

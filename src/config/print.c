@@ -81,6 +81,7 @@ static int print_value(Buffer *text, ValueType type, const void *field) {
         return buffer_printf(text, " %u", account->gid);
     case VALUE_PATTERNS:
     case VALUE_NAMES:
+    case VALUE_ALIASES:
         return print_list(text, strings);
     case VALUE_COMMAND:
         return print_words(text, strings->items, strings->count, true);
@@ -104,6 +105,8 @@ static bool is_unset(ValueType type, const void *field) {
     case VALUE_GROUP:
         return !((const Account *)field)->is_set;
     case VALUE_ENVIRONMENT:
+        return ((const Strings *)field)->count == 0;
+    case VALUE_ALIASES:
         return ((const Strings *)field)->count == 0;
     case VALUE_PRINCIPALS:
         return !((const Principals *)field)->is_set;

@@ -15,6 +15,7 @@ static const Key node_keys[] = {
     {"runtime_dir", VALUE_PATH, offsetof(NodeConfig, runtime_dir)},
     {"driver", VALUE_DRIVER, offsetof(NodeConfig, driver)},
     {"device", VALUE_PATH, offsetof(NodeConfig, device)},
+    {"aliases", VALUE_ALIASES, offsetof(NodeConfig, aliases)},
     {"android", VALUE_RELEASE, offsetof(NodeConfig, android)},
     {"user", VALUE_USER, offsetof(NodeConfig, user)},
     {"group", VALUE_GROUP, offsetof(NodeConfig, user)},

@@ -23,6 +23,7 @@ typedef enum ValueType {
     VALUE_NAMES,       /* Strings */
     VALUE_COMMAND,     /* Strings */
     VALUE_ENVIRONMENT, /* Strings */
+    VALUE_ALIASES,     /* Strings */
     VALUE_UID_MAP,     /* UidMap */
     VALUE_PRINCIPALS,  /* Principals */
 } ValueType;
@@ -65,3 +66,4 @@ const Entry *section_find(const Section *section, const char *key);
 
 /* `field` has the C type that is noted beside `type` above. */
 int value_parse(Parser *parser, const Entry *entry, ValueType type, void *field);
+int aliases_parse(Parser *parser, const Entry *entry, Strings *aliases);

@@ -334,6 +334,8 @@ int value_parse(Parser *parser, const Entry *entry, ValueType type, void *field)
         return parse_command(parser, entry, field);
     case VALUE_ENVIRONMENT:
         return parse_environment(parser, entry, field);
+    case VALUE_ALIASES:
+        return aliases_parse(parser, entry, field);
     case VALUE_UID_MAP:
         return parse_uid_map(parser, entry, field);
     case VALUE_PRINCIPALS:

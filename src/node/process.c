@@ -1,4 +1,5 @@
 /* One supervised process: starting it, signalling it, and clearing up after it. */
+#include "base/attach.h"
 #include "base/log.h"
 #include "node/children/spawn.h"
 #include "node/driver.h"
@@ -59,7 +60,7 @@ static pid_t launch_service(const Node *node, Process *process) {
         .account = account_of_service(node->settings.config, process->service),
         .conf_path = node->settings.config->path,
         .runtime_dir = node->runtime.path,
-        .preload = node->facts.driver == DRIVER_USERSPACE,
+        .preload = attach_needs_preload(node->runtime.path),
         .output_fd = process->output.write_fd,
     });
 }

@@ -2,6 +2,7 @@
 #include "base/file.h"
 #include "base/json.h"
 #include "base/log.h"
+#include "base/paths.h"
 #include "node/node.h"
 #include <errno.h>
 #include <string.h>
@@ -84,7 +85,23 @@ void state_publish(const Node *node) {
     publish(node, RUNTIME_STATE_FILE, 0644, state);
 }
 
+static void publish_aliases(const Node *node) {
+    const Strings *aliases = &node->settings.config->node.aliases;
+    CLEANUP(buffer_deinit) Buffer text = {0};
+    int r = 0;
+    for (size_t i = 0; r == 0 && i < aliases->count; i++)
+        r = buffer_printf(&text, "%s\n", aliases->items[i]);
+    if (aliases->count == 0)
+        unlink(RUNTIME_ALIASES_FILE);
+    else if (r == 0)
+        r = file_write(RUNTIME_ALIASES_FILE, text.data, text.size, 0644, FILE_REFRESH);
+    if (r < 0)
+        log_warning("cannot write %s/" RUNTIME_ALIASES_FILE ": %s", node->runtime.path,
+                    strerror(-r));
+}
+
 void state_publish_settings(const Node *node) {
+    publish_aliases(node);
     CLEANUP(buffer_deinit) Buffer text = {0};
     json_t *settings = config_print(node->settings.config, &text) < 0
                            ? NULL

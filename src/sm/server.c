@@ -3,6 +3,7 @@
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
 #include "driver/endpoint/recovery.h"
+#include "sm/fd-closer.h"
 #include "sm/methods/dispatch.h"
 #include "sm/succession.h"
 #include <poll.h>
@@ -92,6 +93,8 @@ void platform_start_service(Platform *platform, const char *name) {
 
 static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
     Platform *platform = userdata;
+    /* A descriptor can only be for a dump, which is empty, as that of Android's manager is. */
+    fd_closer_take_all(request);
     /* No method is oneway, and the driver does not say which process sent such a call. */
     if (!bm_caller_waits(request))
         return 0;
@@ -201,11 +204,9 @@ bool server_run(Handoff *handoff) {
 
     device_end_with_broker(connection_device(connection));
 
-    /* A descriptor could only be for a dump, and writing to it could make the manager wait. */
     Platform platform = {.handoff = handoff, .connection = connection};
-    AUTO_OBJECT bm_object *object =
-        bm_object_new(connection, MANAGER_DESCRIPTOR, on_call, &platform,
-                      BM_OBJECT_RAW | BM_OBJECT_WANTS_LABEL | BM_OBJECT_NO_FDS);
+    AUTO_OBJECT bm_object *object = bm_object_new(connection, MANAGER_DESCRIPTOR, on_call,
+                                                  &platform, BM_OBJECT_RAW | BM_OBJECT_WANTS_LABEL);
     const struct flat_binder_object self = object_flatten(object);
     const int fds[SOURCE_COUNT] = {[SOURCE_DRIVER] = bm_fd(connection),
                                    [SOURCE_NODE] = handoff->fd,

@@ -52,6 +52,24 @@ case_takes_over_from_a_killed_node() {
     grep -q '"manager":"own"' "$WORK/run/alpha/state.json"
 }
 
+# Debian's kernel has no binderfs, so the devices are moved to where it would have them.
+case_run_leads_to_a_device_elsewhere() {
+    local manager=$BUILD_DIR/tests/node/take-handle-zero
+    stop_nodes alpha
+    mkdir /dev/binderfs
+    mv /dev/binder /dev/hwbinder /dev/binderfs
+    conf_set alpha node device /dev/binderfs/binder
+    conf_set alpha node aliases anbox-binder:binder
+    conf_set alpha 'service manager' exec "'$manager' /dev/hwbinder"
+    start_nodes alpha
+    await_log alpha '\[manager\] took handle 0'
+    for device in /dev/binder /dev/anbox-binder /dev/binderfs/hwbinder; do
+        expect 1 'busy' bm alpha run "$manager" "$device"
+    done
+    bm alpha run test /dev/binder -ef /dev/binderfs/binder
+}
+
 cluster_create alpha beta
 run_cases case_device_that_the_bridge_cannot_open case_auto_takes_the_kernels \
-    case_keeps_a_context_manager case_takes_over_from_a_killed_node
+    case_keeps_a_context_manager case_takes_over_from_a_killed_node \
+    case_run_leads_to_a_device_elsewhere

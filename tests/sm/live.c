@@ -1,6 +1,7 @@
 /* The real daemon on a real driver, used through the library. */
 #include "client/ipc/object.h"
 #include "client/manager/manager.h"
+#include "lib/stalling-fs.h"
 #include "lib/testing.h"
 #include "sm/releases.h"
 #include "sm/stage.h"
@@ -90,8 +91,37 @@ static void test_manager_itself(UNUSED void **state) {
     AUTO_FREE char *interface = NULL;
     assert_int_equal(bm_get_interface(found, &interface), 0);
     assert_string_equal(interface, MANAGER_DESCRIPTOR);
-    assert_int_equal(bm_dump(found, STDERR_FILENO, 0, NULL), BM_FAILED_TRANSACTION);
     assert_int_equal(bm_add_service(client, "alias", found), BM_EXCEPTION);
+}
+
+static void test_a_dump_is_empty_and_ends(UNUSED void **state) {
+    AUTO_OBJECT bm_object *context = bm_context_object(client);
+    int ends[2];
+    assert_return_code(pipe(ends), errno);
+    assert_int_equal(bm_dump(context, ends[1], 0, NULL), 0);
+    close(ends[1]);
+    assert_int_equal(read(ends[0], (char[1]){0}, 1), 0);
+    close(ends[0]);
+}
+
+static void test_a_dump_to_a_file_that_hangs_holds_up_nobody(UNUSED void **state) {
+    StallingFs fs = {0};
+    const char *reason = stage_is_kernel()
+                             ? stalling_fs_start(&fs)
+                             : "our driver itself closes a copy in the receiver, and waits";
+    if (reason) {
+        print_message("skipped: %s\n", reason);
+        skip();
+    }
+    AUTO_OBJECT bm_object *context = bm_context_object(client);
+    int fd = stalling_fs_open(&fs);
+    const int dumped = bm_dump(context, fd, 0, NULL);
+    while (dumped == 0 && *fs.unanswered == 0)
+        usleep(1000);
+    test_a_dump_is_empty_and_ends(state);
+    fd_close(&fd);
+    stalling_fs_stop(&fs);
+    assert_int_equal(dumped, 0);
 }
 
 static void test_name_goes_with_its_service(UNUSED void **state) {
@@ -365,6 +395,8 @@ int main(int argc, char **argv) {
     const struct CMUnitTest tests[] = {
         TEST(test_each_dialect),
         TEST(test_manager_itself),
+        TEST(test_a_dump_is_empty_and_ends),
+        TEST(test_a_dump_to_a_file_that_hangs_holds_up_nobody),
         TEST(test_name_goes_with_its_service),
         TEST(test_waiting_starts_the_provider),
         TEST(test_lazy_service),

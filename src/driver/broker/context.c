@@ -144,6 +144,7 @@ int context_serve(Proc *asker, DeviceAction action, const DeviceRequest *request
 void context_print_name(FILE *out, const BrokerContext *context) {
     for (const char *at = context->name; *at; at++) {
         const uint8_t byte = (uint8_t)*at;
-        fprintf(out, byte > ' ' && byte <= '~' && byte != '\\' ? "%c" : "\\x%02x", byte);
+        fprintf(out, byte > ' ' && byte <= '~' && byte != '\\' && byte != '%' ? "%c" : "%%%02x",
+                byte);
     }
 }

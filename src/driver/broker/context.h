@@ -43,5 +43,5 @@ void context_leave(Proc *proc);
 /* Carries out a HELLO_DEVICE, and fills in the answer. */
 int context_serve(Proc *asker, DeviceAction action, const DeviceRequest *request, Welcome *welcome);
 
-/* The name as one word of a view: any byte that could end the word is written as \xNN. */
+/* The name as one word of a view: any byte that could end the word is written as %NN. */
 void context_print_name(FILE *out, const BrokerContext *context);

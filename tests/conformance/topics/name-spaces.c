@@ -72,11 +72,16 @@ TEST(the_host_sees_its_own_pid_for_a_sender_in_a_container) {
     assert_int_equal(round_trip(client, manager, 0).sender_pid, client->pid);
 }
 
-static Actor *with_uid_map(Actor *actor, const char *map) {
+static void write_map(const Actor *actor, const char *file, const char *map) {
     char path[32];
-    snprintf(path, sizeof(path), "/proc/%d/uid_map", unshared(actor, CLONE_NEWUSER)->pid);
+    snprintf(path, sizeof(path), "/proc/%d/%s", actor->pid, file);
     AUTO_CLOSE int fd = open(path, O_WRONLY | O_CLOEXEC);
     assert_int_equal(write(fd, map, strlen(map)), strlen(map));
+}
+
+static Actor *with_uid_map(Actor *actor, const char *map) {
+    write_map(unshared(actor, CLONE_NEWUSER), "uid_map", map);
+    write_map(actor, "gid_map", map);
     return actor;
 }
 

@@ -33,7 +33,7 @@ static ExitStatus prepare(const Invocation *invocation) {
     if (invocation->android)
         pin_dialect(&node);
 
-    const bool preloads = !connection_address(node.connection)->kernel;
+    const bool preloads = attach_needs_preload(node.runtime_dir);
     char preload[PATH_MAX];
     if (preloads && paths_find_helper(preload, HELPER_PRELOAD) < 0)
         return command_failed("libbindermesh-preload.so is missing; install bindermesh again");
