@@ -182,6 +182,7 @@ bool name_is_likely(const char *path) {
     return false;
 }
 
+/* An empty file may be a mount point, or stand in /dev under the name of a device. */
 static bool is_ordinary_file(const NameScope *scope, int folder, const char *path, int flags) {
     if (*path == '/' && scope->root >= 0) {
         folder = scope->root;
@@ -189,7 +190,7 @@ static bool is_ordinary_file(const NameScope *scope, int folder, const char *pat
     }
     struct stat status;
     return fstatat(folder, path, &status, flags & AT_SYMLINK_NOFOLLOW) == 0 &&
-           !S_ISCHR(status.st_mode);
+           !S_ISCHR(status.st_mode) && !(S_ISREG(status.st_mode) && status.st_size == 0);
 }
 
 bool name_resolve(const NameScope *scope, int folder, const char *path, int flags, Name *name) {
