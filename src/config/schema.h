@@ -66,4 +66,3 @@ const Entry *section_find(const Section *section, const char *key);
 
 /* `field` has the C type that is noted beside `type` above. */
 int value_parse(Parser *parser, const Entry *entry, ValueType type, void *field);
-int aliases_parse(Parser *parser, const Entry *entry, Strings *aliases);

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include <bindermesh/parcel.h>
+#include "client/ipc/internal.h"
 
 /* Takes over all the descriptors of a request that has been received. */
 void fd_closer_take_all(bm_parcel *request);

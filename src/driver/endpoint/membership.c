@@ -129,7 +129,7 @@ static int remember_folder(Membership *membership, const char *runtime_dir) {
     membership->folder_inode = folder.st_ino;
     const bool is_joined = runtime_dir[0] != '/' && getcwd(directory, sizeof directory) &&
                            paths_join(path, directory, runtime_dir) == 0;
-    membership->runtime_dir = strdup(is_joined ? path : runtime_dir);
+    membership->runtime_dir = strndup(is_joined ? path : runtime_dir, PATH_MAX);
     return membership->runtime_dir ? 0 : -ENOMEM;
 }
 
