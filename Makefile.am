@@ -68,6 +68,7 @@ include tests/config/build.am
 include tests/driver/build.am
 include tests/conformance/build.am
 include tests/client/build.am
+include tests/aidl/build.am
 include tests/sm/build.am
 include tests/tls/build.am
 include tests/bridge/loop/build.am

@@ -63,6 +63,10 @@ static ExitStatus take_option(Parser *parser, const char *word) {
     if (option->value && !match.attached && !*parser->next)
         return command_misused(parser->invocation, "%s needs a value: %s", word, option->value);
     *match.value = !option->value ? "" : match.attached ? match.attached : *parser->next++;
+    Invocation *invocation = parser->invocation;
+    if (invocation->n_given == COMMAND_MAX_GIVEN)
+        return command_misused(invocation, "more than %d options", COMMAND_MAX_GIVEN);
+    invocation->given[invocation->n_given++] = (GivenOption){option, *match.value};
     return EXIT_DONE;
 }
 

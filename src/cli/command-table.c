@@ -8,6 +8,7 @@ const Command *const commands[] = {
     &command_wait,
     &command_list,
     &command_check,
+    &command_describe,
     &command_call,
     &command_dump,
     &command_cmd,

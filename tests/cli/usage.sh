@@ -37,7 +37,7 @@ case_misuse_names_the_word() {
 }
 
 case_bad_values_are_refused_before_any_call() {
-    expect 2 'code "one"' "$cli" call a one
+    expect 2 'code "1st"' "$cli" call a 1st
     expect 2 '"u8" is not a type' "$cli" call a 1 u8 1
     expect 2 'i32 needs a value' "$cli" call a 1 i32
     local value
@@ -45,6 +45,9 @@ case_bad_values_are_refused_before_any_call() {
         expect 2 'expected a whole number of 32 bits' "$cli" call a 1 i32 "$value"
     done
     expect 2 '64 bits' "$cli" call a 1 i64 18446744073709551616
+    expect 2 'true or false' "$cli" call a 1 bool yes
+    expect 2 'two hexadecimal digits' "$cli" call a 1 bytes abc
+    expect 2 'two hexadecimal digits' "$cli" call a 1 bytes 0g
     expect 2 'fits a float' "$cli" call a 1 f 1e99
     expect 2 'text in UTF-8' "$cli" call a 1 s16 $'\xff'
     expect 2 'open descriptor' "$cli" call a 1 nfd 99

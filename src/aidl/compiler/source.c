@@ -96,8 +96,7 @@ static void print_server(Generator *generator, const AidlMember *method) {
             "    const %s_handlers *handlers = table;\n%s"
             "    if (!handlers->%s)\n        return BM_UNKNOWN_TRANSACTION;\n",
             c_type_name(generator, method->owner), index ? "" : "    (void)values;\n", handler);
-    c_print_list(generator, c_text(generator, "    return (*handlers->%s)", handler), items,
-                 ";\n}");
+    c_print_list(generator, c_text(generator, "    return (handlers->%s)", handler), items, ";\n}");
 }
 
 static void print_argument(Generator *generator, const char *name, bm_direction direction,
@@ -187,11 +186,7 @@ static void print_interface(Generator *generator, const AidlDeclaration *interfa
 }
 
 static void print_description(Generator *generator, const AidlFile *file) {
-    char *text = NULL;
-    size_t size = 0;
-    FILE *stream = open_memstream(&text, &size);
-    const bool printed = stream && aidl_print(file, stream) && fclose(stream) == 0;
-    char *rest = c_keep(generator, printed ? text : NULL);
+    char *rest = c_keep(generator, aidl_description(file));
     c_print(generator,
             "\n/* What a service tells `bindermesh describe` and `bindermesh call`. */\n"
             "static const char *const description_of_%s[] = {\n",

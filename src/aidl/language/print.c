@@ -16,6 +16,15 @@ char *aidl_format_real(char out[AIDL_REAL_SIZE], double value, bool single) {
     return out;
 }
 
+const char *aidl_direction_name(bm_direction direction) {
+    return direction == BM_IN ? "in" : direction == BM_INOUT ? "inout" : "out";
+}
+
+const char *aidl_form_name(AidlForm form) {
+    static const char *const names[] = {"interface", "parcelable", "union", "enum", "parcelable"};
+    return names[form];
+}
+
 static void print_integer(int64_t number, FILE *out) {
     if (number == INT64_MIN)
         fputs("0x8000000000000000", out);
@@ -23,7 +32,7 @@ static void print_integer(int64_t number, FILE *out) {
         fprintf(out, "%" PRId64, number);
 }
 
-void aidl_print_value(const AidlType *type, const AidlValue *value, FILE *out) {
+static void print_value(const AidlType *type, const AidlValue *value, FILE *out) {
     char text[AIDL_REAL_SIZE] = "\\0";
     const bm_kind kind = type->table.kind;
     if (type->declaration) {
@@ -43,27 +52,24 @@ void aidl_print_value(const AidlType *type, const AidlValue *value, FILE *out) {
     } else if (kind == BM_KIND_STRING) {
         fprintf(out, "\"%s\"", value->text);
     } else if (kind == BM_KIND_POINTER) {
-        aidl_print_value(type->element, value, out);
+        print_value(type->element, value, out);
     } else {
         fputc('{', out);
         for (int64_t i = 0; i < value->integer; i++) {
             fputs(i > 0 ? ", " : "", out);
-            aidl_print_value(type->element, &value->items[i], out);
+            print_value(type->element, &value->items[i], out);
         }
         fputc('}', out);
     }
 }
 
-void aidl_print_method(const AidlMember *method, FILE *out) {
+static void print_method(const AidlMember *method, FILE *out) {
     fprintf(out, "%s%s %s(", method->oneway ? "oneway " : "",
             method->type ? method->type->spelling : "void", method->name);
     AIDL_FOR_EACH (argument, method->arguments) {
-        const bm_kind kind = argument->type->table.kind;
-        const char *direction = argument->direction == BM_INOUT                     ? "inout "
-                                : argument->direction & BM_OUT                      ? "out "
-                                : kind >= BM_KIND_FD || argument->type->declaration ? "in "
-                                                                                    : "";
-        fprintf(out, "%s%s %s%s", direction, argument->type->spelling, argument->name,
+        if (argument->type->table.kind >= BM_KIND_FD)
+            fprintf(out, "%s ", aidl_direction_name(argument->direction));
+        fprintf(out, "%s %s%s", argument->type->spelling, argument->name,
                 argument->next ? ", " : "");
     }
     fputc(')', out);
@@ -76,7 +82,7 @@ static void print_variables(const AidlMember *members, const char *prefix, int i
             fprintf(out, "%s%s ", prefix, member->type->spelling);
         fprintf(out, "%s%s", member->name, member->value ? " = " : "");
         if (member->value && member->type)
-            aidl_print_value(member->type, member->value, out);
+            print_value(member->type, member->value, out);
         else if (member->value)
             print_integer(member->value->integer, out);
         fputs(member->type ? ";\n" : ",\n", out);
@@ -85,8 +91,6 @@ static void print_variables(const AidlMember *members, const char *prefix, int i
 
 /* Only the annotations that bear on the bytes. */
 static void print_heading(const AidlDeclaration *declaration, FILE *out) {
-    static const char *const keywords[] = {"interface", "parcelable", "union", "enum",
-                                           "parcelable"};
     static const char *const kept[] = {"VintfStability", "FixedSize", "SensitiveData"};
     for (size_t i = 0; i < ARRAY_SIZE(kept); i++)
         if (aidl_annotation(declaration->annotations, kept[i]))
@@ -96,7 +100,7 @@ static void print_heading(const AidlDeclaration *declaration, FILE *out) {
     if (declaration->form == AIDL_ENUM && declaration->table.kind != BM_KIND_BYTE)
         fprintf(out, "@Backing(type=\"%s\") ",
                 declaration->table.kind == BM_KIND_INT ? "int" : "long");
-    fprintf(out, "%s %s", keywords[declaration->form], declaration->name);
+    fprintf(out, "%s %s", aidl_form_name(declaration->form), declaration->name);
     AIDL_FOR_EACH (parameter, declaration->parameters)
         fprintf(out, "%s%s%s", parameter == declaration->parameters ? "<" : ", ", parameter->name,
                 parameter->next ? "" : ">");
@@ -118,7 +122,7 @@ static const AidlDeclaration *print_declaration(const AidlDeclaration *declarati
         if (method->implicit)
             continue;
         fprintf(out, "%*s", indent + 4, "");
-        aidl_print_method(method, out);
+        print_method(method, out);
         if (method->expression)
             fprintf(out, " = %" PRIu32, method->table.code - BM_FIRST_CODE);
         fputs(";\n", out);
@@ -155,10 +159,34 @@ const AidlFile **aidl_needed_files(const AidlFile *file) {
     return files;
 }
 
-bool aidl_print(const AidlFile *file, FILE *out) {
+/* Closes a stream of open_memstream, and gives its text if all was written. */
+static char *finish(FILE *out, char **text) {
+    const bool failed = ferror(out);
+    if (fclose(out) == 0 && !failed)
+        return *text;
+    free(*text);
+    return NULL;
+}
+
+char *aidl_signature(const AidlMember *method) {
+    char *text = NULL;
+    size_t size = 0;
+    FILE *out = open_memstream(&text, &size);
+    if (!out)
+        return NULL;
+    print_method(method, out);
+    return finish(out, &text);
+}
+
+char *aidl_description(const AidlFile *file) {
     AUTO_FREE const AidlFile **files = aidl_needed_files(file);
+    char *text = NULL;
+    size_t size = 0;
+    FILE *out = files ? open_memstream(&text, &size) : NULL;
+    if (!out)
+        return NULL;
     const char *package = "";
-    for (size_t i = 0; files && files[i]; i++) {
+    for (size_t i = 0; files[i]; i++) {
         if (strcmp(files[i]->package, package) != 0) {
             package = files[i]->package;
             fprintf(out, "%spackage%s%s;\n", i > 0 ? "\n" : "", *package ? " " : "", package);
@@ -168,5 +196,5 @@ bool aidl_print(const AidlFile *file, FILE *out) {
             next = print_declaration(next, 0, out);
         }
     }
-    return files && !ferror(out);
+    return finish(out, &text);
 }

@@ -159,7 +159,7 @@ const char *aidl_error(const AidlSchema *schema);
 bool aidl_add_folder(AidlSchema *schema, const char *folder);
 /* Also adds the root of the tree that the file lies in. NULL: it failed. */
 AidlFile *aidl_add_file(AidlSchema *schema, const char *path);
-/* Text in which each `package` starts another file, as aidl_print writes it. */
+/* Text in which each `package` starts another file, as aidl_description writes it. */
 bool aidl_add_text(AidlSchema *schema, const char *name, const char *text, size_t size);
 /* Call it after adding, and before looking at what was added. */
 bool aidl_resolve(AidlSchema *schema);
@@ -175,11 +175,12 @@ const AidlAnnotation *aidl_annotation(const AidlAnnotation *annotations, const c
 
 /* The file, then all that it uses even indirectly, then NULL. Free the list. NULL: no memory. */
 const AidlFile **aidl_needed_files(const AidlFile *file);
-/* Writes the file, and those that it needs, as AIDL without imports or comments. */
-bool aidl_print(const AidlFile *file, FILE *out);
-/* These write one member as AIDL, without the semicolon. */
-void aidl_print_method(const AidlMember *method, FILE *out);
-void aidl_print_value(const AidlType *type, const AidlValue *value, FILE *out);
+/* The same files as AIDL without imports or comments. Free the text. NULL: no memory. */
+char *aidl_description(const AidlFile *file);
+/* A method as AIDL, without the semicolon, likewise. */
+char *aidl_signature(const AidlMember *method);
+const char *aidl_direction_name(bm_direction direction);
+const char *aidl_form_name(AidlForm form);
 
 enum {
     AIDL_REAL_SIZE = 32

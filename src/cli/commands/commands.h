@@ -8,6 +8,7 @@ extern const Command command_cert;
 extern const Command command_check;
 extern const Command command_cmd;
 extern const Command command_debug;
+extern const Command command_describe;
 extern const Command command_doctor;
 extern const Command command_dump;
 extern const Command command_failures;

@@ -17,6 +17,14 @@ const char *invocation_option(const Invocation *invocation, const char *name) {
     return NULL;
 }
 
+const char *invocation_repeated_option(const Invocation *invocation, const char *name,
+                                       size_t index) {
+    for (size_t i = 0; i < invocation->n_given; i++)
+        if (strcmp(invocation->given[i].option->name, name) == 0 && index-- == 0)
+            return invocation->given[i].value;
+    return NULL;
+}
+
 ExitStatus invocation_seconds(const Invocation *invocation, const char *name, uint64_t *ns) {
     const char *text = invocation_option(invocation, name);
     if (!text)

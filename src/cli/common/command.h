@@ -14,6 +14,7 @@ typedef enum ExitStatus {
 
 enum {
     COMMAND_MAX_OPTIONS = 6,
+    COMMAND_MAX_GIVEN = 128, /* options on one command line */
     COMMAND_ANY_NUMBER = -1,
 };
 
@@ -42,6 +43,11 @@ typedef struct Command {
     ExitStatus (*run)(const Invocation *invocation);
 } Command;
 
+typedef struct GivenOption {
+    const Option *option;
+    const char *value;
+} GivenOption;
+
 struct Invocation {
     const Command *command;
     const char *conf_path; /* -c, or NULL */
@@ -50,12 +56,17 @@ struct Invocation {
     Domain domain;
     bool json;
     const char *values[COMMAND_MAX_OPTIONS];
+    GivenOption given[COMMAND_MAX_GIVEN]; /* in their order, with repeats */
+    size_t n_given;
     int argc;    /* the arguments, without the command's name and its options */
     char **argv; /* ends with NULL */
 };
 
 /* The option's value, "" for a switch that was given, or NULL. */
 const char *invocation_option(const Invocation *invocation, const char *name);
+/* Each value of an option that may be repeated, counting from 0, and then NULL. */
+const char *invocation_repeated_option(const Invocation *invocation, const char *name,
+                                       size_t index);
 
 /* These leave the result alone if the option is absent, and report a bad value as misuse. */
 ExitStatus invocation_seconds(const Invocation *invocation, const char *name, uint64_t *ns);

@@ -52,6 +52,13 @@ void decode_length(Decoder *decoder, const bm_type *type, AnyArray *array);
 void decode_holder(Decoder *decoder, const bm_type *type, bm_holder *holder);
 
 /*
+ * Reads the arguments that go one way, BM_IN or BM_OUT, into room for each of the method's. Those
+ * that a request lacks get their defaults. Returns a status.
+ */
+int decode_arguments(bm_parcel *parcel, const bm_method *method, bm_direction way,
+                     void *const *values);
+
+/*
  * A parcel for looking at another process's bytes, which must outlive it. The objects and
  * descriptors that are decoded from it only tell null from not null, and must not be used.
  */
@@ -72,5 +79,6 @@ static inline bool kind_is_packed(bm_kind kind) {
  * Strings are UTF-8 with two additions, so that every String of Android's has a form in C: U+0000
  * is the bytes C0 80, and half a surrogate pair is encoded as if it were a character.
  */
+#define STRING_NUL "\xc0\x80"
 void encode_string(FlatWriter *writer, const char *text);
 const char *decode_string(bm_parcel *parcel, FlatReader *reader);

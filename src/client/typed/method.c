@@ -70,8 +70,25 @@ static int write_arguments(bm_parcel *request, const bm_method *method, const vo
     return 0;
 }
 
+int decode_arguments(bm_parcel *parcel, const bm_method *method, bm_direction way,
+                     void *const *values) {
+    Decoder decoder = decoder_of(parcel);
+    for (size_t i = 0; i < method->count; i++) {
+        const bm_argument *argument = &method->arguments[i];
+        if (argument->direction & way)
+            decode_value(&decoder, argument->type, values[i]);
+        else if (argument->direction == BM_OUT_ARRAY)
+            decode_length(&decoder, argument->type, values[i]);
+        else if (argument->direction == BM_OUT)
+            bm_value_init(argument->type, values[i]);
+        if (decoder.reader->error)
+            return explain(decoder.reader->error, method, "read", i, decoder.field);
+    }
+    return decoder.reader->error;
+}
+
 static int read_results(bm_parcel *reply, const bm_method *method, const void *const *values) {
-    const int r = bm_parcel_read_exception(reply);
+    int r = bm_parcel_read_exception(reply);
     if (r == BM_EXCEPTION)
         return exception_explain(reply);
     if (r < 0)
@@ -79,17 +96,11 @@ static int read_results(bm_parcel *reply, const bm_method *method, const void *c
     Frame frame;
     if (!frame_init(&frame, method, reply))
         return error_set(-ENOMEM, "out of memory");
-    Decoder decoder = decoder_of(reply);
-    for (size_t i = 0; i < method->count; i++) {
-        if (method->arguments[i].direction & BM_OUT)
-            decode_value(&decoder, method->arguments[i].type, frame.values[i]);
-        if (decoder.reader->error)
-            return explain(decoder.reader->error, method, "read the reply's", i, decoder.field);
-    }
-    for (size_t i = 0; i < method->count; i++)
+    r = decode_arguments(reply, method, BM_OUT, frame.values);
+    for (size_t i = 0; i < method->count && r == 0; i++)
         if ((method->arguments[i].direction & BM_OUT) && values[i])
             memcpy((void *)values[i], frame.values[i], method->arguments[i].type->size);
-    return 0;
+    return r;
 }
 
 int bm_invoke(bm_object *object, const char *descriptor, const bm_method *method,
@@ -115,20 +126,6 @@ int bm_invoke(bm_object *object, const char *descriptor, const bm_method *method
     else
         bm_parcel_free(result);
     return r;
-}
-
-static int read_arguments(bm_parcel *request, const bm_method *method, void *const *values) {
-    Decoder decoder = decoder_of(request);
-    for (size_t i = 0; i < method->count; i++) {
-        const bm_argument *argument = &method->arguments[i];
-        if (argument->direction == BM_OUT)
-            bm_value_init(argument->type, values[i]);
-        else if (argument->direction == BM_OUT_ARRAY)
-            decode_length(&decoder, argument->type, values[i]);
-        else
-            decode_value(&decoder, argument->type, values[i]);
-    }
-    return decoder.reader->error;
 }
 
 static int write_results(bm_parcel *reply, const bm_method *method, void *const *values) {
@@ -194,7 +191,7 @@ static int serve(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *r
     Frame frame;
     if (!frame_init(&frame, method, request))
         return -ENOMEM;
-    int r = read_arguments(request, method, frame.values);
+    int r = decode_arguments(request, method, BM_IN, frame.values);
     if (r < 0)
         return r;
     bm_incoming call = {userdata, request->connection, request, reply};

@@ -1,10 +1,14 @@
+#include "aidl/json/json.h"
 #include "base/json.h"
 #include "cli/commands/commands.h"
+#include "cli/commands/services/call-method.h"
 #include "cli/commands/services/value.h"
 #include "cli/common/format.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
+#include "cli/query/interface.h"
 #include "cli/query/node.h"
+#include <ctype.h>
 #include <string.h>
 
 enum {
@@ -31,8 +35,8 @@ static ExitStatus parse_results(Call *call, const char *list) {
         const ValueType *type = value_type_find(name);
         if (!type || !type->read || call->n_results == MAX_RESULTS)
             return command_misused(call->invocation,
-                                   "--reply \"%s\": expected up to %d of i32, i64, f, d, s16, s8",
-                                   name, MAX_RESULTS);
+                                   "--reply \"%s\": expected up to %d of " VALUE_READABLE, name,
+                                   MAX_RESULTS);
         call->results[call->n_results++] = type;
     }
     return EXIT_DONE;
@@ -42,7 +46,8 @@ static ExitStatus parse_call(Call *call, const Invocation *invocation) {
     *call = (Call){.invocation = invocation, .name = invocation->argv[0], .timeout = NO_DEADLINE};
     int64_t code = 0;
     if (!value_parse_integer(invocation->argv[1], 32, &code) || code < 0)
-        return command_misused(invocation, "the code \"%s\": expected a number, such as 1",
+        return command_misused(invocation,
+                               "the code \"%s\": expected a number, such as 1, or a method",
                                invocation->argv[1]);
     call->code = (uint32_t)code;
     const char *results = invocation_option(invocation, "reply");
@@ -80,20 +85,10 @@ static bool holds_exception(bm_parcel *reply) {
 }
 
 static json_t *describe_reply(bm_parcel *reply, bool thrown) {
-    const uint8_t *bytes = bm_parcel_data(reply);
-    const size_t size = bm_parcel_size(reply);
-    CLEANUP(buffer_deinit) Buffer hex = {0};
-    for (size_t i = 0; i < size; i++)
-        if (buffer_printf(&hex, "%02x", bytes[i]) < 0)
-            return NULL;
-    json_t *exception = thrown
-                            ? json_pack("{si so si}", "code", bm_parcel_exception(reply), "message",
-                                        json_of_text(bm_parcel_exception_message(reply)),
-                                        "service_error", bm_parcel_service_error(reply))
-                            : json_null();
-    return json_pack("{si ss sI so}", "status", 0, "data", size ? (const char *)hex.data : "",
-                     "objects", (json_int_t)parcel_reader(reply)->n_offsets, "exception",
-                     exception);
+    json_t *exception = thrown ? aidl_exception_to_json(reply) : json_null();
+    return json_pack("{si so sI so}", "status", 0, "data",
+                     value_hex(bm_parcel_data(reply), bm_parcel_size(reply)), "objects",
+                     (json_int_t)parcel_reader(reply)->n_offsets, "exception", exception);
 }
 
 static void print_values(const json_t *values) {
@@ -175,6 +170,8 @@ static ExitStatus check_values(const Invocation *invocation) {
 }
 
 static ExitStatus run_call(const Invocation *invocation) {
+    if (isalpha((unsigned char)invocation->argv[1][0]) || invocation->argv[1][0] == '_')
+        return call_method(invocation);
     Call call;
     AUTO_NODE Node node = {0};
     AUTO_OBJECT bm_object *service = NULL;
@@ -188,21 +185,31 @@ static ExitStatus run_call(const Invocation *invocation) {
 
 const Command command_call = {
     .name = "call",
-    .arguments = "NAME CODE [TYPE VALUE]...",
-    .summary = "Call a service and print its reply, as Android's `service call` does",
-    .details = "The request is the service's interface token, then the values:\n"
+    .arguments = "NAME METHOD [JSON]...\nNAME CODE [TYPE VALUE]...",
+    .summary = "Call a service by a method's name or by its code, and print the reply",
+    .details = "A METHOD takes one JSON value for each in and inout argument, and a length for\n"
+               "each out array. `bindermesh describe NAME` shows the methods. An enum is its\n"
+               "name, a parcelable an object, a union an object with one member, a binder a\n"
+               "service's name, and a descriptor a file's path or one of our own numbers.\n"
+               "\n"
+               "With a CODE, as in Android's `service call`, the request is the service's\n"
+               "interface token, then the values:\n"
+               "  bool B             true or false\n"
                "  i32 N, i64 N       integers, decimal or 0x hexadecimal\n"
                "  f N, d N           a float, a double\n"
                "  s16 TEXT, s8 TEXT  a String16 (AIDL's String), a String8\n"
+               "  bytes HEX          a byte[], as two hexadecimal digits for each byte\n"
                "  null               a null binder\n"
                "  fd FILE, nfd N     a descriptor: the file opened for reading, or our own N\n"
                "  afd FILE           a sealed copy of the file in memory\n"
                "An AIDL reply starts with an i32 that is 0 for success. The exit status is 1 if\n"
                "the call fails or the reply is an exception.",
-    .example = "bindermesh call demo.echo 1 s16 hello\n"
+    .example = "bindermesh call demo.store put '\"colour\"' '\"blue\"'\n"
+               "bindermesh call demo.echo 1 s16 hello\n"
                "bindermesh call --reply i32,s16 demo.echo 1 s16 hello",
-    .options = {{"reply", "TYPES", "print the reply as these values, one to a line"},
-                {"oneway", NULL, "do not wait for a reply"},
+    .options = {AIDL_OPTION,
+                {"reply", "TYPES", "with a CODE: print the reply as these values"},
+                {"oneway", NULL, "with a CODE: do not wait for a reply"},
                 {"interface", "NAME", "the token to send (default: ask; \"\": none)"},
                 {"timeout", "SECONDS", "fail after this long (default: never)"}},
     .min_arguments = 2,

@@ -25,6 +25,24 @@ bool value_parse_integer(const char *text, unsigned bits, int64_t *value) {
     return fits && isdigit((unsigned char)*digits) && *end == '\0';
 }
 
+static bool write_bool(bm_parcel *parcel, const char *text) {
+    const bool value = strcmp(text, "true") == 0 || strcmp(text, "1") == 0;
+    bm_parcel_write_bool(parcel, value);
+    return value || strcmp(text, "false") == 0 || strcmp(text, "0") == 0;
+}
+
+static bool write_bytes(bm_parcel *parcel, const char *text) {
+    text += strncasecmp(text, "0x", 2) == 0 ? 2 : 0;
+    const size_t size = strlen(text) / 2;
+    AUTO_FREE uint8_t *bytes = malloc(size + 1);
+    if (!bytes || text[2 * size] != '\0' || strspn(text, "0123456789abcdefABCDEF") != 2 * size)
+        return false;
+    for (size_t i = 0; i < size; i++)
+        bytes[i] = (uint8_t)strtoul((const char[]){text[2 * i], text[2 * i + 1], '\0'}, NULL, 16);
+    bm_parcel_write_bytes(parcel, bytes, size);
+    return true;
+}
+
 static bool write_i32(bm_parcel *parcel, const char *text) {
     int64_t value = 0;
     const bool valid = value_parse_integer(text, 32, &value);
@@ -94,6 +112,24 @@ static bool write_copy(bm_parcel *parcel, const char *path) {
            write_fd(parcel, fd);
 }
 
+json_t *value_hex(const uint8_t *bytes, size_t size) {
+    CLEANUP(buffer_deinit) Buffer hex = {0};
+    for (size_t i = 0; i < size; i++)
+        if (buffer_printf(&hex, "%02x", bytes[i]) < 0)
+            return NULL;
+    return json_string(size ? (const char *)hex.data : "");
+}
+
+static json_t *read_bytes(bm_parcel *parcel) {
+    size_t size = 0;
+    const uint8_t *bytes = bm_parcel_read_bytes(parcel, &size);
+    return bytes ? value_hex(bytes, size) : json_null();
+}
+
+static json_t *read_bool(bm_parcel *parcel) {
+    return json_boolean(bm_parcel_read_bool(parcel));
+}
+
 static json_t *read_i32(bm_parcel *parcel) {
     return json_integer(bm_parcel_read_i32(parcel));
 }
@@ -126,6 +162,8 @@ static json_t *read_string8(bm_parcel *parcel) {
 
 const ValueType *value_type_find(const char *name) {
     static const ValueType types[] = {
+        {"bool", "true or false", write_bool, read_bool, false},
+        {"bytes", "two hexadecimal digits for each byte", write_bytes, read_bytes, false},
         {"i32", "a whole number of 32 bits", write_i32, read_i32, false},
         {"i64", "a whole number of 64 bits", write_i64, read_i64, false},
         {"f", "a number that fits a float", write_float, read_float, false},

@@ -4,7 +4,8 @@
 #include "client/ipc/internal.h"
 #include <jansson.h>
 
-#define VALUE_CHOICES "i32, i64, f, d, s16, s8, null, fd, nfd or afd"
+#define VALUE_READABLE "bool, i32, i64, f, d, s16, s8, bytes"
+#define VALUE_CHOICES VALUE_READABLE ", null, fd, nfd or afd"
 
 typedef struct ValueType {
     const char *name;
@@ -22,6 +23,9 @@ const ValueType *value_type_find(const char *name);
 
 /* Decimal, or hexadecimal after 0x. It may be signed or unsigned, and must fit in `bits`. */
 bool value_parse_integer(const char *text, unsigned bits, int64_t *value);
+
+/* A string with two hexadecimal digits for each byte. NULL: no memory. */
+json_t *value_hex(const uint8_t *bytes, size_t size);
 
 /* Prints "Parcel(...)" as Android does: words in hexadecimal, then the same bytes as text. */
 void value_print_parcel(bm_parcel *parcel);
