@@ -15,7 +15,7 @@ static const char reserved[] =
     " true try typedef typeid typename typeof typeof_unqual union unsigned using virtual void"
     " volatile while xor xor_eq"
     " assert complex errno i386 imaginary linux main noreturn offsetof std stderr stdin stdout unix"
-    " BIG_ENDIAN BUFSIZ BYTE_ORDER FD_SETSIZE FILE I INFINITY LITTLE_ENDIAN NAN NFDBITS NULL"
+    " BIG_ENDIAN BUFSIZ BYTE_ORDER FD_SETSIZE FILE INFINITY LITTLE_ENDIAN NAN NFDBITS NULL"
     " PDP_ENDIAN SEEK_CUR SEEK_END SEEK_SET ";
 
 /* What the generated code adds to a type's name, for each form of type. */
