@@ -15,3 +15,9 @@ typedef struct Account {
  * with its parent if it did before. Returns 0 or a negative errno.
  */
 int account_become(const Account *account);
+
+/* Whether its uid and gid exist in this user name space, and its groups can be set there. */
+bool account_is_available(const Account *account);
+
+/* Gives up every capability, in such a way that root does not get them back by an exec. */
+int account_drop_capabilities(void);

@@ -51,6 +51,11 @@ static inline List *list_pop(List *list) {
     return entry;
 }
 
+static inline void list_move_all(List *from, List *to) {
+    for (List *entry; (entry = list_pop(from));)
+        list_append(to, entry);
+}
+
 static inline void *list_owner(List *entry, size_t offset) {
     return entry ? (char *)entry - offset : NULL;
 }

@@ -18,6 +18,10 @@ static const struct {
     [HELPER_PRELOAD] = {"libbindermesh-preload.so", PKGLIBDIR, ".libs"},
 };
 
+const char *paths_helper_name(Helper helper) {
+    return helpers[helper].name;
+}
+
 static int checked(int length) {
     return length < 0 || length >= PATH_MAX ? -ENAMETOOLONG : 0;
 }
@@ -89,9 +93,10 @@ static int relative_path(char out[PATH_MAX], const char *from, const char *to) {
 
 int paths_find_helper(char out[PATH_MAX], Helper helper) {
     const char *name = helpers[helper].name;
-    char own[PATH_MAX];
+    char own[PATH_MAX] = "";
     char way[PATH_MAX];
-    if (realpath("/proc/self/exe", own)) {
+    /* Not realpath: an upgrade may have removed the running program's file. */
+    if (readlink("/proc/self/exe", own, sizeof own - 1) > 0 && *own == '/') {
         *strrchr(own, '/') = '\0';
         if (resolve(out, own, helpers[helper].built_in, name))
             return 0;

@@ -21,7 +21,11 @@ typedef enum Helper {
     HELPER_HANDLE_STORE,
     HELPER_BRIDGE,
     HELPER_PRELOAD,
+    HELPER_COUNT,
 } Helper;
+
+/* Its file's name. */
+const char *paths_helper_name(Helper helper);
 
 /* All return 0 or a negative errno. */
 

@@ -21,6 +21,8 @@ const Command *const commands[] = {
     &command_debug,
     &command_metrics,
     &command_reload,
+    &command_restart,
+    &command_service,
     &command_init,
     &command_cert,
     &command_help,

@@ -137,9 +137,13 @@ int handoff_start(Handoff *handoff) {
     }
     fcntl(HANDOFF_FD, F_SETFD, FD_CLOEXEC);
     prctl(PR_SET_DUMPABLE, 0);
+    /* A program that was executed through a descriptor is named after its number. */
+    prctl(PR_SET_NAME, program_invocation_short_name);
     int r = receive(handoff, 0, &handoff->facts, &handoff->settings);
     if (r == 0 && handoff->facts.become.is_set)
         r = account_become(&handoff->facts.become);
+    if (r == 0 && handoff->facts.drops_capabilities && geteuid() == 0)
+        r = account_drop_capabilities();
     if (r < 0) {
         log_error("cannot start: %s", r == -EAGAIN ? "the settings are unusable" : strerror(-r));
         handoff_deinit(handoff);

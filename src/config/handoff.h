@@ -72,14 +72,15 @@ typedef struct HandoffFacts {
     Domain domain;                    /* DOMAIN_VNDBINDER for the second servicemanager */
     /* Handle 0 is not our servicemanager. It may come later, and may go and come again. */
     bool foreign_manager;
-    /* The bridge is to judge the TLS material, accept or refuse, and exit. No node is running. */
+    /* The daemon is to judge its settings, accept or refuse, and exit, without using a driver. */
     bool check_only;
     uint32_t
         managed_domains; /* for the handle store: a bit for each Domain with a manager of ours */
     uid_t node_uid;      /* "the node's user and its group" of the default access rule */
     gid_t node_gid;
-    Account become;   /* whom handoff_start turns this process into */
-    char device[256]; /* the kernel's device for `domain`; empty on the userspace driver */
+    Account become;          /* whom handoff_start turns this process into */
+    bool drops_capabilities; /* if it stays root, as in a user name space with no other uid */
+    char device[256];        /* the kernel's device for `domain`; empty on the userspace driver */
 } HandoffFacts;
 
 typedef struct Handoff {

@@ -44,6 +44,19 @@ void control_answer(ControlClient *client, const char *error) {
         client_drop(client);
 }
 
+void control_set_in_answers(const List *clients, const char *key, json_t *value) {
+    LIST_FOR_EACH (client, clients, ControlClient, in_command) {
+        json_object_set(client->answer, key, value);
+    }
+    json_decref(value);
+}
+
+void control_answer_all(const List *clients, const char *error) {
+    LIST_FOR_EACH (client, clients, ControlClient, in_command) {
+        control_answer(client, error);
+    }
+}
+
 /* The socket's mode keeps others out already, unless someone has changed it. */
 static bool is_authorised(int fd) {
     struct ucred user;
@@ -94,19 +107,36 @@ static ControlClient *make_room(Control *control) {
     return oldest;
 }
 
-static void accept_client(Control *control, uint64_t now) {
-    AUTO_CLOSE int fd = accept4(control->listen_fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
-    /* Out of descriptors, most likely, and the socket stays readable. */
-    if (fd < 0 && errno != EAGAIN && errno != ECONNABORTED)
-        control->paused_until = now + ACCEPT_PAUSE;
-    ControlClient *client = fd >= 0 && is_authorised(fd) ? make_room(control) : NULL;
-    if (!client)
-        return;
+/* Takes the socket in any case. */
+static ControlClient *add_client(Control *control, int fd) {
+    ControlClient *client = is_authorised(fd) ? make_room(control) : NULL;
+    if (!client) {
+        close(fd);
+        return NULL;
+    }
     *client = (ControlClient){.state = CLIENT_ASKING,
-                              .fd = fd_take(&fd),
-                              .deadline = now + CLIENT_TIMEOUT,
+                              .fd = fd,
+                              .deadline = clock_now() + CLIENT_TIMEOUT,
                               .answer = json_object()};
     list_init(&client->in_command);
+    return client;
+}
+
+ControlClient *control_adopt(Control *control, int fd, const char *request) {
+    ControlClient *client = add_client(control, fd);
+    if (client && buffer_append(&client->bytes, request, strlen(request)) == 0 &&
+        strchr(request, '\n'))
+        dispatch(control, client);
+    return client && client->state == CLIENT_WAITING ? client : NULL;
+}
+
+static void accept_client(Control *control, uint64_t now) {
+    const int fd = accept4(control->listen_fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+    if (fd >= 0)
+        add_client(control, fd);
+    /* Out of descriptors, most likely, and the socket stays readable. */
+    else if (errno != EAGAIN && errno != ECONNABORTED)
+        control->paused_until = now + ACCEPT_PAUSE;
 }
 
 uint64_t control_prepare(const Control *control, struct pollfd fds[CONTROL_POLL_COUNT],

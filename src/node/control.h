@@ -61,3 +61,10 @@ void control_handle(Control *control, const struct pollfd fds[CONTROL_POLL_COUNT
 
 /* `error` is NULL for success. The client must not be used afterwards. */
 void control_answer(ControlClient *client, const char *error);
+
+/* For the clients in one of a command's lists. The first takes `value`. */
+void control_set_in_answers(const List *clients, const char *key, json_t *value);
+void control_answer_all(const List *clients, const char *error);
+
+/* Takes a client from before a restart, as if it had just sent `request`. NULL unless it waits. */
+ControlClient *control_adopt(Control *control, int fd, const char *request);

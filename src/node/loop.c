@@ -19,9 +19,53 @@ enum {
     POLL_FIRST_PROCESS = POLL_CONTROL + CONTROL_POLL_COUNT,
 };
 
-static const ControlCommand control_commands[] = {{"reload", reload_command}, {0}};
+static const ControlCommand control_commands[] = {
+    {"reload", reload_command}, {"restart", restart_command}, {"service", service_command}, {0}};
+
+static const char *const daemon_names[] = {
+    [ROLE_BROKER] = "broker",
+    [ROLE_MANAGER] = "servicemanager",
+    [ROLE_VENDOR_MANAGER] = "vndservicemanager",
+    [ROLE_HANDLE_STORE] = "handle-store",
+    [ROLE_BRIDGE] = "bridge",
+};
+
+/* A daemon from before a restart that add_daemon has not given its role yet. */
+static Process *find_inherited(const Node *node, const char *name) {
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        if (process->removed && strcmp(process->name, name) == 0)
+            return process;
+    }
+    return NULL;
+}
+
+static int add_daemon(Node *node, Role role, bool is_needed) {
+    const char *name = daemon_names[role];
+    Process *process = find_inherited(node, name);
+    if (!process)
+        return !is_needed || process_new(node, role, name) ? 0 : -ENOMEM;
+    process->role = role;
+    process->removed = !is_needed;
+    list_unlink(&process->link);
+    list_append(&node->processes, &process->link);
+    return 0;
+}
+
+static void move_services_last(Node *node) {
+    List services;
+    list_init(&services);
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        if (process->role != ROLE_SERVICE)
+            continue;
+        list_unlink(&process->link);
+        list_append(&services, &process->link);
+    }
+    list_move_all(&services, &node->processes);
+}
 
 static bool keeps_manager(const Node *node, Role role) {
+    if (find_inherited(node, daemon_names[role]))
+        return false;
     const HandoffFacts facts = process_facts(node, role);
     const bool present = driver_has_manager(node->settings.config, &facts);
     if (present)
@@ -32,39 +76,45 @@ static bool keeps_manager(const Node *node, Role role) {
 static int add_processes(Node *node) {
     const NodeConfig *config = &node->settings.config->node;
     node->facts.foreign_manager = !config->servicemanager || keeps_manager(node, ROLE_MANAGER);
-    const struct {
-        const char *name;
-        bool needed;
-    } daemons[] = {
-        [ROLE_BROKER] = {"broker", node->facts.driver == DRIVER_USERSPACE},
-        [ROLE_MANAGER] = {"servicemanager", !node->facts.foreign_manager},
-        [ROLE_VENDOR_MANAGER] = {"vndservicemanager",
-                                 config->vndbinder && !keeps_manager(node, ROLE_VENDOR_MANAGER)},
-        [ROLE_HANDLE_STORE] = {"handle-store", node->facts.driver == DRIVER_KERNEL},
-        [ROLE_BRIDGE] = {"bridge", true},
+    bool needed[] = {
+        [ROLE_BROKER] = node->facts.driver == DRIVER_USERSPACE,
+        [ROLE_MANAGER] = !node->facts.foreign_manager,
+        [ROLE_VENDOR_MANAGER] = config->vndbinder && !keeps_manager(node, ROLE_VENDOR_MANAGER),
+        [ROLE_BRIDGE] = true,
     };
-    for (Role role = 0; role < ARRAY_SIZE(daemons); role++) {
-        /* The store is for the managers, which are all that come before it on the kernel's driver.
-         */
-        const bool is_useless = role == ROLE_HANDLE_STORE && list_is_empty(&node->processes);
-        if (daemons[role].needed && !is_useless && !process_new(node, role, daemons[role].name))
+    for (Role manager = ROLE_MANAGER; manager < ROLE_HANDLE_STORE; manager++)
+        needed[ROLE_HANDLE_STORE] |= needed[manager] && node->facts.driver == DRIVER_KERNEL;
+    for (Role role = 0; role < ARRAY_SIZE(needed); role++)
+        if (add_daemon(node, role, needed[role]) < 0)
             return -ENOMEM;
-    }
-    return reload_services(node, node->settings.config);
+    move_services_last(node);
+    return 0;
+}
+
+/* What follows from the keys that a reload cannot change. It is done again after each restart. */
+static int apply_node_section(Node *node) {
+    if (!node->settings.config->node.spin && setenv("BINDERMESH_SPIN", "0", 1) < 0)
+        return -errno;
+    return add_processes(node);
 }
 
 static int set_up(Node *node) {
     HandoffFacts *facts = &node->facts;
     if (getrandom(facts->token, sizeof facts->token, 0) != sizeof facts->token)
         return -errno;
-    if (!node->settings.config->node.spin && setenv("BINDERMESH_SPIN", "0", 1) < 0)
-        return -errno;
     if (facts->driver == DRIVER_KERNEL && symlink(facts->device, RUNTIME_DEVICE_LINK) < 0)
         return -errno;
     if (facts->driver == DRIVER_USERSPACE &&
         (node->broker_fd = runtime_listen(RUNTIME_BROKER_SOCKET, 0666)) < 0)
         return node->broker_fd;
-    return add_processes(node);
+    return apply_node_section(node) ?: reload_services(node, NULL, node->settings.config);
+}
+
+static int set_up_again(Node *node) {
+    node->control.commands = control_commands;
+    const int r = apply_node_section(node);
+    restart_adopt_clients(node);
+    return r;
 }
 
 /* From the bottom up, so that a service is not blamed for the broker's death. */
@@ -78,8 +128,9 @@ static void reap(Node *node, uint64_t now) {
             if (process->pid && waitpid(process->pid, &status, WNOHANG) > 0)
                 supervise_exit(node, process, status, now);
         }
-        if (!known)
-            waitpid(info.si_pid, NULL, WNOHANG); /* an orphan that we adopted */
+        int status = 0;
+        if (!known && waitpid(info.si_pid, &status, WNOHANG) > 0)
+            restart_note_exit(node, info.si_pid, status); /* or an orphan that we adopted */
         info.si_pid = 0;
     }
 }
@@ -158,8 +209,7 @@ static int serve(Node *node, int signal_fd) {
 }
 
 int node_run(Node *node, int signal_fd) {
-    reload_init(&node->reload);
-    const int r = control_open(&node->control, control_commands) ?: set_up(node) ?: serve(node, signal_fd);
+    const int r = (node->ready ? set_up_again(node) : control_open(&node->control, control_commands) ?: set_up(node)) ?: serve(node, signal_fd);
     /* Top down, so that nothing lives to see its ground go and to say goodbye to peers. */
     for (List *link = node->processes.previous; link != &node->processes; link = link->previous)
         if (CONTAINER_OF(link, Process, link)->pid)
@@ -174,6 +224,7 @@ int node_run(Node *node, int signal_fd) {
     }
     control_close(&node->control);
     settings_deinit(&node->reload.pending);
+    restart_deinit(&node->restart);
     fd_close(&node->broker_fd);
     fd_close(&node->status_fd);
     return r < 0 ? EXIT_FAILURE : node->status;

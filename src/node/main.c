@@ -1,15 +1,15 @@
 /* bindermeshd: the command line, and what is done once before the node's processes start. */
 #include "base/file.h"
 #include "base/log.h"
-#include "node/children/reaper.h"
 #include "node/driver.h"
-#include "node/node.h"
+#include "node/inheritance.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <getopt.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/prctl.h>
 
 typedef enum Task {
     TASK_RUN,
@@ -25,7 +25,7 @@ static const char help[] =
     "\n"
     "Runs a bindermesh node in the foreground and logs on stderr.\n"
     "SIGTERM stops it. `bindermesh reload` or SIGHUP has it read the conf file and\n"
-    "the certificates again.\n"
+    "the certificates again. `bindermesh restart` brings in the installed programs.\n"
     "\n"
     "  -c, --conf FILE    the conf file; by default $" CONFIG_VARIABLE ", then\n"
     "                     " SYSCONFDIR "/bindermesh/bindermesh.conf\n"
@@ -108,26 +108,67 @@ static int check(const Node *node) {
     return EXIT_SUCCESS;
 }
 
+static int run_reaper(Reaper *reaper, Runtime *runtime, int signal_fd) {
+    for (;;) {
+        Program program = {.fd = -1};
+        const int status = reaper_wait(reaper, signal_fd, &program.fd);
+        if (program.fd < 0) {
+            reaper_deinit(reaper);
+            runtime_close(runtime);
+            return status;
+        }
+        const int r = inheritance_execute(&program, inheritance_describe_reaper(reaper, runtime));
+        log_warning("the first process stays with the old program: %s", strerror(-r));
+        fd_close(&program.fd);
+    }
+}
+
+static int run_supervisor(Node *node, int signal_fd) {
+    const int status = node_run(node, signal_fd);
+    runtime_close(&node->runtime);
+    return status;
+}
+
 static int run(Node *node, int signal_fd) {
     /* Reloads happen in the runtime folder, and the Config that holds this path will be freed. */
     const Config *config = node->settings.config;
-    char path[PATH_MAX];
-    snprintf(path, sizeof path, "%s", config->path ?: "");
+    snprintf(node->conf_path, sizeof node->conf_path, "%s", config->path ?: "");
+    node->source.path = config->path ? node->conf_path : NULL;
+    programs_locate_own(node->program);
     if (driver_choose(config, &node->facts) < 0 ||
         runtime_open(&node->runtime, config->node.runtime_dir) < 0)
         return EXIT_FAILURE;
 
-    int status = EXIT_FAILURE;
     node->reaper_pid = getpid();
-    node->source.path = config->path ? path : NULL;
-    const int r = reaper_fork(signal_fd, &node->reaper_fd, &status);
-    if (r < 0)
-        log_error("cannot start the supervisor: %s", strerror(-r));
-    if (r == 0)
-        status = node_run(node, signal_fd);
-    node->source.path = NULL;
+    CLEANUP(reaper_deinit) Reaper reaper;
+    const int r = reaper_fork(&reaper, &node->reaper_fd);
+    if (r > 0)
+        return run_reaper(&reaper, &node->runtime, signal_fd);
+    if (r == 0) {
+        programs_hold();
+        return run_supervisor(node, signal_fd);
+    }
+    log_error("cannot start the supervisor: %s", strerror(-r));
     runtime_close(&node->runtime);
-    return status;
+    return EXIT_FAILURE;
+}
+
+/* Goes on where the program that executed this one left off. */
+static int resume(Node *node, Task task, json_t *inheritance) {
+    if (task == TASK_CHECK)
+        return restart_try(node, inheritance);
+    AUTO_CLOSE int signal_fd = reaper_catch_signals();
+    if (json_object_get(inheritance, "supervisor")) {
+        prctl(PR_SET_NAME, program_invocation_short_name);
+        CLEANUP(reaper_deinit) Reaper reaper;
+        inheritance_adopt_reaper(&reaper, &node->runtime, inheritance);
+        return run_reaper(&reaper, &node->runtime, signal_fd);
+    }
+    reaper_resume_supervisor();
+    programs_hold();
+    /* Catching the signals has discarded one that was pending. */
+    raise(SIGCHLD);
+    return restart_resume(node, inheritance) < 0 ? EXIT_FAILURE : run_supervisor(node, signal_fd);
 }
 
 static int perform(Node *node, Task task) {
@@ -161,12 +202,15 @@ int main(int argc, char **argv) {
     fill_standard_fds();
     Node node = {.broker_fd = -1, .status_fd = -1, .reaper_fd = -1};
     list_init(&node.processes);
+    reload_init(&node.reload);
+    restart_init(&node.restart);
+    json_auto_t *inheritance = inheritance_take(argv);
     const Task task = read_arguments(argc, argv, &node.source);
     if (task == TASK_MISUSED)
         return EXIT_USAGE;
     if (task == TASK_HELP || task == TASK_VERSION)
         return print(task == TASK_HELP ? help : "bindermeshd " PACKAGE_VERSION "\n");
-    const int status = perform(&node, task);
+    const int status = inheritance ? resume(&node, task, inheritance) : perform(&node, task);
     settings_deinit(&node.settings);
     return status;
 }

@@ -10,12 +10,13 @@
 #include "base/list.h"
 #include "node/children/backoff.h"
 #include "node/children/output.h"
+#include "node/children/spawn.h"
 #include "node/control.h"
 #include "node/runtime.h"
 #include "node/settings.h"
 
 enum {
-    EXIT_USAGE = 2 /* wrong usage or conf */
+    EXIT_USAGE = 2, /* wrong usage or conf */
 };
 
 /* In the order of starting. */
@@ -28,6 +29,7 @@ typedef enum Role {
     ROLE_SERVICE,
 } Role;
 
+/* A restart passes these numbers on to the next release. */
 typedef enum ProcessState {
     PROCESS_DOWN,
     PROCESS_STARTING, /* a daemon that has not said it is ready */
@@ -42,8 +44,14 @@ typedef struct Process {
     const ServiceConfig *service; /* NULL for a daemon, and for a service that a reload removed */
     ProcessState state;
     pid_t pid;
-    int control_fd; /* a daemon's handoff socket, or -1 */
+    int control_fd;    /* a daemon's handoff socket, or -1 */
+    int succession_fd; /* the broker's, or -1 */
     Output output;
+    char ending[ENDING_SIZE]; /* how it last ended by itself; empty if it has not */
+    List clients;             /* the ControlClients that wait for a service to start or stop */
+    bool held;                /* a service that a command has stopped */
+    bool outdated;            /* a daemon that a restart has yet to replace */
+    bool removed;             /* a daemon that the settings have no use for since a restart */
     bool stale;
     bool dying;         /* it is known to be exiting, and cannot be reaped yet */
     bool failed;        /* its last run ended by itself, and it has not been started since */
@@ -80,13 +88,37 @@ typedef struct Reload {
     unsigned n_refused;
 } Reload;
 
+typedef enum RestartPhase {
+    RESTART_IDLE,
+    RESTART_TRYING,
+    RESTART_REPLACING, /* in the new program */
+    RESTART_SETTLING,  /* services with new settings are being restarted */
+    RESTART_UNDOING,   /* in the old program again */
+} RestartPhase;
+
+typedef struct Restart {
+    RestartPhase phase;
+    List requested_clients; /* ControlClients that wait for the next restart, and for this one */
+    List clients;
+    pid_t awaited; /* the trial, or a broker that has handed over; 0 once it has ended */
+    int wait_status;
+    int trial_output;
+    uint64_t deadline;
+    json_t *inheritance;
+    Settings former;    /* what the services still run with */
+    bool is_incomplete; /* an old daemon could not be put back */
+} Restart;
+
 typedef struct Node {
+    char program[PATH_MAX]; /* where bindermeshd is installed */
+    char conf_path[PATH_MAX];
     Source source;
     Settings settings;
     HandoffFacts facts;
     Runtime runtime;
     List processes; /* ordered by role, then as in the file */
     Reload reload;
+    Restart restart;
     Control control;
     int broker_fd; /* the listening sockets outlast their daemons; each may be -1 */
     int status_fd;
@@ -108,12 +140,15 @@ Process *process_find(const Node *node, Role role, const char *name);
 int process_start(Node *node, Process *process, uint64_t now);
 void process_stop(Process *process, uint64_t now);
 void process_kill(Process *process);
+/* Has a new broker take over from this one. On failure the old one goes on. */
+int process_replace_broker(Node *node, Process *process, ConfigError *error);
 /* Clears up after a process that has been reaped. */
 void process_ended(Process *process);
 HandoffFacts process_facts(const Node *node, Role role);
 
 /* supervise.c */
 bool supervise_wants(const Node *node, const Process *process);
+void supervise_restart_companions(Node *node, const Process *process);
 void supervise_stop(Node *node, int status);
 /* Returns when it is next due, or UINT64_MAX. */
 uint64_t supervise_step(Node *node, uint64_t now);
@@ -122,7 +157,7 @@ void supervise_reports(Node *node, Process *process, uint64_t now);
 
 /* reload.c */
 /* Makes the list of services that of `config`, which must then outlive it. 0 or -ENOMEM. */
-int reload_services(Node *node, const Config *config);
+int reload_services(Node *node, const Config *former, const Config *config);
 void reload_init(Reload *reload);
 /* The control socket's command "reload". */
 void reload_command(Control *control, ControlClient *client, const json_t *request);
@@ -137,6 +172,32 @@ void reload_confirm(Node *node, Process *process, const char *refusal);
 void reload_answer(Node *node, const char *refusal);
 /* What a bridge is to run with. */
 const Settings *reload_newest(const Node *node);
+
+/* restart.c */
+void restart_init(Restart *restart);
+void restart_deinit(Restart *restart);
+/* The control socket's command "restart". */
+void restart_command(Control *control, ControlClient *client, const json_t *request);
+/* All that bindermeshd does on trial. Returns the exit status. */
+int restart_try(Node *node, json_t *inheritance);
+/* Fills in the node from what the supervisor was left. On failure it has logged why. */
+int restart_resume(Node *node, json_t *inheritance);
+void restart_adopt_clients(Node *node);
+bool restart_is_replacing(const Node *node);
+/* These two say whether they have acted. The first lowers `*due` if it must wait. */
+bool restart_step(Node *node, uint64_t now, uint64_t *due);
+bool restart_settle(Node *node);
+/* For a child that is no Process. */
+void restart_note_exit(Node *node, pid_t pid, int wait_status);
+/* A daemon has not come up. If it is a new one, this goes back to the old bindermeshd. */
+void restart_fail(Node *node, Process *process, const char *reason);
+
+/* service-command.c */
+/* The control socket's command "service". */
+void service_command(Control *control, ControlClient *client, const json_t *request);
+/* Answers the service's clients if it is as they asked. Lowers `*due` if it must wait. */
+void service_command_settle(Node *node, Process *process, uint64_t now, uint64_t *due);
+void service_command_fail(Node *node, Process *process, const char *ending);
 
 /* state.c: these write RUNTIME_STATE_FILE and RUNTIME_SETTINGS_FILE. */
 void state_publish(const Node *node);

@@ -8,8 +8,11 @@
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/socket.h>
+#include <sys/wait.h>
 
 #define START_TIMEOUT (60 * NS_PER_SECOND)
+#define SUCCESSION_TIMEOUT_MS 20000
 #define SERVICE_STOP_TIMEOUT (5 * NS_PER_SECOND)
 #define DAEMON_STOP_TIMEOUT (10 * NS_PER_SECOND)
 
@@ -17,14 +20,18 @@ Process *process_new(Node *node, Role role, const char *name) {
     Process *process = malloc(sizeof *process);
     if (!process)
         return NULL;
-    *process = (Process){.role = role, .control_fd = -1, .output = OUTPUT_CLOSED};
+    *process =
+        (Process){.role = role, .control_fd = -1, .succession_fd = -1, .output = OUTPUT_CLOSED};
     snprintf(process->name, sizeof process->name, "%s", name);
+    list_init(&process->clients);
     list_append(&node->processes, &process->link);
     return process;
 }
 
 void process_free(Process *process) {
     list_unlink(&process->link);
+    control_answer_all(&process->clients, "the node runs the service no more");
+    fd_close(&process->succession_fd);
     fd_close(&process->control_fd);
     output_close(&process->output);
     free(process);
@@ -41,6 +48,7 @@ Process *process_find(const Node *node, Role role, const char *name) {
 HandoffFacts process_facts(const Node *node, Role role) {
     const Config *config = node->settings.config;
     HandoffFacts facts = node->facts;
+    facts.drops_capabilities = role == ROLE_BRIDGE;
     facts.become = role == ROLE_BRIDGE ? account_of_bridge(config) : account_of_daemons(config);
     if (role == ROLE_VENDOR_MANAGER) {
         driver_locate(&facts, DOMAIN_VNDBINDER);
@@ -94,7 +102,8 @@ static pid_t launch(Node *node, Process *process) {
     const HandoffFacts facts = process_facts(node, process->role);
     switch (process->role) {
     case ROLE_BROKER:
-        return spawn_broker(node->broker_fd, facts.token, &facts.become);
+        return spawn_broker(&(BrokerLaunch){node->broker_fd, facts.token, facts.become, -1},
+                            &process->succession_fd);
     case ROLE_HANDLE_STORE:
         return launch_handle_store(node, process, facts);
     case ROLE_BRIDGE:
@@ -125,6 +134,48 @@ int process_start(Node *node, Process *process, uint64_t now) {
     return 0;
 }
 
+/* The successor sends one text, which is empty if it has taken over. */
+static int await_successor(pid_t pid, int succession_fd, ConfigError *error) {
+    char reason[256] = "";
+    const bool is_in_time =
+        poll(&(struct pollfd){.fd = succession_fd, .events = POLLIN}, 1, SUCCESSION_TIMEOUT_MS) > 0;
+    const ssize_t size = recv(succession_fd, reason, sizeof reason - 1, MSG_DONTWAIT);
+    if (size > 0 && !*reason)
+        return 0;
+    int status = 0;
+    char ending[ENDING_SIZE];
+    kill(-pid, SIGKILL);
+    waitpid(pid, &status, 0);
+    if (*reason || !is_in_time)
+        snprintf(error->text, sizeof error->text, "cannot take over: %s",
+                 *reason ? reason : "it or the old one does not answer");
+    else
+        snprintf(error->text, sizeof error->text, "%s", spawn_describe_ending(ending, status));
+    return -EIO;
+}
+
+int process_replace_broker(Node *node, Process *process, ConfigError *error) {
+    const HandoffFacts facts = process_facts(node, ROLE_BROKER);
+    AUTO_CLOSE int succession_fd = -1;
+    const pid_t pid = spawn_broker(
+        &(BrokerLaunch){node->broker_fd, facts.token, facts.become, process->succession_fd},
+        &succession_fd);
+    if (pid < 0) {
+        snprintf(error->text, sizeof error->text, "cannot be started: %s", strerror(-pid));
+        return pid;
+    }
+    setpgid(pid, pid);
+    const int r = await_successor(pid, succession_fd, error);
+    if (r < 0)
+        return r;
+    fd_close(&process->succession_fd);
+    process->succession_fd = fd_take(&succession_fd);
+    process->pid = pid;
+    process->outdated = false;
+    log_info("started %s (pid %d)", process->name, pid);
+    return 0;
+}
+
 /* The process may have left its group. */
 static void send_signal(const Process *process, int number) {
     kill(-process->pid, number);
@@ -150,6 +201,8 @@ void process_ended(Process *process) {
     kill(-process->pid, SIGKILL);
     output_flush(&process->output, process->name);
     fd_close(&process->control_fd);
+    fd_close(&process->succession_fd);
+    process->outdated = false;
     process->state = PROCESS_DOWN;
     process->pid = 0;
     process->stale = false;

@@ -21,11 +21,13 @@ static bool strings_equal(const Strings *a, const Strings *b) {
     return same;
 }
 
-static bool runs_the_same(const ServiceConfig *a, const ServiceConfig *b) {
+static bool runs_the_same(const Config *former, const ServiceConfig *a, const Config *config,
+                          const ServiceConfig *b) {
+    const Account was = account_of_service(former, a);
+    const Account is = account_of_service(config, b);
     return strings_equal(&a->exec, &b->exec) && strings_equal(&a->environment, &b->environment) &&
-           strcmp(a->directory ?: "", b->directory ?: "") == 0 &&
-           a->user.is_set == b->user.is_set && a->user.uid == b->user.uid &&
-           a->user.gid == b->user.gid;
+           strcmp(a->directory ?: "", b->directory ?: "") == 0 && was.is_set == is.is_set &&
+           was.uid == is.uid && was.gid == is.gid;
 }
 
 /* One that has no settings yet is dropped again by the next step, so this commits to nothing. */
@@ -37,24 +39,24 @@ static int make_room(Node *node, const Config *config) {
     return 0;
 }
 
-static void update_service(Process *process, const Config *config) {
+static void update_service(Process *process, const Config *former, const Config *config) {
     const ServiceConfig *old = process->service;
     process->service = config_find_service(config, process->name);
     const bool is_up = process->state != PROCESS_DOWN;
     process->demanded |= is_up;
-    if (old && process->service && runs_the_same(old, process->service))
+    if (old && process->service && runs_the_same(former, old, config, process->service))
         return;
     process->stale = is_up;
     process->backoff = (Backoff){0};
     process->not_before = 0;
 }
 
-int reload_services(Node *node, const Config *config) {
+int reload_services(Node *node, const Config *former, const Config *config) {
     if (make_room(node, config) < 0)
         return -ENOMEM;
     LIST_FOR_EACH (process, &node->processes, Process, link) {
         if (process->role == ROLE_SERVICE)
-            update_service(process, config);
+            update_service(process, former, config);
     }
     return 0;
 }
@@ -72,19 +74,6 @@ void reload_command(Control *control, ControlClient *client, UNUSED const json_t
     list_append(&reload->requested_clients, &client->in_command);
 }
 
-/* Takes `value`. */
-static void set_in_answers(const List *clients, const char *key, json_t *value) {
-    LIST_FOR_EACH (client, clients, ControlClient, in_command) {
-        json_object_set(client->answer, key, value);
-    }
-    json_decref(value);
-}
-
-static void move_clients(List *from, List *to) {
-    for (List *entry; (entry = list_pop(from));)
-        list_append(to, entry);
-}
-
 /* The state file comes first, for whoever reads it on seeing the log or the answer. */
 static void finish(Node *node, const List *clients, const char *cause, const char *error) {
     Reload *reload = &node->reload;
@@ -100,10 +89,8 @@ static void finish(Node *node, const List *clients, const char *cause, const cha
         log_info("reloaded");
     if (!node->stopping)
         reaper_notify(node->reaper_fd, "READY=1");
-    set_in_answers(clients, "cause", json_of_text(cause));
-    LIST_FOR_EACH (client, clients, ControlClient, in_command) {
-        control_answer(client, error);
-    }
+    control_set_in_answers(clients, "cause", json_of_text(cause));
+    control_answer_all(clients, error);
 }
 
 static void drop_pending(Node *node) {
@@ -135,7 +122,7 @@ static void tell(const Node *node, Process *process, const Settings *settings) {
 void reload_answer(Node *node, const char *refusal) {
     Reload *reload = &node->reload;
     json_auto_t *changes = refusal ? NULL : changes_between(&node->settings, &reload->pending);
-    if (!changes || reload_services(node, reload->pending.config) < 0) {
+    if (!changes || reload_services(node, node->settings.config, reload->pending.config) < 0) {
         refuse(node, "daemon_refused", refusal ?: strerror(ENOMEM));
         return;
     }
@@ -148,8 +135,8 @@ void reload_answer(Node *node, const char *refusal) {
         if (process->role != ROLE_BRIDGE && process->control_fd >= 0)
             tell(node, process, &node->settings);
     }
-    set_in_answers(&reload->pending_clients, "changes", json_incref(changes));
-    move_clients(&reload->pending_clients, &reload->settling_clients);
+    control_set_in_answers(&reload->pending_clients, "changes", json_incref(changes));
+    list_move_all(&reload->pending_clients, &reload->settling_clients);
     reload->settling = true;
     reload->refusal.text[0] = '\0';
     reload->in_part = false;
@@ -197,7 +184,7 @@ void reload_settle(Node *node) {
 static int load(Node *node, const Process *bridge, Settings *next, ConfigError *error) {
     const bool is_running = bridge && bridge->state == PROCESS_RUNNING;
     return settings_load_conf(next, &node->source, error)
-               ?: settings_check_reloadable(node->settings.config, next->config, error)
+               ?: settings_check_reloadable(node->settings.config, next->config, &node->facts, error)
                ?: settings_complete(next, error)
                ?: (is_running ? 0 : settings_check_tls(next, &node->facts, error));
 }
@@ -209,7 +196,7 @@ static void begin(Node *node, Process *bridge) {
     reaper_notify(node->reaper_fd, notice);
     node->reload.requested = false;
     node->changed = true;
-    move_clients(&node->reload.requested_clients, &node->reload.pending_clients);
+    list_move_all(&node->reload.requested_clients, &node->reload.pending_clients);
     ConfigError error;
     const int r = load(node, bridge, &node->reload.pending, &error);
     if (r != 0)
@@ -225,7 +212,7 @@ void reload_step(Node *node) {
     if (!node->ready || node->stopping)
         return;
     Process *bridge = process_find(node, ROLE_BRIDGE, NULL);
-    if (reload->requested && !reload->pending.config)
+    if (reload->requested && !reload->pending.config && node->restart.phase == RESTART_IDLE)
         begin(node, bridge);
     /* A bridge that is down is asked by starting it with the new settings. */
     if (reload->pending.config && !reload->asked && bridge->state == PROCESS_RUNNING) {

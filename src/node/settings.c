@@ -15,7 +15,7 @@
 #include <sys/wait.h>
 
 enum {
-    CHECK_TIMEOUT_MS = 60000,
+    CHECK_TIMEOUT_MS = 30000,
 };
 
 PRINTF_LIKE(3, 4)
@@ -65,8 +65,10 @@ Account account_of_bridge(const Config *config) {
     if (geteuid() != 0 || account.uid != 0)
         return account;
     const struct passwd *nobody = getpwnam("nobody");
-    return nobody && nobody->pw_uid != 0 ? (Account){true, nobody->pw_uid, nobody->pw_gid}
-                                         : (Account){true, CONFIG_NOBODY, CONFIG_NOBODY};
+    const Account other = nobody && nobody->pw_uid != 0
+                              ? (Account){true, nobody->pw_uid, nobody->pw_gid}
+                              : (Account){true, CONFIG_NOBODY, CONFIG_NOBODY};
+    return account_is_available(&other) ? other : account;
 }
 
 Account account_of_service(const Config *config, const ServiceConfig *service) {
@@ -113,43 +115,80 @@ static int read_tls(Settings *settings, ConfigError *error) {
     return 0;
 }
 
+/* NULL if this process can become that account. */
+static const char *find_obstacle(const Account *account) {
+    if (!account->is_set || (account->uid == geteuid() && account->gid == getegid()))
+        return NULL;
+    if (geteuid() != 0)
+        return "needs a bindermeshd that is started as root";
+    return account_is_available(account) ? NULL : "this user name space does not allow";
+}
+
+static int check_accounts(const Config *config, ConfigError *error) {
+    const Account daemons = account_of_daemons(config);
+    if (find_obstacle(&daemons))
+        return fail(error, config, "the daemons are to run as uid %u and gid %u, which %s",
+                    daemons.uid, daemons.gid, find_obstacle(&daemons));
+    for (size_t i = 0; i < config->n_services; i++) {
+        const ServiceConfig *service = &config->services[i];
+        const Account account = account_of_service(config, service);
+        if (!find_obstacle(&account))
+            continue;
+        snprintf(error->text, sizeof error->text,
+                 "%s: [service %s] is to run as uid %u and gid %u, which %s", service->place,
+                 service->name, account.uid, account.gid, find_obstacle(&account));
+        return -EINVAL;
+    }
+    return 0;
+}
+
 int settings_complete(Settings *settings, ConfigError *error) {
     const Config *config = settings->config;
-    for (size_t i = 0; geteuid() != 0 && i < config->n_services; i++) {
-        const Account account = account_of_service(config, &config->services[i]);
-        if (account.is_set && (account.uid != geteuid() || account.gid != getegid()))
-            return fail(error, config,
-                        "[service %s] is to run as uid %u and gid %u, which needs a bindermeshd "
-                        "that is started as root",
-                        config->services[i].name, account.uid, account.gid);
-    }
+    const int r = check_accounts(config, error);
+    if (r < 0)
+        return r;
     warnings_log(config);
     return read_tls(settings, error);
 }
 
-int settings_check_tls(const Settings *settings, const HandoffFacts *facts, ConfigError *error) {
+static int fail_to_check(ConfigError *error, Helper helper, const char *reason) {
+    snprintf(error->text, sizeof error->text, "%s cannot check the settings: %s",
+             paths_helper_name(helper), reason);
+    return -ENOEXEC;
+}
+
+int settings_check_helper(const Settings *settings, const HandoffFacts *facts, Helper helper,
+                          ConfigError *error) {
     const Config *config = settings->config;
-    if (!config->tls.ca)
-        return 0;
     HandoffFacts check = *facts;
     check.check_only = true;
     check.become = account_of_bridge(config);
+    check.drops_capabilities = true;
     explicit_bzero(check.token, sizeof check.token);
 
     AUTO_CLOSE int control = -1;
-    const pid_t pid = spawn_daemon(HELPER_BRIDGE, &check, settings, -1, &control);
+    const pid_t pid = spawn_daemon(helper, &check, settings, -1, &control);
     if (pid < 0)
-        return fail(error, config, "cannot check the certificates: %s", strerror(-pid));
+        return fail_to_check(error, helper, strerror(-pid));
     HandoffReport report;
     poll(&(struct pollfd){.fd = control, .events = POLLIN}, 1, CHECK_TIMEOUT_MS);
     const int r = handoff_receive_report(control, &report);
     if (r < 0)
         kill(pid, SIGKILL);
     fd_close(&control);
-    waitpid(pid, NULL, 0);
+    int status = 0;
+    char ending[ENDING_SIZE];
+    waitpid(pid, &status, 0);
     if (r < 0)
-        return fail(error, config, "cannot check the certificates: the bridge gave no answer");
+        return fail_to_check(error, helper,
+                             r == -EAGAIN ? "it gave no answer"
+                                          : spawn_describe_ending(ending, status));
     return report.verb == HANDOFF_ACCEPT ? 0 : fail(error, config, "%s", report.text);
+}
+
+int settings_check_tls(const Settings *settings, const HandoffFacts *facts, ConfigError *error) {
+    return settings->config->tls.ca ? settings_check_helper(settings, facts, HELPER_BRIDGE, error)
+                                    : 0;
 }
 
 static const char *changed_key(const NodeConfig *now, const NodeConfig *next) {
@@ -158,7 +197,6 @@ static const char *changed_key(const NodeConfig *now, const NodeConfig *next) {
         bool changed;
     } keys[] = {
         {"name", strcmp(now->name, next->name) != 0},
-        {"runtime_dir", strcmp(now->runtime_dir ?: "", next->runtime_dir ?: "") != 0},
         {"driver", now->driver != next->driver},
         {"device", strcmp(now->device, next->device) != 0},
         {"user", now->user.is_set != next->user.is_set || now->user.uid != next->user.uid},
@@ -174,14 +212,43 @@ static const char *changed_key(const NodeConfig *now, const NodeConfig *next) {
     return NULL;
 }
 
-int settings_check_reloadable(const Config *now, const Config *next, ConfigError *error) {
+/* Programs have found the node by its folder, and their handles belong to its driver. */
+static const char *fixed_key(const NodeConfig *now, const NodeConfig *next,
+                             const HandoffFacts *facts) {
+    char usual[PATH_MAX] = "";
+    paths_default_runtime_dir(usual);
+    if (strcmp(now->runtime_dir ?: usual, next->runtime_dir ?: usual) != 0)
+        return "runtime_dir";
+    if (next->driver != DRIVER_AUTO && next->driver != facts->driver)
+        return "driver";
+    return facts->driver == DRIVER_KERNEL && strcmp(now->device, next->device) != 0 ? "device"
+                                                                                    : NULL;
+}
+
+int settings_check_restartable(const Config *now, const Config *next, const HandoffFacts *facts,
+                               ConfigError *error) {
     /* That is what a failed copy leaves, and it would drop every peer and service. */
     struct stat status;
-    if (next->path && stat(next->path, &status) == 0 && status.st_size == 0)
+    if (next->path && stat(next->path, &status) == 0 && S_ISREG(status.st_mode) &&
+        status.st_size == 0)
         return fail(error, next, "the file is empty; for the defaults, write [node] in it");
-    const char *key = changed_key(&now->node, &next->node);
+    const char *key = fixed_key(&now->node, &next->node, facts);
     if (!key)
         return 0;
-    fail(error, next, "[node] %s has changed, which takes a restart", key);
+    fail(error, next,
+         "[node] %s has changed, which takes a restart that no handle survives; stop the node and "
+         "start it again",
+         key);
+    return -EBUSY;
+}
+
+int settings_check_reloadable(const Config *now, const Config *next, const HandoffFacts *facts,
+                              ConfigError *error) {
+    const int r = settings_check_restartable(now, next, facts, error);
+    const char *key = changed_key(&now->node, &next->node);
+    if (r < 0 || !key)
+        return r;
+    fail(error, next, "[node] %s has changed, which takes a restart; run `bindermesh restart`",
+         key);
     return -EBUSY;
 }

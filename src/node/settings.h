@@ -1,6 +1,7 @@
 /* Reading and judging the conf file and the certificates, at the start and for each reload. */
 #pragma once
 
+#include "base/paths.h"
 #include "config/handoff.h"
 
 /* What the command line says. Each may be NULL. */
@@ -17,11 +18,17 @@ int settings_load_conf(Settings *settings, const Source *source, ConfigError *er
 /* Reads the files of [tls], and checks that the services' users can be had. */
 int settings_complete(Settings *settings, ConfigError *error);
 
-/* Has a bridge judge the TLS material, if there is any, and waits for its answer. */
+/* Has a daemon judge the settings, and waits for its answer. -ENOEXEC: it gave none. */
+int settings_check_helper(const Settings *settings, const HandoffFacts *facts, Helper helper,
+                          ConfigError *error);
+/* The same with a bridge, if there is any TLS material. */
 int settings_check_tls(const Settings *settings, const HandoffFacts *facts, ConfigError *error);
 
-/* Fails if the file of `next` is empty, or with -EBUSY if only a restart can apply it. */
-int settings_check_reloadable(const Config *now, const Config *next, ConfigError *error);
+/* These fail if the file of `next` is empty, or with -EBUSY if it takes more to apply it. */
+int settings_check_reloadable(const Config *now, const Config *next, const HandoffFacts *facts,
+                              ConfigError *error);
+int settings_check_restartable(const Config *now, const Config *next, const HandoffFacts *facts,
+                               ConfigError *error);
 
 /* Fills in the facts that say who runs as whom. */
 void settings_choose_accounts(const Config *config, HandoffFacts *facts);

@@ -11,6 +11,8 @@ static const char *state_name(const Process *process) {
     static const char *const names[] = {"waiting", "starting", "running", "stopping"};
     const bool dormant = process->state == PROCESS_DOWN && !process->demanded && process->service &&
                          process->service->provides.count > 0;
+    if (process->held && process->state == PROCESS_DOWN)
+        return "stopped";
     return dormant ? "on-demand" : names[process->state];
 }
 
@@ -24,11 +26,12 @@ static json_t *describe_processes(const Node *node) {
         if (process->role == ROLE_BRIDGE && !node->settings.config->tls.ca)
             continue;
         json_array_append_new(list,
-                              json_pack("{ss ss ss so si}", "name", process->name, "kind",
+                              json_pack("{ss ss ss so si so}", "name", process->name, "kind",
                                         process->role == ROLE_SERVICE ? "service" : "daemon",
                                         "state", state_name(process), "pid",
                                         process->pid ? json_integer(process->pid) : json_null(),
-                                        "restarts", (int)MAX(process->starts, 1U) - 1));
+                                        "restarts", (int)MAX(process->starts, 1U) - 1,
+                                        "last_failure", text_or_null(process->ending)));
     }
     return list;
 }
@@ -74,14 +77,14 @@ static void publish(const Node *node, const char *name, mode_t permissions, json
 
 void state_publish(const Node *node) {
     const Config *config = node->settings.config;
-    json_t *state =
-        json_pack("{ss sb si so ss so ss ss so so so}", "name", config->node.name, "name_is_given",
-                  node->source.name != NULL, "pid", node->reaper_pid, "conf",
-                  text_or_null(config->path), "driver", driver_choice_name(node->facts.driver),
-                  "device", text_or_null(node->facts.device), "manager",
-                  node->facts.foreign_manager ? "foreign" : "own", "android",
-                  release_name(config->node.android), "processes", describe_processes(node),
-                  "reload", describe_reload(node), "files", describe_files(&node->settings, false));
+    json_t *state = json_pack(
+        "{ss ss sb si so ss so ss ss so so so}", "version", PACKAGE_VERSION, "name",
+        config->node.name, "name_is_given", node->source.name != NULL, "pid", node->reaper_pid,
+        "conf", text_or_null(config->path), "driver", driver_choice_name(node->facts.driver),
+        "device", text_or_null(node->facts.device), "manager",
+        node->facts.foreign_manager ? "foreign" : "own", "android",
+        release_name(config->node.android), "processes", describe_processes(node), "reload",
+        describe_reload(node), "files", describe_files(&node->settings, false));
     publish(node, RUNTIME_STATE_FILE, 0644, state);
 }
 

@@ -18,7 +18,6 @@
 enum {
     REPORTS_PER_TURN = 64,
     LABEL_SIZE = CONFIG_NAME_MAX + sizeof "service ",
-    ENDING_SIZE = 128,
 };
 
 static const char *label(char text[LABEL_SIZE], const Process *process) {
@@ -46,7 +45,7 @@ static bool falls_with(const Process *upper, const Process *lower) {
 }
 
 bool supervise_wants(const Node *node, const Process *process) {
-    if (node->stopping)
+    if (node->stopping || process->held || process->removed)
         return false;
     if (process->role == ROLE_BRIDGE)
         return reload_newest(node)->config->tls.ca;
@@ -63,7 +62,18 @@ static bool carries_any(const Node *node, const Process *lower) {
     return false;
 }
 
+/* While a restart replaces the daemons, nothing starts before those ahead of it are new. */
+static bool has_its_turn(const Node *node, const Process *process) {
+    LIST_FOR_EACH (earlier, &node->processes, Process, link) {
+        if (earlier == process || earlier->outdated)
+            return earlier == process && process->role != ROLE_SERVICE;
+    }
+    return false;
+}
+
 static bool may_start(const Node *node, const Process *process) {
+    if (restart_is_replacing(node) && !has_its_turn(node, process))
+        return false;
     LIST_FOR_EACH (lower, &node->processes, Process, link) {
         if (lower->role == ROLE_SERVICE)
             break;
@@ -84,7 +94,7 @@ void supervise_stop(Node *node, int status) {
 }
 
 /* Follows `onrestart` from service to service; a cycle ends at one that is stale or down. */
-static void restart_companions(Node *node, const Process *process) {
+void supervise_restart_companions(Node *node, const Process *process) {
     const Strings *names = &process->service->onrestart;
     for (size_t i = 0; i < names->count; i++) {
         Process *other = process_find(node, ROLE_SERVICE, names->items[i]);
@@ -92,7 +102,7 @@ static void restart_companions(Node *node, const Process *process) {
             continue;
         log_info("restarting service %s with %s", other->name, process->name);
         other->stale = true;
-        restart_companions(node, other);
+        supervise_restart_companions(node, other);
     }
 }
 
@@ -114,6 +124,7 @@ static uint64_t longest_delay(const Process *process) {
 static void handle_failure(Node *node, Process *process, const char *ending, uint64_t now) {
     char name[LABEL_SIZE];
     label(name, process);
+    snprintf(process->ending, sizeof process->ending, "%s", ending);
     if (!node->ready || node->stopping) {
         if (!process->refused)
             log_error("%s %s", name, ending);
@@ -121,6 +132,7 @@ static void handle_failure(Node *node, Process *process, const char *ending, uin
             give_up_starting(node, process);
         return;
     }
+    service_command_fail(node, process, ending);
     const uint64_t delay =
         backoff_fail(&process->backoff, process->started, now, longest_delay(process));
     process->not_before = now + delay;
@@ -139,15 +151,6 @@ static void handle_failure(Node *node, Process *process, const char *ending, uin
     LIST_FOR_EACH (upper, &node->processes, Process, link) {
         upper->stale |= upper->state != PROCESS_DOWN && falls_with(upper, process);
     }
-}
-
-static const char *describe_ending(char text[ENDING_SIZE], int wait_status) {
-    if (WIFEXITED(wait_status))
-        snprintf(text, ENDING_SIZE, "exited with status %d", WEXITSTATUS(wait_status));
-    else
-        snprintf(text, ENDING_SIZE, "was killed by signal %d (%s)", WTERMSIG(wait_status),
-                 strsignal(WTERMSIG(wait_status)));
-    return text;
 }
 
 /*
@@ -177,10 +180,13 @@ void supervise_exit(Node *node, Process *process, int wait_status, uint64_t now)
     const bool expected = process->state == PROCESS_STOPPING || process->stale;
     /* One that has lost its ground, or has said why it cannot start, may well fail. */
     const bool excused = process->stale || process->refused;
+    const bool was_new = process->role != ROLE_SERVICE && !process->outdated && !expected;
     process_ended(process);
     node->changed = true;
     char ending[ENDING_SIZE];
-    describe_ending(ending, wait_status);
+    spawn_describe_ending(ending, wait_status);
+    if (was_new && !excused && !node->stopping)
+        restart_fail(node, process, ending);
     if (process->role == ROLE_BRIDGE && node->reload.asked)
         reload_answer(node, "the bridge ended before it answered");
 
@@ -195,10 +201,12 @@ void supervise_exit(Node *node, Process *process, int wait_status, uint64_t now)
             supervise_stop(node, EXIT_FAILURE);
     } else if (is_lazy(process)) {
         process->demanded = missed_a_request(process, now);
-        if (wait_status == 0)
+        if (wait_status == 0) {
             log_info("service %s has ended; the next look-up starts it", process->name);
-        else
+            control_answer_all(&process->clients, NULL);
+        } else {
             handle_failure(node, process, ending, now);
+        }
     } else if (wait_status != 0 || !node->stopping) {
         handle_failure(node, process, ending, now);
     }
@@ -214,6 +222,14 @@ static void demand(Node *node, const char *binder_name, uint64_t now) {
     process->requested = now;
 }
 
+static void handle_refusal(Node *node, Process *process, const char *refusal) {
+    ConfigError reason;
+    snprintf(reason.text, sizeof reason.text, "cannot start: %.2000s", refusal);
+    log_error("%s %s", process->name, reason.text);
+    if (!process->outdated && !node->stopping)
+        restart_fail(node, process, reason.text);
+}
+
 static void handle_answer(Node *node, Process *process, const char *refusal) {
     const bool starting = process->state == PROCESS_STARTING;
     if (starting && !refusal)
@@ -225,7 +241,7 @@ static void handle_answer(Node *node, Process *process, const char *refusal) {
     else if (!starting)
         reload_confirm(node, process, refusal);
     else if (refusal)
-        log_error("%s cannot start: %s", process->name, refusal);
+        handle_refusal(node, process, refusal);
 }
 
 void supervise_reports(Node *node, Process *process, uint64_t now) {
@@ -245,12 +261,14 @@ void supervise_reports(Node *node, Process *process, uint64_t now) {
 
 static void start(Node *node, Process *process, uint64_t now) {
     if (process->failed && process->service)
-        restart_companions(node, process);
+        supervise_restart_companions(node, process);
     const int r = process_start(node, process, now);
     if (r == 0)
         return;
     char ending[ENDING_SIZE];
     snprintf(ending, sizeof ending, "cannot be started: %s", strerror(-r));
+    if (process->role != ROLE_SERVICE)
+        restart_fail(node, process, ending);
     if (process->role == ROLE_BRIDGE && node->reload.pending.config)
         reload_answer(node, "the bridge cannot be started");
     handle_failure(node, process, ending, now);
@@ -260,7 +278,7 @@ static void start(Node *node, Process *process, uint64_t now) {
 static bool advance(Node *node, Process *process, uint64_t now, uint64_t *due) {
     const bool wanted = supervise_wants(node, process);
     if (process->state == PROCESS_DOWN) {
-        if (process->role == ROLE_SERVICE && !process->service) {
+        if (process->removed || (process->role == ROLE_SERVICE && !process->service)) {
             process_free(process);
             return true;
         }
@@ -273,7 +291,9 @@ static bool advance(Node *node, Process *process, uint64_t now, uint64_t *due) {
         start(node, process, now);
         return true;
     }
-    if (process->state != PROCESS_STOPPING && (!wanted || process->stale) &&
+    /* An outdated daemon goes on until its turn, as the restart may yet fail. */
+    const bool must_stop = process->outdated ? node->stopping : !wanted;
+    if (process->state != PROCESS_STOPPING && (must_stop || process->stale) &&
         !carries_any(node, process)) {
         process_stop(process, now);
         return true;
@@ -321,7 +341,12 @@ uint64_t supervise_step(Node *node, uint64_t now) {
         LIST_FOR_EACH (process, &node->processes, Process, link) {
             acted |= advance(node, process, now, &due);
         }
+        acted |= restart_step(node, now, &due);
+        acted = acted || restart_settle(node);
         node->changed |= acted;
+    }
+    LIST_FOR_EACH (process, &node->processes, Process, link) {
+        service_command_settle(node, process, now, &due);
     }
     reload_settle(node);
     return due;

@@ -102,6 +102,11 @@ static void check_access(const Config *config, const ServiceConfig *service) {
 }
 
 void warnings_log(const Config *config) {
+    if (config->tls.ca && geteuid() == 0 && account_of_bridge(config).uid == 0)
+        log_warning("the bridge cannot become nobody (uid %d) in this user name space, so it drops "
+                    "its capabilities but keeps uid 0 and its groups; on the kernel's driver, "
+                    "remote callers then appear as root",
+                    CONFIG_NOBODY);
     for (size_t i = 0; i < config->n_services; i++) {
         check_files(&config->services[i]);
         check_access(config, &config->services[i]);

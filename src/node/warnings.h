@@ -1,4 +1,4 @@
-/* What is allowed in a conf file, but will keep a service from working on this host. */
+/* What is allowed in a conf file, but will not work as expected on this host. */
 #pragma once
 
 #include "config/config.h"

@@ -11,7 +11,9 @@ int main(void) {
         return EXIT_FAILURE;
     if (handoff.facts.domain == DOMAIN_VNDBINDER)
         log_set_name("vndservicemanager");
-    const bool stopped = server_run(&handoff);
+    if (handoff.facts.check_only)
+        handoff_accept(&handoff);
+    const bool stopped = handoff.facts.check_only || server_run(&handoff);
     handoff_deinit(&handoff);
     return stopped ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -185,7 +185,25 @@ case_vndbinder() {
     assert_equal "$(log_count solo 'started servicemanager')" 1
 }
 
-run_cases case_usage case_missing_device case_unsafe_runtime_folder case_one_node_per_folder \
+case_root_of_a_user_name_space() {
+    unshare --user --map-root-user true || skip_case "needs user name spaces" || return 0
+    cluster_create alpha beta
+    conf_set alpha 'service echo' exec "'$ECHO_SERVICE'"
+    spawn rootless alpha unshare --user --map-root-user "$BUILD_DIR/bindermeshd"
+    start_nodes beta
+    await echoes beta demo.echo
+    log_has rootless 'warning: the bridge cannot become nobody .* keeps uid 0'
+    grep -Eq '^CapPrm:\s0+$' "/proc/$(daemon_pid rootless bridge)/status"
+    bm alpha restart
+    await echoes beta demo.echo
+    stop_spawned rootless TERM
+    conf_set alpha node user 65534
+    expect 2 'uid 65534 .* this user name space does not allow' \
+        on alpha unshare --user --map-root-user "$BUILD_DIR/bindermeshd"
+}
+
+run_cases case_root_of_a_user_name_space \
+    case_usage case_missing_device case_unsafe_runtime_folder case_one_node_per_folder \
     case_nothing_is_left_after_sigterm case_nothing_is_left_after_sigkill \
     case_nothing_is_left_after_the_supervisor_is_killed case_starts_over_the_remains_of_a_node \
     case_notifies_systemd case_users_of_the_daemons case_port_in_use \

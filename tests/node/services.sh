@@ -113,6 +113,40 @@ case_reload_changes_services() {
     assert_equal "$(starts solo kept)" 1
 }
 
+case_service_command() {
+    solo
+    conf_set solo 'service a' exec 'sleep 300'
+    conf_set solo 'service a' onrestart b
+    conf_set solo 'service b' exec 'sleep 300'
+    conf_set solo 'service lazy' exec "'$ECHO_SERVICE' lazy.echo"
+    conf_set solo 'service lazy' provides lazy.echo
+    start_nodes solo
+    await bm solo service status b
+    expect 0 '^a: running, pid [0-9]+, restarts: 1$' bm solo service restart a
+    await_log solo 'started service b' 2
+    expect 0 '^a: stopped$' bm solo service stop a
+    not is_running "$(daemon_pid solo a)"
+    bm solo reload
+    bm solo restart
+    expect 1 '"state": ?"stopped"' bm solo service status a --json
+    bm solo service start a
+    bm solo service start a
+    assert_equal "$(starts solo a)" 3
+
+    expect 0 '^lazy: on-demand$' bm solo service status
+    bm solo service stop lazy
+    expect 1 '' bm solo check lazy.echo
+    expect 0 '^lazy: running' bm solo service start lazy
+    assert_equal "$(starts solo lazy)" 1
+
+    conf_set solo 'service b' exec ./gone
+    bm solo reload
+    expect 1 'cannot start service b: it exited with status 127' bm solo service start b
+    expect 1 'runs no \[service bridge\]' bm solo service stop bridge
+    expect 2 'expected start, stop' bm solo service halt a
+    expect 2 'must follow' bm solo service stop
+}
+
 # refused REGEX: reloads a file that also has good changes, none of which may show.
 refused() {
     conf_set alpha 'service added' exec 'sleep 300'
@@ -175,5 +209,5 @@ case_reload_joins_and_leaves_a_cluster() {
 
 run_cases case_output_is_logged case_restarts_with_back_off case_critical_crash_loop_stops_the_node \
     case_onrestart case_starts_on_demand case_user_and_group case_stubborn_service_is_killed \
-    case_reload_changes_services case_bad_file_is_refused_whole \
+    case_service_command case_reload_changes_services case_bad_file_is_refused_whole \
     case_reload_joins_and_leaves_a_cluster

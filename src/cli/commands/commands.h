@@ -1,4 +1,4 @@
-/* Every command. Each is defined in the file of its name. */
+/* Every command. Each is defined in the file of its name, or beside its nearest relative. */
 #pragma once
 
 #include "cli/common/command.h"
@@ -18,7 +18,9 @@ extern const Command command_list;
 extern const Command command_metrics;
 extern const Command command_ping;
 extern const Command command_reload;
+extern const Command command_restart;
 extern const Command command_run;
+extern const Command command_service;
 extern const Command command_status;
 extern const Command command_top;
 extern const Command command_wait;

@@ -9,6 +9,7 @@ enum {
     FIELD_PARENT = 4,
     FIELD_FLAGS = 9,
     FLAG_EXITING = 4,
+    FLAG_FORKED_WITHOUT_EXEC = 0x40,
 };
 
 static long read_field(pid_t pid, int number) {
@@ -28,4 +29,8 @@ pid_t procfs_parent(pid_t pid) {
 
 bool procfs_is_exiting(pid_t pid) {
     return read_field(pid, FIELD_FLAGS) & FLAG_EXITING;
+}
+
+bool procfs_has_executed(pid_t pid) {
+    return !(read_field(pid, FIELD_FLAGS) & FLAG_FORKED_WITHOUT_EXEC);
 }

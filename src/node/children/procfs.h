@@ -9,3 +9,6 @@ pid_t procfs_parent(pid_t pid);
 
 /* True from before its descriptors close, which is earlier than its parent can reap it. */
 bool procfs_is_exiting(pid_t pid);
+
+/* Whether it has executed a program since it was forked. */
+bool procfs_has_executed(pid_t pid);

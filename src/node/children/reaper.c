@@ -2,6 +2,7 @@
 #include "base/buffer.h"
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/socket.h"
 #include "config/handoff.h"
 #include "node/children/procfs.h"
 #include <dirent.h>
@@ -120,28 +121,59 @@ static void pass_notice(const char *message, size_t size) {
         log_warning("cannot notify %s: %s", path, strerror(errno));
 }
 
-/* Returns the supervisor's wait status. */
-static int await_supervisor(pid_t supervisor, int signal_fd, int link) {
-    struct pollfd fds[] = {{.fd = signal_fd, .events = POLLIN}, {.fd = link, .events = POLLIN}};
+void reaper_replace(int link, int program) {
+    socket_send(link, "", 1, &program, program >= 0, MSG_DONTWAIT);
+}
+
+/* Returns false once the supervisor has hung up. */
+static bool pass_notices(int link, int *program) {
+    for (;;) {
+        char notice[NOTICE_SIZE];
+        size_t count = 1;
+        const ssize_t size =
+            socket_receive(link, notice, sizeof notice, program, &count, MSG_DONTWAIT);
+        if (size <= 0 || count > 0)
+            return size != 0;
+        if (*notice)
+            pass_notice(notice, (size_t)size);
+    }
+}
+
+static int clear_up(const Reaper *reaper, int ending) {
+    if (WIFSIGNALED(ending))
+        log_error("the supervisor was killed by signal %d; ending the node", WTERMSIG(ending));
+    sweep(&reaper->spared);
+    return WIFEXITED(ending) ? WEXITSTATUS(ending) : EXIT_FAILURE;
+}
+
+int reaper_wait(const Reaper *reaper, int signal_fd, int *program) {
+    struct pollfd fds[] = {{.fd = signal_fd, .events = POLLIN},
+                           {.fd = reaper->link, .events = POLLIN}};
+    *program = -1;
     for (bool ended = false;;) {
         int status = 0;
         for (pid_t pid = 0; !ended && (pid = waitpid(-1, &status, WNOHANG)) > 0;)
-            ended = pid == supervisor;
-        char notice[NOTICE_SIZE];
-        ssize_t size = 0;
-        while ((size = recv(link, notice, sizeof notice, MSG_DONTWAIT)) > 0)
-            pass_notice(notice, (size_t)size);
-        if (ended)
-            return status;
-        if (size == 0)
+            ended = pid == reaper->supervisor;
+        if (!pass_notices(reaper->link, program))
             fds[1].fd = -1;
+        if (ended) {
+            fd_close(program);
+            return clear_up(reaper, status);
+        }
+        if (*program >= 0)
+            return EXIT_SUCCESS;
 
         poll(fds, ARRAY_SIZE(fds), -1);
         struct signalfd_siginfo signal;
         while (read(signal_fd, &signal, sizeof signal) == sizeof signal)
             if (signal.ssi_signo != SIGCHLD)
-                kill(supervisor, (int)signal.ssi_signo);
+                kill(reaper->supervisor, (int)signal.ssi_signo);
     }
+}
+
+void reaper_resume_supervisor(void) {
+    prctl(PR_SET_NAME, SUPERVISOR_NAME);
+    unsetenv(NOTIFY_VARIABLE);
 }
 
 /* Out of the reaper's group, and off the terminal, into which no service may type. */
@@ -150,35 +182,30 @@ static void become_supervisor(void) {
     AUTO_CLOSE int terminal = open("/dev/tty", O_RDONLY | O_NOCTTY | O_NONBLOCK | O_CLOEXEC);
     if (terminal >= 0)
         ioctl(terminal, TIOCNOTTY);
-    prctl(PR_SET_NAME, SUPERVISOR_NAME);
     prctl(PR_SET_CHILD_SUBREAPER, 1);
-    unsetenv(NOTIFY_VARIABLE);
+    reaper_resume_supervisor();
 }
 
-int reaper_fork(int signal_fd, int *link, int *status) {
+void reaper_deinit(Reaper *reaper) {
+    fd_close(&reaper->link);
+    buffer_deinit(&reaper->spared);
+}
+
+int reaper_fork(Reaper *reaper, int *link) {
+    *reaper = (Reaper){.link = -1};
     int ends[2];
     if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0)
         return -errno;
-    AUTO_CLOSE int upper = ends[0];
+    reaper->link = ends[0];
     AUTO_CLOSE int lower = ends[1];
-    /* A shell that became bindermeshd by exec may have left children, such as a logger. */
-    CLEANUP(buffer_deinit) Buffer inherited = {0};
-    list_children(&inherited);
+    list_children(&reaper->spared);
     prctl(PR_SET_CHILD_SUBREAPER, 1);
 
-    const pid_t supervisor = fork();
-    if (supervisor < 0)
-        return -errno;
-    if (supervisor == 0) {
-        become_supervisor();
-        *link = fd_take(&lower);
-        return 0;
-    }
-    fd_close(&lower);
-    const int ending = await_supervisor(supervisor, signal_fd, upper);
-    if (WIFSIGNALED(ending))
-        log_error("the supervisor was killed by signal %d; ending the node", WTERMSIG(ending));
-    sweep(&inherited);
-    *status = WIFEXITED(ending) ? WEXITSTATUS(ending) : EXIT_FAILURE;
-    return 1;
+    reaper->supervisor = fork();
+    if (reaper->supervisor != 0)
+        return reaper->supervisor < 0 ? -errno : 1;
+    reaper_deinit(reaper);
+    become_supervisor();
+    *link = fd_take(&lower);
+    return 0;
 }

@@ -13,11 +13,11 @@
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/wait.h>
 
 enum {
     FIRST_PASSED_FD = HANDOFF_FD,
-    MAX_PASSED_FDS = 2,
-    EXIT_CANNOT_RUN = 127,
+    MAX_PASSED_FDS = 5,
 };
 
 /* In a child: `error` is a negative errno, or 0 to carry on. */
@@ -32,7 +32,7 @@ static int checked(int result) {
     return result < 0 ? -errno : 0;
 }
 
-static pid_t fork_child(void) {
+pid_t spawn_fork(void) {
     const pid_t parent = getpid();
     const pid_t pid = fork();
     if (pid != 0)
@@ -61,57 +61,71 @@ static void pass_only(const int *fds, int count) {
     closefrom(FIRST_PASSED_FD + count);
 }
 
-static int find_helper(char path[PATH_MAX], Helper helper) {
-    const int r = paths_find_helper(path, helper);
-    if (r < 0)
-        log_error("a helper of bindermeshd is missing from %s; install the package again",
-                  helper == HELPER_PRELOAD ? PKGLIBDIR : PKGLIBEXECDIR);
-    return r;
+/* In a child. The program's own descriptor follows the others, and closes as it starts. */
+static void execute(Program *program, const int *fds, int count, char *const *arguments) {
+    int passed[MAX_PASSED_FDS];
+    memcpy(passed, fds, (size_t)count * sizeof *fds);
+    passed[count] = program->fd;
+    pass_only(passed, count + (program->fd >= 0));
+    if (program->fd >= 0) {
+        program->fd = FIRST_PASSED_FD + count;
+        fcntl(program->fd, F_SETFD, FD_CLOEXEC);
+    }
+    require(program_execute(program, arguments, environ), "run", program->path);
 }
 
-pid_t spawn_broker(int listen_fd, const uint8_t token[BRIDGE_TOKEN_SIZE], const Account *account) {
-    char path[PATH_MAX];
+pid_t spawn_broker(const BrokerLaunch *launch, int *succession) {
+    Program program;
+    int token_ends[2] = {-1, -1};
     int ends[2] = {-1, -1};
-    int r = find_helper(path, HELPER_BROKER) ?: checked(pipe2(ends, O_CLOEXEC));
+    int r = programs_find(&program, HELPER_BROKER) ?: checked(pipe2(token_ends, O_CLOEXEC));
     if (r < 0)
         return r;
-    AUTO_CLOSE int token_fd = ends[0];
-    r = file_write_all(ends[1], token, BRIDGE_TOKEN_SIZE);
-    close(ends[1]);
-    const pid_t pid = r < 0 ? r : fork_child();
+    AUTO_CLOSE int token_fd = token_ends[0];
+    r = file_write_all(token_ends[1], launch->token, BRIDGE_TOKEN_SIZE)
+            ?: checked(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends));
+    close(token_ends[1]);
+    AUTO_CLOSE int ours = ends[0];
+    AUTO_CLOSE int theirs = ends[1];
+    const pid_t pid = r < 0 ? r : spawn_fork();
+    if (pid > 0)
+        *succession = fd_take(&ours);
     if (pid != 0)
         return pid;
 
-    pass_only((const int[]){listen_fd, token_fd}, 2);
     char user[32];
-    snprintf(user, sizeof user, "--user=%u:%u", account->uid, account->gid);
+    snprintf(user, sizeof user, "--user=%u:%u", launch->account.uid, launch->account.gid);
+    const char *arguments[7] = {program.path, "--listen-fd=3", "--token-fd=4", "--succession-fd=5"};
+    size_t count = 4;
+    if (launch->predecessor_fd >= 0)
+        arguments[count++] = "--predecessor-fd=6";
+    if (launch->account.is_set)
+        arguments[count] = user;
     prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
-    execl(path, path, "--listen-fd=3", "--token-fd=4", account->is_set ? user : NULL, NULL);
-    require(-errno, "run", path);
+    execute(&program, (const int[]){launch->listen_fd, token_fd, theirs, launch->predecessor_fd},
+            3 + (launch->predecessor_fd >= 0), (char *const *)arguments);
     return 0;
 }
 
 pid_t spawn_daemon(Helper helper, const HandoffFacts *facts, const Settings *settings,
                    int status_fd, int *control) {
-    char path[PATH_MAX];
+    Program program;
     int ends[2] = {-1, -1};
-    int r = find_helper(path, helper)
+    int r = programs_find(&program, helper)
                 ?: checked(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends));
     if (r < 0)
         return r;
     AUTO_CLOSE int ours = ends[0];
     AUTO_CLOSE int theirs = ends[1];
     r = handoff_send(ours, facts, settings, helper == HELPER_BRIDGE, status_fd);
-    const pid_t pid = r < 0 ? r : fork_child();
+    const pid_t pid = r < 0 ? r : spawn_fork();
     if (pid > 0)
         *control = fd_take(&ours);
     if (pid != 0)
         return pid;
 
-    pass_only(&theirs, 1);
     require(attach_environment(".", NULL), "set", "the environment");
-    execl(path, path, NULL);
-    require(-errno, "run", path);
+    execute(&program, &theirs, 1, (char *const[]){program.path, NULL});
     return 0;
 }
 
@@ -125,9 +139,9 @@ static int describe_user(uid_t uid) {
 }
 
 pid_t spawn_service(const ServiceLaunch *launch) {
-    char preload[PATH_MAX];
-    const int r = launch->preload ? find_helper(preload, HELPER_PRELOAD) : 0;
-    const pid_t pid = r < 0 ? r : fork_child();
+    Program preload;
+    const int r = launch->preload ? programs_find(&preload, HELPER_PRELOAD) : 0;
+    const pid_t pid = r < 0 ? r : spawn_fork();
     if (pid != 0)
         return pid;
 
@@ -142,7 +156,7 @@ pid_t spawn_service(const ServiceLaunch *launch) {
         require(describe_user(launch->account.uid), "set", "the environment");
     for (size_t i = 0; i < launch->environment->count; i++)
         require(checked(putenv((char *)launch->environment->items[i])), "set", "the environment");
-    require(attach_environment(launch->runtime_dir, launch->preload ? preload : NULL), "set",
+    require(attach_environment(launch->runtime_dir, launch->preload ? preload.path : NULL), "set",
             "the environment");
     if (launch->account.is_set)
         require(account_become(&launch->account), "become", "the configured user");
@@ -150,4 +164,13 @@ pid_t spawn_service(const ServiceLaunch *launch) {
     execvp(arguments[0], (char *const *)arguments);
     require(-errno, "run", arguments[0]);
     return 0;
+}
+
+const char *spawn_describe_ending(char text[ENDING_SIZE], int wait_status) {
+    if (WIFEXITED(wait_status))
+        snprintf(text, ENDING_SIZE, "exited with status %d", WEXITSTATUS(wait_status));
+    else
+        snprintf(text, ENDING_SIZE, "was killed by signal %d (%s)", WTERMSIG(wait_status),
+                 strsignal(WTERMSIG(wait_status)));
+    return text;
 }

@@ -8,11 +8,26 @@
  */
 #pragma once
 
-#include "base/paths.h"
 #include "config/handoff.h"
+#include "node/children/programs.h"
 
-/* The broker finds the listening socket and the token at descriptors of their own. */
-pid_t spawn_broker(int listen_fd, const uint8_t token[BRIDGE_TOKEN_SIZE], const Account *account);
+enum {
+    EXIT_CANNOT_RUN = 127,
+    ENDING_SIZE = 128,
+};
+
+/* Returns 0 in a child that has not closed its descriptors yet. */
+pid_t spawn_fork(void);
+
+typedef struct BrokerLaunch {
+    int listen_fd;
+    const uint8_t *token;
+    Account account;
+    int predecessor_fd; /* the succession socket of the broker to take over from, or -1 */
+} BrokerLaunch;
+
+/* Gives our end of its succession socket; see driver/broker/succession.h. */
+pid_t spawn_broker(const BrokerLaunch *launch, int *succession);
 
 /* Hands over the settings, and gives our end of the socket in `*control`. `status_fd` may be -1. */
 pid_t spawn_daemon(Helper helper, const HandoffFacts *facts, const Settings *settings,
@@ -30,3 +45,6 @@ typedef struct ServiceLaunch {
 } ServiceLaunch;
 
 pid_t spawn_service(const ServiceLaunch *launch);
+
+/* Words such as "exited with status 1". Returns `text`. */
+const char *spawn_describe_ending(char text[ENDING_SIZE], int wait_status);

@@ -1,3 +1,4 @@
+/* `reload` and `restart`, which differ only in what the node does. */
 #include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/common/output.h"
@@ -11,8 +12,14 @@ static const char *shown_value(const json_t *change, const char *key) {
     return *value ? value : "(empty)";
 }
 
-static void print_changes(const json_t *changes) {
-    puts(json_array_size(changes) > 0 ? "Reloaded:" : "Reloaded; nothing has changed.");
+static void print_changes(const json_t *answer) {
+    const json_t *changes = json_object_get(answer, "changes");
+    const bool any = json_array_size(changes) > 0;
+    const char *version = member_text(answer, "version", NULL);
+    if (version)
+        output_line("Restarted as version %s%s", version, any ? ":" : "; no setting has changed.");
+    else
+        puts(any ? "Reloaded:" : "Reloaded; nothing has changed.");
     size_t index;
     json_t *change;
     json_array_foreach (changes, index, change) {
@@ -28,7 +35,7 @@ static void print_changes(const json_t *changes) {
     }
 }
 
-static ExitStatus run_reload(const Invocation *invocation) {
+static ExitStatus run_command(const Invocation *invocation) {
     uint64_t timeout = DEFAULT_TIMEOUT;
     AUTO_NODE Node node = {0};
     ExitStatus status =
@@ -36,7 +43,8 @@ static ExitStatus run_reload(const Invocation *invocation) {
     if (status != EXIT_DONE)
         return status;
     json_auto_t *answer = NULL;
-    const int r = node_command(&node, json_pack("{ss}", "command", "reload"), timeout, &answer);
+    const int r = node_command(&node, json_pack("{ss}", "command", invocation->command->name),
+                               timeout, &answer);
     if (r < 0)
         answer = json_pack("{sb ss so}", "ok", false, "cause",
                            r == -ETIMEDOUT ? "timed_out" : "unreachable", "error",
@@ -47,10 +55,10 @@ static ExitStatus run_reload(const Invocation *invocation) {
     if (invocation->json)
         status = command_print_json(json_incref(answer));
     else if (ok)
-        print_changes(json_object_get(answer, "changes"));
+        print_changes(answer);
     if (ok)
         return status;
-    command_failed("%s", member_text(answer, "error", "the reload failed"));
+    command_failed("%s", member_text(answer, "error", "it failed"));
     return member_is(answer, "cause", "bad_conf") ? EXIT_USAGE : EXIT_FAILED;
 }
 
@@ -64,5 +72,20 @@ const Command command_reload = {
     .example = "sudo bindermesh reload",
     .options = {{"timeout", "SECONDS", "stop waiting after this long (default: 60)"}},
     .reports = true,
-    .run = run_reload,
+    .run = run_command,
+};
+
+const Command command_restart = {
+    .name = "restart",
+    .arguments = "[--timeout SECONDS]",
+    .summary = "Restart the node's daemons from the installed programs, and wait",
+    .details = "It also applies the settings that a reload refuses. Local programs keep their\n"
+               "handles, calls and names, and services whose settings are unchanged run on.\n"
+               "Sessions with peers begin anew. If the new programs or settings fail, the old\n"
+               "ones go on. The exit status is then 2 for a wrong conf file or certificate,\n"
+               "and 1 for any other reason.",
+    .example = "sudo bindermesh restart",
+    .options = {{"timeout", "SECONDS", "stop waiting after this long (default: 60)"}},
+    .reports = true,
+    .run = run_command,
 };

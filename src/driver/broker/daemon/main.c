@@ -134,6 +134,8 @@ static int serve(int listener, const uint8_t *token, Arguments *arguments, int s
 int main(int argc, char **argv) {
     Arguments arguments;
     log_set_name("broker");
+    /* A program that was executed through a descriptor is named after its number. */
+    prctl(PR_SET_NAME, program_invocation_short_name);
     if (!parse_arguments(&arguments, argc, argv)) {
         fputs("usage: bindermesh-broker (--listen-fd N | --runtime-dir DIR) [--token-fd N] "
               "[--user UID:GID] [--succession-fd N [--predecessor-fd N]]\n",
