@@ -202,9 +202,9 @@ case_root_of_a_user_name_space() {
         on alpha unshare --user --map-root-user "$BUILD_DIR/bindermeshd"
 }
 
-run_cases case_root_of_a_user_name_space \
-    case_usage case_missing_device case_unsafe_runtime_folder case_one_node_per_folder \
+run_cases case_usage case_missing_device case_unsafe_runtime_folder case_one_node_per_folder \
     case_nothing_is_left_after_sigterm case_nothing_is_left_after_sigkill \
     case_nothing_is_left_after_the_supervisor_is_killed case_starts_over_the_remains_of_a_node \
     case_notifies_systemd case_users_of_the_daemons case_port_in_use \
-    case_leaves_handle_zero_to_others case_vndbinder
+    case_leaves_handle_zero_to_others case_vndbinder \
+    case_root_of_a_user_name_space

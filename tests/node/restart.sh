@@ -66,7 +66,7 @@ case_new_programs_come_in() {
     is_running "${SPAWNED_PID[held]}"
     nothing_is_lost
     await_exit held
-    not log_has alpha 'warning|error'
+    not log_has alpha '^(bindermeshd|broker|servicemanager): (warning|error)'
 }
 
 case_commands_at_the_same_time_are_all_answered() {

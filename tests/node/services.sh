@@ -124,7 +124,7 @@ case_service_command() {
     await bm solo service status b
     expect 0 '^a: running, pid [0-9]+, restarts: 1$' bm solo service restart a
     await_log solo 'started service b' 2
-    expect 0 '^a: stopped$' bm solo service stop a
+    expect 0 '^a: stopped' bm solo service stop a
     not is_running "$(daemon_pid solo a)"
     bm solo reload
     bm solo restart

@@ -252,7 +252,8 @@ static int explain_command(const Node *node, int error, uint64_t timeout) {
     const char *awaited =
         member_text(json_object_get(state, "reload"), "waiting_for", "bindermeshd");
     if (error == -ENOENT && state)
-        return error_set(-ENOTSUP,
+        return error_set(
+            -ENOTSUP,
             "the running bindermeshd is too old to take commands; stop it and start it again");
     if (error == -ENOENT || error == -ECONNREFUSED)
         return error_set(error, "no node is running in %s; start bindermeshd", node->runtime_dir);

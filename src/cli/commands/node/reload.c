@@ -47,8 +47,10 @@ static ExitStatus run_command(const Invocation *invocation) {
                                timeout, &answer);
     if (r < 0)
         answer = json_pack("{sb ss so}", "ok", false, "cause",
-                           r == -ETIMEDOUT ? "timed_out" : r == -ENOTSUP ? "too_old" : "unreachable", "error",
-                           json_of_text(error_message()));
+                           r == -ETIMEDOUT ? "timed_out"
+                           : r == -ENOTSUP ? "too_old"
+                                           : "unreachable",
+                           "error", json_of_text(error_message()));
     json_object_update_missing_new(answer, json_pack("{sn s[]}", "cause", "changes"));
 
     const bool ok = json_is_true(json_object_get(answer, "ok"));
