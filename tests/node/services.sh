@@ -195,7 +195,7 @@ case_reload_joins_and_leaves_a_cluster() {
     start_nodes alpha beta
     spawn echo beta "$ECHO_SERVICE"
     write_conf alpha alpha beta
-    conf_set alpha node listen "${NODE_IP[beta]}:$NODE_PORT"
+    conf_set alpha tls key certs/beta.key
     not reload_node alpha
     write_conf alpha alpha beta
     reload_node alpha

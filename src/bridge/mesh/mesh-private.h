@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/log.h"
+#include "bridge/mesh/mesh-listener.h"
 #include "bridge/mesh/mesh.h"
 #include "bridge/session/peer-machine.h"
 #include "bridge/transport/transport.h"
@@ -83,8 +84,8 @@ struct Mesh {
     const Config *config;
     Credentials credentials;
     Transport *transport;
-    Listener *listener;
-    MeshPeer **peers; /* one for each of config->peers */
+    MeshListener *listener; /* NULL: the node has no address */
+    MeshPeer **peers;       /* one for each of config->peers */
     size_t n_peers;
 
     List handshakes; /* incoming connections, oldest first */

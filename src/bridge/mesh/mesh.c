@@ -2,7 +2,6 @@
 #include "bridge/mesh/mesh-private.h"
 #include "tls/self-check.h"
 #include <errno.h>
-#include <netdb.h>
 #include <string.h>
 #include <sys/random.h>
 
@@ -14,7 +13,7 @@ enum {
 typedef struct Plan {
     Credentials credentials;
     bool moves_listener;
-    Listener *listener;
+    MeshListener *listener;
     MeshPeer **peers;
     size_t n_peers;
 } Plan;
@@ -62,7 +61,7 @@ void mesh_free(Mesh *mesh) {
         mesh_peer_free(mesh->peers[i],
                        fault_set(&reason, CAUSE_STOPPED, "%s is stopping", mesh->node.name));
     free(mesh->peers);
-    listener_free(mesh->listener);
+    mesh_listener_free(mesh->listener);
     transport_free(mesh->transport);
     credentials_deinit(&mesh->credentials);
     wire_writer_deinit(&mesh->frames);
@@ -108,37 +107,20 @@ static int plan_credentials(Plan *plan, const Mesh *mesh, const Settings *settin
     return 0;
 }
 
-static const char *explain_listen_error(const Mesh *mesh, uint16_t port, int error) {
-    switch (error) {
-    case EADDRINUSE:
-        return mesh->config && mesh->config->node.listen.port == port
-                   ? "the port is in use, perhaps by this node; restart it to make this change"
-                   : "the port is in use; stop what holds it, or choose another";
-    case EADDRNOTAVAIL:
-    case ENODEV:
-        return "that is not an address of this host; set listen in [node] to one that is";
-    case EACCES:
-        return "the bridge is unprivileged; choose a port from 1024 up";
-    default:
-        return strerror(error);
-    }
-}
-
+/* A reload must not trade a port that works for one that does not. */
 static int plan_listener(Plan *plan, const Mesh *mesh, const Address *address, Fault *fault) {
     plan->moves_listener = !mesh->config || !address_equal(address, &mesh->config->node.listen);
     if (!plan->moves_listener || !address->host)
         return 0;
-    Resolved hosts;
-    resolve_now(&hosts, address->host, false);
-    const int r = hosts.error != 0
-                      ? -ENOENT
-                      : listener_new(&plan->listener, mesh->transport, &hosts, address->port);
+    const bool is_listening = mesh_listener_is_listening(mesh->listener);
+    const int r = mesh_listener_new(&plan->listener, mesh->loop, mesh->transport, address,
+                                    !is_listening, fault);
     char text[ADDRESS_TEXT_SIZE];
-    if (r < 0)
-        fault_set(fault, CAUSE_UNREACHABLE, "cannot listen on %s: %s",
-                  address_format(text, address),
-                  hosts.error != 0 ? gai_strerror(hosts.error)
-                                   : explain_listen_error(mesh, address->port, -r));
+    if (r == -EADDRINUSE && is_listening && mesh->config->node.listen.port == address->port)
+        fault_set(fault, CAUSE_UNREACHABLE,
+                  "cannot listen on %s: the port is in use, perhaps by this node; run "
+                  "`bindermesh restart` to make this change",
+                  address_format(text, address));
     return r;
 }
 
@@ -162,7 +144,7 @@ static void plan_discard(Plan *plan, const Mesh *mesh, const Fault *fault) {
         if (!find_peer(mesh, plan->peers[i]->name))
             mesh_peer_free(plan->peers[i], fault);
     free(plan->peers);
-    listener_free(plan->listener);
+    mesh_listener_free(plan->listener);
     credentials_deinit(&plan->credentials);
 }
 
@@ -213,7 +195,7 @@ static void plan_apply(const Plan *plan, Mesh *mesh, const Config *config) {
         review_connections(mesh->peers[i], is_renewed);
     }
     if (plan->moves_listener) {
-        listener_free(mesh->listener);
+        mesh_listener_free(mesh->listener);
         mesh->listener = plan->listener;
     }
     if (mesh->changed)

@@ -67,10 +67,12 @@ json_t *mesh_report(const Mesh *mesh, bool with_probe) {
     json_t *refusals = json_array();
     for (size_t i = 0; i < mesh->n_refused; i++)
         json_array_append_new(refusals, report_refused(&mesh->refused[i]));
-    return json_pack("{ss si so sI so so sI sI}", "node", mesh->config->node.name, "protocol",
-                     PROTOCOL_VERSION, "listen", address_or_null(&mesh->config->node.listen),
-                     "certificate_expiry", (json_int_t)mesh->credentials.expiry, "peers", peers,
-                     "refusals", refusals, "refused_connections",
-                     (json_int_t)mesh->refused_connections, "unfinished_handshakes",
-                     (json_int_t)mesh->n_handshakes);
+    json_t *report = json_pack(
+        "{ss si so sI so so sI sI}", "node", mesh->config->node.name, "protocol", PROTOCOL_VERSION,
+        "listen", address_or_null(&mesh->config->node.listen), "certificate_expiry",
+        (json_int_t)mesh->credentials.expiry, "peers", peers, "refusals", refusals,
+        "refused_connections", (json_int_t)mesh->refused_connections, "unfinished_handshakes",
+        (json_int_t)mesh->n_handshakes);
+    json_object_update_new(report, mesh_listener_report(mesh->listener));
+    return report;
 }

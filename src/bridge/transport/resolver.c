@@ -13,7 +13,7 @@ typedef struct Question {
     char host[];
 } Question;
 
-static bool is_known(const Resolved *resolved, const char *host) {
+bool resolved_has(const Resolved *resolved, const char *host) {
     for (size_t i = 0; i < resolved->count; i++)
         if (strcmp(resolved->hosts[i], host) == 0)
             return true;
@@ -32,7 +32,7 @@ void resolve_now(Resolved *resolved, const char *host, bool numeric_only) {
         char *text = resolved->hosts[resolved->count];
         if (getnameinfo(one->ai_addr, one->ai_addrlen, text, NUMERIC_HOST_SIZE, NULL, 0,
                         NI_NUMERICHOST) == 0 &&
-            !is_known(resolved, text))
+            !resolved_has(resolved, text))
             resolved->count++;
     }
     freeaddrinfo(all);

@@ -26,6 +26,8 @@ struct Resolver {
     ResolverCallback *callback;
 };
 
+bool resolved_has(const Resolved *resolved, const char *host);
+
 /* Waits for the answer. With `numeric_only` that is at once, and a name is an error. */
 void resolve_now(Resolved *resolved, const char *host, bool numeric_only);
 

@@ -19,16 +19,10 @@ void transport_free(Transport *transport) {
         transport->ops->free(transport);
 }
 
-int listener_new(Listener **listener, Transport *transport, const Resolved *hosts, uint16_t port) {
+int listener_new(Listener **listener, Transport *transport, const char *host, uint16_t port) {
     Listener *made = NULL;
-    int r = transport->ops->listener_new(&made, transport);
-    bool bound = false;
-    for (size_t i = 0; r == 0 && i < hosts->count; i++) {
-        r = transport->ops->listener_bind(made, hosts->hosts[i], port);
-        bound |= r == 0;
-        if (r != -EADDRINUSE && (bound || i + 1 < hosts->count))
-            r = 0;
-    }
+    const int r = transport->ops->listener_new(&made, transport)
+                      ?: transport->ops->listener_bind(made, host, port);
     if (r < 0)
         listener_free(made);
     else

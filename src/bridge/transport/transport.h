@@ -28,8 +28,8 @@ int transport_new(Transport **transport, TransportChoice choice, Loop *loop,
 /* All listeners and connections are closed by now. Waits a moment for their last bytes to leave. */
 void transport_free(Transport *transport);
 
-/* Listens on each address that this host has. -EADDRINUSE if any is taken. */
-int listener_new(Listener **listener, Transport *transport, const Resolved *hosts, uint16_t port);
+/* `host` is numeric. */
+int listener_new(Listener **listener, Transport *transport, const char *host, uint16_t port);
 /* Its TCP connections end, and their owners are told so before this returns. */
 void listener_free(Listener *listener);
 

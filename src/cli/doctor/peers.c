@@ -108,13 +108,20 @@ static void check_refusal(Doctor *doctor, const json_t *refusal) {
 }
 
 void doctor_check_peers(Doctor *doctor) {
-    const json_t *peers = json_object_get(doctor->health->mesh, "peers");
+    const json_t *mesh = doctor->health->mesh;
+    if (member_text(mesh, "listen_error", NULL))
+        doctor_report(doctor,
+                      finding_fault("port", NULL, "bad_address",
+                                    "wait for the address to come up, or correct it or --name; "
+                                    "behind NAT, set `listen` in [node]"),
+                      "%s", member_text(mesh, "listen_error", ""));
+    const json_t *peers = json_object_get(mesh, "peers");
     size_t index;
     json_t *item;
     json_array_foreach (peers, index, item) {
         check_peer(doctor, item);
     }
-    json_array_foreach (json_object_get(doctor->health->mesh, "refusals"), index, item) {
+    json_array_foreach (json_object_get(mesh, "refusals"), index, item) {
         if (time(NULL) - member_number(item, "time") <= RECENT_SECONDS && !is_settled(item, peers))
             check_refusal(doctor, item);
     }

@@ -44,7 +44,10 @@ static void print_node(const json_t *report) {
     }
     output_line("names:        %" PRId64 " local, %" PRId64 " remote",
                 member_number(report, "local_names"), member_number(report, "remote_names"));
-    output_line("listening on: %s", member_text(report, "listen", "no port"));
+    if (member_text(report, "listen_error", NULL))
+        output_line("listening on: no port yet; %s", member_text(report, "listen_error", ""));
+    else
+        output_line("listening on: %s", member_text(report, "listen", "no port"));
     if (member_number(report, "certificate_expiry") != 0)
         output_line("certificate:  expires %s",
                     format_date(member_number(report, "certificate_expiry")).text);
