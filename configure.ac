@@ -34,6 +34,8 @@ BM_REQUIRE([INIH], [inih], [libinih-dev])
 BM_REQUIRE([JANSSON], [jansson >= 2.13], [libjansson-dev])
 AC_CHECK_HEADER([uthash.h], [],
     [AC_MSG_ERROR([uthash.h is missing: install the package uthash-dev])])
+AC_CHECK_HEADER([xxhash.h], [],
+    [AC_MSG_ERROR([xxhash.h is missing: install the package libxxhash-dev])])
 AC_CHECK_HEADER([linux/android/binder.h], [],
     [AC_MSG_ERROR([linux/android/binder.h is missing: install the package linux-libc-dev])])
 BM_REFUSE_UNLESS([the headers of Linux 5.4 or later], [#include <linux/version.h>

@@ -112,6 +112,8 @@ int bridge_new(Bridge **result, Loop *loop, const HandoffFacts *facts, const Con
     /* A stream may be the terminal in whose background the node runs. */
     signal(SIGTTIN, SIG_IGN);
     signal(SIGTTOU, SIG_IGN);
+    /* It comes if a file is opened in the instant for which the bridge has a lease on it. */
+    signal(SIGIO, SIG_IGN);
     bridge->trim_at = UINT64_MAX;
     bridge->node_uid = facts->node_uid;
     bridge->hook = (LoopHook){.poll = on_poll, .sleep = on_sleep, .wake = on_wake};

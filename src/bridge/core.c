@@ -1,5 +1,6 @@
 #include "bridge/core.h"
-#include "bridge/files/streams.h"
+#include "bridge/files/eventfd/eventfds.h"
+#include "bridge/files/stream/streams.h"
 #include "bridge/objects/export-revocation.h"
 #include "bridge/objects/hand-over.h"
 #include "bridge/parcels/peer-parcel.h"
@@ -30,6 +31,20 @@ static const struct {
     [MESSAGE_STREAM_STOP] = {"STREAM_STOP", streams_on_stop},
     [MESSAGE_WITHDRAW] = {"WITHDRAW", revocation_on_withdraw},
     [MESSAGE_REKEY] = {"REKEY", revocation_on_rekey},
+    [MESSAGE_STREAM_WANT] = {"STREAM_WANT", streams_on_want},
+    [MESSAGE_STREAM_CONSUMED] = {"STREAM_CONSUMED", streams_on_consumed},
+    [MESSAGE_STREAM_DROP] = {"STREAM_DROP", streams_on_drop},
+    [MESSAGE_RETURN_STREAM] = {"RETURN_STREAM", peer_parcel_on_returned_stream},
+    [MESSAGE_ATTACH_NULL] = {"ATTACH_NULL", peer_parcel_on_null},
+    [MESSAGE_ATTACH_MIRROR] = {"ATTACH_MIRROR", peer_parcel_on_mirror},
+    [MESSAGE_MIRROR_OPEN] = {"MIRROR_OPEN", mirrors_on_open},
+    [MESSAGE_MIRROR_CHANGE] = {"MIRROR_CHANGE", mirrors_on_change},
+    [MESSAGE_MIRROR_RELEASE] = {"MIRROR_RELEASE", mirrors_on_release},
+    [MESSAGE_MIRROR_END] = {"MIRROR_END", mirrors_on_end},
+    [MESSAGE_ATTACH_EVENTFD] = {"ATTACH_EVENTFD", peer_parcel_on_eventfd},
+    [MESSAGE_EVENTFD_CHANGE] = {"EVENTFD_CHANGE", eventfds_on_change},
+    [MESSAGE_EVENTFD_RELEASE] = {"EVENTFD_RELEASE", eventfds_on_release},
+    [MESSAGE_EVENTFD_END] = {"EVENTFD_END", eventfds_on_end},
 };
 
 static void on_up(SessionHandler *handler, Session *session) {
@@ -42,7 +57,10 @@ static void on_up(SessionHandler *handler, Session *session) {
     Peer *peer = peer_new(&core->shared, session, config);
     session_set_owner(session, peer);
     objects_begin_session(&core->objects, peer);
+    shared_fds_begin_session(peer);
     streams_begin_session(peer);
+    mirrors_begin_session(peer);
+    eventfds_begin_session(peer);
     peer_parcel_begin_session(peer);
     calls_begin_session(&core->calls, peer);
     oneway_begin_session(&core->oneway, peer);
@@ -82,7 +100,8 @@ static void on_down(UNUSED SessionHandler *handler, Session *session) {
     routes_end_session(peer);
     hand_over_end_session(peer);
     calls_end_session(peer);
-    streams_end_session(peer);
+    shared_fds_end_session(peer);
+    eventfds_end_session(peer);
     oneway_end_session(peer);
     waiters_resume(&peer->waiters);
     peer_unref(peer);
@@ -129,7 +148,7 @@ int core_deinit(Core *core) {
 static void sweep_revoked(Core *core) {
     revocation_sweep(&core->objects);
     INDEX_FOR_EACH (peer, &core->shared.peers, Peer, by_name) {
-        streams_revoke(peer);
+        shared_fds_revoke(peer);
         peer_parcel_revoke(peer);
     }
 }

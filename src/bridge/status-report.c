@@ -1,7 +1,7 @@
 #include "bridge/status-report.h"
 #include "base/clock.h"
 #include "base/json.h"
-#include "bridge/files/streams.h"
+#include "bridge/files/stream/streams.h"
 #include <stdio.h>
 
 enum {

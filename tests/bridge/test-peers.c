@@ -148,7 +148,7 @@ static void no_pointer_handle_or_descriptor_number_crosses(UNUSED void **state) 
     const Buffer *message = &first->last[MESSAGE_CALL];
     assert_true(message->size > sizeof expected);
     assert_memory_equal(message->data + message->size - sizeof expected, expected, sizeof expected);
-    assert_int_equal(first->counts[MESSAGE_ATTACH_STREAM], 2);
+    assert_int_equal(first->counts[MESSAGE_ATTACH_NULL], 2);
 }
 
 static void the_word_after_a_null_binder_is_converted_too(UNUSED void **state) {

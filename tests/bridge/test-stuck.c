@@ -98,8 +98,12 @@ static void call_with_fd(uint64_t proxy, uint32_t flags, int fd) {
     stage_poll(stage);
 }
 
-static int open_null(void) {
-    return open("/dev/null", O_WRONLY);
+/* It crosses as a stream. */
+static int open_pipe(void) {
+    int ends[2];
+    assert_int_equal(pipe(ends), 0);
+    close(ends[0]);
+    return ends[1];
 }
 
 static void exit_loop(LoopTask *task) {
@@ -129,8 +133,8 @@ static void a_file_that_hangs_holds_up_only_its_call(UNUSED void **state) {
 
     choose_hanging(-1);
     await_count(first, MESSAGE_CALL, 10);
-    const Buffer *last = &first->last[MESSAGE_CALL];
-    assert_memory_equal(last->data + last->size - 8, "content", 8);
+    const Buffer *last = &first->last[MESSAGE_MIRROR_CHANGE];
+    assert_memory_equal(last->data + last->size - 7, "content", 7);
 }
 
 static void a_call_whose_file_hangs_ends_with_its_target(UNUSED void **state) {
@@ -212,12 +216,12 @@ static void a_peer_fills_only_its_share_of_the_descriptors(UNUSED void **state) 
     for (uint64_t i = 1; i <= FD_POOL; i++)
         attach_ended_stream(first, i);
     assert_int_equal(first->counts[MESSAGE_STREAM_STOP], FD_POOL / 2);
-    call_with_fd(import_proxy(first, own_object(1)), 0, open_null());
+    call_with_fd(import_proxy(first, own_object(1)), 0, open_pipe());
     assert_failure("the bridge has no descriptor to spare");
 
     attach_ended_stream(second, 1);
     assert_int_equal(second->counts[MESSAGE_STREAM_STOP], 0);
-    call_with_fd(import_proxy(second, own_object(1)), 0, open_null());
+    call_with_fd(import_proxy(second, own_object(1)), 0, open_pipe());
     assert_int_equal(second->counts[MESSAGE_CALL], 1);
     set_file_limit(earlier.rlim_cur);
 }
@@ -225,7 +229,7 @@ static void a_peer_fills_only_its_share_of_the_descriptors(UNUSED void **state) 
 static void an_object_fills_only_its_share_of_the_streams(UNUSED void **state) {
     const uint64_t stuck = import_proxy(first, own_object(1));
     for (int i = 0; i <= MAX_PEER_STREAMS / 2; i++)
-        call_with_fd(stuck, 0, open_null());
+        call_with_fd(stuck, 0, open_pipe());
     assert_int_equal(first->counts[MESSAGE_CALL], MAX_PEER_STREAMS / 2);
     assert_failure("too many streams are open to the peer");
     WireReader reader;
@@ -234,7 +238,7 @@ static void an_object_fills_only_its_share_of_the_streams(UNUSED void **state) {
     const uint64_t stream = wire_get_u64(&reader) + 1;
 
     /* A oneway call has returned already, so it waits instead. */
-    call_with_fd(stuck, TF_ONE_WAY, open_null());
+    call_with_fd(stuck, TF_ONE_WAY, open_pipe());
     assert_int_equal(first->counts[MESSAGE_ONEWAY], 0);
     BEGIN(1, MESSAGE_STREAM_END, stream);
     wire_put_bool(&writer, false);
@@ -243,7 +247,7 @@ static void an_object_fills_only_its_share_of_the_streams(UNUSED void **state) {
     stage_poll(stage);
     assert_int_equal(first->counts[MESSAGE_ONEWAY], 1);
 
-    call_with_fd(import_proxy(first, own_object(2)), 0, open_null());
+    call_with_fd(import_proxy(first, own_object(2)), 0, open_pipe());
     assert_int_equal(first->counts[MESSAGE_CALL], MAX_PEER_STREAMS / 2 + 1);
 }
 

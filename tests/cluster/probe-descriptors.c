@@ -2,7 +2,7 @@
 #include "cluster/probe.h"
 #include <fcntl.h>
 #include <pthread.h>
-#include <sys/eventfd.h>
+#include <sys/epoll.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
@@ -224,8 +224,8 @@ void command_converse(char **words) {
 void command_refusals(char **words) {
     const uint32_t handle = probe_need(words[0]);
     const int huge = pattern_file(0);
-    CHECK(ftruncate(huge, 8 << 20) == 0);
-    const int fds[] = {eventfd(0, 0),
+    CHECK(ftruncate(huge, (off_t)17 << 30) == 0);
+    const int fds[] = {epoll_create1(0),
                        open("/", O_RDONLY),
                        open("/dev/null", O_PATH),
                        open("/dev/zero", O_RDONLY),

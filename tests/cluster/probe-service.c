@@ -205,6 +205,9 @@ static void serve_descriptors(const RawTransaction *call, Answer *answer) {
         CHECK(fcntl(answer->to_close, F_ADD_SEALS, F_SEAL_WRITE) == 0);
         raw_add_fd(&answer->parcel, answer->to_close);
         break;
+    case CODE_FILES:
+        serve_files(call, &answer->parcel);
+        break;
     case CODE_GATHER:
         gather(call);
         break;

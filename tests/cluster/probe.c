@@ -198,6 +198,8 @@ static const struct {
     {"copies", 1, command_copies},     {"refusals", 1, command_refusals},
     {"gather", 1, command_gather},     {"spill", 3, command_spill},
     {"converse", 1, command_converse}, {"alias", 2, command_alias},
+    {"share", 2, command_share},       {"share-slowly", 2, command_share_slowly},
+    {"overfill", 1, command_overfill},
 };
 
 /* Commands that are separated by "," run one after another, in one process. */

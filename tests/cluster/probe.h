@@ -48,6 +48,7 @@ typedef enum Code {
     CODE_COUNT_FD,  /* fd, a number as for CODE_COUNT, the size of the pattern that it must hold */
     CODE_OPEN_FILE, /* size -> a sealed file with so much of the pattern, and its offset at the end
                      */
+    CODE_FILES,     /* see probe-files.h */
     CODE_DUMP = 0x5f444d50,
 } Code;
 
@@ -116,6 +117,8 @@ int pattern_file(size_t size);
 /* Reads to the end, which must be the pattern from `position` on, and gives the size read. */
 size_t pattern_read(int fd, size_t position);
 
+void serve_files(const RawTransaction *call, RawParcel *reply);
+
 /* A command's words after its name. */
 typedef void Command(char **words);
 Command command_serve, command_serve_without_fds, command_manager;
@@ -126,3 +129,4 @@ Command command_chain, command_flood, command_crowd, command_sizes, command_hang
     command_mix, command_backlog, command_unwanted;
 Command command_streams, command_copies, command_refusals, command_gather, command_spill,
     command_converse;
+Command command_share, command_share_slowly, command_overfill;

@@ -40,10 +40,14 @@ struct FileJob {
     /* The thread's, from when it takes the job until `is_done`. */
     FileJobWork *work;
     size_t limit;
+    FileTask *task;
+    int fd; /* `result.fd` at first, or the task's */
+    bool may_hang;
     FileJobResult result;
 
     /* The loop's, until the job is finished or abandoned. */
     uid_t sender;
+    bool has_time_limit;
     LoopTimer timeout;
     bool has_timed_out;
 
@@ -67,7 +71,7 @@ static LoopTimer thread_retry;
 struct statx file_cached_status(int fd) {
     const int flags = AT_EMPTY_PATH | AT_STATX_DONT_SYNC;
     struct statx status;
-    if (statx(fd, "", flags, STATX_TYPE, &status) == 0)
+    if (statx(fd, "", flags, STATX_TYPE | STATX_INO, &status) == 0)
         return status;
     /* Another user's FUSE mount tells its device alone, and only if nothing else is asked for. */
     if (statx(fd, "", flags, 0, &status) < 0)
@@ -121,17 +125,24 @@ static void close_file(FileJob *job) {
     fd_close(&job->result.fd);
 }
 
+static void run_task(FileJob *job) {
+    job->task->run(job->task);
+}
+
+static void release_task(FileJob *job) {
+    job->task->release(job->task);
+}
+
 static void do_work(void *job) {
     ((FileJob *)job)->work(job);
 }
 
 static void run(FileJob *job, FileJobWork *work) {
     job->work = work;
-    /* Only files in memory have seals, and those never hang. */
-    if (fcntl(job->result.fd, F_GET_SEALS) >= 0)
-        work(job);
-    else
+    if (job->may_hang)
         helper_process_run(do_work, job);
+    else
+        work(job);
 }
 
 static void admit_next(FileSender *sender, FileSystem *system) {
@@ -148,7 +159,7 @@ static void admit_next(FileSender *sender, FileSystem *system) {
 /* Lets go of the lock while it works. */
 static void see_through(FileSender *sender, FileJob *job) {
     FileSystem *system = job->system;
-    if (job->waiter || job->work == write_file) {
+    if (job->waiter || job->work == write_file || job->work == run_task) {
         pthread_mutex_unlock(&lock);
         run(job, job->work);
         pthread_mutex_lock(&lock);
@@ -159,8 +170,8 @@ static void see_through(FileSender *sender, FileJob *job) {
         eventfd_write(done_fd, 1);
     } else {
         pthread_mutex_unlock(&lock);
-        if (job->result.fd >= 0)
-            run(job, close_file);
+        if (job->task || job->result.fd >= 0)
+            run(job, job->task ? release_task : close_file);
         buffer_deinit(&job->result.bytes);
         free(job);
         pthread_mutex_lock(&lock);
@@ -238,19 +249,23 @@ static void on_timeout(LoopTimer *timer) {
 
 static FileJob *file_job_new(FileJobWork *work, int fd, uid_t sender, Waiter *waiter) {
     FileJob *job = memory_zeroed(sizeof *job);
-    *job = (FileJob){.work = work, .result.fd = fd, .sender = sender, .waiter = waiter};
+    *job = (FileJob){.work = work, .fd = fd, .result.fd = fd, .sender = sender, .waiter = waiter};
     loop_timer_init(&job->timeout, watch.loop, on_timeout);
     return job;
 }
 
 static void enqueue(FileJob *job) {
-    const struct statx status = file_cached_status(job->result.fd);
+    const struct statx status = file_cached_status(job->fd);
+    /* Only files in memory have seals, and those never hang. */
+    job->may_hang = job->fd >= 0 && fcntl(job->fd, F_GET_SEALS) < 0;
+    if (job->may_hang)
+        helper_process_close_after_exit();
     pthread_mutex_lock(&lock);
     FileSender *sender = sender_of(job->sender);
     FileSystem *system =
         file_system_of(sender, makedev(status.stx_dev_major, status.stx_dev_minor));
     job->system = system;
-    if (job->work == read_file)
+    if (job->has_time_limit)
         loop_timer_set(&job->timeout, clock_now() + (system->is_stuck ? 0 : READ_TIMEOUT_NS));
     if (system->n_admitted < THREADS_PER_FILE_SYSTEM) {
         system->n_admitted++;
@@ -265,6 +280,7 @@ static void enqueue(FileJob *job) {
 FileJob *file_job_read(int fd, uid_t sender, size_t limit, Waiter *waiter) {
     FileJob *job = file_job_new(read_file, fd, sender, waiter);
     job->limit = limit;
+    job->has_time_limit = true;
     enqueue(job);
     return job;
 }
@@ -279,6 +295,29 @@ FileJob *file_job_write(int fd, uid_t sender, Buffer *bytes, Waiter *waiter) {
 
 void file_job_close(int fd, uid_t sender) {
     enqueue(file_job_new(close_file, fd, sender, NULL));
+}
+
+int file_job_fd(const FileJob *job) {
+    return job->fd;
+}
+
+static FileJob *task_job_new(FileJobWork *work, FileTask *task, int fd, uid_t sender,
+                             Waiter *waiter) {
+    FileJob *job = file_job_new(work, -1, sender, waiter);
+    job->task = task;
+    job->fd = fd;
+    return job;
+}
+
+FileJob *file_job_run(FileTask *task, int fd, uid_t sender, bool has_time_limit, Waiter *waiter) {
+    FileJob *job = task_job_new(run_task, task, fd, sender, waiter);
+    job->has_time_limit = has_time_limit;
+    enqueue(job);
+    return job;
+}
+
+void file_task_release(FileTask *task, int fd, uid_t sender) {
+    enqueue(task_job_new(release_task, task, fd, sender, NULL));
 }
 
 /* With `abandons`, one that is not done becomes its thread's to free. */
@@ -315,9 +354,13 @@ void file_job_abandon(FileJob **job) {
     if (!*job)
         return;
     const uid_t sender = (*job)->sender;
+    FileTask *task = (*job)->task;
+    const int fd = (*job)->fd;
     if (take_result(*job, &result, true)) {
         buffer_deinit(&result.bytes);
-        if (result.fd >= 0)
+        if (task)
+            file_task_release(task, fd, sender);
+        else if (result.fd >= 0)
             file_job_close(result.fd, sender);
     }
     *job = NULL;

@@ -18,6 +18,14 @@
 
 typedef struct FileJob FileJob;
 
+typedef struct FileTask FileTask;
+
+/* Work that its owner defines, and embeds in the state that it works on. Both run on a worker. */
+struct FileTask {
+    void (*run)(FileTask *task);
+    void (*release)(FileTask *task); /* closes and frees that state */
+};
+
 typedef struct FileJobResult {
     int error;         /* -EFBIG for a file that is larger than the limit, or -ETIMEDOUT */
     int fd;            /* after writing: the caller's again */
@@ -32,7 +40,8 @@ void file_workers_stop(void);
 /* Whether any job, abandoned or not, still has its file open. */
 bool file_workers_are_busy(void);
 
-/* Its type and devices, as far as they are known without asking the file system; else zeros. */
+/* Its type, inode and devices, as far as they are known without asking the file system; else zeros.
+ */
 struct statx file_cached_status(int fd);
 /* Whether a descriptor of this type must be left to a job. */
 bool file_type_may_hang(mode_t type);
@@ -45,6 +54,15 @@ FileJob *file_job_read(int fd, uid_t sender, size_t limit, Waiter *waiter);
 /* Takes the bytes too, and leaves the buffer empty. */
 FileJob *file_job_write(int fd, uid_t sender, Buffer *bytes, Waiter *waiter);
 void file_job_close(int fd, uid_t sender);
+/* The descriptor of a job that writes. It stays open until the job is finished or abandoned. */
+int file_job_fd(const FileJob *job);
+
+/*
+ * `fd` is the task's file, or -1; it only says which file system may hang. The task is released if
+ * its job is abandoned or times out.
+ */
+FileJob *file_job_run(FileTask *task, int fd, uid_t sender, bool has_time_limit, Waiter *waiter);
+void file_task_release(FileTask *task, int fd, uid_t sender);
 
 /* If the job is done, gives its result, and frees it and sets `*job` to NULL. */
 bool file_job_finish(FileJob **job, FileJobResult *result);

@@ -11,5 +11,9 @@
  */
 void helper_process_run(void (*run)(void *), void *argument);
 
-/* Starts a process that closes whatever is still open once this one has ended. */
+/*
+ * Starts a process, unless it runs already, that waits for this one to end in whatever way. It then
+ * closes the sockets and pipes that a helper which hangs would keep open, and the listening port
+ * with them.
+ */
 void helper_process_close_after_exit(void);

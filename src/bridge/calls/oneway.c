@@ -15,7 +15,8 @@ enum {
     FIXED_COST = 64,
     /* So that senders are refused long before descriptors run out. */
     DESCRIPTOR_COST = 8 << 10,
-    MAX_COST = MAX_PARCEL_SIZE + FIXED_COST + (FIXED_COST + DESCRIPTOR_COST) * MAX_PARCEL_ITEMS,
+    MAX_COST = MAX_PARCEL_SIZE + FIXED_COST + FIXED_COST * MAX_PARCEL_ITEMS +
+               DESCRIPTOR_COST * MAX_PARCEL_FDS,
 };
 
 /* What a remote sender must be told once its call has been taken. */
@@ -197,8 +198,14 @@ static Route *find_route(OnewayQueue *queue) {
 
 /* -EAGAIN: the call must wait, and the queue will be resumed. After another error it is lost. */
 static int send_to_peer(OnewayQueue *queue, OnewayCall *call) {
-    Route *route = call->parcel.n_unread == 0 ? find_route(queue) : NULL;
-    if (!route)
+    Route *route = find_route(queue);
+    const char *error =
+        route ? descriptors_prepare(&call->parcel, route->peer, &queue->for_object) : NULL;
+    if (error) {
+        log_loss(queue->oneway, queue->object, call, (Failure){FAILURE_DESCRIPTOR, error});
+        return -EBADF;
+    }
+    if (!route || call->parcel.is_unready)
         return -EAGAIN;
     call->envelope.slot = route->by_slot.number;
     Failure failure;
@@ -213,9 +220,11 @@ static int send_to_peer(OnewayQueue *queue, OnewayCall *call) {
         log_loss(queue->oneway, queue->object, call, failure);
         return r;
     }
-    route->oneway_sent += call->receipt.cost;
-    peer_oneway(route->peer)->sent += call->receipt.cost;
-    queue->sent += call->receipt.cost;
+    /* Files that were copied into the parcel have added to its cost. */
+    const uint64_t cost = cost_of(&call->parcel);
+    route->oneway_sent += cost;
+    peer_oneway(route->peer)->sent += cost;
+    queue->sent += cost;
     call->end = queue->sent;
     return 0;
 }
@@ -224,19 +233,6 @@ static void dequeue(OnewayQueue *queue, OnewayCall *call) {
     list_unlink(&call->entry);
     queue->queued_cost -= call->receipt.cost;
     queue->oneway->queued_cost -= call->receipt.cost;
-}
-
-/* Returns false if the call is lost. */
-static bool copy_files(OnewayQueue *queue, OnewayCall *call) {
-    Oneway *oneway = queue->oneway;
-    const char *error = descriptors_copy_files(&call->parcel, &queue->for_object);
-    const uint64_t growth = cost_of(&call->parcel) - call->receipt.cost;
-    call->receipt.cost += growth;
-    queue->queued_cost += growth;
-    oneway->queued_cost += growth;
-    if (error)
-        log_loss(oneway, queue->object, call, (Failure){FAILURE_DESCRIPTOR, error});
-    return !error;
 }
 
 /* Returns whether the first call has left the queue. */
@@ -253,7 +249,7 @@ static bool advance(OnewayQueue *queue, OnewayCall *call) {
             return false;
         }
         queue->retry_delay = 0;
-    } else if (call->parcel.n_unread == 0 || copy_files(queue, call)) {
+    } else {
         const int r = send_to_peer(queue, call);
         if (r == -EAGAIN)
             return false;
@@ -347,7 +343,7 @@ static bool pass_at_once(Oneway *oneway, Object *target, OnewayCall *call) {
         return false;
     if (target->is_local)
         return deliver(oneway, target, call);
-    if (call->receipt.from || call->parcel.n_unread > 0)
+    if (call->receipt.from)
         return false;
     OnewayQueue *queue = queue_of(oneway, target);
     const int r = send_to_peer(queue, call);

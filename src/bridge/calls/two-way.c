@@ -1,5 +1,4 @@
 #include "bridge/calls/two-way.h"
-#include "bridge/files/streams.h"
 #include "bridge/objects/routes.h"
 #include "bridge/parcels/descriptors.h"
 #include "bridge/parcels/peer-parcel.h"
@@ -89,7 +88,7 @@ static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
     if (!pool_has_room(MAX_WAITING_SIZE, call->calls->shared->waiting_size,
                        peer->quota->waiting_size, parcel->size)) {
         waiter_cancel(&call->waiter);
-        file_job_abandon(&parcel->reading);
+        parcel_stop_waiting(parcel);
         return (Failure){FAILURE_REFUSED, "too many large parcels are waiting"};
     }
     parcel_keep(parcel);
@@ -120,9 +119,8 @@ static bool is_kept_back(const Peer *peer, const Parcel *parcel) {
     return peer_parcel_is_large(parcel) && peer_is_congested(peer);
 }
 
-static Failure copy_files(Call *call, Parcel *parcel) {
-    return (Failure){FAILURE_DESCRIPTOR,
-                     parcel->n_unread > 0 ? descriptors_copy_files(parcel, &call->waiter) : NULL};
+static Failure prepare(Call *call, Peer *peer, Parcel *parcel) {
+    return (Failure){FAILURE_DESCRIPTOR, descriptors_prepare(parcel, peer, &call->waiter)};
 }
 
 static void log_failure(const Call *call, Peer *reporter, Failure failure) {
@@ -176,26 +174,17 @@ static void call_fail(Call *call, Failure failure, Peer *reporter) {
     call_free(call);
 }
 
-/* What the callee wrote to the caller's descriptors is there before the call returns. */
-static bool wait_for_streams(Call *call) {
-    for (size_t i = 0; i < call->request.n_attachments; i++) {
-        const Attachment *attachment = &call->request.attachments[i];
-        if (attachment->kind == ATTACHMENT_STREAM &&
-            stream_wait_for_mark(call->from, attachment->stream, &call->waiter))
-            return true;
-    }
-    return false;
-}
-
 /* Frees the call, unless it fails or must wait. */
 static Failure send_reply(Call *call) {
     Peer *peer = call->from;
-    Failure failure = call->grant->is_revoked ? failure_no_target : copy_files(call, &call->reply);
+    /* What the callee wrote to the caller's descriptors is there before the call returns. */
+    if (!call->grant->is_revoked && descriptors_await_streams(&call->request, peer, &call->waiter))
+        return keep_waiting(call, peer, &call->reply);
+    Failure failure =
+        call->grant->is_revoked ? failure_no_target : prepare(call, peer, &call->reply);
     if (failure.reason)
         return failure;
-    if (wait_for_streams(call))
-        return keep_waiting(call, peer, &call->reply);
-    if (call->reply.n_unread > 0 || is_kept_back(peer, &call->reply))
+    if (call->reply.is_unready || is_kept_back(peer, &call->reply))
         return wait_for_session(call, peer, &call->reply);
     const Envelope envelope = {
         .call = call->from_number, .uid = call->envelope.uid, .flags = call->envelope.flags};
@@ -227,9 +216,7 @@ static void call_succeed(Call *call, uint32_t flags, uid_t uid) {
         answer_thread(&call->frame);
         return;
     }
-    for (size_t i = 0; i < call->request.n_attachments; i++)
-        if (call->request.attachments[i].kind == ATTACHMENT_STREAM)
-            stream_set_mark(call->from, call->request.attachments[i].stream);
+    descriptors_note_answer(&call->request, call->from, call->reply.sender);
     answer_peer(&call->waiter);
 }
 
@@ -272,11 +259,11 @@ static Failure call_peer(Call *call, const Route *route) {
 }
 
 static Failure call_proxy(Call *call) {
-    const Failure failure = copy_files(call, &call->request);
+    const Route *route = routes_choose(call->target);
+    const Failure failure = route ? prepare(call, route->peer, &call->request) : (Failure){0};
     if (failure.reason)
         return failure;
-    const Route *route = routes_choose(call->target);
-    if (route && call->request.n_unread == 0)
+    if (route && !call->request.is_unready)
         return call_peer(call, route);
     waiter_wait(&call->waiter, &call->target->waiters);
     return keep_waiting(call, routes_peer(call->target), &call->request);
@@ -382,6 +369,8 @@ void calls_on_reply(Peer *peer, WireReader *fields) {
         parcel_deinit(&parcel);
         return;
     }
+    descriptors_note_holder(
+        &parcel, peer, call->from ? SENDER_RELAYED : (Sender){call->caller_pid, call->caller_uid});
     parcel_move(&call->reply, &parcel);
     call_succeed(call, envelope.flags, envelope.uid);
 }

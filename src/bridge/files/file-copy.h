@@ -1,4 +1,4 @@
-/* The file that a receiver gets in place of one that was copied from another host. */
+/* The file that a receiver gets for one that a peer without mirrors has copied into a parcel. */
 #pragma once
 
 #include <stddef.h>

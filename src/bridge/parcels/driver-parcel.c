@@ -47,7 +47,8 @@ Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *
                        .size = transaction->data_size,
                        .data_size = transaction->data_size,
                        .form = own_form(peer->shared),
-                       .sender = transaction->sender_euid};
+                       .sender = {transaction->sender_pid, transaction->sender_euid},
+                       .moment = shared_next_moment(peer->shared)};
     const size_t n_offsets = transaction_count_objects(transaction);
     if (n_offsets == 0)
         return (Failure){0};
@@ -106,7 +107,7 @@ static const char *fill_places(Objects *objects, Parcel *parcel) {
                 return "the driver has no room for another proxy";
         } else if (place_takes_attachment(place)) {
             if (!fill_descriptor(bytes, attachment++, &next_file))
-                return "the bridge has no descriptor or stream to spare";
+                return "the bridge has no descriptor, stream or room for a file to spare";
         }
     }
     return NULL;

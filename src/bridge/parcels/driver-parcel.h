@@ -11,7 +11,7 @@ typedef struct Failure {
 
 /*
  * `peer` is the one that the parcel is meant for. Without objects the parcel borrows the buffer's
- * bytes. It needs parcel_deinit in any case, and may have unread files.
+ * bytes. It needs parcel_deinit in any case.
  */
 Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *transaction,
                               Parcel *parcel);

@@ -18,7 +18,8 @@ typedef struct Extent {
 bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
     Shared *shared = payer->shared;
     const size_t pool = (size_t)MIN(MAX_WAITING_FDS, sysconf(_SC_OPEN_MAX) / 2);
-    if (!pool_has_room(pool, shared->n_waiting_fds, payer->quota->n_waiting_fds, 1))
+    if (parcel->n_charged == MAX_PARCEL_FDS ||
+        !pool_has_room(pool, shared->n_waiting_fds, payer->quota->n_waiting_fds, 1))
         return false;
     if (!parcel->payer)
         parcel->payer = peer_ref(payer);
@@ -28,10 +29,19 @@ bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
     return true;
 }
 
+void parcel_stop_waiting(Parcel *parcel) {
+    file_job_abandon(&parcel->reading);
+    if (parcel->waiter)
+        waiter_cancel(&parcel->waiter->waiter);
+    free(parcel->waiter);
+    parcel->waiter = NULL;
+}
+
 static void close_descriptors(Parcel *parcel) {
     for (size_t i = 0; i < parcel->n_attachments; i++)
-        guarded_close(&parcel->attachments[i].fd, parcel->sender);
-    file_job_abandon(&parcel->reading);
+        guarded_close(&parcel->attachments[i].fd, parcel->sender.uid);
+    parcel_stop_waiting(parcel);
+    peer_unref(parcel->destination);
     if (!parcel->payer)
         return;
     parcel->payer->quota->n_waiting_fds -= parcel->n_charged;
@@ -49,9 +59,15 @@ void parcel_drop_bytes(Parcel *parcel) {
 
 void parcel_deinit(Parcel *parcel) {
     parcel_drop_bytes(parcel);
-    for (size_t i = 0; i < parcel->n_attachments; i++)
-        if (parcel->attachments[i].kind == ATTACHMENT_OBJECT)
-            object_drop(parcel->attachments[i].object, parcel->attachments[i].strong);
+    for (size_t i = 0; i < parcel->n_attachments; i++) {
+        Attachment *attachment = &parcel->attachments[i];
+        if (attachment->kind == ATTACHMENT_OBJECT) {
+            object_drop(attachment->object, attachment->strong);
+        } else {
+            mirror_unref(&attachment->received_mirror);
+            mirror_unref(&attachment->sent_mirror);
+        }
+    }
     free(parcel->attachments);
     *parcel = (Parcel){0};
 }
@@ -126,7 +142,7 @@ static const char *place_buffer(Parcel *parcel, Extent *extents, size_t index,
 
 static const char *place_array(Parcel *parcel, const Extent *extents, size_t index,
                                const struct binder_fd_array_object *array) {
-    if (array->num_fds > MAX_PARCEL_ITEMS || parcel->n_places > 3 * (size_t)MAX_PARCEL_ITEMS)
+    if (array->num_fds > MAX_PARCEL_FDS || parcel->n_places > 3 * (size_t)MAX_PARCEL_ITEMS)
         return "a parcel holds too many descriptors";
     const size_t position = locate_in_parent(extents, index, array->parent, array->parent_offset,
                                              array->num_fds * sizeof(uint32_t));

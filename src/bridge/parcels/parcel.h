@@ -5,13 +5,13 @@
  */
 #pragma once
 
-#include "bridge/blocking/file-worker.h"
+#include "bridge/files/mirror/mirrors.h"
 #include "bridge/objects/object.h"
 
 typedef enum AttachmentKind {
     ATTACHMENT_OBJECT,
-    ATTACHMENT_STREAM,
-    ATTACHMENT_FILE,
+    ATTACHMENT_DESCRIPTOR,
+    ATTACHMENT_FILE, /* a copy among the parcel's bytes */
 } AttachmentKind;
 
 typedef struct Attachment {
@@ -24,12 +24,12 @@ typedef struct Attachment {
             uint64_t key; /* that the object had, if it came from a peer */
         };
         struct {
-            StreamMode mode;
-            uint64_t stream; /* its number, if it came from a peer */
-        };
-        struct {
-            size_t size;
-            uint64_t position; /* the file offset */
+            uint64_t received_as;    /* the number of its SharedFd, if it came from a peer */
+            Mirror *received_mirror; /* referenced, or NULL */
+            DescriptorKind sent_as;  /* these two are for the parcel's destination */
+            Mirror *sent_mirror;
+            size_t size;       /* of a copy */
+            uint64_t position; /* its file offset */
         };
     };
 } Attachment;
@@ -50,6 +50,12 @@ typedef struct Place {
     uint32_t target; /* where a pointer's buffer starts */
 } Place;
 
+/* Stands in a list for a parcel, which may move. */
+typedef struct ParcelWaiter {
+    Waiter waiter;
+    Waiter *owner;
+} ParcelWaiter;
+
 /* All zeros is an empty one. */
 typedef struct Parcel {
     const uint8_t *bytes;
@@ -65,9 +71,13 @@ typedef struct Parcel {
     Attachment *attachments;
     size_t n_attachments;
 
-    uid_t sender; /* of its descriptors, if a local program sent it */
-    Peer *payer;  /* referenced; whose share its descriptors count against */
+    Sender sender;
+    uint64_t moment; /* at which the bridge got it */
+    Peer *payer;     /* referenced; whose share its descriptors count against */
     size_t n_charged;
+    Peer *destination; /* referenced; that its descriptors are being prepared for, or NULL */
+    bool is_unready;   /* see descriptors_prepare */
+    ParcelWaiter *waiter;
     size_t n_unread;  /* its last so many files are not in its bytes yet */
     FileJob *reading; /* the first of those */
 } Parcel;
@@ -79,6 +89,9 @@ void parcel_move(Parcel *to, Parcel *from);
 void parcel_keep(Parcel *parcel);
 /* Keeps the attachments alone, and none of their descriptors. */
 void parcel_drop_bytes(Parcel *parcel);
+
+/* Nothing will resume whoever waits for it to be ready. */
+void parcel_stop_waiting(Parcel *parcel);
 
 /* The new attachment has no descriptor. */
 Attachment *parcel_add_attachment(Parcel *parcel, AttachmentKind kind);

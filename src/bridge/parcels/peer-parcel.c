@@ -1,6 +1,6 @@
 #include "bridge/parcels/peer-parcel.h"
-#include "bridge/files/streams.h"
 #include "bridge/objects/routes.h"
+#include "bridge/parcels/descriptors.h"
 
 /* The attachments of a parcel that has yet to come. */
 typedef struct Staged {
@@ -31,33 +31,22 @@ static uint64_t stream_quota(const Envelope *envelope, Occasion occasion) {
 static const char *find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
                                  Occasion occasion) {
     const size_t n_objects = parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
-    const size_t n_streams = parcel_count_attachments(parcel, ATTACHMENT_STREAM);
     if (n_objects > 0 && index_count(&peer_objects(peer)->grants) + n_objects > MAX_PEER_OBJECTS)
         return "the peer holds too many objects";
-    if (n_streams > 0 && !streams_have_room(peer, stream_quota(envelope, occasion), n_streams))
-        return "too many streams are open to the peer";
-    return NULL;
+    return descriptors_find_shortage(parcel, peer, stream_quota(envelope, occasion));
 }
 
-static bool has_lost_stream(const Parcel *parcel) {
-    for (size_t i = 0; i < parcel->n_attachments; i++)
-        if (parcel->attachments[i].kind == ATTACHMENT_STREAM && parcel->attachments[i].fd < 0)
-            return true;
-    return false;
-}
-
-static void send_attachment(Peer *peer, uint64_t number, Attachment *attachment, uid_t sender,
+static void send_attachment(Peer *peer, uint64_t number, Parcel *parcel, Attachment *attachment,
                             const Envelope *envelope, Occasion occasion) {
     if (attachment->kind == ATTACHMENT_FILE) {
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_FILE, number, attachment->size,
                           attachment->position);
-    } else if (attachment->kind == ATTACHMENT_STREAM) {
-        const uint64_t stream = stream_next_number(peer);
-        PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, number, stream, attachment->mode);
-        stream_offer(peer, stream, stream_quota(envelope, occasion), fd_take(&attachment->fd),
-                     sender, attachment->mode);
+    } else if (attachment->kind == ATTACHMENT_DESCRIPTOR) {
+        const uint64_t shared_fd =
+            descriptor_send(parcel, attachment, number, stream_quota(envelope, occasion));
+        shared_fd_add_holder(peer, shared_fd, parcel->sender);
         if (occasion.parent)
-            stream_add_origins(peer, stream, &occasion.parent->origins);
+            shared_fd_add_origins(peer, shared_fd, &occasion.parent->origins);
     } else {
         Reference reference;
         reference_give(&reference, peer, attachment->object, attachment->strong, occasion);
@@ -77,17 +66,19 @@ static uint64_t choose_channel(MessageType type, const Envelope *envelope) {
 int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
                      Occasion occasion, Failure *failure) {
     uint64_t number = 0;
+    if (MAX(parcel->n_offsets, parcel->n_attachments) > MAX_PARCEL_ITEMS_AT_FIRST &&
+        !peer_can(peer, ABILITY_MANY_OBJECTS)) {
+        *failure = (Failure){FAILURE_REFUSED,
+                             "the parcel holds too many objects for a peer of that version"};
+        return -EMSGSIZE;
+    }
     if (parcel->n_attachments > 0) {
-        const bool is_lost = has_lost_stream(parcel);
-        *failure =
-            (Failure){FAILURE_REFUSED, is_lost ? "the bridge has no descriptor or stream to spare"
-                                               : find_shortage(peer, envelope, parcel, occasion)};
+        *failure = (Failure){FAILURE_REFUSED, find_shortage(peer, envelope, parcel, occasion)};
         if (failure->reason)
-            return is_lost ? -EMFILE : -EAGAIN;
+            return -EAGAIN;
         number = peer_next_number(peer);
         for (size_t i = 0; i < parcel->n_attachments; i++)
-            send_attachment(peer, number, &parcel->attachments[i], parcel->sender, envelope,
-                            occasion);
+            send_attachment(peer, number, parcel, &parcel->attachments[i], envelope, occasion);
     }
     peer->n_calls_sent += type != MESSAGE_REPLY;
     const uint64_t fields[] = {envelope->call, envelope->slot,   envelope->chain, envelope->hops,
@@ -137,6 +128,8 @@ bool peer_parcel_receive(Peer *peer, WireReader *fields, Envelope *envelope, Par
         number ? INDEX_FIND(&peer_parcels(peer)->staged, number, Staged, by_number) : NULL;
     if (staged)
         unstage(peer, staged, parcel);
+    parcel->sender = SENDER_RELAYED;
+    parcel->moment = shared_next_moment(peer->shared);
     parcel->form = form <= STABILITY_FORM_VERSIONED ? (StabilityForm)form : STABILITY_FORM_ABSENT;
     parcel->data_size = wire_get_u32(fields);
     read_offsets(fields, parcel);
@@ -159,8 +152,8 @@ Grant *peer_parcel_find_target(Peer *peer, const Envelope *envelope, const Parce
     if (!grant || grant->strong_count == 0)
         return NULL;
     for (size_t i = 0; i < parcel->n_attachments; i++)
-        if (parcel->attachments[i].kind == ATTACHMENT_STREAM)
-            stream_add_origins(peer, parcel->attachments[i].stream, &grant->origins);
+        if (parcel->attachments[i].kind == ATTACHMENT_DESCRIPTOR)
+            shared_fd_add_origins(peer, parcel->attachments[i].received_as, &grant->origins);
     return grant;
 }
 
@@ -174,6 +167,7 @@ static Parcel *stage(Peer *peer, uint64_t number, WireReader *fields) {
         return NULL;
     if (!staged) {
         staged = shared_allocate(peer->shared, COUNTER_STAGED_PARCELS, sizeof *staged);
+        staged->parcel.sender = SENDER_RELAYED;
         index_add(&peer_parcels(peer)->staged, &staged->by_number, number);
     }
     peer_parcels(peer)->n_staged++;
@@ -194,22 +188,31 @@ void peer_parcel_on_object(Peer *peer, WireReader *fields) {
     object_hold(attachment->object, attachment->strong);
 }
 
-void peer_parcel_on_stream(Peer *peer, WireReader *fields) {
+static void stage_descriptor(Peer *peer, MessageType type, WireReader *fields) {
     const uint64_t number = wire_get_u64(fields);
-    const uint64_t stream = stream_read_new_number(peer, fields);
-    const uint64_t mode = wire_get_u64(fields);
-    if (mode == 0 || mode > STREAM_DUPLEX)
-        wire_fail(fields, "a stream has no known direction");
     Parcel *parcel = stage(peer, number, fields);
-    if (!parcel)
-        return;
-    Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_STREAM);
-    attachment->mode = (StreamMode)mode;
-    attachment->stream = stream;
-    if (parcel_charge_descriptor(parcel, peer))
-        attachment->fd = stream_accept(peer, stream, attachment->mode);
-    if (attachment->fd < 0)
-        stream_refuse(peer, stream);
+    if (parcel)
+        descriptor_receive(parcel, number, peer, type, fields);
+}
+
+void peer_parcel_on_stream(Peer *peer, WireReader *fields) {
+    stage_descriptor(peer, MESSAGE_ATTACH_STREAM, fields);
+}
+
+void peer_parcel_on_returned_stream(Peer *peer, WireReader *fields) {
+    stage_descriptor(peer, MESSAGE_RETURN_STREAM, fields);
+}
+
+void peer_parcel_on_mirror(Peer *peer, WireReader *fields) {
+    stage_descriptor(peer, MESSAGE_ATTACH_MIRROR, fields);
+}
+
+void peer_parcel_on_eventfd(Peer *peer, WireReader *fields) {
+    stage_descriptor(peer, MESSAGE_ATTACH_EVENTFD, fields);
+}
+
+void peer_parcel_on_null(Peer *peer, WireReader *fields) {
+    stage_descriptor(peer, MESSAGE_ATTACH_NULL, fields);
 }
 
 void peer_parcel_on_file(Peer *peer, WireReader *fields) {

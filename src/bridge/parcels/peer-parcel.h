@@ -23,8 +23,8 @@ static inline bool peer_parcel_is_large(const Parcel *parcel) {
 }
 
 /*
- * The parcel's streams pass to the session. After an error nothing was sent, and `*failure` is set.
- * -EAGAIN: the session has no room just now.
+ * Follows descriptors_prepare. The parcel's descriptors pass to the session. After an error nothing
+ * was sent, and `*failure` is set. -EAGAIN: the session has no room just now.
  */
 int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
                      Occasion occasion, Failure *failure);
@@ -32,7 +32,7 @@ int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Par
 /* The parcel borrows the message's bytes. If this returns false it is empty. */
 bool peer_parcel_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel);
 
-/* The grant that a received call may use, or NULL. The parcel's streams will end with it. */
+/* The grant that a received call may use, or NULL. Its descriptors will end with it. */
 Grant *peer_parcel_find_target(Peer *peer, const Envelope *envelope, const Parcel *parcel);
 
 /* Makes dead those objects that wait for their parcel, and that the peer may have lost since. */
@@ -43,4 +43,8 @@ void peer_parcel_end_session(Peer *peer);
 
 MessageHandler peer_parcel_on_object;
 MessageHandler peer_parcel_on_stream;
+MessageHandler peer_parcel_on_returned_stream;
+MessageHandler peer_parcel_on_mirror;
+MessageHandler peer_parcel_on_eventfd;
+MessageHandler peer_parcel_on_null;
 MessageHandler peer_parcel_on_file;

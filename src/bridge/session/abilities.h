@@ -9,6 +9,8 @@
 
 /* The values are bit numbers on the wire, so a new ability goes at the end. */
 typedef enum Ability {
+    ABILITY_DESCRIPTORS,
+    ABILITY_MANY_OBJECTS,
     N_ABILITIES,
 } Ability;
 

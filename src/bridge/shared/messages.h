@@ -26,6 +26,20 @@ typedef enum MessageType {
     MESSAGE_STREAM_STOP = 20,
     MESSAGE_WITHDRAW = 21,
     MESSAGE_REKEY = 22,
+    MESSAGE_STREAM_WANT = 23,
+    MESSAGE_STREAM_CONSUMED = 24,
+    MESSAGE_STREAM_DROP = 25,
+    MESSAGE_RETURN_STREAM = 26,
+    MESSAGE_ATTACH_NULL = 27,
+    MESSAGE_ATTACH_MIRROR = 28,
+    MESSAGE_MIRROR_OPEN = 29,
+    MESSAGE_MIRROR_CHANGE = 30,
+    MESSAGE_MIRROR_RELEASE = 31,
+    MESSAGE_MIRROR_END = 32,
+    MESSAGE_ATTACH_EVENTFD = 33,
+    MESSAGE_EVENTFD_CHANGE = 34,
+    MESSAGE_EVENTFD_RELEASE = 35,
+    MESSAGE_EVENTFD_END = 36,
     MESSAGE_TYPE_END,
 } MessageType;
 
@@ -47,6 +61,38 @@ typedef enum StreamMode {
     STREAM_WRITABLE = 1 << 1,
     STREAM_DUPLEX = STREAM_READABLE | STREAM_WRITABLE,
 } StreamMode;
+
+typedef enum DescriptorFlags {
+    DESCRIPTOR_NONBLOCK = 1 << 0,
+    DESCRIPTOR_APPEND = 1 << 1,
+    DESCRIPTOR_PACKETS = 1 << 2,   /* of a stream */
+    DESCRIPTOR_PEEKED = 1 << 3,    /* likewise */
+    DESCRIPTOR_SEMAPHORE = 1 << 4, /* of an eventfd */
+    DESCRIPTOR_NEW = 1 << 5,       /* likewise */
+} DescriptorFlags;
+
+/* Of a mirrored file. */
+typedef enum ChangeKind {
+    CHANGE_WRITE = 0,
+    CHANGE_APPEND = 1,
+    CHANGE_GROW = 2,
+    CHANGE_SHRINK = 3,
+    CHANGE_SEEK = 4,
+    CHANGE_APPLIED = 5,
+    N_CHANGE_KINDS,
+} ChangeKind;
+
+/* Why a mirror has ended. */
+typedef enum MirrorFault {
+    FAULT_NONE = 0,
+    FAULT_TOO_LARGE = 1,
+    FAULT_NO_ROOM = 2,
+    FAULT_TIMED_OUT = 3,
+    FAULT_UNREADABLE = 4,
+    FAULT_UNWRITABLE = 5,
+    FAULT_ONLY_A_STREAM = 6,
+    N_MIRROR_FAULTS,
+} MirrorFault;
 
 /*
  * Every message that moves a reference is small and travels on CHANNEL_CONTROL, so none of them is

@@ -18,6 +18,8 @@ typedef struct Quota {
     size_t n_calls;
     size_t n_waiting_fds;
     size_t waiting_size;
+    size_t stream_windows; /* beyond STREAM_WINDOW each */
+    uint64_t copies_size;
     char name[];
 } Quota;
 

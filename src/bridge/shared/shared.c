@@ -12,6 +12,8 @@ const char *counter_name(Counter counter) {
         [COUNTER_ONEWAY_CALLS] = "oneway_calls",
         [COUNTER_STAGED_PARCELS] = "staged_parcels",
         [COUNTER_STREAMS] = "streams",
+        [COUNTER_MIRRORS] = "mirrors",
+        [COUNTER_EVENTFDS] = "eventfds",
         [COUNTER_NAMES] = "names",
     };
     return names[counter];

@@ -16,6 +16,8 @@ typedef enum Counter {
     COUNTER_ONEWAY_CALLS,
     COUNTER_STAGED_PARCELS,
     COUNTER_STREAMS,
+    COUNTER_MIRRORS,
+    COUNTER_EVENTFDS,
     COUNTER_NAMES,
     N_COUNTERS,
 } Counter;
@@ -29,8 +31,11 @@ typedef struct Shared {
 
     Index peers;          /* those with a session, by name */
     Index quotas;         /* by name */
-    size_t n_waiting_fds; /* this and the next are the sums over all quotas */
+    size_t n_waiting_fds; /* this and the next three are the sums over all quotas */
     size_t waiting_size;
+    size_t stream_windows;
+    uint64_t copies_size;
+    uint64_t last_moment;
     WireWriter writer;
 
     size_t alive[N_COUNTERS];
@@ -45,6 +50,11 @@ int shared_deinit(Shared *shared);
 NEVER_NULL void *shared_allocate(Shared *shared, Counter counter, size_t size);
 void shared_release(Shared *shared, Counter counter, void *memory);
 const char *counter_name(Counter counter);
+
+/* Moments are numbers that tell which of two events came first, even within one turn. */
+static inline uint64_t shared_next_moment(Shared *shared) {
+    return ++shared->last_moment;
+}
 
 /* Cannot be guessed, and is never 0. */
 uint64_t shared_random(Shared *shared);

@@ -14,6 +14,7 @@
 enum {
     MANY_MOUNTS = 12,
     FILES_PER_MOUNT = 5,
+    NO_ACCESS = O_ACCMODE, /* such a descriptor is refused */
 };
 
 static RawThread thread;
@@ -98,22 +99,22 @@ static void send_to_socket(int fd, char *path) {
 
 static void take_route(const char *route, const StallingFs *mounts, char *status_socket) {
     if (strcmp(route, "refused") == 0) {
-        send_file(open_file(mounts, O_RDWR), 0);
-        send_file(open_file(mounts, O_RDWR), TF_ONE_WAY);
+        send_file(open_file(mounts, NO_ACCESS), 0);
+        send_file(open_file(mounts, NO_ACCESS), TF_ONE_WAY);
     } else if (strcmp(route, "array") == 0) {
-        send_array(open_file(mounts, O_RDWR), 0);
-        send_array(open_file(mounts, O_RDWR), TF_ONE_WAY);
+        send_array(open_file(mounts, NO_ACCESS), 0);
+        send_array(open_file(mounts, NO_ACCESS), TF_ONE_WAY);
     } else if (strcmp(route, "stream") == 0) {
-        send_file(open_file(mounts, O_WRONLY), TF_ONE_WAY);
+        send_file(open_file(mounts, O_WRONLY | O_APPEND), TF_ONE_WAY);
     } else if (strcmp(route, "copy") == 0) {
         send_file(open_file(mounts, O_RDONLY), TF_ONE_WAY);
         send_count(0);
     } else if (strcmp(route, "status") == 0) {
-        send_to_socket(open_file(mounts, O_RDWR), status_socket);
+        send_to_socket(open_file(mounts, NO_ACCESS), status_socket);
     } else {
         CHECK(strcmp(route, "many") == 0);
         for (size_t i = 0; i < (size_t)MANY_MOUNTS * FILES_PER_MOUNT; i++)
-            send_file(open_file(&mounts[i % MANY_MOUNTS], O_RDWR), 0);
+            send_file(open_file(&mounts[i % MANY_MOUNTS], NO_ACCESS), 0);
     }
 }
 

@@ -1,6 +1,6 @@
 /* Tickets, keys and revocation, with peers that do not take no for an answer. */
 #include "base/clock.h"
-#include "bridge/files/streams.h"
+#include "bridge/files/stream/streams.h"
 #include "bridge/lib/script.h"
 
 enum {

@@ -107,12 +107,15 @@ void transaction_read(Transaction *transaction, Thread *thread,
     const BinderNode *target = transaction->target;
     const uintptr_t address =
         (uintptr_t)transaction->calls->map.readable + transaction->block->offset;
+    /* The bridge brings up to date the files of whichever process sends it a parcel. */
+    const bool tells_pid =
+        transaction_has_caller(transaction) || (transaction->calls->broker->flags & PEER_BRIDGE);
     out->transaction_data = (struct binder_transaction_data){
         .target.ptr = target ? target->pointer : 0,
         .cookie = target ? target->cookie : 0,
         .code = message->code,
         .flags = message->flags,
-        .sender_pid = transaction_has_caller(transaction) ? transaction->from->seen_pid : 0,
+        .sender_pid = tells_pid ? transaction->from->seen_pid : 0,
         .sender_euid = transaction->seen_uid,
         .data_size = message->data_size,
         .offsets_size = message->offsets_size,

@@ -1,0 +1,374 @@
+#include "bridge/files/mirror/original.h"
+#include "base/clock.h"
+#include "bridge/files/descriptor-kind.h"
+#include "bridge/files/open-file.h"
+#include <linux/magic.h>
+#include <sys/uio.h>
+#include <sys/vfs.h>
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+#ifndef RWF_NOAPPEND
+#define RWF_NOAPPEND 0x20
+#endif
+
+#define DOUBT_NS (60 * NS_PER_SECOND)
+
+enum {
+    HASH_BLOCK_SIZE = 4 << 10,
+    HASH_OF_ZEROS = 0,
+    HASH_UNKNOWN = 1,
+    SCRATCH_SIZE = CHANGE_MAX_SIZE + HASH_BLOCK_SIZE,
+    /* Up to here a file is read again whenever it is in doubt whether anyone has it mapped. */
+    CHEAP_SCAN_SIZE = 64 << 20,
+    /* Beyond this, a file that is being written at its end is taken for a log. */
+    MAX_LOG_SIZE = 16 << 20,
+    WRITE_GAP = 4,
+};
+
+typedef struct Original {
+    MirrorFile file;
+    uid_t sender;
+    bool has_begun;
+    int reader; /* `file.fd`; if that is for writing only, another open, or -1 for an empty file */
+    bool is_local; /* the file's cached status is its true one */
+    uint64_t seed;
+    uint64_t zeros_hash;
+    Buffer hashes; /* of what the copy has in each block; those that are missing are zeros */
+    uint64_t cursor;
+    struct statx status; /* when the last scan began */
+    uint64_t doubted_at; /* from when it is read again although its status is the same */
+    bool is_settled;     /* any change since then shows in the status */
+    uint64_t unapplied;  /* the cost of what the copy had yet to apply, as of the incoming change */
+    bool is_displaced;   /* bytes were appended elsewhere than the copy has them */
+} Original;
+
+static uint64_t hash_block(const Original *original, const uint8_t *block) {
+    return XXH3_64bits_withSeed(block, HASH_BLOCK_SIZE, original->seed) ^ original->zeros_hash;
+}
+
+static uint64_t *stored_hash(Original *original, uint64_t position) {
+    Buffer *hashes = &original->hashes;
+    const size_t size = (size_t)(position / HASH_BLOCK_SIZE + 1) * sizeof(uint64_t);
+    if (size > hashes->size) {
+        if (buffer_reserve(hashes, size - hashes->size) < 0)
+            memory_exhausted();
+        memset(hashes->data + hashes->size, HASH_OF_ZEROS, size - hashes->size);
+        hashes->size = size;
+    }
+    return (uint64_t *)(hashes->data + size) - 1;
+}
+
+/* The next scan sends these blocks, whatever they hold. */
+static void forget_hashes(Original *original, uint64_t start, uint64_t end) {
+    for (uint64_t at = start - start % HASH_BLOCK_SIZE; at < end; at += HASH_BLOCK_SIZE)
+        *stored_hash(original, at) = HASH_UNKNOWN;
+}
+
+static void set_size(Original *original, uint64_t size) {
+    const size_t n_blocks = (size_t)(ALIGN_UP(size, HASH_BLOCK_SIZE) / HASH_BLOCK_SIZE);
+    original->hashes.size = MIN(original->hashes.size, n_blocks * sizeof(uint64_t));
+    original->file.size = size;
+}
+
+static uint64_t current_offset(const Original *original) {
+    const off_t offset = lseek(original->file.fd, 0, SEEK_CUR);
+    return offset > 0 ? (uint64_t)offset : 0;
+}
+
+/*
+ * The copy needs the content, or a write of zeros could not be told from no write. The sender must
+ * be able to read it anyway.
+ */
+static int open_for_reading(const Original *original, const struct stat *status) {
+    const uid_t sender = original->sender;
+    const bool is_log =
+        status->st_size > MAX_LOG_SIZE && current_offset(original) == (uint64_t)status->st_size;
+    const mode_t readable = S_IRUSR | S_IRGRP | S_IROTH;
+    const bool may_read = sender == 0 || sender == status->st_uid ||
+                          (status->st_mode & readable) == readable ||
+                          open_file_has_name(original->file.fd, "/memfd:" COPY_NAME);
+    return may_read && !is_log && (uint64_t)status->st_size <= MAX_FILE_SIZE
+               ? open_file_reopen(original->file.fd, O_RDONLY)
+               : -1;
+}
+
+/* As in /proc and /sys, where a write is a command and a read may take something away. */
+static bool is_without_storage(int fd) {
+    struct statfs system;
+    return fstatfs(fd, &system) < 0 || (system.f_blocks == 0 && system.f_type != TMPFS_MAGIC);
+}
+
+static bool is_on_local_file_system(int fd) {
+    struct statfs system;
+    if (fstatfs(fd, &system) < 0)
+        return false;
+    const uint32_t type = (uint32_t)system.f_type;
+    return type == EXT4_SUPER_MAGIC || type == XFS_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC ||
+           type == F2FS_SUPER_MAGIC || type == TMPFS_MAGIC || type == OVERLAYFS_SUPER_MAGIC ||
+           type == SQUASHFS_MAGIC;
+}
+
+static MirrorFault begin_mirroring(Original *original) {
+    MirrorFile *file = &original->file;
+    struct stat status;
+    if (fstat(file->fd, &status) < 0)
+        return FAULT_UNREADABLE;
+    original->has_begun = true;
+    if (file->mode != STREAM_WRITABLE)
+        original->reader = file->fd;
+    else if (is_without_storage(file->fd) ||
+             (status.st_size > 0 && (original->reader = open_for_reading(original, &status)) < 0))
+        return FAULT_ONLY_A_STREAM;
+    if ((uint64_t)status.st_size > MAX_FILE_SIZE)
+        return FAULT_TOO_LARGE;
+    original->is_local = is_on_local_file_system(file->fd);
+    /* A peer that has no room for the file says so before the content is sent. */
+    file->size = (uint64_t)status.st_size;
+    if (file->size > 0)
+        changes_add(&file->outgoing, (Change){.kind = CHANGE_GROW, .position = file->size});
+    return FAULT_NONE;
+}
+
+static bool have_same_stamps(const struct statx *a, const struct statx *b) {
+    return a->stx_size == b->stx_size && a->stx_ctime.tv_sec == b->stx_ctime.tv_sec &&
+           a->stx_ctime.tv_nsec == b->stx_ctime.tv_nsec &&
+           a->stx_mtime.tv_sec == b->stx_mtime.tv_sec &&
+           a->stx_mtime.tv_nsec == b->stx_mtime.tv_nsec;
+}
+
+static bool read_status(int fd, int flags, struct statx *status) {
+    return statx(fd, "", AT_EMPTY_PATH | flags, STATX_BASIC_STATS, status) == 0;
+}
+
+/* A second change within one tick of the file system's clock leaves the time stamps alone. */
+static bool has_fresh_stamp(const struct statx *status) {
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME_COARSE, &now);
+    const int64_t seconds = now.tv_sec - status->stx_ctime.tv_sec;
+    if (status->stx_ctime.tv_nsec == 0)
+        return seconds <= 2;
+    return seconds < 0 || (seconds == 0 && now.tv_nsec <= (long)status->stx_ctime.tv_nsec);
+}
+
+/*
+ * Only a file that is open for writing can be mapped so, and such a file cannot be leased. The
+ * kernel lets only a file's owner try that.
+ */
+static bool may_be_mapped(Original *original) {
+    const MirrorFile *file = &original->file;
+    if (file->seals >= 0 && open_file_has_name(file->fd, "/memfd:"))
+        return !(file->seals & F_SEAL_WRITE);
+    if (file->takes_writes)
+        return true;
+    AUTO_CLOSE int fd = original->is_local ? open_file_reopen(file->fd, O_RDONLY | O_NONBLOCK) : -1;
+    if (fd >= 0 && fcntl(fd, F_SETLEASE, F_RDLCK) == 0)
+        return false;
+    if ((fd >= 0 && errno == EAGAIN) || original->status.stx_size <= CHEAP_SCAN_SIZE)
+        return true;
+    original->doubted_at = clock_now() + DOUBT_NS;
+    return false;
+}
+
+static bool is_trusted(const Original *original) {
+    return original->is_settled && clock_now() < original->doubted_at;
+}
+
+/* False if there is nothing to find. */
+static bool begin_scan(Original *original) {
+    struct statx status = {0};
+    original->cursor = 0;
+    original->file.offset = current_offset(original);
+    if (read_status(original->file.fd, 0, &status) && is_trusted(original) &&
+        have_same_stamps(&status, &original->status))
+        return false;
+    original->status = status;
+    original->doubted_at = UINT64_MAX;
+    original->is_settled = !has_fresh_stamp(&status) && !may_be_mapped(original);
+    return true;
+}
+
+static void add_write(Original *original, const uint8_t *chunk, size_t start, size_t end) {
+    if (start >= end)
+        return;
+    const Change change = {CHANGE_WRITE, original->cursor + start,
+                           .bytes = {chunk + start, end - start}};
+    changes_add(&original->file.outgoing, change);
+    original->file.size = MAX(original->file.size, change_end(&change));
+}
+
+static void scan_chunk(Original *original, const uint8_t *chunk, size_t size) {
+    size_t start = 0;
+    for (size_t at = 0; at < size; at += HASH_BLOCK_SIZE) {
+        uint64_t *stored = stored_hash(original, original->cursor + at);
+        const uint64_t hash = hash_block(original, chunk + at);
+        if (hash == *stored) {
+            add_write(original, chunk, start, at);
+            start = at + HASH_BLOCK_SIZE;
+        }
+        *stored = hash;
+    }
+    add_write(original, chunk, start, size);
+    original->cursor += size;
+}
+
+/* Reads to the end and not to the stated size, which is 0 for the files of /proc. */
+static void scan(Original *original, uint8_t *scratch) {
+    MirrorFile *file = &original->file;
+    file->has_scanned = file->starts_scan && (!begin_scan(original) || original->reader < 0);
+    const uint64_t first = original->cursor;
+    while (!file->has_scanned && mirror_file_may_scan(file, original->cursor - first)) {
+        const ssize_t n =
+            open_file_read_at(original->reader, scratch, CHANGE_MAX_SIZE, original->cursor);
+        if (n < 0 || original->cursor + (size_t)n > MAX_FILE_SIZE) {
+            file->fault = n < 0 ? FAULT_UNREADABLE : FAULT_TOO_LARGE;
+            return;
+        }
+        scan_chunk(original, scratch, (size_t)n);
+        const uint64_t end = original->cursor;
+        const uint64_t stated = original->status.stx_size;
+        /* A file that keeps growing must not keep the scan going. */
+        file->has_scanned = n < CHANGE_MAX_SIZE || (stated > 0 && end > stated);
+        if (file->has_scanned && (end > file->size || (end < file->size && n < CHANGE_MAX_SIZE))) {
+            changes_add(
+                &file->outgoing,
+                (Change){.kind = end < file->size ? CHANGE_SHRINK : CHANGE_GROW, .position = end});
+            set_size(original, end);
+        }
+    }
+}
+
+/* A write that has crossed one of ours may have been undone in the copy, so it is sent back. */
+static bool apply_write(Original *original, const Change *change, uint8_t *scratch) {
+    const size_t lead = change->position % HASH_BLOCK_SIZE;
+    const uint64_t base = change->position - lead;
+    const size_t n_blocks = ALIGN_UP(lead + change->bytes.size, HASH_BLOCK_SIZE) / HASH_BLOCK_SIZE;
+    bool is_known[SCRATCH_SIZE / HASH_BLOCK_SIZE];
+    if (original->reader < 0)
+        return change_write(change, original->file.fd);
+    if (open_file_read_at(original->reader, scratch, n_blocks * HASH_BLOCK_SIZE, base) < 0)
+        return false;
+    for (size_t i = 0; i < n_blocks; i++)
+        is_known[i] =
+            original->unapplied == 0 && hash_block(original, scratch + i * HASH_BLOCK_SIZE) ==
+                                            *stored_hash(original, base + i * HASH_BLOCK_SIZE);
+    for (size_t i = 0; i < change->bytes.size; i++)
+        if (change_has_byte(change, i))
+            scratch[lead + i] = change->bytes.data[i];
+    const int flags = fcntl(original->file.fd, F_GETFL) & O_APPEND ? RWF_NOAPPEND : 0;
+    for (size_t at = 0, size; (size = change_next_run(change, &at, WRITE_GAP)) > 0; at += size)
+        if (!open_file_write_at(original->file.fd, scratch + lead + at, size,
+                                (int64_t)(change->position + at), flags))
+            return false;
+    for (size_t i = 0; i < n_blocks; i++)
+        *stored_hash(original, base + i * HASH_BLOCK_SIZE) =
+            is_known[i] ? hash_block(original, scratch + i * HASH_BLOCK_SIZE) : HASH_UNKNOWN;
+    original->file.size = MAX(original->file.size, change_end(change));
+    return true;
+}
+
+/* Where a program of this host writes at the end too, neither overwrites the other. */
+static bool apply_append(Original *original, const Change *change, uint64_t size) {
+    MirrorFile *file = &original->file;
+    const bool is_at_end = (fcntl(file->fd, F_GETFL) & O_APPEND) ||
+                           (current_offset(original) == size && size >= change->position);
+    if (!open_file_write_at(file->fd, change->bytes.data, change->bytes.size,
+                            is_at_end ? -1 : (int64_t)change->position, 0))
+        return false;
+    if (is_at_end)
+        file->offset = size + change->bytes.size;
+    original->is_displaced |= is_at_end && size != change->position;
+    const uint64_t end = MAX(size, change->position) + change->bytes.size;
+    forget_hashes(original, change->position, MIN(end, MAX_FILE_SIZE));
+    file->size = MAX(file->size, change_end(change));
+    return true;
+}
+
+static bool apply_size(Original *original, const Change *change, uint64_t size) {
+    MirrorFile *file = &original->file;
+    const bool grows = change->kind == CHANGE_GROW;
+    if (!grows)
+        forget_hashes(original, change->position,
+                      original->unapplied > 0 ? file->size : change->position);
+    if (grows ? change->position > file->size : original->unapplied == 0)
+        set_size(original, change->position);
+    return (grows ? size >= change->position : size <= change->position) ||
+           ftruncate(file->fd, (off_t)change->position) == 0;
+}
+
+static bool apply(Original *original, const Change *change, uint8_t *scratch) {
+    MirrorFile *file = &original->file;
+    struct stat status;
+    switch (change->kind) {
+    case CHANGE_APPLIED:
+        original->unapplied -= MIN(original->unapplied, change->position);
+        return true;
+    case CHANGE_SEEK:
+        /* If a program of this host has moved the offset since, that stands. */
+        if (!original->is_displaced && current_offset(original) == file->offset &&
+            lseek(file->fd, (off_t)change->position, SEEK_SET) >= 0)
+            file->offset = change->position;
+        return true;
+    case CHANGE_WRITE:
+        return apply_write(original, change, scratch);
+    default:
+        return fstat(file->fd, &status) == 0 &&
+               (change->kind == CHANGE_APPEND ? apply_append : apply_size)(
+                   original, change, (uint64_t)status.st_size);
+    }
+}
+
+static void step(FileTask *task) {
+    Original *original = CONTAINER_OF(task, Original, file.task);
+    MirrorFile *file = &original->file;
+    AUTO_FREE uint8_t *scratch = memory_resize(NULL, SCRATCH_SIZE);
+    if (!original->has_begun)
+        file->fault = begin_mirroring(original);
+    Change change;
+    for (size_t at = 0; !file->fault && changes_next(&file->incoming, &at, &change);)
+        if (!apply(original, &change, scratch))
+            file->fault = FAULT_UNWRITABLE;
+    if (!file->fault && file->budget > 0)
+        scan(original, scratch);
+    original->unapplied += file->outgoing.size;
+}
+
+static void release(FileTask *task) {
+    Original *original = CONTAINER_OF(task, Original, file.task);
+    if (original->reader != original->file.fd)
+        fd_close(&original->reader);
+    fd_close(&original->file.fd);
+    buffer_deinit(&original->file.incoming);
+    buffer_deinit(&original->file.outgoing);
+    buffer_deinit(&original->hashes);
+    free(original);
+}
+
+MirrorFile *original_new(int fd, StreamMode mode, uid_t sender, uint64_t seed) {
+    static const uint8_t zeros[HASH_BLOCK_SIZE];
+    const int seals = fcntl(fd, F_GET_SEALS);
+    Original *original = memory_zeroed(sizeof *original);
+    original->file = (MirrorFile){.task = {step, release},
+                                  .fd = fd,
+                                  .mode = mode,
+                                  .seals = seals,
+                                  .takes_writes = mirror_takes_writes(mode, MAX(seals, 0))};
+    original->sender = sender;
+    original->reader = -1;
+    original->seed = seed;
+    original->zeros_hash = hash_block(original, zeros);
+    return &original->file;
+}
+
+bool original_is_immutable(const MirrorFile *file) {
+    const int seals = F_SEAL_WRITE | F_SEAL_GROW | F_SEAL_SHRINK;
+    return file->seals > 0 && (file->seals & seals) == seals;
+}
+
+bool original_is_unchanged(const MirrorFile *file) {
+    const Original *original = CONTAINER_OF(file, Original, file);
+    struct statx status;
+    return is_trusted(original) && original->is_local &&
+           read_status(file->fd, AT_STATX_DONT_SYNC, &status) &&
+           have_same_stamps(&status, &original->status);
+}

@@ -1,0 +1,72 @@
+/* The state of a stream, which the files of this folder share. */
+#pragma once
+
+#include "bridge/files/stream/streams.h"
+
+enum {
+    CHUNK_SIZE = 64 << 10,
+    /* In a stream, each packet follows its size, which is a little-endian 32-bit number. */
+    PACKET_PREFIX_SIZE = 4,
+    MAX_PACKET_SIZE = 256 << 10,
+};
+
+typedef struct StreamQuota StreamQuota;
+
+typedef struct Stream {
+    SharedFd base;
+    StreamQuota *quota; /* if this node offered it */
+    int fd;
+    uid_t sender;
+    mode_t type;
+    StreamMode mode; /* of the descriptor that was offered */
+    bool has_packets;
+    LoopWatch watch;
+    bool is_pollable;
+    IndexEntry by_inode; /* of the end that was handed on; its number is 0 if there is none */
+
+    bool is_reading; /* from the descriptor to the peer */
+    uint64_t sent;
+    uint64_t credited;
+    size_t send_window;
+    size_t asked_window;
+    Waiter for_room;
+
+    bool is_writing; /* from the peer to the descriptor */
+    Buffer pending;
+    size_t pending_start; /* the bytes before it are written */
+    FileJob *writing;     /* to a file; it has the descriptor meanwhile */
+    Waiter for_job;
+    size_t unwritten; /* pending, or with the job */
+    uint64_t written;
+    size_t receive_window;
+    size_t wanted_window;
+    bool has_ended;
+    bool shuts_down;
+    bool awaits_end; /* the peer may still send the descriptor back */
+
+    bool is_peeking;     /* see peek.h */
+    uint64_t consumed;   /* the position up to which bytes have left the offered descriptor */
+    Buffer peeked;       /* the offering side's: those that it has sent beyond that */
+    size_t socket_queue; /* the accepting side's: SIOCOUTQ after its last write */
+    bool is_draining;    /* likewise: the pipe has had its end, and `fd` is open for reading */
+    LoopTimer look;
+    uint64_t look_interval;
+
+    uint64_t mark;
+    List mark_waiters;
+    LoopTimer stall;
+} Stream;
+
+/* Whether the bridge made the descriptor, and shares it with nobody. */
+static inline bool stream_is_own(const Stream *stream) {
+    return !shared_fd_was_offered_here(&stream->base);
+}
+
+static inline bool stream_may_send(const Stream *stream) {
+    return stream->is_reading && stream->sent - stream->credited < stream->send_window &&
+           !peer_is_congested(stream->base.peer);
+}
+
+static inline size_t stream_pending_size(const Stream *stream) {
+    return stream->pending.size - stream->pending_start;
+}

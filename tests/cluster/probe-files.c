@@ -1,0 +1,406 @@
+/*
+ * Clients that share descriptors with a service and print what each side sees. Run against a
+ * local and a remote service, they must print the same.
+ */
+#include "cluster/probe-files.h"
+#include <ctype.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/eventfd.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+
+enum {
+    LARGE_SIZE = (9 << 20) + 5, /* beyond what a parcel can carry */
+    MANY_BINDERS = 3000,
+};
+
+static uint32_t service;
+static const char *folder;
+static int received_fd;
+
+static void show(const char *what, const FileAnswer *answer) {
+    printf("%s: %lld ", what, (long long)answer->result);
+    size_t size = sizeof answer->text;
+    while (size > 0 && answer->text[size - 1] == '\0')
+        size--;
+    for (size_t i = 0; i < size; i++)
+        printf(isprint((uint8_t)answer->text[i]) ? "%c" : "\\%o", (uint8_t)answer->text[i]);
+    putchar('\n');
+}
+
+static int try_request(FileRequest request, int fd, FileAnswer *answer) {
+    RawParcel parcel = {0};
+    raw_add(&parcel, &request, sizeof request);
+    if (fd >= 0)
+        raw_add_fd(&parcel, fd);
+    const RawTransaction call = raw_transaction(service, CODE_FILES, TF_ACCEPT_FDS, &parcel);
+    RawTransaction reply;
+    const int r = probe_try(&call, &reply);
+    if (r != 0)
+        return r;
+    memcpy(answer, raw_data(&reply), sizeof *answer);
+    if (reply.offsets_size > 0)
+        received_fd = (int)object_at(&reply, 0).handle;
+    probe_free(&reply);
+    return 0;
+}
+
+static void ask_with(const char *what, int fd, FileRequest request) {
+    FileAnswer answer;
+    const int r = try_request(request, fd, &answer);
+    if (r != 0)
+        fprintf(stderr, "%s: the call failed with %d\n", what, r);
+    CHECK(r == 0);
+    show(what, &answer);
+}
+
+/* These take the fields of a FileRequest. The first sends a descriptor too. */
+#define SEND(fd, ...) ask_with(#fd ", " #__VA_ARGS__, fd, (FileRequest){.op = __VA_ARGS__})
+#define ASK(...) ask_with(#__VA_ARGS__, -1, (FileRequest){.op = __VA_ARGS__})
+
+static void put(int fd, const char *text) {
+    CHECK(write(fd, text, strlen(text)) == (ssize_t)strlen(text));
+}
+
+static void show_read(int fd, size_t size) {
+    FileAnswer answer = {0};
+    answer.result = read(fd, answer.text, size);
+    answer.result = answer.result < 0 ? -errno : answer.result;
+    show("read here", &answer);
+}
+
+static void show_file(int fd) {
+    char path[32];
+    FileAnswer answer = {0};
+    describe_fd(fd, &answer);
+    show("file here", &answer);
+    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+    const int reader = open(path, O_RDONLY);
+    show_read(reader, sizeof answer.text);
+    CHECK(close(reader) == 0);
+}
+
+static void show_same(int a, int b) {
+    struct stat first;
+    struct stat second;
+    CHECK(fstat(a, &first) == 0 && fstat(b, &second) == 0);
+    printf("the same: %d\n", first.st_dev == second.st_dev && first.st_ino == second.st_ino);
+}
+
+/* `*writer`, if given, is a second open of the file. */
+static int make_file(const char *content, int flags, int *writer) {
+    char path[256];
+    snprintf(path, sizeof path, "%s/file-XXXXXX", folder);
+    const int first = mkstemp(path);
+    put(first, content);
+    const int fd = open(path, flags);
+    /* The bridge is another user, and must read a file with content that is for writing only. */
+    CHECK(fd >= 0 && unlink(path) == 0 &&
+          (flags != O_WRONLY || !*content || fchmod(fd, 0644) == 0));
+    if (writer)
+        *writer = first;
+    else
+        CHECK(close(first) == 0);
+    return fd;
+}
+
+static const char *receive_heap(uint32_t slot) {
+    ASK(OP_MAKE_HEAP, slot);
+    const char *heap = mmap(NULL, HEAP_SIZE, PROT_READ, MAP_SHARED, received_fd, 0);
+    CHECK(heap != MAP_FAILED);
+    printf("seals %x, writable %d\n", fcntl(received_fd, F_GET_SEALS) & ~F_SEAL_SEAL,
+           mmap(NULL, HEAP_SIZE, PROT_WRITE, MAP_SHARED, received_fd, 0) != MAP_FAILED);
+    /* The mapping alone must keep it up to date. */
+    CHECK(close(received_fd) == 0);
+    return heap;
+}
+
+__attribute__((no_sanitize("thread"))) static void await_byte(const volatile char *byte) {
+    while (*byte == '\0')
+        usleep(2000);
+}
+
+static void share_memory(void) {
+    const char *heap = receive_heap(0);
+    for (int64_t position = 0; position < HEAP_SIZE; position += HEAP_SIZE / 3) {
+        ASK(OP_POKE, 0, 1, position, "x");
+        printf("the heap has %.1s\n", heap + position);
+    }
+    ASK(OP_POKE, 0, 1, 0, "");
+    printf("the heap has %d\n", heap[0]);
+
+    int ends[2];
+    CHECK(pipe(ends) == 0);
+    SEND(ends[0], OP_POKE_LATER, 1, 1, 5000, "y");
+    put(ends[1], "!");
+    await_byte(heap + 5000);
+
+    /* Ours, in the other direction. */
+    const int fd = memfd_create("own", MFD_ALLOW_SEALING);
+    CHECK(ftruncate(fd, HEAP_SIZE) == 0);
+    char *own = mmap(NULL, HEAP_SIZE, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    CHECK(own != MAP_FAILED && fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) == 0);
+    SEND(fd, OP_DESCRIBE);
+    memset(own, 'z', HEAP_SIZE);
+    ASK(OP_READ_AT, 0, 8, HEAP_SIZE - 4);
+    ASK(OP_WRITE, 0, 1, 0, "w");
+    ASK(OP_SEND_BACK);
+    show_same(fd, received_fd);
+}
+
+static void share_read_only_files(void) {
+    int writer;
+    const int fd = make_file("0123456789", O_RDONLY | O_NONBLOCK, &writer);
+    CHECK(lseek(fd, 2, SEEK_SET) == 2);
+    SEND(fd, OP_READ, 0, 3);
+    show_read(fd, 2);
+    CHECK(pwrite(writer, "ab", 2, 0) == 2);
+    ASK(OP_READ_AT, 0, 20);
+    put(writer, "more");
+    CHECK(close(writer) == 0);
+    ASK(OP_READ_AT, 0, 20);
+    SEND(fd, OP_DESCRIBE);
+    ASK(OP_WRITE, 0, 1, 0, "w");
+
+    const int large = make_file("", O_RDONLY, &writer);
+    pattern_write(writer, LARGE_SIZE);
+    SEND(large, OP_READ_ALL);
+    show_read(large, 1);
+    CHECK(ftruncate(writer, 5) == 0);
+    ASK(OP_READ_AT, 0, 20);
+    CHECK(ftruncate(writer, 5000) == 0);
+    ASK(OP_READ_AT, 0, 8);
+    ASK(OP_READ_AT, 0, 20, 4990);
+}
+
+static void share_writable_files(void) {
+    const int fd = make_file("0123456789", O_RDWR, NULL);
+    SEND(fd, OP_WRITE, 0, 3, 0, "abc");
+    show_file(fd);
+    CHECK(pwrite(fd, "XY", 2, 5) == 2);
+    ASK(OP_WRITE_AT, 0, 2, 3, "\0\0");
+    ASK(OP_WRITE_AT, 0, 2, 14, "de");
+    show_file(fd);
+    ASK(OP_READ_AT, 0, 30);
+    ASK(OP_TRUNCATE, 0, 4);
+    show_file(fd);
+    ASK(OP_TRUNCATE, 0, 9);
+    show_file(fd);
+    CHECK(lseek(fd, 0, SEEK_SET) == 0);
+    SEND(fd, OP_WRITE_ALL, 0, 300000);
+    CHECK(lseek(fd, 0, SEEK_SET) == 0);
+    printf("%zu bytes of the pattern\n", pattern_read(fd, 0));
+    ASK(OP_SEND_BACK);
+    show_same(fd, received_fd);
+
+    const int empty = make_file("", O_WRONLY, NULL);
+    SEND(empty, OP_WRITE, 0, 6, 0, "header");
+    ASK(OP_WRITE_AT, 0, 2, 1, "\0E");
+    show_file(empty);
+
+    const int write_only = make_file("0123456789", O_WRONLY, NULL);
+    SEND(write_only, OP_SEEK, 0, 8);
+    SEND(write_only, OP_WRITE, 0, 5, 0, "\0bcde");
+    ASK(OP_WRITE_AT, 0, 2, 1, "\0A");
+    ASK(OP_READ, 0, 1);
+    show_file(write_only);
+    /* Both sides write at the end, as they do to a standard output that they share. */
+    put(write_only, "[ours]");
+    ASK(OP_WRITE, 0, 8, 0, "[theirs]");
+    put(write_only, "[ours]");
+    show_file(write_only);
+
+    for (int access = O_WRONLY; access <= O_RDWR; access++) {
+        const int log = make_file("start ", access | O_APPEND, NULL);
+        SEND(log, OP_WRITE, 0, 4, 0, "one ");
+        put(log, "two ");
+        SEND(log, OP_WRITE, 0, 5, 0, "three");
+        show_file(log);
+    }
+    ASK(OP_READ_AT, 0, 30);
+    ASK(OP_DESCRIBE);
+}
+
+static void share_pipes(void) {
+    int ends[2];
+    CHECK(pipe2(ends, O_NONBLOCK) == 0);
+    put(ends[1], "hello");
+    SEND(ends[0], OP_DESCRIBE);
+    ASK(OP_CLOSE);
+    show_read(ends[0], 20);
+
+    put(ends[1], "0123456789");
+    SEND(ends[0], OP_READ, 0, 4);
+    show_read(ends[0], 2);
+    ASK(OP_READ, 0, 3);
+    show_read(ends[0], 20);
+    ASK(OP_READ, 0, 20);
+    put(ends[1], "new");
+    ASK(OP_READ, 0, 20);
+
+    ASK(OP_SEND_BACK);
+    const int reader = received_fd;
+    SEND(ends[1], OP_WRITE, 1, 5, 0, "first");
+    ASK(OP_SEND_BACK, 1);
+    show_same(ends[0], reader);
+    show_same(ends[1], received_fd);
+    put(received_fd, "second");
+    show_read(reader, 20);
+
+    CHECK(pipe(ends) == 0);
+    put(ends[1], "ended");
+    CHECK(close(ends[1]) == 0);
+    SEND(ends[0], OP_READ, 0, 2);
+    show_read(ends[0], 1);
+    ASK(OP_READ, 0, 20);
+    ASK(OP_READ, 0, 20);
+
+    const int null = open("/dev/null", O_WRONLY | O_APPEND);
+    SEND(null, OP_DESCRIBE);
+}
+
+static void share_sockets(int type) {
+    int ends[2];
+    CHECK(socketpair(AF_UNIX, type | SOCK_NONBLOCK, 0, ends) == 0);
+    put(ends[0], "one");
+    put(ends[0], "three");
+    SEND(ends[1], OP_SEND_BACK);
+    show_same(ends[1], received_fd);
+    ASK(OP_CLOSE);
+    show_read(received_fd, 20);
+    show_read(received_fd, 20);
+
+    CHECK(socketpair(AF_UNIX, type | SOCK_NONBLOCK, 0, ends) == 0);
+    put(ends[0], "a");
+    put(ends[0], "bcd");
+    SEND(ends[1], OP_READ, 0, 20);
+    ASK(OP_READ, 0, 20);
+    ASK(OP_DESCRIBE);
+    put(ends[1], "x");
+    SEND(ends[1], OP_WRITE, 1, 2, 0, "yz");
+    SEND(ends[1], OP_WRITE, 2, 0);
+    for (int i = 0; i < 4; i++)
+        show_read(ends[0], 20);
+}
+
+static void share_eventfds(void) {
+    const int fd = eventfd(3, EFD_NONBLOCK);
+    SEND(fd, OP_WRITE, 0, 8, 0, "\4");
+    show_read(fd, 8);
+    ASK(OP_READ, 0, 8);
+    CHECK(eventfd_write(fd, 1) == 0 && eventfd_write(fd, 2) == 0);
+    ASK(OP_READ, 0, 8);
+    show_read(fd, 8);
+    ASK(OP_SEND_BACK);
+    CHECK(eventfd_write(received_fd, 5) == 0);
+    show_read(fd, 8);
+
+    const int blocking = eventfd(0, 0);
+    SEND(blocking, OP_DESCRIBE);
+    CHECK(eventfd_write(blocking, 9) == 0);
+    ASK(OP_READ, 0, 8);
+}
+
+static void send_many_binders(void) {
+    static Flat objects[MANY_BINDERS];
+    static binder_size_t offsets[MANY_BINDERS];
+    for (size_t i = 0; i < MANY_BINDERS; i++) {
+        objects[i] = probe_make_object();
+        offsets[i] = i * sizeof *objects;
+    }
+    RawTransaction call = raw_plain_transaction(service, CODE_ECHO, 0, objects, sizeof objects);
+    call.offsets_size = sizeof offsets;
+    call.data.ptr.offsets = (uintptr_t)offsets;
+    RawTransaction reply;
+    CHECK(probe_try(&call, &reply) == 0);
+    /* The service answers with the bytes that it got, in which each object has its own handle. */
+    const Flat *seen = (const Flat *)raw_data(&reply);
+    size_t n_different = 0;
+    for (size_t i = 1; i < reply.data_size / sizeof *seen; i++)
+        n_different += seen[i].hdr.type == BINDER_TYPE_HANDLE && seen[i].handle != seen[0].handle;
+    printf("%zu other handles\n", n_different);
+    probe_free(&reply);
+}
+
+static void close_slots(void) {
+    const int null = open("/dev/null", O_RDONLY);
+    for (uint32_t slot = 0; slot < FILE_SLOTS; slot++)
+        SEND(null, OP_CLOSE, slot);
+}
+
+/* share NAME FOLDER */
+void command_share(char **words) {
+    service = probe_need(words[0]);
+    folder = words[1];
+    share_memory();
+    share_read_only_files();
+    share_writable_files();
+    share_pipes();
+    share_sockets(SOCK_STREAM);
+    share_sockets(SOCK_SEQPACKET);
+    share_sockets(SOCK_DGRAM);
+    share_eventfds();
+    close_slots();
+    probe_start_pool();
+    send_many_binders();
+}
+
+/* share-slowly NAME FOLDER: shares one of each kind, and uses them after SIGUSR1. */
+void command_share_slowly(char **words) {
+    sigset_t go;
+    int ends[2];
+    int sockets[2];
+    int writer;
+    service = probe_need(words[0]);
+    folder = words[1];
+    CHECK(sigemptyset(&go) == 0 && sigaddset(&go, SIGUSR1) == 0 &&
+          sigprocmask(SIG_BLOCK, &go, NULL) == 0);
+    CHECK(pipe(ends) == 0 && socketpair(AF_UNIX, SOCK_SEQPACKET, 0, sockets) == 0);
+    const char *heap = receive_heap(0);
+    const int file = make_file("0123456789", O_RDWR, NULL);
+    const int large = make_file("", O_RDONLY, &writer);
+    const int event = eventfd(0, 0);
+    SEND(file, OP_NOTHING, 1);
+    SEND(large, OP_NOTHING, 2);
+    SEND(ends[0], OP_NOTHING, 3);
+    SEND(sockets[1], OP_NOTHING, 4);
+    SEND(event, OP_NOTHING, 5);
+    puts("shared");
+    CHECK(sigwaitinfo(&go, NULL) == SIGUSR1);
+
+    put(file, "ab");
+    pattern_write(writer, LARGE_SIZE);
+    put(ends[1], "hello");
+    put(sockets[0], "packet");
+    CHECK(eventfd_write(event, 7) == 0);
+    puts("changed");
+    ASK(OP_POKE, 0, 1, 77, "x");
+    printf("the heap has %.1s\n", heap + 77);
+    ASK(OP_WRITE_AT, 1, 2, 8, "yz");
+    ASK(OP_READ_AT, 1, 20);
+    show_file(file);
+    ASK(OP_READ_ALL, 2);
+    ASK(OP_READ, 3, 2);
+    show_read(ends[0], 20);
+    ASK(OP_READ, 4, 20);
+    ASK(OP_READ, 5, 8);
+    close_slots();
+}
+
+/* overfill NAME: the caller's file cannot take what the service writes. */
+void command_overfill(char **words) {
+    FileAnswer answer;
+    service = probe_need(words[0]);
+    const int fd = memfd_create("full", MFD_ALLOW_SEALING);
+    SEND(fd, OP_NOTHING);
+    CHECK(fcntl(fd, F_ADD_SEALS, F_SEAL_GROW) == 0);
+    CHECK(try_request((FileRequest){OP_WRITE, 0, 4, 0, "lost"}, -1, &answer) ==
+          STATUS_FDS_NOT_ALLOWED);
+    /* Its copy is sealed soon after. */
+    do
+        CHECK(try_request((FileRequest){OP_WRITE, 0, 1, 0, "x"}, -1, &answer) == 0);
+    while (answer.result != -EPERM);
+    close_slots();
+}

@@ -1,0 +1,52 @@
+#!/bin/bash
+# Programs that share memory, files and other descriptors with a service cannot tell where it runs.
+# shellcheck source=tests/cluster/common.sh
+source "$SOURCE_DIR/tests/cluster/common.sh"
+
+shares_nothing() { prints '"streams":0,"mirrors":0,"eventfds":0,' held "$1"; }
+
+await_nothing_shared() {
+    local node
+    for node in "${NODES[@]}"; do await shares_nothing "$node"; done
+}
+
+case_a_remote_service_behaves_as_a_local_one() {
+    probe alpha share svc.alpha "$WORK" >"$WORK/local"
+    probe alpha share svc.beta "$WORK" >"$WORK/remote.log"
+    diff "$WORK/local" "$WORK/remote.log"
+    await_nothing_shared
+}
+
+# start_sharing NAME
+start_sharing() {
+    spawn_probe "$1" alpha share-slowly "$1" "$WORK"
+    await_log "$1" '^shared$'
+}
+
+case_a_cut_connection_changes_nothing() {
+    needs_namespaces || return 0
+    start_sharing svc.alpha
+    kill -USR1 "${SPAWNED_PID[svc.alpha]}"
+    await_exit svc.alpha
+
+    start_sharing svc.beta
+    reset_link alpha beta
+    kill -USR1 "${SPAWNED_PID[svc.beta]}"
+    await_log svc.beta '^changed$'
+    await prints '"reconnecting"' bm alpha status --json
+    heal_link alpha beta
+    await_exit svc.beta
+    diff "$WORK/svc.alpha.log" "$WORK/svc.beta.log"
+    await_nothing_shared
+}
+
+case_a_write_that_cannot_reach_the_file_fails_its_call() {
+    probe alpha overfill svc.beta
+    log_has alpha 'failed: a file could not be written'
+}
+
+cluster_create alpha beta
+conf_set all mesh timeout 120s
+start_mesh alpha beta
+run_cases case_a_remote_service_behaves_as_a_local_one case_a_cut_connection_changes_nothing \
+    case_a_write_that_cannot_reach_the_file_fails_its_call
