@@ -28,6 +28,7 @@ typedef struct Side {
     uint32_t names;        /* that a binder service has, if more than one */
     uint32_t threads;      /* as in Order */
     const char *transport; /* of the nodes, if not the default */
+    const char *worker;    /* for binder, if not the one on the raw ABI */
 } Side;
 
 typedef enum Goal {

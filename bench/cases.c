@@ -35,6 +35,10 @@ const Case cases[] = {
      COMPARE({LOCAL, DBUS}, OP_ECHO, 64, .goal = GOAL_FASTER, .target = 30)},
     {"local-object", "Local, 64 B and an object",
      COMPARE({LOCAL, UNIX}, OP_LEND, 64, .goal = GOAL_TIME, .target = 2)},
+    {"local-aidl", "Local, a parcelable with 64 B, by generated code",
+     COMPARE({{.label = "generated", .ipc = IPC_LOCAL, .worker = "bench/generated-worker"},
+              {.label = "hand-written", .ipc = IPC_LOCAL, .worker = "bench/by-hand-worker"}},
+             OP_ECHO, 64, .goal = GOAL_TIME, .target = 1.1)},
     {"local-oneway", "Local oneway, 64 B",
      COMPARE({LOCAL, UNIX}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 5)},
     /* ZeroMQ's targets are its ratios in the first release. */

@@ -52,6 +52,7 @@ static void start_site(Site *site, const Comparison *comparison, const Side *sid
     const Ipc ipc = side->ipc;
     site_init(site);
     site->transport = side->transport;
+    site->worker = side->worker;
     site->on_long_path = comparison->on_long_path;
     if (is_binder(ipc)) {
         const size_t nodes = ipc == IPC_REMOTE || ipc == IPC_BESIDE_PEER ? 2 : 1;

@@ -190,7 +190,7 @@ void site_start_bus(Site *site) {
 Worker site_start_worker(const Site *site, size_t node) {
     NodeCommand command;
     char worker[PATH_MAX];
-    process_locate(worker, "bench/binder-worker");
+    process_locate(worker, site->worker ? site->worker : "bench/binder-worker");
     return worker_start(node_command(&command, site, node, "bindermesh", "run", worker));
 }
 

@@ -12,6 +12,7 @@ typedef struct Site {
     char folder[PATH_MAX];
     /* These two may be set before site_configure. */
     const char *transport; /* NULL for the default */
+    const char *worker;    /* likewise */
     bool on_long_path;     /* the other nodes reach node 0 over one, and do not listen */
     size_t n_daemons;
     pid_t daemons[SITE_MAX_NODES];

@@ -93,7 +93,7 @@ static void start_reading(const RawTransaction *call) {
     Pipe *pipe = must_allocate(1, sizeof(*pipe));
     pipe->fd = (int)object.fd;
     memcpy(&pipe->message_size, raw_data(call), sizeof(pipe->message_size));
-    thread_start(read_pipe, pipe);
+    thread_run_detached(read_pipe, pipe);
 }
 
 static void serve_call(RawThread *thread, const RawTransaction *call) {
@@ -161,7 +161,7 @@ static void handle_return(RawThread *thread, const RawReturn *item) {
     if (item->command == BR_TRANSACTION)
         serve_call(thread, &item->transaction);
     else if (item->command == BR_SPAWN_LOOPER)
-        thread_start(requested_looper, NULL);
+        thread_run_detached(requested_looper, NULL);
     else if (item->command == BR_RELEASE)
         sem_post(&releases);
 }
@@ -189,7 +189,7 @@ void binder_start_pool(uint32_t threads) {
     started = true;
     const uint32_t most = threads ? threads : USUAL_THREADS;
     must_libc(ioctl(binder_thread()->fd, BINDER_SET_MAX_THREADS, &most), "size the thread pool");
-    thread_start(first_looper, NULL);
+    thread_run_detached(first_looper, NULL);
 }
 
 void binder_await_notification(void) {

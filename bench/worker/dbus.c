@@ -48,7 +48,7 @@ static void serve(const Order *order, Outcome *outcome) {
     connect_bus(order, outcome);
     must(sd_bus_add_object_vtable(bus, NULL, OBJECT, NAME, methods, NULL), "add the object");
     must(sd_bus_request_name(bus, NAME, 0), "take the name");
-    thread_start(loop, NULL);
+    thread_run_detached(loop, NULL);
 }
 
 static void step_echo(UNUSED const Order *order, const Message *message) {

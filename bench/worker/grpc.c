@@ -93,7 +93,7 @@ static void serve(const Order *order, Outcome *outcome) {
         die("cannot listen");
     grpc_server_credentials_release(credentials);
     grpc_server_start(server);
-    thread_start(loop, NULL);
+    thread_run_detached(loop, NULL);
 }
 
 static void connect_server(const Order *order, UNUSED Outcome *outcome) {

@@ -28,7 +28,7 @@ uint64_t message_count_arrival(const void *bytes, uint64_t arrived) {
     return number + 1;
 }
 
-void thread_start(void *(*body)(void *), void *argument) {
+void thread_run_detached(void *(*body)(void *), void *argument) {
     pthread_t thread;
     must(-pthread_create(&thread, NULL, body, argument), "start a thread");
     pthread_detach(thread);

@@ -70,7 +70,7 @@ static void *serve_connection(void *connection) {
 
 static void *serve_with_threads(UNUSED void *nothing) {
     for (;;)
-        thread_start(serve_connection, connection_new(accept_socket()));
+        thread_run_detached(serve_connection, connection_new(accept_socket()));
     return NULL;
 }
 
@@ -100,7 +100,7 @@ static void *serve_with_epoll(UNUSED void *nothing) {
 static void serve(const Order *order, Outcome *outcome) {
     served = *order;
     listener = stream_listen(order, outcome);
-    thread_start(order->threads == 1 ? serve_with_epoll : serve_with_threads, NULL);
+    thread_run_detached(order->threads == 1 ? serve_with_epoll : serve_with_threads, NULL);
 }
 
 static void connect_server(const Order *order, UNUSED Outcome *outcome) {

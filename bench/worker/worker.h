@@ -27,4 +27,4 @@ void message_check_reply(const Message *message, const void *reply, size_t size)
 /* Checks that a oneway message follows the `arrived` before it. Returns the new count. */
 uint64_t message_count_arrival(const void *bytes, uint64_t arrived);
 
-void thread_start(void *(*body)(void *), void *argument);
+void thread_run_detached(void *(*body)(void *), void *argument);
