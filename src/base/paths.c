@@ -40,6 +40,12 @@ int paths_default_runtime_dir(char out[PATH_MAX]) {
     return checked(snprintf(out, PATH_MAX, "/tmp/bindermesh-%u", geteuid()));
 }
 
+bool paths_has_node(const char *runtime_dir) {
+    char lock[PATH_MAX];
+    return paths_join(lock, runtime_dir, RUNTIME_LOCK_FILE) < 0 || access(lock, F_OK) == 0 ||
+           errno != ENOENT;
+}
+
 int paths_find_runtime_dir(char out[PATH_MAX]) {
     const char *chosen = secure_getenv(RUNTIME_DIR_VARIABLE);
     if (chosen && *chosen)
@@ -48,7 +54,7 @@ int paths_find_runtime_dir(char out[PATH_MAX]) {
     /* Anyone can make a folder in /tmp, so only one that is ours counts. */
     struct stat status;
     if (paths_default_runtime_dir(out) == 0 && lstat(out, &status) == 0 &&
-        S_ISDIR(status.st_mode) && status.st_uid == geteuid())
+        S_ISDIR(status.st_mode) && status.st_uid == geteuid() && paths_has_node(out))
         return 0;
     return checked(snprintf(out, PATH_MAX, "%s", SYSTEM_RUNTIME_DIR));
 }

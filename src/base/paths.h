@@ -12,6 +12,10 @@
 /* In the runtime folder: the userspace driver's socket, or else a link to the kernel's device. */
 #define RUNTIME_BROKER_SOCKET "broker"
 #define RUNTIME_DEVICE_LINK "device"
+/* In the runtime folder, mode 0600, with a context's name after it: its manager's journal. */
+#define RUNTIME_JOURNAL_PREFIX "names."
+/* In the runtime folder from the very start, while the state file comes once the node is ready. */
+#define RUNTIME_LOCK_FILE "bindermeshd.lock"
 /* Also there, if the node has aliases: a line NAME:CONTEXT for each. */
 #define RUNTIME_ALIASES_FILE "aliases"
 
@@ -33,6 +37,9 @@ int paths_join(char out[PATH_MAX], const char *folder, const char *name);
 
 /* Where this user's node lives by default: the system folder for root, else a private one. */
 int paths_default_runtime_dir(char out[PATH_MAX]);
+
+/* The folder outlasts its node. One that cannot be looked into counts as having one. */
+bool paths_has_node(const char *runtime_dir);
 
 /* Where a program looks: the variable, else this user's node if it has one, else the system's. */
 int paths_find_runtime_dir(char out[PATH_MAX]);

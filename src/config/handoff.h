@@ -18,6 +18,7 @@
  */
 #pragma once
 
+#include "base/paths.h"
 #include "config/config.h"
 #include "config/fingerprint.h"
 #include "driver/abi.h"
@@ -30,10 +31,6 @@
 #define RUNTIME_SETTINGS_FILE "settings.json"
 /* In the runtime folder: a SOCK_STREAM socket, mode 0600. See node/control.h. */
 #define RUNTIME_CONTROL_SOCKET "control"
-/* In the runtime folder, mode 0600, with a context's name after it: its manager's journal. */
-#define RUNTIME_JOURNAL_PREFIX "names."
-/* In the runtime folder from the very start, while the state file comes once the node is ready. */
-#define RUNTIME_LOCK_FILE "bindermeshd.lock"
 
 /* The supervisor's name in /proc, by which the tools can find a node. */
 #define SUPERVISOR_NAME "bindermesh-init"

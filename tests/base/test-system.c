@@ -134,6 +134,13 @@ static void the_variable_chooses_the_runtime_folder(UNUSED void **state) {
     setenv("XDG_RUNTIME_DIR", folder, 1);
     assert_int_equal(paths_find_runtime_dir(path), 0);
     assert_string_equal(path, SYSTEM_RUNTIME_DIR);
+
+    /* The folder that a stopped node leaves is not a node. */
+    assert_false(paths_has_node(folder));
+    assert_int_equal(paths_join(path, folder, RUNTIME_LOCK_FILE), 0);
+    assert_int_equal(file_write(path, "", 0, 0600, FILE_NEW), 0);
+    assert_true(paths_has_node(folder));
+    assert_int_equal(unlink(path), 0);
 }
 
 static void the_preload_library_is_added_once_and_last(UNUSED void **state) {

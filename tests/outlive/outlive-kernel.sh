@@ -25,6 +25,16 @@ case_names_and_callbacks_return() {
     stop_all finder waiter later
 }
 
+case_a_look_up_through_the_library_waits() {
+    local pid
+    pid=$(daemon_pid solo servicemanager)
+    kill -STOP "$pid"
+    spawn check solo "$BUILD_DIR/bindermesh" check one
+    await grep -q /dev/binder "/proc/${SPAWNED_PID[check]}/maps"
+    kill -KILL "$pid"
+    await_exit check
+}
+
 # The store is no client.
 case_a_lazy_service_hears_that_its_clients_have_gone() {
     stop_spawned caller
@@ -53,5 +63,6 @@ conf_set solo node android 11
 start_nodes solo
 steady service solo lazy one
 steady caller solo call one
-run_cases case_names_and_callbacks_return case_a_lazy_service_hears_that_its_clients_have_gone \
+run_cases case_names_and_callbacks_return case_a_look_up_through_the_library_waits \
+    case_a_lazy_service_hears_that_its_clients_have_gone \
     case_the_store_is_filled_again case_a_stopped_node_names_what_it_has_lost

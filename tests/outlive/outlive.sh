@@ -212,6 +212,20 @@ case_a_damaged_journal_is_reported() {
     answers alpha one
 }
 
+case_a_container_that_mounts_the_folder_joins_again() {
+    needs_namespaces || return 0
+    mkdir "$WORK/inside"
+    spawn contained alpha unshare --mount --net --pid --fork --kill-child --mount-proc sh -c \
+        "mount --bind '$WORK/run/alpha' '$WORK/inside' && mount -t tmpfs none '$WORK/run' &&
+        BINDERMESH_RUNTIME_DIR='$WORK/inside' LD_PRELOAD='$PRELOAD' exec '$STEADY' serve contained"
+    await_log contained serving
+    stop_nodes alpha
+    start_nodes alpha
+    await answers beta contained
+    stop_spawned contained
+    await not has_name alpha contained
+}
+
 case_nothing_is_left_when_no_program_is() {
     stop_spawned service
     stop_nodes alpha
@@ -230,4 +244,5 @@ run_cases case_no_call_and_no_look_up_notices_the_servicemanager_die \
     case_a_service_that_ends_in_the_gap_is_gone_everywhere case_access_rules_are_applied_again \
     case_the_broker_dies case_the_node_is_stopped_and_started case_the_node_is_killed_and_started \
     case_a_name_is_kept_for_a_process_that_joins_late case_another_users_broker_is_not_joined \
+    case_a_container_that_mounts_the_folder_joins_again \
     case_a_damaged_journal_is_reported case_nothing_is_left_when_no_program_is

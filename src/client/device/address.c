@@ -25,6 +25,13 @@ static int locate_kernel(DeviceAddress *address, const char *device) {
     return length < PATH_MAX ? 0 : -ENAMETOOLONG;
 }
 
+static bool has_journal(const char *folder, Domain domain) {
+    char path[PATH_MAX];
+    return snprintf(path, sizeof path, "%s/" RUNTIME_JOURNAL_PREFIX "%s", folder,
+                    domain_name(domain)) < PATH_MAX &&
+           access(path, F_OK) == 0;
+}
+
 static int locate_in_folder(DeviceAddress *address, const char *folder) {
     char link[PATH_MAX];
     char device[PATH_MAX];
@@ -35,6 +42,7 @@ static int locate_in_folder(DeviceAddress *address, const char *folder) {
     if (length <= 0)
         return set_path(address, folder);
     device[length] = '\0';
+    address->has_nodes_manager = has_journal(folder, address->domain);
     return locate_kernel(address, device);
 }
 
@@ -44,7 +52,7 @@ static int locate_default(DeviceAddress *address) {
     if (r < 0)
         return r;
     const char *chosen = secure_getenv(RUNTIME_DIR_VARIABLE);
-    if (!(chosen && *chosen) && access(folder, F_OK) < 0 && errno == ENOENT)
+    if (!(chosen && *chosen) && !paths_has_node(folder))
         for (size_t i = 0; i < ARRAY_SIZE(well_known_devices); i++)
             if (access(well_known_devices[i], F_OK) == 0)
                 return locate_kernel(address, well_known_devices[i]);
@@ -52,7 +60,7 @@ static int locate_default(DeviceAddress *address) {
 }
 
 int device_locate(DeviceAddress *address, const char *where, Domain domain) {
-    address->kernel = false;
+    address->kernel = address->has_nodes_manager = false;
     address->domain = domain;
     address->path[0] = '\0';
     if (!where)

@@ -12,6 +12,7 @@ enum {
 
 typedef struct DeviceAddress {
     bool kernel;
+    bool has_nodes_manager; /* on the kernel's driver: one that dies is soon replaced */
     Domain domain;
     char path[PATH_MAX]; /* the kernel's device, or else the node's runtime folder */
 } DeviceAddress;

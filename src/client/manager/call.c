@@ -1,6 +1,14 @@
 /* Reaching handle 0, and finding out whose manager it is and what it speaks. */
+#include "base/clock.h"
 #include "client/ipc/internal.h"
 #include "client/manager/manager.h"
+#include <poll.h>
+
+#define SUCCESSOR_TIMEOUT (3 * NS_PER_SECOND)
+
+enum {
+    LAST_PAUSE_MS = 50
+};
 
 static void call_init(ManagerCall *call, bm_connection *connection) {
     const bool vendor = connection_address(connection)->domain == DOMAIN_VNDBINDER;
@@ -15,6 +23,21 @@ void manager_call_end(ManagerCall *call) {
     bm_parcel_free(call->reply);
 }
 
+/* Our driver makes the call wait for the manager's successor, but the kernel's cannot. */
+static int transact(ManagerCall *call, bm_object *manager, uint32_t code,
+                    const bm_parcel *request) {
+    int r = bm_transact(manager, code, request, &call->reply, 0);
+    if (r != BM_DEAD_OBJECT || !connection_address(call->connection)->has_nodes_manager)
+        return r;
+    const uint64_t deadline = clock_now() + SUCCESSOR_TIMEOUT;
+    for (int pause = 1; r == BM_DEAD_OBJECT && clock_now() < deadline;
+         pause = MIN(2 * pause, LAST_PAUSE_MS)) {
+        poll(NULL, 0, pause);
+        r = bm_transact(manager, code, request, &call->reply, 0);
+    }
+    return r;
+}
+
 int manager_call_send(ManagerCall *call, uint32_t code) {
     bm_parcel_free(call->reply);
     call->reply = NULL;
@@ -25,7 +48,7 @@ int manager_call_send(ManagerCall *call, uint32_t code) {
     *parcel_writer(request) = call->request;
     call->request = (FlatWriter){0};
 
-    const int r = bm_transact(manager, code, request, &call->reply, 0);
+    const int r = transact(call, manager, code, request);
     if (r == 0)
         call->reader = *parcel_reader(call->reply);
     /* The next manager may be another kind. */
