@@ -71,6 +71,8 @@ const Case cases[] = {
      COMPARE({ZEROMQ, TLS}, OP_STREAM, 65536, .on_long_path = true, .goal = GOAL_RATE, .target = 0.8)},
     {"direct-stream", "Direct, a stream at 20 ms",
      COMPARE({DIRECT, TLS}, OP_STREAM, 65536, .on_long_path = true, .goal = GOAL_RATE, .target = 0.8)},
+    {"direct-far-oneway", "Direct, oneway, 4 KiB, at 20 ms",
+     COMPARE({DIRECT, TLS}, OP_ONEWAY, 4096, .on_long_path = true, .goal = GOAL_RATE, .target = 0.8)},
     {"direct-grpc-64", "Direct, 64 B, against gRPC",
      COMPARE({DIRECT, GRPC}, OP_ECHO, 64, .goal = GOAL_TIME, .target = 0.75)},
     {"direct-grpc-64k", "Direct, 64 KiB, against gRPC",

@@ -184,7 +184,7 @@ int main(int argc, char **argv) {
     } else if (options.list || options.folder) {
         for (const Case *each = cases; each->name; each++) {
             if (is_chosen(&options, each) && options.list)
-                printf("%-16s %s\n", each->name, each->title);
+                printf("%-18s %s\n", each->name, each->title);
             else if (is_chosen(&options, each))
                 isolate_serve(each, &options.settings, options.folder);
         }
