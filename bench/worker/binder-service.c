@@ -102,6 +102,7 @@ static void serve_call(RawThread *thread, const RawTransaction *call) {
     case CODE_NOTIFY:
         sem_post(&notifications);
         break;
+    case CODE_PING:
     case CODE_ECHO:
         echo(thread, call);
         break;

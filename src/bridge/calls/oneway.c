@@ -178,7 +178,7 @@ static void block(OnewayQueue *queue) {
  * a few stuck receivers cannot use it up.
  */
 static uint64_t object_window(const Peer *peer) {
-    const size_t wanted = peer_window(peer) + peer_window(peer) / 4;
+    const size_t wanted = peer_window(peer) + peer_window(peer) / 8;
     return peer_oneway(peer)->sent < ONEWAY_PEER_WINDOW / 2 ? MAX(wanted, ONEWAY_OBJECT_WINDOW)
                                                             : ONEWAY_OBJECT_WINDOW;
 }
