@@ -325,7 +325,7 @@ static int direct_listener_bind(Listener *base, const char *host, uint16_t port)
         free(listening);
         return r;
     }
-    fd = -1;
+    fd_take(&fd);
     listening->listener = listener;
     loop_timer_init(&listening->retry, loop, on_listening_retry);
     list_append(&listener->sockets, &listening->entry);
