@@ -19,7 +19,8 @@ typedef enum Code {
     CODE_GATHER,
     CODE_READ,  /* brings the size of a message, and a pipe from which such messages arrive */
     CODE_AWAIT, /* an echo that is answered once its number of messages have arrived */
-    CODE_PING = B_PACK_CHARS('_', 'P', 'N', 'G'), /* so that `bindermesh ping` can time calls meanwhile */
+    /* So that `bindermesh ping` can time calls meanwhile. */
+    CODE_PING = B_PACK_CHARS('_', 'P', 'N', 'G'),
 } Code;
 
 /* binder-service.c: the device, and the threads that serve. */
