@@ -40,6 +40,13 @@ case_added_device() {
     expect 0 'device name=my%20box uid=[0-9]+ mode=0600 opens=1 removed=0' bm solo debug state
 }
 
+case_restart_keeps_them() {
+    bm solo restart
+    expect 0 'device name=my%20box uid=[0-9]+ mode=0600 opens=1 removed=0' bm solo debug state
+    expect 1 'busy' bm solo run "$manager" '/dev/binderfs/my box'
+    expect 1 'busy' bm solo run "$manager" /dev/ipc1
+}
+
 case_link_in_the_place_of_dev_binder() {
     if ! unshare --mount true; then
         echo "skipped: it needs a mount name space"
@@ -51,5 +58,5 @@ case_link_in_the_place_of_dev_binder() {
 }
 
 cluster_create solo
-run_cases case_aliases case_reload_changes_aliases case_added_device \
+run_cases case_aliases case_reload_changes_aliases case_added_device case_restart_keeps_them \
     case_link_in_the_place_of_dev_binder
