@@ -74,28 +74,57 @@ const ServiceConfig *config_find_service(const Config *config, const char *name)
     return NULL;
 }
 
-const AccessConfig *config_find_rule(const Config *config, const char *binder_name) {
+const char *config_skip_prefix(const char *text, Domain *domain) {
+    for (Domain each = 0; each < DOMAIN_COUNT; each++) {
+        const size_t length = strlen(domain_name(each));
+        if (strncmp(text, domain_name(each), length) == 0 && text[length] == ':') {
+            *domain = each;
+            return text + length + 1;
+        }
+    }
+    return text;
+}
+
+/* `unprefixed` is the context of a pattern that names none. */
+static bool matches(const Strings *patterns, Domain unprefixed, Domain domain, const char *name) {
+    for (size_t i = 0; i < patterns->count; i++) {
+        Domain own = unprefixed;
+        const char *glob = config_skip_prefix(patterns->items[i], &own);
+        if (own == domain && fnmatch(glob, name, 0) == 0)
+            return true;
+    }
+    return false;
+}
+
+bool config_matches(const Strings *patterns, Domain domain, const char *binder_name) {
+    return matches(patterns, DOMAIN_BINDER, domain, binder_name);
+}
+
+const AccessConfig *config_find_rule(const Config *config, Domain domain, const char *binder_name) {
     for (size_t i = 0; i < config->n_rules; i++)
-        if (config_matches(&config->rules[i].patterns, binder_name))
+        if (matches(&config->rules[i].patterns, domain, domain, binder_name))
             return &config->rules[i];
     return NULL;
 }
 
-const ServiceConfig *config_find_provider(const Config *config, const char *binder_name) {
-    for (size_t i = 0; i < config->n_services; i++) {
-        const Strings *provides = &config->services[i].provides;
-        for (size_t j = 0; j < provides->count; j++)
-            if (strcmp(provides->items[j], binder_name) == 0)
-                return &config->services[i];
-    }
-    return NULL;
+const char *config_declared_name(const char *entry, Domain domain) {
+    /* The two contexts of AIDL share the names that have no prefix. */
+    Domain own = domain == DOMAIN_HWBINDER ? DOMAIN_BINDER : domain;
+    const char *name = config_skip_prefix(entry, &own);
+    return own == domain ? name : NULL;
 }
 
-bool config_matches(const Strings *patterns, const char *binder_name) {
-    for (size_t i = 0; i < patterns->count; i++)
-        if (fnmatch(patterns->items[i], binder_name, 0) == 0)
-            return true;
-    return false;
+const ServiceConfig *config_find_provider(const Config *config, Domain domain,
+                                          const char *binder_name) {
+    for (size_t i = 0; i < config->n_services; i++) {
+        const Strings *provides = &config->services[i].provides;
+        for (size_t j = 0; j < provides->count; j++) {
+            const char *name = config_declared_name(provides->items[j], domain);
+            if (name && strcmp(name, binder_name) == 0)
+                return &config->services[i];
+        }
+    }
+    return NULL;
 }
 
 uid_t config_map_uid(const PeerConfig *peer, uid_t theirs) {

@@ -10,6 +10,7 @@
 #include "base/buffer.h"
 #include "base/list.h"
 #include "base/release.h"
+#include "driver/abi.h"
 #include <stdbool.h>
 #include <stdint.h>
 #include <sys/types.h>
@@ -62,6 +63,7 @@ typedef struct NodeConfig {
     Account user;
     bool servicemanager; /* whether the node starts its own */
     bool vndbinder;      /* whether it starts a second one, for vndbinder */
+    bool hwbinder;       /* whether it starts a hwservicemanager */
     bool spin;
 } NodeConfig;
 
@@ -190,11 +192,21 @@ int config_print(const Config *config, Buffer *text);
 /* These give NULL if there is none. Node names compare without regard to letter case. */
 const PeerConfig *config_find_peer(const Config *config, const char *name);
 const ServiceConfig *config_find_service(const Config *config, const char *name);
-const AccessConfig *config_find_rule(const Config *config, const char *binder_name);
-const ServiceConfig *config_find_provider(const Config *config, const char *binder_name);
+/* A pattern of [access] that has no prefix holds in every context. */
+const AccessConfig *config_find_rule(const Config *config, Domain domain, const char *binder_name);
+const ServiceConfig *config_find_provider(const Config *config, Domain domain,
+                                          const char *binder_name);
 
-/* Whether any of the globs matches. `*` matches dots and slashes too. */
-bool config_matches(const Strings *patterns, const char *binder_name);
+/*
+ * A pattern or a name may begin with its context, as in `hwbinder:`. Returns what follows that
+ * prefix. Without one, `*domain` is left as it is.
+ */
+const char *config_skip_prefix(const char *text, Domain *domain);
+/* The name that an entry of `provides` declares in this context, or NULL. */
+const char *config_declared_name(const char *entry, Domain domain);
+
+/* Whether any glob matches. `*` matches dots and slashes too. One with no prefix is binder's. */
+bool config_matches(const Strings *patterns, Domain domain, const char *binder_name);
 
 /* Our uid for a caller from that peer: the mapped one, else CONFIG_NOBODY. */
 uid_t config_map_uid(const PeerConfig *peer, uid_t theirs);

@@ -66,9 +66,11 @@ typedef struct Settings {
 typedef struct HandoffFacts {
     uint8_t token[BRIDGE_TOKEN_SIZE]; /* the same for broker, servicemanager and bridge */
     DriverChoice driver;              /* never DRIVER_AUTO */
-    Domain domain;                    /* DOMAIN_VNDBINDER for the second servicemanager */
+    Domain domain;                    /* a servicemanager's context */
     /* Handle 0 is not our servicemanager. It may come later, and may go and come again. */
     bool foreign_manager;
+    /* The contexts beside `domain` that have a manager of ours, and that the bridge serves too. */
+    bool other_contexts[DOMAIN_COUNT];
     /* The daemon is to judge its settings, accept or refuse, and exit, without using a driver. */
     bool check_only;
     uint32_t

@@ -198,8 +198,9 @@ static int check_address(Parser *parser, const Section *section, const PeerConfi
 }
 
 static int read_peers(Parser *parser) {
+    static const char *every_name[] = {"*", "hwbinder:*", "vndbinder:*", NULL};
     Config *config = parser->config;
-    PeerConfig defaults = {.imports = {everything, 1}};
+    PeerConfig defaults = {.imports = {every_name, ARRAY_SIZE(every_name) - 1}};
     const Section *mesh = find_section(parser, SECTION_MESH, NULL);
     int r = read_keys(parser, mesh, 0, &defaults);
     if (r == 0)
@@ -283,8 +284,9 @@ static int check_service(Parser *parser, const Section *section, const ServiceCo
 
 static int check_provides(Parser *parser, const Section *section, const ServiceConfig *service) {
     for (size_t i = 0; i < service->provides.count; i++) {
-        const char *name = service->provides.items[i];
-        const ServiceConfig *other = config_find_provider(parser->config, name);
+        Domain domain = DOMAIN_BINDER;
+        const char *name = config_skip_prefix(service->provides.items[i], &domain);
+        const ServiceConfig *other = config_find_provider(parser->config, domain, name);
         if (other == service)
             continue;
         const Section *first = find_section(parser, SECTION_SERVICE, other->name);

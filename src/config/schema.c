@@ -21,6 +21,7 @@ static const Key node_keys[] = {
     {"group", VALUE_GROUP, offsetof(NodeConfig, user)},
     {"servicemanager", VALUE_SWITCH, offsetof(NodeConfig, servicemanager)},
     {"vndbinder", VALUE_SWITCH, offsetof(NodeConfig, vndbinder)},
+    {"hwbinder", VALUE_SWITCH, offsetof(NodeConfig, hwbinder)},
     {"spin", VALUE_SWITCH, offsetof(NodeConfig, spin)},
 };
 

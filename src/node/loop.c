@@ -26,6 +26,7 @@ static const char *const daemon_names[] = {
     [ROLE_BROKER] = "broker",
     [ROLE_MANAGER] = "servicemanager",
     [ROLE_VENDOR_MANAGER] = "vndservicemanager",
+    [ROLE_HARDWARE_MANAGER] = "hwservicemanager",
     [ROLE_HANDLE_STORE] = "handle-store",
     [ROLE_BRIDGE] = "bridge",
 };
@@ -80,6 +81,7 @@ static int add_processes(Node *node) {
         [ROLE_BROKER] = node->facts.driver == DRIVER_USERSPACE,
         [ROLE_MANAGER] = !node->facts.foreign_manager,
         [ROLE_VENDOR_MANAGER] = config->vndbinder && !keeps_manager(node, ROLE_VENDOR_MANAGER),
+        [ROLE_HARDWARE_MANAGER] = config->hwbinder && !keeps_manager(node, ROLE_HARDWARE_MANAGER),
         [ROLE_BRIDGE] = true,
     };
     for (Role manager = ROLE_MANAGER; manager < ROLE_HANDLE_STORE; manager++)

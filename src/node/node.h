@@ -24,6 +24,7 @@ typedef enum Role {
     ROLE_BROKER,
     ROLE_MANAGER,
     ROLE_VENDOR_MANAGER,
+    ROLE_HARDWARE_MANAGER,
     ROLE_HANDLE_STORE,
     ROLE_BRIDGE,
     ROLE_SERVICE,
@@ -144,6 +145,8 @@ void process_kill(Process *process);
 int process_replace_broker(Node *node, Process *process, ConfigError *error);
 /* Clears up after a process that has been reaped. */
 void process_ended(Process *process);
+/* The context whose handle 0 a servicemanager takes. */
+Domain role_domain(Role role);
 HandoffFacts process_facts(const Node *node, Role role);
 
 /* supervise.c */

@@ -45,13 +45,22 @@ Process *process_find(const Node *node, Role role, const char *name) {
     return NULL;
 }
 
+Domain role_domain(Role role) {
+    return role == ROLE_VENDOR_MANAGER     ? DOMAIN_VNDBINDER
+           : role == ROLE_HARDWARE_MANAGER ? DOMAIN_HWBINDER
+                                           : DOMAIN_BINDER;
+}
+
 HandoffFacts process_facts(const Node *node, Role role) {
     const Config *config = node->settings.config;
     HandoffFacts facts = node->facts;
     facts.drops_capabilities = role == ROLE_BRIDGE;
     facts.become = role == ROLE_BRIDGE ? account_of_bridge(config) : account_of_daemons(config);
-    if (role == ROLE_VENDOR_MANAGER) {
-        driver_locate(&facts, DOMAIN_VNDBINDER);
+    for (Role other = ROLE_VENDOR_MANAGER; other <= ROLE_HARDWARE_MANAGER && role == ROLE_BRIDGE;
+         other++)
+        facts.other_contexts[role_domain(other)] = process_find(node, other, NULL);
+    if (role_domain(role) != DOMAIN_BINDER) {
+        driver_locate(&facts, role_domain(role));
         facts.foreign_manager = false;
     }
     return facts;

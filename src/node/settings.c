@@ -204,6 +204,7 @@ static const char *changed_key(const NodeConfig *now, const NodeConfig *next) {
         {"servicemanager", now->servicemanager != next->servicemanager},
         {"vndbinder", now->vndbinder != next->vndbinder},
         {"transport", now->transport != next->transport},
+        {"hwbinder", now->hwbinder != next->hwbinder},
         {"spin", now->spin != next->spin},
     };
     for (size_t i = 0; i < ARRAY_SIZE(keys); i++)

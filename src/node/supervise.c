@@ -212,8 +212,8 @@ void supervise_exit(Node *node, Process *process, int wait_status, uint64_t now)
     }
 }
 
-static void demand(Node *node, const char *binder_name, uint64_t now) {
-    const ServiceConfig *service = config_find_provider(node->settings.config, binder_name);
+static void demand(Node *node, Domain domain, const char *binder_name, uint64_t now) {
+    const ServiceConfig *service = config_find_provider(node->settings.config, domain, binder_name);
     Process *process = service ? process_find(node, ROLE_SERVICE, service->name) : NULL;
     if (!process)
         return;
@@ -255,7 +255,7 @@ void supervise_reports(Node *node, Process *process, uint64_t now) {
         else if (report.verb != HANDOFF_REQUEST)
             handle_answer(node, process, report.verb == HANDOFF_REFUSE ? report.text : NULL);
         else if (process->role != ROLE_BRIDGE)
-            demand(node, report.text, now);
+            demand(node, role_domain(process->role), report.text, now);
     }
 }
 

@@ -11,6 +11,8 @@ int main(void) {
         return EXIT_FAILURE;
     if (handoff.facts.domain == DOMAIN_VNDBINDER)
         log_set_name("vndservicemanager");
+    else if (handoff.facts.domain == DOMAIN_HWBINDER)
+        log_set_name("hwservicemanager");
     if (handoff.facts.check_only)
         handoff_accept(&handoff);
     const bool stopped = handoff.facts.check_only || server_run(&handoff);

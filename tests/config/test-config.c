@@ -42,7 +42,28 @@ static void test_defaults(UNUSED void **state) {
     AUTO_FREE char *text = effective("", 0);
     assert_string_equal(text, "[node]\nname = alpha\nlisten =\ntransport = zeromq\ndriver = auto\n"
                               "device = /dev/binder\nandroid = 16\nservicemanager = yes\n"
-                              "vndbinder = no\nspin = yes\n");
+                              "vndbinder = no\nhwbinder = no\nspin = yes\n");
+}
+
+static void test_prefixes_choose_the_context(UNUSED void **state) {
+    AUTO_CONFIG Config *config =
+        parse("[tls]\nca = a\ncert = b\nkey = c\n"
+              "[peer beta]\naddress = b\nexport = a*, hwbinder:h*, vndbinder:v*, binder:b*\n"
+              "[access hwbinder:x*]\nfind =\n[access *y]\nfind =\n"
+              "[service s]\nexec = s\nprovides = p, hwbinder:h@1.0::I/d, vndbinder:v\n");
+    const PeerConfig *beta = &config->peers[0];
+    for (Domain domain = 0; domain < DOMAIN_COUNT; domain++) {
+        const bool is_hidl = domain == DOMAIN_HWBINDER;
+        assert_int_equal(config_matches(&beta->exports, domain, "a"), domain == DOMAIN_BINDER);
+        assert_int_equal(config_matches(&beta->exports, domain, "b"), domain == DOMAIN_BINDER);
+        assert_int_equal(config_matches(&beta->exports, domain, "h"), is_hidl);
+        assert_int_equal(config_matches(&beta->exports, domain, "v"), domain == DOMAIN_VNDBINDER);
+        assert_true(config_matches(&beta->imports, domain, "anything"));
+        assert_ptr_equal(config_find_rule(config, domain, "xy"), &config->rules[!is_hidl]);
+        assert_int_equal(!config_find_provider(config, domain, "p"), is_hidl);
+        assert_int_equal(!config_find_provider(config, domain, "h@1.0::I/d"), !is_hidl);
+        assert_int_equal(!config_find_provider(config, domain, "v"), domain != DOMAIN_VNDBINDER);
+    }
 }
 
 static void test_peers(UNUSED void **state) {
@@ -61,21 +82,21 @@ static void test_peers(UNUSED void **state) {
     const PeerConfig *beta = &config->peers[0];
     assert_string_equal(beta->address.host, "::1");
     assert_int_equal(beta->address.port, 7412);
-    assert_true(config_matches(&beta->exports, "b.c/d"));
-    assert_false(config_matches(&beta->exports, "demo.echo"));
+    assert_true(config_matches(&beta->exports, DOMAIN_BINDER, "b.c/d"));
+    assert_false(config_matches(&beta->exports, DOMAIN_BINDER, "demo.echo"));
     assert_int_equal(config_map_uid(beta, 1000), 2000);
     assert_int_equal(config_map_uid(beta, 5), 0);
     assert_int_equal(config_map_uid(beta, 0), 65534);
 
     const PeerConfig *gamma = config_find_peer(config, "Gamma");
     assert_null(gamma->address.host);
-    assert_true(config_matches(&gamma->exports, "demo.echo"));
-    assert_true(config_matches(&gamma->imports, "anything"));
+    assert_true(config_matches(&gamma->exports, DOMAIN_BINDER, "demo.echo"));
+    assert_true(config_matches(&gamma->imports, DOMAIN_BINDER, "anything"));
     assert_int_equal(gamma->heartbeat_ns, NS_PER_SECOND);
     assert_int_equal(gamma->timeout_ns, 10 * NS_PER_SECOND);
 
     const PeerConfig *delta = &config->peers[2];
-    assert_false(config_matches(&delta->imports, "anything"));
+    assert_false(config_matches(&delta->imports, DOMAIN_BINDER, "anything"));
     assert_int_equal(delta->timeout_ns, 1500 * NS_PER_MS);
     assert_int_equal(delta->heartbeat_ns, 500 * NS_PER_MS);
 }
@@ -83,9 +104,9 @@ static void test_peers(UNUSED void **state) {
 static void test_access(UNUSED void **state) {
     AUTO_CONFIG Config *config = parse("[access bill[a-z]*,tax] ; [x]\n"
                                        "add = root, @50, label:u:r:*, *\nfind =\n[access *]\n");
-    const AccessConfig *rule = config_find_rule(config, "billing");
+    const AccessConfig *rule = config_find_rule(config, DOMAIN_BINDER, "billing");
     assert_string_equal(rule->title, "bill[a-z]*, tax");
-    assert_ptr_equal(config_find_rule(config, "bill0"), &config->rules[1]);
+    assert_ptr_equal(config_find_rule(config, DOMAIN_BINDER, "bill0"), &config->rules[1]);
     assert_int_equal(rule->add.count, 4);
     assert_true(rule->add.items[0].kind == PRINCIPAL_USER && rule->add.items[0].id == 0);
     assert_true(rule->add.items[1].kind == PRINCIPAL_GROUP && rule->add.items[1].id == 50);
@@ -102,13 +123,13 @@ static void test_services(UNUSED void **state) {
               "[service b]\nexec = \"sleep 5\"\nuser = root\ngroup = 7\n");
     const char *const expected[] = {
         "/etc/x/bin/my tool", "-c", "x ; y", "q\"", "", "alpha", "5%n", "a#b"};
-    const ServiceConfig *a = config_find_provider(config, "two");
+    const ServiceConfig *a = config_find_provider(config, DOMAIN_BINDER, "two");
     assert_int_equal(a->exec.count, ARRAY_SIZE(expected));
     for (size_t i = 0; i < a->exec.count; i++)
         assert_string_equal(a->exec.items[i], expected[i]);
     assert_null(a->exec.items[a->exec.count]);
     assert_true(a->critical && a->user.uid == 4000123 && a->user.gid == 4000123);
-    assert_null(config_find_provider(config, "three"));
+    assert_null(config_find_provider(config, DOMAIN_BINDER, "three"));
 
     const ServiceConfig *b = &config->services[1];
     assert_int_equal(b->exec.count, 2);
@@ -156,7 +177,7 @@ static void test_nothing_is_cut(UNUSED void **state) {
     assert_int_equal(config->n_peers, 2);
     assert_int_equal(strlen(config->peers[1].name), CONFIG_NAME_MAX);
     assert_int_equal(config->peers[1].exports.count, 5001);
-    assert_true(config_matches(&config->peers[1].exports, "name.4999"));
+    assert_true(config_matches(&config->peers[1].exports, DOMAIN_BINDER, "name.4999"));
 }
 
 static void test_odd_folder_survives_printing(UNUSED void **state) {
@@ -288,6 +309,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_defaults),
         cmocka_unit_test(test_peers),
+        cmocka_unit_test(test_prefixes_choose_the_context),
         cmocka_unit_test(test_access),
         cmocka_unit_test(test_services),
         cmocka_unit_test(test_ways_of_typing),

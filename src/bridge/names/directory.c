@@ -41,7 +41,7 @@ static bool may_cross(const char *name) {
 }
 
 static bool is_exported_to(const PeerConfig *peer, const char *name) {
-    return config_matches(&peer->exports, name);
+    return config_matches(&peer->exports, DOMAIN_BINDER, name);
 }
 
 bool directory_is_exported(const Directory *directory, const char *name) {
@@ -132,7 +132,8 @@ void directory_begin_session(Directory *directory, Peer *peer) {
 }
 
 static bool is_imported(const Offer *offer) {
-    return offer->service.object && config_matches(&offer->peer->config->imports, offer->name);
+    return offer->service.object &&
+           config_matches(&offer->peer->config->imports, DOMAIN_BINDER, offer->name);
 }
 
 static void note_change(Offer *offer) {

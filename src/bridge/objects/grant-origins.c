@@ -93,7 +93,8 @@ static bool origin_is_allowed(const Origin *origin, const Config *config) {
     for (; origin; origin = origin->before) {
         const PeerConfig *peer = config_find_peer(config, origin->peer->name);
         if (!peer || (origin->branch ? origin->branch->is_withdrawn
-                                     : !config_matches(&peer->exports, origin->name)))
+                                     : !config_matches(&peer->exports, origin->peer->shared->domain,
+                                                       origin->name)))
             return false;
     }
     return true;

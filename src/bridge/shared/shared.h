@@ -24,7 +24,8 @@ typedef enum Counter {
 
 typedef struct Shared {
     Driver *driver;
-    Loop *loop; /* for descriptors alone; may be NULL if none come */
+    Domain domain; /* the driver's context */
+    Loop *loop;    /* for descriptors alone; may be NULL if none come */
     const Config *config;
     uint64_t now; /* the owner keeps it current */
     int error;    /* the driver has gone */

@@ -5,6 +5,7 @@
 #include "cli/doctor/doctor.h"
 #include "cli/query/probe.h"
 #include "cli/query/services.h"
+#include "client/format/hidl.h"
 #include <string.h>
 
 #define CURE_EXPORT "add it to `export` in [mesh] or that [peer], and run `bindermesh reload`"
@@ -17,9 +18,14 @@ enum {
 /* A name as it was asked for. */
 typedef struct Wanted {
     const char *text;
+    Domain domain;
     char name[SERVICE_ADDRESS_SIZE];
     const char *node; /* NULL: any */
 } Wanted;
+
+static Domain doctor_domain(const Doctor *doctor) {
+    return doctor->node->invocation->domain;
+}
 
 static bool is_local(const json_t *service) {
     return json_is_true(json_object_get(service, "local"));
@@ -46,10 +52,10 @@ static void report_answer(Doctor *doctor, const char *subject, const json_t *ser
                       format_duration(DAEMON_TIMEOUT).text);
 }
 
-static size_t count_exports(const Config *config, const char *name) {
+static size_t count_exports(const Config *config, Domain domain, const char *name) {
     size_t count = 0;
     for (size_t i = 0; i < config->n_peers; i++)
-        count += config_matches(&config->peers[i].exports, name);
+        count += config_matches(&config->peers[i].exports, domain, name);
     return count;
 }
 
@@ -62,8 +68,8 @@ static bool can_be_exported(const Doctor *doctor, const json_t *service) {
 static void check_exports(Doctor *doctor, const char *name) {
     const Config *config = doctor->config;
     Finding finding = {SEVERITY_FAULT, "name", name, "not_exported", CURE_EXPORT};
-    if (count_exports(config, name) == 0) {
-        if (doctor->edited && count_exports(doctor->edited, name) > 0)
+    if (count_exports(config, doctor_domain(doctor), name) == 0) {
+        if (doctor->edited && count_exports(doctor->edited, doctor_domain(doctor), name) > 0)
             finding.cure = CURE_APPLY;
         doctor_report(doctor, finding, "it exists here, but is not exported to any peer");
         return;
@@ -72,8 +78,10 @@ static void check_exports(Doctor *doctor, const char *name) {
     for (const PeerConfig *peer = config->peers; peer < config->peers + config->n_peers; peer++) {
         const PeerConfig *edited =
             doctor->edited ? config_find_peer(doctor->edited, peer->name) : NULL;
-        finding.cure = edited && config_matches(&edited->exports, name) ? CURE_APPLY : CURE_EXPORT;
-        if (!config_matches(&peer->exports, name))
+        finding.cure = edited && config_matches(&edited->exports, doctor_domain(doctor), name)
+                           ? CURE_APPLY
+                           : CURE_EXPORT;
+        if (!config_matches(&peer->exports, doctor_domain(doctor), name))
             doctor_report(doctor, finding, "it is not exported to %s", peer->name);
     }
 }
@@ -108,7 +116,7 @@ static size_t count_imports(const Config *config, const Wanted *wanted) {
     size_t count = 0;
     for (size_t i = 0; config && i < config->n_peers; i++)
         count += may_be_on(wanted, config->peers[i].name) &&
-                 config_matches(&config->peers[i].imports, wanted->name);
+                 config_matches(&config->peers[i].imports, wanted->domain, wanted->name);
     return count;
 }
 
@@ -124,7 +132,7 @@ static void explain_absence(Doctor *doctor, const Wanted *wanted) {
         count_imports(doctor->edited, wanted) > n_importing ? CURE_APPLY : CURE_IMPORT};
     Finding not_found = {SEVERITY_FAULT, "name", wanted->text, "not_found",
                          "check its spelling, that its service is running, and [access]"};
-    if (config && config_find_provider(config, wanted->text)) {
+    if (config && config_find_provider(config, wanted->domain, wanted->text)) {
         doctor_report(doctor, (Finding){.severity = SEVERITY_NOTE, .check = "name", wanted->text},
                       "it is not running, and starts when it is asked for");
     } else if (offerer) {
@@ -154,9 +162,11 @@ static json_t *find_listed(const Doctor *doctor, const Wanted *wanted) {
 }
 
 static void check_name(Doctor *doctor, const char *text) {
-    const char *at = strchr(text, '@');
-    Wanted wanted = {.text = text, .node = at ? at + 1 : NULL};
-    snprintf(wanted.name, sizeof wanted.name, "%.*s", (int)strcspn(text, "@"), text);
+    const size_t length = name_length_before_node(text);
+    Wanted wanted = {.text = text,
+                     .domain = doctor_domain(doctor),
+                     .node = text[length] ? text + length + 1 : NULL};
+    snprintf(wanted.name, sizeof wanted.name, "%.*s", (int)length, text);
     json_t *listed = find_listed(doctor, &wanted);
     AUTO_OBJECT bm_object *object = NULL;
     node_expect_manager();
@@ -219,8 +229,8 @@ static void note_names_that_stay(Doctor *doctor) {
     size_t index;
     json_t *item;
     json_array_foreach (doctor->health->services, index, item) {
-        if (can_be_exported(doctor, item) &&
-            count_exports(doctor->config, member_text(item, "name", "")) == 0)
+        if (can_be_exported(doctor, item) && count_exports(doctor->config, doctor_domain(doctor),
+                                                           member_text(item, "name", "")) == 0)
             json_array_append(unexported, json_object_get(item, "name"));
     }
     note_names(doctor, "not_exported", "not exported to", "any peer", unexported);

@@ -105,7 +105,7 @@ static void report_no_manager(Doctor *doctor) {
         finding.cure = "the program at handle 0 is no Android servicemanager: stop it, or give the "
                        "node another device";
     } else if (doctor->node->invocation->domain != DOMAIN_BINDER) {
-        finding.cure = "start one; for vndbinder, `vndbinder = yes` in [node] does";
+        finding.cure = "start one; `hwbinder = yes` or `vndbinder = yes` in [node] does";
     } else if (member_is(health->state, "manager", "foreign")) {
         finding.cure =
             "start yours, or let the node start its own: `servicemanager = yes` in [node]";

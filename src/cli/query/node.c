@@ -174,7 +174,7 @@ ExitStatus node_open_service(Node *node, const Invocation *invocation, bm_object
     node_expect_manager();
     int r = bm_check_service(node->connection, name, service);
     if (r == BM_NAME_NOT_FOUND && node_config(node) &&
-        config_find_provider(node_config(node), name))
+        config_find_provider(node_config(node), invocation->domain, name))
         r = bm_get_service(node->connection, name, service);
     watchdog_disarm();
     if (r == BM_NAME_NOT_FOUND)

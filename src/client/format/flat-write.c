@@ -1,5 +1,6 @@
 #include "base/text.h"
 #include "client/format/flat.h"
+#include <stdlib.h>
 #include <string.h>
 
 enum {
@@ -9,6 +10,8 @@ enum {
 void flat_writer_deinit(FlatWriter *writer) {
     buffer_deinit(&writer->data);
     buffer_deinit(&writer->offsets);
+    for (FlatBuffer *buffer; (buffer = writer->buffers); free(buffer))
+        writer->buffers = buffer->next;
     writer->error = 0;
 }
 

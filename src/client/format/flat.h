@@ -22,10 +22,17 @@ typedef struct String16 {
     size_t count;
 } String16;
 
+/* Memory that a scatter-gather object of a parcel points to. */
+typedef struct FlatBuffer {
+    struct FlatBuffer *next;
+    uint64_t words[];
+} FlatBuffer;
+
 /* All zeros is a valid empty one. */
 typedef struct FlatWriter {
     Buffer data;
     Buffer offsets; /* of binder_size_t */
+    FlatBuffer *buffers;
     int error;
 } FlatWriter;
 

@@ -1,4 +1,5 @@
 #include "client/ipc/conversation.h"
+#include "client/format/hidl.h"
 #include "client/ipc/handler.h"
 #include "client/ipc/object.h"
 #include "client/ipc/thread-pool.h"
@@ -171,10 +172,20 @@ static int explain_refusal(Device *device) {
     }
 }
 
+static void put_transaction(Conversation *conversation, uint32_t command,
+                            const struct binder_transaction_data *transaction) {
+    const size_t buffers_size = transaction->offsets_size ? hidl_buffers_size(transaction) : 0;
+    if (LIKELY(buffers_size == 0))
+        conversation_put(conversation, command, transaction);
+    else
+        conversation_put(conversation, command == BC_REPLY ? BC_REPLY_SG : BC_TRANSACTION_SG,
+                         &(struct binder_transaction_data_sg){*transaction, buffers_size});
+}
+
 int conversation_transact(Conversation *conversation, uint32_t command,
                           const struct binder_transaction_data *transaction,
                           struct binder_transaction_data *reply) {
-    conversation_put(conversation, command, transaction);
+    put_transaction(conversation, command, transaction);
     for (;;) {
         Return next;
         if (!next_return(conversation, &next)) {

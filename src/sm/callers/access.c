@@ -68,7 +68,7 @@ static bool may_add_by_default(const Config *config, const HandoffFacts *facts, 
                                const char *name) {
     if (caller->uid == 0 || caller->uid == facts->node_uid)
         return true;
-    const ServiceConfig *provider = config_find_provider(config, name);
+    const ServiceConfig *provider = config_find_provider(config, facts->domain, name);
     if (provider && provider->user.is_set && provider->user.uid == caller->uid)
         return true;
     return caller_is_in_group(caller, facts->node_gid);
@@ -76,7 +76,8 @@ static bool may_add_by_default(const Config *config, const HandoffFacts *facts, 
 
 bool access_allows(const Config *config, const HandoffFacts *facts, Caller *caller, Action action,
                    const char *name) {
-    const Principals *principals = principals_of(config_find_rule(config, name), action);
+    const Principals *principals =
+        principals_of(config_find_rule(config, facts->domain, name), action);
     if (!principals)
         return action != ACTION_ADD || may_add_by_default(config, facts, caller, name);
     for (size_t i = 0; i < principals->count; i++)
@@ -85,9 +86,9 @@ bool access_allows(const Config *config, const HandoffFacts *facts, Caller *call
     return false;
 }
 
-char *access_explain(char out[DENIAL_SIZE], const Config *config, const Caller *caller,
-                     Action action, const char *name) {
-    const AccessConfig *rule = config_find_rule(config, name);
+char *access_explain(char out[DENIAL_SIZE], const Config *config, Domain domain,
+                     const Caller *caller, Action action, const char *name) {
+    const AccessConfig *rule = config_find_rule(config, domain, name);
     const int used =
         snprintf(out, DENIAL_SIZE, "uid %u (pid %d) may not %s \"%.400s\": ", caller->uid,
                  caller->pid, action_name(action), name);

@@ -39,5 +39,5 @@ bool access_allows(const Config *config, const HandoffFacts *facts, Caller *call
                    const char *name);
 
 /* Says who was denied what, and by which rule. Returns `out`. */
-char *access_explain(char out[DENIAL_SIZE], const Config *config, const Caller *caller,
-                     Action action, const char *name);
+char *access_explain(char out[DENIAL_SIZE], const Config *config, Domain domain,
+                     const Caller *caller, Action action, const char *name);

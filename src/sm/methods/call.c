@@ -64,7 +64,8 @@ bool call_allows(Call *call, Action action, const char *name) {
         return true;
     if (!call->logged_denial && strcmp(name, BRIDGE_SERVICE_NAME) != 0) {
         char denial[DENIAL_SIZE];
-        log_denial(call, access_explain(denial, call->manager->config, call->caller, action, name));
+        log_denial(call, access_explain(denial, call->manager->config, call->manager->facts.domain,
+                                        call->caller, action, name));
     }
     return false;
 }
@@ -75,7 +76,8 @@ int call_throw_denial(Call *call, Action action, const char *name) {
                            action_name(action), name);
     char denial[DENIAL_SIZE];
     return throw_text(call, BM_EX_SECURITY,
-                      access_explain(denial, call->manager->config, call->caller, action, name));
+                      access_explain(denial, call->manager->config, call->manager->facts.domain,
+                                     call->caller, action, name));
 }
 
 int call_refuse(Call *call, const char *format, ...) {

@@ -32,7 +32,7 @@ static bool is_for_this_node(const Call *call, const Target *target) {
 
 static bool is_declared_here(const Call *call, const Target *target) {
     return is_for_this_node(call, target) &&
-           config_find_provider(call->manager->config, target->name);
+           config_find_provider(call->manager->config, call->manager->facts.domain, target->name);
 }
 
 static int throw_bad_name(Call *call) {
