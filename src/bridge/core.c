@@ -22,9 +22,13 @@ static const struct {
     [MESSAGE_CLAIM] = {"CLAIM", hand_over_on_claim},
     [MESSAGE_CLAIMED] = {"CLAIMED", hand_over_on_claimed},
     [MESSAGE_HANDED] = {"HANDED", grants_on_handed},
-    [MESSAGE_NAME] = {"NAME", directory_on_name},
-    [MESSAGE_NAME_GONE] = {"NAME_GONE", directory_on_gone},
-    [MESSAGE_NAME_ASK] = {"NAME_ASK", directory_on_ask},
+    [MESSAGE_NAME] = {"NAME", imports_on_name},
+    [MESSAGE_NAME_GONE] = {"NAME_GONE", imports_on_gone},
+    [MESSAGE_NAME_ASK] = {"NAME_ASK", exports_on_ask},
+    [MESSAGE_NAME_OFFER] = {"NAME_OFFER", imports_on_offer},
+    [MESSAGE_NAME_CLAIM] = {"NAME_CLAIM", exports_on_claim},
+    [MESSAGE_NAME_DECLARE] = {"NAME_DECLARE", imports_on_declare},
+    [MESSAGE_NAME_START] = {"NAME_START", exports_on_start},
     [MESSAGE_STREAM_DATA] = {"STREAM_DATA", streams_on_data},
     [MESSAGE_STREAM_CREDIT] = {"STREAM_CREDIT", streams_on_credit},
     [MESSAGE_STREAM_END] = {"STREAM_END", streams_on_end},
@@ -126,7 +130,7 @@ int core_init(Core *core, Driver *driver, Loop *loop, const Config *config) {
     objects_init(&core->objects, &core->shared);
     const int r = binder_threads_init(&core->threads, &core->objects, on_incoming);
     oneway_init(&core->oneway, &core->threads, &core->failures);
-    directory_init(&core->directory, &core->shared);
+    directory_init(&core->directory, &core->objects);
     return r == 0 && loop ? file_workers_start(loop) : r;
 }
 
@@ -154,13 +158,11 @@ static void sweep_revoked(Core *core) {
 }
 
 void core_reload(Core *core, const Config *config) {
+    const Config *earlier = core->shared.config;
     core->shared.config = config;
-    INDEX_FOR_EACH (peer, &core->shared.peers, Peer, by_name) {
-        const PeerConfig *earlier = peer->config;
+    INDEX_FOR_EACH (peer, &core->shared.peers, Peer, by_name)
         peer->config = config_find_peer(config, peer->name);
-        directory_reload_peer(peer, earlier);
-    }
-    directory_forget_unexported(&core->directory);
+    directory_reload(&core->directory, earlier);
     sweep_revoked(core);
     if (core->manager_sync)
         core->manager_sync->refresh(core->manager_sync);
@@ -170,6 +172,7 @@ bool core_poll(Core *core) {
     const bool found = binder_threads_poll(&core->threads);
     oneway_run_timers(&core->oneway);
     grants_expire(&core->objects);
+    directory_expire_claims(&core->directory);
     if (revocation_deadline(&core->objects.revocation) <= core->shared.now)
         sweep_revoked(core);
     if (core->manager_sync && core->manager_sync->deadline(core->manager_sync) <= core->shared.now)
@@ -182,7 +185,8 @@ uint64_t core_deadline(const Core *core) {
     if (!list_is_empty(&core->objects.to_review) || !list_is_empty(&core->threads.ready))
         return 0;
     const uint64_t oneway = oneway_deadline(&core->oneway);
-    const uint64_t grants = grants_deadline(&core->objects);
+    const uint64_t grants =
+        MIN(grants_deadline(&core->objects), directory_deadline(&core->directory));
     const uint64_t sweep = revocation_deadline(&core->objects.revocation);
     const uint64_t names =
         core->manager_sync ? core->manager_sync->deadline(core->manager_sync) : UINT64_MAX;

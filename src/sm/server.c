@@ -5,10 +5,10 @@
 #include "driver/endpoint/recovery.h"
 #include "sm/fd-closer.h"
 #include "sm/methods/dispatch.h"
+#include "sm/server-threads.h"
 #include "sm/succession.h"
 #include <poll.h>
 #include <signal.h>
-#include <sys/epoll.h>
 #include <sys/signalfd.h>
 
 enum {
@@ -18,6 +18,7 @@ enum {
 };
 
 typedef enum Source {
+    SOURCE_THREADS,
     SOURCE_DRIVER,
     SOURCE_NODE,
     SOURCE_SIGNAL,
@@ -29,6 +30,9 @@ struct Platform {
     bm_connection *connection;
     Manager manager;
     Succession succession;
+    ServerThreads threads;
+    int stop_signal;
+    bool has_stopped; /* at that signal */
 };
 
 static void on_death(void *userdata, UNUSED bm_object *object) {
@@ -91,6 +95,10 @@ void platform_start_service(Platform *platform, const char *name) {
     handoff_request_service(platform->handoff, name);
 }
 
+uint64_t platform_wait(Platform *platform, uint64_t deadline) {
+    return server_threads_wait(&platform->threads, deadline) ? clock_now() : UINT64_MAX;
+}
+
 static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
     Platform *platform = userdata;
     /* A descriptor can only be for a dump, which is empty, as that of Android's manager is. */
@@ -147,40 +155,43 @@ static bool reload(Platform *platform) {
     return true;
 }
 
-static bool serve(Platform *platform, int epoll) {
-    for (;;) {
-        const uint64_t now = clock_now();
-        const uint64_t deadline = manager_run(&platform->manager, now);
-        struct epoll_event events[SOURCE_COUNT];
-        const int count = epoll_wait(epoll, events, SOURCE_COUNT, clock_timeout_ms(deadline, now));
-        if (count < 0 && errno != EINTR) {
-            log_error("cannot wait: %s", strerror(errno));
-            return false;
-        }
-        bool ready[SOURCE_COUNT] = {false};
-        for (int i = 0; i < count; i++)
-            ready[events[i].data.u32] = true;
-
-        if (ready[SOURCE_SIGNAL])
-            return true;
-        if (ready[SOURCE_NODE] && !reload(platform))
-            return false;
-        if (ready[SOURCE_DRIVER] && bm_dispatch(platform->connection) < 0) {
-            log_error("%s", error_message());
-            return false;
-        }
+static bool take_turn(ServerThreads *threads) {
+    Platform *platform = CONTAINER_OF(threads, Platform, threads);
+    /* It makes this thread a binder thread. */
+    static _Thread_local int driver_fd = -1;
+    if (driver_fd < 0 && (driver_fd = bm_fd(platform->connection)) < 0) {
+        log_error("%s", error_message());
+        return false;
     }
+    const uint64_t now = clock_now();
+    const uint64_t store_deadline = succession_run(&platform->succession, now);
+    const uint64_t manager_deadline = manager_run(&platform->manager, now);
+    const uint64_t deadline = MIN(store_deadline, manager_deadline);
+    struct pollfd fds[SOURCE_COUNT] = {[SOURCE_DRIVER] = {driver_fd, POLLIN},
+                                       [SOURCE_NODE] = {platform->handoff->fd, POLLIN},
+                                       [SOURCE_SIGNAL] = {platform->stop_signal, POLLIN}};
+    const int r = server_threads_poll(threads, fds, SOURCE_COUNT, clock_timeout_ms(deadline, now));
+    if (r < 0 && r != -EINTR) {
+        log_error("cannot wait: %s", strerror(-r));
+        return false;
+    }
+    platform->has_stopped = fds[SOURCE_SIGNAL].revents;
+    if (platform->has_stopped || (fds[SOURCE_NODE].revents && !reload(platform)))
+        return false;
+    if (fds[SOURCE_DRIVER].revents && bm_dispatch(platform->connection) < 0) {
+        log_error("%s", error_message());
+        return false;
+    }
+    return true;
 }
 
-static int watch_sources(int epoll, const int fds[SOURCE_COUNT]) {
-    for (Source source = 0; source < SOURCE_COUNT; source++) {
-        struct epoll_event event = {.events = EPOLLIN, .data.u32 = source};
-        if (fds[source] < 0)
-            return fds[source];
-        if (epoll_ctl(epoll, EPOLL_CTL_ADD, fds[source], &event) < 0)
-            return -errno;
-    }
-    return 0;
+static bool serve(Platform *platform) {
+    const int r = server_threads_run(&platform->threads, take_turn);
+    if (r == -EBUSY)
+        _exit(platform->has_stopped ? EXIT_SUCCESS : EXIT_FAILURE);
+    if (r < 0)
+        log_error("cannot start a thread: %s", strerror(-r));
+    return platform->has_stopped;
 }
 
 static int open_stop_signal(void) {
@@ -204,15 +215,11 @@ bool server_run(Handoff *handoff) {
 
     device_end_with_broker(connection_device(connection));
 
-    Platform platform = {.handoff = handoff, .connection = connection};
+    Platform platform = {.handoff = handoff, .connection = connection, .stop_signal = stop_signal};
     AUTO_OBJECT bm_object *object = bm_object_new(connection, MANAGER_DESCRIPTOR, on_call,
                                                   &platform, BM_OBJECT_RAW | BM_OBJECT_WANTS_LABEL);
     const struct flat_binder_object self = object_flatten(object);
-    const int fds[SOURCE_COUNT] = {[SOURCE_DRIVER] = bm_fd(connection),
-                                   [SOURCE_NODE] = handoff->fd,
-                                   [SOURCE_SIGNAL] = stop_signal};
-    AUTO_CLOSE int epoll = epoll_create1(EPOLL_CLOEXEC);
-    int r = epoll < 0 ? -errno : object ? watch_sources(epoll, fds) : -ENOMEM;
+    int r = object ? MIN(stop_signal, 0) : -ENOMEM;
     r = r ?: manager_init(&platform.manager, &platform, handoff->settings.config, facts, &self);
     if (r < 0) {
         handoff_refuse(handoff, "cannot start: %s", bm_strerror(r));
@@ -225,8 +232,7 @@ bool server_run(Handoff *handoff) {
         handoff_refuse(handoff, "cannot take over the names: %s", bm_strerror(r));
     } else if (take_handle_0(handoff, object)) {
         handoff_accept(handoff);
-        succession_await_store(&platform.succession);
-        stopped = serve(&platform, epoll);
+        stopped = serve(&platform);
     }
     succession_end(&platform.succession);
     manager_deinit(&platform.manager);

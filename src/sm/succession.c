@@ -1,6 +1,5 @@
 #include "sm/succession.h"
 #include "base/clock.h"
-#include "base/thread.h"
 #include "client/ipc/conversation.h"
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
@@ -163,23 +162,12 @@ static int attach_store(Succession *succession, bm_parcel *request) {
     return 0;
 }
 
-void succession_await_store(Succession *succession) {
-    bm_connection *connection = succession->connection;
-    struct pollfd work = {.fd = bm_fd(connection), .events = POLLIN};
-    while (succession->awaits_store_until != 0) {
-        const uint64_t now = clock_now();
-        if (now >= succession->awaits_store_until) {
-            succession->awaits_store_until = 0;
-            restore(succession->manager);
-        } else if (bm_dispatch(connection) == 0 && succession->awaits_store_until != 0) {
-            poll(&work, 1, clock_timeout_ms(succession->awaits_store_until, now));
-        }
+uint64_t succession_run(Succession *succession, uint64_t now) {
+    if (succession->awaits_store_until != 0 && now >= succession->awaits_store_until) {
+        succession->awaits_store_until = 0;
+        restore(succession->manager);
     }
-}
-
-static void *run_awaiting_thread(void *succession) {
-    succession_await_store(succession);
-    return NULL;
+    return succession->awaits_store_until ?: UINT64_MAX;
 }
 
 bool succession_takes_call(Succession *succession, uint32_t code, bm_parcel *request, int *status) {
@@ -187,12 +175,12 @@ bool succession_takes_call(Succession *succession, uint32_t code, bm_parcel *req
         *status = attach_store(succession, request);
         return true;
     }
-    if (LIKELY(succession->awaits_store_until == 0) || code == BM_CODE_PING)
-        return false;
-    /* A thread that holds a call gets no other, so a new one goes on. Only the newest ever runs. */
-    pthread_t thread;
-    *status = thread_start(&thread, 0, run_awaiting_thread, succession);
-    if (*status == 0)
-        pthread_join(thread, NULL);
-    return *status < 0;
+    while (UNLIKELY(succession->awaits_store_until != 0) && code != BM_CODE_PING) {
+        if (platform_wait(succession->manager->platform,
+                          succession->awaits_store_until + NS_PER_SECOND) == UINT64_MAX) {
+            *status = -EAGAIN;
+            return true;
+        }
+    }
+    return false;
 }

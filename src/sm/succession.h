@@ -24,8 +24,8 @@ typedef struct Succession {
 /* Before handle 0 is taken. With a negative `journal_fd` nothing is restored or kept. */
 int succession_begin(Succession *succession, Manager *manager, bm_connection *connection,
                      int journal_fd);
-/* Once handle 0 is taken, since the store can only come by calling that. */
-void succession_await_store(Succession *succession);
+/* Gives up on a store that has not called in time. Returns when it will, or UINT64_MAX. */
+uint64_t succession_run(Succession *succession, uint64_t now);
 /* Before manager_deinit, so that what it lets go is still kept. */
 void succession_end(Succession *succession);
 

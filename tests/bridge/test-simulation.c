@@ -79,6 +79,8 @@ static void serve(World *world) {
 }
 
 static void set_name(Host *host) {
+    if (world_has_open_claims(host->world))
+        return;
     Holding holding = below(host->world, 2) ? host_make_thing(host) : any_holding(host);
     if (!holding.strong || holding_is_dead(host, holding))
         holding = (Holding){0};

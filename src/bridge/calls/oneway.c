@@ -198,6 +198,8 @@ static Route *find_route(OnewayQueue *queue) {
 
 /* -EAGAIN: the call must wait, and the queue will be resumed. After another error it is lost. */
 static int send_to_peer(OnewayQueue *queue, OnewayCall *call) {
+    if (parcel_wait_for_claims(&call->parcel, &queue->for_peer))
+        return -EAGAIN;
     Route *route = find_route(queue);
     const char *error =
         route ? descriptors_prepare(&call->parcel, route->peer, &queue->for_object) : NULL;

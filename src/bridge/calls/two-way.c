@@ -178,7 +178,9 @@ static void call_fail(Call *call, Failure failure, Peer *reporter) {
 static Failure send_reply(Call *call) {
     Peer *peer = call->from;
     /* What the callee wrote to the caller's descriptors is there before the call returns. */
-    if (!call->grant->is_revoked && descriptors_await_streams(&call->request, peer, &call->waiter))
+    if (!call->grant->is_revoked &&
+        (descriptors_await_streams(&call->request, peer, &call->waiter) ||
+         parcel_wait_for_claims(&call->reply, &call->waiter)))
         return keep_waiting(call, peer, &call->reply);
     Failure failure =
         call->grant->is_revoked ? failure_no_target : prepare(call, peer, &call->reply);
@@ -259,6 +261,8 @@ static Failure call_peer(Call *call, const Route *route) {
 }
 
 static Failure call_proxy(Call *call) {
+    if (parcel_wait_for_claims(&call->request, &call->waiter))
+        return keep_waiting(call, routes_peer(call->target), &call->request);
     const Route *route = routes_choose(call->target);
     const Failure failure = route ? prepare(call, route->peer, &call->request) : (Failure){0};
     if (failure.reason)

@@ -20,6 +20,7 @@ typedef enum Request {
     REQUEST_NONE,
     REQUEST_SUBSCRIBE,
     REQUEST_ACKNOWLEDGE,
+    REQUEST_DEMAND,
     REQUEST_IMPORT,
 } Request;
 
@@ -35,6 +36,7 @@ typedef struct OwnManagerSync {
     LogLimit log_limit;
 
     bool must_subscribe;
+    bool has_demanded; /* last, rather than imported */
     size_t n_unacknowledged;
     uint64_t acknowledge_at;
     unsigned pause_doublings;
@@ -60,7 +62,8 @@ static void finish(OwnManagerSync *own, const char *error) {
         if (!own->threads->is_closing && log_limit_allows(&own->log_limit, own->shared->now))
             log_warning("a call to the servicemanager failed: %s", error);
         own->not_before = own->shared->now + RETRY_NS;
-        own->must_subscribe |= request == REQUEST_SUBSCRIBE;
+        /* Subscribing brings every binder again, those that were demanded among them. */
+        own->must_subscribe |= request == REQUEST_SUBSCRIBE || request == REQUEST_DEMAND;
         own->n_unacknowledged += request == REQUEST_ACKNOWLEDGE;
     }
     if (request != REQUEST_IMPORT || (error && ++own->attempts < IMPORT_ATTEMPTS))
@@ -74,26 +77,58 @@ static void finish(OwnManagerSync *own, const char *error) {
 static void on_returned(StackFrame *frame, const struct binder_transaction_data *reply,
                         Failure failure) {
     const bool is_refused = reply && (reply->flags & TF_STATUS_CODE);
-    finish(CONTAINER_OF(frame, OwnManagerSync, frame), is_refused ? "it refused" : failure.reason);
+    OwnManagerSync *own = CONTAINER_OF(frame, OwnManagerSync, frame);
+    /* A manager that has died is replaced, however long that takes. */
+    if (!reply && failure.kind == FAILURE_DEAD)
+        own->attempts = 0;
+    finish(own, is_refused ? "it refused" : failure.reason);
 }
 
 static void write_change(OwnManagerSync *own, FlatWriter *writer, const NameChange *change) {
+    static const uint32_t flags[] = {[NAME_GONE] = RECORD_GONE,
+                                     [NAME_LENT] = RECORD_LOAN,
+                                     [NAME_DECLARED] = RECORD_DECLARATION,
+                                     [NAME_UNDECLARED] = RECORD_DECLARATION | RECORD_GONE};
     const Service *service = &change->service;
-    NameRecord record = {.flags = RECORD_GONE};
+    NameRecord record = {.flags = flags[change->kind] |
+                                  (service->allow_isolated ? RECORD_ALLOW_ISOLATED : 0),
+                         .priority = service->priority,
+                         .binder.level = service->level};
     memcpy(record.name, change->name, strlen(change->name) + 1);
     memcpy(record.node, change->node, strlen(change->node) + 1);
-    if (service->object && !service->object->is_dead) {
-        record.priority = service->priority;
-        record.binder.level = service->level;
-        const int r = object_to_flat(service->object, true, &record.binder.object);
-        if (r == 0)
-            record.flags = service->allow_isolated ? RECORD_ALLOW_ISOLATED : 0;
-        else if (r == -ETIMEDOUT)
+    if (service->object) {
+        const int r = service->object->is_dead
+                          ? -EPIPE
+                          : object_to_flat(service->object, true, &record.binder.object);
+        if (r < 0) {
+            record.flags |= RECORD_GONE;
+            record.binder = (ServiceBinder){0};
+        }
+        if (r == -ETIMEDOUT)
             writer->error = r;
-        else if (log_limit_allows(&own->log_limit, own->shared->now))
+        else if (r < 0 && r != -EPIPE && log_limit_allows(&own->log_limit, own->shared->now))
             log_error("%s of %s is missing here: it has no proxy", change->name, change->node);
     }
     name_record_write(writer, &record);
+}
+
+static uint32_t write_demands(OwnManagerSync *own, FlatWriter *writer) {
+    const uint32_t code = private_write_demand(writer, own->token);
+    NameRecord record = {0};
+    bool is_start_only;
+    while (writer->data.size < BATCH_SIZE &&
+           directory_take_demand(own->directory, record.name, &is_start_only)) {
+        record.flags = is_start_only ? RECORD_DECLARATION : RECORD_LOAN;
+        name_record_write(writer, &record);
+    }
+    return code;
+}
+
+/* The answer to a demand comes in the feed, which must then not be held back. */
+static uint64_t acknowledgement_due(const OwnManagerSync *own) {
+    if (own->n_unacknowledged == 0)
+        return UINT64_MAX;
+    return list_is_empty(&own->directory->claims) ? own->acknowledge_at : 0;
 }
 
 static uint32_t write_request(OwnManagerSync *own, FlatWriter *writer) {
@@ -103,10 +138,18 @@ static uint32_t write_request(OwnManagerSync *own, FlatWriter *writer) {
         own->request = REQUEST_SUBSCRIBE;
         return private_write_subscribe(writer, own->token, &listener);
     }
-    if (own->n_unacknowledged > 0 && own->shared->now >= own->acknowledge_at) {
+    if (acknowledgement_due(own) <= own->shared->now) {
         own->n_unacknowledged--;
         own->request = REQUEST_ACKNOWLEDGE;
         return private_write_acknowledge(writer, &listener);
+    }
+    /* Demands and imports take turns, so that no peer's claims can keep a look-up waiting. */
+    const bool has_imports = own->n_changes > 0 || directory_has_changes(own->directory);
+    own->has_demanded =
+        !list_is_empty(&own->directory->demands) && !(own->has_demanded && has_imports);
+    if (own->has_demanded) {
+        own->request = REQUEST_DEMAND;
+        return write_demands(own, writer);
     }
     while (own->n_changes < IMPORTS_PER_CALL &&
            directory_take_change(own->directory, &own->changes[own->n_changes]))
@@ -145,9 +188,10 @@ static uint64_t deadline(const ManagerSync *manager_sync) {
     const OwnManagerSync *own = own_of(manager_sync);
     if (own->request != REQUEST_NONE)
         return UINT64_MAX;
-    if (own->must_subscribe || own->n_changes > 0 || directory_has_changes(own->directory))
+    if (own->must_subscribe || own->n_changes > 0 || directory_has_changes(own->directory) ||
+        !list_is_empty(&own->directory->demands))
         return own->not_before;
-    return own->n_unacknowledged > 0 ? MAX(own->not_before, own->acknowledge_at) : UINT64_MAX;
+    return MAX(own->not_before, acknowledgement_due(own));
 }
 
 static void plan_acknowledgement(OwnManagerSync *own, size_t n_records, size_t size) {
@@ -161,10 +205,13 @@ static void plan_acknowledgement(OwnManagerSync *own, size_t n_records, size_t s
 
 static void hear(ManagerSync *manager_sync, const struct binder_transaction_data *transaction) {
     OwnManagerSync *own = own_of(manager_sync);
-    if (transaction->code != FEED_CODE)
-        return;
     FlatReader reader = flat_reader_of_transaction(transaction);
     NameRecord record;
+    if (transaction->code == DEMAND_CODE && name_record_read(&reader, &record))
+        (record.flags & RECORD_LOAN ? directory_borrow : directory_start)(own->directory,
+                                                                          record.name, record.node);
+    if (transaction->code != FEED_CODE)
+        return;
     size_t n_records = 0;
     for (; name_record_read(&reader, &record); n_records++) {
         Service service = {.level = record.binder.level,
@@ -194,6 +241,7 @@ ManagerSync *manager_sync_new_own(Directory *directory, BinderThreads *threads,
     own->shared = directory->shared;
     own->directory = directory;
     own->threads = threads;
+    directory->is_on_demand = true;
     own->must_subscribe = true;
     memcpy(own->token, token, sizeof own->token);
     return &own->base;

@@ -4,19 +4,19 @@
 
 #define SWEEP_PAUSE_NS NS_PER_SECOND
 
-static void schedule_key(Object *object) {
+void revocation_schedule_key(Object *object) {
     object->must_send_key = true;
     object->objects->revocation.is_due = true;
 }
 
 void revocation_change_key(Object *object, uint64_t key) {
-    object_set_key(object, key);
-    schedule_key(object);
+    object_set_identity(object, object->identity->number, key);
+    revocation_schedule_key(object);
 }
 
 /* The revoked peer may have been shown a branch of any ticket. */
 static void draw_secrets(Object *object) {
-    object_set_key(object, shared_random(object->objects->shared));
+    object_set_identity(object, object->identity->number, shared_random(object->objects->shared));
     LIST_FOR_EACH (grant, &object->grants, Grant, of_object)
         grant_draw_proof(grant);
 }
@@ -53,6 +53,7 @@ static void sweep_object(Object *object) {
     if (object->is_local)
         draw_secrets(object);
     announce_key(object);
+    waiters_resume(&object->exports);
 }
 
 void revocation_sweep(Objects *objects) {
@@ -74,7 +75,7 @@ void revocation_on_withdraw(Peer *peer, WireReader *fields) {
     /* At once, in case the branch has not been claimed with yet. */
     grant_draw_proof(grant);
     origins_withdraw_branch(peer_objects(peer)->objects, grant->ticket.stem, branch);
-    schedule_key(grant->object);
+    revocation_schedule_key(grant->object);
 }
 
 void revocation_on_rekey(Peer *peer, WireReader *fields) {

@@ -14,6 +14,8 @@
 void revocation_sweep(Objects *objects);
 uint64_t revocation_deadline(const Revocation *revocation);
 
+/* The next sweep tells the object's key to its holders. At home it draws a new one first. */
+void revocation_schedule_key(Object *object);
 /* Gives a proxy another key, which the next sweep tells to the peers that were granted it. */
 void revocation_change_key(Object *object, uint64_t key);
 

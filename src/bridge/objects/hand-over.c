@@ -37,6 +37,26 @@ void hand_over_seek_home(Object *object) {
     ask_home(object, &object->ticket);
 }
 
+Object *hand_over_claim_name(Peer *home, const char *name, uint64_t number, uint64_t key) {
+    PeerObjects *state = peer_objects(home);
+    if (state->n_claims == MAX_PEER_CLAIMS)
+        return NULL;
+    Object *known = object_find(state->objects, home->name, number, key);
+    Object *object = known ?: object_new_remote(state->objects, home->name, number, key);
+    Claim *claim = &object->claim;
+    if (claim->n_open++ == 0 || !claim->is_strong)
+        claim->is_met = false;
+    claim->is_strong = true;
+    claim->is_by_name_alone = !known;
+    state->n_claims++;
+    object_set_label(object, name);
+    WireWriter *writer = peer_begin(home, MESSAGE_NAME_CLAIM, 2);
+    wire_put_uint(writer, object_serial(object));
+    wire_put_string(writer, name);
+    peer_send_control(home);
+    return object;
+}
+
 void hand_over_set_ticket(Object *object, const Ticket *ticket) {
     const bool is_new = !ticket_equals(&object->ticket, ticket);
     object->ticket = *ticket;
@@ -87,14 +107,21 @@ void hand_over_on_claim(Peer *peer, WireReader *fields) {
     peer_send_control(peer);
 }
 
-/* The key may have changed while the object was on its way here. */
-static void adopt_key(Object *object, const Peer *home, const Reference *granted) {
+/*
+ * The key may have changed while the object was on its way here. And a name may have passed to
+ * another object since it was offered, as when a lazy service has stopped and started again.
+ */
+static void adopt_identity(Object *object, const Peer *home, const Reference *granted) {
     const Identity *identity = object->identity;
-    if (granted->kind != REFERENCE_GRANTED || granted->number != identity->number ||
-        object->home.peer || route_find(home, granted->slot) ||
-        object_find(object->objects, identity->home, identity->number, granted->key))
+    const bool may_differ =
+        object->claim.is_by_name_alone && !object->claim.has_rivals && !object->relay.peer;
+    if (granted->kind != REFERENCE_GRANTED ||
+        (granted->number != identity->number && !may_differ) || object->home.peer ||
+        route_find(home, granted->slot) ||
+        object_find(object->objects, identity->home, granted->number, granted->key))
         return;
-    revocation_change_key(object, granted->key);
+    object_set_identity(object, granted->number, granted->key);
+    revocation_schedule_key(object);
 }
 
 void hand_over_on_claimed(Peer *peer, WireReader *fields) {
@@ -109,7 +136,7 @@ void hand_over_on_claimed(Peer *peer, WireReader *fields) {
         return;
     }
     Claim *claim = &object->claim;
-    adopt_key(object, peer, &reference);
+    adopt_identity(object, peer, &reference);
     if (reference_take(peer, &reference, fields) == object)
         claim->is_met |= reference.strong || !claim->is_strong;
     if (--claim->n_open == 0 && !claim->is_met && routes_relay_gives_more(object))
@@ -118,4 +145,5 @@ void hand_over_on_claimed(Peer *peer, WireReader *fields) {
         return;
     hand_over_seek_home(object);
     routes_check_reach(object);
+    waiters_resume(&object->exports);
 }

@@ -17,6 +17,12 @@ void hand_over_set_ticket(Object *object, const Ticket *ticket);
 /* A peer other than its relay and its home has sent the object, with this ticket. */
 void hand_over_note_rival(Object *object, const Ticket *ticket);
 
+/*
+ * The proxy for an object that its home has offered under a name, which is claimed by that name.
+ * NULL: the home has too many claims to answer.
+ */
+Object *hand_over_claim_name(Peer *home, const char *name, uint64_t number, uint64_t key);
+
 void hand_over_begin_session(Peer *peer);
 void hand_over_end_session(Peer *peer);
 

@@ -66,6 +66,7 @@ static Object *object_new(Objects *objects, const char *home, uint64_t key) {
     memcpy(object->identity->home, home, length);
     list_init(&object->to_review);
     list_init(&object->waiters);
+    list_init(&object->exports);
     list_init(&object->grants);
     list_init(&object->homeless);
     index_add(&objects->by_serial, &object->by_serial, objects_next_serial(objects));
@@ -86,9 +87,10 @@ Object *object_new_remote(Objects *objects, const char *home, uint64_t number, u
     return object;
 }
 
-void object_set_key(Object *object, uint64_t key) {
+void object_set_identity(Object *object, uint64_t number, uint64_t key) {
     if (!object->is_local)
         index_remove(&object->objects->by_identity, &object->by_identity);
+    object->identity->number = number;
     object->identity->key = key;
     if (!object->is_local)
         list_by_identity(object);
@@ -177,6 +179,7 @@ void object_kill(Object *object) {
     Objects *objects = object->objects;
     object->is_dead = true;
     index_remove(&objects->by_serial, &object->by_serial);
+    waiters_resume(&object->exports);
     grants_close_all(object);
     if (object->is_local) {
         /* A buffer may keep the handle, and the next Object must be able to watch it. */

@@ -42,6 +42,8 @@ typedef struct Claim {
     bool is_met;
     bool is_denied;
     bool has_rivals;
+    bool is_by_name_alone; /* nothing but one look-up has led to it, so it is whatever has the name
+                            */
 } Claim;
 
 struct Object {
@@ -56,6 +58,8 @@ struct Object {
     List to_review;
     bool has_changed;
     List waiters; /* resumed after it has died, or the way to it has changed */
+    List exports; /* waiters too, resumed at once: before its holders hear of its death, and after
+ they have its new key, or it has been claimed */
     List grants;
     bool must_send_key; /* to its grants, in the next sweep; at home it is drawn then */
 
@@ -125,7 +129,7 @@ int object_to_flat(Object *object, bool strong, struct flat_binder_object *flat)
 
 Object *object_new_remote(Objects *objects, const char *home, uint64_t number, uint64_t key);
 /* The object is alive, and no other has that identity. */
-void object_set_key(Object *object, uint64_t key);
+void object_set_identity(Object *object, uint64_t number, uint64_t key);
 
 /* Both do nothing with NULL. */
 void object_hold(Object *object, bool strong);
@@ -138,6 +142,12 @@ void object_set_label(Object *object, const char *name);
 
 /* BR_INCREFS, BR_ACQUIRE, BR_RELEASE, BR_DECREFS or BR_DEAD_BINDER. */
 void objects_on_notice(Objects *objects, const DriverReturn *notice);
+
+/* A proxy from a look-up, which cannot be passed on until its home has answered the claim. */
+static inline bool object_is_unclaimed(const Object *object) {
+    return object->claim.n_open > 0 && object->home.strong_count == 0 &&
+           object->relay.strong_count == 0 && object->claim.is_strong && !object->is_dead;
+}
 
 static inline uint32_t object_handle(const Object *object) {
     return (uint32_t)object->by_handle.number;

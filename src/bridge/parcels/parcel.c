@@ -234,3 +234,15 @@ void parcel_scrub(Parcel *parcel) {
         }
     }
 }
+
+bool parcel_wait_for_claims(const Parcel *parcel, Waiter *waiter) {
+    for (size_t i = 0; i < parcel->n_attachments; i++) {
+        const Attachment *attachment = &parcel->attachments[i];
+        if (attachment->kind == ATTACHMENT_OBJECT && attachment->object &&
+            object_is_unclaimed(attachment->object)) {
+            waiter_wait(waiter, &attachment->object->waiters);
+            return true;
+        }
+    }
+    return false;
+}

@@ -83,6 +83,8 @@ typedef struct Parcel {
 } Parcel;
 
 void parcel_deinit(Parcel *parcel);
+/* If an object in it cannot be passed on yet, has the waiter wait for that, and says so. */
+bool parcel_wait_for_claims(const Parcel *parcel, Waiter *waiter);
 /* Takes over `from`, which is left empty. */
 void parcel_move(Parcel *to, Parcel *from);
 /* Copies the bytes unless they are the parcel's own already. */

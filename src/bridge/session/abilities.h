@@ -11,6 +11,7 @@
 typedef enum Ability {
     ABILITY_DESCRIPTORS,
     ABILITY_MANY_OBJECTS,
+    ABILITY_NAME_OFFERS,
     N_ABILITIES,
 } Ability;
 

@@ -180,6 +180,10 @@ bool hidl_name_is_valid(const char *name) {
     return instance && *instance && !strchr(instance, '@');
 }
 
+bool name_is_hidl_manager(const char *name) {
+    return strncmp(name, HIDL_MANAGER_PACKAGE, strlen(HIDL_MANAGER_PACKAGE)) == 0;
+}
+
 size_t name_length_before_node(const char *text) {
     const char *rest = skip_package(text) ?: text;
     return (size_t)(rest - text) + strcspn(rest, "@");

@@ -10,6 +10,8 @@
 
 #define HIDL_BASE "android.hidl.base@1.0::IBase"
 
+#define HIDL_MANAGER_PACKAGE "android.hidl.manager@"
+
 #define HIDL_RESERVED_CODE(a, b, c) (0x0f << 24 | (a) << 16 | (b) << 8 | (c))
 
 /* The methods of IBase that travel. Every HIDL object has them. */
@@ -59,5 +61,7 @@ size_t hidl_read_strings(FlatReader *reader, const char **texts, size_t capacity
 
 /* Whether it has the form PACKAGE@MAJOR.MINOR::INTERFACE/INSTANCE. */
 bool hidl_name_is_valid(const char *name);
+/* Whether it is in the package of the hwservicemanager, which is each node's own. */
+bool name_is_hidl_manager(const char *name);
 /* Where NAME ends in NAME or NAME@NODE. The @ before a HIDL version is part of the name. */
 size_t name_length_before_node(const char *text);

@@ -124,3 +124,8 @@ bool unrestored_name_read(FlatReader *reader, UnrestoredName *name) {
     read_text(reader, name->reason, sizeof name->reason);
     return !reader->error;
 }
+
+uint32_t private_write_demand(FlatWriter *writer, const uint8_t token[BRIDGE_TOKEN_SIZE]) {
+    flat_write_raw(writer, token, BRIDGE_TOKEN_SIZE);
+    return PRIVATE_DEMAND;
+}

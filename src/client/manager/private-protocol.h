@@ -28,11 +28,14 @@ typedef enum PrivateCode {
     PRIVATE_ACKNOWLEDGE,
     PRIVATE_IMPORT,
     PRIVATE_LIST_UNRESTORED,
+    PRIVATE_DEMAND,
     PRIVATE_END,
 } PrivateCode;
 
 enum {
     FEED_CODE = 1,
+    /* A oneway call to the bridge's listener, with one record as for private_write_demand. */
+    DEMAND_CODE = 2,
     BATCH_SIZE = 32 * 1024,
     NODE_NAME_SIZE = 256,
     MISFIT_SIZE = 256,
@@ -42,12 +45,14 @@ typedef enum RecordFlags {
     RECORD_GONE = 1 << 0, /* only the name, the node and RECORD_LOCAL count */
     RECORD_ALLOW_ISOLATED = 1 << 1,
     RECORD_LOCAL = 1 << 2,
-    RECORD_CHOSEN = 1 << 3, /* a look-up of the plain name gives this one */
+    RECORD_CHOSEN = 1 << 3,      /* a look-up of the plain name gives this one */
+    RECORD_DECLARATION = 1 << 4, /* it is about a name in that node's `provides` */
+    RECORD_LOAN = 1 << 5,        /* it asks for the binder of a name, or gives it */
 } RecordFlags;
 
 /* One node's service of one name. */
 typedef struct NameRecord {
-    /* Never holds '@'. A legacy client may have put any other character in it. */
+    /* Only a HIDL name holds '@'. A legacy client may have put any other character in it. */
     char name[SERVICE_NAME_SIZE];
     char node[NODE_NAME_SIZE];
     uint32_t flags;
@@ -92,7 +97,7 @@ uint32_t private_write_watch(FlatWriter *writer, const struct flat_binder_object
  * Feeds the listener with this node's own names and their binders: all at first, changes after.
  * It replaces the earlier subscription, so asking again brings every name again; nothing is lost
  * if the listener is the same. Imports end when the listener dies or another process subscribes.
- * A lazy service counts whoever keeps its binder as a client.
+ * A lazy service counts whoever keeps its binder strongly as a client.
  */
 uint32_t private_write_subscribe(FlatWriter *writer, const uint8_t token[BRIDGE_TOKEN_SIZE],
                                  const struct flat_binder_object *listener);
@@ -104,6 +109,9 @@ uint32_t private_write_acknowledge(FlatWriter *writer, const struct flat_binder_
  * Records follow: each replaces that node's service of that name, or with RECORD_GONE withdraws
  * it. An import also goes when its binder dies. Nodes rank as in the conf file, again after each
  * reload. The reply is an i32: how many records were refused, which the manager logs.
+ *
+ * A record with no binder leaves the manager to ask for a loan of one when the name is looked up.
+ * RECORD_LOAN answers that, without a binder if there is none to be had.
  */
 uint32_t private_write_import(FlatWriter *writer, const uint8_t token[BRIDGE_TOKEN_SIZE]);
 
@@ -127,3 +135,9 @@ uint32_t private_write_list_unrestored(FlatWriter *writer, uint32_t skipped);
 void unrestored_name_write(FlatWriter *writer, const UnrestoredName *name);
 /* False at the end of the parcel, or with reader->error set. */
 bool unrestored_name_read(FlatReader *reader, UnrestoredName *name);
+
+/*
+ * Records follow, each for a name that a peer wants. Its service is started if it is declared and
+ * not registered. With RECORD_LOAN the feed brings the name and its binder again.
+ */
+uint32_t private_write_demand(FlatWriter *writer, const uint8_t token[BRIDGE_TOKEN_SIZE]);

@@ -1,5 +1,7 @@
 #include "sm/methods/call.h"
 #include "base/text.h"
+#include "sm/names/declaration.h"
+#include "sm/names/loan.h"
 #include "sm/names/service.h"
 #include <stdarg.h>
 #include <stdio.h>
@@ -68,6 +70,25 @@ bool call_allows(Call *call, Action action, const char *name) {
                                         call->caller, action, name));
     }
     return false;
+}
+
+static bool is_hidden(const Call *call, const Offer *offer) {
+    return offer && !offer->allow_isolated && caller_is_isolated(call->caller);
+}
+
+int call_look_up(Call *call, const Target *target, bool starts, Offer **offer) {
+    Manager *manager = call->manager;
+    *offer = NULL;
+    if (!call_allows(call, ACTION_FIND, target->name) ||
+        is_hidden(call, registry_find_offer(&manager->registry, target->name, target->node)))
+        return 0;
+    const int error = loan_find(manager, target, offer);
+    if (error == 0 && !*offer && starts)
+        declaration_start(manager, target);
+    /* Another node's service may have taken over meanwhile. */
+    if (is_hidden(call, *offer))
+        *offer = NULL;
+    return error;
 }
 
 int call_throw_denial(Call *call, Action action, const char *name) {

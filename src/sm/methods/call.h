@@ -22,6 +22,11 @@ int call_throw(Call *call, bm_exception exception, const char *format, ...) PRIN
 
 /* As service_allows, logging a denial. */
 bool call_allows(Call *call, Action action, const char *name);
+/*
+ * A look-up: gives the offer that the caller may have, or NULL. With `starts`, a declared service
+ * that is not there is started. It may wait, and returns, as loan_find does.
+ */
+int call_look_up(Call *call, const Target *target, bool starts, Offer **offer);
 /* Throws the denial that call_allows has just found. */
 int call_throw_denial(Call *call, Action action, const char *name);
 /* Logs and throws a denial that no [access] section decided. */

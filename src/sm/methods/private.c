@@ -1,6 +1,9 @@
 #include "sm/methods/private.h"
 #include "base/clock.h"
+#include "sm/names/declaration.h"
 #include "sm/names/feed.h"
+#include "sm/names/lazy-service.h"
+#include "sm/names/loan.h"
 #include "sm/names/restoration.h"
 #include "sm/names/service.h"
 
@@ -91,6 +94,13 @@ static const char *import_record(Manager *manager, const NameRecord *record) {
     if (!config_is_node_name(record->node) ||
         registry_find_node(registry, record->node) == &registry->self)
         return "that is not a peer's name";
+    if (record->flags & RECORD_LOAN) {
+        loan_accept(manager, record);
+        return NULL;
+    }
+    if (record->flags & RECORD_DECLARATION)
+        return declaration_import(manager, record) < 0 ? "there is no room for its declaration"
+                                                       : NULL;
     Offer *old = registry_find_offer(registry, record->name, record->node);
     if (record->flags & RECORD_GONE) {
         if (old)
@@ -102,7 +112,9 @@ static const char *import_record(Manager *manager, const NameRecord *record) {
     if (!old && HASH_COUNT(registry->offers) - registry->self.n_offers >= MAX_IMPORTS)
         return "there are too many imported names";
     const int error = service_publish(manager, record, NULL);
-    return error == 0 ? NULL : error == -EINVAL ? "it has no binder" : "out of memory";
+    return error == 0         ? NULL
+           : error == -EINVAL ? "its binder is not the bridge's"
+                              : "out of memory";
 }
 
 static int import(Call *call, FlatReader *reader) {
@@ -113,6 +125,7 @@ static int import(Call *call, FlatReader *reader) {
     if (!feeds_is_bridge(manager, call->caller))
         return BM_INVALID_OPERATION;
 
+    manager->bridge_is_silent = false;
     int32_t refused = 0;
     for (NameRecord record; name_record_read(reader, &record);) {
         const char *problem = import_record(manager, &record);
@@ -131,6 +144,23 @@ static int list_unrestored(Call *call, FlatReader *reader) {
     return reader->error;
 }
 
+static int demand(Call *call, FlatReader *reader) {
+    Manager *manager = call->manager;
+    if (!read_bridge_token(call, reader))
+        return BM_PERMISSION_DENIED;
+    const Registry *registry = &manager->registry;
+    for (NameRecord record; name_record_read(reader, &record);) {
+        Offer *offer = registry_find_offer(registry, record.name, registry->self.name);
+        if (!offer && config_find_provider(manager->config, manager->facts.domain, record.name))
+            platform_start_service(manager->platform, record.name);
+        if (offer && (record.flags & RECORD_LOAN)) {
+            lazy_promise(manager, offer);
+            feeds_repeat(manager, offer);
+        }
+    }
+    return reader->error;
+}
+
 int private_serve(Call *call, uint32_t code, FlatReader reader) {
     if (code == PRIVATE_HELLO)
         return hello(call, &reader);
@@ -140,6 +170,8 @@ int private_serve(Call *call, uint32_t code, FlatReader reader) {
         return list_unrestored(call, &reader);
     if (code == PRIVATE_IMPORT)
         return import(call, &reader);
+    if (code == PRIVATE_DEMAND)
+        return demand(call, &reader);
     if (code == PRIVATE_SUBSCRIBE && !read_bridge_token(call, &reader))
         return BM_PERMISSION_DENIED;
 

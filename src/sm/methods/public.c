@@ -1,4 +1,5 @@
 #include "sm/methods/public.h"
+#include "sm/names/declaration.h"
 #include "sm/names/lazy-service.h"
 #include "sm/names/notification.h"
 #include "sm/names/service.h"
@@ -23,16 +24,6 @@ static bool read_target(const Call *call, size_t index, Target *target) {
     char text[sizeof *target];
     target->name[0] = target->node[0] = '\0';
     return target_parse(target, read_text(call, index, text, sizeof text));
-}
-
-static bool is_for_this_node(const Call *call, const Target *target) {
-    const Registry *registry = &call->manager->registry;
-    return !*target->node || registry_find_node(registry, target->node) == &registry->self;
-}
-
-static bool is_declared_here(const Call *call, const Target *target) {
-    return is_for_this_node(call, target) &&
-           config_find_provider(call->manager->config, call->manager->facts.domain, target->name);
 }
 
 static int throw_bad_name(Call *call) {
@@ -64,29 +55,22 @@ static void patch_i32(FlatWriter *writer, size_t position, size_t value) {
         memcpy(writer->data.data + position, &word, sizeof word);
 }
 
-static Offer *find_for_caller(Call *call) {
-    Manager *manager = call->manager;
-    Target target;
-    if (!read_target(call, 0, &target) || !call_allows(call, ACTION_FIND, target.name))
-        return NULL;
-    Offer *offer = registry_find_offer(&manager->registry, target.name, target.node);
-    const bool is_isolated = caller_is_isolated(call->caller);
-    if (offer)
-        return is_isolated && !offer->allow_isolated ? NULL : offer;
-
-    /* Legacy clients have no other look-up than the check, which they repeat. */
-    const Method method = call->request.method;
-    const bool starts = method == METHOD_GET_SERVICE || method == METHOD_GET_SERVICE2 ||
-                        !call->request.form.dialect->aidl;
-    if (starts && is_declared_here(call, &target))
-        platform_start_service(manager->platform, target.name);
-    return NULL;
+/* Legacy clients have no other look-up than the check, which they repeat. */
+static bool starts_service(const Request *request) {
+    return request->method == METHOD_GET_SERVICE || request->method == METHOD_GET_SERVICE2 ||
+           !request->form.dialect->aidl;
 }
 
 static int look_up(Call *call) {
     const FlatForm *form = &call->request.form;
     FlatWriter *reply = call->reply;
-    Offer *offer = find_for_caller(call);
+    Target target;
+    Offer *offer = NULL;
+    if (read_target(call, 0, &target) &&
+        call_look_up(call, &target, starts_service(&call->request), &offer) < 0)
+        return call_throw(call, BM_EX_ILLEGAL_STATE,
+                          "\"%s\" is another node's, and the bridge gives no proxy for it",
+                          target.name);
     if (!offer && !form->dialect->aidl) {
         flat_write_i32(reply, 0);
         return 0;
@@ -251,7 +235,7 @@ static int describe_declaration(Call *call) {
     if (is_name && !call_allows(call, ACTION_FIND, target.name))
         return call_throw_denial(call, ACTION_FIND, target.name);
     if (call->request.method == METHOD_IS_DECLARED)
-        flat_write_i32(call->reply, is_name && is_declared_here(call, &target));
+        flat_write_i32(call->reply, is_name && declaration_exists(call->manager, &target));
     else if (call->request.method == METHOD_UPDATABLE_VIA_APEX)
         flat_write_string(call->reply, NULL);
     else
@@ -260,20 +244,19 @@ static int describe_declaration(Call *call) {
 }
 
 static int get_declared_instances(Call *call) {
-    const Config *config = call->manager->config;
     char interface[SERVICE_NAME_SIZE];
-    const size_t length = strlen(read_text(call, 0, interface, sizeof interface));
+    read_text(call, 0, interface, sizeof interface);
+    CLEANUP(buffer_deinit) Buffer found = {0};
+    const int error = declarations_list(call->manager, interface, &found);
+    if (error < 0)
+        return error;
+    const char *const *names = (const char *const *)found.data;
     const size_t count_at = reserve_i32(call->reply);
     size_t count = 0;
-    for (size_t i = 0; i < config->n_services; i++) {
-        const Strings *names = &config->services[i].provides;
-        for (size_t j = 0; j < names->count; j++) {
-            const char *name = names->items[j];
-            if (strncmp(name, interface, length) == 0 && name[length] == '/' &&
-                call_allows(call, ACTION_FIND, name)) {
-                flat_write_string(call->reply, name + length + 1);
-                count++;
-            }
+    for (size_t i = 0; i < found.size / sizeof *names; i++) {
+        if (call_allows(call, ACTION_FIND, names[i])) {
+            flat_write_string(call->reply, names[i] + strlen(interface) + 1);
+            count++;
         }
     }
     patch_i32(call->reply, count_at, count);

@@ -122,6 +122,22 @@ void feeds_note(Manager *manager, const Offer *offer, Change change) {
         feed_note(manager, feed, offer, change);
 }
 
+void feeds_repeat(Manager *manager, const Offer *offer) {
+    if (manager->bridge_feed)
+        feed_note(manager, manager->bridge_feed, offer, CHANGE_REPLACED);
+}
+
+bool feeds_demand(const Manager *manager, const char *name, const char *node, RecordFlags kind) {
+    if (!manager->bridge_feed)
+        return false;
+    NameRecord record = {.flags = kind};
+    snprintf(record.name, sizeof record.name, "%s", name);
+    snprintf(record.node, sizeof record.node, "%s", node);
+    FlatWriter request = {0};
+    name_record_write(&request, &record);
+    return hold_send(&manager->bridge_feed->listener, DEMAND_CODE, &request) == 0;
+}
+
 int feeds_add_watcher(Manager *manager, const Caller *caller,
                       const struct flat_binder_object *listener) {
     Feed *feed;

@@ -25,6 +25,11 @@ Caller feeds_bridge(const Manager *manager);
 
 /* Unless it is there, reports as gone a local name that listeners had from an earlier manager. */
 void feeds_note_absence(Manager *manager, const char *name);
+/* Sends the bridge a DEMAND_CODE call. Returns whether the driver took it. */
+bool feeds_demand(const Manager *manager, const char *name, const char *node, RecordFlags kind);
+/* Sends the bridge a local service's binder again. */
+void feeds_repeat(Manager *manager, const Offer *offer);
+
 void feeds_note(Manager *manager, const Offer *offer, Change change);
 /* Sends what is due. Returns when to try a refused batch again, or UINT64_MAX. */
 uint64_t feeds_run(Manager *manager);

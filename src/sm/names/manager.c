@@ -1,6 +1,8 @@
 #include "sm/names/manager.h"
+#include "sm/names/declaration.h"
 #include "sm/names/feed.h"
 #include "sm/names/lazy-service.h"
+#include "sm/names/loan.h"
 #include "sm/names/restoration.h"
 #include "sm/names/service.h"
 #include "sm/names/unclaimed.h"
@@ -16,6 +18,7 @@ int manager_init(Manager *manager, Platform *platform, const Config *config,
     list_init(&manager->feeds);
     list_init(&manager->unrestored);
     manager->restore_at = UINT64_MAX;
+    list_init(&manager->loans);
     list_init(&manager->client_callbacks);
 
     Offer *offer = registry_insert(&manager->registry, config, MANAGER_NAME, config->node.name);
@@ -31,6 +34,8 @@ void manager_deinit(Manager *manager) {
     refs_reap_all(&manager->refs, manager);
     while (manager->registry.offers)
         service_withdraw(manager, manager->registry.offers);
+    declarations_clear(manager);
+    loans_deinit(manager);
     known_callers_deinit(&manager->known_callers);
     registry_deinit(&manager->registry);
     assert(!manager->users.by_uid && !manager->refs.by_handle);
@@ -61,5 +66,6 @@ uint64_t manager_run(Manager *manager, uint64_t now) {
     const uint64_t next_log = unclaimed_run(manager);
     const uint64_t next_tick = lazy_run(manager);
     const uint64_t next_retry = feeds_run(manager);
-    return MIN(MIN(next_restoration, next_log), MIN(next_tick, next_retry));
+    const uint64_t next_return = loans_run(manager);
+    return MIN(MIN(MIN(next_restoration, next_log), MIN(next_tick, next_retry)), next_return);
 }

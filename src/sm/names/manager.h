@@ -1,7 +1,7 @@
 /*
  * The servicemanager's logic: a state machine that takes transactions, deaths and the time, and
- * reaches the world through platform.h and callers/process.h. It never waits, and makes only
- * oneway calls.
+ * reaches the world through platform.h and callers/process.h. Its calls are oneway, and the few
+ * requests that wait do so in platform.h, while others are served.
  */
 #pragma once
 
@@ -12,6 +12,7 @@
 #include "sm/names/registry.h"
 
 typedef struct Feed Feed;
+typedef struct Declaration Declaration;
 
 struct Manager {
     Platform *platform;
@@ -27,6 +28,10 @@ struct Manager {
 
     List feeds;
     Feed *bridge_feed; /* NULL while no bridge has subscribed */
+
+    Declaration *declarations; /* the peers', by name */
+    List loans;                /* oldest first */
+    bool bridge_is_silent; /* a look-up has waited for it in vain, and it has not called since */
 
     List client_callbacks;
     uint64_t next_tick; /* of lazy services; it counts only while there are client callbacks */

@@ -1,11 +1,13 @@
 #include "sm/names/notification.h"
 #include "sm/names/lazy-service.h"
+#include "sm/names/loan.h"
 #include "sm/names/service.h"
 #include <stdio.h>
 #include <strings.h>
 
 typedef struct Notification {
     Callback callback;
+    bool awaits_loan;
     char node[];
 } Notification;
 
@@ -19,11 +21,16 @@ static void on_callback_death(Manager *manager, Hold *hold) {
 }
 
 /* The rules are asked each time, because a reload may have changed them. */
-static bool notify(Manager *manager, const Notification *notification, const Offer *offer) {
+static bool notify(Manager *manager, Notification *notification, Offer *offer) {
     const Callback *callback = &notification->callback;
     AUTO_CALLER Caller caller = {.pid = callback->pid, .uid = callback->user->uid};
     if (!service_is_findable(manager, &caller, offer))
         return false;
+    notification->awaits_loan = offer_lacks_binder(offer);
+    if (notification->awaits_loan) {
+        loan_ask(manager, offer);
+        return false;
+    }
 
     char target[sizeof(Target)];
     snprintf(target, sizeof target, "%s%s%s", callback->entry->name, *notification->node ? "@" : "",
@@ -48,6 +55,7 @@ int notification_add(Manager *manager, const CallbackRequest *request, const cha
         free(notification);
         return error;
     }
+    notification->awaits_loan = false;
     memcpy(notification->node, node, node_size);
     list_append(&callback->entry->notifications, &callback->link);
     callback_save(callback, manager,
@@ -87,4 +95,12 @@ void notifications_announce(Manager *manager, Offer *offer, bool is_new) {
     }
     if (handed_out)
         lazy_promise(manager, offer);
+}
+
+void notifications_catch_up(Manager *manager, Offer *offer) {
+    const Entry *entry = offer->key.entry;
+    LIST_FOR_EACH (notification, &entry->notifications, Notification, callback.link)
+        if (notification->awaits_loan &&
+            registry_find_offer(&manager->registry, entry->name, notification->node) == offer)
+            notify(manager, notification, offer);
 }

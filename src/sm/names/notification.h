@@ -14,3 +14,5 @@ int notification_remove(Manager *manager, const Target *target,
  * not merely moved up, those who wait for its NAME@NODE hear too.
  */
 void notifications_announce(Manager *manager, Offer *offer, bool is_new);
+/* Sends the notifications that waited for the binder of an import. */
+void notifications_catch_up(Manager *manager, Offer *offer);

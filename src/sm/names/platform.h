@@ -34,3 +34,10 @@ int platform_recover(Platform *platform, ObjectKey *key, uint32_t *handle);
 bool platform_find_unclaimed(Platform *platform, uint32_t index, pid_t *pid, uid_t *uid);
 
 void platform_start_service(Platform *platform, const char *name);
+
+/*
+ * Holds up the request being served, and serves others, until one of those may have changed
+ * something or the deadline has come. Any pointer into the manager is stale afterwards. Returns
+ * the time then, or UINT64_MAX if no more requests can wait.
+ */
+uint64_t platform_wait(Platform *platform, uint64_t deadline);

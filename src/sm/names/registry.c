@@ -1,4 +1,5 @@
 #include "sm/names/registry.h"
+#include "client/format/hidl.h"
 #include <assert.h>
 #include <ctype.h>
 #include <stdio.h>
@@ -6,7 +7,7 @@
 TABLE_DEFINE(offer_table, Offer, key, hh)
 
 bool target_parse(Target *target, const char *text) {
-    const size_t length = strcspn(text, "@");
+    const size_t length = name_length_before_node(text);
     const char *node = text[length] ? text + length + 1 : "";
     const size_t node_length = strlen(node);
     if (length == 0 || length >= sizeof target->name)
@@ -32,7 +33,7 @@ static void node_set_name(Node *node, const char *name) {
 }
 
 /* The bridge learns of a new peer a moment before the manager does; until then it ranks last. */
-static size_t rank_of_peer(const Config *config, const char *name) {
+size_t rank_of_peer(const Config *config, const char *name) {
     const PeerConfig *peer = config_find_peer(config, name);
     return peer ? (size_t)(peer - config->peers) + 1 : SIZE_MAX;
 }

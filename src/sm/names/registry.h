@@ -35,13 +35,15 @@ typedef struct OfferKey {
 typedef struct Offer {
     OfferKey key;
     List link;
-    Hold hold; /* empty for `manager` */
     JournalSlot slot;
+    Hold hold; /* empty for `manager`, and for an import that has no loan */
     Stability level;
     uint32_t priority;
     bool allow_isolated;
-    bool promised; /* handed to a client whom the driver's count may not show yet */
-    User *owner;   /* NULL for `manager` and for imports */
+    bool promised;   /* handed to a client whom the driver's count may not show yet */
+    bool is_on_loan; /* an import whose binder the bridge gives only when asked: see loan.h */
+    bool is_asked;
+    User *owner; /* NULL for `manager` and for imports */
     pid_t pid;
     UT_hash_handle hh;
 } Offer;
@@ -76,6 +78,8 @@ Entry *registry_ensure(Registry *registry, const char *name);
 /* Frees the entry if nothing is attached to it. */
 void registry_collect(Registry *registry, Entry *entry);
 
+/* Peers rank as in the conf file, from 1. */
+size_t rank_of_peer(const Config *config, const char *name);
 /* NULL for a node that is not this one and offers nothing. */
 const Node *registry_find_node(const Registry *registry, const char *name);
 /* An empty `node` means the chosen offer. */
@@ -100,6 +104,10 @@ static inline Offer *entry_chosen(const Entry *entry) {
 
 static inline bool offer_is_local(const Offer *offer) {
     return offer->key.node->rank == 0;
+}
+
+static inline bool offer_lacks_binder(const Offer *offer) {
+    return offer->is_on_loan && !offer->hold.ref;
 }
 
 static inline Offer *entry_local(const Entry *entry) {

@@ -1,6 +1,7 @@
 #include "sm/names/restoration.h"
 #include "base/clock.h"
 #include "base/text.h"
+#include "sm/names/declaration.h"
 #include "sm/names/feed.h"
 #include "sm/names/lazy-service.h"
 #include "sm/names/notification.h"
@@ -154,7 +155,8 @@ static const char *restore_name(Manager *manager, const Unrestored *item, Caller
     /* The bridge had to show the token for its own name, and only its death ends that right. */
     if (!service_name_is_reserved(record.name) &&
         !service_allows(manager, caller, ACTION_ADD, record.name))
-        return access_explain(denial, manager->config, caller, ACTION_ADD, record.name);
+        return access_explain(denial, manager->config, manager->facts.domain, caller, ACTION_ADD,
+                              record.name);
     const int r = service_publish(manager, &record, caller);
     return r == 0 ? NULL : r == -EDQUOT ? "its user has too many names" : strerror(-r);
 }
@@ -187,6 +189,8 @@ static int restore_other(Manager *manager, const Unrestored *item, const Caller 
         return feeds_subscribe_bridge(manager, caller, request.object);
     case REGISTRATION_IMPORT:
         return feeds_is_bridge(manager, caller) ? service_publish(manager, &record, NULL) : 0;
+    case REGISTRATION_DECLARATION:
+        return feeds_is_bridge(manager, caller) ? declaration_import(manager, &record) : 0;
     case REGISTRATION_NOTIFICATION:
         request.is_restored = !item->has_rejoined && is_up_to_date(manager, item);
         return notification_add(manager, &request, saved->node);

@@ -1,4 +1,5 @@
 #include "sm/names/service.h"
+#include "sm/names/declaration.h"
 #include "sm/names/feed.h"
 #include "sm/names/notification.h"
 #include "sm/names/restoration.h"
@@ -25,7 +26,13 @@ static int fill(Manager *manager, Offer *offer, const NameRecord *record, const 
     int error = changes_hands ? users_charge(&manager->users, owner->uid, QUOTA_NAMES, &user) : 0;
     if (error < 0)
         return error;
-    error = hold_take(&offer->hold, &manager->refs, &record->binder.object, on_service_death);
+    const bool is_on_loan =
+        !owner && (!record->binder.object.hdr.type || flat_object_is_null(&record->binder.object));
+    /* A loan is held in another way, even if it is of the same binder. */
+    if (is_on_loan || offer->is_on_loan)
+        hold_drop(&offer->hold);
+    if (!is_on_loan)
+        error = hold_take(&offer->hold, &manager->refs, &record->binder.object, on_service_death);
     if (changes_hands) {
         User *refunded = error < 0 ? user : offer->owner;
         if (error == 0)
@@ -35,6 +42,8 @@ static int fill(Manager *manager, Offer *offer, const NameRecord *record, const 
     }
     if (error < 0)
         return error;
+    offer->is_on_loan = is_on_loan;
+    offer->is_asked = false;
     offer->level = record->binder.level;
     offer->priority = record->priority;
     offer->allow_isolated = record->flags & RECORD_ALLOW_ISOLATED;
@@ -98,6 +107,8 @@ void service_withdraw(Manager *manager, Offer *offer) {
 }
 
 void services_withdraw_imports(Manager *manager) {
+    declarations_clear(manager);
+    manager->bridge_is_silent = false;
     /* From the last rank up, so that nobody is sent to an import that is about to go too. */
     LIST_FOR_EACH (entry, &manager->registry.newest_first, Entry, age_link) {
         for (bool more = true; more;) {

@@ -5,8 +5,9 @@
 
 /*
  * Makes the record's binder, from the request being served, its node's service of that name.
- * `owner` is NULL for an import. Returns 0, -EDQUOT, -ENOMEM, -EINVAL as hold_take does, or
- * -EBUSY if the name is kept for another user's process that has yet to join the node.
+ * `owner` is NULL for an import, which may come without a binder. Returns 0, -EDQUOT, -ENOMEM,
+ * -EINVAL as hold_take does, or -EBUSY if the name is kept for another user's process that has yet
+ * to join the node.
  */
 int service_publish(Manager *manager, const NameRecord *record, const Caller *owner);
 void service_withdraw(Manager *manager, Offer *offer);

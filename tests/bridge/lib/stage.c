@@ -81,6 +81,8 @@ static void session_begin(Stage *stage, size_t index) {
     Session *session = &stage->sessions[index];
     *session =
         (Session){.stage = stage, .name = stage->peers[index].name, .abilities = stage->abilities};
+    if (!stage->peers_claim_names)
+        session->abilities &= ~ABILITY_BIT(ABILITY_NAME_OFFERS);
     stage->core.handler.up(&stage->core.handler, session);
 }
 

@@ -33,7 +33,8 @@ typedef struct Stage {
     Config config;
     PeerConfig peers[STAGE_PEERS];
     Session sessions[STAGE_PEERS];
-    Abilities abilities; /* of the sessions that begin from now on; at first all */
+    Abilities abilities;    /* of the sessions that begin from now on; at first all */
+    bool peers_claim_names; /* likewise; at first they are granted each name's object */
 
     /* What local objects have been sent: */
     size_t n_calls;

@@ -213,13 +213,57 @@ void host_set_name(Host *host, unsigned name, Holding holding) {
     announce_name(host, name);
 }
 
+/* Gives the object of the last loan among them, held, or NULL. */
+static Object *take_name_changes(Host *host) {
+    Object *lent = NULL;
+    NameChange change;
+    while (directory_take_change(&host->core.directory, &change)) {
+        Service *import = &host->imports[change.node[1] - '0'][change.name[0] - '0'];
+        Object **held = change.kind == NAME_LENT ? &lent : &import->object;
+        object_drop(*held, true);
+        *held = change.service.object;
+        import->priority = change.service.priority;
+    }
+    return lent;
+}
+
 Holding host_look_up(Host *host, unsigned from, unsigned name) {
     const Service *service = &host->imports[from][name];
+    Object *object = service->object;
+    object_hold(object, true);
+    /* A claim gives whatever has the name by then, and the test must know which thing that is. */
+    if (!object && service->priority == host->world->hosts[from].names[name].thing) {
+        directory_borrow(&host->core.directory, name_texts[name],
+                         (char[]){'n', (char)('0' + from), '\0'});
+        object = take_name_changes(host);
+    }
+    Holding holding = {0};
     struct flat_binder_object flat;
-    if (!service->object || service->object->is_dead)
-        return (Holding){0};
-    REQUIRE(object_to_flat(service->object, true, &flat) == 0);
-    return keep(host, holding_of(host, service->priority, &flat));
+    if (object && !object->is_dead) {
+        REQUIRE(object_to_flat(object, true, &flat) == 0);
+        holding = keep(host, holding_of(host, service->priority, &flat));
+    }
+    object_drop(object, true);
+    return holding;
+}
+
+bool world_has_open_claims(const World *world) {
+    for (unsigned i = 0; i < world->n_hosts; i++)
+        if (world->hosts[i].is_running)
+            INDEX_FOR_EACH (peer, &world->hosts[i].core.shared.peers, Peer, by_name)
+                if (peer_objects(peer)->n_claims > 0)
+                    return true;
+    return false;
+}
+
+/* As a servicemanager does. */
+static bool answer_demands(Host *host) {
+    char name[SERVICE_NAME_SIZE];
+    bool is_start_only;
+    bool found = false;
+    for (; directory_take_demand(&host->core.directory, name, &is_start_only); found = true)
+        announce_name(host, (unsigned)(name[0] - '0'));
+    return found;
 }
 
 /*
@@ -239,18 +283,9 @@ static void check_identity(Host *host) {
     }
 }
 
-static void take_name_changes(Host *host) {
-    NameChange change;
-    while (directory_take_change(&host->core.directory, &change)) {
-        Service *import = &host->imports[change.node[1] - '0'][change.name[0] - '0'];
-        object_drop(import->object, true);
-        *import = change.service;
-    }
-}
-
 static void host_poll(Host *host) {
     host->core.shared.now = network_now(host->world->network);
-    while (core_poll(&host->core) || core_deadline(&host->core) == 0)
+    while (core_poll(&host->core) || core_deadline(&host->core) == 0 || answer_demands(host))
         continue;
     REQUIRE(host->core.shared.error == 0);
     for (unsigned name = 0; name < WORLD_NAMES; name++)
@@ -331,6 +366,7 @@ void host_start(Host *host) {
     host->driver.on_call = on_call;
     host->driver.on_reply = on_reply;
     REQUIRE(core_init(&host->core, &host->driver.base, NULL, &host->configs[0]) == 0);
+    host->core.directory.is_on_demand = true;
     host->core.shared.now = network_now(world->network);
     network_start(world->network, index, ++world->last_incarnation, &host->core.handler);
 }

@@ -66,8 +66,8 @@ struct Host {
     Holding holdings[HOST_HOLDINGS];
     size_t n_holdings;
     Holding names[WORLD_NAMES];
-    Service imports[WORLD_HOSTS][WORLD_NAMES];
-    Buffer streams; /* of uint32_t: each proxy's OnewayStream, from 1 */
+    Service imports[WORLD_HOSTS][WORLD_NAMES]; /* with no object, a look-up borrows one */
+    Buffer streams;                            /* of uint32_t: each proxy's OnewayStream, from 1 */
 };
 
 struct World {
@@ -100,6 +100,8 @@ void world_run(World *world, uint64_t duration_ns);
 void world_settle(World *world);
 /* Answers all calls, lets go of everything, and requires that nothing is left anywhere. */
 void world_finish(World *world);
+
+bool world_has_open_claims(const World *world);
 
 void host_start(Host *host);
 void host_stop(Host *host, bool clean);

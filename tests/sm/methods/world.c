@@ -67,6 +67,15 @@ void platform_start_service(Platform *platform, const char *name) {
     snprintf(platform->started, sizeof platform->started, "%s", name);
 }
 
+uint64_t platform_wait(Platform *platform, uint64_t deadline) {
+    platform->n_waits++;
+    if (platform->meanwhile)
+        platform->meanwhile();
+    else
+        platform->now = deadline;
+    return platform->now;
+}
+
 static const Process *find_process(pid_t pid) {
     const bool exists = pid > 0 && pid < WORLD_PROCESSES && !world.processes[pid].has_gone;
     return exists ? &world.processes[pid] : NULL;

@@ -42,6 +42,8 @@ struct Platform {
     SentCall calls[WORLD_CALLS]; /* a ring */
     size_t n_sent;
     size_t n_taken;
+    size_t n_waits;
+    void (*meanwhile)(void); /* what happens while a request waits; NULL: only time passes */
     size_t n_started;
     char started[SERVICE_NAME_SIZE];
 };
