@@ -51,15 +51,7 @@ static const struct {
     [MESSAGE_EVENTFD_END] = {"EVENTFD_END", eventfds_on_end},
 };
 
-static void on_up(SessionHandler *handler, Session *session) {
-    Core *core = CONTAINER_OF(handler, Core, handler);
-    const PeerConfig *config = config_find_peer(core->shared.config, session_peer_name(session));
-    if (!config) {
-        session_fail(session, "it is not in the list of peers");
-        return;
-    }
-    Peer *peer = peer_new(&core->shared, session, config);
-    session_set_owner(session, peer);
+static void begin_session(Core *core, Peer *peer) {
     objects_begin_session(&core->objects, peer);
     shared_fds_begin_session(peer);
     streams_begin_session(peer);
@@ -72,14 +64,41 @@ static void on_up(SessionHandler *handler, Session *session) {
     hand_over_begin_session(peer);
 }
 
+static void on_up(SessionHandler *handler, Session *session) {
+    Core *first = CONTAINER_OF(handler, Core, handler);
+    const PeerConfig *config = config_find_peer(first->shared.config, session_peer_name(session));
+    if (!config) {
+        session_fail(session, "it is not in the list of peers");
+        return;
+    }
+    Peer *peer = peer_new(&first->shared, session, config);
+    session_set_owner(session, peer);
+    begin_session(first, peer);
+    for (Core *core = first->next; core && peer_can(peer, ABILITY_CONTEXTS); core = core->next)
+        begin_session(core, peer_new(&core->shared, session, config));
+}
+
+/* The session's peer in a context, or NULL if the session does not carry that one. */
+static Peer *find_peer(const SessionHandler *handler, const Session *session, uint64_t domain) {
+    Peer *owner = session_owner(session);
+    if (!owner || domain == DOMAIN_BINDER)
+        return owner;
+    const Core *core = CONTAINER_OF(handler, Core, handler);
+    while (core && core->shared.domain != domain)
+        core = core->next;
+    return core ? peer_find(&core->shared, owner->name) : NULL;
+}
+
 static void on_message(SessionHandler *handler, Session *session, WireBytes message) {
     const Core *core = CONTAINER_OF(handler, Core, handler);
     WireReader fields;
     wire_open(&fields, message);
-    const uint64_t type = wire_get_u64(&fields);
-    const bool is_known = type < MESSAGE_TYPE_END && messages[type].handle;
+    const uint64_t number = wire_get_u64(&fields);
+    const uint64_t type = number % MESSAGE_TYPES_PER_CONTEXT;
+    Peer *peer = find_peer(handler, session, number / MESSAGE_TYPES_PER_CONTEXT);
+    const bool is_known = peer && type < MESSAGE_TYPE_END && messages[type].handle;
     if (is_known)
-        messages[type].handle(session_owner(session), &fields);
+        messages[type].handle(peer, &fields);
     if (wire_error(&fields))
         session_fail(session, "a malformed %s message: %s",
                      is_known ? messages[type].name : "bridge", wire_error(&fields));
@@ -87,13 +106,17 @@ static void on_message(SessionHandler *handler, Session *session, WireBytes mess
         loop_expect_more(core->shared.loop);
 }
 
-static void on_drained(UNUSED SessionHandler *handler, Session *session) {
-    Peer *peer = session_owner(session);
-    waiters_resume(&peer->waiters);
+static void on_drained(SessionHandler *handler, Session *session) {
+    /* A different context goes first each time, since the first may fill the session again. */
+    const unsigned start = CONTAINER_OF(handler, Core, handler)->n_drains++;
+    for (unsigned i = 0; i < DOMAIN_COUNT; i++) {
+        Peer *peer = find_peer(handler, session, (start + i) % DOMAIN_COUNT);
+        if (peer)
+            waiters_resume(&peer->waiters);
+    }
 }
 
-static void on_down(UNUSED SessionHandler *handler, Session *session) {
-    Peer *peer = session_owner(session);
+static void end_session(Peer *peer) {
     if (!peer)
         return;
     const uint64_t timeout_ns = peer->config->timeout_ns;
@@ -109,6 +132,12 @@ static void on_down(UNUSED SessionHandler *handler, Session *session) {
     oneway_end_session(peer);
     waiters_resume(&peer->waiters);
     peer_unref(peer);
+}
+
+static void on_down(SessionHandler *handler, Session *session) {
+    /* The others are found through binder's. */
+    for (unsigned domain = DOMAIN_COUNT; domain-- > 0;)
+        end_session(find_peer(handler, session, domain));
 }
 
 static void on_incoming(BinderThreads *threads, BinderThread *thread,
@@ -134,6 +163,16 @@ int core_init(Core *core, Driver *driver, Loop *loop, const Config *config) {
     return r == 0 && loop ? file_workers_start(loop) : r;
 }
 
+int core_init_next(Core *core, Core *first, Driver *driver, Domain domain) {
+    /* The first has started the file workers, which serve the whole process. */
+    const int r = core_init(core, driver, NULL, first->shared.config);
+    core->shared.loop = first->shared.loop;
+    core->shared.domain = domain;
+    core->next = first->next;
+    first->next = core;
+    return r;
+}
+
 int core_deinit(Core *core) {
     /* This answers the calls that wait for an object. */
     core->threads.is_closing = true;
@@ -144,7 +183,7 @@ int core_deinit(Core *core) {
         core->manager_sync->free(core->manager_sync);
     directory_deinit(&core->directory);
     objects_review(&core->objects);
-    if (core->shared.loop)
+    if (core->shared.loop && core->shared.domain == DOMAIN_BINDER)
         file_workers_stop();
     return shared_deinit(&core->shared);
 }

@@ -21,9 +21,17 @@ typedef struct Core {
     Oneway oneway;
     Directory directory;
     ManagerSync *manager_sync; /* may be NULL */
+    unsigned n_drains;
+    struct Core *next; /* of another context */
 } Core;
 
 int core_init(Core *core, Driver *driver, Loop *loop, const Config *config);
+/*
+ * A core serves one context. That of binder comes first, and its handler passes each session on to
+ * those that are added to it. They share nothing else, so no object can get from one context to
+ * another.
+ */
+int core_init_next(Core *core, Core *first, Driver *driver, Domain domain);
 /* All sessions must be down. Returns -EBUSY, after logging, if anything is left. */
 int core_deinit(Core *core);
 void core_reload(Core *core, const Config *config);

@@ -74,6 +74,10 @@ const ServiceConfig *config_find_service(const Config *config, const char *name)
     return NULL;
 }
 
+const char *config_prefix(Domain domain) {
+    return domain == DOMAIN_HWBINDER ? "hwbinder:" : domain == DOMAIN_VNDBINDER ? "vndbinder:" : "";
+}
+
 const char *config_skip_prefix(const char *text, Domain *domain) {
     for (Domain each = 0; each < DOMAIN_COUNT; each++) {
         const size_t length = strlen(domain_name(each));

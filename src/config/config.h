@@ -21,7 +21,8 @@
 
 enum {
     CONFIG_DEFAULT_PORT = 7411,
-    CONFIG_NAME_MAX = 253,   /* a node's name: as long as a host name may be */
+    CONFIG_NAME_MAX = 253, /* a node's name: as long as a host name may be */
+    CONFIG_PREFIX_SIZE = sizeof "vndbinder:",
     CONFIG_NOBODY = 65534,   /* the uid of an unmapped remote caller */
     CONFIG_ERROR_SIZE = 2048 /* room for any message of this folder */
 };
@@ -202,6 +203,8 @@ const ServiceConfig *config_find_provider(const Config *config, Domain domain,
  * prefix. Without one, `*domain` is left as it is.
  */
 const char *config_skip_prefix(const char *text, Domain *domain);
+/* How a name of the context begins in the conf file. It is empty for binder. */
+const char *config_prefix(Domain domain);
 /* The name that an entry of `provides` declares in this context, or NULL. */
 const char *config_declared_name(const char *entry, Domain domain);
 

@@ -7,6 +7,7 @@
 
 enum {
     MAX_THREADS = 1024,
+    MAX_AWAY = MAX_THREADS / 4, /* so that services that hang leave threads for look-ups */
     STACK_SIZE = 512 << 10,
 };
 
@@ -85,7 +86,7 @@ bool server_threads_wait(ServerThreads *threads, uint64_t deadline) {
 }
 
 bool server_threads_leave(ServerThreads *threads) {
-    if (!step_aside(threads))
+    if (threads->n_away == MAX_AWAY || !step_aside(threads))
         return false;
     threads->n_away++;
     is_away = true;

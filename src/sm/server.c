@@ -1,5 +1,6 @@
 #include "sm/server.h"
 #include "base/clock.h"
+#include "client/format/hidl.h"
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
 #include "driver/endpoint/recovery.h"
@@ -99,10 +100,39 @@ uint64_t platform_wait(Platform *platform, uint64_t deadline) {
     return server_threads_wait(&platform->threads, deadline) ? clock_now() : UINT64_MAX;
 }
 
+static int call_interface_chain(bm_object *object, Buffer *chain) {
+    AUTO_PARCEL bm_parcel *request = bm_parcel_new(bm_object_connection(object), NULL);
+    AUTO_PARCEL bm_parcel *reply = NULL;
+    hidl_write_token(parcel_writer(request), HIDL_BASE);
+    int r = bm_call(object, HIDL_INTERFACE_CHAIN, request, &reply);
+    if (r != 0)
+        return r;
+    const char *interfaces[HIDL_MAX_CHAIN];
+    const size_t count =
+        hidl_read_strings(parcel_reader(reply), interfaces, ARRAY_SIZE(interfaces));
+    for (size_t i = 0; i < count && r == 0; i++)
+        r = buffer_append(chain, interfaces[i], strlen(interfaces[i]) + 1);
+    return r ?: bm_parcel_error(reply);
+}
+
+int platform_get_interface_chain(Platform *platform, uint32_t handle, Buffer *chain) {
+    AUTO_OBJECT bm_object *object = proxy_get(platform->connection, handle);
+    if (!object || !server_threads_leave(&platform->threads))
+        return -EAGAIN;
+    /* Freeing the reply may hang too, if the service has put a file in it. */
+    const int r = call_interface_chain(object, chain);
+    server_threads_return(&platform->threads);
+    platform->manager.now = clock_now();
+    return r;
+}
+
 static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
     Platform *platform = userdata;
     /* A descriptor can only be for a dump, which is empty, as that of Android's manager is. */
     fd_closer_take_all(request);
+    /* A service that calls back from interfaceChain finds this thread without the lock. */
+    if (server_thread_is_away())
+        return BM_INVALID_OPERATION;
     /* No method is oneway, and the driver does not say which process sent such a call. */
     if (!bm_caller_waits(request))
         return 0;

@@ -198,6 +198,8 @@ static Route *find_route(OnewayQueue *queue) {
 
 /* -EAGAIN: the call must wait, and the queue will be resumed. After another error it is lost. */
 static int send_to_peer(OnewayQueue *queue, OnewayCall *call) {
+    /* It must not stay with an object that the call is about to let go. */
+    waiter_cancel(&queue->for_peer);
     if (parcel_wait_for_claims(&call->parcel, &queue->for_peer))
         return -EAGAIN;
     Route *route = find_route(queue);

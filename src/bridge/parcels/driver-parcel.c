@@ -4,7 +4,9 @@
 #include "bridge/parcels/stability.h"
 
 static StabilityForm own_form(const Shared *shared) {
-    return dialect_of(shared->config->node.android)->stability_form;
+    return shared->domain == DOMAIN_HWBINDER
+               ? STABILITY_FORM_ABSENT
+               : dialect_of(shared->config->node.android)->stability_form;
 }
 
 static void copy_with_buffers(const struct binder_transaction_data *transaction, Parcel *parcel) {

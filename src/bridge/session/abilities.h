@@ -12,6 +12,7 @@ typedef enum Ability {
     ABILITY_DESCRIPTORS,
     ABILITY_MANY_OBJECTS,
     ABILITY_NAME_OFFERS,
+    ABILITY_CONTEXTS,
     N_ABILITIES,
 } Ability;
 

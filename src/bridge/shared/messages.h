@@ -47,6 +47,11 @@ typedef enum MessageType {
     MESSAGE_TYPE_END,
 } MessageType;
 
+enum {
+    /* On the wire a message's type has so much added for each step of its context's Domain. */
+    MESSAGE_TYPES_PER_CONTEXT = 256
+};
+
 typedef enum ReferenceKind {
     REFERENCE_DEAD = 0,
     REFERENCE_RETURNED = 1,

@@ -80,7 +80,7 @@ WireWriter *peer_begin(Peer *peer, MessageType type, size_t n_fields) {
     WireWriter *writer = &peer->shared->writer;
     wire_writer_reset(writer);
     wire_put_array(writer, 1 + n_fields);
-    wire_put_uint(writer, type);
+    wire_put_uint(writer, type + MESSAGE_TYPES_PER_CONTEXT * peer->shared->domain);
     return writer;
 }
 

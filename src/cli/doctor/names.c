@@ -20,7 +20,8 @@ typedef struct Wanted {
     const char *text;
     Domain domain;
     char name[SERVICE_ADDRESS_SIZE];
-    const char *node; /* NULL: any */
+    char prefixed[CONFIG_PREFIX_SIZE + SERVICE_ADDRESS_SIZE]; /* as in the conf file */
+    const char *node;                                         /* NULL: any */
 } Wanted;
 
 static Domain doctor_domain(const Doctor *doctor) {
@@ -62,6 +63,7 @@ static size_t count_exports(const Config *config, Domain domain, const char *nam
 static bool can_be_exported(const Doctor *doctor, const json_t *service) {
     return doctor->config && doctor->config->n_peers > 0 && is_local(service) &&
            !member_is(service, "name", MANAGER_NAME) &&
+           !name_is_hidl_manager(member_text(service, "name", "")) &&
            !member_is(service, "name", BRIDGE_SERVICE_NAME);
 }
 
@@ -106,7 +108,7 @@ static const char *find_refused_offer(const Doctor *doctor, const Wanted *wanted
     json_t *peer;
     json_array_foreach (json_object_get(doctor->health->mesh, "peers"), index, peer) {
         if (may_be_on(wanted, member_text(peer, "name", "")) &&
-            holds_text(json_object_get(peer, "names_not_imported"), wanted->name))
+            holds_text(json_object_get(peer, "names_not_imported"), wanted->prefixed))
             return member_text(peer, "name", "");
     }
     return NULL;
@@ -167,6 +169,8 @@ static void check_name(Doctor *doctor, const char *text) {
                      .domain = doctor_domain(doctor),
                      .node = text[length] ? text + length + 1 : NULL};
     snprintf(wanted.name, sizeof wanted.name, "%.*s", (int)length, text);
+    snprintf(wanted.prefixed, sizeof wanted.prefixed, "%s%s", config_prefix(wanted.domain),
+             wanted.name);
     json_t *listed = find_listed(doctor, &wanted);
     AUTO_OBJECT bm_object *object = NULL;
     node_expect_manager();

@@ -2,9 +2,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define DIGITS "0123456789"
-#define IDENTIFIER "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz_" DIGITS
-
 void hidl_write_token(FlatWriter *writer, const char *interface) {
     flat_write_raw(writer, interface, strlen(interface) + 1);
 }
@@ -162,22 +159,9 @@ size_t hidl_read_strings(FlatReader *reader, const char **texts, size_t capacity
     return reader->error ? 0 : count;
 }
 
-/* Skips one or more of the characters and then the separator. Gives NULL if they are not there. */
-static const char *skip(const char *text, const char *characters, const char *separator) {
-    const size_t length = text ? strspn(text, characters) : 0;
-    if (length == 0 || strncmp(text + length, separator, strlen(separator)) != 0)
-        return NULL;
-    return text + length + strlen(separator);
-}
-
-/* What follows PACKAGE@MAJOR.MINOR::, or NULL. */
-static const char *skip_package(const char *text) {
-    return skip(skip(skip(text, IDENTIFIER ".", "@"), DIGITS, "."), DIGITS, "::");
-}
-
 bool hidl_name_is_valid(const char *name) {
-    const char *instance = skip(skip_package(name), IDENTIFIER ".", "/");
-    return instance && *instance && !strchr(instance, '@');
+    const char *slash = strchr(name, '/');
+    return slash && slash != name && slash[1] && !strchr(slash, '@');
 }
 
 bool name_is_hidl_manager(const char *name) {
@@ -185,6 +169,6 @@ bool name_is_hidl_manager(const char *name) {
 }
 
 size_t name_length_before_node(const char *text) {
-    const char *rest = skip_package(text) ?: text;
+    const char *rest = strchr(text, '/') ?: text;
     return (size_t)(rest - text) + strcspn(rest, "@");
 }

@@ -12,6 +12,8 @@
 
 #define HIDL_MANAGER_PACKAGE "android.hidl.manager@"
 
+#define HIDL_MANAGER(minor) HIDL_MANAGER_PACKAGE "1." #minor "::IServiceManager"
+
 #define HIDL_RESERVED_CODE(a, b, c) (0x0f << 24 | (a) << 16 | (b) << 8 | (c))
 
 /* The methods of IBase that travel. Every HIDL object has them. */
@@ -25,6 +27,10 @@ typedef enum HidlBaseCode {
     HIDL_DEBUG = HIDL_RESERVED_CODE('D', 'B', 'G'),
     HIDL_GET_HASH_CHAIN = HIDL_RESERVED_CODE('H', 'S', 'H'),
 } HidlBaseCode;
+
+enum {
+    HIDL_MAX_CHAIN = 64, /* interfaces of one object */
+};
 
 /* A hidl_string or a hidl_vec. */
 typedef struct HidlHeader {
@@ -59,9 +65,9 @@ const char *hidl_read_string(FlatReader *reader);
 /* Returns how many there are. More than `capacity` is an error. */
 size_t hidl_read_strings(FlatReader *reader, const char **texts, size_t capacity);
 
-/* Whether it has the form PACKAGE@MAJOR.MINOR::INTERFACE/INSTANCE. */
+/* Whether it has the form INTERFACE/INSTANCE, with no @ in the instance. */
 bool hidl_name_is_valid(const char *name);
 /* Whether it is in the package of the hwservicemanager, which is each node's own. */
 bool name_is_hidl_manager(const char *name);
-/* Where NAME ends in NAME or NAME@NODE. The @ before a HIDL version is part of the name. */
+/* Where NAME ends in NAME or NAME@NODE. An @ before a slash, as of a HIDL version, is part of the name. */
 size_t name_length_before_node(const char *text);

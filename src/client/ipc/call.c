@@ -1,4 +1,5 @@
 /* Making calls. */
+#include "client/format/hidl.h"
 #include "client/ipc/handler.h"
 #include "client/ipc/object.h"
 #include "client/ipc/parcel.h"
@@ -129,7 +130,19 @@ static bm_parcel *meta_request(const bm_object *object) {
     return bm_parcel_new(object ? object->connection : NULL, NULL);
 }
 
+/* BM_UNKNOWN_TRANSACTION: it is no HIDL object. */
+static int call_hidl_base(bm_object *object, HidlBaseCode code, bm_parcel **reply) {
+    if (!object || connection_address(object->connection)->domain != DOMAIN_HWBINDER)
+        return BM_UNKNOWN_TRANSACTION;
+    AUTO_PARCEL bm_parcel *request = meta_request(object);
+    hidl_write_token(parcel_writer(request), HIDL_BASE);
+    return bm_call(object, code, request, reply);
+}
+
 int bm_ping(bm_object *object) {
+    const int r = call_hidl_base(object, HIDL_PING, NULL);
+    if (r != BM_UNKNOWN_TRANSACTION)
+        return r;
     AUTO_PARCEL bm_parcel *request = meta_request(object);
     return bm_transact(object, BM_CODE_PING, request, NULL, 0);
 }
@@ -138,10 +151,14 @@ int bm_get_interface(bm_object *object, char **interface) {
     AUTO_PARCEL bm_parcel *request = meta_request(object);
     AUTO_PARCEL bm_parcel *reply = NULL;
     *interface = NULL;
-    const int r = bm_transact(object, BM_CODE_INTERFACE, request, &reply, 0);
+    int r = call_hidl_base(object, HIDL_INTERFACE_DESCRIPTOR, &reply);
+    const bool is_hidl = r != BM_UNKNOWN_TRANSACTION;
+    if (!is_hidl)
+        r = bm_transact(object, BM_CODE_INTERFACE, request, &reply, 0);
     if (r < 0)
         return r;
-    const char *name = bm_parcel_read_string(reply);
+    const char *name =
+        is_hidl ? hidl_read_string(parcel_reader(reply)) : bm_parcel_read_string(reply);
     if (bm_parcel_error(reply))
         return error_set(bm_parcel_error(reply), "the object's reply holds no interface name");
     *interface = strdup(name ? name : "");

@@ -10,6 +10,7 @@ static const struct {
     [QUOTA_NOTIFICATIONS] = {16384, "notification callbacks"},
     [QUOTA_CLIENT_CALLBACKS] = {4096, "client callbacks"},
     [QUOTA_WATCHERS] = {16, "watchers"},
+    [QUOTA_CHAIN_QUERIES] = {32, "registrations whose service has yet to name its interfaces"},
     [QUOTA_KNOWN_CALLERS] = {8192, "remembered processes"},
 };
 

@@ -34,20 +34,24 @@ static void log_denial(Call *call, const char *denial) {
     call->logged_denial = true;
 }
 
+void call_log_denial(Call *call, const char *format, ...) {
+    char denial[2 * DENIAL_SIZE];
+    const int used =
+        snprintf(denial, sizeof denial, "uid %u (pid %d) ", call->caller->uid, call->caller->pid);
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(denial + used, sizeof denial - (size_t)used, format, arguments);
+    va_end(arguments);
+    log_denial(call, denial);
+}
+
 /* Legacy clients and libgbinder get no message, so the log is the only place for the reason. */
 static void log_refused_add(Call *call, const char *reason) {
     char name[SERVICE_NAME_SIZE];
-    char denial[2 * DENIAL_SIZE];
-    const String16 sent = call->request.strings[0];
-    const int used =
-        snprintf(denial, sizeof denial, "uid %u (pid %d) ", call->caller->uid, call->caller->pid);
-    const size_t room = sizeof denial - (size_t)used;
-    if (string16_to_utf8(sent, name, sizeof name) >= 0)
-        snprintf(denial + used, room, "cannot add \"%s\": %s", name, reason);
+    if (string16_to_utf8(call->request.strings[0], name, sizeof name) >= 0)
+        call_log_denial(call, "cannot add \"%s\": %s", name, reason);
     else
-        snprintf(denial + used, room, "cannot add a name that is too long or is not text: %s",
-                 reason);
-    log_denial(call, denial);
+        call_log_denial(call, "cannot add a name that is too long or is not text: %s", reason);
 }
 
 int call_throw(Call *call, bm_exception exception, const char *format, ...) {

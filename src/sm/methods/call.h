@@ -5,6 +5,9 @@
 #include "sm/names/manager.h"
 #include <bindermesh/parcel.h>
 
+#define HIDL_NAME_RULE                                                                             \
+    "a name on hwbinder has the form INTERFACE/INSTANCE, has no @ in INSTANCE, and is not the manager's"
+
 typedef struct Call {
     Manager *manager;
     Caller *caller;
@@ -19,6 +22,9 @@ typedef struct Call {
  * Returns what the method should.
  */
 int call_throw(Call *call, bm_exception exception, const char *format, ...) PRINTF_LIKE(3, 4);
+
+/* Logs a line about the caller, within the limit for denials. */
+void call_log_denial(Call *call, const char *format, ...) PRINTF_LIKE(2, 3);
 
 /* As service_allows, logging a denial. */
 bool call_allows(Call *call, Action action, const char *name);

@@ -107,7 +107,8 @@ static const char *import_record(Manager *manager, const NameRecord *record) {
             service_withdraw(manager, old);
         return NULL;
     }
-    if (!service_name_is_valid(record->name, false) || service_name_is_reserved(record->name))
+    if (!service_name_is_valid(manager, record->name, false) ||
+        service_name_is_reserved(record->name))
         return "no service may have that name";
     if (!old && HASH_COUNT(registry->offers) - registry->self.n_offers >= MAX_IMPORTS)
         return "there are too many imported names";

@@ -27,6 +27,8 @@ static bool read_target(const Call *call, size_t index, Target *target) {
 }
 
 static int throw_bad_name(Call *call) {
+    if (manager_is_hidl(call->manager))
+        return call_throw(call, BM_EX_ILLEGAL_ARGUMENT, HIDL_NAME_RULE);
     if (!call->request.form.dialect->aidl)
         return call_throw(call, BM_EX_ILLEGAL_ARGUMENT, "a name has 1 to %d characters, and no @",
                           SERVICE_NAME_UNITS);
@@ -109,7 +111,7 @@ static int add_service(Call *call) {
     memcpy(record.node, manager->registry.self.name, sizeof record.node);
     if (is_null(call, 0))
         return throw_null(call);
-    if (!service_name_is_valid(name, dialect->aidl))
+    if (!service_name_is_valid(manager, name, dialect->aidl))
         return throw_bad_name(call);
     if (!call_allows(call, ACTION_ADD, name))
         return call_throw_denial(call, ACTION_ADD, name);
@@ -203,7 +205,7 @@ static int register_for_notifications(Call *call) {
     if (caller_is_isolated(call->caller) && request->form.dialect->release >= RELEASE_14)
         return call_refuse(call, "may not register for notifications: it is isolated");
     Target target;
-    if (!read_target(call, 0, &target) || !service_name_is_valid(target.name, true))
+    if (!read_target(call, 0, &target) || !service_name_is_valid(call->manager, target.name, true))
         return throw_bad_name(call);
     if (!call_allows(call, ACTION_FIND, target.name))
         return call_throw_denial(call, ACTION_FIND, target.name);

@@ -3,6 +3,10 @@
 
 #include "sm/names/manager.h"
 
+enum {
+    MARKER_HIDL = 0x4849444c /* in the form of a callback that is called in HIDL */
+};
+
 typedef struct Callback {
     Hold hold;
     JournalSlot slot;

@@ -59,8 +59,13 @@ static void tell(Manager *manager, const Offer *offer, bool has_clients) {
         if (!follows(client, offer) || client->told_clients == has_clients)
             continue;
         FlatWriter request = {0};
-        flat_write_token(&request, &client->callback.form, CLIENT_CALLBACK_DESCRIPTOR);
-        manager_write_binder(&request, &client->callback.form, &binder);
+        if (client->callback.form.marker == MARKER_HIDL) {
+            hidl_write_token(&request, HIDL_MANAGER_PACKAGE "1.2::IClientCallback");
+            flat_write_object(&request, &binder.object);
+        } else {
+            flat_write_token(&request, &client->callback.form, CLIENT_CALLBACK_DESCRIPTOR);
+            manager_write_binder(&request, &client->callback.form, &binder);
+        }
         flat_write_i32(&request, has_clients);
         if (callback_send(&client->callback, manager, &request)) {
             client->told_clients = has_clients;
@@ -120,9 +125,34 @@ int lazy_add_callback(Manager *manager, const CallbackRequest *request) {
     return 0;
 }
 
-void lazy_promise(Manager *manager, Offer *offer) {
+bool lazy_remove_callback(Manager *manager, const struct flat_binder_object *service,
+                          const struct flat_binder_object *callback) {
+    bool found = false;
+    LIST_FOR_EACH (client, &manager->client_callbacks, ClientCallback, link) {
+        const Offer *offer = entry_local(client->callback.entry);
+        if (hold_is(&client->callback.hold, callback) &&
+            (flat_object_is_null(service) || (offer && hold_is(&offer->hold, service)))) {
+            on_callback_death(manager, &client->callback.hold);
+            found = true;
+        }
+    }
+    return found;
+}
+
+static void promise(Manager *manager, Offer *offer) {
+    if (!offer)
+        return;
     offer->promised = true;
     tell(manager, offer, true);
+}
+
+void lazy_promise(Manager *manager, Offer *offer) {
+    if (manager_is_hidl(manager) && offer->owner) {
+        LIST_FOR_EACH (hold, &offer->hold.ref->holds, Hold, link)
+            promise(manager, service_alias(offer, hold));
+    } else {
+        promise(manager, offer);
+    }
 }
 
 bool lazy_may_unregister(Manager *manager, Offer *offer) {

@@ -6,6 +6,10 @@
 /* For the process that registered the name. Returns as callback_init does. */
 int lazy_add_callback(Manager *manager, const CallbackRequest *request);
 
+/* A null `service` means any. Returns whether there was such a callback. */
+bool lazy_remove_callback(Manager *manager, const struct flat_binder_object *service,
+                          const struct flat_binder_object *callback);
+
 /* The offer's binder is on its way to a client. */
 void lazy_promise(Manager *manager, Offer *offer);
 

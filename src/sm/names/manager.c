@@ -8,6 +8,21 @@
 #include "sm/names/unclaimed.h"
 #include <assert.h>
 
+static int add_own_names(Manager *manager) {
+    static const char *const aidl[] = {MANAGER_NAME, NULL};
+    static const char *const hidl[] = {HIDL_MANAGER(0) "/default", HIDL_MANAGER(1) "/default",
+                                       HIDL_MANAGER(2) "/default", NULL};
+    const Config *config = manager->config;
+    for (const char *const *name = manager_is_hidl(manager) ? hidl : aidl; *name; name++) {
+        Offer *offer = registry_insert(&manager->registry, config, *name, config->node.name);
+        if (!offer)
+            return -ENOMEM;
+        offer->priority = DUMP_PRIORITY_DEFAULT;
+        offer->pid = getpid();
+    }
+    return 0;
+}
+
 int manager_init(Manager *manager, Platform *platform, const Config *config,
                  const HandoffFacts *facts, const struct flat_binder_object *self) {
     *manager = (Manager){.platform = platform, .config = config, .facts = *facts, .self = *self};
@@ -21,12 +36,7 @@ int manager_init(Manager *manager, Platform *platform, const Config *config,
     list_init(&manager->loans);
     list_init(&manager->client_callbacks);
 
-    Offer *offer = registry_insert(&manager->registry, config, MANAGER_NAME, config->node.name);
-    if (!offer)
-        return -ENOMEM;
-    offer->priority = DUMP_PRIORITY_DEFAULT;
-    offer->pid = getpid();
-    return 0;
+    return add_own_names(manager);
 }
 
 void manager_deinit(Manager *manager) {

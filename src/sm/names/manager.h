@@ -6,6 +6,7 @@
 #pragma once
 
 #include "base/log.h"
+#include "client/format/hidl.h"
 #include "sm/callers/access.h"
 #include "sm/callers/known-caller.h"
 #include "sm/names/registration.h"
@@ -48,6 +49,10 @@ struct Manager {
     LogLimit misfit_limit;
     LogLimit trouble_limit;
 };
+
+static inline bool manager_is_hidl(const Manager *manager) {
+    return manager->facts.domain == DOMAIN_HWBINDER;
+}
 
 /* `config` must last until the next reload has returned. Returns 0 or -ENOMEM. */
 int manager_init(Manager *manager, Platform *platform, const Config *config,

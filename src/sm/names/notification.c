@@ -20,12 +20,36 @@ static void on_callback_death(Manager *manager, Hold *hold) {
     notification_free(manager, CONTAINER_OF(hold, Notification, callback.hold));
 }
 
-/* The rules are asked each time, because a reload may have changed them. */
-static bool notify(Manager *manager, Notification *notification, Offer *offer) {
+/* HIDL's notification carries no binder. */
+static void notify_hidl(Manager *manager, const Notification *notification, const Offer *offer,
+                        bool preexists) {
+    const char *name = offer->key.entry->name;
+    const char *slash = strchr(name, '/');
+    char text[sizeof(Target)];
+    if (!slash)
+        return;
+    FlatWriter request = {0};
+    hidl_write_token(&request, HIDL_MANAGER_PACKAGE "1.0::IServiceNotification");
+    snprintf(text, sizeof text, "%.*s", (int)(slash - name), name);
+    hidl_write_string(&request, text);
+    snprintf(text, sizeof text, "%s%s%s", slash + 1, *notification->node ? "@" : "",
+             notification->node);
+    hidl_write_string(&request, text);
+    flat_write_i32(&request, preexists);
+    callback_send(&notification->callback, manager, &request);
+}
+
+/* Returns whether the binder was handed out. The rules are asked each time, because a reload may
+ * have changed them. */
+static bool notify(Manager *manager, Notification *notification, Offer *offer, bool preexists) {
     const Callback *callback = &notification->callback;
     AUTO_CALLER Caller caller = {.pid = callback->pid, .uid = callback->user->uid};
     if (!service_is_findable(manager, &caller, offer))
         return false;
+    if (callback->form.marker == MARKER_HIDL) {
+        notify_hidl(manager, notification, offer, preexists);
+        return false;
+    }
     notification->awaits_loan = offer_lacks_binder(offer);
     if (notification->awaits_loan) {
         loan_ask(manager, offer);
@@ -41,6 +65,15 @@ static bool notify(Manager *manager, Notification *notification, Offer *offer) {
     flat_write_string(&request, target);
     manager_write_binder(&request, &callback->form, &binder);
     return callback_send(callback, manager, &request);
+}
+
+static bool is_whole_interface(const Manager *manager, const char *name) {
+    const char *slash = strchr(name, '/');
+    return manager_is_hidl(manager) && slash && !slash[1];
+}
+
+static bool has_prefix(const Entry *entry, const char *prefix) {
+    return strncmp(entry->name, prefix, strlen(prefix)) == 0;
 }
 
 int notification_add(Manager *manager, const CallbackRequest *request, const char *node) {
@@ -62,8 +95,12 @@ int notification_add(Manager *manager, const CallbackRequest *request, const cha
                   (Registration){.fields.kind = REGISTRATION_NOTIFICATION, .node = node});
 
     Offer *offer = registry_find_offer(&manager->registry, request->name, node);
-    if (offer && !request->is_restored && notify(manager, notification, offer))
+    if (offer && !request->is_restored && notify(manager, notification, offer, true))
         lazy_promise(manager, offer);
+    if (!request->is_restored && is_whole_interface(manager, request->name))
+        LIST_FOR_EACH (entry, &manager->registry.newest_first, Entry, age_link)
+            if (has_prefix(entry, request->name))
+                notify(manager, notification, entry_chosen(entry), true);
     return 0;
 }
 
@@ -84,17 +121,45 @@ int notification_remove(Manager *manager, const Target *target,
     return result;
 }
 
-void notifications_announce(Manager *manager, Offer *offer, bool is_new) {
+int notifications_remove_all(Manager *manager, const char *prefix,
+                             const struct flat_binder_object *object) {
+    int result = -ENOENT;
+    TABLE_FOR_EACH (entry, manager->registry.entries, Entry, hh) {
+        if (!has_prefix(entry, prefix))
+            continue;
+        LIST_FOR_EACH (notification, &entry->notifications, Notification, callback.link) {
+            if (hold_is(&notification->callback.hold, object)) {
+                notification_free(manager, notification);
+                result = 0;
+            }
+        }
+    }
+    return result;
+}
+
+static void announce_to(Manager *manager, const Entry *entry, Offer *offer, bool is_new) {
     bool handed_out = false;
-    LIST_FOR_EACH (notification, &offer->key.entry->notifications, Notification, callback.link) {
+    LIST_FOR_EACH (notification, &entry->notifications, Notification, callback.link) {
         const bool wanted = *notification->node ? is_new && strcasecmp(notification->node,
                                                                        offer->key.node->name) == 0
                                                 : offer_is_chosen(offer);
-        if (wanted && notify(manager, notification, offer))
+        if (wanted && notify(manager, notification, offer, false))
             handed_out = true;
     }
     if (handed_out)
         lazy_promise(manager, offer);
+}
+
+void notifications_announce(Manager *manager, Offer *offer, bool is_new) {
+    const char *name = offer->key.entry->name;
+    announce_to(manager, offer->key.entry, offer, is_new);
+    if (!manager_is_hidl(manager))
+        return;
+    char interface[SERVICE_NAME_SIZE + 1];
+    snprintf(interface, sizeof interface, "%.*s/", (int)strcspn(name, "/"), name);
+    const Entry *entry = registry_find(&manager->registry, interface);
+    if (entry)
+        announce_to(manager, entry, offer, is_new);
 }
 
 void notifications_catch_up(Manager *manager, Offer *offer) {
@@ -102,5 +167,5 @@ void notifications_catch_up(Manager *manager, Offer *offer) {
     LIST_FOR_EACH (notification, &entry->notifications, Notification, callback.link)
         if (notification->awaits_loan &&
             registry_find_offer(&manager->registry, entry->name, notification->node) == offer)
-            notify(manager, notification, offer);
+            notify(manager, notification, offer, false);
 }

@@ -41,3 +41,9 @@ void platform_start_service(Platform *platform, const char *name);
  * the time then, or UINT64_MAX if no more requests can wait.
  */
 uint64_t platform_wait(Platform *platform, uint64_t deadline);
+
+/*
+ * Asks a HIDL object of the request being served for its interfaces, and appends each with its NUL.
+ * Others are served meanwhile, as in platform_wait. Returns 0 or a status.
+ */
+int platform_get_interface_chain(Platform *platform, uint32_t handle, Buffer *chain);

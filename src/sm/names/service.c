@@ -131,6 +131,16 @@ void services_rerank(Manager *manager) {
     }
 }
 
+Offer *service_alias(const Offer *offer, Hold *hold) {
+    if (hold->on_death != on_service_death)
+        return NULL;
+    Offer *other = CONTAINER_OF(hold, Offer, hold);
+    const char *instance = strchr(offer->key.entry->name, '/');
+    const char *other_instance = strchr(other->key.entry->name, '/');
+    const bool is_same = instance && other_instance && strcmp(instance, other_instance) == 0;
+    return is_same && other->key.node == offer->key.node ? other : NULL;
+}
+
 ServiceBinder service_binder(const Manager *manager, const Offer *offer) {
     return (ServiceBinder){offer->hold.ref ? hold_flatten(&offer->hold) : manager->self,
                            offer->level};
@@ -146,12 +156,16 @@ void service_describe(const Offer *offer, NameRecord *record) {
 }
 
 bool service_name_is_reserved(const char *name) {
-    return strcmp(name, MANAGER_NAME) == 0 || strcmp(name, BRIDGE_SERVICE_NAME) == 0;
+    return strcmp(name, MANAGER_NAME) == 0 || strcmp(name, BRIDGE_SERVICE_NAME) == 0 ||
+           name_is_hidl_manager(name);
 }
 
-bool service_name_is_valid(const char *name, bool aidl) {
+bool service_name_is_valid(const Manager *manager, const char *name, bool aidl) {
     static const char aidl_characters[] =
         "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-./";
+    if (manager_is_hidl(manager))
+        return strcmp(name, BRIDGE_SERVICE_NAME) == 0 ||
+               (hidl_name_is_valid(name) && !name_is_hidl_manager(name));
     /* With an '@', a local service could pose as another node's. */
     if (name[aidl ? strspn(name, aidl_characters) : strcspn(name, "@")])
         return false;

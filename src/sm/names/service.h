@@ -14,14 +14,20 @@ void service_withdraw(Manager *manager, Offer *offer);
 void services_withdraw_imports(Manager *manager);
 void services_rerank(Manager *manager);
 
+/*
+ * A HIDL service has one name for each of its interfaces. If `hold` is such a name of the same
+ * instance as `offer`, which has the same binder, this gives its offer. Otherwise NULL.
+ */
+Offer *service_alias(const Offer *offer, Hold *hold);
+
 ServiceBinder service_binder(const Manager *manager, const Offer *offer);
 /* All but the binder, which is left null. */
 void service_describe(const Offer *offer, NameRecord *record);
 
 /* The node's own names, which no client replaces and which never cross between hosts. */
 bool service_name_is_reserved(const char *name);
-/* Whether the name can belong to a service: by AIDL's rule, or else by the legacy one. */
-bool service_name_is_valid(const char *name, bool aidl);
+/* Whether the name can belong to a service: by the rule of HIDL, AIDL or the legacy protocol. */
+bool service_name_is_valid(const Manager *manager, const char *name, bool aidl);
 
 /* The access rules, and the bridge's sole right to its name. */
 bool service_allows(const Manager *manager, Caller *caller, Action action, const char *name);

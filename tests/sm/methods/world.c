@@ -76,6 +76,14 @@ uint64_t platform_wait(Platform *platform, uint64_t deadline) {
     return platform->now;
 }
 
+int platform_get_interface_chain(Platform *platform, uint32_t handle, Buffer *chain) {
+    const char *const *interfaces = handle < WORLD_HANDLES ? platform->objects[handle].chain : NULL;
+    int r = interfaces ? 0 : BM_UNKNOWN_TRANSACTION;
+    for (; r == 0 && *interfaces; interfaces++)
+        r = buffer_append(chain, *interfaces, strlen(*interfaces) + 1);
+    return r;
+}
+
 static const Process *find_process(pid_t pid) {
     const bool exists = pid > 0 && pid < WORLD_PROCESSES && !world.processes[pid].has_gone;
     return exists ? &world.processes[pid] : NULL;
@@ -112,12 +120,16 @@ static Config *parse(const char *conf) {
 }
 
 void world_start(const char *conf) {
+    world_start_in(DOMAIN_BINDER, conf);
+}
+
+void world_start_in(Domain domain, const char *conf) {
     memset(&world, 0, sizeof world);
     world.now = NS_PER_SECOND;
     world.config = parse(conf);
     for (size_t i = 0; i < WORLD_HANDLES; i++)
         world.objects[i].strong_count = 1;
-    HandoffFacts facts = {.node_uid = WORLD_NODE_UID, .node_gid = WORLD_NODE_GID};
+    HandoffFacts facts = {.domain = domain, .node_uid = WORLD_NODE_UID, .node_gid = WORLD_NODE_GID};
     memcpy(facts.token, world_token, sizeof facts.token);
     const struct flat_binder_object self = {.hdr.type = BINDER_TYPE_BINDER,
                                             .binder = WORLD_SELF_POINTER};

@@ -16,6 +16,7 @@ struct bm_object {
     Ref *ref; /* NULL while the manager does not hold it */
     int strong_count;
     int send_status;
+    const char *const *chain; /* a HIDL object's interfaces, up to a NULL */
     int times_owner_was_asked;
 };
 
@@ -53,6 +54,7 @@ extern const uint8_t world_token[BRIDGE_TOKEN_SIZE];
 
 /* The node is "alpha". Both abort if the text is no conf file. */
 void world_start(const char *conf);
+void world_start_in(Domain domain, const char *conf);
 void world_reload(const char *conf);
 /* Aborts if the manager leaves a handle held. */
 void world_stop(void);
