@@ -80,6 +80,7 @@ include tests/node/build.am
 include tests/outlive/build.am
 include tests/cli/build.am
 include tests/cluster/build.am
+include tests/names/build.am
 
 # Builds all that `make check` needs, and runs nothing.
 .PHONY: test-programs

@@ -15,6 +15,7 @@ enum {
     STEP_ANSWER = 1 << 4,
     STEP_CALL_NAMES = 1 << 5,
     STEP_RECONNECT = 1 << 6,
+    STEP_ON_DEMAND = 1 << 7, /* from here on, as with our own servicemanager */
 };
 
 /* Calls each name that the peers have offered, with that very object as the argument. */
@@ -24,6 +25,8 @@ static void call_names(Stage *stage) {
     while (directory_take_change(&stage->core.directory, &change)) {
         struct flat_binder_object flat;
         Object *object = change.service.object;
+        if (change.kind == NAME_REGISTERED && !object)
+            directory_borrow(&stage->core.directory, change.name, change.node);
         if (object && !object->is_local && object_to_flat(object, true, &flat) == 0) {
             struct binder_transaction_data call = {
                 .target.ptr = flat.binder,
@@ -39,6 +42,17 @@ static void call_names(Stage *stage) {
     }
 }
 
+/* The servicemanager answers a demand, or else reports on the name that both peers may have. */
+static void answer_demand(Stage *stage, bool is_registered) {
+    const struct flat_binder_object flat = fake_handle_object(OPEN_HANDLE, true);
+    char name[SERVICE_NAME_SIZE] = "open";
+    bool is_start_only;
+    directory_take_demand(&stage->core.directory, name, &is_start_only);
+    directory_set_local(
+        &stage->core.directory, name,
+        &(Service){.object = is_registered ? object_from_flat(&stage->core.objects, &flat) : NULL});
+}
+
 static void take_step(Stage *stage, uint8_t step, WireBytes message) {
     Session *session = &stage->sessions[step & STEP_SECOND_PEER];
     const bool was_congested = session->is_congested;
@@ -50,6 +64,10 @@ static void take_step(Stage *stage, uint8_t step, WireBytes message) {
     stage_deliver(session, message);
     if ((step & STEP_ANSWER) && stage->last_thread)
         fake_reply(stage->last_thread, &(struct binder_transaction_data){0});
+    if (step & STEP_ON_DEMAND) {
+        stage->core.directory.is_on_demand = stage->peers_claim_names = true;
+        answer_demand(stage, !(step & STEP_NO_ROOM));
+    }
     if (step & STEP_TIME_PASSES)
         stage->core.shared.now += 100 * NS_PER_MS;
     stage_poll(stage);

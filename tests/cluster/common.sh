@@ -54,3 +54,11 @@ holds_only() {
     prints "\"objects\":$2,.*\"calls\":0,\"oneway_calls\":0,\"staged_parcels\":0,\"streams\":0," \
         held "$1"
 }
+
+# holds_only_names NODE: what is left once no program uses another node's svc.X. A node has its own
+# service, and one for each peer if either of the two is of the first release, which grants names.
+holds_only_names() {
+    local count=$((1 + ${#NODE_BUILD[@]}))
+    [[ -z ${NODE_BUILD[$1]:-} ]] || count=${#NODES[@]}
+    holds_only "$1" "$count"
+}

@@ -49,7 +49,7 @@ case_a_death_reaches_holders_and_callers() {
 
 case_nothing_is_left_behind() {
     local node
-    for node in "$HERE" "$THERE" "$THIRD"; do await holds_only "$node" 3; done
+    for node in "$HERE" "$THERE" "$THIRD"; do await holds_only_names "$node"; done
 }
 
 # shellcheck disable=SC2034 # for the tests that source this

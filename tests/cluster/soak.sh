@@ -112,7 +112,7 @@ case_soak() {
     local node daemon round=0 end
     exercise
     for node in "${NODES[@]}"; do
-        await holds_only "$node" 3
+        await holds_only_names "$node"
         HELD[$node]=$(held "$node")
         for daemon in broker servicemanager bridge; do
             DESCRIPTORS[$node$daemon]=$(descriptors "$node" "$daemon")

@@ -23,7 +23,7 @@ source "$SOURCE_DIR/tests/lib/kernel-log.sh"
 case_ordinary_use_leaves_the_kernel_log_empty() {
     probe alpha echo svc.beta , chain svc.beta . svc.gamma , weak svc.beta , streams svc.beta
     probe beta echo svc.alpha , chain svc.alpha . svc.gamma , weak svc.alpha , streams svc.alpha
-    await holds_only alpha 3
+    await holds_only_names alpha
     assert_kernel_log_is_empty
 }
 

@@ -171,8 +171,8 @@ case_long_silence_kills_once_and_heals() {
     await_mesh alpha beta
     probe alpha unblock svc.beta
     expect 0 ' deaths=1 ' probe alpha counters svc.alpha
-    await holds_only alpha 2
-    await holds_only beta 2
+    await holds_only_names alpha
+    await holds_only_names beta
 }
 
 cluster_create alpha beta gamma

@@ -69,5 +69,6 @@ size_t hidl_read_strings(FlatReader *reader, const char **texts, size_t capacity
 bool hidl_name_is_valid(const char *name);
 /* Whether it is in the package of the hwservicemanager, which is each node's own. */
 bool name_is_hidl_manager(const char *name);
-/* Where NAME ends in NAME or NAME@NODE. An @ before a slash, as of a HIDL version, is part of the name. */
+/* Where NAME ends in NAME or NAME@NODE. An @ before a slash, as of a HIDL version, is part of the
+ * name. */
 size_t name_length_before_node(const char *text);

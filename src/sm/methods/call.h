@@ -6,7 +6,8 @@
 #include <bindermesh/parcel.h>
 
 #define HIDL_NAME_RULE                                                                             \
-    "a name on hwbinder has the form INTERFACE/INSTANCE, has no @ in INSTANCE, and is not the manager's"
+    "a name on hwbinder has the form INTERFACE/INSTANCE, has no @ in INSTANCE, and is not the "    \
+    "manager's"
 
 typedef struct Call {
     Manager *manager;

@@ -64,10 +64,14 @@ static FlatWriter build(const char *format, va_list *arguments) {
 }
 
 void begin(const char *conf) {
+    begin_in(DOMAIN_BINDER, conf);
+}
+
+void begin_in(Domain domain, const char *conf) {
     if (has_begun)
         end(NULL);
     alarm(TEST_SECONDS);
-    world_start(conf);
+    world_start_in(domain, conf);
     has_begun = true;
     become("16", 100, 0);
     log_fd = memfd_create("log", MFD_CLOEXEC);

@@ -38,6 +38,7 @@ extern FlatWriter reply;
 /* Starts the world, with a client of Android 16 that is root, and keeps the log for assert_logged.
  */
 void begin(const char *conf);
+void begin_in(Domain domain, const char *conf);
 int end(void **state);
 #define TEST(function) cmocka_unit_test_teardown(function, end)
 

@@ -1,6 +1,7 @@
 /* Other nodes' names, and the private transactions of the bridge and of watchers. */
 #include "base/clock.h"
 #include "sm/methods/android.h"
+#include <bindermesh/parcel.h>
 #include <stdio.h>
 
 #define TLS "[tls]\nca = ca\ncert = cert\nkey = key\n"
@@ -124,6 +125,92 @@ static void test_local_first_then_peers_in_order(UNUSED void **state) {
     assert_int_equal(find("demo"), 7);
     world_kill(7);
     assert_int_equal(find("demo"), 8);
+}
+
+static void import_without_binder(const char *name, const char *node, uint32_t flags) {
+    NameRecord record = {.flags = flags, .priority = 2, .binder.level = STABILITY_VINTF};
+    snprintf(record.name, sizeof record.name, "%s", name);
+    snprintf(record.node, sizeof record.node, "%s", node);
+    const uint32_t code = private_write_import(&request, world_token);
+    name_record_write(&request, &record);
+    ask_as_bridge(code);
+}
+
+static NameRecord take_demand(void) {
+    const SentCall *call = world_take_call();
+    assert_non_null(call);
+    assert_int_equal(call->code, DEMAND_CODE);
+    FlatReader reader = flat_reader_of_writer(&call->parcel);
+    NameRecord record;
+    assert_true(name_record_read(&reader, &record));
+    return record;
+}
+
+/* The bridge has lost beta, and lends handle 7 for any other node. It has a reply of its own. */
+static void answer_demand(void) {
+    NameRecord record = take_demand();
+    record.flags = strcmp(record.node, "beta") == 0 ? RECORD_GONE : RECORD_LOAN;
+    record.binder.object = handle_object(7);
+    CLEANUP(flat_writer_deinit) FlatWriter answer = {0};
+    CLEANUP(flat_writer_deinit) FlatWriter outcome = {0};
+    const uint32_t code = private_write_import(&answer, world_token);
+    name_record_write(&answer, &record);
+    assert_int_equal(world_call((Caller){.pid = BRIDGE_PID, .uid = 65534}, code,
+                                flat_reader_of_writer(&answer), &outcome),
+                     0);
+}
+
+static void test_a_look_up_borrows_the_binder_for_a_second(UNUSED void **state) {
+    begin(PEERS);
+    subscribe();
+    import_without_binder("demo", "beta", 0);
+    import_without_binder("demo", "gamma", 0);
+    assert_no_call();
+    world.meanwhile = answer_demand;
+    assert_int_equal(find("demo"), 7);
+    assert_int_equal(find("demo"), 7);
+    assert_int_equal(world.n_waits, 2);
+    world_pass_time(NS_PER_SECOND);
+    assert_null(world.objects[7].ref);
+    assert_int_equal(world.deadline, UINT64_MAX);
+
+    ask(SUBSCRIBE, "Tshv", "demo", 9, SYSTEM);
+    answer_demand();
+    assert_notified(9, "demo", 7, VINTF);
+}
+
+static void test_a_silent_bridge_is_waited_for_once(UNUSED void **state) {
+    begin(PEERS);
+    subscribe();
+    import_without_binder("demo", "gamma", 0);
+    for (int i = 0; i < 2; i++) {
+        ask(1, "Ts", "demo");
+        assert_thrown(BM_EX_ILLEGAL_STATE);
+    }
+    assert_int_equal(world.n_waits, 1);
+    assert_logged("the bridge does not answer");
+    answer_demand();
+    assert_int_equal(find("demo"), 7);
+}
+
+static void test_the_first_node_that_declares_a_name_starts_it(UNUSED void **state) {
+    begin(PEERS);
+    subscribe();
+    import_without_binder("demo", "gamma", RECORD_DECLARATION);
+    import_without_binder("demo", "beta", RECORD_DECLARATION);
+    assert_int_equal(find("demo"), -1);
+    assert_no_call();
+    ask(1, "Ts", "demo");
+    assert_string_equal(take_demand().node, "beta");
+    ask(1, "Ts", "demo@gamma");
+    assert_string_equal(take_demand().node, "gamma");
+    import_without_binder("demo", "beta", RECORD_DECLARATION | RECORD_GONE);
+    ask(1, "Ts", "demo");
+    assert_string_equal(take_demand().node, "gamma");
+    world_reload(PEERS "[service s]\nexec = s\nprovides = demo\n");
+    ask(1, "Ts", "demo");
+    assert_no_call();
+    assert_string_equal(world.started, "demo");
 }
 
 static void test_import_keeps_its_level_and_priority(UNUSED void **state) {
@@ -348,6 +435,9 @@ static void test_watchers(UNUSED void **state) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         TEST(test_local_first_then_peers_in_order),
+        TEST(test_a_look_up_borrows_the_binder_for_a_second),
+        TEST(test_a_silent_bridge_is_waited_for_once),
+        TEST(test_the_first_node_that_declares_a_name_starts_it),
         TEST(test_import_keeps_its_level_and_priority),
         TEST(test_notifications_follow_the_choice),
         TEST(test_imports_go_with_the_bridge),

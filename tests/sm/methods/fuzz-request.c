@@ -19,7 +19,8 @@ enum {
 };
 
 static const char *const confs[] = {
-    TLS "[peer b]\naddress = b\n[peer c]\naddress = c\n[service s]\nexec = s\nprovides = x/y\n",
+    TLS "[peer b]\naddress = b\n[peer c]\naddress = c\n[service s]\nexec = s\nprovides = x/y, "
+        "hwbinder:x@1.0::I/y\n",
     TLS "[node]\nandroid = 12\n[peer c]\naddress = c\n[peer b]\naddress = b\n"
         "[access x*]\nadd = *\nfind = @1, label:a*, 0\nlist = 1000\n",
 };
@@ -41,10 +42,11 @@ static void write_binder(FlatWriter *request, const FlatForm *form, uint8_t choi
 
 static void write_record(FlatWriter *request, uint8_t choice) {
     NameRecord record = {.name = {"xy"[choice & 1]}, .node = {"bc"[choice >> 1 & 1]}};
-    record.flags = choice >> 6;
+    static const uint32_t kinds[] = {0, RECORD_GONE, RECORD_LOAN, RECORD_DECLARATION};
+    record.flags = kinds[choice >> 6];
     record.priority = DUMP_PRIORITY_DEFAULT;
-    record.binder.object.hdr.type = BINDER_TYPE_HANDLE;
     record.binder.object.handle = (choice >> 2) % HANDLES;
+    record.binder.object.hdr.type = record.binder.object.handle ? BINDER_TYPE_HANDLE : 0;
     name_record_write(request, &record);
 }
 
@@ -79,9 +81,9 @@ static void write_piece(FlatWriter *request, const FlatForm *form, char kind, In
 static uint32_t write_request(FlatWriter *request, const FlatForm *form, bool is_regular,
                               Input *input) {
     /* The public methods in order, and then the private ones. */
-    static const char *const shapes[] = {"s",   "s",  "s", "s", "sbii", "i",   "sb", "sb",
-                                         "s",   "s",  "s", "s", "s",    "sbb", "sb", "",
-                                         "css", "is", "s", "b", "kb",   "b",   "krr"};
+    static const char *const shapes[] = {"s", "s", "s",  "s", "sbii", "i",  "sb", "sb",  "s",
+                                         "s", "s", "s",  "s", "sbb",  "sb", "",   "css", "is",
+                                         "s", "b", "kb", "b", "krr",  "i",  "krr"};
     static const char kinds[] = "sbikrcu?";
     const uint32_t index = next(input) % ARRAY_SIZE(shapes);
     const bool is_public = index < METHOD_COUNT;
@@ -92,6 +94,38 @@ static uint32_t write_request(FlatWriter *request, const FlatForm *form, bool is
     for (int pieces = is_regular ? 0 : next(input) % MAX_PIECES; pieces > 0; pieces--)
         write_piece(request, form, kinds[next(input) % strlen(kinds)], input);
     return is_public ? form->dialect->codes[index] : PRIVATE_HELLO + index - METHOD_COUNT;
+}
+
+static uint32_t write_hidl_request(FlatWriter *request, Input *input) {
+    static const char *const shapes[] = {"",   "ts",  "sb",   "ts", "",    "t", "tsb", "",
+                                         "ts", "tsb", "tsbb", "bb", "sbv", "t", "tsb"};
+    static const char *const interfaces[] = {"x@1.1::I", "x@1.0::I",      "x@1.0::I", HIDL_BASE,
+                                             "",         HIDL_MANAGER(0), "x/y"};
+    static const char *const instances[] = {"y", "z", "", "y@b"};
+    const uint32_t code = next(input) % ARRAY_SIZE(shapes);
+    hidl_write_token(request, code < 9    ? HIDL_MANAGER(0)
+                              : code == 9 ? HIDL_MANAGER(1)
+                                          : HIDL_MANAGER(2));
+    for (const char *kind = shapes[code]; *kind; kind++) {
+        const uint8_t choice = next(input);
+        struct flat_binder_object binder = {.hdr.type =
+                                                choice ? BINDER_TYPE_HANDLE : BINDER_TYPE_BINDER};
+        binder.handle = choice % HANDLES;
+        if (*kind == 'b')
+            flat_write_object(request, &binder);
+        else if (*kind == 'v')
+            hidl_write_strings(request, interfaces + choice % 4, choice / 4 % 4);
+        else
+            hidl_write_string(request, *kind == 't' ? interfaces[choice % ARRAY_SIZE(interfaces)]
+                                                    : instances[choice % ARRAY_SIZE(instances)]);
+    }
+    /* A sender may leave objects out of the offsets, or cut the request short. */
+    const uint8_t damage = next(input);
+    if (damage >= 0xf8)
+        request->offsets.size /= 2;
+    else if (damage >= 0xf0)
+        request->data.size -= MIN(request->data.size, 4 * (size_t)(damage - 0xef));
+    return code;
 }
 
 static void decode_as_client(const FlatWriter *parcel, const Dialect *dialect, uint32_t code) {
@@ -110,7 +144,9 @@ static void send_request(Input *input, bool is_regular) {
     const FlatForm form = {dialect_of(next(input) % RELEASE_COUNT), MARKER_SYSTEM};
     FlatWriter request = {0};
     FlatWriter reply = {0};
-    const uint32_t code = write_request(&request, &form, is_regular, input);
+    const uint32_t code = manager_is_hidl(&world.manager) && is_regular
+                              ? write_hidl_request(&request, input)
+                              : write_request(&request, &form, is_regular, input);
     const Caller caller = {.pid = who < 0xc0 ? 1 : who % 4, .uid = uids[who / 64]};
     world_call(caller, code, flat_reader_of_writer(&request), &reply);
     decode_as_client(&request, form.dialect, code);
@@ -121,7 +157,10 @@ static void send_request(Input *input, bool is_regular) {
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     Input input = {data, size};
-    world_start(confs[0]);
+    static const char *const chain[] = {"x@1.1::I", "x@1.0::I", HIDL_BASE, NULL};
+    world_start_in(next(&input) % 4 == 1 ? DOMAIN_HWBINDER : DOMAIN_BINDER, confs[0]);
+    for (size_t i = 1; i < ARRAY_SIZE(chain); i++)
+        world.objects[i].chain = chain + i - 1;
     while (input.size > 0) {
         const uint8_t step = next(&input);
         const uint8_t value = step >> 4;
