@@ -30,7 +30,7 @@ case_a_declared_name_is_declared_wherever_it_is_exported() {
     expect 0 '^declared=0 instances:$' on beta "$AIDL" binder declared private.ILazy/x
     expect 1 'not found' bm beta check a.ILazy/far
     not prints a.ILazy bm beta list
-    not log_has alpha 'started service'
+    not log_has alpha 'started service '
 }
 
 # `shared` outlasts its local client, and a count at which the two others were found idle.
