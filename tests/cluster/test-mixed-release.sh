@@ -20,6 +20,12 @@ case_files_that_the_release_wrote_open_whole() {
     [[ $OUTPUT != *warning* ]]
 }
 
+case_the_release_is_told_that_it_is_too_old() {
+    expect 1 '"cause": ?"too_old"' "$BUILD_DIR/bindermesh" -c "$WORK/old.conf" restart --json
+    expect 1 '' on new "$RELEASE_DIR/bindermesh" list
+    await_log new 'its bindermesh library is too old'
+}
+
 case_a_revocation_by_the_release_is_applied() {
     "$RELEASE_DIR/bindermesh" cert revoke "$WORK/certs" old >/dev/null
     reload_node new
@@ -44,7 +50,8 @@ conf_set all node driver userspace
 conf_set all mesh timeout 120s
 start_mesh "${NODES[@]}"
 
-run_cases case_the_nodes_are_of_two_versions case_files_that_the_release_wrote_open_whole
+run_cases case_the_nodes_are_of_two_versions case_files_that_the_release_wrote_open_whole \
+    case_the_release_is_told_that_it_is_too_old
 CROWD=16 HERE=old THERE=new THIRD=third
 run_cases "${CROSSING_CASES[@]}"
 HERE=new THERE=old

@@ -1,8 +1,9 @@
 #!/bin/bash
-# `bindermesh restart` on a copy of the programs, under clients that end at their first failure.
+# `bindermesh restart` on a copy of the programs, under clients that report any failure.
 # shellcheck source=tests/node/common.sh
 source "$SOURCE_DIR/tests/node/common.sh"
 
+STEADY=$BUILD_DIR/tests/outlive/steady
 HOLD=$BUILD_DIR/tests/node/hold-and-call
 INSTALLED=$WORK/installed
 DAEMONS=(broker servicemanager bridge)
@@ -28,12 +29,14 @@ pids_of() { for name; do daemon_pid alpha "$name"; done | xargs; }
 runs_installed() { [[ $(readlink "/proc/$1/exe") == "$INSTALLED"/*[^\)] ]]; }
 count_descriptors() { find "/proc/$1/fd" -mindepth 1 | wc -l; }
 
-# The client has not failed, the service has its name everywhere, and the [service] is the same.
+# No client has failed, the services have their names, and the [service] is the same.
 nothing_is_lost() {
-    local calls
-    calls=$(log_count client '^called')
-    await_log client '^(called|failed)' $((calls + 1))
-    not log_has client '^failed'
+    local name
+    for name in client raw-client; do
+        await_log $name '^(called|failed|died)' $(($(log_count $name '^called') + 1))
+        not log_has $name '^(failed|died)'
+    done
+    bm alpha check raw >/dev/null
     await on beta "$HOLD" release once
     await echoes beta alpha.echo
     await echoes alpha beta.echo
@@ -163,8 +166,7 @@ case_the_daemons_change_their_user() {
 case_the_node_still_stops_cleanly() {
     local all
     mapfile -t all < <(descendants "${NODE_PID[alpha]}")
-    stop_spawned client
-    stop_spawned service
+    for name in client service raw-client raw-service; do stop_spawned $name; done
     stop_nodes alpha
     none_is_running "${all[@]}"
 }
@@ -175,11 +177,15 @@ cluster_create alpha beta
 NODE_BUILD[alpha]=$INSTALLED
 conf_set all 'service echo' exec './echo-service %n.echo'
 conf_set all node spin no
+conf_set all node android 11
 cp "$WORK/alpha.conf" "$WORK/good.conf"
 start_nodes alpha beta
 BINDERMESH_SPIN=0 spawn service alpha "$HOLD" serve once
 BINDERMESH_SPIN=0 spawn client alpha "$HOLD" call once
-bm alpha wait alpha.echo
+BINDERMESH_SPIN=0 spawn raw-service alpha "$BUILD_DIR/bindermesh" run "$STEADY" serve raw
+bm alpha wait alpha.echo raw
+BINDERMESH_SPIN=0 spawn raw-client alpha "$BUILD_DIR/bindermesh" run "$STEADY" call raw
+await_log raw-client '^called'
 await_log client '^called'
 echo_pid=$(daemon_pid alpha echo)
 run_cases case_new_programs_come_in case_commands_at_the_same_time_are_all_answered \

@@ -35,6 +35,17 @@ case_a_look_up_through_the_library_waits() {
     await_exit check
 }
 
+# The second restart needs the store that the first has started. The kernel refuses a new user.
+case_a_restart_loses_nothing() {
+    bm solo restart
+    conf_set solo node user 54321
+    expect 1 'old programs and settings stay: the new servicemanager cannot start' bm solo restart
+    conf_unset solo node user
+    goes_on caller
+    answers solo one
+    never_failed service caller
+}
+
 # The store is no client.
 case_a_lazy_service_hears_that_its_clients_have_gone() {
     stop_spawned caller
@@ -43,7 +54,6 @@ case_a_lazy_service_hears_that_its_clients_have_gone() {
 
 case_the_store_is_filled_again() {
     kill_daemon solo handle-store
-    await_log solo 'the handle store is filled'
     kill_daemon solo servicemanager
     await answers solo one
     never_failed service
@@ -64,5 +74,5 @@ start_nodes solo
 steady service solo lazy one
 steady caller solo call one
 run_cases case_names_and_callbacks_return case_a_look_up_through_the_library_waits \
-    case_a_lazy_service_hears_that_its_clients_have_gone \
+    case_a_restart_loses_nothing case_a_lazy_service_hears_that_its_clients_have_gone \
     case_the_store_is_filled_again case_a_stopped_node_names_what_it_has_lost

@@ -31,6 +31,7 @@ typedef struct Store {
     const uint8_t *token;
     bm_connection *connection;
     bm_object *object;
+    bm_object *manager; /* handle 0 */
     StoredHandle *handles;
     unsigned attachment;
     bool has_manager;
@@ -104,10 +105,9 @@ static bool attach(Store *store, bm_object *manager) {
 
 static void *serve(void *argument) {
     Store *store = argument;
-    bm_object *manager = bm_context_object(store->connection);
     struct pollfd work = {.fd = bm_fd(store->connection), .events = POLLIN};
     for (int pause = FIRST_PAUSE_MS; bm_dispatch(store->connection) == 0;) {
-        store->has_manager = store->has_manager || attach(store, manager);
+        store->has_manager = store->has_manager || attach(store, store->manager);
         poll(&work, 1, store->has_manager ? -1 : pause);
         pause = store->has_manager ? FIRST_PAUSE_MS : MIN(pause + pause / 4 + 1, LAST_PAUSE_MS);
     }
@@ -122,8 +122,13 @@ static int start(Store *store, const HandoffFacts *facts, Domain domain) {
         return r;
     store->object =
         bm_object_new(store->connection, "", on_call, store, BM_OBJECT_RAW | BM_OBJECT_NO_FDS);
+    store->manager = bm_context_object(store->connection);
+    if (!store->object || !store->manager)
+        return -ENOMEM;
+    /* Once the store has said that it is ready, a restart may replace the manager. */
+    store->has_manager = attach(store, store->manager);
     pthread_t thread;
-    return store->object ? thread_start(&thread, 0, serve, store) : -ENOMEM;
+    return thread_start(&thread, 0, serve, store);
 }
 
 /* There is nothing to finish: the driver lets go of the handles. */
