@@ -67,6 +67,9 @@ void peer_machine_end_session(PeerMachine *peer, const Fault *fault) {
         connection_close(peer->chosen, fault, peer->session_number);
     peer->session_number = 0;
     peer->round_trip = 0;
+    /* A peer that says goodbye may be restarting, however short its session was. */
+    if (fault->remote && fault->cause == CAUSE_STOPPED)
+        peer->back_off = 0;
     peer->node->failed(peer->node, peer, fault);
     session_end(&peer->session);
     set_state(peer, PEER_DOWN);

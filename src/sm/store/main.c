@@ -9,6 +9,7 @@
 #include "sm/store/protocol.h"
 #include <poll.h>
 #include <signal.h>
+#include <sys/signalfd.h>
 
 enum {
     FIRST_PAUSE_MS = 1,
@@ -35,6 +36,8 @@ typedef struct Store {
     StoredHandle *handles;
     unsigned attachment;
     bool has_manager;
+    int stop_fd;
+    pthread_t thread;
 } Store;
 
 TABLE_DEFINE(stored_table, StoredHandle, key, hh)
@@ -103,12 +106,17 @@ static bool attach(Store *store, bm_object *manager) {
     return true;
 }
 
+/* Before it stops it serves a manager that has just started, which would lose the names otherwise.
+ */
 static void *serve(void *argument) {
     Store *store = argument;
-    struct pollfd work = {.fd = bm_fd(store->connection), .events = POLLIN};
+    struct pollfd fds[] = {{.fd = bm_fd(store->connection), .events = POLLIN},
+                           {.fd = store->stop_fd, .events = POLLIN}};
     for (int pause = FIRST_PAUSE_MS; bm_dispatch(store->connection) == 0;) {
         store->has_manager = store->has_manager || attach(store, store->manager);
-        poll(&work, 1, store->has_manager ? -1 : pause);
+        if (fds[1].revents)
+            return NULL;
+        poll(fds, ARRAY_SIZE(fds), store->has_manager ? -1 : pause);
         pause = store->has_manager ? FIRST_PAUSE_MS : MIN(pause + pause / 4 + 1, LAST_PAUSE_MS);
     }
     log_error("%s", error_message());
@@ -127,12 +135,23 @@ static int start(Store *store, const HandoffFacts *facts, Domain domain) {
         return -ENOMEM;
     /* Once the store has said that it is ready, a restart may replace the manager. */
     store->has_manager = attach(store, store->manager);
-    pthread_t thread;
-    return thread_start(&thread, 0, serve, store);
+    return thread_start(&store->thread, 0, serve, store);
 }
 
-/* There is nothing to finish: the driver lets go of the handles. */
-static void on_stop(UNUSED int number) {
+/* Nobody reads it, so every thread sees it readable. */
+static int open_stop_signal(void) {
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigprocmask(SIG_BLOCK, &signals, NULL);
+    return signalfd(-1, &signals, SFD_CLOEXEC);
+}
+
+/* There is nothing else to finish: the driver lets go of the handles. */
+static _Noreturn void stop(const Store stores[DOMAIN_COUNT]) {
+    for (Domain domain = 0; domain < DOMAIN_COUNT; domain++)
+        if (stores[domain].connection)
+            pthread_join(stores[domain].thread, NULL);
     _exit(EXIT_SUCCESS);
 }
 
@@ -140,10 +159,11 @@ int main(void) {
     static Store stores[DOMAIN_COUNT];
     static Handoff handoff;
     log_set_name("handle-store");
-    signal(SIGTERM, on_stop);
-    if (handoff_start(&handoff) < 0)
+    const int stop_fd = open_stop_signal();
+    if (handoff_start(&handoff) < 0 || stop_fd < 0)
         return EXIT_FAILURE;
     for (Domain domain = 0; domain < DOMAIN_COUNT; domain++) {
+        stores[domain].stop_fd = stop_fd;
         const bool is_managed = handoff.facts.managed_domains & 1U << domain;
         const int r = is_managed ? start(&stores[domain], &handoff.facts, domain) : 0;
         if (r < 0) {
@@ -155,7 +175,11 @@ int main(void) {
     for (int r = 0; r == 0 || r == -EAGAIN;) {
         if (r == 0)
             handoff_accept(&handoff);
-        poll(&(struct pollfd){.fd = handoff.fd, .events = POLLIN}, 1, -1);
+        struct pollfd fds[] = {{.fd = handoff.fd, .events = POLLIN},
+                               {.fd = stop_fd, .events = POLLIN}};
+        poll(fds, ARRAY_SIZE(fds), -1);
+        if (fds[1].revents)
+            stop(stores);
         CLEANUP(settings_deinit) Settings next = {0};
         r = handoff_receive_reload(&handoff, &next);
     }
