@@ -13,7 +13,7 @@ source "$SOURCE_DIR/tests/cluster/common.sh"
 VICTIMS=(beta gamma)
 MEMORY_MARGIN_KIB=1024
 # A short run leaves out the long cut, which is last.
-DISTURBANCES=(0 1 2 6 3 7 4 8 5)
+DISTURBANCES=(0 1 2 6 3 7 4 8 9 5)
 declare -A HELD=() DESCRIPTORS=() MEMORY=()
 
 # In all its threads' tables. A socket counts once, since copies of it come and go.
@@ -86,6 +86,7 @@ disturb() {
         start_nodes "$victim"
         start_load "$victim"
         ;;
+    9) bm "$victim" restart >/dev/null ;;
     *)
         [[ $victim != "$other" ]] || other=alpha
         [[ -n $CAN_CUT ]] || return 0
