@@ -60,19 +60,22 @@ static List *bucket(Calls *calls, uint64_t chain) {
 
 void call_start(Calls *calls, Call *call, Thread *thread, PeerProcess *peer, const Message *message,
                 uint32_t handle, uint64_t stamp) {
-    *call = (Call){
-        .stack_entry = {.below = thread->stack, .outgoing = true},
-        .calls = calls,
-        .thread = thread,
-        .peer = peer,
-        .key = {.chain = message->chain, .id = message->id},
-        .serial = message->target,
-        .stamp = stamp,
-        .handle = handle,
-        .code = message->code,
-        .flags = message->flags,
-        .size = message->data_size,
-    };
+    /* Member by member, since clearing the links first would slow every call down. */
+    call->stack_entry = (StackEntry){.below = thread->stack, .outgoing = true};
+    call->calls = calls;
+    call->thread = thread;
+    call->peer = peer;
+    call->key = (CallKey){.chain = message->chain, .id = message->id};
+    call->serial = message->target;
+    call->stamp = stamp;
+    call->handle = handle;
+    call->code = message->code;
+    call->flags = message->flags;
+    call->size = message->data_size;
+    call->reply = NULL;
+    call->failure = 0;
+    call->saved = NULL;
+    call->has_nested = false;
     work_init(&call->accepted, WORK_ACCEPTED);
     work_init(&call->result, WORK_RESULT);
     thread->stack = &call->stack_entry;

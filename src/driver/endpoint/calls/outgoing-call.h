@@ -5,6 +5,7 @@
 
 typedef struct SavedCall SavedCall;
 
+/* call_start sets each member; nothing clears it first. */
 struct Call {
     StackEntry stack_entry;
     Calls *calls;
