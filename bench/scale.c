@@ -104,8 +104,8 @@ static void add_memory(const Mesh *mesh, uint32_t names_each, json_t *result) {
     mesh_init(&pair, 2, names_each);
     const double each = mesh_memory_kib_per_node(mesh);
     result_add(result, "memory per node", each / 1024, "MiB");
-    result_add(result, "memory per peer, with its names",
-               (each - mesh_memory_kib_per_node(&pair)) / (mesh->nodes - 2), "KiB");
+    const double per_peer = (each - mesh_memory_kib_per_node(&pair)) / (mesh->nodes - 2);
+    figure_at_most(result_add(result, "memory per peer, with its names", per_peer, "KiB"), 300);
     mesh_deinit(&pair);
 }
 
@@ -115,8 +115,8 @@ void measure_mesh(UNUSED const Case *self, const Settings *settings, json_t *res
     Mesh mesh;
     result_add(result, "nodes", nodes, "");
     result_add(result, "names on each", names_each, "");
-    result_add(result, "from cold to all names everywhere", mesh_init(&mesh, nodes, names_each),
-               "ms");
+    const double cold_ms = mesh_init(&mesh, nodes, names_each);
+    figure_at_most(result_add(result, "from cold to all names everywhere", cold_ms, "ms"), 19000);
     AUTO_GROUP Group daemons = {0};
     site_add_daemons(&mesh.site, &daemons);
     result_add(result, "CPU for that, of all daemons", (double)group_cpu_ns(&daemons) / NS_PER_MS,

@@ -5,7 +5,7 @@
 #include "usage.h"
 
 enum {
-    SITE_MAX_NODES = 32
+    SITE_MAX_NODES = 64
 };
 
 typedef struct Site {
