@@ -9,7 +9,7 @@ AM_CPPFLAGS = -D_GNU_SOURCE -I$(top_srcdir)/include -I$(top_srcdir)/src -I$(top_
 	-DBINDIR='"$(bindir)"' -DPKGLIBDIR='"$(pkglibdir)"' -DPKGLIBEXECDIR='"$(pkglibexecdir)"' \
 	-DSYSCONFDIR='"$(sysconfdir)"' \
 	$(ZMQ_CFLAGS) $(MSGPACK_CFLAGS) $(OPENSSL_CFLAGS) $(INIH_CFLAGS) $(JANSSON_CFLAGS) \
-	$(CMOCKA_CFLAGS)
+	$(SECCOMP_CFLAGS) $(CMOCKA_CFLAGS)
 AM_CFLAGS = -std=gnu11 -pthread -fPIC -fvisibility=hidden -fstack-protector-strong $(WARNINGS) \
 	$(SANITIZE)
 AM_LDFLAGS = -pthread $(SANITIZE)
@@ -46,6 +46,7 @@ include src/base/build.am
 include src/config/build.am
 include src/driver/build.am
 include src/driver/broker/build.am
+include src/agent/build.am
 include src/client/build.am
 include src/aidl/build.am
 include src/sm/build.am
@@ -81,6 +82,7 @@ include tests/outlive/build.am
 include tests/cli/build.am
 include tests/cluster/build.am
 include tests/names/build.am
+include tests/agent/build.am
 
 # Builds all that `make check` needs, and runs nothing.
 .PHONY: test-programs

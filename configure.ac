@@ -32,6 +32,7 @@ PKG_CHECK_MODULES([MSGPACK], [msgpack-c], [],
 BM_REQUIRE([OPENSSL], [openssl >= 3], [libssl-dev])
 BM_REQUIRE([INIH], [inih], [libinih-dev])
 BM_REQUIRE([JANSSON], [jansson >= 2.13], [libjansson-dev])
+BM_REQUIRE([SECCOMP], [libseccomp >= 2.5], [libseccomp-dev])
 AC_CHECK_HEADER([uthash.h], [],
     [AC_MSG_ERROR([uthash.h is missing: install the package uthash-dev])])
 AC_CHECK_HEADER([xxhash.h], [],
@@ -66,6 +67,7 @@ AC_ARG_ENABLE([sanitizers],
      SANITIZERS=$enableval])
 AC_SUBST([SANITIZE])
 AC_SUBST([SANITIZERS])
+AM_CONDITIONAL([SANITIZED], [test -n "$SANITIZERS"])
 
 AC_ARG_ENABLE([fuzzers],
     [AS_HELP_STRING([--enable-fuzzers], [build the libFuzzer targets (needs CC=clang)])])

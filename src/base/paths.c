@@ -15,6 +15,7 @@ static const struct {
     [HELPER_SERVICEMANAGER] = {"bindermesh-servicemanager", PKGLIBEXECDIR, "."},
     [HELPER_HANDLE_STORE] = {"bindermesh-handle-store", PKGLIBEXECDIR, "."},
     [HELPER_BRIDGE] = {"bindermesh-bridge", PKGLIBEXECDIR, "."},
+    [HELPER_AGENT] = {"bindermesh-agent", PKGLIBEXECDIR, "."},
     [HELPER_PRELOAD] = {"libbindermesh-preload.so", PKGLIBDIR, ".libs"},
 };
 

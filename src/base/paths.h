@@ -25,6 +25,7 @@ typedef enum Helper {
     HELPER_HANDLE_STORE,
     HELPER_BRIDGE,
     HELPER_PRELOAD,
+    HELPER_AGENT,
     HELPER_COUNT,
 } Helper;
 

@@ -5,6 +5,7 @@
 // clang-format off
 const Command *const commands[] = {
     &command_run,
+    &command_container,
     &command_wait,
     &command_list,
     &command_check,

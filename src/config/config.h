@@ -7,6 +7,7 @@
 #pragma once
 
 #include "base/account.h"
+#include "base/attach.h"
 #include "base/buffer.h"
 #include "base/list.h"
 #include "base/release.h"
@@ -130,6 +131,7 @@ typedef struct ServiceConfig {
     Strings exec;          /* the arguments; a program without a slash is looked for in PATH */
     Strings environment;   /* NAME=VALUE */
     const char *directory; /* NULL: the conf file's folder */
+    AttachMode attach;
     Account user;
     bool critical;
     Strings onrestart; /* names of other [service] sections */

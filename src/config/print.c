@@ -67,6 +67,8 @@ static int print_value(Buffer *text, ValueType type, const void *field) {
         return print_address(text, field);
     case VALUE_DRIVER:
         return buffer_printf(text, " %s", driver_choice_name(*(const DriverChoice *)field));
+    case VALUE_ATTACH:
+        return buffer_printf(text, " %s", attach_mode_name(*(const AttachMode *)field));
     case VALUE_TRANSPORT:
         return buffer_printf(text, " %s", transport_choice_name(*(const TransportChoice *)field));
     case VALUE_RELEASE:

@@ -51,6 +51,7 @@ static const Key access_keys[] = {
 static const Key service_keys[] = {
     {"nodes", VALUE_PATTERNS, offsetof(ServiceConfig, nodes)},
     {"exec", VALUE_COMMAND, offsetof(ServiceConfig, exec)},
+    {"attach", VALUE_ATTACH, offsetof(ServiceConfig, attach)},
     {"environment", VALUE_ENVIRONMENT, offsetof(ServiceConfig, environment)},
     {"directory", VALUE_PATH, offsetof(ServiceConfig, directory)},
     {"user", VALUE_USER, offsetof(ServiceConfig, user)},

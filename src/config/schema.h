@@ -13,6 +13,7 @@ typedef enum ValueType {
     VALUE_ADDRESS,     /* Address */
     VALUE_LISTEN,      /* Address */
     VALUE_DRIVER,      /* DriverChoice */
+    VALUE_ATTACH,      /* AttachMode */
     VALUE_TRANSPORT,   /* TransportChoice */
     VALUE_RELEASE,     /* Release */
     VALUE_SWITCH,      /* bool */

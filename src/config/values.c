@@ -348,6 +348,10 @@ static int parse_scalar(Parser *parser, const Entry *entry, ValueType type, void
         return parse_address(parser, entry, text, type == VALUE_LISTEN, field);
     case VALUE_DRIVER:
         return parse_driver(parser, entry, text, field);
+    case VALUE_ATTACH:
+        return attach_mode_parse(text, field) < 0
+                   ? parser_reject(parser, entry, text, ATTACH_CHOICES)
+                   : 0;
     case VALUE_TRANSPORT:
         return parse_transport(parser, entry, text, field);
     case VALUE_RELEASE:

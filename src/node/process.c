@@ -78,6 +78,7 @@ static pid_t launch_service(const Node *node, Process *process) {
         .conf_path = node->settings.config->path,
         .runtime_dir = node->runtime.path,
         .preload = attach_needs_preload(node->runtime.path),
+        .attach = process->service->attach,
         .output_fd = process->output.write_fd,
     });
 }

@@ -26,8 +26,8 @@ static bool runs_the_same(const Config *former, const ServiceConfig *a, const Co
     const Account was = account_of_service(former, a);
     const Account is = account_of_service(config, b);
     return strings_equal(&a->exec, &b->exec) && strings_equal(&a->environment, &b->environment) &&
-           strcmp(a->directory ?: "", b->directory ?: "") == 0 && was.is_set == is.is_set &&
-           was.uid == is.uid && was.gid == is.gid;
+           a->attach == b->attach && strcmp(a->directory ?: "", b->directory ?: "") == 0 &&
+           was.is_set == is.is_set && was.uid == is.uid && was.gid == is.gid;
 }
 
 /* One that has no settings yet is dropped again by the next step, so this commits to nothing. */

@@ -15,6 +15,7 @@ trap clean_up EXIT
 
 # on_userspace PROGRAM ARG...: runs one of the programs on our driver, with a broker of its own.
 # Fails if the program does, or if the broker's made and freed counts do not balance at its exit.
+# With INTERCEPTED set, an agent serves it instead of the preload library.
 on_userspace() {
     local runtime status=0 deadline=$((SECONDS + 30))
     runtime=$(mktemp -d "$work/runtime.XXXXXX")
@@ -29,8 +30,9 @@ on_userspace() {
         sleep 0.02
     done
 
-    timeout 600 env BINDERMESH_RUNTIME_DIR="$runtime" \
-        LD_PRELOAD="$BUILD_DIR/.libs/libbindermesh-preload.so" "$programs/$1" "${@:2}" || status=1
+    local attach=(LD_PRELOAD="$BUILD_DIR/.libs/libbindermesh-preload.so")
+    [[ ! ${INTERCEPTED:-} ]] || attach=("$BUILD_DIR/bindermesh-agent" exec "$programs/$1")
+    timeout 600 env BINDERMESH_RUNTIME_DIR="$runtime" "${attach[@]}" "$programs/$1" "${@:2}" || status=1
     kill "$broker"
     wait "$broker" || {
         echo "the broker ended with status $?"

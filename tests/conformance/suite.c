@@ -4,6 +4,7 @@
  */
 #include "conformance/suite.h"
 
+#include "conformance/harness/intercepted.h"
 #include <stdio.h>
 
 enum {
@@ -14,13 +15,19 @@ static struct CMUnitTest tests[MAX_TESTS];
 static char names[MAX_TESTS][128];
 static size_t n_tests;
 
+static void skip_difference(void **name) {
+    skip_because(intercepted_difference(*name));
+}
+
 void suite_add(const char *file, const char *name, CMUnitTestFunction function) {
     if (n_tests == MAX_TESTS)
         abort();
     const char *topic = basename(file);
     snprintf(names[n_tests], sizeof(names[0]), "%.*s/%s", (int)strcspn(topic, "."), topic, name);
+    if (intercepted_difference(names[n_tests]))
+        function = skip_difference;
     tests[n_tests] =
-        (struct CMUnitTest){names[n_tests], function, test_set_up, test_tear_down, NULL};
+        (struct CMUnitTest){names[n_tests], function, test_set_up, test_tear_down, names[n_tests]};
     n_tests++;
 }
 

@@ -7,6 +7,7 @@ extern const Command command_call;
 extern const Command command_cert;
 extern const Command command_check;
 extern const Command command_cmd;
+extern const Command command_container;
 extern const Command command_debug;
 extern const Command command_describe;
 extern const Command command_doctor;

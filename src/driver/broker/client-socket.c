@@ -66,7 +66,7 @@ ssize_t client_socket_receive(User *user, int socket, void *bytes, size_t size, 
     return seen.size;
 }
 
-int client_socket_take_file(User *user, Link *link, int *fd, bool *is_roots) {
+int client_socket_take_file(User *user, Link *link, int *fd, uid_t *stamp) {
     uint8_t bytes[LINK_DRAIN_SIZE];
     Peek seen = peek(link->socket, bytes, sizeof bytes, !closer_is_full(user));
     const ssize_t doorbells = count_doorbells(bytes, seen.size);
@@ -78,7 +78,9 @@ int client_socket_take_file(User *user, Link *link, int *fd, bool *is_roots) {
         return -EBADMSG;
     }
     discard(link->socket, bytes, doorbells);
-    *is_roots = identity_next_byte_is_from(link->socket, 0);
+    /* A byte without a stamp shows no pid, and the uid of nobody. */
+    const struct ucred sender = identity_next_byte_sender(link->socket);
+    *stamp = sender.uid == 0 || sender.pid != 0 ? sender.uid : (uid_t)-1;
     discard(link->socket, bytes, 1);
     client_socket_drain(link);
     *fd = seen.fd;

@@ -17,7 +17,7 @@ ssize_t client_socket_receive(User *user, int socket, void *bytes, size_t size, 
  * Takes the descriptor that a request has announced, and tells whether the kernel marked it as sent
  * by root. `*fd` is -1 if it found no room. Returns 0 or -EBADMSG.
  */
-int client_socket_take_file(User *user, Link *link, int *fd, bool *is_roots);
+int client_socket_take_file(User *user, Link *link, int *fd, uid_t *stamp);
 
 /* Takes doorbells off the socket when enough have gathered. */
 void client_socket_drain(Link *link);

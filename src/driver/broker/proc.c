@@ -5,6 +5,7 @@
 #include "driver/broker/client-socket.h"
 #include "driver/broker/closer.h"
 #include "driver/broker/context.h"
+#include "driver/broker/intercepted.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
 #include "driver/broker/unread-connection.h"
@@ -171,6 +172,15 @@ static int serve_device_request(Proc *proc, DeviceAction action) {
     return 0;
 }
 
+static int serve_introduction(Proc *proc, pid_t pid) {
+    const Welcome welcome = {.pid = pid, .uid = proc->uid};
+    const int r = intercepted_adopt(proc, pid);
+    if (r < 0)
+        return r;
+    proc->has_said_hello = false;
+    return (int)MIN(socket_send(proc->socket, &welcome, sizeof welcome, NULL, 0, MSG_DONTWAIT), 0);
+}
+
 /* NULL for what any program may be told about a file, which is not worth a line in the log. */
 static const char *explain_refusal(const Proc *proc, int error) {
     if (error == -ENOENT || error == -EEXIST || error == -EACCES || error == -EPERM ||
@@ -200,10 +210,12 @@ void proc_read_hello(Proc *proc) {
     if (got == -EMFILE)
         r = -ENFILE;
     else if (got != sizeof hello || !control_version_is_served(hello.version) ||
-             (proc->presence_fd >= 0) != (hello.kind == HELLO_OPEN))
+             (proc->presence_fd >= 0) != (hello.kind == HELLO_OPEN || hello.kind == HELLO_PROGRAM))
         r = -EPROTO;
     else if (hello.kind == HELLO_OPEN)
         r = context_join(proc, hello.subject) ?: open_device(proc);
+    else if (hello.kind == HELLO_PROGRAM)
+        r = serve_introduction(proc, (pid_t)hello.subject);
     else if (hello.kind == HELLO_DEVICE && hello.subject < DEVICE_ACTION_COUNT)
         r = serve_device_request(proc, (DeviceAction)hello.subject);
     else if (hello.kind == HELLO_PROCESS_LOG && hello.subject > 0 && hello.subject <= INT32_MAX)

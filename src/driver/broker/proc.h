@@ -34,6 +34,7 @@ struct Proc {
 
     pid_t pid;
     uid_t uid;
+    bool is_intercepted;  /* the connection is its agent's */
     bool has_proved_root; /* by its last request */
     char label[LABEL_SIZE];
     BrokerContext *context; /* NULL unless it is an open */

@@ -99,16 +99,19 @@ static bool is_from_socketpair(int socket) {
 static int change_identity(RequestState *state) {
     Proc *proc = state->proc;
     int proof = -1;
-    bool is_roots = false;
-    if (client_socket_take_file(proc->user, &proc->link, &proof, &is_roots) < 0)
+    uid_t stamp = (uid_t)-1;
+    if (client_socket_take_file(proc->user, &proc->link, &proof, &stamp) < 0)
         return -EBADMSG;
     struct ucred maker = {0};
     socklen_t size = sizeof maker;
     const bool is_pair =
         getsockopt(proof, SOL_SOCKET, SO_PEERCRED, &maker, &size) == 0 && is_from_socketpair(proof);
     client_file_close(proc->user, &proof);
-    if (!is_pair || maker.pid != proc->pid)
+    /* An agent is another process, so it shows that it can send under the uid itself. */
+    if (proc->is_intercepted ? stamp == (uid_t)-1 : !is_pair || maker.pid != proc->pid)
         return -EBADMSG;
+    if (proc->is_intercepted)
+        maker.uid = stamp;
     if (proc->uid != maker.uid) {
         proc->uid = maker.uid;
         proc_announce(proc, WAKE_LATER);
@@ -119,10 +122,10 @@ static int change_identity(RequestState *state) {
 static int take_proof(RequestState *state) {
     Proc *proc = state->proc;
     int marker = -1;
-    bool is_roots = false;
-    const int r = client_socket_take_file(proc->user, &proc->link, &marker, &is_roots);
+    uid_t stamp = (uid_t)-1;
+    const int r = client_socket_take_file(proc->user, &proc->link, &marker, &stamp);
     client_file_close(proc->user, &marker);
-    return r < 0 ? r : is_roots ? 0 : -EPERM;
+    return r < 0 ? r : stamp == 0 ? 0 : -EPERM;
 }
 
 static int node_info(RequestState *state) {

@@ -69,17 +69,20 @@ static const WaitCallbacks wait_callbacks = {
     .background = on_background,
 };
 
-static Endpoint *endpoint_new(unsigned flags) {
+static Endpoint *endpoint_new(Program *program, unsigned flags) {
     Endpoint *endpoint = calloc(1, sizeof *endpoint);
     if (!endpoint)
         return NULL;
     endpoint->nonblock = flags & (ENDPOINT_NONBLOCK | ENDPOINT_DRIVEN);
     wait_init(&endpoint->waits, &wait_callbacks, flags & ENDPOINT_DRIVEN);
+    endpoint->waits.program = program;
+    endpoint->waits.always_polled = program != NULL;
     broker_client_init(&endpoint->broker, &endpoint->waits, flags & ENDPOINT_UID_REPORTED);
     membership_init(&endpoint->membership, flags & ENDPOINT_DRIVEN);
     threads_init(&endpoint->threads, &endpoint->broker, &endpoint->counts);
     endpoint->peers = (Peers){
         .waits = &endpoint->waits, .broker = &endpoint->broker, .counts = &endpoint->counts};
+    endpoint->peers.name_spaces.viewer = program ? program->pid : 0;
     object_tables_init(&endpoint->tables, &endpoint->threads, &endpoint->peers);
     calls_init(&endpoint->calls, &endpoint->tables);
     return endpoint;
@@ -106,8 +109,8 @@ static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, ContextId 
     Waits *waits = &endpoint->waits;
     if (TEMP_FAILURE_RETRY(getrandom(endpoint->calls.secret, sizeof endpoint->calls.secret, 0)) < 0)
         return -errno;
-    /* An event loop knows all the descriptors of its process. */
-    int r = waits->driven ? 0 : private_table_new(&waits->table);
+    /* An event loop knows all the descriptors of its process, and so does an agent. */
+    int r = waits->driven || waits->program ? 0 : private_table_new(&waits->table);
     if (waits->table)
         wait_prepare_background();
     if (r == 0)
@@ -122,9 +125,10 @@ static int endpoint_init(Endpoint *endpoint, const char *runtime_dir, ContextId 
     return 0;
 }
 
-int endpoint_open(Endpoint **result, const char *runtime_dir, ContextId context, unsigned flags) {
+static int open_as(Endpoint **result, Program *program, const char *runtime_dir, ContextId context,
+                   unsigned flags) {
     DEFER_CANCELLATION;
-    Endpoint *endpoint = endpoint_new(flags);
+    Endpoint *endpoint = endpoint_new(program, flags);
     if (!endpoint)
         return -ENOMEM;
     const int r = endpoint_init(endpoint, runtime_dir, context);
@@ -133,6 +137,15 @@ int endpoint_open(Endpoint **result, const char *runtime_dir, ContextId context,
     else
         *result = endpoint;
     return r;
+}
+
+int endpoint_open(Endpoint **result, const char *runtime_dir, ContextId context, unsigned flags) {
+    return open_as(result, NULL, runtime_dir, context, flags);
+}
+
+int endpoint_open_for(Endpoint **result, Program *program, const char *runtime_dir,
+                      ContextId context) {
+    return open_as(result, program, runtime_dir, context, 0);
 }
 
 static void free_objects(Endpoint *endpoint) {
@@ -186,6 +199,7 @@ void endpoint_close(Endpoint *endpoint) {
 
 typedef struct Mapping {
     Map *map;
+    Waits *waits;
     size_t size;
     void *hint;
     int flags;
@@ -193,12 +207,22 @@ typedef struct Mapping {
 
 static int make_map(void *argument) {
     const Mapping *mapping = argument;
-    return map_init(mapping->map, mapping->size, mapping->hint, mapping->flags);
+    Waits *waits = mapping->waits;
+    if (!waits->program)
+        return map_init(mapping->map, mapping->size, mapping->hint, mapping->flags);
+    /* The program runs on before this returns, and may be called at once. */
+    const uint32_t size = map_usable_size(mapping->size);
+    atomic_store(&waits->presence->room, size);
+    atomic_store(&waits->presence->map_size, size);
+    const int r = map_init_for(mapping->map, mapping->size, waits->program);
+    if (r < 0)
+        atomic_store(&waits->presence->map_size, 0);
+    return r;
 }
 
 int endpoint_map_at(Endpoint *endpoint, size_t size, void *hint, int flags, const void **address) {
     const int cancel_state = endpoint_enter(endpoint);
-    Mapping mapping = {&endpoint->calls.map, size, hint, flags};
+    Mapping mapping = {&endpoint->calls.map, &endpoint->waits, size, hint, flags};
     const int r = mapping.map->writable
                       ? -EBUSY
                       : private_table_run(endpoint->waits.table, make_map, &mapping);

@@ -12,15 +12,17 @@ void endpoint_forget_map(Endpoint *endpoint) {
     endpoint_leave(endpoint, cancel_state);
 }
 
-void endpoint_set_viewer(Endpoint *endpoint, pid_t program) {
-    const int cancel_state = endpoint_enter(endpoint);
-    endpoint->peers.name_spaces.viewer = program;
-    endpoint_leave(endpoint, cancel_state);
-}
-
 void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock) {
     const int cancel_state = endpoint_enter(endpoint);
     endpoint->nonblock = nonblock;
+    endpoint_leave(endpoint, cancel_state);
+}
+
+void endpoint_interrupt(Endpoint *endpoint, pid_t tid) {
+    const int cancel_state = endpoint_enter(endpoint);
+    Thread *thread = thread_table_find(endpoint->threads.table, tid);
+    if (thread)
+        thread_wake(thread);
     endpoint_leave(endpoint, cancel_state);
 }
 

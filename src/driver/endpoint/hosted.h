@@ -1,15 +1,19 @@
-/* What the preload library needs beyond endpoint.h, to pass an endpoint off as a device file. */
+/* What the preload library and the agent need, to pass an endpoint off as a device file. */
 #pragma once
 
 #include "driver/endpoint/endpoint.h"
+#include "driver/link/program.h"
+
+/* For an agent, whose threads then act as the program's. */
+int endpoint_open_for(Endpoint **result, Program *program, const char *runtime_dir,
+                      ContextId context);
+/* Makes a read on that thread's behalf ask whether the thread still waits. */
+void endpoint_interrupt(Endpoint *endpoint, pid_t tid);
 
 /* `hint` and the MAP_FIXED flags are as for mmap. */
 int endpoint_map_at(Endpoint *endpoint, size_t size, void *hint, int flags, const void **address);
 /* The program is unmapping it: nothing more can be delivered. */
 void endpoint_forget_map(Endpoint *endpoint);
-
-/* For a host outside the program's pid name space: senders' pids are to be that program's. */
-void endpoint_set_viewer(Endpoint *endpoint, pid_t program);
 
 void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock);
 

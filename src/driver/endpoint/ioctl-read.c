@@ -118,6 +118,17 @@ static bool emit_work(Reading *reading, Work *work) {
     return false;
 }
 
+/* False if a signal has taken the intercepted thread away, so that the work must stay queued. */
+static bool give_fds(Work *work) {
+    Transaction *transaction = NULL;
+    if (work->type == WORK_TRANSACTION)
+        transaction = CONTAINER_OF(work, Transaction, work);
+    else if (work->type == WORK_RESULT)
+        transaction = CONTAINER_OF(work, Call, result)->reply;
+    return !transaction || (transaction->target && transaction->target->retired) ||
+           incoming_fds_give(transaction);
+}
+
 /* Returns 1 if it ran out of work, 0 if the read ends for another reason, or -EFAULT. */
 static int emit_all(Reading *reading, bool takes_process_work) {
     Thread *thread = reading->thread;
@@ -131,6 +142,9 @@ static int emit_all(Reading *reading, bool takes_process_work) {
             return 0;
         if (!can_write(reading, ITEM_SIZE))
             return -EFAULT;
+        if (UNLIKELY(thread->threads->waits->program) &&
+            !give_fds(LIST_FIRST_OF(queue, Work, entry)))
+            return 0;
         const bool ends = emit_work(reading, LIST_POP(queue, Work, entry));
         if (list_is_empty(&thread->work))
             thread->has_waking_work = false;
@@ -148,11 +162,15 @@ static int await_work(Thread *thread, bool takes_process_work, bool may_wait) {
     while (!thread_has_work(thread, takes_process_work) && !thread->told_ready) {
         if (!may_wait)
             return -EAGAIN;
+        if (program_was_interrupted(endpoint->waits.program))
+            return -EINTR;
         Waiter waiter = {0};
         thread_start_waiting(thread, &waiter, takes_process_work);
         const int r =
             wait_for_signal(&endpoint->waits, &waiter, takes_process_work ? WAIT_WORK : WAIT_REPLY);
         thread_stop_waiting(thread);
+        if (program_was_interrupted(endpoint->waits.program))
+            return -EINTR;
         if (r < 0 && !thread_has_work(thread, takes_process_work))
             return r;
     }

@@ -83,7 +83,8 @@ static int take_welcome(Endpoint *endpoint, int *socket) {
         return r;
     broker->id = welcome.proc;
     broker->pid = welcome.pid;
-    broker->shares_pids = welcome.pid == getpid() && welcome.uid == broker->uid;
+    broker->shares_pids =
+        welcome.pid == program_pid(endpoint->waits.program) && welcome.uid == broker->uid;
     broker->is_root = welcome.uid == 0;
     broker->clock_offset = clock_offset(membership->clock_at_greeting, welcome.clock, clock_read());
     endpoint->waits.presence->wants_pid_files = !has_brokers_pids(*socket, &welcome);
@@ -143,7 +144,7 @@ int membership_join(Endpoint *endpoint, const char *runtime_dir, ContextId conte
     runtime_dir = runtime_dir ?: found;
     if (TEMP_FAILURE_RETRY(getrandom(&membership->key, sizeof membership->key, 0)) < 0)
         return -errno;
-    AUTO_CLOSE int socket = socket_connect(runtime_dir, RUNTIME_BROKER_SOCKET, SOCK_STREAM);
+    AUTO_CLOSE int socket = program_connect(endpoint->waits.program, runtime_dir, 0);
     if (socket < 0)
         return socket;
     return read_listener_uid(socket, &membership->listener_uid)
@@ -205,7 +206,7 @@ static void try_to_connect(Endpoint *endpoint, uint64_t now) {
     Membership *membership = &endpoint->membership;
     const bool is_watched = watch_folder(endpoint);
     AUTO_CLOSE int socket =
-        socket_connect(membership->runtime_dir, RUNTIME_BROKER_SOCKET, SOCK_STREAM | SOCK_NONBLOCK);
+        program_connect(endpoint->waits.program, membership->runtime_dir, SOCK_NONBLOCK);
     const bool is_absent = socket == -ENOENT || socket == -ECONNREFUSED;
     const bool is_ours = socket >= 0 && is_trusted(membership, socket);
     /* Any other failure, such as a spent quota, may pass without a change in the folder. */
@@ -214,7 +215,7 @@ static void try_to_connect(Endpoint *endpoint, uint64_t now) {
         may_sleep && membership->pause == last_pause ? UINT64_MAX : now + membership->pause;
     membership->pause = MIN(2 * membership->pause, last_pause);
 
-    endpoint->broker.uid = geteuid();
+    endpoint->broker.uid = program_uid(endpoint->waits.program);
     if (is_ours && greet(endpoint, socket) == 0 && wait_watch_fd(&endpoint->waits, socket) == 0)
         membership->socket = fd_take(&socket);
 }

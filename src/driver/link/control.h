@@ -36,6 +36,7 @@ typedef enum HelloKind {
     HELLO_PROCESS_LOG, /* the same for binder_logs/proc/PID; `subject` is the pid */
     HELLO_DEVICE,      /* `subject` is a DeviceAction; a DeviceRequest follows in the same write */
     HELLO_KIND_COUNT,
+    HELLO_PROGRAM, /* an agent names its program's pid, with a proof; another Hello follows */
 } HelloKind;
 
 /* Each is about a device that BINDER_CTL_ADD makes. */

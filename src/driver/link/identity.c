@@ -74,7 +74,7 @@ static void pass_credentials(int socket, int on) {
 }
 
 /* There is room for the credentials alone, so the descriptors stay on the socket. */
-bool identity_next_byte_is_from(int socket, uid_t uid) {
+struct ucred identity_next_byte_sender(int socket) {
     uint8_t byte;
     Proof proof = {.bytes = {0}};
     struct ucred sender;
@@ -87,7 +87,8 @@ bool identity_next_byte_is_from(int socket, uid_t uid) {
     const ssize_t got = recvmsg(socket, &message, MSG_DONTWAIT | MSG_PEEK);
     pass_credentials(socket, false);
     memcpy(&sender, CMSG_DATA(&proof.header), sizeof sender);
-    return got == 1 && proof.header.cmsg_type == SCM_CREDENTIALS && sender.uid == uid;
+    return got == 1 && proof.header.cmsg_type == SCM_CREDENTIALS ? sender
+                                                                 : (struct ucred){.uid = (uid_t)-1};
 }
 
 typedef struct Check {
@@ -100,7 +101,7 @@ static int take_proof(void *argument) {
     Link *link = check->link;
     if (!link_skip_doorbells(link))
         return -EBADMSG;
-    const bool is_roots = identity_next_byte_is_from(link->socket, check->root);
+    const bool is_roots = identity_next_byte_sender(link->socket).uid == check->root;
     int marker = -1;
     const int r = link_receive_fds(link, &marker, 1);
     /* A descriptor that found no room has come all the same. */

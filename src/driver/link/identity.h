@@ -5,6 +5,7 @@
 #pragma once
 
 #include "driver/link/link.h"
+#include <sys/socket.h>
 #include <sys/types.h>
 
 /* Its effective uid. -ESRCH: it has gone. -EACCES: /proc hides it, or is not of our name space. */
@@ -12,7 +13,8 @@ int identity_read_uid(pid_t pid, uid_t *uid);
 
 /* Has the kernel stamp a carrier with our present uid. A record must announce it. */
 int identity_send_proof(Link *link);
-/* Whether the kernel stamped the next byte on the socket with that uid. It stays there. */
-bool identity_next_byte_is_from(int socket, uid_t uid);
+/* The stamp on the next byte of the socket, which stays there. The uid is -1 if there is no byte.
+ */
+struct ucred identity_next_byte_sender(int socket);
 /* 0 if it is root's, -EPERM if not, -EBADMSG if there is none. `root` is its uid here. */
 int identity_take_proof(Link *link, uid_t root);

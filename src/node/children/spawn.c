@@ -161,8 +161,7 @@ pid_t spawn_service(const ServiceLaunch *launch) {
     if (launch->account.is_set)
         require(account_become(&launch->account), "become", "the configured user");
     const char **arguments = launch->command->items;
-    execvp(arguments[0], (char *const *)arguments);
-    require(-errno, "run", arguments[0]);
+    require(attach_exec(launch->attach, (char *const *)arguments), "run", arguments[0]);
     return 0;
 }
 

@@ -41,6 +41,7 @@ typedef struct ServiceLaunch {
     const char *conf_path;
     const char *runtime_dir;
     bool preload;
+    AttachMode attach;
     int output_fd;
 } ServiceLaunch;
 

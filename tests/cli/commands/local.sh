@@ -134,10 +134,12 @@ case_run_attaches_and_passes_everything_on() {
 
 case_run_warns_of_a_static_program() {
     ldd /sbin/ldconfig 2>&1 | grep -q 'statically linked' || skip_case "ldconfig is not static" || return 0
-    expect 0 'warning: /sbin/ldconfig is statically linked' bm alpha run /sbin/ldconfig --version
+    expect 0 'warning: /sbin/ldconfig is statically linked' \
+        bm alpha run --attach preload /sbin/ldconfig --version
     printf '#!/sbin/ldconfig --version\n' >"$WORK/wrapper"
     chmod +x "$WORK/wrapper"
-    PATH=$PATH:$WORK expect 0 'warning: /sbin/ldconfig is statically' bm alpha run wrapper
+    PATH=$PATH:$WORK expect 0 'warning: /sbin/ldconfig is statically' \
+        bm alpha run --attach preload wrapper
 }
 
 case_run_warns_of_a_setuid_program() {

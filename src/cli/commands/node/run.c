@@ -2,7 +2,6 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "cli/commands/commands.h"
-#include "cli/commands/node/program.h"
 #include "cli/common/timeout.h"
 #include "cli/query/node.h"
 #include "client/manager/manager.h"
@@ -14,15 +13,6 @@ static void pin_dialect(const Node *node) {
     if (manager_hello(node->connection, HELLO_PIN, release, NULL) < 0)
         log_warning("--android reaches libbindermesh alone: %s", error_message());
     watchdog_disarm();
-}
-
-static void warn_of_escape(const char *program) {
-    char path[PATH_MAX];
-    const char *reason = program_find(path, program) == 0 ? program_escapes(path) : NULL;
-    if (reason)
-        log_warning("%s %s, so it escapes the preload library and will not find /dev/binder; use "
-                    "an ordinary dynamic build, libbindermesh, or the kernel's driver",
-                    path, reason);
 }
 
 static ExitStatus prepare(const Invocation *invocation) {
@@ -37,8 +27,6 @@ static ExitStatus prepare(const Invocation *invocation) {
     char preload[PATH_MAX];
     if (preloads && paths_find_helper(preload, HELPER_PRELOAD) < 0)
         return command_failed("libbindermesh-preload.so is missing; install bindermesh again");
-    if (preloads)
-        warn_of_escape(invocation->argv[0]);
 
     /* The program may change its folder. */
     char folder[PATH_MAX];
@@ -53,22 +41,28 @@ static ExitStatus prepare(const Invocation *invocation) {
 }
 
 static ExitStatus run_run(const Invocation *invocation) {
+    const char *choice = invocation_option(invocation, "attach");
+    AttachMode mode = ATTACH_AUTO;
+    if (choice && attach_mode_parse(choice, &mode) < 0)
+        return command_misused(invocation, "--attach \"%s\": expected " ATTACH_CHOICES, choice);
     const ExitStatus status = prepare(invocation);
     if (status != EXIT_DONE)
         return status;
-    execvp(invocation->argv[0], invocation->argv);
-    return command_failed("cannot run %s: %s", invocation->argv[0], strerror(errno));
+    const int r = attach_exec(mode, invocation->argv);
+    return command_failed("cannot run %s: %s", invocation->argv[0], strerror(-r));
 }
 
 const Command command_run = {
     .name = "run",
-    .arguments = "[--android N] [--] PROGRAM [ARG...]",
+    .arguments = "[--attach WAY] [--android N] [--] PROGRAM [ARG...]",
     .summary = "Run an unmodified binder program, attached to this node",
     .details = "The program and its children find the node at /dev/binder, /dev/hwbinder and\n"
                "/dev/vndbinder. With --android, the servicemanager answers them as that release\n"
-               "does wherever a request could be of several.",
+               "does wherever a request could be of several. A program that calls glibc gets\n"
+               "the preload library, and any other has its system calls intercepted.",
     .example = "bindermesh run binder-list -d /dev/binder\n"
                "bindermesh run --android 12 -- ./client --verbose",
+    .options = {{"attach", "WAY", "auto (the default), preload or intercept"}},
     .min_arguments = 1,
     .max_arguments = COMMAND_ANY_NUMBER,
     .verbatim_after = 1,

@@ -78,6 +78,7 @@ typedef struct SavedProc {
     uint32_t overdue_queries;
     uint32_t has_said_hello;
     uint32_t has_proved_root;
+    uint32_t is_intercepted;
     uint32_t got_call_frozen;
     uint32_t got_oneway_frozen;
     uint32_t misses_states;

@@ -86,6 +86,7 @@ static void save_proc(Snapshot *snapshot, const Proc *proc) {
         .doorbells_at_handover = proc->doorbells_at_handover,
         .overdue_queries = proc->overdue_queries,
         .has_said_hello = proc->has_said_hello,
+        .is_intercepted = proc->is_intercepted,
         .has_proved_root = proc->has_proved_root,
         .got_call_frozen = proc->got_call_frozen,
         .got_oneway_frozen = proc->got_oneway_frozen,
@@ -267,6 +268,7 @@ static int restore_proc(Broker *broker, const Saved *record) {
     proc->doorbells_at_handover = saved->doorbells_at_handover;
     proc->overdue_queries = saved->overdue_queries;
     proc->has_said_hello = saved->has_said_hello;
+    proc->is_intercepted = saved->is_intercepted;
     proc->has_proved_root = saved->has_proved_root;
     proc->got_call_frozen = saved->got_call_frozen;
     proc->got_oneway_frozen = saved->got_oneway_frozen;

@@ -22,8 +22,8 @@ static bool can_change_uid(void) {
 void broker_client_init(BrokerClient *broker, Waits *waits, bool uid_is_reported) {
     *broker = (BrokerClient){
         .waits = waits,
-        .checks_uid = !uid_is_reported && can_change_uid(),
-        .uid = geteuid(),
+        .checks_uid = waits->program || (!uid_is_reported && can_change_uid()),
+        .uid = program_uid(waits->program),
     };
     list_init(&broker->pending_requests);
 }

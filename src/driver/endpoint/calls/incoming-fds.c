@@ -45,7 +45,7 @@ int incoming_fds_discard(PeerProcess *peer, size_t count) {
 }
 
 static bool is_in(const ReceivedFd *fd, bool private_table) {
-    return fd->number >= 0 && fd->is_private == private_table;
+    return fd->number >= 0 && !fd->is_given && fd->is_private == private_table;
 }
 
 static size_t list_numbers(const Transaction *transaction, bool private_table,
@@ -81,6 +81,24 @@ void incoming_fds_hide(Transaction *transaction) {
     safe_close(exposed, count);
 }
 
+bool incoming_fds_give(Transaction *transaction) {
+    Program *program = transaction->calls->waits->program;
+    for (size_t i = 0; i < transaction->fd_count && transaction->fds[i].number >= 0; i++) {
+        ReceivedFd *fd = &transaction->fds[i];
+        if (fd->is_given)
+            continue;
+        const int number = program->calls->give_fd(program, fd->number);
+        if (number == -EINTR)
+            return false;
+        safe_close(&fd->number, 1);
+        fd->number = MAX(number, -1);
+        fd->is_given = true;
+        if (number < 0)
+            break;
+    }
+    return true;
+}
+
 static bool install(Transaction *transaction) {
     int numbers[MAX_QUEUED_FDS];
     const size_t count = list_numbers(transaction, true, numbers);
@@ -108,6 +126,10 @@ void incoming_fds_free(Transaction *transaction) {
     for (size_t i = 0; i < transaction->fd_count && transaction->read; i++)
         if (!transaction->fds[i].closes_with_buffer || calls->broker->closing)
             transaction->fds[i].number = -1;
+    for (size_t i = 0; i < transaction->fd_count; i++)
+        if (transaction->fds[i].is_given && transaction->fds[i].number >= 0)
+            calls->waits->program->calls->close_fd(calls->waits->program,
+                                                   transaction->fds[i].number);
     int numbers[MAX_QUEUED_FDS];
     close_numbers(calls->waits->table, true, numbers, list_numbers(transaction, true, numbers));
     close_numbers(calls->waits->table, false, numbers, list_numbers(transaction, false, numbers));

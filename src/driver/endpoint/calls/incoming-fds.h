@@ -20,6 +20,8 @@ static inline void incoming_fds_hide_unread(Calls *calls) {
         incoming_fds_hide(transaction);
 }
 
+/* For an intercepted program, this comes first. False: its thread has gone on, so try later. */
+bool incoming_fds_give(Transaction *transaction);
 /* Gives them to the program, and writes their numbers into the buffer. False: it has no room. */
 bool incoming_fds_install(Transaction *transaction);
 

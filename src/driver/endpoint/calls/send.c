@@ -55,17 +55,23 @@ static bool fail_by_socket(Sending *sending, int r) {
     return fail_by_broker(sending, r == -EAGAIN || r == -ETOOMANYREFS ? -ENOSPC : r);
 }
 
-int send_identity(Calls *calls) {
-    const uid_t uid = geteuid();
-    if (LIKELY(uid == calls->broker->uid) || !link_is_open(&calls->broker->link))
-        return 0;
+static int send_socket_pair(Link *link) {
     int proof[2];
-    int r = socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, proof);
-    if (r == 0) {
-        r = link_send_fds(&calls->broker->link, proof, 1);
-        close(proof[0]);
-        close(proof[1]);
-    }
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, proof) < 0)
+        return -errno;
+    const int r = link_send_fds(link, proof, 1);
+    close(proof[0]);
+    close(proof[1]);
+    return r;
+}
+
+int send_identity(Calls *calls) {
+    Program *program = calls->waits->program;
+    Link *link = &calls->broker->link;
+    const uid_t uid = program_uid(program);
+    if (LIKELY(uid == calls->broker->uid) || !link_is_open(link))
+        return 0;
+    const int r = program ? program->calls->prove_uid(program, link) : send_socket_pair(link);
     /* Until that has worked, every message tries again, and none may go under the old uid. */
     calls->broker->checks_uid |= r < 0;
     if (r < 0)

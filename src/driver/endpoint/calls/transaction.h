@@ -9,6 +9,7 @@
 typedef struct ReceivedFd {
     int number;        /* -1 if it has been lost */
     bool is_private;   /* the number is in the private table */
+    bool is_given;     /* the number is an intercepted program's */
     uint8_t *position; /* where in the map the number goes */
     bool closes_with_buffer;
 } ReceivedFd;

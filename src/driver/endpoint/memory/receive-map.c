@@ -40,7 +40,7 @@ static Block **index_find(const Map *map, uint32_t offset) {
 
 /* The kernel's map is never locked, so both views of ours are unlocked in case of
  * mlockall(MCL_FUTURE). */
-static int map_memory(Map *map, size_t length, void *hint, int flags) {
+static int map_memory(Map *map, size_t length, void *hint, int flags, Program *program) {
     void *writable = NULL;
     AUTO_CLOSE int fd = memory_create_owned("binder", map->size, &writable);
     if (fd < 0)
@@ -50,6 +50,11 @@ static int map_memory(Map *map, size_t length, void *hint, int flags) {
     map->index = calloc(INDEX_BUCKETS, sizeof(Block *));
     if (!map->index)
         return -ENOMEM;
+    if (program) {
+        map->is_elsewhere = true;
+        map->length = length;
+        return program->calls->map(program, fd, &map->readable);
+    }
     void *readable = mmap(hint, length, PROT_READ,
                           MAP_SHARED | (flags & (MAP_FIXED | MAP_FIXED_NOREPLACE)), fd, 0);
     if (readable == MAP_FAILED)
@@ -61,17 +66,21 @@ static int map_memory(Map *map, size_t length, void *hint, int flags) {
     return 0;
 }
 
-int map_init(Map *map, size_t length, void *hint, int flags) {
+uint32_t map_usable_size(size_t length) {
     const size_t page = (size_t)getpagesize();
+    return (uint32_t)ALIGN_UP(MIN(length, MAP_SIZE_LIMIT), page);
+}
+
+static int init(Map *map, size_t length, void *hint, int flags, Program *program) {
     if (length == 0)
         return -EINVAL;
-    *map = (Map){.size = (uint32_t)ALIGN_UP(MIN(length, MAP_SIZE_LIMIT), page)};
+    *map = (Map){.size = map_usable_size(length)};
     list_init(&map->blocks);
     for (size_t i = 0; i < MAP_BINS; i++)
         list_init(&map->bins[i]);
 
     Block *all = malloc(sizeof *all);
-    const int r = all ? map_memory(map, length, hint, flags) : -ENOMEM;
+    const int r = all ? map_memory(map, length, hint, flags, program) : -ENOMEM;
     if (r < 0) {
         free(all);
         map_deinit(map);
@@ -84,6 +93,14 @@ int map_init(Map *map, size_t length, void *hint, int flags) {
     return 0;
 }
 
+int map_init(Map *map, size_t length, void *hint, int flags) {
+    return init(map, length, hint, flags, NULL);
+}
+
+int map_init_for(Map *map, size_t length, Program *program) {
+    return init(map, length, NULL, 0, program);
+}
+
 void map_deinit(Map *map) {
     if (map->writable) {
         LIST_FOR_EACH (block, &map->blocks, Block, by_offset)
@@ -91,7 +108,7 @@ void map_deinit(Map *map) {
         munmap(map->writable, map->size);
     }
     free(map->index);
-    if (map->length > 0)
+    if (map->length > 0 && !map->is_elsewhere)
         munmap((void *)map->readable, map->length);
     *map = (Map){0};
 }

@@ -1,10 +1,11 @@
 /*
  * The receive map and its best-fit allocator. The memory is mapped twice: read-only for the
- * program, and writable for the endpoint. No other process ever has it.
+ * program, and writable for the endpoint. No other process ever has it, but for an agent.
  */
 #pragma once
 
 #include "base/list.h"
+#include "driver/link/program.h"
 #include <stdint.h>
 
 typedef struct Transaction Transaction;
@@ -25,8 +26,9 @@ typedef struct Block {
 typedef struct Map {
     uint8_t *writable; /* NULL until mapped */
     const uint8_t *readable;
-    size_t length; /* of the readable mapping; 0 once the program has unmapped it */
-    uint32_t size; /* the part in use */
+    bool is_elsewhere; /* `readable` is an address of an intercepted program's */
+    size_t length;     /* of the readable mapping; 0 once the program has unmapped it */
+    uint32_t size;     /* the part in use */
     uint32_t free_bytes;
     Block **index; /* the allocated blocks, hashed by offset */
     List blocks;
@@ -36,7 +38,9 @@ typedef struct Map {
 
 /* `hint` and the MAP_FIXED flags among `flags` are as for mmap. */
 int map_init(Map *map, size_t length, void *hint, int flags);
+int map_init_for(Map *map, size_t length, Program *program);
 void map_deinit(Map *map);
+uint32_t map_usable_size(size_t length);
 
 /* `size` is a non-zero multiple of 8. NULL: no room. */
 Block *map_allocate(Map *map, uint32_t size, Transaction *owner);

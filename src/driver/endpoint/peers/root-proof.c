@@ -63,7 +63,8 @@ void root_expire_proofs(Peers *peers, uint64_t now) {
 
 int root_prove(PeerProcess *peer) {
     const uint64_t now = clock_now_coarse();
-    if (!peer->peers->broker->is_root || now < peer->next_proof_at || geteuid() != 0)
+    if (!peer->peers->broker->is_root || now < peer->next_proof_at ||
+        program_uid(peer->peers->waits->program) != 0)
         return 0;
     const int r = identity_send_proof(&peer->link);
     /* A stopped receiver has earlier ones yet to read, whose life begins only then. */
@@ -75,6 +76,9 @@ int root_prove(PeerProcess *peer) {
 }
 
 void root_prove_to_broker(Peers *peers) {
+    const Program *program = peers->waits->program;
+    if (program && program_uid(program) != 0)
+        return;
     if (peers->broker->is_root && link_is_open(&peers->broker->link) &&
         identity_send_proof(&peers->broker->link) == 0)
         broker_notify(peers->broker, REQUEST_PROOF, (Request){0}, NULL, 0);

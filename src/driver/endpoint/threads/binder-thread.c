@@ -18,7 +18,8 @@ void threads_init(Threads *threads, const BrokerClient *broker, ObjectCounts *co
         .broker = broker,
         .counts = counts,
         .instance = atomic_fetch_add(&last_instance, 1) + 1,
-        .default_nice = getpriority(PRIO_PROCESS, 0),
+        .default_nice =
+            getpriority(PRIO_PROCESS, broker->waits->program ? broker->waits->program->pid : 0),
     };
     list_init(&threads->idle);
     list_init(&threads->work);
@@ -37,6 +38,7 @@ Thread *thread_new(Threads *threads, uint64_t key) {
         .mapped_uid = UID_UNMAPPED,
         .must_return = key != 0,
         .error.command = BR_OK,
+        .priority.tid = threads->waits->program ? (pid_t)key : 0,
     };
     list_init(&thread->work);
     list_init(&thread->in_waiting);
@@ -52,6 +54,11 @@ Thread *thread_new(Threads *threads, uint64_t key) {
 Thread *thread_current(Threads *threads) {
     if (LIKELY(recent.instance == threads->instance))
         return recent.thread;
+    const Program *program = threads->waits->program;
+    if (program) {
+        const uint64_t tid = (uint64_t)program->calls->tid(program);
+        return thread_table_find(threads->table, tid) ?: thread_new(threads, tid);
+    }
     /* After a fork the id is the parent's, but then every usable endpoint is a newer one. */
     if (threads->instance > recent.newest) {
         recent.tid = (uint64_t)gettid();

@@ -11,7 +11,8 @@ static bool level_now(const Threads *threads) {
         somebody_polls |= thread->polling;
         own_work |= thread->has_waking_work && !thread->waiter;
     }
-    if (somebody_polls || !threads->waits->always_polled)
+    const Program *program = threads->waits->program;
+    if ((somebody_polls && !(program && program->uses_epoll)) || !threads->waits->always_polled)
         return false;
     return own_work || threads->broker->has_ended ||
            (!list_is_empty(&threads->work) && threads->dispatched == 0);
@@ -29,7 +30,9 @@ static int lower_level(int socket, UNUSED void *argument) {
 void poll_set_level(Threads *threads) {
     const bool level = level_now(threads);
     const Waits *waits = threads->waits;
-    if (level && !threads->level)
+    if (waits->program && level != threads->level)
+        waits->program->calls->set_level(waits->program, level);
+    else if (level && !threads->level)
         private_table_use(waits->table, waits->level_input, raise_level, NULL);
     else if (!level && threads->level)
         private_table_use(waits->table, waits->level_fd, lower_level, NULL);

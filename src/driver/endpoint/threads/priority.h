@@ -6,9 +6,11 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+#include <sys/types.h>
 
-/* Of the calling thread only. All zeros is a fresh one. */
+/* All zeros is a fresh one. */
 typedef struct Priority {
+    pid_t tid; /* 0: the calling thread. Any other is asked about each time */
     uint64_t valid_until;
     uint32_t generation;
     int nice;

@@ -17,6 +17,7 @@
 #include "base/spin.h"
 #include "driver/endpoint/waiting/wake-throttle.h"
 #include "driver/link/inbox.h"
+#include "driver/link/program.h"
 
 enum {
     DEFERRED_WAKES = 8,
@@ -83,6 +84,7 @@ struct Waits {
     /* Fixed once open. */
     const WaitCallbacks *callbacks;
     bool driven;
+    Program *program; /* NULL unless the endpoint is in an agent */
     unsigned max_spinners;
     Presence *presence;
     PrivateTable *table; /* where all the endpoint's descriptors are */

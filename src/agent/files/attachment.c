@@ -1,0 +1,40 @@
+#include "agent/files/attachment.h"
+#include "agent/seccomp/task.h"
+#include "base/file.h"
+#include "base/paths.h"
+#include <stdio.h>
+#include <string.h>
+
+enum {
+    ENVIRONMENT_LIMIT = 4 << 20
+};
+
+static struct {
+    char runtime_dir[PATH_MAX];
+    bool is_granted;
+} attachment;
+
+void attachment_init(const char *runtime_dir, bool is_granted) {
+    snprintf(attachment.runtime_dir, PATH_MAX, "%s", runtime_dir);
+    attachment.is_granted = is_granted;
+}
+
+bool attachment_is_granted(void) {
+    return attachment.is_granted;
+}
+
+const char *attachment_runtime_dir(char out[PATH_MAX], pid_t tid) {
+    static const char key[] = RUNTIME_DIR_VARIABLE "=";
+    char path[TASK_PATH_SIZE];
+    CLEANUP(buffer_deinit) Buffer text = {0};
+    if (attachment.is_granted ||
+        file_read(task_path(path, tid, "environ", -1), ENVIRONMENT_LIMIT, &text) < 0)
+        return attachment.runtime_dir;
+    for (size_t at = 0; at < text.size; at += strlen((const char *)text.data + at) + 1) {
+        const char *entry = (const char *)text.data + at;
+        if (strncmp(entry, key, strlen(key)) == 0 && entry[strlen(key)] == '/' &&
+            snprintf(out, PATH_MAX, "%s", entry + strlen(key)) < PATH_MAX)
+            return out;
+    }
+    return attachment.runtime_dir;
+}

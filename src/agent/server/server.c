@@ -1,0 +1,87 @@
+#include "agent/server/server.h"
+#include "agent/device/device-calls.h"
+#include "agent/device/mapping.h"
+#include "agent/files/attachment.h"
+#include "agent/files/file-calls.h"
+#include "agent/seccomp/task.h"
+#include "agent/seccomp/workers.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/resource.h>
+
+static int answer_probe(const Notification *notification) {
+    const struct binder_version version = {BINDER_CURRENT_PROTOCOL_VERSION};
+    const MemoryRange range = {notification->arguments[2], &version, sizeof version};
+    AUTO_CLOSE int pidfd = task_open(notification->tid, task_process(notification->tid));
+    const int copied = pidfd < 0 ? pidfd : task_copy_fd(pidfd, -1);
+    if (copied != -EBADF)
+        return copied == -ENOSYS ? copied : -EPERM;
+    if (notification_add_fd(notification, -1, -1, 0) == -EINVAL)
+        return -ENOSYS;
+    return notification_write(notification, &range, 1) < 0 ? -EPERM : 0;
+}
+
+static void serve_ioctl(const Notification *notification) {
+    if ((int)notification->arguments[0] == SERVER_PROBE_FD)
+        notification_answer(notification, answer_probe(notification));
+    else if (!device_serve_ioctl(notification))
+        file_serve_ioctl(notification);
+}
+
+static void serve(const Notification *notification) {
+    mapping_swap_back(notification);
+    if (!notification->syscall) {
+        /* Someone else's profile asks for a decision that the agent cannot make. */
+        notification_answer(notification, -ENOSYS);
+        return;
+    }
+    switch (notification->syscall->kind) {
+    case SYSCALL_IOCTL:
+        serve_ioctl(notification);
+        break;
+    case SYSCALL_MMAP:
+        mapping_serve(notification);
+        break;
+    case SYSCALL_POLL:
+    case SYSCALL_SELECT:
+        device_serve_poll(notification);
+        break;
+    case SYSCALL_EPOLL_CTL:
+        device_serve_epoll_ctl(notification);
+        break;
+    default:
+        file_serve(notification);
+    }
+}
+
+int server_run(int listener, const char *runtime_dir, bool is_granted) {
+    /* One table holds the links of all the processes that it serves. */
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+    attachment_init(runtime_dir, is_granted);
+    return open_devices_init() ?: workers_start(listener, serve) ?: open_devices_watch(listener);
+}
+
+void server_detach(int kept) {
+    setsid();
+    sigset_t none;
+    sigemptyset(&none);
+    sigprocmask(SIG_SETMASK, &none, NULL);
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGCHLD, SIG_DFL);
+    UNUSED const int moved = chdir("/");
+    const int null = open("/dev/null", O_RDWR);
+    for (int fd = 0; fd < kept; fd++) {
+        if (fd <= STDERR_FILENO && null >= 0)
+            dup2(null, fd);
+        else if (fd != null)
+            close(fd);
+    }
+    if (null > STDERR_FILENO)
+        close(null);
+    closefrom(kept + 1);
+}

@@ -1,0 +1,35 @@
+#include "conformance/harness/intercepted.h"
+
+#include "base/macros.h"
+#include <fnmatch.h>
+
+static const char no_flush[] = "an agent does not see a close unless it is the last";
+static const char is_pipe[] = "under an agent, the descriptor itself is the reading end of a pipe";
+static const char is_memfd[] = "under an agent, the map is a private mapping of a memfd";
+
+static const struct {
+    const char *pattern;
+    const char *reason;
+} differences[] = {
+    {"opens/closing_a_duplicate_ends_each_threads_current_or_next_read", no_flush},
+    {"polling/a_flush_makes_a_thread_ready", no_flush},
+    {"takeover/threads_that_were_waiting_get_their_work", no_flush},
+    {"errors/an_unknown_ioctl_is_invalid", is_pipe},
+    {"opens/the_descriptor_has_the_flags_that_it_was_opened_with", is_pipe},
+    {"libc/streams_system_calls_and_any_spelling_of_the_path_open_it", is_pipe},
+    {"libc/it_is_no_folder_and_no_link_and_its_name_is_taken", is_pipe},
+    {"libc/each_way_to_ask_about_it_describes_the_same_file", is_pipe},
+    {"libc/the_file_actions_of_a_spawn_find_it_and_leave_the_parent_working", is_pipe},
+    {"mapping/the_mapping_is_never_writable", is_memfd},
+    {"opens/a_child_does_not_inherit_the_mapping", is_memfd},
+    {"libc/each_way_to_close_it_releases_the_open", "it needs dlsym, which no static program has"},
+    {"takeover/calls_go_on_once_the_driver_has_made_new_descriptors",
+     "an agent puts no descriptors of its own into the program"},
+};
+
+const char *intercepted_difference(const char *test) {
+    for (size_t i = 0; i < ARRAY_SIZE(differences) && getenv("INTERCEPTED"); i++)
+        if (fnmatch(differences[i].pattern, test, 0) == 0)
+            return differences[i].reason;
+    return NULL;
+}
