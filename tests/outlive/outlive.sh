@@ -212,6 +212,27 @@ case_a_damaged_journal_is_reported() {
     answers alpha one
 }
 
+case_an_intercepted_program_joins_again() {
+    local run=("$BUILD_DIR/bindermesh" run --attach intercept "$STEADY")
+    spawn served alpha "${run[@]}" serve intercepted
+    await_log served serving
+    spawn finding alpha "${run[@]}" find intercepted
+    goes_on finding
+    pause "$(daemon_pid alpha servicemanager)"
+    kill_daemon alpha servicemanager
+    goes_on finding
+    never_failed served finding
+    stop_nodes alpha
+    await_log finding '^failed$'
+    await is_asleep "${SPAWNED_PID[served]}"
+    start_nodes alpha
+    await answers beta intercepted
+    goes_on finding
+    prints "\"name\": \"intercepted\", [^}]*\"pid\": ${SPAWNED_PID[served]}," bm alpha list --json
+    never_failed served
+    stop_all served finding
+}
+
 case_a_container_that_mounts_the_folder_joins_again() {
     needs_namespaces || return 0
     mkdir "$WORK/inside"
@@ -244,5 +265,5 @@ run_cases case_no_call_and_no_look_up_notices_the_servicemanager_die \
     case_a_service_that_ends_in_the_gap_is_gone_everywhere case_access_rules_are_applied_again \
     case_the_broker_dies case_the_node_is_stopped_and_started case_the_node_is_killed_and_started \
     case_a_name_is_kept_for_a_process_that_joins_late case_another_users_broker_is_not_joined \
-    case_a_container_that_mounts_the_folder_joins_again \
+    case_an_intercepted_program_joins_again case_a_container_that_mounts_the_folder_joins_again \
     case_a_damaged_journal_is_reported case_nothing_is_left_when_no_program_is
