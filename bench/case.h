@@ -45,7 +45,8 @@ typedef struct Comparison {
     Side sides[MAX_SIDES]; /* ours, then baselines, of which the best counts */
     Operation operation;   /* ours; baselines echo in the place of OP_LEND */
     uint32_t size;
-    uint32_t clients; /* if more than one */
+    uint32_t file_mib; /* see Order; baselines send the whole file in the place of OP_HEAP */
+    uint32_t clients;  /* if more than one */
     uint64_t interval;
     bool pinned;
     bool on_long_path; /* see long-path.h */

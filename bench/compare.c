@@ -76,7 +76,8 @@ static Worker start_worker(Contender *contender, size_t node) {
     return worker;
 }
 
-static void contender_init(Contender *contender, const Comparison *comparison, const Side *side) {
+static void contender_init(Contender *contender, const Comparison *comparison, const Side *side,
+                           const Settings *settings) {
     Order *order = &contender->order;
     contender->side = side;
     start_site(&contender->site, comparison, side);
@@ -87,6 +88,9 @@ static void contender_init(Contender *contender, const Comparison *comparison, c
                 .interval = comparison->interval,
                 .threads = side->threads,
                 .oneway = comparison->operation == OP_ONEWAY || comparison->operation == OP_STREAM};
+    order->file_size = (uint64_t)MIN(comparison->file_mib, settings->quick ? 1 : UINT32_MAX) << 20;
+    if (order->file_size > 0 && !is_binder(side->ipc))
+        order->size = MESSAGE_MAX;
     memcpy(order->folder, contender->site.folder, sizeof(order->folder));
     contender->service = start_worker(contender, 0);
     order->port = worker_ask(&contender->service, order)->port;
@@ -102,6 +106,8 @@ static void contender_init(Contender *contender, const Comparison *comparison, c
     site_add_daemons(&contender->site, &contender->group);
     const bool lacks_objects = comparison->operation == OP_LEND && !is_binder(side->ipc);
     order->operation = lacks_objects ? OP_ECHO : comparison->operation;
+    if (order->operation == OP_HEAP && !is_binder(side->ipc))
+        order->operation = OP_FILE;
 }
 
 static void contender_deinit(Contender *contender) {
@@ -263,7 +269,7 @@ void measure_comparison(const Case *self, const Settings *settings, json_t *resu
     AUTO_FREE Contender *contenders = must_allocate(MAX_SIDES, sizeof(*contenders));
     const size_t count = comparison->sides[2].ipc == IPC_NONE ? 2 : MAX_SIDES;
     for (size_t i = 0; i < count; i++)
-        contender_init(&contenders[i], comparison, &comparison->sides[i]);
+        contender_init(&contenders[i], comparison, &comparison->sides[i], settings);
     compete(contenders, count, comparison->goal, settings);
     judge(result, comparison, contenders, count, settings->rounds);
     for (size_t i = 0; i < count; i++)

@@ -29,6 +29,8 @@ typedef enum Operation {
     OP_GIVE,   /* an echo with a new object, which the service keeps until the order ends */
     OP_LOOKUP, /* of each of the first `count` names in turn */
     OP_GATHER, /* `count` calls that the service answers only when it has them all */
+    OP_FILE,   /* an echo of the end of a file, which the service must have whole */
+    OP_HEAP,   /* an echo of a page that the client has just written in a heap that it shares */
     OP_COUNT,
 } Operation;
 
@@ -37,6 +39,7 @@ typedef struct Order {
     uint32_t size; /* of each message: a multiple of 8, from 16 to MESSAGE_MAX */
     uint32_t first;
     uint32_t count;
+    uint64_t file_size; /* of OP_FILE and OP_HEAP: a multiple of `size` */
 
     /* Repeating stops at `end` or after `max_calls`, whichever is not 0. Times are clock_now's. */
     uint64_t start;

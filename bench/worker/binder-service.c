@@ -96,6 +96,20 @@ static void start_reading(const RawTransaction *call) {
     thread_run_detached(read_pipe, pipe);
 }
 
+static void send_excerpt(RawThread *thread, const RawTransaction *call) {
+    static uint8_t bytes[MESSAGE_MAX];
+    static int file = -1;
+    struct binder_fd_object object;
+    Excerpt excerpt;
+    memcpy(&excerpt, raw_data(call), sizeof(excerpt));
+    if (raw_get_object(call, 0, &object, sizeof(object)))
+        file = (int)object.fd;
+    const ssize_t n = pread(file, bytes, excerpt.size, (off_t)excerpt.position);
+    answer(thread, bytes, (size_t)must_libc((int)n, "read a file"));
+    if (excerpt.is_last)
+        fd_close(&file);
+}
+
 static void serve_call(RawThread *thread, const RawTransaction *call) {
     static _Thread_local uint64_t count;
     switch (call->code) {
@@ -130,6 +144,9 @@ static void serve_call(RawThread *thread, const RawTransaction *call) {
     case CODE_READ:
         start_reading(call);
         answer(thread, NULL, 0);
+        break;
+    case CODE_EXCERPT:
+        send_excerpt(thread, call);
         break;
     case CODE_AWAIT:
         memcpy(&count, raw_data(call), sizeof(count));

@@ -1,10 +1,12 @@
 /* The binder worker's calls. */
 #include "binder.h"
+#include "file.h"
 
 #include <fcntl.h>
 #include <pthread.h>
 #include <sched.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
 
 enum {
     FIRST_OBJECT_POINTER = 1 << 30, /* above those of names */
@@ -110,6 +112,39 @@ static void settle_stream(UNUSED const Outcome *outcome, uint64_t sent) {
     call_plain(CODE_AWAIT, &(Message){.bytes = (const uint8_t *)&sent, .size = sizeof(sent)});
 }
 
+static void expect_excerpt(Excerpt excerpt, int fd, const Message *message) {
+    RawParcel parcel;
+    parcel.size = parcel.n_objects = 0;
+    raw_add(&parcel, &excerpt, sizeof(excerpt));
+    if (fd >= 0)
+        raw_add_fd(&parcel, fd);
+    const RawTransaction call = raw_transaction(service, CODE_EXCERPT, TF_ACCEPT_FDS, &parcel);
+    expect_echo(&call, message);
+}
+
+static void step_file(const Order *order, const Message *message) {
+    AUTO_CLOSE int file = file_open_with(order, message);
+    expect_excerpt((Excerpt){order->file_size - order->size, order->size, true}, file, message);
+}
+
+static void step_heap(const Order *order, const Message *message) {
+    static uint8_t *heap;
+    AUTO_CLOSE int fd = -1;
+    if (!heap) {
+        fd = must_libc(memfd_create("heap", MFD_CLOEXEC | MFD_ALLOW_SEALING), "make a heap");
+        must_libc(ftruncate(fd, (off_t)order->file_size), "size the heap");
+        heap = mmap(NULL, order->file_size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+        if (heap == MAP_FAILED)
+            die("cannot map the heap");
+        memset(heap, 1, order->file_size);
+        must_libc(fcntl(fd, F_ADD_SEALS, F_SEAL_GROW | F_SEAL_SHRINK | F_SEAL_FUTURE_WRITE),
+                  "seal the heap");
+    }
+    const uint64_t position = message->number * order->size % order->file_size;
+    memcpy(heap + position, message->bytes, message->size);
+    expect_excerpt((Excerpt){position, order->size, false}, fd, message);
+}
+
 static void *gather_one(void *count) {
     call_plain(CODE_GATHER, &(Message){.bytes = count, .size = sizeof(uint32_t)});
     must(raw_flush(binder_thread()), "write to the driver");
@@ -135,6 +170,8 @@ const Action transport[OP_COUNT] = {
     [OP_ECHO] = {.step = step_echo},
     [OP_ONEWAY] = {.step = step_oneway, .settle = settle_oneway},
     [OP_STREAM] = {.step = step_stream, .settle = settle_stream},
+    [OP_FILE] = {.step = step_file},
+    [OP_HEAP] = {.step = step_heap},
     [OP_LEND] = {.step = step_lend},
     [OP_GIVE] = {.step = step_give, .settle = settle_give},
     [OP_LOOKUP] = {.step = names_look_up},

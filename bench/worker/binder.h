@@ -17,11 +17,19 @@ typedef enum Code {
     CODE_ONEWAY,
     CODE_ARRIVED, /* how many oneway calls have */
     CODE_GATHER,
-    CODE_READ,  /* brings the size of a message, and a pipe from which such messages arrive */
-    CODE_AWAIT, /* an echo that is answered once its number of messages have arrived */
+    CODE_READ,    /* brings the size of a message, and a pipe from which such messages arrive */
+    CODE_AWAIT,   /* an echo that is answered once its number of messages have arrived */
+    CODE_EXCERPT, /* brings an Excerpt, and maybe a file to keep in the place of the last */
     /* So that `bindermesh ping` can time calls meanwhile. */
     CODE_PING = B_PACK_CHARS('_', 'P', 'N', 'G'),
 } Code;
+
+/* Asks for these bytes of the file. */
+typedef struct Excerpt {
+    uint64_t position;
+    uint32_t size;
+    uint32_t is_last; /* the file is then closed */
+} Excerpt;
 
 /* binder-service.c: the device, and the threads that serve. */
 

@@ -4,8 +4,10 @@
  * reads as many at once as have come.
  */
 #include "stream.h"
+#include "file.h"
 
 #include <sys/epoll.h>
+#include <sys/mman.h>
 #include <sys/socket.h>
 
 /* In the place of a oneway message's number: asks how many have arrived. */
@@ -14,6 +16,7 @@
 typedef struct Connection {
     Stream *stream;
     uint64_t arrived;
+    int file; /* that is being received, if `arrived` is not 0 */
     size_t filled;
     uint8_t bytes[MESSAGE_MAX];
 } Connection;
@@ -24,9 +27,24 @@ static Stream *server;
 static size_t message_size;
 static uint8_t scratch[MESSAGE_MAX];
 
+/* A receiver needs the file somewhere, and memory is the fastest place. */
+static void store_part(Connection *connection, const uint8_t *part) {
+    if (connection->arrived == 0)
+        connection->file = must_libc(memfd_create("received", MFD_CLOEXEC), "make a file");
+    if (write(connection->file, part, served.size) != (ssize_t)served.size)
+        die("cannot store a file");
+    connection->arrived = (connection->arrived + served.size) % served.file_size;
+    if (connection->arrived == 0) {
+        stream_write(connection->stream, part, served.size);
+        close(connection->file);
+    }
+}
+
 static void serve_message(Connection *connection, const uint8_t *message) {
     const uint64_t question = QUESTION;
-    if (!served.oneway)
+    if (served.file_size > 0)
+        store_part(connection, message);
+    else if (!served.oneway)
         stream_write(connection->stream, message, served.size);
     else if (memcmp(message, &question, sizeof(question)) == 0)
         stream_write(connection->stream, &connection->arrived, sizeof(connection->arrived));
@@ -124,6 +142,13 @@ static void step_echo(const Order *order, const Message *message) {
     expect(message);
 }
 
+static void step_file(const Order *order, const Message *message) {
+    AUTO_CLOSE int file = file_open_with(order, message);
+    for (ssize_t n; (n = read(file, scratch, sizeof(scratch))) > 0;)
+        stream_write(server, scratch, (size_t)n);
+    expect(message);
+}
+
 static void settle_oneway(UNUSED const Outcome *outcome, uint64_t sent) {
     const uint64_t question = QUESTION;
     memcpy(scratch, &question, sizeof(question));
@@ -135,6 +160,7 @@ const Action transport[OP_COUNT] = {
     [OP_SERVE] = {.once = serve},
     [OP_CONNECT] = {.once = connect_server},
     [OP_ECHO] = {.step = step_echo},
+    [OP_FILE] = {.step = step_file},
     [OP_ONEWAY] = {.step = step_oneway, .settle = settle_oneway},
     [OP_STREAM] = {.step = step_oneway, .settle = settle_oneway},
 };
