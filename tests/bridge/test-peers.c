@@ -31,8 +31,8 @@ static void a_peer_passes_only_what_it_was_given(UNUSED void **state) {
     const Reference returned = {REFERENCE_RETURNED, OPEN_SLOT, true, .home = ""};
     assert_int_equal(pass(first, returned).handle, OPEN_HANDLE);
     assert_arrives_dead((Reference){REFERENCE_RETURNED, secret.slot, true, .home = ""});
-    Reference round_trip = {REFERENCE_GRANTED, 5,     true, secret.number, secret.key,
-                            secret.ticket,     "HERE"};
+    Reference round_trip = {REFERENCE_GRANTED, 5,      true, secret.number, secret.key,
+                            secret.ticket,     "HERE", 0};
     assert_int_equal(pass(first, round_trip).handle, SECRET_HANDLE);
     round_trip.ticket.proof[0]++;
     assert_arrives_dead(round_trip);

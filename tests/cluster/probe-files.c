@@ -324,6 +324,15 @@ static void send_many_binders(void) {
     probe_free(&reply);
 }
 
+static void send_large_oneway_calls(void) {
+    static const uint8_t zeros[RAW_MAP_SIZE / 2 + 1];
+    for (size_t size = sizeof zeros; size >= sizeof zeros - 1; size--) {
+        const RawTransaction call =
+            raw_plain_transaction(service, CODE_ECHO, TF_ONE_WAY, zeros, size);
+        printf("a oneway call of %zu bytes: %d\n", size, probe_try(&call, NULL));
+    }
+}
+
 static void close_slots(void) {
     const int null = open("/dev/null", O_RDONLY);
     for (uint32_t slot = 0; slot < FILE_SLOTS; slot++)
@@ -345,6 +354,7 @@ void command_share(char **words) {
     close_slots();
     probe_start_pool();
     send_many_binders();
+    send_large_oneway_calls();
 }
 
 /* share-slowly NAME FOLDER: shares one of each kind, and uses them after SIGUSR1. */

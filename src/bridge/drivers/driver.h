@@ -61,13 +61,19 @@ typedef struct DriverOps {
     /* A command that has no outcome: freeing a buffer, counting a reference, watching a death. */
     void (*command)(Driver *driver, uint32_t command, const void *argument);
 
-    /* Makes the object by which the very next `send` can carry a proxy. -ETIMEDOUT: not for now. */
-    int (*lend)(Driver *driver, uint64_t proxy, bool strong, struct flat_binder_object *object);
+    /*
+     * Makes the object by which the very next `send` can carry a proxy. -ETIMEDOUT: not for now.
+     * `map_size` is that of the remote owner, or 0. Oneway calls that cannot fit it are refused.
+     */
+    int (*lend)(Driver *driver, uint64_t proxy, bool strong, uint32_t map_size,
+                struct flat_binder_object *object);
     /* The proxy that a received object stands for, or 0. */
     uint64_t (*recognise)(Driver *driver, const struct flat_binder_object *object);
     void (*retire)(Driver *driver, uint64_t proxy);
     /* While set, oneway calls to the proxy soon fail as they do when a receiver has no room. */
     void (*refuse_oneway)(Driver *driver, uint64_t proxy, bool refuse);
+    /* The size of the receive map of a handle's owner, or 0 if that is not known. */
+    uint32_t (*map_size)(Driver *driver, uint32_t handle);
 
     /* As in driven.h. `notice` is for when the descriptor is readable. */
     bool (*sleep)(Driver *driver, uint64_t *deadline);

@@ -261,7 +261,8 @@ static void command(Driver *driver, uint32_t code, const void *argument) {
     open_write(kernel_of(driver)->main.fd, code, argument);
 }
 
-static int lend(Driver *driver, uint64_t proxy, bool strong, struct flat_binder_object *object) {
+static int lend(Driver *driver, uint64_t proxy, bool strong, UNUSED uint32_t map_size,
+                struct flat_binder_object *object) {
     return proxies_lend(kernel_of(driver), proxy, strong, object);
 }
 
@@ -273,6 +274,11 @@ static uint64_t recognise(Driver *driver, const struct flat_binder_object *objec
 
 static void retire(Driver *driver, uint64_t proxy) {
     proxies_retire(kernel_of(driver), proxy);
+}
+
+/* The kernel does not tell, and nearly every program maps as much as Android's do. */
+static uint32_t owner_map_size(UNUSED Driver *driver, UNUSED uint32_t handle) {
+    return DEVICE_MAP_SIZE;
 }
 
 static void refuse_oneway(Driver *driver, uint64_t proxy, bool refuse) {
@@ -329,6 +335,7 @@ static const DriverOps ops = {
     .recognise = recognise,
     .retire = retire,
     .refuse_oneway = refuse_oneway,
+    .map_size = owner_map_size,
     .sleep = prepare_sleep,
     .wake = wake,
     .notice = notice,

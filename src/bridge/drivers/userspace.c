@@ -3,6 +3,7 @@
 #include "bridge/drivers/driver.h"
 #include "bridge/util/memory.h"
 #include "driver/endpoint/event-loop.h"
+#include "driver/link/control.h"
 #include <errno.h>
 #include <string.h>
 
@@ -98,9 +99,10 @@ static int take_error(DriverThread *thread) {
     return virtual_thread_take_error(thread_of(thread)->virtual_thread).param;
 }
 
-static int lend(UNUSED Driver *driver, uint64_t proxy, bool strong,
+static int lend(UNUSED Driver *driver, uint64_t proxy, bool strong, uint32_t map_size,
                 struct flat_binder_object *object) {
     *object = local_binder(proxy, strong);
+    object->flags |= object_flags_of_map(map_size);
     return 0;
 }
 
@@ -116,6 +118,10 @@ static void retire(Driver *driver, uint64_t proxy) {
 
 static void refuse_oneway(Driver *driver, uint64_t proxy, bool refuse) {
     (void)endpoint_refuse_oneway(endpoint_of(driver), proxy, refuse);
+}
+
+static uint32_t owner_map_size(Driver *driver, uint32_t handle) {
+    return endpoint_owner_map_size(endpoint_of(driver), handle);
 }
 
 static bool prepare_sleep(Driver *driver, uint64_t *deadline) {
@@ -151,6 +157,7 @@ static const DriverOps ops = {
     .recognise = recognise,
     .retire = retire,
     .refuse_oneway = refuse_oneway,
+    .map_size = owner_map_size,
     .sleep = prepare_sleep,
     .wake = wake,
     .notice = notice,

@@ -65,8 +65,9 @@ static void tell_peer(Export *export, Peer *peer) {
     if (!object || object_is_unclaimed(object))
         return;
     WireWriter *writer;
-    if (object->is_local && peer_can(peer, ABILITY_NAME_OFFERS)) {
-        writer = peer_begin(peer, MESSAGE_NAME_OFFER, 6);
+    const bool is_offer = object->is_local && peer_can(peer, ABILITY_NAME_OFFERS);
+    if (is_offer) {
+        writer = peer_begin(peer, MESSAGE_NAME_OFFER, 7);
         wire_put_string(writer, export->name);
         wire_put_uint(writer, object->identity->number);
         wire_put_uint(writer, object->identity->key);
@@ -84,6 +85,8 @@ static void tell_peer(Export *export, Peer *peer) {
     wire_put_uint(writer, service->level);
     wire_put_uint(writer, service->priority);
     wire_put_bool(writer, service->allow_isolated);
+    if (is_offer)
+        wire_put_uint(writer, object->map_size);
     peer_send_control(peer);
 }
 

@@ -10,6 +10,7 @@ typedef struct Offer {
     Service service; /* it has an object only if the name came with a grant */
     uint64_t number; /* with the key, the object that is there to claim; or 0 */
     uint64_t key;
+    uint32_t map_size;
     Waiter for_death;
     List change;
     bool is_declared;
@@ -147,12 +148,14 @@ void imports_on_offer(Peer *peer, WireReader *fields) {
     const uint64_t number = wire_get_u64(fields);
     const uint64_t key = wire_get_u64(fields);
     const Service service = read_service(fields);
+    const uint32_t map_size = wire_left(fields) ? wire_get_u32(fields) : 0;
     if (!wire_error(fields) && number == 0)
         wire_fail(fields, "an object's number is 0");
     Offer *offer = offer_get(peer, name, fields);
     if (!offer)
         return;
     offer->key = key;
+    offer->map_size = MIN(map_size, DRIVER_MAP_SIZE);
     if (offer->number != number || !service_equals(&offer->service, &service))
         offer_set(offer, &service, number);
 }
@@ -177,7 +180,10 @@ void imports_on_declare(Peer *peer, WireReader *fields) {
 }
 
 static Object *claim(const Offer *offer) {
-    return hand_over_claim_name(offer->peer, offer->name, offer->number, offer->key);
+    Object *object = hand_over_claim_name(offer->peer, offer->name, offer->number, offer->key);
+    if (object)
+        object->map_size = offer->map_size;
+    return object;
 }
 
 /* Fills in the kind and the service of the next thing to tell of the offer, if there is any. */

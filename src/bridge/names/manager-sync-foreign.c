@@ -168,7 +168,7 @@ static void add(ForeignManagerSync *foreign, const Service *service) {
         r = object_to_flat(service->object, true, &binder.object);
     } else {
         foreign->tombstone = objects_next_serial(foreign->threads->objects);
-        r = driver->ops->lend(driver, foreign->tombstone, true, &binder.object);
+        r = driver->ops->lend(driver, foreign->tombstone, true, 0, &binder.object);
     }
     CLEANUP(flat_writer_deinit) FlatWriter writer = {.error = r};
     const uint32_t code =

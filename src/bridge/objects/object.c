@@ -112,6 +112,7 @@ static Object *object_new_local(Objects *objects, uint32_t handle) {
     Object *object = object_new(objects, "", shared_random(objects->shared));
     object->identity->number = object_serial(object);
     object->is_local = true;
+    object->map_size = objects->shared->driver->ops->map_size(objects->shared->driver, handle);
     index_add(&objects->by_handle, &object->by_handle, handle);
     count_handle(object, BC_INCREFS);
     watch_death(object, BC_REQUEST_DEATH_NOTIFICATION);
@@ -150,7 +151,7 @@ int object_to_flat(Object *object, bool strong, struct flat_binder_object *flat)
     }
     Driver *driver = object->objects->shared->driver;
     object->was_lent = true;
-    return driver->ops->lend(driver, object_serial(object), strong, flat);
+    return driver->ops->lend(driver, object_serial(object), strong, object->map_size, flat);
 }
 
 void object_hold(Object *object, bool strong) {

@@ -53,6 +53,7 @@ struct Object {
     IndexEntry by_serial; /* its number as a proxy, and the cookie of its death notice */
     bool is_local;
     bool is_dead;
+    uint32_t map_size; /* of its owner, or 0 if that is not known */
 
     size_t holds[2]; /* weak and strong */
     List to_review;

@@ -93,6 +93,7 @@ void reference_describe(Reference *reference, const Grant *grant) {
     reference->number = object->identity->number;
     reference->key = object->identity->key;
     reference->ticket = grant_ticket(grant);
+    reference->map_size = object->map_size;
     memcpy(reference->home, object->identity->home, strlen(object->identity->home) + 1);
 }
 
@@ -126,7 +127,7 @@ void reference_give(Reference *reference, Peer *peer, Object *object, bool stron
 
 void reference_write(WireWriter *writer, const Reference *reference) {
     static const size_t n_fields[] = {
-        [REFERENCE_DEAD] = 2, [REFERENCE_RETURNED] = 3, [REFERENCE_GRANTED] = 7};
+        [REFERENCE_DEAD] = 2, [REFERENCE_RETURNED] = 3, [REFERENCE_GRANTED] = 8};
     wire_put_array(writer, n_fields[reference->kind]);
     wire_put_uint(writer, reference->kind);
     wire_put_bool(writer, reference->strong);
@@ -139,6 +140,7 @@ void reference_write(WireWriter *writer, const Reference *reference) {
     wire_put_uint(writer, reference->key);
     ticket_write(writer, &reference->ticket);
     wire_put_string(writer, reference->home);
+    wire_put_uint(writer, reference->map_size);
 }
 
 void reference_read(WireReader *fields, Reference *reference) {
@@ -156,6 +158,7 @@ void reference_read(WireReader *fields, Reference *reference) {
     reference->key = wire_get_u64(&inner);
     ticket_read(&inner, &reference->ticket);
     wire_get_string(&inner, reference->home, sizeof reference->home);
+    reference->map_size = wire_left(&inner) ? wire_get_u32(&inner) : 0;
     if (!wire_error(fields) && reference->home[0] && !config_is_node_name(reference->home))
         wire_fail(fields, "an object's home is not a node's name");
     if (!wire_error(fields))
@@ -203,6 +206,7 @@ static Route *choose_route(Peer *peer, Object *object, bool is_new, const Refere
 }
 
 static Object *count_reference(Route *route, const Reference *reference) {
+    route->object->map_size = MIN(reference->map_size, DRIVER_MAP_SIZE);
     Object *object = route->object;
     route->count++;
     if (reference->strong && route->strong_count++ == 0)

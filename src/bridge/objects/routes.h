@@ -17,6 +17,7 @@ typedef struct Reference {
     uint64_t key;
     Ticket ticket;
     char home[CONFIG_NAME_MAX + 1]; /* empty for the sender */
+    uint32_t map_size;
 } Reference;
 
 /* Counts the reference as sent, so it must be written next. NULL gives a dead one. */

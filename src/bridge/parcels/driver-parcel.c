@@ -78,7 +78,7 @@ static bool fill_binder(Objects *objects, uint8_t *place, const Attachment *atta
                       ? object_to_flat(attachment->object, attachment->strong, &flat)
                       : objects->shared->driver->ops->lend(objects->shared->driver,
                                                            objects_next_serial(objects),
-                                                           attachment->strong, &flat);
+                                                           attachment->strong, 0, &flat);
     if (r == 0)
         memcpy(place, &flat, sizeof flat);
     return r == 0;

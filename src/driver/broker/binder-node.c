@@ -12,7 +12,7 @@ static int node_new(BrokerNode **result, Proc *owner, uint64_t serial, uint32_t 
     BrokerNode *node = counted_new(&broker->counts, KIND_NODE, sizeof *node);
     if (node) {
         *node = (BrokerNode){.id = {owner->id, serial}, .owner = owner};
-        node->flags = flags & OBJECT_ACCEPTS_FDS;
+        node->flags = flags & (OBJECT_ACCEPTS_FDS | OBJECT_MAP_MASK);
         list_init(&node->refs);
     }
     if (!node || !node_table_add(&broker->nodes, node)) {

@@ -6,7 +6,7 @@ static const uint64_t rejoin_span = NS_PER_SECOND;
 
 static void describe(const Proc *owner, uint64_t serial, uint32_t flags, Answer *answer) {
     answer->node = (NodeId){owner->key, serial};
-    answer->a = flags & OBJECT_ACCEPTS_FDS;
+    answer->a = flags & (OBJECT_ACCEPTS_FDS | OBJECT_MAP_MASK);
     answer->b = owner->rejoins;
     answer->report.pid = owner->pid;
 }

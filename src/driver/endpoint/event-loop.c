@@ -4,6 +4,7 @@
 #include "driver/endpoint/endpoint-state.h"
 #include "driver/endpoint/ioctl-write-read.h"
 #include "driver/endpoint/objects/binder-node.h"
+#include "driver/endpoint/objects/handle-table.h"
 #include "driver/endpoint/objects/node-retirement.h"
 #include <errno.h>
 
@@ -125,6 +126,14 @@ int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer) {
         retirement_add(node);
     endpoint_unlock(endpoint);
     return r;
+}
+
+uint32_t endpoint_owner_map_size(Endpoint *endpoint, uint32_t handle) {
+    endpoint_lock(endpoint);
+    const BinderRef *ref = ref_find(&endpoint->tables, handle);
+    const uint32_t size = ref ? object_flags_get_map(ref->flags) : 0;
+    endpoint_unlock(endpoint);
+    return size;
 }
 
 int endpoint_refuse_oneway(Endpoint *endpoint, binder_uintptr_t pointer, bool refuse) {

@@ -67,6 +67,9 @@ int endpoint_retire_node(Endpoint *endpoint, binder_uintptr_t pointer);
  */
 int endpoint_refuse_oneway(Endpoint *endpoint, binder_uintptr_t pointer, bool refuse);
 
+/* The size of the receive map of the handle's owner, or 0 if that is not known. */
+uint32_t endpoint_owner_map_size(Endpoint *endpoint, uint32_t handle);
+
 /* The virtual thread's later calls and replies arrive with this sender_euid; (uid_t)-1 is the real
  * one. */
 int virtual_thread_set_uid(VirtualThread *thread, uid_t uid);

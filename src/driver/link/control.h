@@ -87,7 +87,26 @@ typedef enum ObjectFlags {
     OBJECT_REFUSES_ONEWAY = 1 << 5,
 } ObjectFlags;
 
-/* From an endpoint only STRONG counts, and ACCEPTS_FDS for a node of its own. */
+/*
+ * The upper bits of an object's flags give the size of its owner's receive map, or 0 if that is not
+ * known. For a proxy they give that of the owner on the other host, and the bridge puts them in the
+ * same bits of the flat_binder_object.
+ */
+enum {
+    OBJECT_MAP_SHIFT = 16,
+    OBJECT_MAP_UNIT = 4096,
+    OBJECT_MAP_MASK = 0x7ff << OBJECT_MAP_SHIFT,
+};
+
+static inline uint32_t object_flags_of_map(size_t size) {
+    return (uint32_t)(size / OBJECT_MAP_UNIT << OBJECT_MAP_SHIFT) & OBJECT_MAP_MASK;
+}
+
+static inline uint32_t object_flags_get_map(uint32_t flags) {
+    return ((flags & OBJECT_MAP_MASK) >> OBJECT_MAP_SHIFT) * OBJECT_MAP_UNIT;
+}
+
+/* From an endpoint only STRONG counts, and ACCEPTS_FDS and the map for a node of its own. */
 typedef struct Object {
     NodeId node;
     uint32_t flags;

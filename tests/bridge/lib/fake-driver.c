@@ -246,7 +246,7 @@ static void command(Driver *base, uint32_t code, const void *argument) {
     }
 }
 
-static int lend(UNUSED Driver *driver, uint64_t proxy, bool strong,
+static int lend(UNUSED Driver *driver, uint64_t proxy, bool strong, UNUSED uint32_t map_size,
                 struct flat_binder_object *object) {
     *object = local_binder(proxy, strong);
     return 0;
@@ -266,6 +266,10 @@ static void refuse_oneway(Driver *driver, uint64_t proxy, bool refuse) {
     fake_proxy(fake_of(driver), proxy)->refuses_oneway = refuse;
 }
 
+static uint32_t owner_map_size(UNUSED Driver *driver, UNUSED uint32_t handle) {
+    return DEVICE_MAP_SIZE;
+}
+
 void fake_driver_init(FakeDriver *driver) {
     static const DriverOps ops = {.thread_new = thread_new,
                                   .thread_free = thread_free,
@@ -278,7 +282,8 @@ void fake_driver_init(FakeDriver *driver) {
                                   .lend = lend,
                                   .recognise = recognise,
                                   .retire = retire,
-                                  .refuse_oneway = refuse_oneway};
+                                  .refuse_oneway = refuse_oneway,
+                                  .map_size = owner_map_size};
     *driver = (FakeDriver){.base = {.ops = &ops, .fd = -1}, .refusal = -ENOSPC};
     list_init(&driver->threads);
     list_init(&driver->work);

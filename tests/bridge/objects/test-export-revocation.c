@@ -200,7 +200,7 @@ static void streams_and_replies_end_with_their_export(UNUSED void **state) {
 /* With the second peer as the home, and the first as a relay. */
 
 static Reference seconds_object(uint64_t slot, uint64_t key, uint64_t stem) {
-    return (Reference){REFERENCE_GRANTED, slot, true, NUMBER, key, {.stem = stem}, "second"};
+    return (Reference){REFERENCE_GRANTED, slot, true, NUMBER, key, {.stem = stem}, "second", 0};
 }
 
 static uint64_t key_of(uint64_t proxy) {

@@ -40,6 +40,9 @@ static int prepare_binder(OutgoingCursor *cursor, struct flat_binder_object *fla
         node->in_transit++;
         object.node = (NodeId){cursor->calls->broker->id, node->serial};
         object.flags |= node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS ? OBJECT_ACCEPTS_FDS : 0;
+        object.flags |= cursor->calls->broker->flags & PEER_BRIDGE
+                            ? node->flags & OBJECT_MAP_MASK
+                            : object_flags_of_map(cursor->calls->map.size);
     } else {
         const BinderRef *ref = ref_find(cursor->calls->tables, flat->handle);
         if (!ref || (strong && ref->strong == 0))

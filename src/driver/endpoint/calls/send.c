@@ -169,7 +169,9 @@ static bool check_room(Sending *sending) {
     const bool oneway = sending->kind == CALL_ONEWAY;
     if (map_size == 0)
         return fail_as_dead(sending, ESRCH);
-    if (charge > MIN(map_size, MAP_SIZE_LIMIT) / (oneway ? 2 : 1))
+    /* A oneway call to a proxy must fit its final receiver, since nobody can report it later. */
+    const uint32_t final_size = oneway ? object_flags_get_map(sending->target_flags) : 0;
+    if (charge > MIN(map_size, final_size ? final_size : MAP_SIZE_LIMIT) / (oneway ? 2 : 1))
         return fail(sending, sending->calls->waits->driven ? EMSGSIZE : ENOSPC);
     if (oneway)
         sending->stamp = clock_now();
