@@ -3,7 +3,13 @@
  * who sends and what happens next, one byte of length, and the message.
  */
 #include "base/clock.h"
+#include "bridge/blocking/file-worker.h"
 #include "bridge/lib/stage.h"
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/eventfd.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
@@ -53,6 +59,35 @@ static void answer_demand(Stage *stage, bool is_registered) {
         &(Service){.object = is_registered ? object_from_flat(&stage->core.objects, &flat) : NULL});
 }
 
+/* Answers with one descriptor of each kind, so that the peer has ours to speak of. */
+static void reply_with_descriptors(FakeThread *thread) {
+    int ends[2];
+    int sockets[2];
+    REQUIRE(pipe(ends) == 0 && socketpair(AF_UNIX, SOCK_SEQPACKET, 0, sockets) == 0);
+    REQUIRE(write(ends[1], "pipe", 4) == 4 && write(sockets[1], "packet", 6) == 6);
+    fd_close(&sockets[1]);
+    const int fds[] = {memfd_create("empty", 0), ends[0], ends[1], sockets[0], eventfd(1, 0)};
+    struct binder_fd_object objects[ARRAY_SIZE(fds)];
+    binder_size_t offsets[ARRAY_SIZE(fds)];
+    for (size_t i = 0; i < ARRAY_SIZE(fds); i++) {
+        objects[i] = (struct binder_fd_object){{BINDER_TYPE_FD}, .fd = (uint32_t)fds[i]};
+        offsets[i] = i * sizeof *objects;
+    }
+    fake_reply(thread, &(struct binder_transaction_data){
+                           .data_size = sizeof objects,
+                           .offsets_size = sizeof offsets,
+                           .data.ptr = {(uintptr_t)objects, (uintptr_t)offsets}});
+}
+
+/* File workers are threads, and an input should have the same effect each time. */
+static void finish_file_work(Stage *stage) {
+    for (int turn = 0; turn < 2; turn++) {
+        stage_run_loop(stage);
+        while (file_workers_are_busy())
+            usleep(20);
+    }
+}
+
 static void take_step(Stage *stage, uint8_t step, WireBytes message) {
     Session *session = &stage->sessions[step & STEP_SECOND_PEER];
     const bool was_congested = session->is_congested;
@@ -62,7 +97,9 @@ static void take_step(Stage *stage, uint8_t step, WireBytes message) {
     if (was_congested && !session->is_congested)
         stage->core.handler.drained(&stage->core.handler, session);
     stage_deliver(session, message);
-    if ((step & STEP_ANSWER) && stage->last_thread)
+    if ((step & STEP_ANSWER) && (step & STEP_TIME_PASSES) && stage->last_thread)
+        reply_with_descriptors(stage->last_thread);
+    else if ((step & STEP_ANSWER) && stage->last_thread)
         fake_reply(stage->last_thread, &(struct binder_transaction_data){0});
     if (step & STEP_ON_DEMAND) {
         stage->core.directory.is_on_demand = stage->peers_claim_names = true;
@@ -71,6 +108,8 @@ static void take_step(Stage *stage, uint8_t step, WireBytes message) {
     if (step & STEP_TIME_PASSES)
         stage->core.shared.now += 100 * NS_PER_MS;
     stage_poll(stage);
+    if (step & STEP_TIME_PASSES)
+        finish_file_work(stage);
     if (step & STEP_CALL_NAMES)
         call_names(stage);
     if (session->failure[0] || (step & STEP_RECONNECT))
@@ -78,6 +117,7 @@ static void take_step(Stage *stage, uint8_t step, WireBytes message) {
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    signal(SIGPIPE, SIG_IGN);
     Stage *stage = stage_new();
     stage->core.failures.log_limit = (LogLimit){.count = UINT32_MAX / 2};
     while (size >= 2) {

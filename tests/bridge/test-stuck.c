@@ -73,52 +73,12 @@ static int reopen(int fd, int flags) {
     return open(path, flags);
 }
 
-static void call_with_bytes(uint64_t proxy, uint32_t flags, size_t size) {
-    static uint8_t bytes[4 << 20];
-    const struct binder_transaction_data call = {.target.ptr = proxy,
-                                                 .flags = flags,
-                                                 .data_size = size,
-                                                 .data.ptr.buffer = (uintptr_t)bytes};
-    fake_call(&stage->driver, NULL, &call, stage);
-    stage_poll(stage);
-}
-
-/* Takes the descriptor. */
-static void call_with_fd(uint64_t proxy, uint32_t flags, int fd) {
-    static const binder_size_t offset = 0;
-    assert_true(fd >= 0);
-    const struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD, .fd = (uint32_t)fd};
-    const struct binder_transaction_data call = {
-        .target.ptr = proxy,
-        .flags = flags,
-        .data_size = sizeof object,
-        .offsets_size = sizeof offset,
-        .data.ptr = {(uintptr_t)&object, (uintptr_t)&offset}};
-    fake_call(&stage->driver, NULL, &call, stage);
-    stage_poll(stage);
-}
-
 /* It crosses as a stream. */
 static int open_pipe(void) {
     int ends[2];
     assert_int_equal(pipe(ends), 0);
     close(ends[0]);
     return ends[1];
-}
-
-static void exit_loop(LoopTask *task) {
-    loop_exit(task->loop, 0);
-}
-
-static void await_count(const Session *session, MessageType type, size_t count) {
-    LoopTask task;
-    loop_task_init(&task, stage->loop, exit_loop);
-    while (session->counts[type] < count) {
-        usleep(1000);
-        loop_task_schedule(&task);
-        assert_int_equal(loop_run(stage->loop), 0);
-        stage_poll(stage);
-    }
 }
 
 static void a_file_that_hangs_holds_up_only_its_call(UNUSED void **state) {

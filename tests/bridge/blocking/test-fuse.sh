@@ -52,6 +52,14 @@ case_the_node_restarts_while_files_hang() {
     stop_spawned many TERM
 }
 
+case_a_bridge_that_crashes_while_files_hang_frees_its_port() {
+    send_by many
+    kill_daemon alpha bridge
+    await_tag alpha svc.beta beta-svc
+    not log_has alpha 'in use'
+    stop_spawned many TERM
+}
+
 cluster_create alpha beta
 conf_set all mesh timeout 600s
 conf_set alpha node driver "${1:-userspace}"
@@ -63,4 +71,5 @@ await_tag alpha counter counter
 run_cases case_a_file_in_a_refused_or_dropped_parcel case_a_file_in_an_array \
     case_a_file_that_crosses_as_a_stream case_a_file_on_the_status_socket \
     case_a_copy_that_hangs_lets_later_oneway_calls_pass case_one_user_gets_only_so_many_threads \
-    case_the_node_restarts_while_files_hang
+    case_the_node_restarts_while_files_hang \
+    case_a_bridge_that_crashes_while_files_hang_frees_its_port

@@ -4,6 +4,7 @@ Stage *stage;
 Session *first;
 Session *second;
 WireWriter writer;
+pid_t calling_pid;
 
 int script_set_up(UNUSED void **state) {
     stage = stage_new();
@@ -117,4 +118,37 @@ struct flat_binder_object pass(Session *session, Reference reference) {
     struct flat_binder_object given;
     memcpy(&given, stage->last_call.data, sizeof given);
     return given;
+}
+
+void call_with_bytes(uint64_t proxy, uint32_t flags, size_t size) {
+    static uint8_t bytes[4 << 20];
+    const struct binder_transaction_data call = {.target.ptr = proxy,
+                                                 .flags = flags,
+                                                 .sender_pid = calling_pid,
+                                                 .data_size = size,
+                                                 .data.ptr.buffer = (uintptr_t)bytes};
+    fake_call(&stage->driver, NULL, &call, stage);
+    stage_poll(stage);
+}
+
+void call_with_fd(uint64_t proxy, uint32_t flags, int fd) {
+    static const binder_size_t offset = 0;
+    assert_true(fd >= 0);
+    const struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD, .fd = (uint32_t)fd};
+    const struct binder_transaction_data call = {
+        .target.ptr = proxy,
+        .flags = flags,
+        .sender_pid = calling_pid,
+        .data_size = sizeof object,
+        .offsets_size = sizeof offset,
+        .data.ptr = {(uintptr_t)&object, (uintptr_t)&offset}};
+    fake_call(&stage->driver, NULL, &call, stage);
+    stage_poll(stage);
+}
+
+void await_count(const Session *session, MessageType type, size_t count) {
+    while (session->counts[type] < count) {
+        usleep(1000);
+        stage_run_loop(stage);
+    }
 }

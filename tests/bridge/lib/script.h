@@ -22,6 +22,7 @@ extern Stage *stage;
 extern Session *first;
 extern Session *second;
 extern WireWriter writer;
+extern pid_t calling_pid; /* of the local calls below */
 
 int script_set_up(void **state);
 int script_tear_down(void **state);
@@ -44,6 +45,12 @@ Reference own_object(uint64_t slot);
 uint64_t import_proxy(Session *session, Reference reference);
 /* What a local object is given, when the peer passes it this reference. */
 struct flat_binder_object pass(Session *session, Reference reference);
+
+/* A local program calls the proxy. The second takes the descriptor. */
+void call_with_bytes(uint64_t proxy, uint32_t flags, size_t size);
+void call_with_fd(uint64_t proxy, uint32_t flags, int fd);
+/* Runs the loop until the bridge has sent so many messages of that type. */
+void await_count(const Session *session, MessageType type, size_t count);
 
 /* Opens the latest message of that type, after the type. */
 void open_last(WireReader *reader, const Session *session, MessageType type);

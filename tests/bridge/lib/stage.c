@@ -71,6 +71,18 @@ void stage_poll(Stage *stage) {
         continue;
 }
 
+static void exit_loop(LoopTask *task) {
+    loop_exit(task->loop, 0);
+}
+
+void stage_run_loop(Stage *stage) {
+    LoopTask task;
+    loop_task_init(&task, stage->loop, exit_loop);
+    loop_task_schedule(&task);
+    REQUIRE(loop_run(stage->loop) == 0);
+    stage_poll(stage);
+}
+
 void stage_deliver(Session *session, WireBytes message) {
     SessionHandler *handler = &session->stage->core.handler;
     if (!session->failure[0])

@@ -47,6 +47,8 @@ Stage *stage_new(void);
 /* Ends the sessions, and requires that nothing has leaked. */
 void stage_free(Stage *stage);
 void stage_poll(Stage *stage);
+/* One turn of the loop, for descriptors and their timers, and then stage_poll. */
+void stage_run_loop(Stage *stage);
 
 /* Gives the bridge a message from the peer, unless its session has failed. */
 void stage_deliver(Session *session, WireBytes message);

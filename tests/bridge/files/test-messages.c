@@ -1,0 +1,185 @@
+/* What the bridge sends for descriptors, and what it does with a peer's messages about them. */
+#include "bridge/files/descriptor-kind.h"
+#include "bridge/files/mirror/change.h"
+#include "bridge/lib/script.h"
+#include <sys/eventfd.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+
+enum {
+    PAGE_BYTES = 4096,
+    HEAP_BYTES = 256 * PAGE_BYTES,
+    OWNER_PID = 100,
+    OTHER_PID = 200,
+    PEERS_NUMBER = 2, /* of a descriptor that the peer offers */
+};
+
+static void say_change(uint64_t mirror, ChangeKind kind, uint64_t position, size_t mask_size,
+                       size_t size) {
+    static const uint8_t zeros[CHANGE_MAX_SIZE + 1];
+    BEGIN(2, MESSAGE_MIRROR_CHANGE, mirror, kind, position);
+    wire_put_bin(&writer, zeros, mask_size);
+    wire_put_bin(&writer, zeros, size);
+    say(first);
+}
+
+/* As the peer writes it. */
+static uint64_t last_opened_mirror(void) {
+    WireReader reader;
+    open_last(&reader, first, MESSAGE_MIRROR_OPEN);
+    return wire_get_u64(&reader) + 1;
+}
+
+static int make_heap(uint8_t **bytes) {
+    const int fd = memfd_create("heap", MFD_ALLOW_SEALING);
+    assert_int_equal(ftruncate(fd, HEAP_BYTES), 0);
+    *bytes = mmap(NULL, HEAP_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    assert_int_equal(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE), 0);
+    return fd;
+}
+
+static void only_the_owner_waits_and_only_changes_are_sent(UNUSED void **state) {
+    uint8_t *heap;
+    const uint64_t proxy = import_proxy(first, own_object(1));
+    calling_pid = OWNER_PID;
+    call_with_fd(proxy, 0, make_heap(&heap));
+    await_count(first, MESSAGE_CALL, 1);
+    assert_int_equal(first->counts[MESSAGE_MIRROR_CHANGE], 1); /* its size */
+
+    heap[7 * PAGE_BYTES + 1] = 1;
+    call_with_bytes(proxy, 0, 8);
+    assert_int_equal(first->counts[MESSAGE_CALL], 1);
+    calling_pid = OTHER_PID;
+    call_with_bytes(proxy, 0, 8);
+    assert_int_equal(first->counts[MESSAGE_CALL], 2);
+    await_count(first, MESSAGE_CALL, 3);
+
+    WireReader reader;
+    assert_int_equal(first->counts[MESSAGE_MIRROR_CHANGE], 2);
+    open_last(&reader, first, MESSAGE_MIRROR_CHANGE);
+    wire_get_u64(&reader);
+    assert_int_equal(wire_get_u64(&reader), CHANGE_WRITE);
+    assert_int_equal(wire_get_u64(&reader), 7 * PAGE_BYTES);
+    wire_get_bin(&reader);
+    assert_int_equal(wire_get_bin(&reader).size, PAGE_BYTES);
+    munmap(heap, HEAP_BYTES);
+}
+
+static void a_peer_cannot_write_to_what_it_may_only_read(UNUSED void **state) {
+    for (ChangeKind kind = CHANGE_WRITE; kind <= CHANGE_SHRINK; kind++) {
+        uint8_t *heap;
+        call_with_fd(import_proxy(first, own_object(1)), 0, make_heap(&heap));
+        say_change(last_opened_mirror(), kind, 0, 0, kind <= CHANGE_APPEND);
+        assert_session_fails(first, "does not allow such a change");
+        munmap(heap, HEAP_BYTES);
+    }
+}
+
+static void malformed_changes_end_the_session(UNUSED void **state) {
+    static const struct {
+        const char *reason;
+        ChangeKind kind;
+        uint64_t position;
+        size_t mask_size;
+        size_t size;
+    } cases[] = {
+        {"no known kind", N_CHANGE_KINDS, 0, 0, 0},
+        {"out of bounds", CHANGE_WRITE, UINT64_MAX, 0, 2},
+        {"out of bounds", CHANGE_WRITE, MAX_FILE_SIZE, 0, 1},
+        {"out of bounds", CHANGE_WRITE, 0, 0, CHANGE_MAX_SIZE + 1},
+        {"out of bounds", CHANGE_WRITE, 0, 1, 9},
+        {"out of bounds", CHANGE_GROW, 0, 0, 1},
+        {"does not allow", CHANGE_APPEND, 0, 0, 1},
+        {"more changes were applied", CHANGE_APPLIED, 1, 0, 0},
+    };
+    for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
+        SAY(first, MESSAGE_MIRROR_OPEN, PEERS_NUMBER, STREAM_DUPLEX, 0);
+        say_change(PEERS_NUMBER, cases[i].kind, cases[i].position, cases[i].mask_size,
+                   cases[i].size);
+        assert_session_fails(first, cases[i].reason);
+    }
+    SAY(first, MESSAGE_MIRROR_OPEN, PEERS_NUMBER, STREAM_READABLE, 0);
+    SAY(first, MESSAGE_ATTACH_EVENTFD, 1, PEERS_NUMBER, DESCRIPTOR_NEW, 0);
+    assert_session_fails(first, "number is taken");
+}
+
+static void copies_cannot_fill_the_hosts_memory(UNUSED void **state) {
+    const uint64_t memory = (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)getpagesize();
+    const uint64_t size = MIN(memory / 16, MAX_FILE_SIZE);
+    for (uint64_t number = 2; first->counts[MESSAGE_MIRROR_END] == 0; number += 2) {
+        assert_true(number / 2 * size <= memory / 2);
+        SAY(first, MESSAGE_MIRROR_OPEN, number, STREAM_READABLE, 0);
+        say_change(number, CHANGE_GROW, size, 0, 0);
+    }
+    assert_string_equal(first->failure, "");
+    stage_reconnect(first);
+    assert_int_equal(stage->core.shared.copies_size, 0);
+}
+
+static uint64_t last_window(void) {
+    WireReader reader;
+    open_last(&reader, first, MESSAGE_STREAM_CREDIT);
+    wire_get_u64(&reader);
+    wire_get_u64(&reader);
+    return wire_get_u64(&reader);
+}
+
+static void a_window_grows_only_as_its_stream_is_read(UNUSED void **state) {
+    static uint8_t bytes[32 << 10];
+    int ends[2];
+    WireReader reader;
+    assert_int_equal(pipe(ends), 0);
+    call_with_fd(import_proxy(first, own_object(1)), 0, ends[1]);
+    open_last(&reader, first, MESSAGE_ATTACH_STREAM);
+    wire_get_u64(&reader);
+    const uint64_t stream = wire_get_u64(&reader) + 1;
+    SAY(first, MESSAGE_STREAM_WANT, stream, 1 << 20);
+    for (size_t sent = sizeof bytes; sent <= 1 << 20; sent += sizeof bytes) {
+        BEGIN(1, MESSAGE_STREAM_DATA, stream);
+        wire_put_bin(&writer, bytes, sizeof bytes);
+        say(first);
+        assert_int_equal(read(ends[0], bytes, sizeof bytes), sizeof bytes);
+        assert_int_equal(last_window(), MIN(MAX(2 * sent, STREAM_WINDOW), 1 << 20));
+    }
+    stage_reconnect(first);
+    assert_int_equal(stage->core.shared.stream_windows, 0);
+    close(ends[0]);
+}
+
+static void a_peer_of_the_first_release_gets_only_what_it_knows(UNUSED void **state) {
+    uint8_t *heap;
+    int ends[2];
+    stage->abilities = 0;
+    stage_reconnect(first);
+    const uint64_t proxy = import_proxy(first, own_object(1));
+    call_with_fd(proxy, 0, make_heap(&heap));
+    await_count(first, MESSAGE_CALL, 1);
+    assert_int_equal(first->counts[MESSAGE_ATTACH_FILE], 1);
+    call_with_fd(proxy, 0, open("/dev/null", O_RDWR));
+    assert_int_equal(first->counts[MESSAGE_ATTACH_STREAM], 1);
+
+    call_with_fd(proxy, 0, eventfd(0, 0));
+    assert_failure("the peer is too old to take eventfds and packet sockets");
+    call_with_fd(proxy, 0, memfd_create("empty", 0));
+    assert_failure("the peer is too old to take a file for both reading and writing");
+    assert_int_equal(socketpair(AF_UNIX, SOCK_SEQPACKET, 0, ends), 0);
+    call_with_fd(proxy, 0, ends[0]);
+    assert_failure("the peer is too old to take eventfds and packet sockets");
+    for (MessageType type = MESSAGE_STREAM_WANT; type <= MESSAGE_EVENTFD_END; type++)
+        assert_int_equal(first->counts[type], 0);
+    close(ends[1]);
+    munmap(heap, HEAP_BYTES);
+}
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        STAGED(only_the_owner_waits_and_only_changes_are_sent),
+        STAGED(a_peer_cannot_write_to_what_it_may_only_read),
+        STAGED(malformed_changes_end_the_session),
+        STAGED(copies_cannot_fill_the_hosts_memory),
+        STAGED(a_window_grows_only_as_its_stream_is_read),
+        STAGED(a_peer_of_the_first_release_gets_only_what_it_knows),
+    };
+    alarm(300);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
