@@ -27,6 +27,7 @@ case_errors_have_their_place() {
     refuses 1:14 'comment has no end' 'enum E { A } /*'
     refuses 1:1 'not UTF-8' '\xff\xfei\0'
     refuses 1:1 'no annotation @Nullable' '@Nullable enum E { A }'
+    refuses 1:1 'does not apply to this parcelable' '@nullable parcelable P {}'
     refuses 1:30 '"f" is already declared, at bad.aidl:1:20' 'interface I { void f(); void f(int a); }'
     refuses 1:40 'has this id already' 'interface I { void f() = 1; void g() = 1; }'
     refuses 1:34 'all methods have an id' 'interface I { void f() = 1; void g(); }'
@@ -66,7 +67,7 @@ case_keywords_and_files_that_need_each_other_compile() {
         >tree/new/class/B.aidl
     echo 'package new.class; interface template { const String delete = "??/"; B new(in A object, int reply, int this); void assert(); }' \
         >tree/new/class/template.aidl
-    echo 'parcelable struct { Plain Plain; } parcelable Plain {}' >tree/struct.aidl
+    echo 'import android.os.IInterface; parcelable struct { Plain Plain; } parcelable Plain {}' >tree/struct.aidl
     "$aidl" -o out tree/new/class/*.aidl tree/struct.aidl
     compiles out
     grep -q 'int new_class_template_new_(' out/new_class_template.h

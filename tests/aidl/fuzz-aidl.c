@@ -41,16 +41,15 @@ static void decode(AidlSchema *schema, const AidlFile *file, WireBytes reply) {
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     const size_t length = strnlen((const char *)data, size);
     const size_t rest = length < size ? size - length - 1 : 0;
-    AUTO_FREE uint8_t *aligned = malloc(rest + 1);
+    CLEANUP(buffer_deinit) Buffer aligned = {0};
     AUTO_SCHEMA AidlSchema *schema = aidl_schema_new();
-    if (!aligned || !aidl_add_text(schema, "fuzz", (const char *)data, length) ||
-        !aidl_resolve(schema))
+    if (!aidl_add_text(schema, "fuzz", (const char *)data, length) || !aidl_resolve(schema) ||
+        buffer_append(&aligned, data + size - rest, rest) < 0)
         return 0;
-    memcpy(aligned, data + size - rest, rest);
     AIDL_FOR_EACH (file, aidl_files(schema)) {
         check_description(file);
         generate(schema, file);
-        decode(schema, file, (WireBytes){aligned, rest});
+        decode(schema, file, (WireBytes){aligned.data, rest});
     }
     return 0;
 }

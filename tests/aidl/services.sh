@@ -38,7 +38,9 @@ case_a_service_describes_itself_on_any_node() {
     expect 0 '^    int fill\(out byte\[\] bytes, inout Small small, out int\[2\] pair\) = 10;$' \
         bm beta describe mirror
     expect_json 0 '.interface == "test.IMirror" and .file == null and .methods[3].code == 11 and
-        .types[0].constants[1] == {"name": "GREEN", "value": 17}' bm beta describe --json mirror
+        .types[0].constants[1] == {"name": "GREEN", "value": 17} and
+        [.types[].fields[] | select(.name | test("^(d|flag|colour)$")).value] ==
+        [[[1, 2], [3, -4]], true, "GREEN"]' bm beta describe --json mirror
     assert_equal "$(call getInterfaceVersion) $(call getInterfaceHash)" '2 "own"'
 }
 

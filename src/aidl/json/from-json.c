@@ -207,7 +207,8 @@ static bool read_holder(JsonReader *reader, const json_t *json, bm_holder *holde
     if (!record || !record->table.name || record->obstacle.reason)
         return fail(reader, "no structured parcelable %.200s is known; name its folder with --aidl",
                     name);
-    const AidlType type = {.declaration = record, .spelling = name, .table = record->table};
+    AidlType type = {.declaration = record, .spelling = name};
+    type.table.kind = record->tag ? BM_KIND_UNION : BM_KIND_PARCELABLE;
     void *value = allocate(reader, 1, record->table.size);
     *holder = (bm_holder){.type = &record->table, .value = value};
     return value && read_part(reader, &type, json_object_get(json, "value"), value, "value", 0);

@@ -32,6 +32,8 @@ bool aidl_length_from_json(JsonReader *reader, const AidlType *type, const json_
  */
 json_t *aidl_values_to_json(AidlSchema *schema, const AidlMember *method, bm_direction way,
                             void *const *values);
+/* A constant or a default, or with a NULL type an enumerator's number. */
+json_t *aidl_constant_to_json(const AidlType *type, const AidlValue *value);
 /* Room for each of the method's values, in `owner`. NULL: no memory. */
 void **aidl_values_new(const AidlMember *method, bm_parcel *owner);
 

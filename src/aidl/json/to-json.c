@@ -19,7 +19,7 @@ static json_t *write_value(JsonWriter *writer, const AidlType *type, const void 
 
 /* Half a surrogate pair has no form in UTF-8, and so shows as json_of_bytes shows bad bytes. */
 static json_t *write_string(const char *text) {
-    AUTO_FREE char *bytes = strdup(text);
+    char *bytes = strdup(text);
     size_t size = 0;
     if (!bytes)
         return NULL;
@@ -28,16 +28,20 @@ static json_t *write_string(const char *text) {
         bytes[size++] = is_nul ? '\0' : *text;
         text += is_nul ? strlen(STRING_NUL) : 1;
     }
-    json_t *exact = json_stringn(bytes, size);
-    return exact ? exact : json_of_bytes(bytes, size);
+    json_t *json = json_stringn(bytes, size);
+    if (!json)
+        json = json_of_bytes(bytes, size);
+    free(bytes);
+    return json;
 }
 
 static json_t *write_integer(const AidlType *type, int64_t number) {
     char text[STRING16_UTF8_SIZE(1)];
+    const uint16_t unit = (uint16_t)number;
+    const String16 character = {&unit, 1};
     if (type->table.kind == BM_KIND_BOOL)
         return json_boolean(number);
-    if (type->table.kind == BM_KIND_CHAR &&
-        string16_to_utf8((String16){&(uint16_t){(uint16_t)number}, 1}, text, sizeof text) > 0)
+    if (type->table.kind == BM_KIND_CHAR && string16_to_utf8(character, text, sizeof text) > 0)
         return json_string(text);
     AIDL_FOR_EACH (enumerator, type->declaration ? type->declaration->constants : NULL)
         if (enumerator->value->integer == number)
@@ -129,6 +133,23 @@ static json_t *write_value(JsonWriter *writer, const AidlType *type, const void 
     json_t *json = write_by_kind(writer, type, value);
     writer->depth--;
     return json;
+}
+
+json_t *aidl_constant_to_json(const AidlType *type, const AidlValue *value) {
+    if (type && type->table.kind == BM_KIND_POINTER)
+        type = type->element;
+    if (!type)
+        return json_integer(value->integer);
+    if (value->kind == BM_KIND_STRING)
+        return json_string(value->text);
+    if (value->kind == BM_KIND_DOUBLE)
+        return json_real(value->real);
+    if (value->kind != BM_KIND_ARRAY)
+        return write_integer(type, value->integer);
+    json_t *array = json_array();
+    for (int64_t i = 0; i < value->integer; i++)
+        json_array_append_new(array, aidl_constant_to_json(type->element, &value->items[i]));
+    return array;
 }
 
 static json_t *write_length(const AnyArray *array) {

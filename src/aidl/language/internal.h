@@ -5,6 +5,7 @@
 #pragma once
 
 #include "aidl/language/schema.h"
+#include "base/buffer.h"
 #include <setjmp.h>
 
 typedef enum ExpressionForm {
@@ -31,14 +32,15 @@ struct AidlSchema {
     AidlMember *folders;
     AidlFile *files;
     AidlFile *last_file;
+    Buffer content; /* of the file that is being parsed */
     unsigned depth;
     jmp_buf failure;
     char error[1024];
 };
 
 /* A place without a path gives a message without a prefix. */
-_Noreturn void schema_fail(AidlSchema *schema, AidlPlace place, const char *format, ...)
-    PRINTF_LIKE(3, 4);
+__attribute__((noreturn)) void schema_fail(AidlSchema *schema, AidlPlace place, const char *format,
+                                           ...) PRINTF_LIKE(3, 4);
 /* Zeroed. */
 void *schema_allocate(AidlSchema *schema, size_t size) __attribute__((returns_nonnull));
 #define SCHEMA_NEW(schema, Type) ((Type *)schema_allocate(schema, sizeof(Type)))

@@ -107,7 +107,7 @@ void layout_declaration(AidlSchema *schema, AidlDeclaration *declaration) {
 }
 
 static void store_value(AidlSchema *schema, const AidlType *type, const AidlValue *value,
-                        uint8_t *memory) {
+                        void *memory) {
     const bm_kind kind = type->table.kind;
     if (kind <= BM_KIND_LONG) {
         integer_store(kind, memory, value->integer);
@@ -118,7 +118,7 @@ static void store_value(AidlSchema *schema, const AidlType *type, const AidlValu
     } else if (kind == BM_KIND_STRING) {
         *(const char **)memory = value->text;
     } else if (kind == BM_KIND_POINTER) {
-        uint8_t *target = *(uint8_t **)memory = schema_allocate(schema, type->element->table.size);
+        void *target = *(void **)memory = schema_allocate(schema, type->element->table.size);
         store_value(schema, type->element, value, target);
     } else {
         const size_t count = (size_t)value->integer;

@@ -35,4 +35,4 @@ Token lexer_take(Lexer *lexer);
 bool lexer_sees(const Lexer *lexer, const char *text);
 bool lexer_accept(Lexer *lexer, const char *text);
 void lexer_expect(Lexer *lexer, const char *text);
-_Noreturn void lexer_fail_expected(const Lexer *lexer, const char *what);
+__attribute__((noreturn)) void lexer_fail_expected(const Lexer *lexer, const char *what);

@@ -40,9 +40,10 @@ static void print_value(const AidlType *type, const AidlValue *value, FILE *out)
     } else if (kind == BM_KIND_BOOL) {
         fputs(value->integer ? "true" : "false", out);
     } else if (kind == BM_KIND_CHAR) {
-        if (value->integer != 0)
-            string16_to_utf8((String16){&(uint16_t){(uint16_t)value->integer}, 1}, text,
-                             sizeof text);
+        const uint16_t unit = (uint16_t)value->integer;
+        const String16 character = {&unit, 1};
+        if (unit != 0)
+            string16_to_utf8(character, text, sizeof text);
         fprintf(out, "'%s'", text);
     } else if (kind <= BM_KIND_LONG) {
         print_integer(value->integer, out);
@@ -179,12 +180,14 @@ char *aidl_signature(const AidlMember *method) {
 }
 
 char *aidl_description(const AidlFile *file) {
-    AUTO_FREE const AidlFile **files = aidl_needed_files(file);
+    const AidlFile **files = aidl_needed_files(file);
     char *text = NULL;
     size_t size = 0;
     FILE *out = files ? open_memstream(&text, &size) : NULL;
-    if (!out)
+    if (!out) {
+        free(files);
         return NULL;
+    }
     const char *package = "";
     for (size_t i = 0; files[i]; i++) {
         if (strcmp(files[i]->package, package) != 0) {
@@ -196,5 +199,6 @@ char *aidl_description(const AidlFile *file) {
             next = print_declaration(next, 0, out);
         }
     }
+    free(files);
     return finish(out, &text);
 }

@@ -141,7 +141,20 @@ static void resolve_interface(AidlSchema *schema, AidlDeclaration *interface) {
         implicit_method(schema, interface, "String", "getInterfaceHash", BM_CODE_INTERFACE_HASH);
 }
 
+/* One that is ignored here would leave its author with a wrong idea of the bytes. */
+static void check_placement(AidlSchema *schema, const AidlDeclaration *declaration) {
+    AIDL_FOR_EACH (annotation, declaration->annotations) {
+        const char *name = annotation->name;
+        if (strcmp(name, "nullable") == 0 ||
+            (strcmp(name, "Backing") == 0 && declaration->form != AIDL_ENUM) ||
+            (strcmp(name, "Descriptor") == 0 && declaration->form != AIDL_INTERFACE))
+            schema_fail(schema, annotation->place, "@%s does not apply to this %s", name,
+                        aidl_form_name(declaration->form));
+    }
+}
+
 void rules_resolve(AidlSchema *schema, AidlDeclaration *declaration) {
+    check_placement(schema, declaration);
     if (is_vintf(declaration))
         declaration->table.flags |= BM_VINTF;
     if (declaration->form == AIDL_ENUM)

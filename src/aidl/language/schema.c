@@ -45,6 +45,7 @@ static void keep_symbol(UNUSED void *symbol) {
 void aidl_schema_free(AidlSchema *schema) {
     if (!schema)
         return;
+    buffer_deinit(&schema->content);
     tdestroy(schema->symbols, keep_symbol);
     while (schema->blocks) {
         SchemaBlock *block = schema->blocks;
@@ -157,19 +158,13 @@ static AidlFile *load_file(AidlSchema *schema, const char *path) {
     if (file)
         return file;
 
-    Buffer content = {0};
-    const int r = file_read(path, MAX_FILE_SIZE, &content);
-    SchemaBlock *block = r < 0 ? NULL : malloc(sizeof *block + content.size + 1);
-    const size_t size = content.size;
-    if (block)
-        memcpy(block->bytes, content.data, size + 1);
-    buffer_deinit(&content);
-    if (!block)
-        schema_fail(schema, (AidlPlace){0}, "%s: %s", path, strerror(r < 0 ? -r : ENOMEM));
-    block->next = schema->blocks;
-    schema->blocks = block;
-
-    file = parse_text(schema, path, (const char *)block->bytes, size, false);
+    /* The schema keeps the buffer, since parsing may jump out of here. */
+    schema->content.size = 0;
+    const int r = file_read(path, MAX_FILE_SIZE, &schema->content);
+    if (r < 0)
+        schema_fail(schema, (AidlPlace){0}, "%s: %s", path, strerror(-r));
+    file =
+        parse_text(schema, path, (const char *)schema->content.data, schema->content.size, false);
     define(schema, path, (Symbol){key, .file = file});
     return file;
 }

@@ -190,6 +190,5 @@ enum {
 char *aidl_format_real(char out[AIDL_REAL_SIZE], double value, bool single);
 
 // NOLINTBEGIN(bugprone-macro-parentheses)
-#define AIDL_FOR_EACH(item, first)                                                                 \
-    for (__typeof__(&*(first)) item = (first); item; item = item->next)
+#define AIDL_FOR_EACH(item, first) for (__auto_type item = (first); item; item = item->next)
 // NOLINTEND(bugprone-macro-parentheses)

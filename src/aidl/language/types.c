@@ -20,6 +20,7 @@ static const Builtin *find_builtin(const char *name) {
         {"double", NULL, BM_KIND_DOUBLE, false},
         {"String", "java.lang.", BM_KIND_STRING, false},
         {"IBinder", "android.os.", BM_KIND_OBJECT, false},
+        {"IInterface", "android.os.", BM_KIND_OBJECT, true},
         {"FileDescriptor", "java.io.", BM_KIND_FD, false},
         {"ParcelFileDescriptor", "android.os.", BM_KIND_PARCEL_FD, false},
         {"ParcelableHolder", "android.os.", BM_KIND_HOLDER, false},
@@ -122,11 +123,9 @@ void types_resolve_backing(AidlSchema *schema, AidlDeclaration *enumeration) {
 }
 
 static void bind_declaration(AidlSchema *schema, AidlDeclaration *scope, AidlType *type) {
-    for (const AidlDeclaration *outer = scope; outer; outer = outer->parent)
-        if (aidl_member(outer->parameters, type->name))
-            schema_fail(schema, type->place,
-                        "%s is a type parameter, which AIDL allows in no field or argument",
-                        type->name);
+    if (aidl_member(scope->parameters, type->name))
+        schema_fail(schema, type->place, "%s is a type parameter, which AIDL allows in no field",
+                    type->name);
     AidlDeclaration *declaration = type->declaration = types_find(schema, scope, type->name);
     if (!declaration)
         schema_fail(schema, type->place, "there is no type \"%s\"", type->name);

@@ -31,9 +31,8 @@ static void add_given_folders(AidlSchema *schema, const Invocation *invocation) 
 
 static void add_installed_folders(AidlSchema *schema) {
     const char *variable = getenv(AIDL_PATH_VARIABLE);
-    AUTO_FREE char *list = strdup(variable ? variable : "");
-    char *rest = list;
-    for (const char *folder; rest && (folder = strtok_r(rest, ":", &rest));)
+    char *rest = strdupa(variable ? variable : "");
+    for (const char *folder; (folder = strtok_r(rest, ":", &rest));)
         if (is_folder(folder))
             aidl_add_folder(schema, folder);
     if (is_folder(INSTALLED_FOLDER))
@@ -102,6 +101,9 @@ int interface_find(Interface *interface, const Invocation *invocation, bm_object
     search(interface, invocation, service, descriptor);
     if (aidl_error(interface->schema))
         return error_set(BM_BAD_VALUE, "%s", aidl_error(interface->schema));
+    /* A service that died while it was asked did not decline to describe itself. */
+    if (!interface->declaration && service && bm_ping(service) == BM_DEAD_OBJECT)
+        return BM_DEAD_OBJECT;
     if (!interface->declaration)
         return error_set(BM_NAME_NOT_FOUND,
                          "the service does not describe its interface %s, and no .aidl file has "

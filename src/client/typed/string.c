@@ -18,7 +18,7 @@ static size_t decode_character(const char *text, size_t size, uint32_t *characte
 }
 
 void encode_string(FlatWriter *writer, const char *text) {
-    if (LIKELY(!text || (!strchr(text, '\xc0') && !strchr(text, '\xed')))) {
+    if (LIKELY(!text || (!strchr(text, 0xc0) && !strchr(text, 0xed)))) {
         flat_write_string(writer, text);
         return;
     }

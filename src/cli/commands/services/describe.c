@@ -1,3 +1,4 @@
+#include "aidl/json/json.h"
 #include "base/json.h"
 #include "cli/commands/commands.h"
 #include "cli/common/format.h"
@@ -26,10 +27,8 @@ static json_t *describe_members(const AidlMember *members) {
         json_t *entry = json_pack("{ss}", "name", member->name);
         if (member->type)
             json_object_set_new(entry, "type", json_string(member->type->spelling));
-        if (member->value && member->value->text)
-            json_object_set_new(entry, "value", json_string(member->value->text));
-        else if (member->value && member->value->kind <= BM_KIND_LONG)
-            json_object_set_new(entry, "value", json_integer(member->value->integer));
+        if (member->value)
+            json_object_set_new(entry, "value", aidl_constant_to_json(member->type, member->value));
         json_array_append_new(list, entry);
     }
     return list;
