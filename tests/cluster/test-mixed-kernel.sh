@@ -52,19 +52,29 @@ case_the_kernel_has_the_proxies() {
     local bridge
     bridge=$(daemon_pid alpha bridge)
     grep -Eq '^Uid:\s65534\s' "/proc/$bridge/status"
-    # Its main open, and one for the service of each peer.
-    assert_equal "$(grep -c "^proc $bridge$" /sys/kernel/debug/binder/state)" 3
+    # Its main open, and one for the service of a peer while a program holds that.
+    await prints '^1$' grep -c "^proc $bridge$" /sys/kernel/debug/binder/state
+    spawn_probe holder alpha mourn svc.beta
+    await_log holder '^watching$'
+    assert_equal "$(grep -c "^proc $bridge$" /sys/kernel/debug/binder/state)" 2
+    stop_spawned holder
 }
 
 case_a_silent_manager_holds_up_only_new_proxies() {
     local manager
     manager=$(daemon_pid alpha servicemanager)
+    spawn_probe client beta mourn svc.alpha
+    await_log client '^watching$'
+    probe beta echo svc.alpha
     kill -STOP "$manager"
     serve late beta late
+    spawn_probe giver beta hand late svc.alpha 1
     await_log alpha 'cannot make a proxy: the servicemanager does not answer'
     probe beta echo svc.alpha
     kill -CONT "$manager"
     await_tag alpha late late
+    stop_spawned giver
+    stop_spawned client
     stop_spawned late
 }
 

@@ -71,6 +71,8 @@ int loan_find(Manager *manager, const Target *target, Offer **result) {
         loan_ask(manager, offer);
         if (manager->now >= deadline && !manager->bridge_is_silent) {
             manager->bridge_is_silent = true;
+            /* The question or its answer may have been lost, so the next look-up asks again. */
+            offer->is_asked = false;
             log_warning("the bridge does not answer, so other nodes' names cannot be looked up");
         }
         const uint64_t now =

@@ -189,6 +189,7 @@ static void test_a_silent_bridge_is_waited_for_once(UNUSED void **state) {
     }
     assert_int_equal(world.n_waits, 1);
     assert_logged("the bridge does not answer");
+    take_demand();
     answer_demand();
     assert_int_equal(find("demo"), 7);
 }
