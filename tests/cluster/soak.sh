@@ -16,10 +16,17 @@ MEMORY_MARGIN_KIB=1024
 DISTURBANCES=(0 1 2 6 3 7 4 8 9 5)
 declare -A HELD=() DESCRIPTORS=() MEMORY=()
 
-# In all its threads' tables. A socket counts once, since copies of it come and go.
+# Where an endpoint has a table of its own, sockets are counted there. The program's table has
+# copies of them, which come with a first use and go only with the daemon's next call.
 descriptors() {
-    find "/proc/$(daemon_pid "$1" "$2")"/task/*/fd -mindepth 1 \
-        \( -lname 'socket:*' -printf '%l\n' -o -printf '%f %l\n' \) 2>/dev/null | sort -u || true
+    local process thread
+    process=/proc/$(daemon_pid "$1" "$2")
+    thread=$(grep -lsx binder-driver "$process"/task/*/comm | head -n 1 || true)
+    thread=${thread:-$process/comm}
+    {
+        find "${thread%/comm}/fd" -mindepth 1 -lname 'socket:*' -printf '%l\n'
+        find "$process"/task/*/fd -mindepth 1 ! -lname 'socket:*' -printf '%f %l\n'
+    } 2>/dev/null | sort -u || true
 }
 memory() { awk '$1 == "RssAnon:" { print $2 }' "/proc/$(daemon_pid "$1" "$2")/status"; }
 
