@@ -29,6 +29,7 @@ typedef struct Side {
     uint32_t threads;      /* as in Order */
     const char *transport; /* of the nodes, if not the default */
     const char *worker;    /* for binder, if not the one on the raw ABI */
+    bool is_intercepted;   /* its clients are */
 } Side;
 
 typedef enum Goal {

@@ -7,6 +7,7 @@
 #define LOCAL {.label = "bindermesh", .ipc = IPC_LOCAL}
 #define ZEROMQ {.label = "bindermesh, ZeroMQ", .ipc = IPC_REMOTE}
 #define DIRECT {.label = "bindermesh, direct", .ipc = IPC_REMOTE, .transport = "direct"}
+#define INTERCEPTED {.label = "bindermesh, intercepted", .ipc = IPC_LOCAL, .is_intercepted = true}
 #define KERNEL {.label = "kernel binder", .ipc = IPC_KERNEL}
 #define UNIX {.label = "Unix socket", .ipc = IPC_UNIX}
 #define UNIX_EPOLL {.label = "Unix socket, epoll", .ipc = IPC_UNIX, .threads = 1}
@@ -39,6 +40,10 @@ const Case cases[] = {
      COMPARE({{.label = "generated", .ipc = IPC_LOCAL, .worker = "bench/generated-worker"},
               {.label = "hand-written", .ipc = IPC_LOCAL, .worker = "bench/by-hand-worker"}},
              OP_ECHO, 64, .goal = GOAL_TIME, .target = 1.1)},
+    {"local-intercepted", "Local, 64 B, the client intercepted",
+     COMPARE({INTERCEPTED, UNIX}, OP_ECHO, 64, .goal = GOAL_TIME, .target = 2.5)},
+    {"local-open", "Intercepted, opening another file",
+     COMPARE({INTERCEPTED, LOCAL}, OP_OPEN, 64, .goal = GOAL_TIME, .target = 10)},
     {"local-oneway", "Local oneway, 64 B",
      COMPARE({LOCAL, UNIX}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 5)},
     /* ZeroMQ's targets are its ratios in the first release. */

@@ -98,6 +98,7 @@ static void contender_init(Contender *contender, const Comparison *comparison, c
         order->port = long_path_open("127.0.0.1", order->port);
 
     order->operation = OP_CONNECT;
+    contender->site.intercepts = side->is_intercepted;
     contender->n_clients = MAX(comparison->clients, 1);
     for (size_t i = 0; i < contender->n_clients; i++) {
         contender->clients[i] = start_worker(contender, side->ipc == IPC_REMOTE ? 1 : 0);

@@ -31,6 +31,7 @@ typedef enum Operation {
     OP_GATHER, /* `count` calls that the service answers only when it has them all */
     OP_FILE,   /* an echo of the end of a file, which the service must have whole */
     OP_HEAP,   /* an echo of a page that the client has just written in a heap that it shares */
+    OP_OPEN,   /* opens and closes a file that has nothing to do with binder */
     OP_COUNT,
 } Operation;
 

@@ -133,7 +133,7 @@ typedef struct NodeCommand {
     char program[PATH_MAX];
     char conf[PATH_MAX];
     char name[NODE_NAME_SIZE];
-    const char *arguments[8];
+    const char *arguments[9];
 } NodeCommand;
 
 static const char *const *node_command(NodeCommand *command, const Site *site, size_t node,
@@ -191,10 +191,15 @@ Worker site_start_worker(const Site *site, size_t node) {
     NodeCommand command;
     char worker[PATH_MAX];
     process_locate(worker, site->worker ? site->worker : "bench/binder-worker");
-    return worker_start(node_command(&command, site, node, "bindermesh", "run", worker));
+    node_command(&command, site, node, "bindermesh", "run",
+                 site->intercepts ? "--attach=intercept" : "--attach=auto");
+    command.arguments[ARRAY_SIZE(command.arguments) - 2] = worker;
+    return worker_start(command.arguments);
 }
 
 void site_add_daemons(const Site *site, Group *group) {
     for (size_t i = 0; i < site->n_daemons; i++)
         group_add_family(group, site->daemons[i]);
+    if (site->intercepts)
+        group_add_agents(group, site->folder);
 }

@@ -14,6 +14,7 @@ typedef struct Site {
     const char *transport; /* NULL for the default */
     const char *worker;    /* likewise */
     bool on_long_path;     /* the other nodes reach node 0 over one, and do not listen */
+    bool intercepts;       /* the workers that are started from now on */
     size_t n_daemons;
     pid_t daemons[SITE_MAX_NODES];
 } Site;

@@ -1,6 +1,7 @@
 #include "usage.h"
 
 #include "base/clock.h"
+#include "base/file.h"
 #include "die.h"
 #include <dirent.h>
 #include <linux/perf_event.h>
@@ -76,6 +77,23 @@ void group_add_family(Group *group, pid_t pid) {
         for (size_t i = 0; i < ints_count(&all); i++)
             if (ints_at(&parents, i) == ints_at(&group->pids, next))
                 group_add(group, ints_at(&all, i));
+}
+
+static bool process_file_has(pid_t pid, const char *name, const char *text) {
+    char path[64];
+    CLEANUP(buffer_deinit) Buffer bytes = {0};
+    snprintf(path, sizeof(path), "/proc/%d/%s", pid, name);
+    return file_read(path, 1 << 20, &bytes) == 0 &&
+           memmem(bytes.data, bytes.size, text, strlen(text));
+}
+
+void group_add_agents(Group *group, const char *folder) {
+    CLEANUP(buffer_deinit) Buffer all = {0};
+    ints_append_entries(&all, "/proc");
+    for (size_t i = 0; i < ints_count(&all); i++)
+        if (process_file_has(ints_at(&all, i), "comm", "bindermesh-agen") &&
+            process_file_has(ints_at(&all, i), "environ", folder))
+            group_add(group, ints_at(&all, i));
 }
 
 uint64_t group_cpu_ns(const Group *group) {

@@ -16,6 +16,8 @@ void group_deinit(Group *group);
 void group_add(Group *group, pid_t pid);
 /* Adds the process and all that descend from it now. */
 void group_add_family(Group *group, pid_t pid);
+/* The agents of programs whose node is in that folder. They are nobody's children. */
+void group_add_agents(Group *group, const char *folder);
 
 /* Since each began. A process that has ended is a fault. */
 uint64_t group_cpu_ns(const Group *group);

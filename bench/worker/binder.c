@@ -161,6 +161,10 @@ static void step_gather(const Order *order, UNUSED const Message *message) {
         pthread_join(threads[i], NULL);
 }
 
+static void step_open(UNUSED const Order *order, UNUSED const Message *message) {
+    close(must_libc(open("/etc/passwd", O_RDONLY | O_CLOEXEC), "open a file"));
+}
+
 const Action transport[OP_COUNT] = {
     [OP_SERVE] = {.once = names_publish},
     [OP_CONNECT] = {.once = connect_service},
@@ -175,5 +179,6 @@ const Action transport[OP_COUNT] = {
     [OP_LEND] = {.step = step_lend},
     [OP_GIVE] = {.step = step_give, .settle = settle_give},
     [OP_LOOKUP] = {.step = names_look_up},
+    [OP_OPEN] = {.step = step_open},
     [OP_GATHER] = {.step = step_gather},
 };

@@ -6,7 +6,12 @@ set -euo pipefail
 source "$SOURCE_DIR/tests/conformance/lib.sh"
 
 suite=suite-static
-[[ ! $SANITIZERS ]] || suite=suite
+if [[ $SANITIZERS ]]; then
+    suite=suite
+elif readelf --program-headers "$programs/$suite" | grep INTERP; then
+    echo "$suite is not linked statically"
+    exit 1
+fi
 INTERCEPTED=yes on_userspace "$suite" "${ONLY:-*}"
 [[ ! ${ONLY:-} ]] || exit 0
 on_userspace differential "$work/preloaded" 1001 1002

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <semaphore.h>
 #include <signal.h>
+#include <sys/time.h>
 #include <time.h>
 
 enum {
@@ -230,6 +231,25 @@ void command_steady(char **words) {
         } while (++number % 100 != 0);
         printf("counted %u\n", number);
     } while (sigwaitinfo(&signals, NULL) == SIGUSR1);
+}
+
+static void ignore_signal(int number) {
+    (void)number;
+}
+
+/* Counts while a signal ends its ioctls with EINTR, at a point that differs from call to call. */
+void command_interrupted(char **words) {
+    const uint32_t handle = probe_need(words[0]);
+    const uint32_t count = (uint32_t)strtoul(words[1], NULL, 10);
+    CHECK(sigaction(SIGALRM, &(struct sigaction){.sa_handler = ignore_signal}, NULL) == 0);
+    for (uint32_t number = 0; number < count; number++) {
+        const struct itimerval once = {.it_value.tv_usec = 1 + number % 150};
+        const RawParcel parcel = parcel_of_number(number);
+        CHECK(setitimer(ITIMER_REAL, &once, NULL) == 0);
+        probe_ask(handle, CODE_COUNT, &parcel, NULL, 0);
+    }
+    CHECK(setitimer(ITIMER_REAL, &(struct itimerval){0}, NULL) == 0);
+    printf("counted %u\n", counters_of(handle).counted);
 }
 
 /* Where a node goes, any call may end so. */

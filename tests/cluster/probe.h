@@ -126,7 +126,7 @@ Command command_who, command_counters, command_hand, command_ask_kept, command_d
     command_unblock, command_echo, command_identity, command_weak, command_mourn, command_stability,
     command_alias;
 Command command_chain, command_flood, command_crowd, command_sizes, command_hang, command_steady,
-    command_mix, command_backlog, command_unwanted;
+    command_interrupted, command_mix, command_backlog, command_unwanted;
 Command command_streams, command_copies, command_refusals, command_gather, command_spill,
     command_converse;
 Command command_share, command_share_slowly, command_overfill;

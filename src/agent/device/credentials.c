@@ -74,15 +74,9 @@ static void read_groups(UserChild *child) {
 
 /* The C library's functions would wait for the threads that this child does not have. */
 static int become_user(const UserChild *child) {
-    if (geteuid() == 0) {
-        if (syscall(SYS_setgroups, child->group_count, child->groups) < 0 && errno != EPERM)
-            return -errno;
-    } else {
-        /* The other uids of a rootless container can be taken only inside its name space. */
-        AUTO_CLOSE int space = openat(child->credentials->folder, "ns/user", O_RDONLY | O_CLOEXEC);
-        if (space < 0 || setns(space, CLONE_NEWUSER) < 0)
-            return -EPERM;
-    }
+    /* A user name space may forbid this to all its processes. */
+    if (syscall(SYS_setgroups, child->group_count, child->groups) < 0 && errno != EPERM)
+        return -errno;
     struct stat owner;
     if (read_owner(child->credentials, &owner) < 0 ||
         syscall(SYS_setresgid, owner.st_gid, owner.st_gid, owner.st_gid) < 0 ||

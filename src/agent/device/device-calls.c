@@ -3,7 +3,6 @@
 #include "agent/device/given-fds.h"
 #include "agent/device/mapping.h"
 #include "agent/seccomp/task.h"
-#include "agent/seccomp/workers.h"
 #include <errno.h>
 #include <poll.h>
 
@@ -31,8 +30,6 @@ static void run_rare(ProgramThread *thread, uint32_t request, uint64_t address) 
 /* Some of these would fail or lose their result if they ran again after a signal. */
 static void serve_rare(ProgramThread *thread, uint32_t request, uint64_t address) {
     MissedAnswer *answer = &thread->missed;
-    if (request == BINDER_FREEZE)
-        workers_hand_over();
     if (answer->request != request) {
         answer->request = 0;
         run_rare(thread, request, address);

@@ -8,6 +8,10 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
+enum {
+    API_WITH_NOTIFICATION = 5
+};
+
 static int add_rules(scmp_filter_ctx filter) {
     int r = seccomp_attr_set(filter, SCMP_FLTATR_ACT_BADARCH, SCMP_ACT_ALLOW);
     if (r == 0 && syscall_architecture(1))
@@ -28,13 +32,15 @@ static int compile(struct sock_filter code[BPF_MAXINSNS]) {
     AUTO_CLOSE int file = memfd_create("filter", MFD_CLOEXEC);
     if (file < 0)
         return -errno;
+    /* Otherwise libseccomp asks the kernel, and its reason for refusing is lost. */
+    seccomp_api_set(API_WITH_NOTIFICATION);
     scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ALLOW);
     if (!filter)
         return -ENOMEM;
     const int r = add_rules(filter) ?: seccomp_export_bpf(filter, file);
     seccomp_release(filter);
     if (r < 0)
-        return r == -EINVAL ? -ENOSYS : r;
+        return r;
     const ssize_t size = pread(file, code, BPF_MAXINSNS * sizeof *code, 0);
     return size < 0 ? -errno : (int)(size / (ssize_t)sizeof *code);
 }

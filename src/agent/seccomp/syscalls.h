@@ -52,7 +52,7 @@ enum {
 };
 uint32_t syscall_architecture(size_t index);
 
-/* Call once before syscall_find. */
+/* Call once, before any notification is received. */
 void syscall_resolve_numbers(void);
 /* NULL if it is not in the table. */
 const Syscall *syscall_find(uint32_t architecture, int number);

@@ -61,7 +61,6 @@ int workers_start(int listener, NotificationHandler *handler) {
     workers.listener = listener;
     workers.handler = handler;
     sem_init(&workers.vacancy, 0, 0);
-    syscall_resolve_numbers();
     notification_prefer_one_core(listener);
     return start_receiver();
 }

@@ -7,7 +7,10 @@
 #include "agent/seccomp/workers.h"
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
+#include <sched.h>
 #include <signal.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 
 static int answer_probe(const Notification *notification) {
@@ -55,6 +58,33 @@ static void serve(const Notification *notification) {
     }
 }
 
+/*
+ * The owner of a rootless container has rights over its other uids only inside its user name space,
+ * which a process must join before it has threads. The runtime may keep that out of reach until it
+ * has started the program. Gives the first notification that is still to be answered, or -EPIPE.
+ */
+static int join_user_name_space(int listener, Notification *notification) {
+    for (struct pollfd entry = {listener, POLLIN, 0}; !(entry.revents & POLLHUP);) {
+        if (poll(&entry, 1, -1) < 0 || !(entry.revents & POLLIN) ||
+            notification_receive(listener, notification) < 0)
+            continue;
+        char path[TASK_PATH_SIZE];
+        AUTO_CLOSE int space =
+            open(task_path(path, notification->tid, "ns/user", -1), O_RDONLY | O_CLOEXEC);
+        if (space >= 0 && notification_is_valid(notification)) {
+            /* The container's root must not reach the agent from there. */
+            prctl(PR_SET_DUMPABLE, 0);
+            setns(space, CLONE_NEWUSER);
+            return 0;
+        }
+        if (notification->syscall)
+            notification_continue(notification);
+        else
+            notification_answer(notification, -ENOSYS);
+    }
+    return -EPIPE;
+}
+
 int server_run(int listener, const char *runtime_dir, bool is_granted) {
     /* One table holds the links of all the processes that it serves. */
     struct rlimit files;
@@ -63,7 +93,15 @@ int server_run(int listener, const char *runtime_dir, bool is_granted) {
         setrlimit(RLIMIT_NOFILE, &files);
     }
     attachment_init(runtime_dir, is_granted);
-    return open_devices_init() ?: workers_start(listener, serve) ?: open_devices_watch(listener);
+    syscall_resolve_numbers();
+    Notification first;
+    const bool is_rootless = is_granted && geteuid() != 0;
+    int r = is_rootless ? join_user_name_space(listener, &first) : 0;
+    if (r == 0)
+        r = open_devices_init() ?: workers_start(listener, serve);
+    if (r == 0 && is_rootless)
+        serve(&first);
+    return r ?: open_devices_watch(listener);
 }
 
 void server_detach(int kept) {

@@ -122,6 +122,7 @@ static int freeze(Endpoint *endpoint, const struct binder_freeze_info *info) {
             return -EAGAIN;
         }
         endpoint_unlock(endpoint);
+        program_before_sleep(endpoint->waits.program);
         usleep(FREEZE_RETRY_US);
         endpoint_lock(endpoint);
     }

@@ -62,6 +62,11 @@ static inline uid_t program_uid(const Program *program) {
     return program ? program->calls->uid(program) : geteuid();
 }
 
+static inline void program_before_sleep(Program *program) {
+    if (program)
+        program->calls->before_sleep(program);
+}
+
 static inline bool program_was_interrupted(const Program *program) {
     return program && !program->calls->is_waiting(program);
 }

@@ -6,6 +6,7 @@
 static const char no_flush[] = "an agent does not see a close unless it is the last";
 static const char is_pipe[] = "under an agent, the descriptor itself is the reading end of a pipe";
 static const char is_memfd[] = "under an agent, the map is a private mapping of a memfd";
+static const char no_dlsym[] = "it needs dlsym, which no static program has";
 
 static const struct {
     const char *pattern;
@@ -22,7 +23,12 @@ static const struct {
     {"libc/the_file_actions_of_a_spawn_find_it_and_leave_the_parent_working", is_pipe},
     {"mapping/the_mapping_is_never_writable", is_memfd},
     {"opens/a_child_does_not_inherit_the_mapping", is_memfd},
-    {"libc/each_way_to_close_it_releases_the_open", "it needs dlsym, which no static program has"},
+    {"libc/each_way_to_close_it_releases_the_open", no_dlsym},
+    {"libc/each_way_to_duplicate_it_gives_the_same_open", no_dlsym},
+    {"opens/after_unmapping_the_process_lives_but_cannot_be_called",
+     "an agent learns of munmap a moment later"},
+    {"identity/the_euid_is_that_of_the_time_of_sending",
+     "an agent cannot hold a change of uid back until root's calls have been received"},
     {"takeover/calls_go_on_once_the_driver_has_made_new_descriptors",
      "an agent puts no descriptors of its own into the program"},
 };

@@ -1,8 +1,10 @@
 /* Who a process is when /proc does not say, and when its pid has gone to another. */
 #include "base/paths.h"
 #include "driver/lib/rogue.h"
+#include "driver/link/hello.h"
 #include "driver/link/identity.h"
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/sched.h>
 #include <poll.h>
 #include <sched.h>
@@ -272,6 +274,27 @@ static void a_connection_does_not_pass_to_the_next_owner_of_its_pid(UNUSED void 
     assert_int_equal(waitpid(pid, NULL, 0), pid);
 }
 
+/* Takes `proof`. */
+static int introduce_program(pid_t pid, int proof) {
+    AUTO_CLOSE int file = proof;
+    AUTO_CLOSE int connection = rogue_dial();
+    Welcome welcome;
+    assert_return_code(file, errno);
+    assert_int_equal(hello_send(connection, (Hello){.kind = HELLO_PROGRAM, .subject = pid}, file),
+                     0);
+    return hello_receive(connection, &welcome, NULL, 0);
+}
+
+static void an_agent_can_name_only_a_process_whose_memory_it_may_open(UNUSED void **state) {
+    char others[32];
+    snprintf(others, sizeof others, "/proc/%d/mem", site.broker);
+    assert_int_equal(introduce_program(getpid(), open("/proc/self/mem", O_ACCMODE)), 0);
+    assert_int_equal(introduce_program(site.broker, open("/proc/self/mem", O_ACCMODE)), -EPERM);
+    assert_int_equal(introduce_program(site.broker, open(others, O_PATH)), -EPERM);
+    assert_int_equal(introduce_program(site.broker, open("/dev/null", O_ACCMODE)), -EPERM);
+    assert_int_equal(introduce_program(0, open("/proc/self/mem", O_ACCMODE)), -EPERM);
+}
+
 int main(int argc, char **argv) {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
     const struct CMUnitTest tests[] = {
@@ -284,6 +307,7 @@ int main(int argc, char **argv) {
         TEST(a_proof_counts_with_no_room_for_its_descriptor),
         TEST(credentials_or_a_descriptor_alone_prove_nothing),
         TEST(a_connection_does_not_pass_to_the_next_owner_of_its_pid),
+        TEST(an_agent_can_name_only_a_process_whose_memory_it_may_open),
     };
     has_own_mounts =
         unshare(CLONE_NEWNS) == 0 && mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0;

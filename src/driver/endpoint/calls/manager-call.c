@@ -75,6 +75,7 @@ static bool await_successor(Calls *calls) {
             return false;
         /* Also if it names one: the broker may be the last to hear of that one's death. */
         wait_unlock_to_sleep(calls->waits);
+        program_before_sleep(calls->waits->program);
         usleep(pause);
         wait_lock(calls->waits);
         if (r == 0)

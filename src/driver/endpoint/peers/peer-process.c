@@ -53,6 +53,7 @@ int peer_connect(PeerProcess *peer, NodeId node, bool may_wait) {
             return -ENOSPC;
         if (r == -EAGAIN) {
             wait_unlock(peers->waits);
+            program_before_sleep(peers->waits->program);
             usleep(pause);
             wait_lock(peers->waits);
             pause = MIN(2 * pause, MAX_CONNECT_PAUSE_US);

@@ -331,8 +331,8 @@ int wait_for_signal(Waits *waits, Waiter *waiter, WaitKind kind) {
     Spin spin;
     spin_for_signal(waits, waiter, kind, &spin);
 
-    if (waits->program && !is_signalled(waiter))
-        waits->program->calls->before_sleep(waits->program);
+    if (!is_signalled(waiter))
+        program_before_sleep(waits->program);
 
     const bool loop_was_awake = waits->loop_is_awake;
     bool interrupted = false;
