@@ -98,7 +98,11 @@ void encode_value(Encoder *encoder, const bm_type *type, const void *value) {
         flat_write_i32(writer, (int32_t)integer_load(type->kind, value));
         break;
     case BM_KIND_INT:
+        flat_write_i32(writer, *(const int32_t *)value);
+        break;
     case BM_KIND_LONG:
+        flat_write_i64(writer, *(const int64_t *)value);
+        break;
     case BM_KIND_FLOAT:
     case BM_KIND_DOUBLE:
         flat_write_raw(writer, value, type->size);

@@ -4,6 +4,11 @@
 #include "client/typed/codec.h"
 #include <string.h>
 
+enum {
+    /* Most parcels then never grow. If this cannot be had, the first write says so. */
+    FIRST_CAPACITY = 512
+};
+
 /* Room for a method's arguments. Most fit on the stack. */
 typedef struct Frame {
     max_align_t room[16];
@@ -111,6 +116,7 @@ int bm_invoke(bm_object *object, const char *descriptor, const bm_method *method
         return error_set(BM_UNEXPECTED_NULL, "the object to call is NULL");
     bm_parcel request;
     parcel_init(&request, object->connection, &object->connection->form);
+    buffer_reserve(&request.writer.data, FIRST_CAPACITY);
     flat_write_token(&request.writer, request.form, descriptor);
     bm_parcel *result = NULL;
     int r = write_arguments(&request, method, values, reply);
@@ -130,6 +136,7 @@ int bm_invoke(bm_object *object, const char *descriptor, const bm_method *method
 
 static int write_results(bm_parcel *reply, const bm_method *method, void *const *values) {
     Encoder encoder = encoder_of(reply);
+    buffer_reserve(&encoder.writer->data, FIRST_CAPACITY);
     flat_write_i32(encoder.writer, BM_EX_NONE);
     for (size_t i = 0; i < method->count; i++) {
         const bm_argument *argument = &method->arguments[i];
