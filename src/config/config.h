@@ -138,11 +138,11 @@ typedef struct ServiceConfig {
     Strings provides;  /* exact binder names; each belongs to one service */
 } ServiceConfig;
 
-/* A key that a drop-in has set again, as a message. */
-typedef struct Override {
+/* A message about a line that has no effect, which may or may not be meant. */
+typedef struct ConfigNote {
     List link;
     const char *text;
-} Override;
+} ConfigNote;
 
 typedef struct Config {
     const char *path; /* the file, absolute; NULL if there is none */
@@ -154,7 +154,7 @@ typedef struct Config {
     size_t n_rules;
     ServiceConfig *services; /* in file order, without those of other nodes */
     size_t n_services;
-    List overrides;
+    List notes;
     struct Arena *arena;
 } Config;
 

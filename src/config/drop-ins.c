@@ -92,22 +92,11 @@ bool config_has_drop_ins(const char *conf_path) {
     return found;
 }
 
-static int note_override(Parser *parser, const Entry *old, const Entry *new) {
-    char text[CONFIG_ERROR_SIZE];
-    snprintf(text, sizeof text, "%s: \"%s\" replaces that of %s",
-             parser_place(parser, new->line).text, new->key,
-             parser_cite(parser, old->line, new->line).text);
-    Override *override = parser_allocate(parser, 1, sizeof *override);
-    if (!override || !(override->text = parser_copy(parser, text, strlen(text))))
-        return -ENOMEM;
-    list_append(&parser->config->overrides, &override->link);
-    return 0;
-}
-
 int drop_ins_merge(Parser *parser, Section *first, Section *later) {
     LIST_FOR_EACH (entry, &later->entries, Entry, link) {
         Entry *old = (Entry *)section_find(first, entry->key);
-        if (old && note_override(parser, old, entry) < 0)
+        if (old && parser_note(parser, entry->line, "\"%s\" replaces that of %s", entry->key,
+                               parser_cite(parser, old->line, entry->line).text) < 0)
             return -ENOMEM;
         if (old)
             list_unlink(&old->link);

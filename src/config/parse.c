@@ -325,14 +325,16 @@ static int read_service(Parser *parser, const Section *section) {
     int r = nodes ? value_parse(parser, nodes, VALUE_PATTERNS, &service->nodes) : 0;
     if (r < 0 || !service->place)
         return r ?: -ENOMEM;
-    const bool is_ours = runs_here(config, service);
+    const bool is_ours = !nodes || runs_here(config, service);
     if (!is_ours) {
         forget_key(section, "user");
         forget_key(section, "group");
     }
     r = read_keys(parser, section, 1, service) ?: check_service(parser, section, service);
-    if (r == 0 && is_ours)
-        r = check_provides(parser, section, service);
+    if (r == 0)
+        r = is_ours ? check_provides(parser, section, service)
+                    : parser_note(parser, nodes->line, "[service %s] does not run on node %s",
+                                  service->name, config->node.name);
     settle_group(&service->user);
     config->n_services -= !is_ours;
     return r;
@@ -401,7 +403,7 @@ int parse_conf(Config **config, WireBytes bytes, const char *path, bool with_dro
     list_init(&parser.sections);
     if (!made)
         return parser_fail(&parser, 0, "%s", strerror(ENOMEM));
-    list_init(&made->overrides);
+    list_init(&made->notes);
 
     int r = locate(&parser, path);
     if (r == 0)

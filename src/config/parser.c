@@ -57,6 +57,21 @@ int parser_fail(Parser *parser, unsigned line, const char *format, ...) {
     return -EINVAL;
 }
 
+int parser_note(Parser *parser, unsigned line, const char *format, ...) {
+    char text[CONFIG_ERROR_SIZE];
+    const int used = snprintf(text, sizeof text, "%s: ", parser_place(parser, line).text);
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(text + used, sizeof text - (size_t)used, format, arguments);
+    va_end(arguments);
+    ConfigNote *note = parser_allocate(parser, 1, sizeof *note);
+    if (!note)
+        return -ENOMEM;
+    note->text = parser_copy(parser, text, strlen(text));
+    list_append(&parser->config->notes, &note->link);
+    return note->text ? 0 : -ENOMEM;
+}
+
 int parser_reject(Parser *parser, const Entry *entry, const char *text, const char *expected) {
     return parser_fail(parser, entry->line, "%s: bad value \"%.*s%s\": expected %s", entry->key,
                        SHOWN_VALUE_MAX, text, strlen(text) > SHOWN_VALUE_MAX ? "..." : "",

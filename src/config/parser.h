@@ -58,6 +58,9 @@ int parser_fail(Parser *parser, unsigned line, const char *format, ...) PRINTF_L
 /* The same for a value: "KEY: bad value "TEXT": expected WHAT". */
 int parser_reject(Parser *parser, const Entry *entry, const char *text, const char *expected);
 
+/* Adds a ConfigNote. */
+int parser_note(Parser *parser, unsigned line, const char *format, ...) PRINTF_LIKE(3, 4);
+
 /* "FILE:LINE", or "FILE" for line 0. */
 Place parser_place(const Parser *parser, unsigned line);
 /* "line N", for a message about the line `here`; "line N of FILE" if that is in another file. */

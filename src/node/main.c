@@ -100,8 +100,8 @@ static int check(const Node *node) {
     ConfigError error;
     if (settings_check_tls(&node->settings, &node->facts, &error) < 0)
         return reject(&error);
-    LIST_FOR_EACH (override, &config->overrides, Override, link) {
-        log_info("%s", override->text);
+    LIST_FOR_EACH (note, &config->notes, ConfigNote, link) {
+        log_info("%s", note->text);
     }
     log_info("%s: good for node %s, with %zu peer%s", config->path ?: "no conf file",
              config->node.name, config->n_peers, config->n_peers == 1 ? "" : "s");

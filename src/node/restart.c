@@ -22,7 +22,7 @@
 #define TRIAL_TIMEOUT (45 * NS_PER_SECOND)
 
 enum {
-    TRIAL_OUTPUT_SIZE = 1500, /* how much of its end is looked at */
+    TRIAL_OUTPUT_SIZE = 8 * CONFIG_ERROR_SIZE /* room for any verdict, however it is escaped */
 };
 
 void restart_init(Restart *restart) {
@@ -34,6 +34,7 @@ void restart_init(Restart *restart) {
 void restart_deinit(Restart *restart) {
     fd_close(&restart->trial_output);
     settings_deinit(&restart->former);
+    json_object_clear(restart->inheritance); /* main holds it too, and it has the old key */
     json_decref(restart->inheritance);
     restart->inheritance = NULL;
 }
@@ -156,8 +157,8 @@ static void begin_trial(Node *node, uint64_t now) {
     restart->deadline = now + TRIAL_TIMEOUT;
 }
 
-static const char *read_last_line(int fd, char text[TRIAL_OUTPUT_SIZE + CONFIG_ERROR_SIZE]) {
-    const off_t room = TRIAL_OUTPUT_SIZE + CONFIG_ERROR_SIZE - 1;
+static const char *read_last_line(int fd, char text[TRIAL_OUTPUT_SIZE]) {
+    const off_t room = TRIAL_OUTPUT_SIZE - 1;
     const off_t end = lseek(fd, 0, SEEK_END);
     ssize_t size = pread(fd, text, (size_t)room, MAX(end - room, 0));
     while (size > 0 && text[size - 1] == '\n')
@@ -169,7 +170,7 @@ static const char *read_last_line(int fd, char text[TRIAL_OUTPUT_SIZE + CONFIG_E
 
 static void judge_trial(Node *node) {
     Restart *restart = &node->restart;
-    char output[TRIAL_OUTPUT_SIZE + CONFIG_ERROR_SIZE];
+    char output[TRIAL_OUTPUT_SIZE];
     const char *line = read_last_line(restart->trial_output, output);
     json_auto_t *verdict = json_loads(line, 0, NULL);
     ConfigError error;
@@ -177,11 +178,11 @@ static void judge_trial(Node *node) {
         finish(node, member_text(verdict, "cause", NULL), member_text(verdict, "error", ""));
     } else if (restart->wait_status != 0 || !json_is_true(json_object_get(verdict, "ok"))) {
         char ending[ENDING_SIZE];
-        snprintf(error.text, sizeof error.text, "cannot take over; it %s%s%.*s",
+        snprintf(error.text, sizeof error.text, "cannot take over; it %s%s%.1500s",
                  restart->deadline == UINT64_MAX
                      ? "took too long"
                      : spawn_describe_ending(ending, restart->wait_status),
-                 *line ? ": " : "", TRIAL_OUTPUT_SIZE, line);
+                 *line ? ": " : "", line);
         refuse_program(node, error.text);
     } else {
         AUTO_CLOSE int own = programs_open_own();
@@ -368,9 +369,8 @@ static bool replace_next(Node *node, uint64_t now) {
             continue;
         if (process->outdated)
             return replace(node, process, now);
-        const bool is_wanted = supervise_wants(node, process);
-        const bool is_given_up = restart->is_incomplete && process->failed;
-        if (process->state != (is_wanted ? PROCESS_RUNNING : PROCESS_DOWN) && !is_given_up)
+        const ProcessState wanted = supervise_wants(node, process) ? PROCESS_RUNNING : PROCESS_DOWN;
+        if (process->state != wanted && !restart->is_incomplete)
             return false;
     }
     if (restart->phase == RESTART_REPLACING)

@@ -76,6 +76,7 @@ case_nodes_chooses_who_runs_a_service() {
     assert_equal "$(services_of DB-7)" "all db"
     assert_equal "$(services_of alphabet)" all
     expect 0 '^onrestart = db$' daemon solo --name alpha --print-config
+    expect 0 'a.conf:10: \[service web\] does not run on node alpha' daemon solo --name alpha --check
     expect 2 'a.conf:12: user: bad value' daemon solo --name web1 --check
     drop b.conf '[service web]' 'critical = maybe'
     expect 2 'b.conf:2: critical: bad value' daemon solo --name alpha --check

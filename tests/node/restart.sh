@@ -84,11 +84,13 @@ case_commands_at_the_same_time_are_all_answered() {
 
 case_settings_come_in() {
     conf_set alpha node vndbinder yes
+    conf_set alpha node hwbinder yes
     conf_set alpha node spin yes
     conf_set alpha 'service added' exec 'sleep 300'
     expect 1 'takes a restart; run .bindermesh restart.' bm alpha reload
     expect 0 '\[node\] vndbinder: no -> yes' bm alpha restart
     bm alpha --domain vndbinder list
+    is_running "$(daemon_pid alpha hwservicemanager)"
     is_running "$(daemon_pid alpha added)"
     ((EUID != 0)) || not grep -qz '^BINDERMESH_SPIN' "/proc/$(daemon_pid alpha bridge)/environ"
     not prints reload_refused bm alpha doctor --json
