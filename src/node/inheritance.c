@@ -83,10 +83,11 @@ static void adopt_text(char *out, size_t room, const json_t *object, const char 
 }
 
 static json_t *describe_bytes(const void *bytes, size_t size) {
-    AUTO_FREE char *text = malloc(2 * size + 1);
-    return text && OPENSSL_buf2hexstr_ex(text, 2 * size + 1, NULL, bytes, size, '\0')
-               ? json_stringn(text, 2 * size)
-               : NULL;
+    CLEANUP(buffer_deinit) Buffer text = {0};
+    if (buffer_reserve(&text, 2 * size + 1) < 0 ||
+        !OPENSSL_buf2hexstr_ex((char *)text.data, text.capacity, NULL, bytes, size, '\0'))
+        return NULL;
+    return json_stringn((const char *)text.data, 2 * size);
 }
 
 /* Returns how many bytes there were. */

@@ -37,6 +37,7 @@ typedef struct SavedBroker {
     SavedFd writable_presence;
     ContextId last_context;
     uint32_t unused;
+    uint64_t started_at; /* of the first broker in the line */
 } SavedBroker;
 
 /* One that BINDER_CTL_ADD has made. */

@@ -158,7 +158,8 @@ int snapshot_save(Snapshot *snapshot, const Broker *broker) {
     SavedBroker saved = {.last_id = broker->last_id,
                          .uid = broker->uid,
                          .presence_state = broker->presence_state,
-                         .last_context = broker->last_context};
+                         .last_context = broker->last_context,
+                         .started_at = broker->started_at};
     saved.presence = put_fd(snapshot, broker->presence_fd);
     saved.writable_presence = put_fd(snapshot, broker->writable_presence_fd);
     put(snapshot, SAVED_BROKER, &saved, sizeof saved, 0);
@@ -194,6 +195,7 @@ static int restore_broker(Broker *broker, const Saved *saved) {
     fd_close(&broker->writable_presence_fd);
     broker->last_id = saved->broker.last_id;
     broker->last_context = saved->broker.last_context;
+    broker->started_at = saved->broker.started_at;
     broker->former_uid = saved->broker.uid;
     broker->presence_state = saved->broker.presence_state;
     broker->presence_fd = get_fd(saved, saved->broker.presence);
