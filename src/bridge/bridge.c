@@ -175,7 +175,8 @@ int bridge_free(Bridge *bridge) {
             continue;
         loop_hook_remove(&context->hook);
         loop_watch_stop(&context->watch);
-        result = core_deinit(&context->core) ?: result;
+        const int r = core_deinit(&context->core);
+        result = MIN(result, r);
         driver->ops->free(driver);
     }
     fd_arrays_stop();

@@ -17,7 +17,7 @@ void loan_accept(Manager *manager, const NameRecord *record);
  * Gives the target's offer, with its binder, or NULL if there is none. It may wait as platform_wait
  * does. Returns 0, or -ETIMEDOUT if the bridge gives no binder.
  */
-int loan_find(Manager *manager, const Target *target, Offer **offer);
+int loan_find(Manager *manager, const Target *target, Offer **result);
 
 /* Ends the loans that are over. Returns when the next one is, or UINT64_MAX. */
 uint64_t loans_run(Manager *manager);

@@ -99,8 +99,8 @@ static uint32_t write_request(FlatWriter *request, const FlatForm *form, bool is
 static uint32_t write_hidl_request(FlatWriter *request, Input *input) {
     static const char *const shapes[] = {"",   "ts",  "sb",   "ts", "",    "t", "tsb", "",
                                          "ts", "tsb", "tsbb", "bb", "sbv", "t", "tsb"};
-    static const char *const interfaces[] = {"x@1.1::I", "x@1.0::I",      "x@1.0::I", HIDL_BASE,
-                                             "",         HIDL_MANAGER(0), "x/y"};
+    static const char *const interfaces[] = {
+        "x@1.1::I", "x@1.0::I", "x@1.0::I", HIDL_BASE, "", "android.hidl.manager@1.0::I", "x/y"};
     static const char *const instances[] = {"y", "z", "", "y@b"};
     const uint32_t code = next(input) % ARRAY_SIZE(shapes);
     hidl_write_token(request, code < 9    ? HIDL_MANAGER(0)
