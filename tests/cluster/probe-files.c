@@ -339,9 +339,14 @@ static void close_slots(void) {
         SEND(null, OP_CLOSE, slot);
 }
 
-/* share NAME FOLDER */
+/* share NAME FOLDER [SLOT]: with the service, or with the object that it keeps in that slot. */
 void command_share(char **words) {
     service = probe_need(words[0]);
+    if (words[2]) {
+        const RawParcel slot = parcel_of_number((uint32_t)strtoul(words[2], NULL, 10));
+        const RawTransaction reply = probe_call(service, CODE_FETCH, &slot);
+        service = probe_take_object(&reply).handle;
+    }
     folder = words[1];
     share_memory();
     share_read_only_files();

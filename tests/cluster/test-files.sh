@@ -45,8 +45,21 @@ case_a_write_that_cannot_reach_the_file_fails_its_call() {
     log_has alpha 'failed: a file could not be written'
 }
 
-cluster_create alpha beta
+case_a_relay_changes_nothing() {
+    probe beta hand svc.alpha svc.gamma 1
+    probe gamma share svc.gamma "$WORK" >"$WORK/local"
+    probe gamma share svc.gamma "$WORK" 1 >"$WORK/relayed.log"
+    diff "$WORK/local" "$WORK/relayed.log"
+    await_nothing_shared
+}
+
+cluster_create alpha beta gamma
+conf_unset alpha 'peer gamma'
+conf_unset gamma 'peer alpha'
 conf_set all mesh timeout 120s
-start_mesh alpha beta
+start_nodes alpha beta gamma
+serve_on alpha beta gamma
+await_mesh alpha beta
+await_mesh beta gamma
 run_cases case_a_remote_service_behaves_as_a_local_one case_a_cut_connection_changes_nothing \
-    case_a_write_that_cannot_reach_the_file_fails_its_call
+    case_a_write_that_cannot_reach_the_file_fails_its_call case_a_relay_changes_nothing

@@ -356,6 +356,7 @@ Mirror *mirror_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
     mirror->n_attached++;
     if (arrival->has_room)
         arrival->fd = lend(mirror, arrival->parcel, flags, offset);
+    mirror->hold_interval = LAST_HOLD_CHECK_NS;
     loop_timer_set(&mirror->hold_timer, peer->shared->now + LAST_HOLD_CHECK_NS);
     if (mirror_is_watched(mirror)) {
         shared_fd_set_synced(&mirror->base, true);

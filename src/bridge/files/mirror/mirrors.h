@@ -17,7 +17,7 @@ typedef struct Mirror Mirror;
  */
 Mirror *mirror_offer(Peer *peer, int fd, StreamMode mode, Sender sender);
 /* Accepts NULL. */
-void mirror_unref(Mirror **mirror);
+void mirror_unref(Mirror **reference);
 
 /* Brings the other end up to date for a parcel that carries the file. */
 void mirror_sync(Mirror *mirror, SyncRequest *request);
