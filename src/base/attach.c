@@ -92,12 +92,14 @@ static int exec_intercepted(const char *agent, const char *path, char *const *ar
     while (arguments[count])
         count++;
     const char *const head[] = {agent, ATTACH_AGENT_VERB, path};
-    AUTO_FREE const char **all = calloc(ARRAY_SIZE(head) + count + 1, sizeof *all);
+    const char **all = calloc(ARRAY_SIZE(head) + count + 1, sizeof *all);
     if (!all)
         return -ENOMEM;
     memcpy(mempcpy(all, head, sizeof head), arguments, count * sizeof *all);
     execv(agent, (char *const *)all);
-    return -errno;
+    const int error = errno;
+    free(all);
+    return -error;
 }
 
 int attach_exec(AttachMode mode, char *const *arguments) {

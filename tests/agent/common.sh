@@ -4,6 +4,7 @@
 # shellcheck source=tests/cluster/common.sh
 source "$SOURCE_DIR/tests/cluster/common.sh"
 
+# shellcheck disable=SC2034 # for the tests that source this
 DYNAMIC_PROBE=$PROBE
 PROBE=$BUILD_DIR/tests/cluster/probe-static
 

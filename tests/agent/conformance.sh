@@ -5,7 +5,7 @@ set -euo pipefail
 # shellcheck source=tests/conformance/lib.sh
 source "$SOURCE_DIR/tests/conformance/lib.sh"
 
-suite=suite-static
+suite='suite-static'
 if [[ $SANITIZERS ]]; then
     suite=suite
 elif readelf --program-headers "$programs/$suite" | grep INTERP; then

@@ -3,6 +3,7 @@
 # shellcheck source=tests/agent/common.sh
 source "$SOURCE_DIR/tests/agent/common.sh"
 [[ -n $CLUSTER_ISOLATED ]] || skip "needs root and name spaces"
+[[ ! $SANITIZERS ]] || skip "the other tests take the agent down the same paths"
 command -v runc >/dev/null || skip "needs runc"
 
 # The runtimes and the listener keep their state here.

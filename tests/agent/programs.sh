@@ -7,6 +7,7 @@ source "$SOURCE_DIR/tests/cluster/crossing.sh"
 
 HERE=alpha THERE=beta THIRD=gamma CROWD=32
 
+has_at_most_fds() { (($(find "/proc/$1/fd" | wc -l) <= $2)); } # PID COUNT
 filters_of() { awk '$1 == "Seccomp_filters:" { print $2 }' "/proc/$1/status"; }
 
 # script NAME LINE...: writes $WORK/NAME.
@@ -155,8 +156,7 @@ case_killing_a_program_at_any_point_leaves_nothing() {
     done
     await has_agents alpha 1
     await_absent alpha victim
-    has_few_fds() { (($(find "/proc/$broker/fd" | wc -l) <= fds)); }
-    await has_few_fds
+    await has_at_most_fds "$broker" "$fds"
 }
 
 case_an_intercepted_service_outlives_its_node() {

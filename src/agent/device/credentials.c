@@ -64,7 +64,9 @@ static void read_groups(UserChild *child) {
     if (file_read(task_path(path, child->credentials->pid, "status", -1), STATUS_LIMIT, &text) < 0)
         return;
     char *at = strstr((char *)text.data, "\nGroups:");
-    for (at = at ? at + strlen("\nGroups:") : NULL; at && child->group_count < MAX_GROUPS;) {
+    if (!at)
+        return;
+    for (at += strlen("\nGroups:"); child->group_count < MAX_GROUPS;) {
         at += strspn(at, " \t");
         if (*at < '0' || *at > '9')
             return;

@@ -251,7 +251,9 @@ void exchange_serve(ProgramThread *thread, uint64_t address) {
     exchange.memory->repeats = 0;
     r = write_and_read(&exchange);
     const bool with_returns = r == 0 && exchange.program.read_size > 0;
-    r = write_back(&exchange, with_returns) ?: r;
+    const int written = write_back(&exchange, with_returns);
+    if (written < 0)
+        r = written;
     if (r == 0 && with_returns)
         answer_with_returns(&exchange);
     else

@@ -25,7 +25,12 @@ static struct {
     int epoll;
     int inotify;
     pthread_mutex_t opening; /* held while an open is made, and taken before all other locks */
-} opens = {.lock = PTHREAD_MUTEX_INITIALIZER, .opening = PTHREAD_MUTEX_INITIALIZER};
+} opens = {
+    .lock = PTHREAD_MUTEX_INITIALIZER,
+    .list = {&opens.list, &opens.list},
+    .inotify = -1,
+    .opening = PTHREAD_MUTEX_INITIALIZER,
+};
 
 static int watch(int fd, uint32_t events, EventSource source, uint64_t id) {
     struct epoll_event event = {.events = events, .data.u64 = id * EVENT_SOURCE_COUNT + source};
@@ -33,9 +38,7 @@ static int watch(int fd, uint32_t events, EventSource source, uint64_t id) {
 }
 
 int open_devices_init(void) {
-    list_init(&opens.list);
     opens.epoll = epoll_create1(EPOLL_CLOEXEC);
-    opens.inotify = -1;
     return opens.epoll < 0 ? -errno : 0;
 }
 
@@ -81,7 +84,7 @@ static int open_device_init(OpenDevice *device, const OpenRequest *request) {
     return r == -ECONNREFUSED ? -ENXIO : r;
 }
 
-static int open_device_new(OpenDevice **result, pid_t pid, const OpenRequest *request) {
+static int open_device_add(pid_t pid, const OpenRequest *request) {
     OpenDevice *device = malloc(sizeof *device);
     if (!device)
         return -ENOMEM;
@@ -91,7 +94,7 @@ static int open_device_new(OpenDevice **result, pid_t pid, const OpenRequest *re
         .name = *request->name,
         .pidfd = -1,
         .pipe_input = -1,
-        .users = 2,
+        .users = 1,
         .has_descriptor = true,
         .map_watch = -1,
         .swap_lock = PTHREAD_MUTEX_INITIALIZER,
@@ -107,10 +110,8 @@ static int open_device_new(OpenDevice **result, pid_t pid, const OpenRequest *re
     if (r == 0)
         list_append(&opens.list, &device->entry);
     pthread_mutex_unlock(&opens.lock);
-    if (r < 0)
+    if (r != 0)
         open_device_free(device);
-    else
-        *result = device;
     return r;
 }
 
@@ -163,15 +164,9 @@ static OpenDevice *find_unclaimed(pid_t tid, ContextId context) {
     return device;
 }
 
-static int create(const Notification *notification, const OpenRequest *request) {
-    const pid_t pid = task_process(notification->tid);
-    if (pid < 0 || !notification_is_valid(notification))
-        return pid < 0 ? pid : -EINTR;
-    AUTO_DEVICE OpenDevice *device = find_unclaimed(notification->tid, request->name->context);
-    int r = device ? 0 : open_device_new(&device, pid, request);
-    if (r == 0)
-        r = hand_out(device, notification, request->flags);
-    if (!device || r == -EINTR)
+static int claim(OpenDevice *device, const Notification *notification, int flags) {
+    const int r = hand_out(device, notification, flags);
+    if (r == -EINTR)
         return r;
     pthread_mutex_lock(&opens.lock);
     device->is_claimed = true;
@@ -179,6 +174,20 @@ static int create(const Notification *notification, const OpenRequest *request) 
         r >= 0 && watch(device->pipe_input, EPOLLONESHOT, EVENT_SOURCE_PIPE, device->id) == 0;
     settle_and_unlock(device);
     return MIN(r, 0);
+}
+
+static int create(const Notification *notification, const OpenRequest *request) {
+    const pid_t pid = task_process(notification->tid);
+    if (pid < 0 || !notification_is_valid(notification))
+        return pid < 0 ? pid : -EINTR;
+    AUTO_DEVICE OpenDevice *device = find_unclaimed(notification->tid, request->name->context);
+    if (!device) {
+        const int r = open_device_add(pid, request);
+        if (r < 0)
+            return r;
+        device = find_unclaimed(notification->tid, request->name->context);
+    }
+    return device ? claim(device, notification, request->flags) : -ESRCH;
 }
 
 int open_device_create(const Notification *notification, const OpenRequest *request) {

@@ -8,7 +8,6 @@
 #include "base/attach.h"
 #include "base/executable.h"
 #include "base/macros.h"
-#include <alloca.h>
 #include <fcntl.h>
 #include <spawn.h>
 #include <stdarg.h>
@@ -81,8 +80,9 @@ static char *const *fill_arguments(const char **to, const Launch *launch, char *
 }
 
 #define AGENT_ARGUMENTS(launch, arguments)                                                         \
-    fill_arguments(alloca((count_arguments(arguments) + EXTRA_ARGUMENTS) * sizeof(char *)),        \
-                   launch, arguments)
+    fill_arguments(                                                                                \
+        __builtin_alloca((count_arguments(arguments) + EXTRA_ARGUMENTS) * sizeof(char *)), launch, \
+        arguments)
 
 /* Returns only if the program needs no agent. */
 static void exec_if_needed(const char *file, bool searches, char *const *arguments,
@@ -121,7 +121,7 @@ INTERPOSED int execvp(const char *file, char *const arguments[]) {
         for (const char *volatile next = first; next; next = va_arg(rest, const char *))           \
             count++;                                                                               \
         va_end(rest);                                                                              \
-        const char **arguments = alloca(count * sizeof *arguments);                                \
+        const char **arguments = __builtin_alloca(count * sizeof *arguments);                      \
         va_start(rest, first);                                                                     \
         for (size_t i = 0; i < count; i++)                                                         \
             arguments[i] = i == 0 ? first : va_arg(rest, const char *);                            \
