@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "conformance/harness/check.h"
+#include "conformance/harness/intercepted.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
@@ -203,7 +204,8 @@ static bool status_has(const Actor *actor, const char *text) {
 }
 
 void actor_await_sleep(Actor *actor) {
-    while (!(actor->running && status_has(actor, ") S") && actor->running)) {
+    while (!(actor->running && status_has(actor, ") S") &&
+             intercepted_thread_waits(actor->pid, actor->tid) && actor->running)) {
         if (sem_trywait(&actor->finished) == 0)
             fail_because("%s should wait, but returned %ld", actor->name, actor->result);
         check_again_soon(actor->name, "sleep");

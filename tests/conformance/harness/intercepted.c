@@ -1,7 +1,12 @@
 #include "conformance/harness/intercepted.h"
 
-#include "base/macros.h"
+#include "base/file.h"
+#include "base/paths.h"
+#include "driver/abi.h"
+#include "driver/link/inspect.h"
 #include <fnmatch.h>
+#include <stdio.h>
+#include <string.h>
 
 static const char no_flush[] = "an agent does not see a close unless it is the last";
 static const char is_pipe[] = "under an agent, the descriptor itself is the reading end of a pipe";
@@ -38,4 +43,31 @@ const char *intercepted_difference(const char *test) {
         if (fnmatch(differences[i].pattern, test, 0) == 0)
             return differences[i].reason;
     return NULL;
+}
+
+static bool endpoint_has_waiter(pid_t tid) {
+    CLEANUP(buffer_deinit) Buffer state = {0};
+    char thread[32];
+    snprintf(thread, sizeof thread, "thread tid=%d ", tid);
+    if (inspect_driver(getenv(RUNTIME_DIR_VARIABLE), INSPECT_STATE, &state) < 0 ||
+        buffer_append(&state, "", 1) < 0)
+        return false;
+    for (char *rest = (char *)state.data, *line; (line = strsep(&rest, "\n"));)
+        if (strstr(line, thread) && strstr(line, " waiting=1"))
+            return true;
+    return false;
+}
+
+/* The agent takes system calls in order, so after our open it has seen the thread's. */
+bool intercepted_thread_waits(pid_t pid, pid_t tid) {
+    if (!getenv("INTERCEPTED"))
+        return true;
+    CLEANUP(buffer_deinit) Buffer call = {0};
+    char path[64];
+    char request[16];
+    snprintf(path, sizeof path, "/proc/%d/task/%d/syscall", pid, tid);
+    snprintf(request, sizeof request, " %#x ", (unsigned)BINDER_WRITE_READ);
+    if (file_read(path, 4096, &call) < 0 || strstr((const char *)call.data, "running"))
+        return false;
+    return !strstr((const char *)call.data, request) || endpoint_has_waiter(tid);
 }

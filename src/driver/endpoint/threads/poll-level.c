@@ -1,12 +1,19 @@
 #include "driver/endpoint/threads/poll-level.h"
 #include <errno.h>
 
+/* The preload library looks again when a poll returns, but an agent is not asked again. */
+static bool wakes_poller(const Thread *thread) {
+    const Threads *threads = thread->threads;
+    const bool is_taken = threads->waits->program && threads->dispatched > 0;
+    return is_taken ? thread_has_work(thread, false) : poll_is_ready(thread);
+}
+
 /* While threads are known to be inside a poll, it answers for them alone. */
 static bool level_now(const Threads *threads) {
     bool somebody_polls = false;
     bool own_work = false;
     LIST_FOR_EACH (thread, &threads->pollers, Thread, in_pollers) {
-        if (thread->polling && poll_is_ready(thread))
+        if (thread->polling && wakes_poller(thread))
             return true;
         somebody_polls |= thread->polling;
         own_work |= thread->has_waking_work && !thread->waiter;
