@@ -87,6 +87,7 @@ case_run_leaves_the_pid_the_signals_and_the_status() {
 case_a_script_pays_only_for_the_programs_that_need_it() {
     needs_root || return 0
     needs_program busybox || return 0
+    [[ ! $SANITIZERS ]] || skip_case "a sanitized preload library would check the tools too" || return 0
     copy_programs
     script mixed.sh "$WORK/copy/probe-static who svc.alpha" \
         "env $WORK/copy/probe-static who svc.beta" \
