@@ -98,3 +98,46 @@ void text_from_utf8(char *text) {
     }
     *text = '\0';
 }
+
+enum {
+    WORD_MAX = 32 /* what follows is not compared */
+};
+
+static bool is_same(char typed, char known) {
+    return tolower((uint8_t)typed) == known;
+}
+
+/* How many letters must be added, dropped, changed or swapped to turn one word into the other. */
+static size_t distance(const char *typed, const char *known) {
+    const size_t rows = strnlen(typed, WORD_MAX);
+    const size_t columns = strnlen(known, WORD_MAX);
+    size_t edits[WORD_MAX + 1][WORD_MAX + 1] = {0};
+    for (size_t i = 0; i <= WORD_MAX; i++)
+        edits[i][0] = edits[0][i] = i;
+    for (size_t i = 1; i <= rows; i++) {
+        for (size_t j = 1; j <= columns; j++) {
+            size_t least = edits[i - 1][j - 1] + !is_same(typed[i - 1], known[j - 1]);
+            least = MIN(least, MIN(edits[i - 1][j], edits[i][j - 1]) + 1);
+            if (i > 1 && j > 1 && is_same(typed[i - 1], known[j - 2]) &&
+                is_same(typed[i - 2], known[j - 1]))
+                least = MIN(least, edits[i - 2][j - 2] + 1);
+            edits[i][j] = least;
+        }
+    }
+    return edits[rows][columns];
+}
+
+const char *text_find_nearest(const char *typed, const char *const *known, size_t count) {
+    const char *nearest = NULL;
+    size_t least = SIZE_MAX;
+    for (size_t i = 0; i < count; i++) {
+        const size_t edits = distance(typed, known[i]);
+        const bool near = edits <= MAX(2U, strlen(known[i]) / 3) || strcasestr(typed, known[i]) ||
+                          (strlen(typed) >= 3 && strcasestr(known[i], typed));
+        if (near && edits < least) {
+            nearest = known[i];
+            least = edits;
+        }
+    }
+    return nearest;
+}

@@ -1,4 +1,4 @@
-/* Making untrusted bytes safe to show. Two different texts never come out the same. */
+/* Users' text in messages. Two different texts never come out the same when made safe to show. */
 #pragma once
 
 #include "base/buffer.h"
@@ -25,3 +25,6 @@ int text_to_utf8(Buffer *out, const char *bytes, size_t size);
 
 /* Undoes text_to_utf8, in place. */
 void text_from_utf8(char *text);
+
+/* The known word, in lower case, that was most likely meant. NULL if none is near. */
+const char *text_find_nearest(const char *typed, const char *const *known, size_t count);

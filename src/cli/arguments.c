@@ -1,5 +1,6 @@
 #include "cli/arguments.h"
 #include "base/release.h"
+#include "base/text.h"
 #include "cli/command-table.h"
 #include <ctype.h>
 #include <string.h>
@@ -53,10 +54,36 @@ static bool match_option(Parser *parser, const char *word, Match *match) {
     return false;
 }
 
+/* A single letter, as other programs take it, suggests the option that begins with it. */
+static const char *suggest_option(const Command *command, const char *word) {
+    const char *names[COMMAND_MAX_OPTIONS + OPTION_COUNT];
+    size_t count = 0;
+    for (size_t i = 0; command && i < COMMAND_MAX_OPTIONS && command->options[i].name; i++)
+        names[count++] = command->options[i].name;
+    for (size_t i = 0; i < OPTION_COUNT; i++)
+        names[count++] = common_options[i].name;
+    char typed[64];
+    word += strspn(word, "-");
+    snprintf(typed, sizeof typed, "%.*s", (int)strcspn(word, "=.0123456789"), word);
+    if (strlen(typed) > 1)
+        return text_find_nearest(typed, names, count);
+    for (size_t i = 0; i < count; i++)
+        if (names[i][0] == typed[0])
+            return names[i];
+    return NULL;
+}
+
+static ExitStatus refuse_option(const Invocation *invocation, const char *word) {
+    const char *nearest = suggest_option(invocation->command, word);
+    return nearest ? command_misused(invocation, "there is no option \"%s\"; did you mean --%s?",
+                                     word, nearest)
+                   : command_misused(invocation, "there is no option \"%s\"", word);
+}
+
 static ExitStatus take_option(Parser *parser, const char *word) {
     Match match;
     if (!match_option(parser, word, &match))
-        return command_misused(parser->invocation, "there is no option \"%s\"", word);
+        return refuse_option(parser->invocation, word);
     const Option *option = match.option;
     if (!option->value && match.attached)
         return command_misused(parser->invocation, "--%s takes no value", option->name);
@@ -116,10 +143,25 @@ static ExitStatus apply_common(const Parser *parser) {
     return EXIT_DONE;
 }
 
+/* To ping(8) and its like, -c gives a count. */
+static bool has_count_for_conf(const Invocation *invocation) {
+    const char *path = invocation->conf_path;
+    if (!path || !*path || path[strspn(path, "0123456789")] || access(path, F_OK) == 0)
+        return false;
+    const Option *options = invocation->command->options;
+    for (size_t i = 0; i < COMMAND_MAX_OPTIONS && options[i].name; i++)
+        if (strcmp(options[i].name, "count") == 0)
+            return true;
+    return false;
+}
+
 static ExitStatus check_fit(const Invocation *invocation) {
     const Command *command = invocation->command;
     if (!command)
         return command_misused(invocation, "a command is missing");
+    if (has_count_for_conf(invocation))
+        return command_misused(invocation, "-c names the conf file; did you mean --count %s?",
+                               invocation->conf_path);
     if (invocation->json && !command->reports)
         return command_misused(invocation, "%s has no report to give as JSON", command->name);
     if (invocation->argc < command->min_arguments)

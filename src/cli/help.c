@@ -23,7 +23,7 @@ static void print_overview(void) {
          "Uses and inspects a bindermesh node: Android's binder IPC across a Linux cluster.\n\n"
          "Commands:");
     for (size_t i = 0; commands[i]; i++)
-        printf("  %-9s %s\n", commands[i]->name, commands[i]->summary);
+        printf("  %-11s %s\n", commands[i]->name, commands[i]->summary);
     puts("\nOptions:");
     for (size_t i = 0; i < OPTION_COUNT; i++)
         print_option(&common_options[i], common_letters[i]);

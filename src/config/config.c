@@ -15,7 +15,8 @@ const char *config_choose_path(const char *path) {
     return path ?: variable && *variable ? variable : INSTALLED_FILE;
 }
 
-int config_load(Config **config, const char *path, const char *name, ConfigError *error) {
+static int load(Config **config, const char *path, ParseScope scope, const char *name,
+                ConfigError *error) {
     const char *variable = secure_getenv(CONFIG_VARIABLE);
     const bool is_named = path || (variable && *variable);
     path = config_choose_path(path);
@@ -29,7 +30,15 @@ int config_load(Config **config, const char *path, const char *name, ConfigError
                  strerror(-r));
         return r;
     }
-    return parse_conf(config, (WireBytes){bytes.data, bytes.size}, path, true, name, error);
+    return parse_conf(config, (WireBytes){bytes.data, bytes.size}, path, scope, name, error);
+}
+
+int config_load(Config **config, const char *path, const char *name, ConfigError *error) {
+    return load(config, path, PARSE_NODE, name, error);
+}
+
+int config_load_cluster(Config **config, const char *path, const char *name, ConfigError *error) {
+    return load(config, path, PARSE_CLUSTER, name, error);
 }
 
 /* No other section has the two keys, so not even the headers need be right. */

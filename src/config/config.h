@@ -22,7 +22,8 @@
 
 enum {
     CONFIG_DEFAULT_PORT = 7411,
-    CONFIG_NAME_MAX = 253, /* a node's name: as long as a host name may be */
+    CONFIG_MAX_SIZE = 4 << 20, /* of a conf file with its drop-ins */
+    CONFIG_NAME_MAX = 253,     /* a node's name: as long as a host name may be */
     CONFIG_PREFIX_SIZE = sizeof "vndbinder:",
     CONFIG_NOBODY = 65534,   /* the uid of an unmapped remote caller */
     CONFIG_ERROR_SIZE = 2048 /* room for any message of this folder */
@@ -69,12 +70,13 @@ typedef struct NodeConfig {
     bool spin;
 } NodeConfig;
 
-/* Paths. Either `ca`, `cert` and `key` are all set or none is; `crl` may be NULL. */
+/* Paths. Either `ca`, `cert` and `key` are all set or none is; the others may be NULL. */
 typedef struct TlsConfig {
     const char *ca;
     const char *cert;
     const char *key;
     const char *crl;
+    const char *passphrase_file;
 } TlsConfig;
 
 typedef struct UidMapping {
@@ -169,6 +171,15 @@ typedef struct ConfigError {
  * follow it. Returns 0, or a negative errno with `error` filled in.
  */
 int config_load(Config **config, const char *path, const char *name, ConfigError *error);
+
+/*
+ * As config_load, on a host that need not be a node or have the nodes' users. It reads only [node],
+ * [tls], [mesh] and [peer], and `peers` has every node.
+ */
+int config_load_cluster(Config **config, const char *path, const char *name, ConfigError *error);
+
+/* Appends `path` and those of its drop-ins, each with its NUL, and one more NUL. 0 or -errno. */
+int config_list_files(const char *path, Buffer *paths);
 
 /* For a file with faults: a Config of just its `name` and `runtime_dir`. 0 or a negative errno. */
 int config_salvage(Config **config, const char *path, const char *name);

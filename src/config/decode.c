@@ -4,10 +4,8 @@
 #include <iconv.h>
 #include <string.h>
 
-#define DOS_END_OF_FILE '\x1a'
-
 /* A conf file starts with a byte-order mark or with ASCII, so its first bytes show the width. */
-static const char *wide_encoding(const uint8_t *bytes, size_t size) {
+const char *decode_wide_encoding(const uint8_t *bytes, size_t size) {
     if (size >= 4 && bytes[0] && !bytes[2] && !bytes[3])
         return "UTF-32LE";
     if (size >= 4 && !bytes[0] && !bytes[1] && bytes[3])
@@ -69,7 +67,7 @@ int decode_text(Parser *parser, const uint8_t *bytes, size_t size, Buffer *text)
     /* Two bytes of UTF-16 become at most three, and a last line end may be added. */
     if (buffer_reserve(text, size * 2 + 1) < 0)
         return parser_fail(parser, 0, "%s", strerror(ENOMEM));
-    const char *encoding = wide_encoding(bytes, size);
+    const char *encoding = decode_wide_encoding(bytes, size);
     const int r =
         encoding ? convert(parser, encoding, bytes, size, text) : buffer_append(text, bytes, size);
     return r < 0 ? r : unify_line_ends(parser, text);

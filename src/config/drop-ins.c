@@ -78,6 +78,26 @@ int drop_ins_read(Parser *parser, const char *conf_path) {
     return r;
 }
 
+int config_list_files(const char *path, Buffer *paths) {
+    char folder[PATH_MAX];
+    find_folder(folder, path);
+    struct dirent **entries = NULL;
+    const int count = scandir(folder, &entries, is_drop_in, compare_names);
+    if (count < 0 && errno != ENOENT && errno != ENOTDIR)
+        return -errno;
+    int r = buffer_append(paths, path, strlen(path) + 1);
+    for (int i = 0; i < count; i++) {
+        char file[PATH_MAX + NAME_MAX + 2];
+        struct stat status;
+        snprintf(file, sizeof file, "%s/%s", folder, entries[i]->d_name);
+        if (r == 0 && (stat(file, &status) < 0 || !S_ISDIR(status.st_mode)))
+            r = buffer_append(paths, file, strlen(file) + 1);
+        free(entries[i]);
+    }
+    free(entries);
+    return r ?: buffer_append(paths, "", 1);
+}
+
 bool config_has_drop_ins(const char *conf_path) {
     char folder[PATH_MAX];
     find_folder(folder, conf_path);

@@ -22,13 +22,14 @@ typedef struct Envelope {
 } Envelope;
 
 const char *tls_file_key(TlsFile file) {
-    static const char *const keys[TLS_FILE_COUNT] = {"ca", "cert", "key", "crl"};
+    static const char *const keys[TLS_FILE_COUNT] = {"ca", "cert", "key", "crl", "passphrase_file"};
     return keys[file];
 }
 
 const char *tls_file_path(const Config *config, TlsFile file) {
     const TlsConfig *tls = &config->tls;
-    const char *const paths[TLS_FILE_COUNT] = {tls->ca, tls->cert, tls->key, tls->crl};
+    const char *const paths[TLS_FILE_COUNT] = {tls->ca, tls->cert, tls->key, tls->crl,
+                                               tls->passphrase_file};
     return paths[file];
 }
 

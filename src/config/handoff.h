@@ -40,6 +40,7 @@ typedef enum TlsFile {
     TLS_FILE_CERT,
     TLS_FILE_KEY,
     TLS_FILE_CRL,
+    TLS_FILE_PASSPHRASE,
     TLS_FILE_COUNT,
 } TlsFile;
 

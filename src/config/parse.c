@@ -396,7 +396,17 @@ static int read_all(Parser *parser, const char *name) {
     return r;
 }
 
-int parse_conf(Config **config, WireBytes bytes, const char *path, bool with_drop_ins,
+static int read_cluster(Parser *parser, const char *name) {
+    const int r = check_sections(parser);
+    if (r < 0)
+        return r;
+    const Section *node = find_section(parser, SECTION_NODE, NULL);
+    forget_key(node, "user");
+    forget_key(node, "group");
+    return read_node(parser, name) ?: read_tls(parser) ?: read_peers(parser);
+}
+
+int parse_conf(Config **config, WireBytes bytes, const char *path, ParseScope scope,
                const char *name, ConfigError *error) {
     AUTO_CONFIG Config *made = calloc(1, sizeof *made);
     Parser parser = {.config = made, .error = error, .file.shown_path = path ?: "settings"};
@@ -408,10 +418,10 @@ int parse_conf(Config **config, WireBytes bytes, const char *path, bool with_dro
     int r = locate(&parser, path);
     if (r == 0)
         r = parser_read_file(&parser, parser.file.shown_path, bytes.data, bytes.size);
-    if (r == 0 && with_drop_ins)
+    if (r == 0 && scope != PARSE_FILE)
         r = drop_ins_read(&parser, path);
     if (r == 0)
-        r = read_all(&parser, name);
+        r = scope == PARSE_CLUSTER ? read_cluster(&parser, name) : read_all(&parser, name);
     if (r < 0)
         return r;
     *config = made;
@@ -421,7 +431,7 @@ int parse_conf(Config **config, WireBytes bytes, const char *path, bool with_dro
 
 int config_parse(Config **config, const void *bytes, size_t size, const char *path,
                  const char *name, ConfigError *error) {
-    return parse_conf(config, (WireBytes){bytes, size}, path, false, name, error);
+    return parse_conf(config, (WireBytes){bytes, size}, path, PARSE_FILE, name, error);
 }
 
 void config_free(Config *config) {

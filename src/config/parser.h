@@ -8,8 +8,9 @@
 #include "base/list.h"
 #include "config/config.h"
 
+#define DOS_END_OF_FILE '\x1a'
+
 enum {
-    CONFIG_MAX_SIZE = 4 << 20,
     CONFIG_MAX_SECTIONS = 8192,
 };
 
@@ -71,6 +72,8 @@ const ConfFile *parser_file_of(const Parser *parser, unsigned line);
 void *parser_allocate(Parser *parser, size_t count, size_t item_size);
 char *parser_copy(Parser *parser, const char *text, size_t size);
 
+/* iconv's name for the encoding if it is UTF-16 or UTF-32, else NULL. */
+const char *decode_wide_encoding(const uint8_t *bytes, size_t size);
 /* Gives UTF-8 with '\n' after every line, and no NUL. */
 int decode_text(Parser *parser, const uint8_t *bytes, size_t size, Buffer *text);
 
@@ -84,8 +87,14 @@ int drop_ins_read(Parser *parser, const char *conf_path);
 /* Moves the entries of a later file's section into the first, where they replace their like. */
 int drop_ins_merge(Parser *parser, Section *first, Section *later);
 
-/* As config_parse. If the bytes are those of the file `path`, its drop-ins follow them. */
-int parse_conf(Config **config, WireBytes bytes, const char *path, bool with_drop_ins,
+typedef enum ParseScope {
+    PARSE_FILE,    /* the bytes alone */
+    PARSE_NODE,    /* they are those of the file `path`, and its drop-ins follow them */
+    PARSE_CLUSTER, /* the same, for config_load_cluster */
+} ParseScope;
+
+/* As config_parse. */
+int parse_conf(Config **config, WireBytes bytes, const char *path, ParseScope scope,
                const char *name, ConfigError *error);
 
 /* Ways to read a value. Each takes off quotes and the comment. */

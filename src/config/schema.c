@@ -1,10 +1,9 @@
 #include "config/schema.h"
-#include <ctype.h>
+#include "base/text.h"
 #include <stdio.h>
 #include <string.h>
 
 enum {
-    WORD_MAX = 32, /* longer than any key or section */
     HINT_SIZE = 256,
 };
 
@@ -30,6 +29,7 @@ static const Key tls_keys[] = {
     {"cert", VALUE_PATH, offsetof(TlsConfig, cert)},
     {"key", VALUE_PATH, offsetof(TlsConfig, key)},
     {"crl", VALUE_PATH, offsetof(TlsConfig, crl)},
+    {"passphrase_file", VALUE_PATH, offsetof(TlsConfig, passphrase_file)},
 };
 
 /* [mesh] has all of these but the first. */
@@ -80,37 +80,10 @@ const char *transport_choice_name(TransportChoice transport) {
     return names[transport];
 }
 
-/* How many letters must be added, dropped or changed to turn one word into the other. */
-static size_t distance(const char *typed, const char *known) {
-    const size_t length = strlen(known);
-    size_t row[WORD_MAX + 1];
-    for (size_t j = 0; j <= length; j++)
-        row[j] = j;
-    for (size_t i = 0; i < WORD_MAX && typed[i]; i++) {
-        size_t diagonal = row[0]++;
-        for (size_t j = 1; j <= length; j++) {
-            const size_t changed = diagonal + (tolower((uint8_t)typed[i]) != known[j - 1]);
-            diagonal = row[j];
-            row[j] = MIN(changed, MIN(row[j], row[j - 1]) + 1);
-        }
-    }
-    return row[length];
-}
-
 /* Writes `did you mean "x"? ` if one is near, and then lists them all. */
 static void write_hint(char hint[HINT_SIZE], const char *typed, const char *const *known,
                        size_t count) {
-    const char *nearest = NULL;
-    size_t least = SIZE_MAX;
-    for (size_t i = 0; i < count; i++) {
-        const size_t edits = distance(typed, known[i]);
-        const bool near = edits <= MAX(2U, strlen(known[i]) / 3) || strcasestr(typed, known[i]) ||
-                          (strlen(typed) >= 3 && strcasestr(known[i], typed));
-        if (near && edits < least) {
-            nearest = known[i];
-            least = edits;
-        }
-    }
+    const char *nearest = text_find_nearest(typed, known, count);
     int used = nearest ? snprintf(hint, HINT_SIZE, "did you mean \"%s\"? Expected", nearest)
                        : snprintf(hint, HINT_SIZE, "expected");
     for (size_t i = 0; i < count; i++) {

@@ -102,6 +102,12 @@ static int read_tls_file(Settings *settings, TlsFile file, ConfigError *error) {
     return 0;
 }
 
+static void warn_if_public(const char *what, const char *path) {
+    struct stat status;
+    if (path && stat(path, &status) == 0 && (status.st_mode & S_IROTH))
+        log_warning("the %s %s is readable by others; run chmod o= on it", what, path);
+}
+
 static int read_tls(Settings *settings, ConfigError *error) {
     for (TlsFile file = 0; file < TLS_FILE_COUNT; file++) {
         const int r = read_tls_file(settings, file, error);
@@ -109,9 +115,8 @@ static int read_tls(Settings *settings, ConfigError *error) {
             return r;
     }
     const TlsConfig *tls = &settings->config->tls;
-    struct stat status;
-    if (tls->key && stat(tls->key, &status) == 0 && (status.st_mode & S_IROTH))
-        log_warning("the key %s is readable by others; run chmod o= on it", tls->key);
+    warn_if_public("key", tls->key);
+    warn_if_public("passphrase file", tls->passphrase_file);
     return 0;
 }
 

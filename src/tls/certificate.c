@@ -76,6 +76,24 @@ bool certificate_is_issued_by(X509 *certificate, const X509 *issuer) {
            X509_verify(certificate, X509_get0_pubkey(issuer)) == 1;
 }
 
+static int rank_as_own(X509 *certificate, const char *node, const EVP_PKEY *key) {
+    if (!certificate_names(certificate, node))
+        return X509_check_ca(certificate) ? 0 : 1;
+    const EVP_PKEY *public_key = X509_get0_pubkey(certificate);
+    return key && public_key && EVP_PKEY_eq(public_key, key) == 1 ? 3 : 2;
+}
+
+void certificates_put_own_first(Certificates *chain, const char *node, const EVP_PKEY *key) {
+    for (int i = 1; i < sk_X509_num(chain); i++) {
+        X509 *first = sk_X509_value(chain, 0);
+        X509 *other = sk_X509_value(chain, i);
+        if (rank_as_own(other, node, key) > rank_as_own(first, node, key)) {
+            (void)sk_X509_set(chain, 0, other);
+            (void)sk_X509_set(chain, i, first);
+        }
+    }
+}
+
 time_t certificates_expiry(const Certificates *chain) {
     time_t first = certificate_time(X509_get0_notAfter(sk_X509_value(chain, 0)));
     for (int i = 1; i < sk_X509_num(chain); i++)

@@ -29,6 +29,9 @@ time_t certificate_time(const ASN1_TIME *time);
 /* By name and signature. */
 bool certificate_is_issued_by(X509 *certificate, const X509 *issuer);
 
+/* Moves the certificate that best fits the node and its key, which may be NULL, to the front. */
+void certificates_put_own_first(Certificates *chain, const char *node, const EVP_PKEY *key);
+
 /* When the first of them expires. */
 time_t certificates_expiry(const Certificates *chain);
 void certificates_free(Certificates **certificates);

@@ -1,5 +1,5 @@
 #include "tls/credentials.h"
-#include "tls/pem.h"
+#include "tls/bundle.h"
 #include <errno.h>
 #include <openssl/err.h>
 
@@ -7,12 +7,18 @@ enum {
     MAX_CHAIN_SIZE = 64 << 10
 };
 
+static void key_free(EVP_PKEY **key) {
+    EVP_PKEY_free(*key);
+}
+
 static int load_identity(Credentials *credentials, const Settings *settings, Fault *fault) {
     const TlsConfig *paths = &settings->config->tls;
     const char *node = settings->config->node.name;
-    credentials->chain = pem_read_certificates(&settings->tls[TLS_FILE_CERT]);
+    credentials->chain = bundle_load_certificates(settings, TLS_FILE_CERT, fault);
     if (!credentials->chain)
-        return pem_refuse(fault, "certificate", paths->cert, "is not a PEM certificate");
+        return -EINVAL;
+    CLEANUP(key_free) EVP_PKEY *key = bundle_load_key(settings, fault);
+    certificates_put_own_first(credentials->chain, node, key);
     X509 *own = sk_X509_value(credentials->chain, 0);
     if (!certificate_names(own, node)) {
         char label[CERTIFICATE_LABEL_SIZE];
@@ -27,16 +33,14 @@ static int load_identity(Credentials *credentials, const Settings *settings, Fau
         usable = SSL_CTX_add1_chain_cert(credentials->context,
                                          sk_X509_value(credentials->chain, i)) == 1;
     if (!usable)
-        return pem_refuse(fault, "certificate", paths->cert, "cannot be used");
+        return bundle_refuse(fault, "certificate", paths->cert, "cannot be used");
 
-    EVP_PKEY *key = pem_read_key(&settings->tls[TLS_FILE_KEY]);
-    const bool matches = key && X509_check_private_key(own, key) == 1 &&
+    if (!key)
+        return -EINVAL;
+    const bool matches = X509_check_private_key(own, key) == 1 &&
                          SSL_CTX_use_PrivateKey(credentials->context, key) == 1;
-    const char *problem =
-        key ? "does not match the certificate" : "is not a PEM private key without a passphrase";
-    EVP_PKEY_free(key);
     ERR_clear_error();
-    return matches ? 0 : pem_refuse(fault, "key", paths->key, problem);
+    return matches ? 0 : bundle_refuse(fault, "key", paths->key, "does not match the certificate");
 }
 
 static SSL_CTX *context_new(void) {
@@ -69,7 +73,8 @@ int credentials_load_identity(Credentials *credentials, const Settings *settings
     }
     ERR_clear_error();
     credentials->context = context_new();
-    int r = credentials->context ? 0 : pem_refuse(fault, "library", "OpenSSL", "offers no TLS 1.3");
+    int r =
+        credentials->context ? 0 : bundle_refuse(fault, "library", "OpenSSL", "offers no TLS 1.3");
     if (r == 0)
         r = load_identity(credentials, settings, fault);
     if (r < 0)

@@ -1,22 +1,27 @@
-/* Reading the files in [tls], whose bytes are in memory. */
+/*
+ * Finds the blocks of a PEM file, however an editor, a mail or a web page has laid it out.
+ * OpenSSL's own reader skips in silence a block that is indented or in UTF-16, so it gets each one
+ * tidied.
+ */
 #pragma once
 
 #include "base/buffer.h"
-#include "base/fault.h"
-#include "tls/certificate.h"
-#include <openssl/pem.h>
+#include <stdbool.h>
 
-/* NULL unless there is at least one, and all are whole. */
-Certificates *pem_read_certificates(const Buffer *pem);
-/* NULL if there is none, or it has a passphrase. */
-EVP_PKEY *pem_read_key(const Buffer *pem);
+typedef struct PemBlock {
+    char label[64]; /* as in "-----BEGIN LABEL-----" */
+    Buffer text;    /* as OpenSSL would write it; empty if its first or last line is missing */
+    bool has_begin;
+} PemBlock;
 
-BIO *pem_open(const Buffer *pem);
-void pem_close(BIO **bio);
-/* Without this OpenSSL would ask on the terminal. */
-pem_password_cb pem_no_password;
-/* After a read that gave nothing: tells the end of a file from damage in its middle. */
-bool pem_reached_end(void);
+/* Appends the file without byte-order marks and the zeros of UTF-16, and a NUL. 0 or -ENOMEM. */
+int pem_narrow(Buffer *text, const Buffer *file);
 
-/* `what` names the file's role; OpenSSL's reason, if it has one, is added. Returns -EINVAL. */
-int pem_refuse(Fault *fault, const char *what, const char *path, const char *problem);
+/* Moves `*cursor`, in narrowed text, past the next block. 1 if there is one, 0, or -ENOMEM. */
+int pem_next_block(const char **cursor, PemBlock *block);
+
+/* Whether the file holds bytes that are text in no encoding. */
+bool pem_has_binary(const Buffer *file);
+
+/* Clears a buffer that may have held a key, and frees it. */
+void pem_wipe(Buffer *text);

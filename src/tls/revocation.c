@@ -1,5 +1,5 @@
 #include "tls/revocation.h"
-#include "tls/pem.h"
+#include "tls/bundle.h"
 #include <errno.h>
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
@@ -153,47 +153,22 @@ static int review_list(Revocations *revocations, const Review *review, Fault *fa
     return 0;
 }
 
-static int count_lines(const Buffer *pem, const char *start) {
-    const uint8_t *end = pem->data + pem->size;
-    int count = 0;
-    for (const uint8_t *at = pem->data; (at = memmem(at, (size_t)(end - at), start, strlen(start)));
-         at++) {
-        const uint8_t *line = at;
-        while (line > pem->data && (line[-1] == ' ' || line[-1] == '\t'))
-            line--;
-        count += line == pem->data || line[-1] == '\n';
-    }
-    return count;
-}
-
-/* OpenSSL skips in silence a list that is indented, has lost its first line, or is not text. */
-static bool has_unread_list(const Buffer *pem, int n_read) {
-    size_t size = pem->size;
-    while (size > 0 && pem->data[size - 1] == '\0')
-        size--;
-    return memchr(pem->data, '\0', size) || count_lines(pem, "-----BEGIN X509 CRL") > n_read ||
-           count_lines(pem, "-----END X509 CRL") > n_read;
-}
-
-static int read_lists(Revocations *revocations, const Buffer *pem, const char *path, Fault *fault) {
-    CLEANUP(pem_close) BIO *bio = pem_open(pem);
-    revocations->lists = sk_X509_CRL_new_null();
-    for (X509_CRL *list; bio && (list = PEM_read_bio_X509_CRL(bio, NULL, pem_no_password, NULL));) {
-        if (sk_X509_CRL_push(revocations->lists, list) <= 0) {
-            X509_CRL_free(list);
-            break;
-        }
-    }
-    const int count = sk_X509_CRL_num(revocations->lists);
-    if (!pem_reached_end() || count <= 0 || has_unread_list(pem, count))
-        return pem_refuse(fault, "CRL", path, "is not a PEM revocation list from end to end");
+static int read_lists(Revocations *revocations, const Buffer *file, const char *path,
+                      Fault *fault) {
+    CLEANUP(bundle_deinit) Bundle bundle;
+    if (bundle_read(&bundle, file, NULL) < 0 || bundle.lost_list ||
+        sk_X509_CRL_num(bundle.lists) <= 0)
+        return bundle_refuse(fault, "CRL", path,
+                             "is not a PEM or DER revocation list from end to end");
+    revocations->lists = bundle.lists;
+    bundle.lists = NULL;
     return 0;
 }
 
-int revocations_load(Revocations *revocations, const Buffer *pem, const char *path,
+int revocations_load(Revocations *revocations, const Buffer *file, const char *path,
                      const Certificates *authorities, const Certificates *known, Fault *fault) {
     *revocations = (Revocations){0};
-    int r = read_lists(revocations, pem, path, fault);
+    int r = read_lists(revocations, file, path, fault);
     Review review = {.path = path, .authorities = authorities, .known = known};
     bool has_known = false;
     while (r >= 0 && review.number < sk_X509_CRL_num(revocations->lists)) {

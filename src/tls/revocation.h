@@ -22,7 +22,7 @@ typedef struct Revocations {
  * `authorities` are those in `ca`, and `known` are the same with the node's own chain. Fails,
  * naming the list, if leaving it out could admit a revoked peer. Needs revocations_deinit even so.
  */
-int revocations_load(Revocations *revocations, const Buffer *pem, const char *path,
+int revocations_load(Revocations *revocations, const Buffer *file, const char *path,
                      const Certificates *authorities, const Certificates *known, Fault *fault);
 void revocations_deinit(Revocations *revocations);
 

@@ -1,5 +1,6 @@
 #include "tls/trust.h"
-#include "tls/pem.h"
+#include "tls/bundle.h"
+#include <errno.h>
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
 
@@ -23,15 +24,15 @@ int trust_init(Trust *trust, const Settings *settings, Certificates *own_chain, 
     const char *path = settings->config->tls.ca;
     ERR_clear_error();
     *trust = (Trust){.store = X509_STORE_new(), .known = sk_X509_new_null()};
-    trust->authorities = pem_read_certificates(&settings->tls[TLS_FILE_CA]);
+    trust->authorities = bundle_load_certificates(settings, TLS_FILE_CA, fault);
     if (!trust->authorities)
-        return pem_refuse(fault, "CA file", path, "is not a PEM certificate");
+        return -EINVAL;
     /* An intermediate in the file is trusted by itself, without all else below its root. */
     bool usable = trust->store && X509_STORE_set_flags(trust->store, X509_V_FLAG_PARTIAL_CHAIN) &&
                   borrow(trust->known, trust->authorities) && borrow(trust->known, own_chain);
     for (int i = 0; usable && i < sk_X509_num(trust->authorities); i++)
         usable = X509_STORE_add_cert(trust->store, sk_X509_value(trust->authorities, i)) == 1;
-    return usable ? 0 : pem_refuse(fault, "CA file", path, "cannot be used");
+    return usable ? 0 : bundle_refuse(fault, "CA file", path, "cannot be used");
 }
 
 int trust_load_revocations(Trust *trust, const Settings *settings, Fault *fault) {

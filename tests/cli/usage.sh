@@ -36,6 +36,18 @@ case_misuse_names_the_word() {
     expect 2 'no view "all"' "$cli" debug all
 }
 
+case_habits_get_a_suggestion() {
+    expect 2 'did you mean "list"' "$cli" lsit
+    expect 2 'did you mean "status"' "$cli" help stauts
+    expect 2 'did you mean "ping"' "$cli" pign
+    expect 2 'no command "frobnicate"$' "$cli" frobnicate
+    expect 2 'did you mean --json' "$cli" list --jason
+    expect 2 'did you mean --interval' "$cli" ping -i 1 a
+    expect 2 'did you mean --count 2' "$cli" ping -c 2 a
+    expect 2 'did you mean --count 10' "$cli" ping -c10 a
+    expect 2 '2: cannot read the conf file' "$cli" list -c 2
+}
+
 case_bad_values_are_refused_before_any_call() {
     expect 2 'code "1st"' "$cli" call a 1st
     expect 2 '"u8" is not a type' "$cli" call a 1 u8 1
@@ -83,6 +95,7 @@ case_lost_output_is_a_failure() {
 }
 
 run_cases case_every_command_has_help_with_an_example case_misuse_names_the_word \
+    case_habits_get_a_suggestion \
     case_bad_values_are_refused_before_any_call case_a_bad_conf_is_status_2 \
     case_without_a_node_each_command_says_so case_the_conf_option_outranks_the_environment \
     case_lost_output_is_a_failure

@@ -249,7 +249,7 @@ static void test_no_list_is_skipped_in_silence(UNUSED void **state) {
         bool is_good;
     } cases[] = {
         {{(const uint8_t *)"Issuer: root\n# -----BEGIN X509 CRL-----\n", 40}, true},
-        {{(const uint8_t *)"  ", 2}, false},
+        {{(const uint8_t *)"  ", 2}, true},
         {{(const uint8_t *)"x", 1}, false},
         {{(const uint8_t *)"\x30\x03\x03\x01\x00\n", 6}, false},
     };
@@ -260,6 +260,8 @@ static void test_no_list_is_skipped_in_silence(UNUSED void **state) {
         buffer_append(lists_of(&files), cases[i].before_second.data, cases[i].before_second.size);
         identity_put_list(&identities[ROOT], (ListRequest){.serials = {4}}, lists_of(&files));
         assert_int_equal(load(&files), cases[i].is_good);
+        if (cases[i].is_good)
+            assert_int_equal(sk_X509_CRL_num(files.trust.revocations.lists), 2);
     }
 }
 

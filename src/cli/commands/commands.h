@@ -3,6 +3,7 @@
 
 #include "cli/common/command.h"
 
+extern const Command command_add_node;
 extern const Command command_call;
 extern const Command command_cert;
 extern const Command command_check;
@@ -17,8 +18,10 @@ extern const Command command_help;
 extern const Command command_init;
 extern const Command command_list;
 extern const Command command_metrics;
+extern const Command command_pack;
 extern const Command command_ping;
 extern const Command command_reload;
+extern const Command command_remove_node;
 extern const Command command_restart;
 extern const Command command_run;
 extern const Command command_service;

@@ -2,7 +2,7 @@
 #include "base/file.h"
 #include "cli/common/format.h"
 #include "cli/doctor/doctor.h"
-#include "tls/pem.h"
+#include "tls/bundle.h"
 #include "tls/self-check.h"
 #include <errno.h>
 #include <string.h>
@@ -28,14 +28,24 @@ static bool read_file(Doctor *doctor, const char *path, Buffer *bytes) {
     return r == 0;
 }
 
-static Certificates *read_chain(Doctor *doctor, const char *path, Buffer *bytes) {
-    if (!read_file(doctor, path, bytes))
+/* Most users may read neither the key nor its passphrase, and are not told so. */
+static bool is_private(const char *path) {
+    return path && access(path, R_OK) < 0 && errno == EACCES;
+}
+
+static Certificates *read_chain(Doctor *doctor, Settings *files, TlsFile file) {
+    const char *path = tls_file_path(files->config, file);
+    if (!read_file(doctor, path, &files->tls[file]))
         return NULL;
-    Certificates *chain = pem_read_certificates(bytes);
+    Fault fault;
+    Certificates *chain = bundle_load_certificates(files, file, &fault);
     if (!chain)
         doctor_report(doctor,
-                      finding_fault("certificate", path, "bad_certificate", "correct [tls]"),
-                      "the file holds no certificate in PEM form, or a damaged one");
+                      is_private(files->config->tls.passphrase_file)
+                          ? finding_warning("certificate", path, "no_permission",
+                                            "run as a user who may read the passphrase")
+                          : finding_fault("certificate", path, "bad_certificate", "correct [tls]"),
+                      "%s", fault.message);
     return chain;
 }
 
@@ -86,7 +96,7 @@ static void check_trust(Doctor *doctor, Settings *files, Certificates *chain, bo
         doctor_report(doctor, finding, "it is revoked in %s: %s", tls->crl, fault.message);
     } else if (fault.cause == CAUSE_WRONG_CA) {
         finding.cure = "issue all nodes' certificates from one CA, and put any intermediate ones "
-                       "after the node's in its file";
+                       "in the node's file";
         doctor_report(doctor, finding, "wrong CA: it is not signed by the CA in %s", tls->ca);
     } else if (fault.cause != CAUSE_CERTIFICATE_DATES || is_in_date) {
         doctor_report(doctor, finding, "%s", fault.message);
@@ -103,7 +113,6 @@ static void check_name(Doctor *doctor, const X509 *certificate) {
                       "wrong name: it does not name the node %s in a subjectAltName", name);
 }
 
-/* Most users may not read the key, and are not told so. */
 static void check_key(Doctor *doctor, Settings *files, const X509 *certificate) {
     const char *path = files->config->tls.key;
     struct stat status;
@@ -113,19 +122,22 @@ static void check_key(Doctor *doctor, Settings *files, const X509 *certificate) 
                                     "chmod 600 it; if others have had access, revoke and reissue"),
                       "it is readable by others (mode %04o), who could pose as this node",
                       status.st_mode & 07777);
-    if ((access(path, R_OK) < 0 && errno == EACCES) ||
+    if (is_private(path) || is_private(files->config->tls.passphrase_file) ||
         !read_file(doctor, path, &files->tls[TLS_FILE_KEY]) || !certificate)
         return;
-    EVP_PKEY *key = pem_read_key(&files->tls[TLS_FILE_KEY]);
+    Fault fault;
+    EVP_PKEY *key = bundle_load_key(files, &fault);
+    if (key)
+        fault_set(&fault, CAUSE_BAD_CERTIFICATE, "it is not the key of %s",
+                  files->config->tls.cert);
     const bool matches = key && X509_check_private_key(certificate, key) == 1;
     EVP_PKEY_free(key);
     CLEANUP(credentials_deinit) Credentials credentials = {0};
-    Fault fault;
     if (!matches)
         doctor_report(doctor,
                       finding_fault("key", path, "wrong_key",
-                                    "use the unencrypted key that was made with the certificate"),
-                      "it is not the key of %s", files->config->tls.cert);
+                                    "use the key that was made with the certificate"),
+                      "%s", fault.message);
     else if (certificate_names(certificate, files->config->node.name) &&
              (credentials_load_identity(&credentials, files, &fault) < 0 ||
               !self_check_key(&credentials, files->config, &fault)))
@@ -141,10 +153,13 @@ void doctor_check_certificates(Doctor *doctor) {
     const TlsConfig *tls = &doctor->config->tls;
     Settings files = {.config = (Config *)doctor->config};
     const unsigned faults_before = doctor->n_faults;
+    if (tls->passphrase_file && !is_private(tls->passphrase_file))
+        read_file(doctor, tls->passphrase_file, &files.tls[TLS_FILE_PASSPHRASE]);
     CLEANUP(certificates_free)
-    Certificates *authorities = read_chain(doctor, tls->ca, &files.tls[TLS_FILE_CA]);
+    Certificates *authorities = read_chain(doctor, &files, TLS_FILE_CA);
     CLEANUP(certificates_free)
-    Certificates *chain = read_chain(doctor, tls->cert, &files.tls[TLS_FILE_CERT]);
+    Certificates *chain = read_chain(doctor, &files, TLS_FILE_CERT);
+    certificates_put_own_first(chain, doctor->config->node.name, NULL);
     const X509 *own = chain ? sk_X509_value(chain, 0) : NULL;
     if (own)
         check_name(doctor, own);

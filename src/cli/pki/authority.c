@@ -6,74 +6,67 @@
 #include "tls/certificate.h"
 #include <errno.h>
 #include <fcntl.h>
-#include <limits.h>
 #include <openssl/err.h>
 #include <openssl/pem.h>
 #include <string.h>
 #include <sys/file.h>
 
-#define LEDGER "issued"
-
 enum {
     LEDGER_MAX_SIZE = 256 << 20
 };
 
-typedef struct Path {
-    char text[PATH_MAX + NAME_MAX];
-} Path;
-
 /* A path that had to be cut is longer than the kernel takes, so it names no other file. */
-static Path path_of(const char *folder, const char *name, const char *ending) {
-    Path path;
+PkiPath pki_path(const char *folder, const char *name, const char *ending) {
+    PkiPath path;
     const size_t length = strlen(folder);
     snprintf(path.text, sizeof path.text, "%s%s%s.%s", folder,
              length && folder[length - 1] == '/' ? "" : "/", name, ending);
     return path;
 }
 
-static bool is_there(const Path *path) {
+static bool is_there(const PkiPath *path) {
     return faccessat(AT_FDCWD, path->text, F_OK, AT_SYMLINK_NOFOLLOW) == 0;
 }
 
-static bool fail(const char *action, const Path *path, const char *reason) {
+static bool fail(const char *action, const PkiPath *path, const char *reason) {
     log_error("cannot %s %s: %s", action, path->text,
               reason ?: ERR_reason_error_string(ERR_peek_last_error()) ?: "OpenSSL failed");
     return false;
 }
 
-static void report(const char *verb, const Path *path, const char *note) {
+static void report(const char *verb, const PkiPath *path, const char *note) {
     char shown[4 * sizeof path->text];
     printf("%s %s%s\n", verb, text_escape(shown, sizeof shown, path->text, strlen(path->text)),
            note);
 }
 
-static BIO *open_for_reading(const Path *path) {
+static BIO *open_for_reading(const PkiPath *path) {
     BIO *file = BIO_new_file(path->text, "r");
     if (!file)
         fail("read", path, strerror(errno));
     return file;
 }
 
-static bool load_cert(const Path *path, X509 **cert) {
+static bool load_cert(const PkiPath *path, X509 **cert) {
     AUTO_BIO BIO *file = open_for_reading(path);
     return file && (PEM_read_bio_X509(file, cert, NULL, NULL) ||
                     fail("read", path, "expected a certificate in PEM form"));
 }
 
-static bool load_key(const Path *path, EVP_PKEY **key) {
+static bool load_key(const PkiPath *path, EVP_PKEY **key) {
     AUTO_BIO BIO *file = open_for_reading(path);
     return file && (PEM_read_bio_PrivateKey(file, key, NULL, NULL) ||
                     fail("read", path, "expected a private key in PEM form"));
 }
 
-static bool load_crl(const Path *path, const Signer *ca, X509_CRL **crl) {
+static bool load_crl(const PkiPath *path, const Signer *ca, X509_CRL **crl) {
     AUTO_BIO BIO *file = open_for_reading(path);
     return file &&
            ((PEM_read_bio_X509_CRL(file, crl, NULL, NULL) && X509_CRL_verify(*crl, ca->key) == 1) ||
             fail("read", path, "expected a revocation list of this CA, in PEM form"));
 }
 
-static bool store(const Path *path, BIO *pem, bool filled, mode_t permissions, FileMode mode) {
+static bool store(const PkiPath *path, BIO *pem, bool filled, mode_t permissions, FileMode mode) {
     if (!filled)
         return fail("make", path, NULL);
     char *bytes = NULL;
@@ -82,7 +75,7 @@ static bool store(const Path *path, BIO *pem, bool filled, mode_t permissions, F
     return r == 0 || fail("write", path, strerror(-r));
 }
 
-static bool store_key(const Path *path, EVP_PKEY *key, FileMode mode) {
+static bool store_key(const PkiPath *path, EVP_PKEY *key, FileMode mode) {
     AUTO_BIO BIO *pem = BIO_new(BIO_s_secmem());
     const bool filled = pem && key && PEM_write_bio_PrivateKey(pem, key, NULL, NULL, 0, NULL, NULL);
     if (!store(path, pem, filled, 0600, mode))
@@ -91,7 +84,7 @@ static bool store_key(const Path *path, EVP_PKEY *key, FileMode mode) {
     return true;
 }
 
-static bool store_cert(const Path *path, X509 *cert, FileMode mode) {
+static bool store_cert(const PkiPath *path, X509 *cert, FileMode mode) {
     const char *verb = is_there(path) ? "renewed" : "wrote";
     AUTO_BIO BIO *pem = BIO_new(BIO_s_mem());
     struct tm end;
@@ -106,7 +99,7 @@ static bool store_cert(const Path *path, X509 *cert, FileMode mode) {
 }
 
 static bool store_crl(const char *folder, const Signer *ca, X509_CRL *crl, FileMode mode) {
-    const Path path = path_of(folder, PKI_REVOKED, "crl");
+    const PkiPath path = pki_path(folder, PKI_REVOKED, "crl");
     AUTO_BIO BIO *pem = BIO_new(BIO_s_mem());
     if (!store(&path, pem, pem && crl && x509_sign_crl(ca, crl) && PEM_write_bio_X509_CRL(pem, crl),
                0644, mode))
@@ -116,13 +109,13 @@ static bool store_crl(const char *folder, const Signer *ca, X509_CRL *crl, FileM
 }
 
 bool pki_exists(const char *folder, const char *name) {
-    const Path path = path_of(folder, name, "crt");
+    const PkiPath path = pki_path(folder, name, "crt");
     return is_there(&path);
 }
 
 bool pki_create(const char *folder, int days) {
-    const Path paths[] = {path_of(folder, PKI_CA, "crt"), path_of(folder, PKI_CA, "key"),
-                          path_of(folder, PKI_REVOKED, "crl")};
+    const PkiPath paths[] = {pki_path(folder, PKI_CA, "crt"), pki_path(folder, PKI_CA, "key"),
+                             pki_path(folder, PKI_REVOKED, "crl")};
     for (size_t i = 0; i < ARRAY_SIZE(paths); i++)
         if (is_there(&paths[i]))
             return fail("write", &paths[i], "it already exists, and a CA is never overwritten");
@@ -144,9 +137,9 @@ bool pki_create(const char *folder, int days) {
 
 bool pki_open(Pki *pki, const char *folder) {
     *pki = (Pki){.folder = folder, .lock_fd = -1};
-    const Path cert = path_of(folder, PKI_CA, "crt");
-    const Path key = path_of(folder, PKI_CA, "key");
-    const Path crl = path_of(folder, PKI_REVOKED, "crl");
+    const PkiPath cert = pki_path(folder, PKI_CA, "crt");
+    const PkiPath key = pki_path(folder, PKI_CA, "key");
+    const PkiPath crl = pki_path(folder, PKI_REVOKED, "crl");
     if (access(cert.text, F_OK) < 0 && errno == ENOENT)
         return fail("read", &cert, "there is no CA; make one with bindermesh cert init");
     /* The key is the one file that is never replaced and that others cannot open. */
@@ -179,7 +172,7 @@ const char *pki_check_name(const char *node) {
 }
 
 static bool record(const Pki *pki, X509 *cert) {
-    const Path path = path_of(pki->folder, LEDGER, "pem");
+    const PkiPath path = pki_path(pki->folder, PKI_LEDGER, "pem");
     CLEANUP(buffer_deinit) Buffer old = {0};
     const int r = file_read(path.text, LEDGER_MAX_SIZE, &old);
     if (r < 0 && r != -ENOENT)
@@ -198,7 +191,7 @@ static void certs_free(Certs **certs) {
 }
 
 /* Adds the file's certificates that this CA issued for the node. A missing file has none. */
-static bool collect_from(const Pki *pki, const Path *path, const char *node, Certs *certs) {
+static bool collect_from(const Pki *pki, const PkiPath *path, const char *node, Certs *certs) {
     if (!is_there(path))
         return true;
     AUTO_BIO BIO *file = open_for_reading(path);
@@ -217,8 +210,8 @@ static bool collect_from(const Pki *pki, const Path *path, const char *node, Cer
 }
 
 static bool collect(const Pki *pki, const char *node, Certs **certs) {
-    const Path ledger = path_of(pki->folder, LEDGER, "pem");
-    const Path current = path_of(pki->folder, node, "crt");
+    const PkiPath ledger = pki_path(pki->folder, PKI_LEDGER, "pem");
+    const PkiPath current = pki_path(pki->folder, node, "crt");
     *certs = sk_X509_new_null();
     return collect_from(pki, &ledger, node, *certs) && collect_from(pki, &current, node, *certs);
 }
@@ -233,7 +226,7 @@ static bool key_was_revoked(const Pki *pki, const Certs *certs, const EVP_PKEY *
 }
 
 static bool obtain_key(const Pki *pki, const char *node, const Certs *earlier, EVP_PKEY **key) {
-    const Path path = path_of(pki->folder, node, "key");
+    const PkiPath path = pki_path(pki->folder, node, "key");
     if (is_there(&path)) {
         if (!load_key(&path, key))
             return false;
@@ -246,7 +239,7 @@ static bool obtain_key(const Pki *pki, const char *node, const Certs *earlier, E
 }
 
 /* One that other tools made is not in the ledger yet, and must not be lost by its renewal. */
-static bool record_current(const Pki *pki, const Path *path, const Certs *earlier) {
+static bool record_current(const Pki *pki, const PkiPath *path, const Certs *earlier) {
     AUTO_CERT X509 *current = NULL;
     if (!is_there(path))
         return true;
@@ -259,7 +252,7 @@ static bool record_current(const Pki *pki, const Path *path, const Certs *earlie
 }
 
 bool pki_issue(Pki *pki, const char *node, int days) {
-    const Path path = path_of(pki->folder, node, "crt");
+    const PkiPath path = pki_path(pki->folder, node, "crt");
     if (X509_cmp_current_time(X509_get0_notAfter(pki->ca.cert)) <= 0)
         return fail("make", &path, "the CA has expired");
     CLEANUP(certs_free) Certs *earlier = NULL;
@@ -272,7 +265,7 @@ bool pki_issue(Pki *pki, const char *node, int days) {
 }
 
 static bool revoke_node(Pki *pki, const char *node) {
-    const Path path = path_of(pki->folder, node, "crt");
+    const PkiPath path = pki_path(pki->folder, node, "crt");
     CLEANUP(certs_free) Certs *certs = NULL;
     if (!collect(pki, node, &certs))
         return false;
@@ -286,8 +279,13 @@ static bool revoke_node(Pki *pki, const char *node) {
     return true;
 }
 
+bool pki_has_issued(const Pki *pki, const char *node) {
+    CLEANUP(certs_free) Certs *certs = NULL;
+    return !collect(pki, node, &certs) || sk_X509_num(certs) > 0;
+}
+
 bool pki_ensure_crl(Pki *pki) {
-    const Path path = path_of(pki->folder, PKI_REVOKED, "crl");
+    const PkiPath path = pki_path(pki->folder, PKI_REVOKED, "crl");
     return is_there(&path) || store_crl(pki->folder, &pki->ca, pki->revoked, FILE_NEW);
 }
 

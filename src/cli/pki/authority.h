@@ -11,8 +11,10 @@
 #pragma once
 
 #include "cli/pki/x509.h"
+#include <limits.h>
 
 #define PKI_CA "ca"
+#define PKI_LEDGER "issued"
 #define PKI_REVOKED "revoked"
 
 enum {
@@ -26,6 +28,12 @@ typedef struct Pki {
     Signer ca;
     X509_CRL *revoked;
 } Pki;
+
+typedef struct PkiPath {
+    char text[PATH_MAX + NAME_MAX];
+} PkiPath;
+
+PkiPath pki_path(const char *folder, const char *name, const char *ending);
 
 /* Makes the folder too. Never overwrites. */
 bool pki_create(const char *folder, int days);
@@ -46,6 +54,9 @@ bool pki_issue(Pki *pki, const char *node, int days);
 
 /* Writes an empty revocation list if there is none, as beside a CA that other tools made. */
 bool pki_ensure_crl(Pki *pki);
+
+/* Also true if the records cannot be read, so that revoking is tried and fails. */
+bool pki_has_issued(const Pki *pki, const char *node);
 
 /* Revokes all that were ever issued for these nodes, or nothing if one is unknown. */
 bool pki_revoke(Pki *pki, char *const *nodes, int count);

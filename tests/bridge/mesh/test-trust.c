@@ -203,12 +203,12 @@ static void test_unusable_files(UNUSED void **state) {
     identity_put_crl(&beta->identity, NULL, 3600, &files[TLS_FILE_CRL]);
     expect_verdict(alpha, "the CRL /revoked.crl is not signed by the CA");
     files[TLS_FILE_CRL].size /= 2;
-    expect_verdict(alpha, "the CRL /revoked.crl is not a PEM revocation list");
+    expect_verdict(alpha, "the CRL /revoked.crl is not a PEM or DER revocation list");
     identity_put_certificate(&rig.authority, &files[TLS_FILE_CA]);
     files[TLS_FILE_CA].size -= 100;
-    expect_verdict(alpha, "the CA file /ca.crt is not a PEM certificate");
+    expect_verdict(alpha, "the CA file /ca.crt holds a damaged certificate");
     files[TLS_FILE_KEY].size = 0;
-    expect_verdict(alpha, "the key /own.key is not a PEM private key");
+    expect_verdict(alpha, "the key /own.key holds no private key");
     identity_put_key(&beta->identity, &files[TLS_FILE_KEY]);
     expect_verdict(alpha, "the key /own.key does not match the certificate");
     host_certify(alpha, &rig.authority, (Request){"alpha", "DNS:alpha", .rsa_bits = 1024});
@@ -216,7 +216,7 @@ static void test_unusable_files(UNUSED void **state) {
     host_certify(alpha, &rig.authority, (Request){.subject = "alpha"});
     expect_verdict(alpha, "does not name alpha");
     files[TLS_FILE_CERT].size = 0;
-    expect_verdict(alpha, "the certificate /own.crt is not a PEM certificate");
+    expect_verdict(alpha, "the certificate /own.crt holds no certificate");
 }
 
 static void test_renewal_keeps_the_session_and_retires_the_old_certificate(UNUSED void **state) {
