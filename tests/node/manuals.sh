@@ -11,7 +11,7 @@ page_has() { grep -qw -- "$2" <<<"$(sed 's/\\-/-/g' "$BUILD_DIR/man/$1")" || fai
 
 case_pages_have_every_command_and_option() {
     local commands command option
-    commands=$(bindermesh --help | sed -En '/^Commands:/,/^$/s/^  ([a-z]+).*/\1/p')
+    commands=$(bindermesh --help | sed -En '/^Commands:/,/^$/s/^  ([a-z-]+).*/\1/p')
     [[ $commands == *doctor* ]]
     for command in $commands; do
         page_has bindermesh.1 "^\.BR\? \"\?$command"
@@ -21,9 +21,16 @@ case_pages_have_every_command_and_option() {
     for option in $(options_of bindermeshd); do page_has bindermeshd.8 "$option"; done
 }
 
+case_library_page_has_the_functions() {
+    local name
+    for name in bm_connect bm_add_service bm_call bm_parcel_read_string bm_caller_waits; do
+        grep -q "[ *]$name(" "$BUILD_DIR/man/libbindermesh.3" || fail "libbindermesh.3 lacks $name"
+    done
+}
+
 case_pages_are_well_formed() {
     command -v groff >/dev/null || skip_case "needs groff" || return 0
-    assert_equal "$(groff -man -ww -z "$BUILD_DIR"/man/bindermesh{.1,.conf.5,d.8} 2>&1)" ""
+    assert_equal "$(groff -man -ww -z "$BUILD_DIR"/man/bindermesh{.1,.conf.5,d.8} "$BUILD_DIR/man/libbindermesh.3" 2>&1)" ""
 }
 
 case_every_key_is_documented() {
@@ -69,5 +76,6 @@ case_completion() {
     assert_equal "$(completes bindermesh -c "$WORK/solo.conf" call de)" demo.echo
 }
 
-run_cases case_pages_have_every_command_and_option case_pages_are_well_formed \
+run_cases case_pages_have_every_command_and_option case_library_page_has_the_functions \
+    case_pages_are_well_formed \
     case_every_key_is_documented case_sample_sets_nothing_and_its_comments_parse case_completion

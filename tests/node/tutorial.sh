@@ -1,12 +1,14 @@
 #!/bin/bash
-# Types the commands of docs/tutorial.md into a shell on each of three hosts. A command must
-# succeed, and print the lines that the page shows below it.
+# Types the commands of docs/tutorial.md into a shell on the first of four hosts. A command must
+# succeed, and print the lines that the page shows below it. The nodes are started by hand here;
+# scripts/check-systemd does the same with the package.
 # shellcheck source=tests/lib/cluster.sh
 source "$SOURCE_DIR/tests/lib/cluster.sh"
 [[ -z ${SANITIZERS:-} ]] || skip "other tests run these commands under the sanitizers"
 [[ -n $CLUSTER_ISOLATED ]] || skip "needs network namespaces"
 grep -qw overlay /proc/filesystems || skip "needs overlayfs"
 cluster_subnet=192.0.2
+hosts=(alpha beta gamma delta)
 declare -A keyboard=()
 
 # Runs in the host's own namespaces, and ends as its shell.
@@ -18,9 +20,12 @@ boot() {
     mkdir "$layers/upper" "$layers/work"
     mount -t overlay -o "lowerdir=/etc,upperdir=$layers/upper,workdir=$layers/work" etc /etc
     mount -t tmpfs -o mode=755 run /run
-    mount -t tmpfs -o mode=755 bin /usr/local/bin
+    mount -t tmpfs -o mode=755 libexec /usr/libexec
+    mkdir -p /usr/libexec/bindermesh /etc/bindermesh
+    ln -s "$BUILD_DIR/examples" /usr/libexec/bindermesh
+    cp "$SOURCE_DIR/conf/bindermesh.conf" /etc/bindermesh
+    sed "s/.* $1\$/127.0.1.1 $1/" "$WORK/addresses" >/etc/hosts
     cd "$WORK/$1/home"
-    ln -s "$BUILD_DIR/examples" .
     unset BINDERMESH_CONF BINDERMESH_RUNTIME_DIR
     PATH=$WORK/bin:$BUILD_DIR:$PATH exec bash -o pipefail <"$WORK/$1.keyboard"
 }
@@ -32,7 +37,7 @@ start_host() {
     spawn "$1" "$1" env WORK="$WORK" unshare --mount --uts bash -ec "$(declare -f boot); boot $1"
     exec {fd}<>"$WORK/$1.keyboard"
     keyboard[$1]=$fd
-    type_in "$1" true
+    type_in "$1" 'bindermeshd -c /etc/bindermesh/bindermesh.conf 2>node.log & bindermesh wait'
     echo "${SPAWNED_PID[$1]}" >"$WORK/$1.pid"
 }
 
@@ -61,18 +66,20 @@ case_tutorial() {
             grep -qxF -- "$line" "$WORK/shown" || fail "the last command did not print: $line"
         fi
     done
-    ((commands > 20))
-    for host in alpha beta gamma; do type_in $host 'kill %1 && wait %1'; done
+    ((commands > 15))
+    for host in "${hosts[@]}"; do type_in "$host" 'kill %1 && wait %1'; done
 }
 
 mkdir "$WORK/bin"
 cat >"$WORK/bin/ssh" <<END
 #!/bin/sh
-exec nsenter --target "\$(cat "$WORK/\$1.pid")" --mount --net --uts sh -c "\$2"
+host=\$1 && shift
+exec nsenter --target "\$(cat "$WORK/\$host.pid")" --mount --net --uts sh -c "\$*"
 END
 chmod +x "$WORK/bin/ssh"
-for host in alpha beta gamma; do
-    ln -s $host/home/node.log "$WORK/$host-node.log"
-    start_host $host
+for i in "${!hosts[@]}"; do echo "$cluster_subnet.$((i + 1)) ${hosts[i]}"; done >"$WORK/addresses"
+for host in "${hosts[@]}"; do
+    ln -s "$host"/home/node.log "$WORK/$host-node.log"
+    start_host "$host"
 done
 run_cases case_tutorial
