@@ -88,6 +88,17 @@ case_all_or_nothing() {
     assert_equal "$(contents whole)" "$before"
 }
 
+case_certificate_from_elsewhere() {
+    cli init away a=a
+    cli cert issue away/certs b
+    rm away/certs/ca.key
+    local before
+    before=$(contents away/certs)
+    cli add-node away b=b
+    assert_equal "$(contents away/certs)" "$before"
+    expect 0 'with 1 peer' check away b
+}
+
 case_commands_at_once() {
     local node pids=()
     cli init busy a=a
@@ -135,4 +146,5 @@ case_a_folder_of_the_release() {
 }
 
 run_cases case_grow_and_shrink case_comments_and_encoding_stay case_peers_in_drop_ins \
-    case_all_or_nothing case_commands_at_once case_pack case_a_folder_of_the_release
+    case_all_or_nothing case_certificate_from_elsewhere case_commands_at_once case_pack \
+    case_a_folder_of_the_release
