@@ -5,6 +5,9 @@
 /* Below this, a round trip depends more on the two hosts' schedulers than on the path. */
 #define SHORTEST_DELAY NS_PER_MS
 #define DELAY_LIFETIME (10 * NS_PER_SECOND)
+/* The window, over what the path has been seen to hold. At 2, a whole round trip would queue. */
+#define STEADY_GAIN 1.5
+#define GROWING_GAIN 1.8
 
 void send_window_init(SendWindow *window) {
     *window = (SendWindow){.size = SEND_WINDOW_FIRST_SIZE};
@@ -35,14 +38,15 @@ size_t send_window_limit(const SendWindow *window) {
 
 void send_window_note_sent(SendWindow *window, uint64_t position, size_t in_flight, bool has_more,
                            uint64_t now) {
-    /* A sample covers all that is sent at one moment. */
-    if (window->awaited != 0 && now != window->sent_at)
+    const bool is_full =
+        in_flight >= window->size || (has_more && send_window_limit(window) == window->size);
+    /* A sample covers all that is sent at one moment. One of a full window tells the most. */
+    if (window->awaited != 0 && now != window->sent_at && (window->was_full || !is_full))
         return;
     window->awaited = position;
     window->sent_at = now;
     window->in_flight = in_flight;
-    window->was_full =
-        in_flight >= window->size || (has_more && send_window_limit(window) == window->size);
+    window->was_full = is_full;
 }
 
 void send_window_note_acknowledged(SendWindow *window, uint64_t position, uint64_t now) {
@@ -52,11 +56,13 @@ void send_window_note_acknowledged(SendWindow *window, uint64_t position, uint64
     if (window->delay == 0)
         return;
     const double share = (double)window->delay / (double)MAX(now - window->sent_at, window->delay);
-    const size_t sample = (size_t)(1.5 * share * (double)window->in_flight);
+    const bool has_queued = share < 0.75;
+    const double gain = has_queued ? STEADY_GAIN : GROWING_GAIN;
+    const size_t sample = (size_t)(gain * share * (double)window->in_flight);
     /* A sender that had little to send has learnt nothing about how much the path can take. */
     if (sample < window->size && !window->was_full)
         return;
-    window->fills_path = window->was_full && share < 0.75;
+    window->fills_path = window->was_full && has_queued;
     window->samples[window->next_sample++ % SEND_WINDOW_SAMPLES] = sample;
     size_t size = SESSION_MIN_WINDOW;
     for (size_t i = 0; i < SEND_WINDOW_SAMPLES; i++)

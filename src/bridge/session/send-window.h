@@ -1,7 +1,7 @@
 /*
  * How many bytes a session keeps in flight: half as many again as the path holds, which is its
  * bandwidth times its delay. That keeps the path full, and leaves less than a round trip's worth
- * queued ahead of a small message.
+ * queued ahead of a small message. While a full window makes no queue, it grows faster.
  *
  * The delay is the shortest recent round trip. The bandwidth is sampled once in each round trip, as
  * the bytes that were in flight over the time that their acknowledgement took. A queue makes every

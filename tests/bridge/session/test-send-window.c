@@ -180,6 +180,13 @@ static void test_a_transfer_after_a_pause_holds_up_no_call(UNUSED void **state) 
     expect_full_and_prompt(500);
 }
 
+static void test_a_first_transfer_soon_fills_the_path_and_holds_up_no_call(UNUSED void **state) {
+    path_init(44, 20);
+    run(6 * 20, true);
+    assert_in_range(path.slowest_call, path.round_trip, 2 * path.round_trip);
+    expect_full_and_prompt(200);
+}
+
 static void test_the_window_has_a_limit(UNUSED void **state) {
     path_init(1000, 100);
     run(1700, true);
@@ -191,6 +198,8 @@ int main(void) {
         cmocka_unit_test_teardown(test_any_path_is_filled_and_small_calls_pass, teardown),
         cmocka_unit_test_teardown(test_the_window_follows_a_path_that_changes, teardown),
         cmocka_unit_test_teardown(test_a_transfer_after_a_pause_holds_up_no_call, teardown),
+        cmocka_unit_test_teardown(test_a_first_transfer_soon_fills_the_path_and_holds_up_no_call,
+                                  teardown),
         cmocka_unit_test_teardown(test_the_window_has_a_limit, teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
