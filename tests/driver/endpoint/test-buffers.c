@@ -64,6 +64,21 @@ static void only_the_start_of_a_block_in_use_is_found(UNUSED void **state) {
     assert_null(map_find(&map, address));
 }
 
+static void a_map_full_of_small_blocks_finds_each(UNUSED void **state) {
+    Map large;
+    assert_int_equal(map_init(&large, 1 << 20, NULL, 0), 0);
+    for (uint32_t offset = 0; offset < large.size; offset += 8) {
+        Block *block = map_allocate(&large, 8, owner);
+        assert_non_null(block);
+        if (offset % 1000 == 0)
+            map_release(&large, map_allocate(&large, 8, owner));
+    }
+    for (uint32_t offset = 0; offset < large.size; offset += 8)
+        assert_ptr_equal(map_find(&large, (uintptr_t)large.readable + offset), owner);
+    assert_true(large.index_step > 0);
+    map_deinit(&large);
+}
+
 static void blocks_never_overlap_and_merge_again(UNUSED void **state) {
     Block *blocks[101] = {0};
     for (uint32_t i = 0; i < 5000; i++) {
@@ -231,6 +246,7 @@ int main(void) {
         MAP_TEST(a_map_is_whole_pages_up_to_the_limit),
         MAP_TEST(the_smallest_gap_that_fits_is_taken),
         MAP_TEST(only_the_start_of_a_block_in_use_is_found),
+        MAP_TEST(a_map_full_of_small_blocks_finds_each),
         MAP_TEST(blocks_never_overlap_and_merge_again),
         cmocka_unit_test(objects_are_counted_by_sort),
         cmocka_unit_test(an_object_must_lie_inside_the_data_after_the_one_before),

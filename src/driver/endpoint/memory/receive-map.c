@@ -6,10 +6,12 @@
 
 enum {
     GRAIN = 8,
-    INDEX_BUCKETS = 4093, /* a prime, so that blocks of one size spread over all of them */
     /* Once something fits, a better fit is sought among only so many more blocks. */
     MAX_CANDIDATES = 32,
 };
+
+/* Primes, so that blocks of one size spread over all the buckets. */
+static const uint32_t bucket_counts[] = {1021, 8191, 65521, 524287};
 
 static unsigned bin_of(uint32_t size) {
     return 31 - (unsigned)__builtin_clz(size);
@@ -27,7 +29,28 @@ static void bin_remove(Map *map, Block *block) {
 }
 
 static Block **bucket_of(const Map *map, uint32_t offset) {
-    return &map->index[offset / GRAIN % INDEX_BUCKETS];
+    return &map->index[offset / GRAIN % bucket_counts[map->index_step]];
+}
+
+static void index_add(const Map *map, Block *block) {
+    Block **bucket = bucket_of(map, block->offset);
+    block->next_in_bucket = *bucket;
+    *bucket = block;
+}
+
+/* A flood of oneway calls holds tens of thousands of blocks. Without memory, only speed is lost. */
+static void index_grow(Map *map) {
+    const unsigned step = map->index_step + 1;
+    Block **index =
+        step < ARRAY_SIZE(bucket_counts) ? calloc(bucket_counts[step], sizeof(Block *)) : NULL;
+    if (!index)
+        return;
+    free(map->index);
+    map->index = index;
+    map->index_step = step;
+    LIST_FOR_EACH (block, &map->blocks, Block, by_offset)
+        if (block->owner)
+            index_add(map, block);
 }
 
 /* What points at the allocated block with that offset, or the null at the end of its bucket. */
@@ -47,7 +70,7 @@ static int map_memory(Map *map, size_t length, void *hint, int flags, Program *p
         return fd;
     map->writable = writable;
     munlock(writable, map->size);
-    map->index = calloc(INDEX_BUCKETS, sizeof(Block *));
+    map->index = calloc(bucket_counts[0], sizeof(Block *));
     if (!map->index)
         return -ENOMEM;
     if (program) {
@@ -147,8 +170,9 @@ Block *map_allocate(Map *map, uint32_t size, Transaction *owner) {
         bin_add(map, found);
     }
     block->owner = owner;
-    block->next_in_bucket = *bucket_of(map, block->offset);
-    *bucket_of(map, block->offset) = block;
+    index_add(map, block);
+    if (++map->n_allocated > bucket_counts[map->index_step])
+        index_grow(map);
     map->free_bytes -= size;
     return block;
 }
@@ -166,6 +190,7 @@ static void absorb_if_free(Map *map, Block *block, List *beside) {
 
 void map_release(Map *map, Block *block) {
     *index_find(map, block->offset) = block->next_in_bucket;
+    map->n_allocated--;
     map->free_bytes += block->size;
     block->owner = NULL;
     absorb_if_free(map, block, block->by_offset.previous);

@@ -30,7 +30,9 @@ typedef struct Map {
     size_t length;     /* of the readable mapping; 0 once the program has unmapped it */
     uint32_t size;     /* the part in use */
     uint32_t free_bytes;
-    Block **index; /* the allocated blocks, hashed by offset */
+    Block **index;       /* the allocated blocks, hashed by offset */
+    unsigned index_step; /* how often it has grown */
+    uint32_t n_allocated;
     List blocks;
     List bins[MAP_BINS];
     uint32_t filled_bins;
