@@ -42,12 +42,13 @@ void spin_note_rivals(SpinHistory *history, uint32_t messages, uint64_t span, ui
 
 void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
     const uint64_t now = clock_now();
+    const bool is_local = !history->is_remote && !history->is_relayed;
     *spin = (Spin){
         .start = now,
         .now = now,
         .limit = history->is_remote ? remote_spin_limit : spin_limit,
-        .yield_after = history->is_remote ? 0 : yield_after,
-        .shares_core = peer_cpu == sched_getcpu(),
+        .yield_after = is_local ? yield_after : 0,
+        .shares_core = is_local && peer_cpu == sched_getcpu(),
         .has_rivals = now < history->rivals_until,
     };
     spin->may_yield = spin->has_rivals || now >= history->crowded_until;

@@ -14,7 +14,9 @@
 
 /* What one kind of wait has learnt. All zeros is a fresh one. */
 typedef struct SpinHistory {
-    bool is_remote; /* set by the owner: the other side is across the network */
+    /* Set by the owner. Either means that more threads than two need a core, so yield at once. */
+    bool is_remote;  /* the other side is across the network */
+    bool is_relayed; /* the other side is the bridge */
     uint32_t failures;
     uint32_t pause;          /* waits left that go straight to sleep */
     uint64_t crowded_until;  /* yielding has proved slow: none until then */

@@ -5,10 +5,12 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/socket.h"
+#include "base/spin.h"
 #include "lib/testing.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <ftw.h>
+#include <sched.h>
 #include <stdio.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -189,6 +191,18 @@ static void log_lines_are_escaped_and_limited(UNUSED void **state) {
     assert_holds("test: warning: name a\\x0ab\ntest: 3 similar lines were left out\n");
 }
 
+static void a_wait_on_the_bridge_yields_at_once_wherever_that_runs(UNUSED void **state) {
+    SpinHistory local = {0}, relayed = {.is_relayed = true};
+    Spin spin;
+    spin_begin(&spin, &local, true, -1);
+    assert_true(spin.yield_after > 0);
+    for (int i = 0; i < 100; i++) {
+        spin_begin(&spin, &relayed, true, sched_getcpu());
+        assert_true(spin.active);
+        assert_int_equal(spin.yield_after, 0);
+    }
+}
+
 int main(void) {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
     const struct CMUnitTest tests[] = {
@@ -201,6 +215,7 @@ int main(void) {
         TEST(the_preload_library_is_added_once_and_last),
         TEST(the_users_sanitizer_options_come_after_ours),
         TEST(log_lines_are_escaped_and_limited),
+        TEST(a_wait_on_the_bridge_yields_at_once_wherever_that_runs),
     };
     alarm(120);
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -90,7 +90,8 @@ static void cut_off(Endpoint *endpoint, PeerProcess *peer) {
 }
 
 /* While somebody calls from another core, waiting for that one beats yielding to one on ours. */
-static void note_caller(Endpoint *endpoint, const Record *record) {
+static void note_caller(Endpoint *endpoint, const PeerProcess *peer, const Record *record) {
+    endpoint->waits.spins[WAIT_WORK].is_relayed = peer->flags & PEER_BRIDGE;
     if (record->cpu != sched_getcpu())
         endpoint->called_from_other_core_at = record->stamp;
     else if (record->stamp - endpoint->called_from_other_core_at < other_core_span)
@@ -112,7 +113,7 @@ void link_reader_read(Endpoint *endpoint) {
         } else {
             PeerProcess *peer = CONTAINER_OF(link, PeerProcess, link);
             if (record.type == MESSAGE_CALL)
-                note_caller(endpoint, &record);
+                note_caller(endpoint, peer, &record);
             if (!record.body || receive_record(&endpoint->calls, peer, &record) < 0) {
                 cut_off(endpoint, peer);
                 continue;

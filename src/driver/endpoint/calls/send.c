@@ -323,6 +323,7 @@ static void announce(const Sending *sending) {
     Calls *calls = sending->calls;
     Link *link = &sending->peer->link;
     calls->waits->callee_cpu = link->cpu;
+    calls->waits->spins[WAIT_REPLY].is_relayed = sending->peer->flags & PEER_BRIDGE;
     if (!link_is_open(link)) /* reading the links has ended it */
         return;
 

@@ -305,7 +305,7 @@ static SleepSlot *choose_slot(Waits *waits, const Waiter *waiter, WaitKind kind)
 static void spin_for_signal(Waits *waits, Waiter *waiter, WaitKind kind, Spin *spin) {
     spin_begin(spin, &waits->spins[kind], waits->spinners < waits->max_spinners,
                kind == WAIT_WORK ? waits->caller_cpu : waits->callee_cpu);
-    const unsigned looks = spin->shares_core ? 1 : LOOKS_PER_SPIN;
+    const unsigned looks = spin->shares_core || spin->yield_after == 0 ? 1 : LOOKS_PER_SPIN;
     for (bool first = true; spin->active && !is_signalled(waiter); first = false) {
         waits->spinners++;
         wait_unlock(waits);
