@@ -1,16 +1,19 @@
 /* What the bridge sends for descriptors, and what it does with a peer's messages about them. */
 #include "bridge/files/descriptor-kind.h"
 #include "bridge/files/mirror/change.h"
+#include "bridge/files/open-file.h"
 #include "bridge/lib/script.h"
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
+#include <time.h>
 
 enum {
     PAGE_BYTES = 4096,
     HEAP_BYTES = 256 * PAGE_BYTES,
     OWNER_PID = 100,
     OTHER_PID = 200,
+    NOBODY = 65534,
     PEERS_NUMBER = 2, /* of a descriptor that the peer offers */
 };
 
@@ -116,6 +119,67 @@ static void copies_cannot_fill_the_hosts_memory(UNUSED void **state) {
     assert_int_equal(stage->core.shared.copies_size, 0);
 }
 
+/* A change within the clock tick of the last one is looked for anyway. */
+static void await_next_tick(int fd) {
+    struct stat status;
+    struct timespec now;
+    assert_int_equal(fstat(fd, &status), 0);
+    do {
+        usleep(1000);
+        clock_gettime(CLOCK_REALTIME_COARSE, &now);
+    } while (now.tv_sec == status.st_ctim.tv_sec ? now.tv_nsec <= status.st_ctim.tv_nsec
+                                                 : now.tv_sec < status.st_ctim.tv_sec);
+}
+
+static volatile uint8_t *map_for_writing(int fd) {
+    AUTO_CLOSE int writable = open_file_reopen(fd, O_RDWR);
+    uint8_t *page = mmap(NULL, PAGE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, writable, 0);
+    assert_true(page != MAP_FAILED);
+    return page;
+}
+
+static int make_read_only_file(const char *folder, off_t size) {
+    AUTO_CLOSE int fd = open(folder, O_TMPFILE | O_RDWR, 0600);
+    assert_int_equal(ftruncate(fd, size), 0);
+    return open_file_reopen(fd, O_RDONLY);
+}
+
+static void call_and_await(uint64_t proxy, int fd) {
+    const size_t n_calls = first->counts[MESSAGE_CALL];
+    if (fd >= 0)
+        call_with_fd(proxy, 0, dup(fd));
+    else
+        call_with_bytes(proxy, 0, 8);
+    await_count(first, MESSAGE_CALL, n_calls + 1);
+}
+
+static void assert_write_goes_first(uint64_t proxy, volatile uint8_t *page) {
+    const size_t n_changes = first->counts[MESSAGE_MIRROR_CHANGE];
+    page[1] = page[0] + 1;
+    call_and_await(proxy, -1);
+    assert_int_equal(first->counts[MESSAGE_MIRROR_CHANGE], n_changes + 1);
+    munmap((void *)(uintptr_t)page, PAGE_BYTES);
+}
+
+static void a_write_through_a_mapping_goes_before_the_next_call(UNUSED void **state) {
+    const uint64_t proxy = import_proxy(first, own_object(1));
+    AUTO_CLOSE int in_memory = make_read_only_file("/dev/shm", PAGE_BYTES);
+    await_next_tick(in_memory);
+    call_and_await(proxy, in_memory);
+    assert_write_goes_first(proxy, map_for_writing(in_memory));
+
+    /* A large one that the bridge cannot lease, with a page that is dirty already. */
+    AUTO_CLOSE int large = make_read_only_file("/tmp", 65 << 20);
+    volatile uint8_t *page = map_for_writing(large);
+    page[0] = 1;
+    assert_int_equal(fchmod(large, 0), 0);
+    await_next_tick(large);
+    const bool was_root = geteuid() == 0 && seteuid(NOBODY) == 0;
+    call_and_await(proxy, large);
+    assert_write_goes_first(proxy, page);
+    assert_true(!was_root || seteuid(0) == 0);
+}
+
 static uint64_t last_window(void) {
     WireReader reader;
     open_last(&reader, first, MESSAGE_STREAM_CREDIT);
@@ -177,6 +241,7 @@ int main(void) {
         STAGED(a_peer_cannot_write_to_what_it_may_only_read),
         STAGED(malformed_changes_end_the_session),
         STAGED(copies_cannot_fill_the_hosts_memory),
+        STAGED(a_write_through_a_mapping_goes_before_the_next_call),
         STAGED(a_window_grows_only_as_its_stream_is_read),
         STAGED(a_peer_of_the_first_release_gets_only_what_it_knows),
     };

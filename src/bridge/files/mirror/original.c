@@ -1,10 +1,10 @@
 #include "bridge/files/mirror/original.h"
-#include "base/clock.h"
 #include "bridge/files/descriptor-kind.h"
 #include "bridge/files/open-file.h"
 #include <linux/magic.h>
 #include <sys/uio.h>
 #include <sys/vfs.h>
+#include <time.h>
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
@@ -12,15 +12,11 @@
 #define RWF_NOAPPEND 0x20
 #endif
 
-#define DOUBT_NS (60 * NS_PER_SECOND)
-
 enum {
     HASH_BLOCK_SIZE = 4 << 10,
     HASH_OF_ZEROS = 0,
     HASH_UNKNOWN = 1,
     SCRATCH_SIZE = CHANGE_MAX_SIZE + HASH_BLOCK_SIZE,
-    /* Up to here a file is read again whenever it is in doubt whether anyone has it mapped. */
-    CHEAP_SCAN_SIZE = 64 << 20,
     /* Beyond this, a file that is being written at its end is taken for a log. */
     MAX_LOG_SIZE = 16 << 20,
     WRITE_GAP = 4,
@@ -31,13 +27,12 @@ typedef struct Original {
     uid_t sender;
     bool has_begun;
     int reader; /* `file.fd`; if that is for writing only, another open, or -1 for an empty file */
-    bool is_local; /* the file's cached status is its true one */
+    uint32_t file_system; /* its type */
     uint64_t seed;
     uint64_t zeros_hash;
     Buffer hashes; /* of what the copy has in each block; those that are missing are zeros */
     uint64_t cursor;
     struct statx status; /* when the last scan began */
-    uint64_t doubted_at; /* from when it is read again although its status is the same */
     bool is_settled;     /* any change since then shows in the status */
     uint64_t unapplied;  /* the cost of what the copy had yet to apply, as of the incoming change */
     bool is_displaced;   /* bytes were appended elsewhere than the copy has them */
@@ -99,14 +94,9 @@ static bool is_without_storage(int fd) {
     return fstatfs(fd, &system) < 0 || (system.f_blocks == 0 && system.f_type != TMPFS_MAGIC);
 }
 
-static bool is_on_local_file_system(int fd) {
+static uint32_t file_system_type(int fd) {
     struct statfs system;
-    if (fstatfs(fd, &system) < 0)
-        return false;
-    const uint32_t type = (uint32_t)system.f_type;
-    return type == EXT4_SUPER_MAGIC || type == XFS_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC ||
-           type == F2FS_SUPER_MAGIC || type == TMPFS_MAGIC || type == OVERLAYFS_SUPER_MAGIC ||
-           type == SQUASHFS_MAGIC;
+    return fstatfs(fd, &system) == 0 ? (uint32_t)system.f_type : 0;
 }
 
 static MirrorFault begin_mirroring(Original *original) {
@@ -122,7 +112,7 @@ static MirrorFault begin_mirroring(Original *original) {
         return FAULT_ONLY_A_STREAM;
     if ((uint64_t)status.st_size > MAX_FILE_SIZE)
         return FAULT_TOO_LARGE;
-    original->is_local = is_on_local_file_system(file->fd);
+    original->file_system = file_system_type(file->fd);
     /* A peer that has no room for the file says so before the content is sent. */
     file->size = (uint64_t)status.st_size;
     if (file->size > 0)
@@ -155,23 +145,29 @@ static bool has_fresh_stamp(const struct statx *status) {
  * Only a file that is open for writing can be mapped so, and such a file cannot be leased. The
  * kernel lets only a file's owner try that.
  */
-static bool may_be_mapped(Original *original) {
-    const MirrorFile *file = &original->file;
-    if (file->seals >= 0 && open_file_has_name(file->fd, "/memfd:"))
-        return !(file->seals & F_SEAL_WRITE);
-    if (file->takes_writes)
-        return true;
-    AUTO_CLOSE int fd = original->is_local ? open_file_reopen(file->fd, O_RDONLY | O_NONBLOCK) : -1;
-    if (fd >= 0 && fcntl(fd, F_SETLEASE, F_RDLCK) == 0)
-        return false;
-    if ((fd >= 0 && errno == EAGAIN) || original->status.stx_size <= CHEAP_SCAN_SIZE)
-        return true;
-    original->doubted_at = clock_now() + DOUBT_NS;
-    return false;
+static bool is_without_writers(int fd) {
+    AUTO_CLOSE int reader = open_file_reopen(fd, O_RDONLY | O_NONBLOCK);
+    return reader >= 0 && fcntl(reader, F_SETLEASE, F_RDLCK) == 0;
 }
 
-static bool is_trusted(const Original *original) {
-    return original->is_settled && clock_now() < original->doubted_at;
+/*
+ * Whether the cached status will show any change from now on. On a disk, the first write through a
+ * new mapping moves the time stamps; in tmpfs it need not. A lease on overlayfs overlooks mappings.
+ */
+static bool will_show_changes(const Original *original) {
+    const MirrorFile *file = &original->file;
+    switch (original->file_system) {
+    case EXT4_SUPER_MAGIC:
+    case XFS_SUPER_MAGIC:
+    case BTRFS_SUPER_MAGIC:
+    case F2FS_SUPER_MAGIC:
+        return !file->takes_writes && is_without_writers(file->fd);
+    case SQUASHFS_MAGIC:
+    case EROFS_SUPER_MAGIC_V1:
+        return true;
+    default:
+        return file->seals > 0 && (file->seals & F_SEAL_WRITE);
+    }
 }
 
 /* False if there is nothing to find. */
@@ -179,12 +175,11 @@ static bool begin_scan(Original *original) {
     struct statx status = {0};
     original->cursor = 0;
     original->file.offset = current_offset(original);
-    if (read_status(original->file.fd, 0, &status) && is_trusted(original) &&
+    if (read_status(original->file.fd, 0, &status) && original->is_settled &&
         have_same_stamps(&status, &original->status))
         return false;
     original->status = status;
-    original->doubted_at = UINT64_MAX;
-    original->is_settled = !has_fresh_stamp(&status) && !may_be_mapped(original);
+    original->is_settled = !has_fresh_stamp(&status) && will_show_changes(original);
     return true;
 }
 
@@ -368,7 +363,6 @@ bool original_is_immutable(const MirrorFile *file) {
 bool original_is_unchanged(const MirrorFile *file) {
     const Original *original = CONTAINER_OF(file, Original, file);
     struct statx status;
-    return is_trusted(original) && original->is_local &&
-           read_status(file->fd, AT_STATX_DONT_SYNC, &status) &&
+    return original->is_settled && read_status(file->fd, AT_STATX_DONT_SYNC, &status) &&
            have_same_stamps(&status, &original->status);
 }
