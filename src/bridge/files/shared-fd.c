@@ -1,4 +1,6 @@
 #include "bridge/files/shared-fd.h"
+#include <errno.h>
+#include <signal.h>
 
 typedef struct PeerSharedFds {
     Index all;
@@ -110,6 +112,10 @@ void shared_fd_set_synced(SharedFd *shared_fd, bool is_synced) {
         list_unlink(&shared_fd->synced);
     else if (!list_is_linked(&shared_fd->synced))
         list_append(&peer_shared_fds(shared_fd->peer)->synced, &shared_fd->synced);
+}
+
+bool shared_fd_holder_has_exited(const SharedFd *shared_fd) {
+    return shared_fd->holder.pid > 0 && kill(shared_fd->holder.pid, 0) < 0 && errno == ESRCH;
 }
 
 void shared_fd_add_holder(Peer *peer, uint64_t number, Sender holder) {

@@ -78,6 +78,9 @@ void shared_fd_deinit(SharedFd *shared_fd);
 /* Whether its holder's parcels bring it up to date. At first they do not. */
 void shared_fd_set_synced(SharedFd *shared_fd, bool is_synced);
 
+/* False if that is in doubt. */
+bool shared_fd_holder_has_exited(const SharedFd *shared_fd);
+
 /* These ignore an unknown number. */
 void shared_fd_add_holder(Peer *peer, uint64_t number, Sender holder);
 /* It came in a call to an object with these origins, or in its reply. */

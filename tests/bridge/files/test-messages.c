@@ -180,6 +180,21 @@ static void a_write_through_a_mapping_goes_before_the_next_call(UNUSED void **st
     assert_true(!was_root || seteuid(0) == 0);
 }
 
+static void a_lost_write_fails_the_next_call_however_late(UNUSED void **state) {
+    uint8_t *heap;
+    const uint64_t proxy = import_proxy(first, own_object(1));
+    calling_pid = getpid();
+    AUTO_CLOSE int fd = make_heap(&heap);
+    call_and_await(proxy, fd);
+    SAY(first, MESSAGE_MIRROR_END, last_opened_mirror(), FAULT_NO_ROOM);
+    /* The stage's clock is far behind the loop's, so every timer is due. */
+    stage_run_loop(stage);
+    call_with_bytes(proxy, 0, 8);
+    assert_failure("the receiving host has no room for a copy of the file");
+    call_and_await(proxy, -1);
+    munmap(heap, HEAP_BYTES);
+}
+
 static uint64_t last_window(void) {
     WireReader reader;
     open_last(&reader, first, MESSAGE_STREAM_CREDIT);
@@ -242,6 +257,7 @@ int main(void) {
         STAGED(malformed_changes_end_the_session),
         STAGED(copies_cannot_fill_the_hosts_memory),
         STAGED(a_write_through_a_mapping_goes_before_the_next_call),
+        STAGED(a_lost_write_fails_the_next_call_however_late),
         STAGED(a_window_grows_only_as_its_stream_is_read),
         STAGED(a_peer_of_the_first_release_gets_only_what_it_knows),
     };

@@ -9,7 +9,7 @@
 
 typedef struct PeerMirrors {
     List live;
-    size_t n_live;
+    size_t n_live;    /* with those that have a fault to report */
     size_t in_flight; /* the cost of changes sent and not applied, and the budgets of steps */
     size_t queued;    /* the cost of changes received and not applied */
     List for_window;

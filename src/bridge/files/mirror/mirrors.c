@@ -9,7 +9,7 @@
 /* No event tells that the last holder has closed a copy, so the bridge looks. */
 #define FIRST_HOLD_CHECK_NS (1 * NS_PER_MS)
 #define LAST_HOLD_CHECK_NS (500 * NS_PER_MS)
-#define FAULT_REPORT_NS (10 * NS_PER_SECOND)
+#define EXIT_CHECK_NS (10 * NS_PER_SECOND)
 
 enum {
     KNOWN_SEALS = F_SEAL_SEAL | F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_WRITE | F_SEAL_FUTURE_WRITE,
@@ -64,10 +64,13 @@ bool mirror_charge(Mirror *mirror, uint64_t size) {
 
 static void free_if_unused(Mirror *mirror) {
     Peer *peer = mirror->base.peer;
-    if (mirror->file || mirror->has_unreported_fault || mirror->n_references > 0)
+    if (mirror->file || mirror->n_references > 0)
         return;
     peer->quota->copies_size -= mirror->charged;
     peer->shared->copies_size -= mirror->charged;
+    mirror->charged = 0;
+    if (mirror->has_unreported_fault)
+        return;
     loop_task_cancel(&mirror->task);
     shared_release(peer->shared, COUNTER_MIRRORS, mirror);
     peer_unref(peer);
@@ -75,6 +78,7 @@ static void free_if_unused(Mirror *mirror) {
 
 static void forget(Mirror *mirror) {
     mirror->has_unreported_fault = false;
+    mirror->mirrors->n_live--;
     loop_timer_stop(&mirror->scan_timer);
     shared_fd_deinit(&mirror->base);
 }
@@ -86,16 +90,17 @@ static void stop(Mirror *mirror, MirrorFault fault, bool is_reported) {
     fd_close(&mirror->lent);
     mirror_stop_steps(mirror);
     list_unlink(&mirror->entry);
-    mirror->mirrors->n_live--;
     loop_timer_stop(&mirror->hold_timer);
-    const bool is_in_use = fault && mirror->n_attached > mirror->n_released;
+    /* A copy that has been closed may have last writes on their way. */
+    const bool is_in_use =
+        fault && (mirror->n_attached > mirror->n_released || mirror->releases_at);
     if (is_in_use)
         log_warning("a file that is shared with %s is no longer kept up to date: %s", peer->name,
                     fault_texts[fault]);
     mirror->has_unreported_fault = is_in_use && is_reported;
     if (mirror->has_unreported_fault) {
         shared_fd_set_synced(&mirror->base, true);
-        loop_timer_set(&mirror->scan_timer, peer->shared->now + FAULT_REPORT_NS);
+        loop_timer_set(&mirror->scan_timer, peer->shared->now + EXIT_CHECK_NS);
     } else {
         forget(mirror);
     }
@@ -188,9 +193,11 @@ static bool is_unchanged(const Mirror *mirror) {
 static void on_scan_timer(LoopTimer *timer) {
     Mirror *mirror = CONTAINER_OF(timer, Mirror, scan_timer);
     Shared *shared = mirror->base.peer->shared;
-    if (!mirror->file) {
+    if (!mirror->file && shared_fd_holder_has_exited(&mirror->base)) {
         forget(mirror);
         free_if_unused(mirror);
+    } else if (!mirror->file) {
+        loop_timer_set(timer, shared->now + EXIT_CHECK_NS);
     } else if (is_unchanged(mirror)) {
         loop_timer_set(timer, shared->now + SCAN_INTERVAL_NS);
     } else {
