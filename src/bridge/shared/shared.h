@@ -32,10 +32,9 @@ typedef struct Shared {
 
     Index peers;          /* those with a session, by name */
     Index quotas;         /* by name */
-    size_t n_waiting_fds; /* this and the next three are the sums over all quotas */
+    size_t n_waiting_fds; /* this and the next two are the sums over all quotas */
     size_t waiting_size;
     size_t stream_windows;
-    uint64_t copies_size;
     uint64_t last_moment;
     WireWriter writer;
 

@@ -106,17 +106,24 @@ static void malformed_changes_end_the_session(UNUSED void **state) {
     assert_session_fails(first, "number is taken");
 }
 
-static void copies_cannot_fill_the_hosts_memory(UNUSED void **state) {
+static uint64_t count_copies_that_fit(void) {
     const uint64_t memory = (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)getpagesize();
     const uint64_t size = MIN(memory / 16, MAX_FILE_SIZE);
-    for (uint64_t number = 2; first->counts[MESSAGE_MIRROR_END] == 0; number += 2) {
-        assert_true(number / 2 * size <= memory / 2);
-        SAY(first, MESSAGE_MIRROR_OPEN, number, STREAM_READABLE, 0);
-        say_change(number, CHANGE_GROW, size, 0, 0);
+    for (uint64_t count = 0;; count++) {
+        assert_true(count * size < memory / 2);
+        SAY(first, MESSAGE_MIRROR_OPEN, 2 * count + 2, STREAM_READABLE, 0);
+        say_change(2 * count + 2, CHANGE_GROW, size, 0, 0);
+        assert_string_equal(first->failure, "");
+        if (first->counts[MESSAGE_MIRROR_END] > 0)
+            return count;
     }
-    assert_string_equal(first->failure, "");
+}
+
+static void copies_cannot_fill_the_hosts_memory(UNUSED void **state) {
+    const uint64_t count = count_copies_that_fit();
+    assert_true(count > 0);
     stage_reconnect(first);
-    assert_int_equal(stage->core.shared.copies_size, 0);
+    assert_int_equal(count_copies_that_fit(), count);
 }
 
 /* A change within the clock tick of the last one is looked for anyway. */

@@ -27,6 +27,8 @@ static const char *const fault_texts[N_MIRROR_FAULTS] = {
 
 static const SharedFdOps ops;
 static PeerKey peer_key;
+/* Of all peers in all contexts, since they share the host's memory. */
+static uint64_t copies_size;
 
 static PeerMirrors *peer_mirrors(const Peer *peer) {
     return peer_state(peer, &peer_key);
@@ -54,11 +56,11 @@ bool mirror_charge(Mirror *mirror, uint64_t size) {
         pool = (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)getpagesize() / 2;
     const uint64_t more = charge - mirror->charged;
     /* As pool_has_room, but a copy that grows gets as much as one that came whole. */
-    if (peer->shared->copies_size + (peer->quota->copies_size - mirror->charged) + more > pool)
+    if (copies_size + (peer->quota->copies_size - mirror->charged) + more > pool)
         return false;
     mirror->charged = charge;
     peer->quota->copies_size += more;
-    peer->shared->copies_size += more;
+    copies_size += more;
     return true;
 }
 
@@ -67,7 +69,7 @@ static void free_if_unused(Mirror *mirror) {
     if (mirror->file || mirror->n_references > 0)
         return;
     peer->quota->copies_size -= mirror->charged;
-    peer->shared->copies_size -= mirror->charged;
+    copies_size -= mirror->charged;
     mirror->charged = 0;
     if (mirror->has_unreported_fault)
         return;
