@@ -218,6 +218,8 @@ static void share_writable_files(void) {
         put(log, "two ");
         SEND(log, OP_WRITE, 0, 5, 0, "three");
         show_file(log);
+        ASK(OP_WRITE, 0, 5, 0, " four");
+        show_file(log);
     }
     ASK(OP_READ_AT, 0, 30);
     ASK(OP_DESCRIBE);
@@ -417,5 +419,13 @@ void command_overfill(char **words) {
     do
         CHECK(try_request((FileRequest){OP_WRITE, 0, 1, 0, "x"}, -1, &answer) == 0);
     while (answer.result != -EPERM);
+
+    /* The same for a file that is open for appending, and so arrives as a pipe. */
+    char path[32];
+    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+    const int log = open(path, O_WRONLY | O_APPEND);
+    SEND(log, OP_NOTHING);
+    CHECK(try_request((FileRequest){OP_WRITE, 0, 4, 0, "lost"}, -1, &answer) ==
+          STATUS_FDS_NOT_ALLOWED);
     close_slots();
 }

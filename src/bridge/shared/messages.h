@@ -78,6 +78,7 @@ typedef enum DescriptorFlags {
     DESCRIPTOR_PEEKED = 1 << 3,    /* likewise */
     DESCRIPTOR_SEMAPHORE = 1 << 4, /* of an eventfd */
     DESCRIPTOR_NEW = 1 << 5,       /* likewise */
+    DESCRIPTOR_FILE = 1 << 6,      /* a stream that is written to a file */
 } DescriptorFlags;
 
 /* Of a mirrored file. */

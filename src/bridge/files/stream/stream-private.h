@@ -55,6 +55,12 @@ typedef struct Stream {
     uint64_t mark;
     List mark_waiters;
     LoopTimer stall;
+
+    /* The accepting side's: */
+    bool ends_in_file;   /* so its holder's parcels wait for what was written before them */
+    uint64_t marked_at;  /* a moment */
+    bool is_stalled;     /* no credit has come since a parcel gave up waiting */
+    bool has_lost_bytes; /* it stays until a parcel of its holder has failed */
 } Stream;
 
 /* Whether the bridge made the descriptor, and shares it with nobody. */

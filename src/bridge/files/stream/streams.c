@@ -113,8 +113,11 @@ static int update_watch(Stream *stream) {
 static void update_look(Stream *stream) {
     const uint64_t first = stream_is_own(stream) ? FIRST_LOOK_NS : LAST_LOOK_NS;
     stream->look_interval = MAX(stream->look_interval, first);
-    shared_fd_set_synced(&stream->base,
-                         stream_is_own(stream) ? peek_has_unread(stream) : stream->is_peeking);
+    shared_fd_set_synced(
+        &stream->base, stream->ends_in_file ||
+                           (stream_is_own(stream) ? peek_has_unread(stream) : stream->is_peeking));
+    if (stream->has_lost_bytes)
+        loop_timer_set(&stream->look, stream->base.peer->shared->now + STALL_NS);
     if (peek_has_unread(stream))
         loop_timer_set(&stream->look, MIN(stream->look.deadline,
                                           stream->base.peer->shared->now + stream->look_interval));
@@ -133,7 +136,7 @@ static void stream_update(Stream *stream) {
         waiter_wait(&stream->for_room, &peer->waiters);
     update_look(stream);
     if (!stream->is_reading && !stream->is_writing && stream->credited == stream->sent &&
-        !offers_by_peeking(stream) && !stream->awaits_end)
+        !offers_by_peeking(stream) && !stream->awaits_end && !stream->has_lost_bytes)
         stream_free(stream);
 }
 
@@ -168,6 +171,8 @@ static void on_written(Waiter *waiter) {
 static void on_look(LoopTimer *timer) {
     Stream *stream = CONTAINER_OF(timer, Stream, look);
     stream->look_interval = MIN(2 * stream->look_interval, LAST_LOOK_NS);
+    if (stream->has_lost_bytes && shared_fd_holder_has_exited(&stream->base))
+        stream->has_lost_bytes = false;
     if (offers_by_peeking(stream))
         peek_offer(stream);
     else if (stream_is_own(stream) && stream->is_writing)
@@ -180,8 +185,28 @@ static void update_soon(Stream *stream) {
     loop_timer_set(&stream->look, stream->base.peer->shared->now);
 }
 
-static void on_sync(SharedFd *base, UNUSED SyncRequest *request) {
+static void sync_file(Stream *stream, SyncRequest *request) {
+    Peer *peer = stream->base.peer;
+    const uint64_t number = shared_fd_number(&stream->base);
+    if (stream->has_lost_bytes) {
+        request->error = "a file could not be written";
+        stream->has_lost_bytes = false;
+        update_soon(stream);
+    } else if (!stream->is_stalled) {
+        if (stream->marked_at < request->moment) {
+            stream->marked_at = shared_next_moment(peer->shared);
+            stream_set_mark(peer, number);
+        }
+        request->must_wait |= stream_wait_for_mark(peer, number, request->waiter);
+    }
+}
+
+static void on_sync(SharedFd *base, SyncRequest *request) {
     Stream *stream = CONTAINER_OF(base, Stream, base);
+    if (stream->ends_in_file) {
+        sync_file(stream, request);
+        return;
+    }
     if (offers_by_peeking(stream))
         peek_offer(stream);
     else
@@ -208,7 +233,9 @@ static void pass_mark(Stream *stream) {
 }
 
 static void on_stall(LoopTimer *timer) {
-    pass_mark(CONTAINER_OF(timer, Stream, stall));
+    Stream *stream = CONTAINER_OF(timer, Stream, stall);
+    stream->is_stalled = true;
+    pass_mark(stream);
 }
 
 static Stream *stream_new(Peer *peer, uint64_t number, int fd, uid_t sender, DescriptorKind kind) {
@@ -221,6 +248,8 @@ static Stream *stream_new(Peer *peer, uint64_t number, int fd, uid_t sender, Des
     stream->mode = kind.mode;
     stream->has_packets = kind.flags & DESCRIPTOR_PACKETS;
     stream->is_peeking = kind.flags & DESCRIPTOR_PEEKED;
+    stream->ends_in_file =
+        (kind.flags & DESCRIPTOR_FILE) && kind.mode == STREAM_WRITABLE && stream_is_own(stream);
     stream->is_pollable =
         S_ISFIFO(stream->type) || S_ISSOCK(stream->type) || (S_ISCHR(stream->type) && isatty(fd));
     stream->is_reading = kind.mode & (stream_is_own(stream) ? STREAM_WRITABLE : STREAM_READABLE);
@@ -247,9 +276,10 @@ uint64_t stream_offer(Peer *peer, uint64_t parcel, uint64_t quota, int fd, uid_t
         index_add(&peer_streams(peer)->quotas, &own->by_number, quota);
     }
     own->n_streams++;
-    if (peer_can(peer, ABILITY_DESCRIPTORS) &&
-        peek_is_possible(file_cached_status(fd).stx_mode, kind.mode))
-        kind.flags |= DESCRIPTOR_PEEKED;
+    const mode_t type = file_cached_status(fd).stx_mode;
+    if (peer_can(peer, ABILITY_DESCRIPTORS))
+        kind.flags |= (peek_is_possible(type, kind.mode) ? DESCRIPTOR_PEEKED : 0) |
+                      (S_ISREG(type) ? DESCRIPTOR_FILE : 0);
     const uint64_t number = shared_fd_next_number(peer);
     PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, parcel, number, kind.mode, kind.flags);
     Stream *stream = stream_new(peer, number, fd, sender, kind);
@@ -346,8 +376,10 @@ bool stream_wait_for_mark(Peer *peer, uint64_t number, Waiter *waiter) {
     Stream *stream = stream_find(peer, number);
     if (!stream || stream->credited >= stream->mark)
         return false;
+    /* Parcels that keep coming must not keep the first one waiting. */
+    if (stream->stall.deadline == UINT64_MAX)
+        restart_stall(stream);
     waiter_wait(waiter, &stream->mark_waiters);
-    restart_stall(stream);
     return true;
 }
 
@@ -381,6 +413,7 @@ void streams_on_credit(Peer *peer, WireReader *fields) {
     }
     const bool was_held_back = stream->sent - stream->credited > CHUNK_SIZE;
     stream->credited += size;
+    stream->is_stalled = false;
     stream->send_window = MAX(stream->send_window, (size_t)MIN(window, stream->asked_window));
     if (was_held_back && offers_by_peeking(stream))
         peek_offer(stream);
@@ -419,6 +452,12 @@ void streams_on_stop(Peer *peer, WireReader *fields) {
         shutdown(stream->fd, SHUT_RD);
     if (stream_is_own(stream) && stream->is_reading && peer_can(peer, ABILITY_DESCRIPTORS))
         stream_send_end(peer, shared_fd_number(&stream->base), false);
+    if (stream->ends_in_file && stream->credited < stream->sent) {
+        stream->has_lost_bytes = true;
+        /* Later writes fail at once. */
+        loop_watch_stop(&stream->watch);
+        fd_close(&stream->fd);
+    }
     stream->is_reading = false;
     stream->is_peeking &= stream_is_own(stream);
     stream->credited = stream->sent;
