@@ -28,6 +28,7 @@ typedef struct MirrorFile {
     bool has_scanned; /* to the end */
     uint64_t size;    /* as the other end knows it */
     uint64_t offset;  /* as the last scan found it */
+    bool is_on_fuse;  /* which any user can make hang */
     MirrorFault fault;
 } MirrorFile;
 

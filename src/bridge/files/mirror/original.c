@@ -11,6 +11,9 @@
 #ifndef RWF_NOAPPEND
 #define RWF_NOAPPEND 0x20
 #endif
+#ifndef FUSE_SUPER_MAGIC
+#define FUSE_SUPER_MAGIC 0x65735546
+#endif
 
 enum {
     HASH_BLOCK_SIZE = 4 << 10,
@@ -113,6 +116,7 @@ static MirrorFault begin_mirroring(Original *original) {
     if ((uint64_t)status.st_size > MAX_FILE_SIZE)
         return FAULT_TOO_LARGE;
     original->file_system = file_system_type(file->fd);
+    file->is_on_fuse = original->file_system == FUSE_SUPER_MAGIC;
     /* A peer that has no room for the file says so before the content is sent. */
     file->size = (uint64_t)status.st_size;
     if (file->size > 0)

@@ -164,8 +164,12 @@ static void start_step(Mirror *mirror) {
     mirror->applying = mirror->queue.size;
     mirror->queue = (Buffer){0};
     mirror->step_began_at = clock_now();
-    /* A disk that is busy may take long over a write, and the write must not be lost. */
-    const bool has_time_limit = mirror_is_original(mirror) && mirror->applying == 0;
+    /*
+     * A disk that is busy may take long over a write, and the write must not be lost. But all of
+     * the writer's parcels wait for it, and no user may be able to stop those for ever.
+     */
+    const bool has_time_limit =
+        mirror_is_original(mirror) && (mirror->applying == 0 || file->is_on_fuse);
     mirror->job =
         file_job_run(&file->task, file->fd, mirror->sender, has_time_limit, &mirror->for_job);
 }
