@@ -45,7 +45,8 @@ void shared_fds_revoke(Peer *peer) {
     }
 }
 
-static bool may_be_same(Sender holder, Sender sender) {
+static bool may_hold(const SharedFd *shared_fd, Sender sender) {
+    const Sender holder = shared_fd->n_unknown_holders > 0 ? anyone : shared_fd->holder;
     if (holder.pid != 0 && sender.pid != 0)
         return holder.pid == sender.pid;
     return holder.uid == sender.uid || (holder.pid == 0 && holder.uid == UNKNOWN_SENDER);
@@ -53,14 +54,14 @@ static bool may_be_same(Sender holder, Sender sender) {
 
 bool shared_fds_need_sync(const Peer *peer, Sender sender) {
     LIST_FOR_EACH (shared_fd, &peer_shared_fds(peer)->synced, SharedFd, synced)
-        if (may_be_same(shared_fd->holder, sender))
+        if (may_hold(shared_fd, sender))
             return true;
     return false;
 }
 
 void shared_fds_sync(Peer *peer, SyncRequest *request) {
     LIST_FOR_EACH (shared_fd, &peer_shared_fds(peer)->synced, SharedFd, synced)
-        if (may_be_same(shared_fd->holder, request->sender))
+        if (may_hold(shared_fd, request->sender))
             shared_fd->ops->sync(shared_fd, request);
 }
 

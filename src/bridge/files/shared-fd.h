@@ -47,6 +47,8 @@ struct SharedFd {
     List synced;
     Sender holder; /* with a pid of 0, any process of that user; or anyone, for UNKNOWN_SENDER */
     bool is_holder_known;
+    size_t
+        n_unknown_holders; /* parcels that have brought it, and whose receivers have not answered */
 };
 
 /* What an ATTACH message has brought. */

@@ -206,8 +206,12 @@ static uint64_t received_number(const Attachment *attachment) {
 }
 
 void descriptors_note_holder(const Parcel *parcel, Peer *peer, Sender holder) {
-    for (size_t i = 0; i < parcel->n_attachments; i++)
-        shared_fd_add_holder(peer, received_number(&parcel->attachments[i]), holder);
+    for (size_t i = 0; i < parcel->n_attachments; i++) {
+        const Attachment *attachment = &parcel->attachments[i];
+        shared_fd_add_holder(peer, received_number(attachment), holder);
+        if (attachment->kind != ATTACHMENT_OBJECT && attachment->received_mirror)
+            mirror_note_delivery(attachment->received_mirror);
+    }
 }
 
 void descriptors_note_answer(const Parcel *request, Peer *peer, Sender holder) {

@@ -363,6 +363,7 @@ Mirror *mirror_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
         return NULL;
     }
     mirror->n_attached++;
+    mirror->base.n_unknown_holders++;
     if (arrival->has_room)
         arrival->fd = lend(mirror, arrival->parcel, flags, offset);
     mirror->hold_interval = LAST_HOLD_CHECK_NS;
@@ -373,6 +374,10 @@ Mirror *mirror_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
                        MIN(mirror->scan_timer.deadline, peer->shared->now + SCAN_INTERVAL_NS));
     }
     return mirror_ref(mirror);
+}
+
+void mirror_note_delivery(Mirror *mirror) {
+    mirror->base.n_unknown_holders--;
 }
 
 void mirror_return_offset(Mirror *mirror) {

@@ -28,6 +28,8 @@ uint64_t mirror_attach(Mirror *mirror, uint64_t parcel, DescriptorFlags flags);
 
 /* Reads the rest of ATTACH_MIRROR. Gives a reference, or NULL. */
 Mirror *mirror_accept(Peer *peer, WireReader *fields, Arrival *arrival);
+/* The receiver of the parcel that brought it has been added as a holder. */
+void mirror_note_delivery(Mirror *mirror);
 /* The call that brought the file is being answered, and the caller's offset is to follow. */
 void mirror_return_offset(Mirror *mirror);
 
