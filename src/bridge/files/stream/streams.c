@@ -290,10 +290,15 @@ uint64_t stream_offer(Peer *peer, uint64_t parcel, uint64_t quota, int fd, uid_t
     return number;
 }
 
-/* Pipes and sockets each have one file system, whose inode numbers have 32 bits. */
+/*
+ * Pipes and sockets each have one file system, whose inode numbers have 32 bits. Those wrap around,
+ * so another user can make a pipe with the number of one of ours.
+ */
 static uint64_t inode_key(int fd) {
-    const struct statx status = file_cached_status(fd);
-    return status.stx_dev_major == 0 && status.stx_ino <= UINT32_MAX
+    struct statx status;
+    return statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO | STATX_UID, &status) == 0 &&
+                   status.stx_uid == geteuid() && status.stx_dev_major == 0 &&
+                   status.stx_ino <= UINT32_MAX
                ? (uint64_t)status.stx_dev_minor << 32 | status.stx_ino
                : 0;
 }
