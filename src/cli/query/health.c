@@ -1,5 +1,6 @@
 #include "cli/query/health.h"
 #include "base/json.h"
+#include "base/thread.h"
 #include "cli/common/format.h"
 #include "cli/common/timeout.h"
 #include "cli/query/files.h"
@@ -55,7 +56,7 @@ static void examine_binder(Health *health, Node *node) {
     examination->node.invocation = &examination->invocation;
     memcpy(examination->node.runtime_dir, node->runtime_dir, PATH_MAX);
     pthread_t thread;
-    if (pthread_create(&thread, NULL, examine, examination) != 0) {
+    if (thread_start(&thread, 0, examine, examination) < 0) {
         free(examination);
         return;
     }

@@ -1,5 +1,6 @@
 #include "cli/query/probe.h"
 #include "base/json.h"
+#include "base/thread.h"
 #include "cli/common/timeout.h"
 #include "cli/query/services.h"
 
@@ -76,7 +77,7 @@ void probe_services(Node *node, json_t *services, uint64_t timeout) {
     pthread_t workers[MAX_WORKERS];
     size_t n_workers = 0;
     while (n_workers < MIN(count, MAX_WORKERS) &&
-           pthread_create(&workers[n_workers], NULL, work, probe) == 0)
+           thread_start(&workers[n_workers], 0, work, probe) == 0)
         n_workers++;
     const bool complete = await_answers(probe, count, timeout) || n_workers == 0;
     for (size_t i = 0; i < n_workers; i++)

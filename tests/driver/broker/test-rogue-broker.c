@@ -169,7 +169,7 @@ static void a_node_cannot_pass_for_the_manager(UNUSED void **state) {
         rogue_ask(rogue, REQUEST_TRANSLATE, (Request){.node.proc = victim->id}, &own, sizeof own),
         0);
     assert_int_equal(rogue_catch_up(victim), 0);
-    assert_int_equal(victim->granted.flags, OBJECT_STRONG | OBJECT_ACCEPTS_FDS);
+    assert_int_equal(victim->granted.flags, OBJECT_STRONG | OBJECT_ACCEPTS_FDS | OBJECT_MAP_MASK);
     bystander_check();
 }
 

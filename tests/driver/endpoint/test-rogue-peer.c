@@ -301,17 +301,22 @@ static void rewriting_during_delivery_gets_nothing_past_the_checks(UNUSED void *
     bystander_check();
 }
 
+/* A seal refuses with EPERM, and a descriptor that is open only for reading with the other two. */
+static bool is_refused(long result) {
+    return result < 0 && (errno == EPERM || errno == EINVAL || errno == EBADF);
+}
+
 static void assert_fixed_size(int fd) {
     const off_t size = lseek(fd, 0, SEEK_END);
     assert_true(size > 0);
-    assert_true(ftruncate(fd, 0) < 0 && errno == EPERM);
-    assert_true(ftruncate(fd, 2 * size) < 0 && errno == EPERM);
-    assert_true(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) < 0 && errno == EPERM);
+    assert_true(is_refused(ftruncate(fd, 0)));
+    assert_true(is_refused(ftruncate(fd, 2 * size)));
+    assert_true(is_refused(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE)));
 }
 
 static void assert_read_only(int fd, const Presence *mapped) {
     assert_fixed_size(fd);
-    assert_true(pwrite(fd, "x", 1, 0) < 0 && errno == EPERM);
+    assert_true(is_refused(pwrite(fd, "x", 1, 0)));
     assert_true(mmap(NULL, PRESENCE_SIZE, PROT_WRITE, MAP_SHARED, fd, 0) == MAP_FAILED);
     assert_true(mprotect((void *)mapped, PRESENCE_SIZE, PROT_READ | PROT_WRITE) < 0);
     assert_true(fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, PRESENCE_SIZE) < 0);

@@ -1,5 +1,6 @@
 /* The service writes to a pipe, so it never holds the terminal, and its silence can be timed. */
 #include "base/json.h"
+#include "base/thread.h"
 #include "cli/commands/commands.h"
 #include "cli/common/format.h"
 #include "cli/common/output.h"
@@ -70,7 +71,7 @@ static ExitStatus dump_service(const Node *node, bm_object *service, uint64_t ti
     AUTO_CLOSE int output = ends[0];
     Dump dump = {node, service, ends[1], EXIT_DONE};
     pthread_t caller;
-    int r = -pthread_create(&caller, NULL, ask_for_dump, &dump);
+    int r = thread_start(&caller, 0, ask_for_dump, &dump);
     if (r < 0) {
         close(ends[1]);
         return command_failed("cannot start a thread: %s", strerror(-r));
