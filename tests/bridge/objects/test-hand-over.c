@@ -88,13 +88,14 @@ static void it_outlives_an_introducer_that_stops_before_the_claim(UNUSED void **
 
 static void it_is_let_go_if_no_claim_comes(UNUSED void **state) {
     begin(true);
-    network_silence(world->network, home->index, heir->index, TIMEOUT_NS / 2);
+    /* A shorter silence would end with the delivery of what the heir had sent before it died. */
+    network_silence(world->network, home->index, heir->index, 3 * TIMEOUT_NS);
     hand_over();
     host_stop(introducer, true);
     host_stop(heir, false);
     world_run(world, TIMEOUT_NS / 10);
     assert_true(thing_is_held(world, gift.thing, true));
-    world_run(world, 2 * TIMEOUT_NS);
+    world_run(world, TIMEOUT_NS);
     assert_false(thing_is_held(world, gift.thing, false));
 }
 
