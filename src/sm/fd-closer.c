@@ -2,9 +2,13 @@
 #include "base/buffer.h"
 #include "base/macros.h"
 #include "base/thread.h"
+#include "client/ipc/connection.h"
 #include "client/ipc/parcel.h"
+#include "driver/link/safe-close.h"
+#include "driver/link/table-worker.h"
 #include <stdbool.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 enum {
@@ -15,6 +19,13 @@ enum {
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static Buffer waiting; /* of int */
 static unsigned threads;
+
+/*
+ * The kernel closes the descriptors of an array itself, on the thread that frees the buffer. This
+ * thread's table holds only the device, so the kernel finds none to close, and they are left to us.
+ */
+static TableWorker buffer_worker;
+static pthread_mutex_t buffer_worker_lock = PTHREAD_MUTEX_INITIALIZER;
 
 static void *close_waiting(UNUSED void *argument) {
     pthread_mutex_lock(&lock);
@@ -43,6 +54,65 @@ static void take(int fd) {
     pthread_mutex_unlock(&lock);
     if (!is_queued)
         close(fd);
+}
+
+void fd_closer_init(void) {
+    /* Descriptors that wait to be closed share the table with the callers' links. */
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+    safe_close_delegate(take);
+}
+
+/* Returns how many descriptors the object at that index has, if it is an array. */
+static size_t take_array(const FlatReader *content, size_t index) {
+    struct binder_fd_array_object array;
+    struct binder_buffer_object parent;
+    memcpy(&array.hdr, content->data + content->offsets[index], sizeof array.hdr);
+    if (array.hdr.type != BINDER_TYPE_FDA)
+        return 0;
+    memcpy(&array, content->data + content->offsets[index], sizeof array);
+    memcpy(&parent, content->data + content->offsets[array.parent], sizeof parent);
+    const uint8_t *numbers = (const uint8_t *)(uintptr_t)(parent.buffer + array.parent_offset);
+    for (size_t i = 0; i < array.num_fds; i++) {
+        int fd;
+        memcpy(&fd, numbers + i * sizeof fd, sizeof fd);
+        take(fd);
+    }
+    return array.num_fds;
+}
+
+static int free_buffer(void *argument) {
+    const bm_parcel *request = argument;
+    const struct __attribute__((packed)) {
+        uint32_t command;
+        binder_uintptr_t buffer;
+    } freeing = {BC_FREE_BUFFER, (uintptr_t)request->reader.data};
+    struct binder_write_read exchange = {.write_size = sizeof freeing,
+                                         .write_buffer = (uintptr_t)&freeing};
+    return device_ioctl(&request->connection->device, BINDER_WRITE_READ, &exchange);
+}
+
+static bool free_if_it_has_arrays(const bm_parcel *request) {
+    const FlatReader content = parcel_content(request);
+    size_t taken = 0;
+    for (size_t i = 0; i < content.n_offsets; i++)
+        taken += take_array(&content, i);
+    if (taken == 0)
+        return false;
+    pthread_mutex_lock(&buffer_worker_lock);
+    table_worker_run(&buffer_worker, free_buffer, (bm_parcel *)request);
+    pthread_mutex_unlock(&buffer_worker_lock);
+    return true;
+}
+
+void fd_closer_attach(bm_connection *connection) {
+    const Device *device = &connection->device;
+    /* Where a sandbox forbids a second table, the kernel goes on closing them. */
+    if (!device->endpoint && table_worker_init(&buffer_worker, device->fd) == 0)
+        connection->frees_request = free_if_it_has_arrays;
 }
 
 void fd_closer_take_all(bm_parcel *request) {

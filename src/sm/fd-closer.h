@@ -6,5 +6,10 @@
 
 #include "client/ipc/internal.h"
 
+/* Before any connection is made. Our driver then passes on all that it would close itself. */
+void fd_closer_init(void);
+/* Before the first call is served. It does the same for the kernel's driver. */
+void fd_closer_attach(bm_connection *connection);
+
 /* Takes over all the descriptors of a request that has been received. */
 void fd_closer_take_all(bm_parcel *request);

@@ -237,6 +237,7 @@ bool server_run(Handoff *handoff) {
     const HandoffFacts *facts = &handoff->facts;
     AUTO_CLOSE int stop_signal = open_stop_signal();
     AUTO_DISCONNECT bm_connection *connection = NULL;
+    fd_closer_init();
     if (bm_connect_to(&connection, *facts->device ? facts->device : NULL,
                       (bm_domain)facts->domain) < 0) {
         handoff_refuse(handoff, "%s", error_message());
@@ -244,6 +245,7 @@ bool server_run(Handoff *handoff) {
     }
 
     device_end_with_broker(connection_device(connection));
+    fd_closer_attach(connection);
 
     Platform platform = {.handoff = handoff, .connection = connection, .stop_signal = stop_signal};
     AUTO_OBJECT bm_object *object = bm_object_new(connection, MANAGER_DESCRIPTOR, on_call,

@@ -1,4 +1,5 @@
 /* The real daemon on a real driver, used through the library. */
+#include "client/format/hidl.h"
 #include "client/ipc/object.h"
 #include "client/manager/manager.h"
 #include "lib/stalling-fs.h"
@@ -94,34 +95,66 @@ static void test_manager_itself(UNUSED void **state) {
     assert_int_equal(bm_add_service(client, "alias", found), BM_EXCEPTION);
 }
 
-static void test_a_dump_is_empty_and_ends(UNUSED void **state) {
+static int send_in_dump(int fd) {
     AUTO_OBJECT bm_object *context = bm_context_object(client);
+    return bm_dump(context, fd, 0, NULL);
+}
+
+static int send_in_array(int fd) {
+    AUTO_OBJECT bm_object *context = bm_context_object(client);
+    AUTO_PARCEL bm_parcel *request = bm_parcel_new(client, MANAGER_DESCRIPTOR);
+    FlatWriter *writer = parcel_writer(request);
+    const HidlBuffer buffer = hidl_write_buffer(writer, sizeof fd);
+    assert_non_null(buffer.bytes);
+    memcpy(buffer.bytes, &fd, sizeof fd);
+    const struct binder_fd_array_object array = {
+        .hdr.type = BINDER_TYPE_FDA, .num_fds = 1, .parent = buffer.index};
+    const binder_size_t offset = writer->data.size;
+    flat_write_raw(writer, &array, sizeof array);
+    assert_int_equal(buffer_append(&writer->offsets, &offset, sizeof offset), 0);
+    return bm_transact(context, BM_CODE_PING, request, NULL, 0);
+}
+
+static void check_that_a_pipe_ends(int (*send)(int fd)) {
     int ends[2];
     assert_return_code(pipe(ends), errno);
-    assert_int_equal(bm_dump(context, ends[1], 0, NULL), 0);
+    assert_int_equal(send(ends[1]), 0);
     close(ends[1]);
     assert_int_equal(read(ends[0], (char[1]){0}, 1), 0);
     close(ends[0]);
 }
 
-static void test_a_dump_to_a_file_that_hangs_holds_up_nobody(UNUSED void **state) {
+static void test_a_dump_is_empty_and_ends(UNUSED void **state) {
+    check_that_a_pipe_ends(send_in_dump);
+}
+
+static void test_descriptors_in_an_array_are_closed(UNUSED void **state) {
+    check_that_a_pipe_ends(send_in_array);
+}
+
+static void check_that_a_file_that_hangs_holds_up_nobody(int (*send)(int fd)) {
     StallingFs fs = {0};
-    const char *reason = stage_is_kernel()
-                             ? stalling_fs_start(&fs)
-                             : "our driver itself closes a copy in the receiver, and waits";
+    const char *reason = stalling_fs_start(&fs);
     if (reason) {
         print_message("skipped: %s\n", reason);
         skip();
     }
-    AUTO_OBJECT bm_object *context = bm_context_object(client);
     int fd = stalling_fs_open(&fs);
-    const int dumped = bm_dump(context, fd, 0, NULL);
-    while (dumped == 0 && *fs.unanswered == 0)
+    const int sent = send(fd);
+    while (sent == 0 && *fs.unanswered == 0)
         usleep(1000);
-    test_a_dump_is_empty_and_ends(state);
+    check_that_a_pipe_ends(send);
     fd_close(&fd);
     stalling_fs_stop(&fs);
-    assert_int_equal(dumped, 0);
+    assert_int_equal(sent, 0);
+}
+
+static void test_a_dump_to_a_file_that_hangs_holds_up_nobody(UNUSED void **state) {
+    check_that_a_file_that_hangs_holds_up_nobody(send_in_dump);
+}
+
+static void test_an_array_with_a_file_that_hangs_holds_up_nobody(UNUSED void **state) {
+    check_that_a_file_that_hangs_holds_up_nobody(send_in_array);
 }
 
 static void test_name_goes_with_its_service(UNUSED void **state) {
@@ -397,6 +430,8 @@ int main(int argc, char **argv) {
         TEST(test_manager_itself),
         TEST(test_a_dump_is_empty_and_ends),
         TEST(test_a_dump_to_a_file_that_hangs_holds_up_nobody),
+        TEST(test_descriptors_in_an_array_are_closed),
+        TEST(test_an_array_with_a_file_that_hangs_holds_up_nobody),
         TEST(test_name_goes_with_its_service),
         TEST(test_waiting_starts_the_provider),
         TEST(test_lazy_service),

@@ -21,6 +21,8 @@ struct bm_connection {
     Device device;
     FlatForm form;
     bool dialect_is_chosen;
+    /* May be NULL. It gets each served call that has objects. True: it has freed the buffer. */
+    bool (*frees_request)(const bm_parcel *request);
     bool inherited; /* this is the copy in a child of fork */
 
     atomic_uint references; /* objects and parcels, and one for all the users */

@@ -182,7 +182,9 @@ void handler_serve(Conversation *conversation, const struct binder_transaction_d
                            : handler_invoke(local_of_cookie(transaction->cookie), transaction->code,
                                             &request, &reply);
     parcel_clear(&request);
-    conversation_put(conversation, BC_FREE_BUFFER, &transaction->data.ptr.buffer);
+    if (LIKELY(transaction->offsets_size == 0 || !connection->frees_request) ||
+        !connection->frees_request(&request))
+        conversation_put(conversation, BC_FREE_BUFFER, &transaction->data.ptr.buffer);
     if (request.caller.waits)
         send_reply(conversation, &reply, status, transaction->flags);
     parcel_clear(&reply);

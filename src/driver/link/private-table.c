@@ -40,7 +40,8 @@ thread_sanitizer_hook(void *address) __asm__("__tsan_acquire");
 
 int private_table_new(PrivateTable **result) {
     *result = NULL;
-    if (thread_sanitizer_hook)
+    /* A delegate closes numbers later, on any thread, so they must mean the same in all. */
+    if (thread_sanitizer_hook || safe_close_is_delegated())
         return 0;
     PrivateTable *table = malloc(sizeof *table);
     if (!table)
@@ -49,7 +50,7 @@ int private_table_new(PrivateTable **result) {
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .channel = {.worker = &table->worker, .private_end = -1, .program_end.number = -1},
     };
-    const int r = table_worker_init(&table->worker);
+    const int r = table_worker_init(&table->worker, -1);
     if (r < 0)
         free(table);
     else

@@ -30,7 +30,10 @@ static inline bool file_is_lost(int error) {
     return error == -EBADF || error == -ENOTSOCK;
 }
 
-/* The result is NULL under ThreadSanitizer, and where a sandbox forbids a second table. */
+/*
+ * The result is NULL under ThreadSanitizer, after safe_close_delegate, and where a sandbox forbids
+ * a second table.
+ */
 int private_table_new(PrivateTable **result);
 /* Closes the copies too. Every thread that has entered the table must have ended. */
 void private_table_free(PrivateTable *table);

@@ -29,6 +29,10 @@ void safe_close_delegate(void (*take)(int fd)) {
     delegate = take;
 }
 
+bool safe_close_is_delegated(void) {
+    return delegate != NULL;
+}
+
 void safe_close(const int *fds, size_t count) {
     if (delegate) {
         for (size_t i = 0; i < count; i++)

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 
 void safe_close(const int *fds, size_t count);
@@ -14,3 +15,4 @@ void safe_close(const int *fds, size_t count);
  * a function to take all of these descriptors instead, before it starts a thread.
  */
 void safe_close_delegate(void (*take)(int fd));
+bool safe_close_is_delegated(void);

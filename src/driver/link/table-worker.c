@@ -52,27 +52,31 @@ int table_worker_run(TableWorker *worker, TableJob *job, void *argument) {
     return worker->result;
 }
 
-static void close_inherited_files(void) {
+static void close_inherited_files(int kept) {
     DIR *folder = opendir("/proc/thread-self/fd");
     if (!folder) {
         for (long fd = sysconf(_SC_OPEN_MAX); fd-- > 0;)
-            close((int)fd);
+            if (fd != kept)
+                close((int)fd);
         return;
     }
     for (const struct dirent *entry; (entry = readdir(folder));) {
         const int fd = (int)strtol(entry->d_name, NULL, 10);
-        if (entry->d_name[0] != '.' && fd != dirfd(folder))
+        if (entry->d_name[0] != '.' && fd != dirfd(folder) && fd != kept)
             close(fd);
     }
     closedir(folder);
 }
 
-static int leave_program_table(UNUSED void *argument) {
+static int leave_program_table(void *argument) {
+    const int kept = *(const int *)argument;
     /* The first way needs Linux 5.9, and containers often forbid the second. */
-    if (syscall(SYS_close_range, 0U, ~0U, CLOSE_RANGE_UNSHARE) < 0) {
+    if (syscall(SYS_close_range, (unsigned)(kept + 1), ~0U, CLOSE_RANGE_UNSHARE) < 0) {
         if (unshare(CLONE_FILES) < 0)
             return errno == ENOMEM ? -ENOMEM : -ENOSYS;
-        close_inherited_files();
+        close_inherited_files(kept);
+    } else if (kept > 0) {
+        syscall(SYS_close_range, 0U, (unsigned)(kept - 1), 0U);
     }
     /* What a crash handler writes to standard error must not go into a link. */
     for (int fd = 0; fd <= STDERR_FILENO; fd++)
@@ -81,13 +85,13 @@ static int leave_program_table(UNUSED void *argument) {
     return 0;
 }
 
-int table_worker_init(TableWorker *worker) {
+int table_worker_init(TableWorker *worker, int kept) {
     sem_init(&worker->job_is_set, false, 0);
     sem_init(&worker->job_is_done, false, 0);
     int r = thread_start(&worker->thread, WORKER_STACK, run_worker, worker);
     if (r < 0)
         return r;
-    r = table_worker_run(worker, leave_program_table, NULL);
+    r = table_worker_run(worker, leave_program_table, &kept);
     if (r < 0)
         table_worker_deinit(worker);
     return r;

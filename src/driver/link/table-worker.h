@@ -22,8 +22,11 @@ typedef struct TableWorker {
     int result;
 } TableWorker;
 
-/* -ENOSYS: no thread may have a table of its own here. */
-int table_worker_init(TableWorker *worker);
+/*
+ * Of the process's descriptors the table has only `kept`, which may be -1. -ENOSYS: no thread may
+ * have a table of its own here.
+ */
+int table_worker_init(TableWorker *worker, int kept);
 void table_worker_deinit(TableWorker *worker);
 /* Waits for the job, and returns its result. One thread at a time may call it. */
 int table_worker_run(TableWorker *worker, TableJob *job, void *argument);
