@@ -159,7 +159,7 @@ int credentials_connect(const Credentials *credentials, const char *runtime_dir)
 }
 
 static int prove(void *data) {
-    return identity_send_proof(*(Link **)data);
+    return identity_send_own_pair(*(Link **)data);
 }
 
 int credentials_prove_uid(const Credentials *credentials, Link *link) {

@@ -66,7 +66,7 @@ ssize_t client_socket_receive(User *user, int socket, void *bytes, size_t size, 
     return seen.size;
 }
 
-int client_socket_take_file(User *user, Link *link, int *fd, uid_t *stamp) {
+int client_socket_take_file(User *user, Link *link, int *fd, struct ucred *stamp) {
     uint8_t bytes[LINK_DRAIN_SIZE];
     Peek seen = peek(link->socket, bytes, sizeof bytes, !closer_is_full(user));
     const ssize_t doorbells = count_doorbells(bytes, seen.size);
@@ -79,8 +79,7 @@ int client_socket_take_file(User *user, Link *link, int *fd, uid_t *stamp) {
     }
     discard(link->socket, bytes, doorbells);
     /* A byte without a stamp shows no pid, and the uid of nobody. */
-    const struct ucred sender = identity_next_byte_sender(link->socket);
-    *stamp = sender.uid == 0 || sender.pid != 0 ? sender.uid : (uid_t)-1;
+    *stamp = identity_next_byte_sender(link->socket);
     discard(link->socket, bytes, 1);
     client_socket_drain(link);
     *fd = seen.fd;

@@ -14,10 +14,10 @@
 ssize_t client_socket_receive(User *user, int socket, void *bytes, size_t size, int *fd);
 
 /*
- * Takes the descriptor that a request has announced, and tells whether the kernel marked it as sent
- * by root. `*fd` is -1 if it found no room. Returns 0 or -EBADMSG.
+ * Takes the descriptor that a request has announced, and tells whom the kernel has marked as its
+ * sender. `*fd` is -1 if it found no room. Returns 0 or -EBADMSG.
  */
-int client_socket_take_file(User *user, Link *link, int *fd, uid_t *stamp);
+int client_socket_take_file(User *user, Link *link, int *fd, struct ucred *stamp);
 
 /* Takes doorbells off the socket when enough have gathered. */
 void client_socket_drain(Link *link);

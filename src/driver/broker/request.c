@@ -99,7 +99,7 @@ static bool is_from_socketpair(int socket) {
 static int change_identity(RequestState *state) {
     Proc *proc = state->proc;
     int proof = -1;
-    uid_t stamp = (uid_t)-1;
+    struct ucred stamp = {0};
     if (client_socket_take_file(proc->user, &proc->link, &proof, &stamp) < 0)
         return -EBADMSG;
     struct ucred maker = {0};
@@ -107,11 +107,13 @@ static int change_identity(RequestState *state) {
     const bool is_pair =
         getsockopt(proof, SOL_SOCKET, SO_PEERCRED, &maker, &size) == 0 && is_from_socketpair(proof);
     client_file_close(proc->user, &proof);
-    /* An agent is another process, so it shows that it can send under the uid itself. */
-    if (proc->is_intercepted ? stamp == (uid_t)-1 : !is_pair || maker.pid != proc->pid)
+    /* An agent is another process, which must both make the pair and send it. A stamp alone could
+     * be that of any process that can be made to pass a descriptor on through this socket. */
+    const bool is_own = proc->is_intercepted
+                            ? stamp.pid != 0 && stamp.pid == maker.pid && stamp.uid == maker.uid
+                            : maker.pid == proc->pid;
+    if (!is_pair || !is_own)
         return -EBADMSG;
-    if (proc->is_intercepted)
-        maker.uid = stamp;
     if (proc->uid != maker.uid) {
         proc->uid = maker.uid;
         proc_announce(proc, WAKE_LATER);
@@ -122,10 +124,10 @@ static int change_identity(RequestState *state) {
 static int take_proof(RequestState *state) {
     Proc *proc = state->proc;
     int marker = -1;
-    uid_t stamp = (uid_t)-1;
+    struct ucred stamp = {.uid = (uid_t)-1};
     const int r = client_socket_take_file(proc->user, &proc->link, &marker, &stamp);
     client_file_close(proc->user, &marker);
-    return r < 0 ? r : stamp == 0 ? 0 : -EPERM;
+    return r < 0 ? r : stamp.uid == 0 ? 0 : -EPERM;
 }
 
 static int node_info(RequestState *state) {

@@ -48,11 +48,12 @@ typedef struct Claim {
     struct ucred sender;
 } Claim;
 
-static int send_proof(void *argument) {
-    const Claim *claim = argument;
-    AUTO_CLOSE int marker = eventfd(0, EFD_CLOEXEC);
-    if (marker < 0)
-        return -errno;
+/* The ids are the calling thread's, which may have given up root alone. */
+static Claim claim_of(const Link *link) {
+    return (Claim){link->socket, {getpid(), geteuid(), getegid()}};
+}
+
+static int send_stamped(const Claim *claim, int marker) {
     uint8_t carrier = LINK_CARRIER;
     Proof proof = {.bytes = {0}};
     struct iovec part = {.iov_base = &carrier, .iov_len = 1};
@@ -63,10 +64,25 @@ static int send_proof(void *argument) {
     return sendmsg(claim->socket, &message, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -errno : 0;
 }
 
+static int send_proof(void *claim) {
+    AUTO_CLOSE int marker = eventfd(0, EFD_CLOEXEC);
+    return marker < 0 ? -errno : send_stamped(claim, marker);
+}
+
 int identity_send_proof(Link *link) {
-    /* The ids are the calling thread's, which may have given up root alone. */
-    Claim claim = {link->socket, {getpid(), geteuid(), getegid()}};
+    Claim claim = claim_of(link);
     return private_table_run(link->table, send_proof, &claim);
+}
+
+int identity_send_own_pair(const Link *link) {
+    int ends[2];
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) < 0)
+        return -errno;
+    const Claim claim = claim_of(link);
+    const int r = send_stamped(&claim, ends[0]);
+    close(ends[0]);
+    close(ends[1]);
+    return r;
 }
 
 static void pass_credentials(int socket, int on) {

@@ -13,6 +13,8 @@ int identity_read_uid(pid_t pid, uid_t *uid);
 
 /* Has the kernel stamp a carrier with our present uid. A record must announce it. */
 int identity_send_proof(Link *link);
+/* The same with a new socket pair, for an agent's REQUEST_IDENTITY. Its link has no table. */
+int identity_send_own_pair(const Link *link);
 /* The stamp on the next byte of the socket, which stays there. The uid is -1 if there is no byte.
  */
 struct ucred identity_next_byte_sender(int socket);

@@ -21,7 +21,7 @@ typedef struct ProgramCalls {
     /* Returns a socket that the broker takes for the program's, ready for a Hello. */
     int (*connect)(Program *program, const char *runtime_dir);
     uid_t (*uid)(const Program *program);
-    /* As identity_send_proof, with the program's uid. */
+    /* As identity_send_own_pair, with the program's uid. */
     int (*prove_uid)(Program *program, Link *link);
 
     pid_t (*tid)(const Program *program);

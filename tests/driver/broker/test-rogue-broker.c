@@ -1,6 +1,7 @@
 /* What a process of another uid can get from the broker: nothing that it was not given. */
 #include "base/socket.h"
 #include "driver/lib/rogue.h"
+#include "driver/link/identity.h"
 #include "driver/link/memory.h"
 #include <errno.h>
 #include <fcntl.h>
@@ -256,6 +257,33 @@ static void a_borrowed_socket_proves_no_identity(UNUSED void **state) {
     bystander_check();
 }
 
+/* The test stands for a process of root's that passes on a descriptor which it was given. */
+static void only_its_own_socket_pair_changes_an_agents_uid(UNUSED void **state) {
+    site_need_root();
+    Rogue *rogue = rogue_open_as_agent();
+    assert_int_equal(identity_send_proof(&rogue->broker), 0);
+    assert_int_equal(rogue_ask(rogue, REQUEST_IDENTITY, (Request){0}, NULL, 0), -ECONNRESET);
+
+    int ends[2];
+    assert_int_equal(seteuid(site_stranger()), 0);
+    assert_int_equal(socketpair(AF_UNIX, SOCK_STREAM, 0, ends), 0);
+    assert_int_equal(seteuid(0), 0);
+    rogue = rogue_open_as_agent();
+    assert_int_equal(
+        setsockopt(rogue->broker.socket, SOL_SOCKET, SO_PASSCRED, &(int){1}, sizeof(int)), 0);
+    assert_int_equal(link_send_fds(&rogue->broker, ends, 1), 0);
+    close(ends[0]);
+    close(ends[1]);
+    assert_int_equal(rogue_ask(rogue, REQUEST_IDENTITY, (Request){0}, NULL, 0), -ECONNRESET);
+
+    rogue = rogue_open_as_agent();
+    assert_int_equal(identity_send_own_pair(&rogue->broker), 0);
+    assert_int_equal(rogue_ask(rogue, REQUEST_IDENTITY, (Request){0}, NULL, 0), 0);
+    assert_int_equal(rogue_catch_up(rogue), 0);
+    rogue_connect(rogue, rogue->manager);
+    assert_int_equal(rogue_ask_who(rogue).uid, 0);
+}
+
 static void a_process_that_never_reads_its_events_is_dropped(UNUSED void **state) {
     Rogue *rogue = rogue_open_linked();
     for (size_t i = 0; i < 2 * LINK_BROKER_SEGMENT / sizeof(Answer); i++) {
@@ -291,6 +319,7 @@ int main(int argc, char **argv) {
         TEST(a_plain_write_proves_no_identity),
         TEST(a_process_that_gave_up_root_is_found_out),
         TEST(a_borrowed_socket_proves_no_identity),
+        TEST(only_its_own_socket_pair_changes_an_agents_uid),
         TEST(a_process_that_never_reads_its_events_is_dropped),
     };
     cmocka_set_test_filter(argc > 1 ? argv[1] : NULL);

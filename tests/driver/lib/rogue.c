@@ -4,6 +4,7 @@
 #include "driver/link/hello.h"
 #include "driver/link/memory.h"
 #include <errno.h>
+#include <fcntl.h>
 #include <sys/mman.h>
 
 static Rogue rogues[64];
@@ -28,7 +29,15 @@ int rogue_dial(void) {
     return socket;
 }
 
-static int try_open_as(uid_t uid, Rogue **result) {
+/* As an agent does for its program, which is this process. */
+static int introduce_self(int socket) {
+    AUTO_CLOSE int memory = open("/proc/self/mem", O_ACCMODE | O_CLOEXEC);
+    Welcome welcome;
+    return hello_send(socket, (Hello){.kind = HELLO_PROGRAM, .subject = getpid()}, memory)
+               ?: hello_receive(socket, &welcome, NULL, 0);
+}
+
+static int try_open_as(uid_t uid, bool is_agent, Rogue **result) {
     Rogue *rogue = rogues;
     while (rogue->presence)
         assert_true(++rogue < rogues + ARRAY_SIZE(rogues));
@@ -39,12 +48,17 @@ static int try_open_as(uid_t uid, Rogue **result) {
     Welcome welcome;
     int fds[2];
     assert_int_equal(seteuid(uid), 0);
-    const int socket =
-        hello_exchange(site.folder, (Hello){.kind = HELLO_OPEN}, presence_fd, &welcome, fds, 2);
+    AUTO_CLOSE int socket = socket_connect(site.folder, RUNTIME_BROKER_SOCKET, SOCK_STREAM);
     assert_int_equal(seteuid(getuid()), 0);
-    if (socket < 0) {
+    int r = MIN(socket, 0);
+    if (r == 0 && is_agent)
+        r = introduce_self(socket);
+    if (r == 0)
+        r = hello_send(socket, (Hello){.kind = HELLO_OPEN}, presence_fd)
+                ?: hello_receive(socket, &welcome, fds, 2);
+    if (r != 0) {
         munmap(presence, PRESENCE_SIZE);
-        return socket;
+        return r;
     }
     *rogue = (Rogue){
         .id = welcome.proc,
@@ -57,19 +71,25 @@ static int try_open_as(uid_t uid, Rogue **result) {
     rogue->presence->state = ATTENTION_ATTENDING;
     rogue->presence->map_size = rogue->presence->room = MAP_SIZE_LIMIT;
     rogue->presence->links_per_user = UINT32_MAX;
-    assert_int_equal(link_init(&rogue->broker, socket, fds[0], fds[1], LINK_BROKER_SEGMENT, false),
-                     0);
+    assert_int_equal(
+        link_init(&rogue->broker, fd_take(&socket), fds[0], fds[1], LINK_BROKER_SEGMENT, false), 0);
     *result = rogue;
     return 0;
 }
 
 int rogue_try_open(Rogue **result) {
-    return try_open_as(site_stranger(), result);
+    return try_open_as(site_stranger(), false, result);
 }
 
 Rogue *rogue_open_as(uid_t uid) {
     Rogue *rogue = rogues;
-    assert_int_equal(try_open_as(uid, &rogue), 0);
+    assert_int_equal(try_open_as(uid, false, &rogue), 0);
+    return rogue;
+}
+
+Rogue *rogue_open_as_agent(void) {
+    Rogue *rogue = rogues;
+    assert_int_equal(try_open_as(site_stranger(), true, &rogue), 0);
     return rogue;
 }
 

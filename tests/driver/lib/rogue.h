@@ -39,6 +39,7 @@ int rogue_dial(void);
 int rogue_try_open(Rogue **result);
 Rogue *rogue_open(void);
 Rogue *rogue_open_as(uid_t uid);
+Rogue *rogue_open_as_agent(void);
 /* Also makes a link to the service. */
 Rogue *rogue_open_linked(void);
 void rogue_close(Rogue *rogue);
