@@ -97,6 +97,15 @@ case_a_script_pays_only_for_the_programs_that_need_it() {
     assert_equal "$(grep -c 'NoNewPrivs:.0' <<<"$OUTPUT")" 2
 }
 
+case_another_user_cannot_choose_its_agents_node() {
+    needs_root || return 0
+    copy_programs
+    local dropped=(run --attach intercept setpriv --reuid=61234 --regid=61234 --clear-groups env)
+    local who=("$WORK/copy/probe-static" who svc.alpha)
+    expect 0 '^tag=alpha-svc uid=61234$' bm alpha "${dropped[@]}" "${who[@]}"
+    not bm alpha "${dropped[@]}" BINDERMESH_RUNTIME_DIR="$(runtime_dir beta)" "${who[@]}"
+}
+
 case_a_sandbox_that_forbids_it_is_named() {
     needs_program strace || return 0
     local trace=(strace -f -o /dev/null -E ASAN_OPTIONS=detect_leaks=0)
@@ -180,6 +189,7 @@ run_cases "${CROSSING_CASES[@]}" \
     case_a_handler_without_sa_restart_loses_and_repeats_no_call \
     case_run_leaves_the_pid_the_signals_and_the_status \
     case_a_script_pays_only_for_the_programs_that_need_it \
+    case_another_user_cannot_choose_its_agents_node \
     case_a_sandbox_that_forbids_it_is_named \
     case_a_service_is_attached_as_its_key_says \
     case_an_idle_agent_never_wakes \

@@ -1,11 +1,10 @@
 #include "agent/files/attachment.h"
-#include "agent/device/credentials.h"
 #include "agent/seccomp/task.h"
 #include "base/file.h"
 #include "base/paths.h"
-#include <errno.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #define NO_NODE "/dev/null"
 
@@ -27,16 +26,12 @@ bool attachment_is_granted(void) {
     return attachment.is_granted;
 }
 
-static int check_folder(void *path) {
-    return access(path, X_OK) < 0 ? -errno : 0;
-}
-
-/* The agent looks names up there itself, so the process must not choose one that it cannot enter.
+/*
+ * The agent opens what is in the folder, and trusts the broker there, with its own rights. So a
+ * process of another user must not choose it.
  */
-static bool may_enter(pid_t tid, char folder[PATH_MAX]) {
-    CLEANUP(credentials_deinit) Credentials credentials;
-    return credentials_init(&credentials, tid, false) == 0 &&
-           credentials_run(&credentials, check_folder, folder, PATH_MAX) == 0;
+static bool may_choose(pid_t tid) {
+    return task_user(tid) == geteuid();
 }
 
 const char *attachment_runtime_dir(char out[PATH_MAX], pid_t tid) {
@@ -50,7 +45,7 @@ const char *attachment_runtime_dir(char out[PATH_MAX], pid_t tid) {
         const char *entry = (const char *)text.data + at;
         if (strncmp(entry, key, strlen(key)) == 0 && entry[strlen(key)] == '/' &&
             snprintf(out, PATH_MAX, "%s", entry + strlen(key)) < PATH_MAX)
-            return strcmp(out, attachment.runtime_dir) == 0 || may_enter(tid, out) ? out : NO_NODE;
+            return strcmp(out, attachment.runtime_dir) == 0 || may_choose(tid) ? out : NO_NODE;
     }
     return attachment.runtime_dir;
 }

@@ -7,7 +7,8 @@
 
 /*
  * A container is granted the node by the agent's user. Any other process reaches it with its own
- * rights, and may name another in its environment, as it may under the preload library.
+ * rights. One of the agent's user may name another in its environment, as under the preload
+ * library.
  */
 void attachment_init(const char *runtime_dir, bool is_granted);
 

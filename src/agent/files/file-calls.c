@@ -44,16 +44,10 @@ static int change_as_user(const Notification *notification, DeviceChange *change
     return credentials_run(&credentials, change_device, change, sizeof *change);
 }
 
-static uid_t user_of(pid_t tid) {
-    char path[TASK_PATH_SIZE];
-    struct stat status;
-    return stat(task_path(path, tid, "", -1), &status) == 0 ? status.st_uid : (uid_t)-1;
-}
-
 static int open_other_file(pid_t tid, const PathTarget *target, int flags) {
     const NameKind kind = target->name.kind;
     /* The broker would show the agent's user more than the process's. */
-    if (kind == NAME_PROCESS_LOG && user_of(tid) != geteuid())
+    if (kind == NAME_PROCESS_LOG && task_user(tid) != geteuid())
         return -EACCES;
     if (!(flags & O_PATH) && (kind == NAME_FEATURE || kind == NAME_PROCESS_LOG))
         return binderfs_open_file(target->runtime_dir, &target->name, O_CLOEXEC);
@@ -122,7 +116,7 @@ static int serve_access(pid_t tid, const Name *name, uint64_t wanted) {
     const int r = describe(name, &status);
     if (r < 0)
         return r;
-    const uid_t uid = user_of(tid);
+    const uid_t uid = task_user(tid);
     const unsigned allowed =
         uid == 0 || uid == status.stx_uid ? status.stx_mode >> 6 : status.stx_mode;
     return wanted & ~allowed & (R_OK | W_OK | X_OK) ? -EACCES : 0;

@@ -39,6 +39,12 @@ pid_t task_process(pid_t tid) {
     return read_field(tid, "status", -1, "\nTgid:", 10);
 }
 
+uid_t task_user(pid_t tid) {
+    char path[TASK_PATH_SIZE];
+    struct stat status;
+    return stat(task_path(path, tid, "", -1), &status) == 0 ? status.st_uid : (uid_t)-1;
+}
+
 bool task_belongs_to(pid_t tid, pid_t pid) {
     return tid == pid || tgkill(pid, tid, 0) == 0 || errno == EPERM;
 }

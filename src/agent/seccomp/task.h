@@ -15,6 +15,8 @@ enum {
 const char *task_path(char out[TASK_PATH_SIZE], pid_t tid, const char *name, int number);
 
 pid_t task_process(pid_t tid);
+/* The effective uid, or -1. */
+uid_t task_user(pid_t tid);
 bool task_belongs_to(pid_t tid, pid_t pid);
 /* The number of the system call in which it sleeps, TASK_RUNNING, or else -1. */
 int task_syscall(pid_t tid);
