@@ -178,6 +178,28 @@ case_an_intercepted_service_outlives_its_node() {
     probe beta echo svc.beta
 }
 
+# An agent that had introduced its program to this broker would still be waiting for the answer.
+case_an_agent_says_nothing_to_another_users_broker() {
+    needs_root || return 0
+    local folder pids pid
+    folder=$(runtime_dir beta)
+    mapfile -t pids < <(agents beta)
+    cp "$BUILD_DIR/bindermesh-broker" "$WORK/copy"
+    stop_nodes beta
+    kill -STOP "${pids[@]}"
+    chown 61234 "$folder"
+    spawn stranger beta setpriv --reuid=61234 --regid=61234 --clear-groups \
+        "$WORK/copy/bindermesh-broker" --runtime-dir "$folder"
+    await test -S "$folder/broker"
+    kill -STOP "${SPAWNED_PID[stranger]}"
+    kill -CONT "${pids[@]}"
+    for pid in "${pids[@]}"; do await stays_asleep "$pid"; done
+    chown 0 "$folder"
+    start_nodes beta
+    await_tag beta svc.beta beta-svc
+    stop_spawned stranger KILL
+}
+
 cluster_create alpha beta gamma
 conf_set all mesh timeout 120s
 start_mesh alpha beta gamma
@@ -195,4 +217,5 @@ run_cases "${CROSSING_CASES[@]}" \
     case_an_idle_agent_never_wakes \
     case_killing_the_agent_fails_the_programs_calls \
     case_killing_a_program_at_any_point_leaves_nothing \
-    case_an_intercepted_service_outlives_its_node
+    case_an_intercepted_service_outlives_its_node \
+    case_an_agent_says_nothing_to_another_users_broker

@@ -5,6 +5,7 @@
 #include "base/socket.h"
 #include "driver/link/hello.h"
 #include "driver/link/identity.h"
+#include "driver/link/program.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <sched.h>
@@ -126,7 +127,15 @@ typedef struct Introduction {
     const Credentials *credentials;
     const char *folder;
     const char *name;
+    uid_t listener;
 } Introduction;
+
+static bool is_listener(int socket, uid_t uid) {
+    struct ucred peer;
+    return uid == ANY_LISTENER ||
+           (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer}) == 0 &&
+            peer.uid == uid);
+}
 
 /* It waits for the answer, since the broker watches the process that connected until then. */
 static int introduce(void *data) {
@@ -134,6 +143,8 @@ static int introduce(void *data) {
     AUTO_CLOSE int socket = socket_connect(introduction->folder, introduction->name, SOCK_STREAM);
     if (socket < 0)
         return socket;
+    if (!is_listener(socket, introduction->listener))
+        return fd_take(&socket);
     Welcome welcome;
     const Hello hello = {.kind = HELLO_PROGRAM, .subject = introduction->credentials->pid};
     const int r = hello_send(socket, hello, introduction->credentials->memory)
@@ -141,8 +152,8 @@ static int introduce(void *data) {
     return r < 0 ? r : fd_take(&socket);
 }
 
-int credentials_connect(const Credentials *credentials, const char *runtime_dir) {
-    Introduction introduction = {credentials, runtime_dir, RUNTIME_BROKER_SOCKET};
+int credentials_connect(const Credentials *credentials, const char *runtime_dir, uid_t listener) {
+    Introduction introduction = {credentials, runtime_dir, RUNTIME_BROKER_SOCKET, listener};
     char path[PATH_MAX];
     AUTO_CLOSE int socket_file = -1;
     if (credentials->is_granted) {

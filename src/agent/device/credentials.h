@@ -30,5 +30,5 @@ typedef int UserJob(void *data);
 int credentials_run(const Credentials *credentials, UserJob *job, void *data, size_t size);
 
 /* For ProgramCalls. */
-int credentials_connect(const Credentials *credentials, const char *runtime_dir);
+int credentials_connect(const Credentials *credentials, const char *runtime_dir, uid_t listener);
 int credentials_prove_uid(const Credentials *credentials, Link *link);

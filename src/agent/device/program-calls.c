@@ -9,8 +9,8 @@ static OpenDevice *device_of(const Program *program) {
     return CONTAINER_OF(program, OpenDevice, program);
 }
 
-static int on_connect(Program *program, const char *runtime_dir) {
-    return credentials_connect(&device_of(program)->credentials, runtime_dir);
+static int on_connect(Program *program, const char *runtime_dir, uid_t listener) {
+    return credentials_connect(&device_of(program)->credentials, runtime_dir, listener);
 }
 
 static uid_t on_uid(const Program *program) {

@@ -144,7 +144,7 @@ int membership_join(Endpoint *endpoint, const char *runtime_dir, ContextId conte
     runtime_dir = runtime_dir ?: found;
     if (TEMP_FAILURE_RETRY(getrandom(&membership->key, sizeof membership->key, 0)) < 0)
         return -errno;
-    AUTO_CLOSE int socket = program_connect(endpoint->waits.program, runtime_dir, 0);
+    AUTO_CLOSE int socket = program_connect(endpoint->waits.program, runtime_dir, ANY_LISTENER, 0);
     if (socket < 0)
         return socket;
     return read_listener_uid(socket, &membership->listener_uid)
@@ -171,14 +171,18 @@ void membership_lose_broker(Endpoint *endpoint) {
 }
 
 /* Where all strangers have one uid, only the very same folder shows that it is the same node. */
+static bool may_be_same_node(const Membership *membership) {
+    struct stat folder;
+    return membership->listener_uid != UID_OVERFLOW ||
+           (stat(membership->runtime_dir, &folder) == 0 &&
+            folder.st_dev == membership->folder_device &&
+            folder.st_ino == membership->folder_inode);
+}
+
 static bool is_trusted(const Membership *membership, int socket) {
     uid_t uid = 0;
-    struct stat folder;
-    if (read_listener_uid(socket, &uid) < 0 || uid != membership->listener_uid)
-        return false;
-    return uid != UID_OVERFLOW || (stat(membership->runtime_dir, &folder) == 0 &&
-                                   folder.st_dev == membership->folder_device &&
-                                   folder.st_ino == membership->folder_inode);
+    return read_listener_uid(socket, &uid) == 0 && uid == membership->listener_uid &&
+           may_be_same_node(membership);
 }
 
 /* Returns whether the folder is being watched. */
@@ -205,8 +209,10 @@ static bool folder_has_changed(const Membership *membership) {
 static void try_to_connect(Endpoint *endpoint, uint64_t now) {
     Membership *membership = &endpoint->membership;
     const bool is_watched = watch_folder(endpoint);
-    AUTO_CLOSE int socket =
-        program_connect(endpoint->waits.program, membership->runtime_dir, SOCK_NONBLOCK);
+    AUTO_CLOSE int socket = may_be_same_node(membership)
+                                ? program_connect(endpoint->waits.program, membership->runtime_dir,
+                                                  membership->listener_uid, SOCK_NONBLOCK)
+                                : -ENOENT;
     const bool is_absent = socket == -ENOENT || socket == -ECONNREFUSED;
     const bool is_ours = socket >= 0 && is_trusted(membership, socket);
     /* Any other failure, such as a spent quota, may pass without a change in the folder. */

@@ -14,12 +14,17 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#define ANY_LISTENER ((uid_t)-1)
+
 typedef struct Program Program;
 
 /* Errors are negative errnos. "The thread" is the program's thread whose call is being served. */
 typedef struct ProgramCalls {
-    /* Returns a socket that the broker takes for the program's, ready for a Hello. */
-    int (*connect)(Program *program, const char *runtime_dir);
+    /*
+     * Returns a socket that the broker takes for the program's, ready for a Hello. If another user
+     * than `listener` listens there, nothing is said on it: that user could pose as the program.
+     */
+    int (*connect)(Program *program, const char *runtime_dir, uid_t listener);
     uid_t (*uid)(const Program *program);
     /* As identity_send_own_pair, with the program's uid. */
     int (*prove_uid)(Program *program, Link *link);
@@ -45,10 +50,11 @@ struct Program {
 };
 
 /* `flags` is SOCK_NONBLOCK or 0. */
-static inline int program_connect(Program *program, const char *runtime_dir, int flags) {
+static inline int program_connect(Program *program, const char *runtime_dir, uid_t listener,
+                                  int flags) {
     if (!program)
         return socket_connect(runtime_dir, RUNTIME_BROKER_SOCKET, SOCK_STREAM | flags);
-    const int socket = program->calls->connect(program, runtime_dir);
+    const int socket = program->calls->connect(program, runtime_dir, listener);
     if (socket >= 0 && flags)
         fcntl(socket, F_SETFL, O_NONBLOCK);
     return socket;
