@@ -6,13 +6,17 @@
 #include "client/ipc/parcel.h"
 #include "driver/link/safe-close.h"
 #include "driver/link/table-worker.h"
+#include <sched.h>
 #include <stdbool.h>
 #include <string.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 enum {
-    MAX_THREADS = 64
+    MAX_THREADS = 64,
+    CHILD_STACK_SIZE = 64 << 10,
 };
 
 /* The threads may outlast everything else, so this is never freed. `lock` guards all of it. */
@@ -27,6 +31,23 @@ static unsigned threads;
 static TableWorker buffer_worker;
 static pthread_mutex_t buffer_worker_lock = PTHREAD_MUTEX_INITIALIZER;
 
+static int run_child(void *fd) {
+    syscall(SYS_close, *(const int *)fd);
+    syscall(SYS_exit, 0);
+    return 0;
+}
+
+/* A thread that waits for a FUSE server cannot be killed, so the manager could never be replaced.
+ */
+static void close_in_child(int fd) {
+    _Alignas(16) uint8_t stack[CHILD_STACK_SIZE]; /* the child has its own copy */
+    const pid_t child = clone(run_child, stack + sizeof stack, CLONE_FILES, &fd);
+    if (child < 0)
+        close(fd);
+    else
+        TEMP_FAILURE_RETRY(waitpid(child, NULL, __WCLONE));
+}
+
 static void *close_waiting(UNUSED void *argument) {
     pthread_mutex_lock(&lock);
     while (waiting.size > 0) {
@@ -34,7 +55,7 @@ static void *close_waiting(UNUSED void *argument) {
         waiting.size -= sizeof fd;
         memcpy(&fd, waiting.data + waiting.size, sizeof fd);
         pthread_mutex_unlock(&lock);
-        close(fd);
+        close_in_child(fd);
         pthread_mutex_lock(&lock);
     }
     threads--;
@@ -110,6 +131,7 @@ static bool free_if_it_has_arrays(const bm_parcel *request) {
 
 void fd_closer_attach(bm_connection *connection) {
     const Device *device = &connection->device;
+    connection->refuses_fds_in_replies = true;
     /* Where a sandbox forbids a second table, the kernel goes on closing them. */
     if (!device->endpoint && table_worker_init(&buffer_worker, device->fd) == 0)
         connection->frees_request = free_if_it_has_arrays;

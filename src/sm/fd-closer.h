@@ -1,6 +1,6 @@
 /*
- * Closes callers' descriptors on other threads. A close waits for as long as the file's FUSE server
- * or a lingering socket likes, and handle 0 must not.
+ * Closes callers' descriptors in child processes. A close waits for as long as the file's FUSE
+ * server or a lingering socket likes, and handle 0 must not.
  */
 #pragma once
 
@@ -8,7 +8,7 @@
 
 /* Before any connection is made. Our driver then passes on all that it would close itself. */
 void fd_closer_init(void);
-/* Before the first call is served. It does the same for the kernel's driver. */
+/* Before the first call is served. It sees to replies, and to the kernel's driver. */
 void fd_closer_attach(bm_connection *connection);
 
 /* Takes over all the descriptors of a request that has been received. */

@@ -119,7 +119,6 @@ int platform_get_interface_chain(Platform *platform, uint32_t handle, Buffer *ch
     AUTO_OBJECT bm_object *object = proxy_get(platform->connection, handle);
     if (!object || !server_threads_leave(&platform->threads))
         return -EAGAIN;
-    /* Freeing the reply may hang too, if the service has put a file in it. */
     const int r = call_interface_chain(object, chain);
     server_threads_return(&platform->threads);
     platform->manager.now = clock_now();

@@ -145,6 +145,10 @@ static void check_that_a_file_that_hangs_holds_up_nobody(int (*send)(int fd)) {
         usleep(1000);
     check_that_a_pipe_ends(send);
     fd_close(&fd);
+    /* Nor does it keep the manager from being replaced. */
+    assert_int_equal(daemon_stop(&manager), 0);
+    manager = daemon_start(CONF, DOMAIN_BINDER);
+    assert_int_equal(daemon_report(&manager).verb, HANDOFF_ACCEPT);
     stalling_fs_stop(&fs);
     assert_int_equal(sent, 0);
 }

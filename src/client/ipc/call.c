@@ -50,7 +50,8 @@ static int call_proxy(bm_object *object, uint32_t code, const bm_parcel *request
     bm_connection *connection = object->connection;
     if (UNLIKELY(connection->disconnected))
         return error_set(-ENOTCONN, "the connection is closed, or is the parent process's");
-    struct binder_transaction_data call = {.code = code, .flags = flags | TF_ACCEPT_FDS};
+    struct binder_transaction_data call = {.code = code, .flags = flags};
+    call.flags |= connection->refuses_fds_in_replies ? 0 : TF_ACCEPT_FDS;
     call.target.handle = object->proxy.handle;
     parcel_attach(request, &call);
 

@@ -24,6 +24,7 @@ struct bm_connection {
     /* May be NULL. It gets each served call that has objects. True: it has freed the buffer. */
     bool (*frees_request)(const bm_parcel *request);
     bool inherited; /* this is the copy in a child of fork */
+    bool refuses_fds_in_replies;
 
     atomic_uint references; /* objects and parcels, and one for all the users */
     atomic_uint users;      /* of the device: the owner, and each reply */
