@@ -74,9 +74,7 @@ typedef struct HandoffFacts {
     bool other_contexts[DOMAIN_COUNT];
     /* The daemon is to judge its settings, accept or refuse, and exit, without using a driver. */
     bool check_only;
-    uint32_t
-        managed_domains; /* for the handle store: a bit for each Domain with a manager of ours */
-    uid_t node_uid;      /* "the node's user and its group" of the default access rule */
+    uid_t node_uid; /* "the node's user and its group" of the default access rule */
     gid_t node_gid;
     Account become;          /* whom handoff_start turns this process into */
     bool drops_capabilities; /* if it stays root, as in a user name space with no other uid */
@@ -89,6 +87,14 @@ typedef struct Handoff {
     HandoffFacts facts;
     Settings settings;
 } Handoff;
+
+/* `token` may be NULL. It takes the same time wherever the bytes differ. */
+static inline bool handoff_is_token(const HandoffFacts *facts, const uint8_t *token) {
+    volatile uint8_t difference = !token;
+    for (size_t i = 0; token && i < BRIDGE_TOKEN_SIZE; i++)
+        difference |= token[i] ^ facts->token[i];
+    return !difference;
+}
 
 /* Wipes the key and frees everything. All zeros is a valid empty Settings. */
 void settings_deinit(Settings *settings);

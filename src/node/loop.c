@@ -24,10 +24,12 @@ static const ControlCommand control_commands[] = {
 
 static const char *const daemon_names[] = {
     [ROLE_BROKER] = "broker",
+    [ROLE_STORE] = "handle-store",
+    [ROLE_VENDOR_STORE] = "vnd-handle-store",
+    [ROLE_HARDWARE_STORE] = "hw-handle-store",
     [ROLE_MANAGER] = "servicemanager",
     [ROLE_VENDOR_MANAGER] = "vndservicemanager",
     [ROLE_HARDWARE_MANAGER] = "hwservicemanager",
-    [ROLE_HANDLE_STORE] = "handle-store",
     [ROLE_BRIDGE] = "bridge",
 };
 
@@ -47,6 +49,9 @@ static int add_daemon(Node *node, Role role, bool is_needed) {
         return !is_needed || process_new(node, role, name) ? 0 : -ENOMEM;
     process->role = role;
     process->removed = !is_needed;
+    /* Handle 0 would be nobody's while a store was replaced. */
+    if (is_needed && role_is_store(role))
+        process->outdated = false;
     list_unlink(&process->link);
     list_append(&node->processes, &process->link);
     return 0;
@@ -84,8 +89,9 @@ static int add_processes(Node *node) {
         [ROLE_HARDWARE_MANAGER] = config->hwbinder && !keeps_manager(node, ROLE_HARDWARE_MANAGER),
         [ROLE_BRIDGE] = true,
     };
-    for (Role manager = ROLE_MANAGER; manager < ROLE_HANDLE_STORE; manager++)
-        needed[ROLE_HANDLE_STORE] |= needed[manager] && node->facts.driver == DRIVER_KERNEL;
+    for (Role store = ROLE_STORE; role_is_store(store); store++)
+        needed[store] =
+            needed[store - ROLE_STORE + ROLE_MANAGER] && node->facts.driver == DRIVER_KERNEL;
     for (Role role = 0; role < ARRAY_SIZE(needed); role++)
         if (add_daemon(node, role, needed[role]) < 0)
             return -ENOMEM;

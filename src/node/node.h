@@ -22,10 +22,12 @@ enum {
 /* In the order of starting. */
 typedef enum Role {
     ROLE_BROKER,
+    ROLE_STORE, /* the handle stores of the three managers */
+    ROLE_VENDOR_STORE,
+    ROLE_HARDWARE_STORE,
     ROLE_MANAGER,
     ROLE_VENDOR_MANAGER,
     ROLE_HARDWARE_MANAGER,
-    ROLE_HANDLE_STORE,
     ROLE_BRIDGE,
     ROLE_SERVICE,
 } Role;
@@ -145,7 +147,9 @@ void process_kill(Process *process);
 int process_replace_broker(Node *node, Process *process, ConfigError *error);
 /* Clears up after a process that has been reaped. */
 void process_ended(Process *process);
-/* The context whose handle 0 a servicemanager takes. */
+bool role_is_store(Role role);
+bool role_is_manager(Role role);
+/* The context of a servicemanager or a handle store. */
 Domain role_domain(Role role);
 HandoffFacts process_facts(const Node *node, Role role);
 

@@ -45,10 +45,19 @@ Process *process_find(const Node *node, Role role, const char *name) {
     return NULL;
 }
 
+bool role_is_store(Role role) {
+    return role >= ROLE_STORE && role <= ROLE_HARDWARE_STORE;
+}
+
+bool role_is_manager(Role role) {
+    return role >= ROLE_MANAGER && role <= ROLE_HARDWARE_MANAGER;
+}
+
 Domain role_domain(Role role) {
-    return role == ROLE_VENDOR_MANAGER     ? DOMAIN_VNDBINDER
-           : role == ROLE_HARDWARE_MANAGER ? DOMAIN_HWBINDER
-                                           : DOMAIN_BINDER;
+    if (role == ROLE_VENDOR_MANAGER || role == ROLE_VENDOR_STORE)
+        return DOMAIN_VNDBINDER;
+    return role == ROLE_HARDWARE_MANAGER || role == ROLE_HARDWARE_STORE ? DOMAIN_HWBINDER
+                                                                        : DOMAIN_BINDER;
 }
 
 HandoffFacts process_facts(const Node *node, Role role) {
@@ -101,21 +110,16 @@ static pid_t launch_manager(const Node *node, Process *process, const HandoffFac
                         &process->control_fd);
 }
 
-static pid_t launch_handle_store(const Node *node, Process *process, HandoffFacts facts) {
-    for (Role role = ROLE_MANAGER; role < ROLE_HANDLE_STORE; role++)
-        if (process_find(node, role, NULL))
-            facts.managed_domains |= 1U << process_facts(node, role).domain;
-    return spawn_daemon(HELPER_HANDLE_STORE, &facts, &node->settings, -1, &process->control_fd);
-}
-
 static pid_t launch(Node *node, Process *process) {
     const HandoffFacts facts = process_facts(node, process->role);
     switch (process->role) {
     case ROLE_BROKER:
         return spawn_broker(&(BrokerLaunch){node->broker_fd, facts.token, facts.become, -1},
                             &process->succession_fd);
-    case ROLE_HANDLE_STORE:
-        return launch_handle_store(node, process, facts);
+    case ROLE_STORE:
+    case ROLE_VENDOR_STORE:
+    case ROLE_HARDWARE_STORE:
+        return spawn_daemon(HELPER_HANDLE_STORE, &facts, &node->settings, -1, &process->control_fd);
     case ROLE_BRIDGE:
         return launch_bridge(node, process, &facts);
     case ROLE_SERVICE:

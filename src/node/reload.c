@@ -132,7 +132,7 @@ void reload_answer(Node *node, const char *refusal) {
     drop_pending(node);
     state_publish_settings(node);
     LIST_FOR_EACH (process, &node->processes, Process, link) {
-        if (process->role != ROLE_BRIDGE && process->control_fd >= 0)
+        if (role_is_manager(process->role) && process->control_fd >= 0)
             tell(node, process, &node->settings);
     }
     control_set_in_answers(&reload->pending_clients, "changes", json_incref(changes));

@@ -34,9 +34,9 @@ static bool is_lazy(const Process *process) {
 static bool stands_on(const Process *upper, const Process *lower) {
     if (lower->role == ROLE_BROKER || upper->role == ROLE_SERVICE)
         return lower->role < ROLE_BRIDGE && upper != lower;
-    if (upper->role == ROLE_HANDLE_STORE)
-        return lower->role < ROLE_HANDLE_STORE;
-    return upper->role == ROLE_BRIDGE && lower->role == ROLE_MANAGER;
+    if (role_is_manager(upper->role))
+        return role_is_store(lower->role) && role_domain(lower->role) == role_domain(upper->role);
+    return upper->role == ROLE_BRIDGE && role_is_manager(lower->role);
 }
 
 /* Any other daemon can be replaced while what stands on it runs on. */
@@ -117,8 +117,8 @@ static void give_up_starting(Node *node, const Process *process) {
 static uint64_t longest_delay(const Process *process) {
     if (process->role == ROLE_SERVICE)
         return LONGEST_SERVICE_DELAY;
-    const bool is_manager = process->role > ROLE_BROKER && process->role < ROLE_HANDLE_STORE;
-    return is_manager && !process->refused ? LONGEST_MANAGER_DELAY : LONGEST_DAEMON_DELAY;
+    const bool serves_handle_0 = role_is_manager(process->role) || role_is_store(process->role);
+    return serves_handle_0 && !process->refused ? LONGEST_MANAGER_DELAY : LONGEST_DAEMON_DELAY;
 }
 
 static void handle_failure(Node *node, Process *process, const char *ending, uint64_t now) {

@@ -4,19 +4,14 @@
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
 #include "driver/endpoint/recovery.h"
-#include "sm/fd-closer.h"
+#include "sm/handle-0/context-manager.h"
+#include "sm/handle-0/fd-closer.h"
 #include "sm/methods/dispatch.h"
 #include "sm/server-threads.h"
 #include "sm/succession.h"
 #include <poll.h>
 #include <signal.h>
 #include <sys/signalfd.h>
-
-enum {
-    /* A driver releases a manager that was killed a moment after its process has ended. */
-    BUSY_TRIES = 200,
-    BUSY_PAUSE_MS = 10,
-};
 
 typedef enum Source {
     SOURCE_THREADS,
@@ -63,10 +58,8 @@ int platform_send(Platform *platform, bm_object *object, uint32_t code, FlatWrit
     return bm_call_oneway(object, code, parcel);
 }
 
-/* The handle store's hold is part of the manager's own. */
 int platform_strong_count(Platform *platform, bm_object *object) {
-    const int count = object_strong_count(object);
-    return count > 1 && platform->succession.store ? count - 1 : count;
+    return succession_strong_count(&platform->succession, object);
 }
 
 int platform_count_holders(Platform *platform, bm_object *object) {
@@ -125,8 +118,8 @@ int platform_get_interface_chain(Platform *platform, uint32_t handle, Buffer *ch
     return r;
 }
 
-static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
-    Platform *platform = userdata;
+static int answer(Platform *platform, Caller *caller, uint32_t code, bm_parcel *request,
+                  bm_parcel *reply) {
     /* A descriptor can only be for a dump, which is empty, as that of Android's manager is. */
     fd_closer_take_all(request);
     /* A service that calls back from interfaceChain finds this thread without the lock. */
@@ -135,35 +128,23 @@ static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel 
     /* No method is oneway, and the driver does not say which process sent such a call. */
     if (!bm_caller_waits(request))
         return 0;
-    int status = 0;
-    if (succession_takes_call(&platform->succession, code, request, &status))
-        return status;
-    AUTO_CALLER Caller caller = {.pid = bm_caller_pid(request),
-                                 .uid = bm_caller_uid(request),
-                                 .label = bm_caller_label(request)};
-    return manager_serve(&platform->manager, &caller, code, *parcel_reader(request),
+    return manager_serve(&platform->manager, caller, code, *parcel_reader(request),
                          parcel_writer(reply), clock_now());
 }
 
-static bool take_handle_0(const Handoff *handoff, bm_object *object) {
-    int r = object_become_context_manager(object);
-    for (int i = 0; r == -EBUSY && i < BUSY_TRIES; i++) {
-        poll(NULL, 0, BUSY_PAUSE_MS);
-        r = object_become_context_manager(object);
-    }
-    const char *domain = domain_name(handoff->facts.domain);
-    if (r == -EBUSY)
-        handoff_refuse(handoff,
-                       "%s already has a context manager; stop it, or set `servicemanager = no`",
-                       domain);
-    else if (r == -EPERM)
-        handoff_refuse(handoff,
-                       "handle 0 of %s is bound to the user who first took it, and uid %u is "
-                       "another; run the node as that user, or give it a new device",
-                       domain, geteuid());
-    else if (r < 0)
-        handoff_refuse(handoff, "cannot take handle 0 of %s: %s", domain, bm_strerror(r));
-    return r == 0;
+static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
+    AUTO_CALLER Caller caller = {.pid = bm_caller_pid(request),
+                                 .uid = bm_caller_uid(request),
+                                 .label = bm_caller_label(request)};
+    return answer(userdata, &caller, code, request, reply);
+}
+
+/* Only the handle store is ever given this object, so its word on the caller is believed. */
+static int on_relayed_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
+    AUTO_CALLER Caller caller = {0};
+    return succession_read_caller(request, &caller)
+               ? answer(userdata, &caller, code, request, reply)
+               : BM_BAD_VALUE;
 }
 
 /* Returns false once bindermeshd has gone. */
@@ -249,8 +230,10 @@ bool server_run(Handoff *handoff) {
     Platform platform = {.handoff = handoff, .connection = connection, .stop_signal = stop_signal};
     AUTO_OBJECT bm_object *object = bm_object_new(connection, MANAGER_DESCRIPTOR, on_call,
                                                   &platform, BM_OBJECT_RAW | BM_OBJECT_WANTS_LABEL);
+    AUTO_OBJECT bm_object *receiver =
+        bm_object_new(connection, MANAGER_DESCRIPTOR, on_relayed_call, &platform, BM_OBJECT_RAW);
     const struct flat_binder_object self = object_flatten(object);
-    int r = object ? MIN(stop_signal, 0) : -ENOMEM;
+    int r = object && receiver ? MIN(stop_signal, 0) : -ENOMEM;
     r = r ?: manager_init(&platform.manager, &platform, handoff->settings.config, facts, &self);
     if (r < 0) {
         handoff_refuse(handoff, "cannot start: %s", bm_strerror(r));
@@ -261,7 +244,9 @@ bool server_run(Handoff *handoff) {
     r = succession_begin(&platform.succession, &platform.manager, connection, handoff->status_fd);
     if (r < 0) {
         handoff_refuse(handoff, "cannot take over the names: %s", bm_strerror(r));
-    } else if (take_handle_0(handoff, object)) {
+    } else if ((r = succession_take_handle_0(&platform.succession, object, receiver)) < 0) {
+        context_manager_refuse(handoff, r);
+    } else {
         handoff_accept(handoff);
         stopped = serve(&platform);
     }

@@ -4,12 +4,14 @@
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
 #include "driver/endpoint/recovery.h"
+#include "sm/handle-0/context-manager.h"
 #include "sm/names/restoration.h"
 #include "sm/store/protocol.h"
 #include <poll.h>
+#include <string.h>
 #include <sys/random.h>
 
-#define STORE_TIMEOUT (5 * NS_PER_SECOND)
+#define ATTACH_PAUSE (25 * NS_PER_MS)
 
 enum {
     REJOIN_PAUSE_MS = 5
@@ -37,8 +39,7 @@ int succession_begin(Succession *succession, Manager *manager, bm_connection *co
     restoration_open(manager, journal_fd);
     if (endpoint)
         restore(manager);
-    else if (!list_is_empty(&manager->unrestored))
-        succession->awaits_store_until = manager->now + STORE_TIMEOUT;
+    succession->needs_store = !endpoint;
     return 0;
 }
 
@@ -56,28 +57,38 @@ void succession_note_death(Succession *succession) {
         journal_close(&succession->manager->registrations.journal);
 }
 
-static bm_parcel *store_request_new(const Succession *succession, const ObjectKey *key,
-                                    const bm_object *object) {
-    bm_parcel *request = bm_parcel_new(succession->connection, NULL);
-    if (!request)
-        return NULL;
-    flat_write_i64(parcel_writer(request), (int64_t)key->open);
-    flat_write_i64(parcel_writer(request), (int64_t)key->serial);
-    if (object) {
-        const struct flat_binder_object flat = object_flatten(object);
-        flat_write_object(parcel_writer(request), &flat);
-    }
-    return request;
+static void write_object(bm_parcel *request, const bm_object *object) {
+    const struct flat_binder_object flat = object_flatten(object);
+    flat_write_object(parcel_writer(request), &flat);
 }
 
-/* Unless it `waits`, it does so only for a store that is too far behind to take a oneway call. */
-static void tell_store(const Succession *succession, StoreCode code, const ObjectKey *key,
-                       const bm_object *object, bool waits) {
+/* Returns a new reference, or NULL. */
+static bm_object *read_object(bm_parcel *reply) {
+    const struct flat_binder_object flat = flat_read_object(parcel_reader(reply));
+    return bm_object_ref(parcel_resolve_object(reply, &flat, STABILITY_NONE));
+}
+
+/* The request is the key, the object, or both. */
+static int call_store(const Succession *succession, StoreCode code, const ObjectKey *key,
+                      const bm_object *object, bm_parcel **reply) {
     if (!succession->store)
-        return;
-    AUTO_PARCEL bm_parcel *request = store_request_new(succession, key, object);
-    if (waits || bm_call_oneway(succession->store, code, request) == BM_FAILED_TRANSACTION)
-        bm_transact(succession->store, code, request, NULL, 0);
+        return BM_DEAD_OBJECT;
+    AUTO_PARCEL bm_parcel *request = bm_parcel_new(succession->connection, NULL);
+    if (key) {
+        flat_write_i64(parcel_writer(request), (int64_t)key->open);
+        flat_write_i64(parcel_writer(request), (int64_t)key->serial);
+    }
+    if (object)
+        write_object(request, object);
+    return bm_transact(succession->store, code, request, reply, 0);
+}
+
+int succession_strong_count(const Succession *succession, const bm_object *object) {
+    if (!succession->needs_store)
+        return object_strong_count(object);
+    AUTO_PARCEL bm_parcel *reply = NULL;
+    return call_store(succession, STORE_COUNT, NULL, object, &reply)
+               ?: flat_read_i32(parcel_reader(reply));
 }
 
 int succession_identify(Succession *succession, bm_object *object, ObjectKey *key) {
@@ -85,14 +96,14 @@ int succession_identify(Succession *succession, bm_object *object, ObjectKey *ke
         return endpoint_identify(succession->endpoint, object_handle(object), key);
     succession->last_key.serial++;
     *key = succession->last_key;
-    tell_store(succession, STORE_PUT, key, object, false);
+    call_store(succession, STORE_PUT, key, object, NULL);
     return 0;
 }
 
 void succession_forget(Succession *succession, const ObjectKey *key) {
     bm_object_unref(succession->recovered);
     succession->recovered = NULL;
-    tell_store(succession, STORE_DROP, key, NULL, false);
+    call_store(succession, STORE_DROP, key, NULL, NULL);
 }
 
 static int recover_from_broker(Succession *succession, ObjectKey *key) {
@@ -106,15 +117,11 @@ static int recover_from_broker(Succession *succession, ObjectKey *key) {
 }
 
 static int recover_from_store(Succession *succession, const ObjectKey *key) {
-    if (!succession->store)
-        return -ENOENT;
-    AUTO_PARCEL bm_parcel *request = store_request_new(succession, key, NULL);
     AUTO_PARCEL bm_parcel *reply = NULL;
-    const int r = bm_transact(succession->store, STORE_GET, request, &reply, 0);
+    const int r = call_store(succession, STORE_GET, key, NULL, &reply);
     if (r < 0)
         return r == BM_NAME_NOT_FOUND ? -ESTALE : -ENOENT;
-    const struct flat_binder_object flat = flat_read_object(parcel_reader(reply));
-    succession->recovered = bm_object_ref(parcel_resolve_object(reply, &flat, STABILITY_NONE));
+    succession->recovered = read_object(reply);
     return 0;
 }
 
@@ -137,50 +144,66 @@ static void on_store_death(void *userdata, bm_object *store) {
     succession->store = NULL;
 }
 
-static int attach_store(Succession *succession, bm_parcel *request) {
-    Manager *manager = succession->manager;
-    FlatReader *reader = parcel_reader(request);
-    if (succession->endpoint ||
-        !manager_is_token(manager, flat_read_raw(reader, BRIDGE_TOKEN_SIZE)))
-        return BM_PERMISSION_DENIED;
-    const struct flat_binder_object flat = flat_read_object(reader);
-    bm_object *store = parcel_resolve_object(request, &flat, STABILITY_NONE);
-    if (!store || bm_link_to_death(store, on_store_death, succession) < 0)
-        return BM_BAD_VALUE;
-    bm_object_unref(succession->store);
-    succession->store = bm_object_ref(store);
-    const bool is_replacement = succession->has_had_store;
-    succession->has_had_store = true;
+static int find_store(Succession *succession) {
+    AUTO_OBJECT bm_object *context = bm_context_object(succession->connection);
+    AUTO_PARCEL bm_parcel *request = bm_parcel_new(succession->connection, NULL);
+    AUTO_PARCEL bm_parcel *reply = NULL;
+    flat_write_raw(parcel_writer(request), succession->manager->facts.token, BRIDGE_TOKEN_SIZE);
+    const int r = bm_transact(context, STORE_ATTACH, request, &reply, 0);
+    if (r == 0)
+        succession->store = read_object(reply);
+    return r ?: bm_link_to_death(succession->store, on_store_death, succession);
+}
 
-    succession->awaits_store_until = 0;
+static int fill_store(Succession *succession) {
+    Manager *manager = succession->manager;
     restore(manager);
     TABLE_FOR_EACH (ref, manager->refs.by_handle, Ref, hh)
         if (ref->key.serial)
-            tell_store(succession, STORE_PUT, &ref->key, ref->object, true);
-    if (is_replacement)
-        log_info("the handle store is filled again");
-    return 0;
+            call_store(succession, STORE_PUT, &ref->key, ref->object, NULL);
+    AUTO_PARCEL bm_parcel *request = bm_parcel_new(succession->connection, NULL);
+    write_object(request, succession->receiver);
+    write_object(request, succession->self);
+    return bm_transact(succession->store, STORE_SERVE, request, NULL, 0);
+}
+
+static int attach_store(Succession *succession) {
+    const int r = find_store(succession) ?: fill_store(succession);
+    if (r < 0)
+        on_store_death(succession, succession->store);
+    return r;
+}
+
+int succession_take_handle_0(Succession *succession, bm_object *self, bm_object *receiver) {
+    succession->self = self;
+    succession->receiver = receiver;
+    return succession->needs_store ? attach_store(succession) : context_manager_take(self);
 }
 
 uint64_t succession_run(Succession *succession, uint64_t now) {
-    if (succession->awaits_store_until != 0 && now >= succession->awaits_store_until) {
-        succession->awaits_store_until = 0;
-        restore(succession->manager);
+    if (!succession->needs_store || succession->store)
+        return UINT64_MAX;
+    if (now >= succession->attach_at) {
+        succession->attach_at = now + ATTACH_PAUSE;
+        if (attach_store(succession) == 0)
+            log_info("the handle store is filled again");
     }
-    return succession->awaits_store_until ?: UINT64_MAX;
+    return succession->attach_at;
 }
 
-bool succession_takes_call(Succession *succession, uint32_t code, bm_parcel *request, int *status) {
-    if (code == STORE_ATTACH) {
-        *status = attach_store(succession, request);
-        return true;
-    }
-    while (UNLIKELY(succession->awaits_store_until != 0) && code != BM_CODE_PING) {
-        if (platform_wait(succession->manager->platform,
-                          succession->awaits_store_until + NS_PER_SECOND) == UINT64_MAX) {
-            *status = -EAGAIN;
-            return true;
-        }
-    }
-    return false;
+bool succession_read_caller(bm_parcel *request, Caller *caller) {
+    FlatReader *reader = parcel_reader(request);
+    RelayTrailer trailer;
+    if (reader->size < sizeof trailer)
+        return false;
+    memcpy(&trailer, reader->data + reader->size - sizeof trailer, sizeof trailer);
+    FlatReader rest = *reader;
+    flat_read_raw(&rest, trailer.data_size);
+    const char *label = flat_read_raw(&rest, trailer.label_size);
+    if (rest.error || flat_remaining(&rest) != sizeof trailer)
+        return false;
+    reader->size = trailer.data_size;
+    *caller = (Caller){
+        .pid = trailer.pid, .uid = trailer.uid, .label = trailer.label_size ? label : NULL};
+    return true;
 }

@@ -5,57 +5,66 @@ if [[ ${1:-} != --guest ]]; then
         echo "skipped: too slow under emulation with sanitizers"
         exit 77
     fi
-    exec "$SOURCE_DIR/scripts/with-kernel" env TEST_LOOPBACK=1 bash "$0" --guest
+    GUEST_LABELS=1 exec "$SOURCE_DIR/scripts/with-kernel" env TEST_LOOPBACK=1 bash "$0" --guest
 fi
 # shellcheck source=tests/outlive/common.sh
 source "$SOURCE_DIR/tests/outlive/common.sh"
 
-# The kernel refuses calls to handle 0 while nobody has it, so a look-up may fail. It may not miss.
-case_names_and_callbacks_return() {
-    steady finder solo find one
+case_no_look_up_notices_the_servicemanager_die() {
     steady waiter solo notify later
     await_log service 'clients 1'
     kill_daemon solo servicemanager
     goes_on finder caller
+    # This one dies with a look-up that it has not answered.
+    pause "$(daemon_pid solo servicemanager)"
+    kill_daemon solo servicemanager
+    goes_on finder caller
     steady later solo serve later
     await_log waiter notified
-    not log_has finder missing
-    never_failed service caller
+    never_failed service caller finder
     assert_equal "$(log_count service 'clients 1')" 1
-    stop_all finder waiter later
+    stop_all waiter later
 }
 
-case_a_look_up_through_the_library_waits() {
-    local pid
-    pid=$(daemon_pid solo servicemanager)
-    kill -STOP "$pid"
-    spawn check solo "$BUILD_DIR/bindermesh" check one
-    await grep -q /dev/binder "/proc/${SPAWNED_PID[check]}/maps"
-    kill -KILL "$pid"
-    await_exit check
+case_the_manager_knows_the_caller_and_not_the_store() {
+    prints "\"name\": \"one\", [^}]*\"pid\": ${SPAWNED_PID[service]}," bm solo list --json
+    expect 0 '^found as handle 0$' on solo "$STEADY" handle manager
+    expect 0 '^found as handle' on solo "$STEADY" handle one
+    chmod 666 /dev/binder
+    cp "$STEADY" /dev/steady
+    expect 1 '^refused$' setpriv --reuid=12345 --regid=12345 --clear-groups /dev/steady serve mine
+    log_has solo 'denied: uid 12345 '
 }
 
-# The second restart needs the store that the first has started. The kernel refuses a new user.
+# The kernel refuses a new user.
 case_a_restart_loses_nothing() {
+    conf_set solo node vndbinder yes
+    conf_set solo node hwbinder yes
     bm solo restart
     conf_set solo node user 54321
-    expect 1 'old programs and settings stay: the new servicemanager cannot start' bm solo restart
+    expect 1 'old programs and settings stay: the new servicemanager cannot start: handle 0 .* is bound' \
+        bm solo restart
     conf_unset solo node user
-    goes_on caller
+    goes_on caller finder
     answers solo one
-    never_failed service caller
+    never_failed service caller finder
+    assert_equal "$(log_count solo 'started handle-store')" 1
 }
+
+case_the_vendor_manager_dies() { vendor_manager_is_replaced solo; }
+case_the_hardware_manager_dies() { hardware_manager_is_replaced solo; }
 
 # The store is no client.
 case_a_lazy_service_hears_that_its_clients_have_gone() {
-    stop_spawned caller
+    stop_all caller finder
     await_log service 'clients 0'
 }
 
 case_the_store_is_filled_again() {
     kill_daemon solo handle-store
+    answers solo one
     kill_daemon solo servicemanager
-    await answers solo one
+    answers solo one
     never_failed service
 }
 
@@ -73,6 +82,9 @@ conf_set solo node android 11
 start_nodes solo
 steady service solo lazy one
 steady caller solo call one
-run_cases case_names_and_callbacks_return case_a_look_up_through_the_library_waits \
-    case_a_restart_loses_nothing case_a_lazy_service_hears_that_its_clients_have_gone \
-    case_the_store_is_filled_again case_a_stopped_node_names_what_it_has_lost
+steady finder solo find one
+run_cases case_no_look_up_notices_the_servicemanager_die \
+    case_the_manager_knows_the_caller_and_not_the_store case_a_restart_loses_nothing \
+    case_the_vendor_manager_dies case_the_hardware_manager_dies \
+    case_a_lazy_service_hears_that_its_clients_have_gone case_the_store_is_filled_again \
+    case_a_stopped_node_names_what_it_has_lost

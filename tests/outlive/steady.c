@@ -8,6 +8,9 @@
  *                            then; "failed" and "died", after which it finds the name again
  *     steady find NAME       looks it up without pause: "found" now and then, "missing", "failed"
  *     steady notify NAME     "waiting", then "notified" for each notification
+ *     steady handle NAME     "found as handle N", and ends
+ *
+ * With STEADY_VENDOR set, it is a vendor's program on /dev/vndbinder.
  */
 #include "base/macros.h"
 #include "conformance/raw.h"
@@ -32,6 +35,7 @@ enum {
 };
 
 static RawDevice device;
+static bool is_vendor;
 
 static void handle(RawThread *thread, const RawReturn *item) {
     const RawTransaction *call = &item->transaction;
@@ -64,7 +68,8 @@ static RawParcel request_about(const char *name) {
     RawParcel parcel = {0};
     raw_add_u32(&parcel, UINT32_C(1) << 31);
     raw_add_u32(&parcel, UINT32_MAX);
-    raw_add_u32(&parcel, B_PACK_CHARS('S', 'Y', 'S', 'T'));
+    raw_add_u32(&parcel,
+                is_vendor ? B_PACK_CHARS('V', 'N', 'D', 'R') : B_PACK_CHARS('S', 'Y', 'S', 'T'));
     raw_add_string16(&parcel, "android.os.IServiceManager");
     raw_add_string16(&parcel, name);
     return parcel;
@@ -169,7 +174,9 @@ int main(int argc, char **argv) {
     setvbuf(stdout, NULL, _IOLBF, 0);
     alarm(LIFE_SECONDS);
     pthread_t looper;
-    if (argc < 3 || raw_open(&device, "/dev/binder", RAW_MAP_SIZE) < 0 ||
+    is_vendor = getenv("STEADY_VENDOR");
+    if (argc < 3 ||
+        raw_open(&device, is_vendor ? "/dev/vndbinder" : "/dev/binder", RAW_MAP_SIZE) < 0 ||
         pthread_create(&looper, NULL, loop, NULL) != 0)
         return 2;
     RawThread thread = {.fd = device.fd, .handler = handle};
@@ -177,6 +184,9 @@ int main(int argc, char **argv) {
         keep_calling(&thread, argv[2]);
     } else if (strcmp(argv[1], "find") == 0) {
         keep_finding(&thread, argv[2]);
+    } else if (strcmp(argv[1], "handle") == 0) {
+        uint32_t found = 0;
+        return find(&thread, argv[2], &found) < 0 || printf("found as handle %u\n", found) < 0;
     } else if (strcmp(argv[1], "notify") == 0) {
         RawParcel parcel = request_about(argv[2]);
         add_object(&parcel, NOTIFICATION);

@@ -23,7 +23,7 @@ void manager_call_end(ManagerCall *call) {
     bm_parcel_free(call->reply);
 }
 
-/* Our driver makes the call wait for the manager's successor, but the kernel's cannot. */
+/* On the kernel's driver nobody has handle 0 while a handle store that has died is replaced. */
 static int transact(ManagerCall *call, bm_object *manager, uint32_t code,
                     const bm_parcel *request) {
     int r = bm_transact(manager, code, request, &call->reply, 0);

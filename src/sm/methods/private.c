@@ -81,7 +81,8 @@ static int list(Call *call, FlatReader *reader) {
 
 static bool read_bridge_token(Call *call, FlatReader *reader) {
     Manager *manager = call->manager;
-    const bool is_right = manager_is_token(manager, flat_read_raw(reader, BRIDGE_TOKEN_SIZE));
+    const bool is_right =
+        handoff_is_token(&manager->facts, flat_read_raw(reader, BRIDGE_TOKEN_SIZE));
     if (!is_right && log_limit_allows(&manager->denial_limit, manager->now))
         log_warning("denied: uid %u (pid %d) made a call that only the bridge may make",
                     call->caller->uid, call->caller->pid);

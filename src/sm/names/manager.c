@@ -61,14 +61,6 @@ void manager_reload(Manager *manager, const Config *config, uint64_t now) {
     manager->registry.generation++;
 }
 
-/* Takes the same time wherever the bytes differ. */
-bool manager_is_token(const Manager *manager, const uint8_t *token) {
-    volatile uint8_t difference = !token;
-    for (size_t i = 0; token && i < BRIDGE_TOKEN_SIZE; i++)
-        difference |= token[i] ^ manager->facts.token[i];
-    return !difference;
-}
-
 uint64_t manager_run(Manager *manager, uint64_t now) {
     manager->now = now;
     refs_reap(&manager->refs, manager);

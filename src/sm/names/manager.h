@@ -60,8 +60,5 @@ int manager_init(Manager *manager, Platform *platform, const Config *config,
 void manager_deinit(Manager *manager);
 void manager_reload(Manager *manager, const Config *config, uint64_t now);
 
-/* Whether those are the BRIDGE_TOKEN_SIZE bytes that bindermeshd gave its daemons. NULL is not. */
-bool manager_is_token(const Manager *manager, const uint8_t *token);
-
 /* Does all that needs no request. Call it before waiting, and again by the time that it returns. */
 uint64_t manager_run(Manager *manager, uint64_t now);

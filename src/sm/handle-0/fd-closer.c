@@ -1,4 +1,4 @@
-#include "sm/fd-closer.h"
+#include "sm/handle-0/fd-closer.h"
 #include "base/buffer.h"
 #include "base/macros.h"
 #include "base/thread.h"
