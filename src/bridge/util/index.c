@@ -1,19 +1,47 @@
 #include "bridge/util/index.h"
 #include "bridge/util/memory.h"
+#include <string.h>
+
+/*
+ * uthash makes its table for the first entry and frees it with the last, which calls that come one
+ * at a time would pay for each time. So the table is made only for a second entry.
+ */
+static bool has_lone_entry(const Index *index) {
+    return index->head && !index->head->hh.tbl;
+}
 
 // NOLINTBEGIN(clang-analyzer-*): it cannot follow uthash's invariants
-void index_add_bytes(Index *index, IndexEntry *entry, const void *key, size_t size) {
+static void add_to_table(Index *index, IndexEntry *entry, const void *key, size_t size) {
     HASH_ADD_KEYPTR(hh, index->head, key, size, entry);
     if (!entry->hh.tbl)
         memory_exhausted();
 }
 
+void index_add_bytes(Index *index, IndexEntry *entry, const void *key, size_t size) {
+    IndexEntry *first = index->head;
+    if (!first) {
+        entry->hh = (UT_hash_handle){.key = key, .keylen = (unsigned)size};
+        index->head = entry;
+        return;
+    }
+    if (has_lone_entry(index)) {
+        index->head = NULL;
+        add_to_table(index, first, first->hh.key, first->hh.keylen);
+    }
+    add_to_table(index, entry, key, size);
+}
+
 void index_remove(Index *index, IndexEntry *entry) {
-    HASH_DELETE(hh, index->head, entry);
+    if (has_lone_entry(index))
+        index->head = NULL;
+    else
+        HASH_DELETE(hh, index->head, entry);
 }
 
 IndexEntry *index_find_bytes(const Index *index, const void *key, size_t size) {
-    IndexEntry *entry;
+    IndexEntry *entry = index->head;
+    if (has_lone_entry(index))
+        return entry->hh.keylen == size && memcmp(entry->hh.key, key, size) == 0 ? entry : NULL;
     HASH_FIND(hh, index->head, key, size, entry);
     return entry;
 }
@@ -29,5 +57,5 @@ IndexEntry *index_find(const Index *index, uint64_t number) {
 }
 
 size_t index_count(const Index *index) {
-    return HASH_COUNT(index->head);
+    return has_lone_entry(index) ? 1 : HASH_COUNT(index->head);
 }
