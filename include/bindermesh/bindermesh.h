@@ -6,6 +6,7 @@
 
 #include <bindermesh/aidl.h>
 #include <bindermesh/connection.h>
+#include <bindermesh/deadline.h>
 #include <bindermesh/manager.h>
 #include <bindermesh/object.h>
 #include <bindermesh/parcel.h>

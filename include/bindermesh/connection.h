@@ -41,7 +41,7 @@ BM_API int bm_serve(bm_connection *connection, unsigned max_threads);
 /* The same in the background. The library's threads block all asynchronous signals. */
 BM_API int bm_start_threads(bm_connection *connection, unsigned max_threads);
 
-/* Ends the serving for good. Any thread or handler may call it, but no signal handler. */
+/* Ends the serving for good. Any thread or handler may call it; a signal handler uses bm_cancel. */
 BM_API void bm_stop(bm_connection *connection);
 
 /*

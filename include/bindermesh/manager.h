@@ -18,10 +18,6 @@ enum {
     BM_ALLOW_ISOLATED = 1 << 16 /* Android's isolated uids may find it */
 };
 
-enum {
-    BM_WAIT_FOREVER = -1
-};
-
 /* One node's service of one name. Only the library makes these, and it may add fields. */
 typedef struct bm_service_info {
     const char *name;

@@ -30,6 +30,7 @@ enum {
     BM_NOT_ENOUGH_DATA = -ENODATA,
     BM_UNKNOWN_TRANSACTION = -EBADMSG,
     BM_TIMED_OUT = -ETIMEDOUT,
+    BM_CANCELLED = -ECANCELED,
     BM_EXCEPTION = -EREMOTEIO, /* the reply holds an exception */
     BM_UNKNOWN_ERROR = INT32_MIN,
     BM_BAD_TYPE = INT32_MIN + 1,
@@ -37,6 +38,11 @@ enum {
     BM_FDS_NOT_ALLOWED = INT32_MIN + 7,
     BM_UNEXPECTED_NULL = INT32_MIN + 8,
     BM_FROZEN_OBJECT = INT32_MIN + 9
+};
+
+/* In place of a time in milliseconds. */
+enum {
+    BM_WAIT_FOREVER = -1
 };
 
 /* A short text for a status. */

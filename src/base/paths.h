@@ -12,6 +12,10 @@
 /* In the runtime folder: the userspace driver's socket, or else a link to the kernel's device. */
 #define RUNTIME_BROKER_SOCKET "broker"
 #define RUNTIME_DEVICE_LINK "device"
+/* In the runtime folder, while the node has a bridge: its status socket, mode 0666. */
+#define RUNTIME_BRIDGE_SOCKET "bridge"
+/* On that socket, this begins the question why a call has failed, and the answer. */
+#define BRIDGE_CAUSE_WORD "cause "
 /* In the runtime folder, mode 0600, with a context's name after it: its manager's journal. */
 #define RUNTIME_JOURNAL_PREFIX "names."
 /* In the runtime folder from the very start, while the state file comes once the node is ready. */

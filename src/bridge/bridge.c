@@ -198,3 +198,14 @@ void bridge_report(Bridge *bridge, json_t *status, uid_t asker) {
     for (const Core *core = first_core(bridge); core; core = core->next)
         status_report_add(core, status, asker, asker == 0 || asker == bridge->node_uid);
 }
+
+bool bridge_explain_failure(Bridge *bridge, pid_t pid, uid_t uid, uint32_t code, Buffer *text) {
+    for (Core *core = first_core(bridge); core; core = core->next) {
+        const FailureRecord *record = failure_log_claim(&core->failures, pid, uid, code);
+        if (record)
+            return buffer_printf(text, "the call to %s%s failed: %s",
+                                 record->peer[0] ? "peer " : "another node", record->peer,
+                                 record->reason) == 0;
+    }
+    return false;
+}

@@ -24,3 +24,5 @@ void bridge_reload(Bridge *bridge, const Config *config);
 
 /* Adds counts to `status` and to each element of its "peers". */
 void bridge_report(Bridge *bridge, json_t *status, uid_t asker);
+/* Appends why the asker's latest call of that code has failed. False: it has not, or not here. */
+bool bridge_explain_failure(Bridge *bridge, pid_t pid, uid_t uid, uint32_t code, Buffer *text);

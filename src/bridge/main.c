@@ -54,6 +54,10 @@ static void extend_report(void *bridge, json_t *report, uid_t asker) {
     bridge_report(bridge, report, asker);
 }
 
+static bool explain_failure(void *bridge, pid_t pid, uid_t uid, uint32_t code, Buffer *text) {
+    return bridge_explain_failure(bridge, pid, uid, code, text);
+}
+
 static void close_unwanted(int fd) {
     guarded_close(&fd, UNKNOWN_SENDER);
 }
@@ -94,7 +98,7 @@ static int make_parts(Daemon *daemon) {
         r = mesh_new(&daemon->mesh, daemon->loop, bridge_handler(daemon->bridge));
     if (r == 0)
         r = status_new(&daemon->status, daemon->loop, daemon->mesh, handoff->status_fd,
-                       extend_report, daemon->bridge);
+                       (StatusCallbacks){extend_report, explain_failure, daemon->bridge});
     return r;
 }
 

@@ -23,8 +23,6 @@
 #include "config/fingerprint.h"
 #include "driver/abi.h"
 
-/* In the runtime folder, while the node has a bridge: a SOCK_STREAM socket, mode 0666. */
-#define RUNTIME_BRIDGE_SOCKET "bridge"
 /* In the runtime folder: how the node was started and what it runs, as JSON. */
 #define RUNTIME_STATE_FILE "state.json"
 /* In the runtime folder, mode 0600: the conf that runs, and the digests of private files. */

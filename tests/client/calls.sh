@@ -8,6 +8,7 @@ case_calls() {
     conf_set alpha node servicemanager no
     start_nodes alpha
     "$BUILD_DIR/tests/client/calls" "$(runtime_dir alpha)"
+    "$BUILD_DIR/tests/client/deadlines" "$(runtime_dir alpha)"
     stop_nodes alpha
 }
 

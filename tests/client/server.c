@@ -1,10 +1,12 @@
 #include "client/server.h"
+#include "client/ipc/parcel.h"
 #include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <sys/prctl.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 
 typedef struct Server {
@@ -21,6 +23,19 @@ static int bounce(bm_parcel *request, bm_parcel *reply) {
     const int r = bm_call(object, SERVER_BOUNCE, call, &answer);
     bm_parcel_write_i32(reply, bm_parcel_read_i32(answer) + 1);
     return r;
+}
+
+static int hold(bm_parcel *request, bm_parcel *reply) {
+    const int fd = bm_parcel_read_fd(request);
+    char byte = 0;
+    if (send(fd, &byte, 1, MSG_NOSIGNAL) != 1 || read(fd, &byte, 1) != 1)
+        return -EIO;
+    AUTO_OBJECT bm_object *object = bm_object_new(request->connection, "test.ILate", NULL, NULL, 0);
+    static const char ballast[64 << 10];
+    bm_parcel_write_fd(reply, fd);
+    bm_parcel_write_object(reply, object);
+    bm_parcel_write_bytes(reply, ballast, sizeof ballast);
+    return 0;
 }
 
 static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
@@ -66,6 +81,8 @@ static int on_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel 
     case SERVER_MEET:
         pthread_barrier_wait(&server->meeting);
         return 0;
+    case SERVER_HOLD:
+        return hold(request, reply);
     case SERVER_DIE:
         _exit(0);
     default:

@@ -19,6 +19,7 @@ typedef enum ServerCode {
     SERVER_RETURN_FD,            /* fd -> fd */
     SERVER_MEET,                 /* returns once MEETING_SIZE callers are in it */
     SERVER_DIE,
+    SERVER_HOLD, /* fd: writes a byte to it and awaits one -> fd, a new object */
 } ServerCode;
 
 enum {

@@ -1,5 +1,9 @@
 #include "bridge/calls/failure-log.h"
+#include "base/clock.h"
 #include <stdio.h>
+
+/* Pids come round again, so an older record may be another process's. */
+static const uint64_t claim_span = 2 * NS_PER_SECOND;
 
 const Failure failure_no_target = {FAILURE_DEAD,
                                    "the object has died, or was revoked or never given"};
@@ -23,6 +27,7 @@ void failure_log_add(FailureLog *failures, const FailedCall *call, Failure failu
     FailureRecord *record = &failures->records[failures->count++ % KEPT_FAILURES];
     *record = (FailureRecord){.time = failures->shared->now,
                               .is_incoming = call->from,
+                              .was_explained = call->from || call->is_oneway,
                               .code = call->code,
                               .pid = call->pid,
                               .uid = call->uid,
@@ -39,4 +44,16 @@ void failure_log_add(FailureLog *failures, const FailedCall *call, Failure failu
                     call->code, record->service[0] ? record->service : "an object",
                     call->from ? "from" : "on", record->peer[0] ? record->peer : "another node",
                     failure.reason);
+}
+
+const FailureRecord *failure_log_claim(FailureLog *failures, pid_t pid, uid_t uid, uint32_t code) {
+    for (uint64_t age = 1; age <= MIN(failures->count, KEPT_FAILURES); age++) {
+        FailureRecord *record = &failures->records[(failures->count - age) % KEPT_FAILURES];
+        if (record->was_explained || record->pid != pid || record->uid != uid ||
+            record->code != code || record->time + claim_span < clock_now())
+            continue;
+        record->was_explained = true;
+        return record;
+    }
+    return NULL;
 }

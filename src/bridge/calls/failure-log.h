@@ -29,6 +29,7 @@ typedef struct FailureRecord {
     pid_t pid;
     uid_t uid;
     int32_t status;
+    bool was_explained; /* to its caller, or no caller on this host waits for that */
     char reason[FAILURE_REASON_SIZE];
 } FailureRecord;
 
@@ -42,6 +43,9 @@ typedef struct FailureLog {
 extern const Failure failure_no_target;
 
 void failure_log_add(FailureLog *failures, const FailedCall *call, Failure failure);
+
+/* The latest failure of a call that this local process has just made, once; or NULL. */
+const FailureRecord *failure_log_claim(FailureLog *failures, pid_t pid, uid_t uid, uint32_t code);
 
 /* What libbinder makes of it. */
 int32_t failure_status(FailureKind kind);

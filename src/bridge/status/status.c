@@ -5,6 +5,7 @@
  */
 #include "bridge/status/status.h"
 #include "base/clock.h"
+#include "base/paths.h"
 #include "driver/link/link.h"
 #include <errno.h>
 #include <string.h>
@@ -32,6 +33,7 @@ typedef enum ClientState {
 typedef struct Client {
     Status *status;
     List entry;
+    pid_t pid;
     uid_t uid;
     ClientState state;
     LoopWatch watch;
@@ -45,8 +47,7 @@ typedef struct Client {
 struct Status {
     Loop *loop;
     Mesh *mesh;
-    StatusExtend *extend;
-    void *context;
+    StatusCallbacks callbacks;
     LoopWatch watch;
     LoopTimer resume_timer;
     List clients;
@@ -82,12 +83,12 @@ static bool client_queue(Client *client, json_t *json) {
 static json_t *make_report(const Client *client) {
     const Status *status = client->status;
     json_t *report = mesh_report(status->mesh, client->state == CLIENT_PROBING);
-    if (report && status->extend)
-        status->extend(status->context, report, client->uid);
+    if (report && status->callbacks.extend)
+        status->callbacks.extend(status->callbacks.context, report, client->uid);
     return report;
 }
 
-/* These three may free the client. */
+/* These four may free the client. */
 static void client_write(Client *client) {
     Buffer *output = &client->output;
     const ssize_t sent = send(client->watch.fd, output->data, output->size, MSG_NOSIGNAL);
@@ -113,6 +114,19 @@ static void client_update(Client *client) {
         client_send(client, make_report(client));
 }
 
+static void client_explain(Client *client, const char *code) {
+    const StatusCallbacks *callbacks = &client->status->callbacks;
+    Buffer *output = &client->output;
+    client->state = CLIENT_ANSWERED;
+    if (callbacks->explain && buffer_printf(output, BRIDGE_CAUSE_WORD) == 0 &&
+        callbacks->explain(callbacks->context, client->pid, client->uid,
+                           (uint32_t)strtoul(code, NULL, 10), output) &&
+        buffer_append(output, "\n", 1) == 0)
+        client_write(client);
+    else
+        client_free(client);
+}
+
 static void client_handle(Client *client, const char *request) {
     Status *status = client->status;
     if (strcmp(request, "status") == 0) {
@@ -126,6 +140,8 @@ static void client_handle(Client *client, const char *request) {
         loop_watch_change(&client->watch, 0);
         if (!status->is_probing)
             loop_timer_set(&status->probe_timer, status->next_probe_at);
+    } else if (strncmp(request, BRIDGE_CAUSE_WORD, strlen(BRIDGE_CAUSE_WORD)) == 0) {
+        client_explain(client, request + strlen(BRIDGE_CAUSE_WORD));
     } else {
         client_send(client, json_pack("{ss}", "error", "expected status, watch or probe"));
     }
@@ -195,6 +211,7 @@ static void on_listener(LoopWatch *watch, UNUSED uint32_t events) {
     }
     link_socket_init(fd_take(&fd));
     client->status = status;
+    client->pid = user.pid;
     client->uid = user.uid;
     list_append(&status->clients, &client->entry);
     loop_timer_init(&client->timer, status->loop, on_client_timeout);
@@ -240,12 +257,11 @@ static void on_probe_timer(LoopTimer *timer) {
     mesh_start_probe(status->mesh);
 }
 
-int status_new(Status **status, Loop *loop, Mesh *mesh, int listen_fd, StatusExtend *extend,
-               void *context) {
+int status_new(Status **status, Loop *loop, Mesh *mesh, int listen_fd, StatusCallbacks callbacks) {
     Status *made = malloc(sizeof *made);
     if (!made)
         return -ENOMEM;
-    *made = (Status){.loop = loop, .mesh = mesh, .extend = extend, .context = context};
+    *made = (Status){.loop = loop, .mesh = mesh, .callbacks = callbacks};
     const int r = loop_watch_start(&made->watch, loop, listen_fd, EPOLLIN, on_listener);
     if (r < 0) {
         free(made);

@@ -1,4 +1,4 @@
-/* A binder call cannot time out, so these keep a command from waiting for ever on a stuck peer. */
+/* These keep a command from waiting for ever on a stuck daemon or service. */
 #pragma once
 
 #include "base/clock.h"

@@ -1,5 +1,5 @@
 #include "cli/query/interface.h"
-#include "client/ipc/internal.h"
+#include "client/ipc/deadline.h"
 #include <string.h>
 #include <sys/stat.h>
 
@@ -101,6 +101,8 @@ int interface_find(Interface *interface, const Invocation *invocation, bm_object
     search(interface, invocation, service, descriptor);
     if (aidl_error(interface->schema))
         return error_set(BM_BAD_VALUE, "%s", aidl_error(interface->schema));
+    if (!interface->declaration && limit_is_reached(&thread_state.limit))
+        return limit_check(&thread_state.limit);
     /* A service that died while it was asked did not decline to describe itself. */
     if (!interface->declaration && service && bm_ping(service) == BM_DEAD_OBJECT)
         return BM_DEAD_OBJECT;

@@ -283,20 +283,16 @@ int node_command(const Node *node, json_t *request, uint64_t timeout, json_t **a
     return r < 0 ? explain_command(node, r, timeout) : 0;
 }
 
-ExitStatus node_call_failed(const Node *node, const char *name) {
+void node_limit_calls(const char *name, uint64_t timeout) {
+    if (timeout == NO_DEADLINE)
+        return;
+    bm_set_deadline(clock_timeout_ms(timeout, 0));
+    /* For what a deadline cannot end, such as opening a FIFO or asking a stopped broker. */
+    watchdog_arm(timeout + NS_PER_SECOND, "%s: no answer within %d ms", name,
+                 clock_timeout_ms(timeout, 0));
+}
+
+ExitStatus node_call_failed(const char *name) {
     watchdog_disarm();
-    json_auto_t *report = NULL;
-    node_ask_bridge(node, "status", &report);
-    const json_t *failures = json_object_get(report, "failures");
-    for (size_t i = json_array_size(failures); i-- > 0;) {
-        const json_t *failure = json_array_get(failures, i);
-        /* Pids come round again, so an old record may be another process's. */
-        if (member_is(failure, "direction", "outgoing") &&
-            member_number(failure, "pid") == getpid() &&
-            time(NULL) - member_number(failure, "time") <= 2)
-            return command_failed("%s: the call to peer %s failed: %s", name,
-                                  member_text(failure, "peer", "?"),
-                                  member_text(failure, "reason", error_message()));
-    }
     return command_failed("%s: %s", name, error_message());
 }

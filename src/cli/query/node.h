@@ -54,5 +54,7 @@ int node_open_bridge(const Node *node, const char *question);
 /* The bridge's one answer to "status" or "probe". Returns 0 or a negative errno. */
 int node_ask_bridge(const Node *node, const char *question, json_t **answer);
 
-/* Reports a failed call by error_message, and by the bridge's reason if it has one. */
-ExitStatus node_call_failed(const Node *node, const char *name);
+/* Gives the calls that follow this much time together, or NO_DEADLINE. */
+void node_limit_calls(const char *name, uint64_t timeout);
+/* Reports a failed call by error_message. */
+ExitStatus node_call_failed(const char *name);

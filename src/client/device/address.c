@@ -38,6 +38,7 @@ static int locate_in_folder(DeviceAddress *address, const char *folder) {
     const int r = paths_join(link, folder, RUNTIME_DEVICE_LINK);
     if (r < 0)
         return r;
+    snprintf(address->folder, sizeof address->folder, "%s", folder);
     const ssize_t length = readlink(link, device, sizeof device - 1);
     if (length <= 0)
         return set_path(address, folder);
@@ -62,7 +63,7 @@ static int locate_default(DeviceAddress *address) {
 int device_locate(DeviceAddress *address, const char *where, Domain domain) {
     address->kernel = address->has_nodes_manager = false;
     address->domain = domain;
-    address->path[0] = '\0';
+    address->path[0] = address->folder[0] = '\0';
     if (!where)
         return locate_default(address);
 

@@ -7,7 +7,8 @@
 #include <sys/mman.h>
 
 enum {
-    FLUSH_INTERVAL_US = 500
+    FLUSH_INTERVAL_US = 500,
+    POLL_SLICE_MS = 20,
 };
 
 static int open_kernel(Device *device, const char *path, unsigned flags) {
@@ -156,4 +157,26 @@ void device_stop(Device *device) {
     /* On the Rust driver a flush misses a thread that is only about to wait. */
     for (flush_kernel(device); device->n_awaiting > 0; flush_kernel(device))
         usleep(FLUSH_INTERVAL_US);
+}
+
+void device_flush(Device *device) {
+    if (device->endpoint)
+        endpoint_flush(device->endpoint);
+    else
+        flush_kernel(device);
+}
+
+int device_exchange_until_flushed(Device *device, struct binder_write_read *exchange) {
+    /* The kernel's flush does not wake a thread that is in poll. */
+    const int r = device->is_nonblocking ? exchange_when_ready(device, exchange, POLL_SLICE_MS)
+                                         : device_ioctl(device, BINDER_WRITE_READ, exchange);
+    return r == -EAGAIN ? 0 : r;
+}
+
+bool device_abandon_call(Device *device) {
+    if (device->endpoint)
+        return endpoint_abandon_call(device->endpoint);
+    int32_t ignored = 0;
+    device_ioctl(device, BINDER_THREAD_EXIT, &ignored);
+    return true;
 }

@@ -14,7 +14,8 @@ typedef struct DeviceAddress {
     bool kernel;
     bool has_nodes_manager; /* on the kernel's driver: one that dies is soon replaced */
     Domain domain;
-    char path[PATH_MAX]; /* the kernel's device, or else the node's runtime folder */
+    char path[PATH_MAX];   /* the kernel's device, or else the node's runtime folder */
+    char folder[PATH_MAX]; /* the node's runtime folder; empty for a device that has no node */
 } DeviceAddress;
 
 typedef struct Device {
@@ -64,3 +65,13 @@ int device_submit(Device *device, struct binder_write_read *exchange);
 int device_await_work(Device *device, struct binder_write_read *exchange);
 /* Makes each thread's current or next device_await_work return. */
 void device_stop(Device *device);
+
+/* Makes the reads that are waiting return. It may miss one that is only about to wait. */
+void device_flush(Device *device);
+/* As device_exchange, but it returns soon after a flush, perhaps with nothing. */
+int device_exchange_until_flushed(Device *device, struct binder_write_read *exchange);
+/*
+ * Gives up the call that this thread waits for. False: there is something to read first. On the
+ * kernel's driver the thread must have nothing else under way, since the driver forgets it.
+ */
+bool device_abandon_call(Device *device);

@@ -1,8 +1,12 @@
 /* Making calls. */
+#include "base/thread.h"
 #include "client/format/hidl.h"
 #include "client/ipc/handler.h"
 #include "client/ipc/object.h"
 #include "client/ipc/parcel.h"
+#include "client/ipc/remote-failure.h"
+#include "driver/endpoint/waiting/cancellation.h"
+#include <stdio.h>
 #include <string.h>
 
 static int explain_status(int status) {
@@ -25,7 +29,9 @@ static int call_local(bm_object *object, uint32_t code, const bm_parcel *request
     view.kind = PARCEL_VIEW;
     view.reader = parcel_content(request);
     view.caller = (Caller){.pid = waits ? getpid() : 0, .uid = geteuid(), .waits = waits};
+    const WaitLimit limit = thread_state.limit;
     const int r = handler_invoke(object, code, &view, *reply);
+    thread_state.limit = limit;
     parcel_clear(&view);
     return r < 0 && waits ? explain_status(r) : 0;
 }
@@ -44,7 +50,7 @@ static int accept_reply(bm_connection *connection, const bm_parcel *request,
 }
 
 static int call_proxy(bm_object *object, uint32_t code, const bm_parcel *request, bm_parcel **reply,
-                      unsigned flags) {
+                      unsigned flags, const WaitLimit *limit) {
     _Static_assert((int)BM_ONEWAY == TF_ONE_WAY && (int)BM_CLEAR_BUFFERS == TF_CLEAR_BUF,
                    "the public flags are the driver's");
     bm_connection *connection = object->connection;
@@ -57,19 +63,85 @@ static int call_proxy(bm_object *object, uint32_t code, const bm_parcel *request
 
     Conversation conversation;
     conversation_begin(&conversation, connection);
+    conversation.limit = limit;
     const binder_uintptr_t spent =
         connection->spent_buffer ? atomic_exchange(&connection->spent_buffer, 0) : 0;
     if (spent != 0)
         conversation_put(&conversation, BC_FREE_BUFFER, &spent);
     struct binder_transaction_data answer;
     const bool waits = !(flags & BM_ONEWAY);
-    const int r =
-        conversation_transact(&conversation, BC_TRANSACTION, &call, waits ? &answer : NULL);
+    int r = conversation_transact(&conversation, BC_TRANSACTION, &call, waits ? &answer : NULL);
     conversation_end(&conversation);
 
     if (r == BM_DEAD_OBJECT && object->proxy.handle == 0)
         return error_set(r, "no servicemanager answers on handle 0");
-    return r == 0 && waits ? accept_reply(connection, request, &answer, reply) : r;
+    if (r == 0 && waits)
+        r = accept_reply(connection, request, &answer, reply);
+    return r < 0 && waits ? remote_failure_explain(object, code, r) : r;
+}
+
+typedef struct DelegatedCall {
+    bm_object *object;
+    uint32_t code;
+    const bm_parcel *request;
+    bm_parcel **reply;
+    unsigned flags;
+    const WaitLimit *limit;
+    WaitLimit threads_limit; /* for the calls that callbacks make */
+    int status;
+    char message[ERROR_SIZE + 1];
+} DelegatedCall;
+
+static void *run_delegated_call(void *argument) {
+    DelegatedCall *call = argument;
+    thread_state.limit = call->threads_limit;
+    call->status =
+        call_proxy(call->object, call->code, call->request, call->reply, call->flags, call->limit);
+    snprintf(call->message, sizeof call->message, "%s", error_message());
+    return NULL;
+}
+
+/*
+ * The kernel's driver gives up a call only by forgetting its whole thread, with the calls that this
+ * is serving and its place in an event loop. So a binder thread has another make the call.
+ */
+static int delegate(DelegatedCall *call) {
+    DEFER_CANCELLATION;
+    pthread_t thread;
+    const int r = thread_start(&thread, 0, run_delegated_call, call);
+    if (r < 0)
+        return error_set(r, "cannot start a thread: %s", strerror(-r));
+    pthread_join(thread, NULL);
+    return call->status < 0 ? error_set(call->status, "%s", call->message) : 0;
+}
+
+static int call_within_limit(bm_object *object, uint32_t code, const bm_parcel *request,
+                             bm_parcel **reply, unsigned flags) {
+    bm_connection *connection = object->connection;
+    const WaitLimit limit = limit_for_call(connection);
+    int r = limit_check(&limit);
+    if (r < 0)
+        return r;
+    if (object->is_local)
+        return call_local(object, code, request, reply, flags);
+    if (connection->disconnected)
+        return call_proxy(object, code, request, reply, flags, NULL);
+    r = interrupter_start(&connection->interrupter);
+    if (r < 0)
+        return r;
+    if (connection->device.endpoint || !thread_state.serves)
+        return call_proxy(object, code, request, reply, flags, &limit);
+    return delegate(&(DelegatedCall){object, code, request, reply, flags, &limit,
+                                     .threads_limit = thread_state.limit});
+}
+
+static int call_object(bm_object *object, uint32_t code, const bm_parcel *request,
+                       bm_parcel **reply, unsigned flags) {
+    if (UNLIKELY(limit_is_set(&thread_state.limit) || object->connection->timeout_ms >= 0) &&
+        !(flags & BM_ONEWAY))
+        return call_within_limit(object, code, request, reply, flags);
+    return object->is_local ? call_local(object, code, request, reply, flags)
+                            : call_proxy(object, code, request, reply, flags, NULL);
 }
 
 static int check_call(const bm_object *object, const bm_parcel *request, unsigned flags) {
@@ -90,7 +162,7 @@ int bm_transact(bm_object *object, uint32_t code, const bm_parcel *request, bm_p
     bm_parcel *result = NULL;
     int r = check_call(object, request, flags);
     if (r == 0)
-        r = (object->is_local ? call_local : call_proxy)(object, code, request, &result, flags);
+        r = call_object(object, code, request, &result, flags);
     if (r < 0 || !reply || (flags & BM_ONEWAY)) {
         bm_parcel_free(result);
         result = NULL;

@@ -81,6 +81,7 @@ void connection_end_use(bm_connection *connection) {
     pthread_mutex_lock(&connection->lock);
     connection->closed = true;
     pthread_mutex_unlock(&connection->lock);
+    interrupter_deinit(&connection->interrupter);
     device_close(&connection->device);
     local_release_all(connection);
     connection_unref(connection);
@@ -123,6 +124,8 @@ int bm_connect_to(bm_connection **connection, const char *where, bm_domain domai
     }
     atomic_init(&made->references, 1);
     atomic_init(&made->users, 1);
+    atomic_init(&made->timeout_ms, BM_WAIT_FOREVER);
+    interrupter_init(&made->interrupter, &made->device);
     pthread_mutex_init(&made->lock, NULL);
     list_init(&made->exported);
     pthread_mutex_lock(&open_lock);

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "base/list.h"
-#include "client/ipc/internal.h"
+#include "client/ipc/interrupter.h"
 #include <pthread.h>
 #include <stdatomic.h>
 
@@ -29,6 +29,8 @@ struct bm_connection {
     atomic_uint references; /* objects and parcels, and one for all the users */
     atomic_uint users;      /* of the device: the owner, and each reply */
     ManagerCache manager;
+    atomic_int timeout_ms; /* for each call */
+    Interrupter interrupter;
     _Atomic Serving serving;
     atomic_bool stopping;
     atomic_bool disconnected;

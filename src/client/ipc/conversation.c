@@ -3,6 +3,7 @@
 #include "client/ipc/handler.h"
 #include "client/ipc/object.h"
 #include "client/ipc/thread-pool.h"
+#include "driver/endpoint/waiting/cancellation.h"
 #include <string.h>
 
 enum {
@@ -22,6 +23,7 @@ typedef struct Return {
 
 void conversation_begin(Conversation *conversation, bm_connection *connection) {
     conversation->connection = connection;
+    conversation->limit = NULL;
     conversation->is_draining = false;
     conversation->output_size = 0;
     conversation->input_size = 0;
@@ -57,6 +59,17 @@ static int write_and_read(Conversation *conversation, Exchange *perform) {
     return r;
 }
 
+static int read_within_limit(Conversation *conversation, Exchange *perform) {
+    Interrupter *interrupter = &conversation->connection->interrupter;
+    LimitedRead reading = {.limit = conversation->limit};
+    /* A thread that ended in there would leave its entry behind. */
+    DEFER_CANCELLATION;
+    interrupter_add(interrupter, &reading);
+    const int r = write_and_read(conversation, perform);
+    interrupter_remove(interrupter, &reading);
+    return r;
+}
+
 void conversation_put(Conversation *conversation, uint32_t command, const void *argument) {
     const size_t size = _IOC_SIZE(command);
     if (sizeof conversation->output - conversation->output_size < sizeof command + size)
@@ -82,12 +95,23 @@ static bool next_return(Conversation *conversation, Return *next) {
 }
 
 /* What is queued goes out before a handler runs, since that may take any time. */
+static void run_handler(Conversation *conversation, const Return *work) {
+    flush(conversation);
+    ThreadState *state = &thread_state;
+    const ThreadState before = *state;
+    state->serves = true;
+    if (work->code == BR_DEAD_BINDER)
+        proxy_announce_death(conversation->connection, work->cookie);
+    else
+        handler_serve(conversation, &work->call);
+    *state = before;
+}
+
 static void act_on(Conversation *conversation, const Return *work) {
     switch (work->code) {
     case BR_TRANSACTION:
     case BR_TRANSACTION_SEC_CTX:
-        flush(conversation);
-        handler_serve(conversation, &work->call);
+        run_handler(conversation, work);
         break;
     case BR_INCREFS:
     case BR_ACQUIRE:
@@ -101,9 +125,8 @@ static void act_on(Conversation *conversation, const Return *work) {
         break;
     case BR_DEAD_BINDER:
         conversation_put(conversation, BC_DEAD_BINDER_DONE, &work->cookie);
-        flush(conversation);
         if (!conversation->is_draining)
-            proxy_announce_death(conversation->connection, work->cookie);
+            run_handler(conversation, work);
         break;
     case BR_CLEAR_DEATH_NOTIFICATION_DONE:
         conversation->connection->unconfirmed_clears--;
@@ -128,7 +151,9 @@ void conversation_end(Conversation *conversation) {
 }
 
 int conversation_serve(Conversation *conversation, bool wait) {
-    const int r = write_and_read(conversation, wait ? device_await_work : device_try);
+    const int r = UNLIKELY(conversation->limit)
+                      ? read_within_limit(conversation, device_await_work)
+                      : write_and_read(conversation, wait ? device_await_work : device_try);
     act_on_all(conversation);
     return r;
 }
@@ -182,13 +207,32 @@ static void put_transaction(Conversation *conversation, uint32_t command,
                          &(struct binder_transaction_data_sg){*transaction, buffers_size});
 }
 
+/* Reads once, or gives the call up. `is_sent`: an earlier read has taken it to the driver. */
+static int await_reply_within_limit(Conversation *conversation, bool is_sent) {
+    const int status =
+        is_sent && limit_is_reached(conversation->limit) ? limit_check(conversation->limit) : 0;
+    if (status < 0) {
+        flush(conversation);
+        if (device_abandon_call(&conversation->connection->device))
+            return status;
+    }
+    const int r = read_within_limit(conversation, device_exchange_until_flushed);
+    return r < 0 ? error_set(r, "the driver failed: %s", strerror(-r)) : 0;
+}
+
 int conversation_transact(Conversation *conversation, uint32_t command,
                           const struct binder_transaction_data *transaction,
                           struct binder_transaction_data *reply) {
     put_transaction(conversation, command, transaction);
-    for (;;) {
+    for (bool is_sent = false;; is_sent = true) {
         Return next;
         if (!next_return(conversation, &next)) {
+            if (UNLIKELY(conversation->limit) && reply) {
+                const int r = await_reply_within_limit(conversation, is_sent);
+                if (r < 0)
+                    return r;
+                continue;
+            }
             const int r = write_and_read(conversation, reply ? device_exchange : device_submit);
             if (r < 0)
                 return error_set(r, "the driver failed: %s", strerror(-r));

@@ -1,6 +1,6 @@
 /*
  * One thread's exchange of commands and returns with the driver. It lives on the stack of a call
- * or a serving loop, so the library keeps nothing per thread. A call that is served meanwhile is
+ * or a serving loop. A call that is served meanwhile is
  * answered through the same conversation, because the read that confirms its reply may also hold
  * what the outer call is waiting for.
  */
@@ -10,7 +10,8 @@
 
 typedef struct Conversation {
     bm_connection *connection;
-    bool is_draining; /* no handler runs: calls are refused, and death notices dropped */
+    const WaitLimit *limit; /* or NULL; the connection's interrupter must be running */
+    bool is_draining;       /* no handler runs: calls are refused, and death notices dropped */
     size_t output_size;
     size_t input_size;
     size_t input_position;
@@ -27,7 +28,8 @@ void conversation_put(Conversation *conversation, uint32_t command, const void *
 
 /*
  * Sends a BC_TRANSACTION or BC_REPLY, and serves nested calls until the driver has taken it or,
- * if `reply` is given, until that has come. Records a failure with error_set.
+ * if `reply` is given, until that has come or the limit is reached. Records a failure with
+ * error_set.
  */
 int conversation_transact(Conversation *conversation, uint32_t command,
                           const struct binder_transaction_data *transaction,

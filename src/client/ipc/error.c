@@ -4,10 +4,6 @@
 #include <stdio.h>
 #include <string.h>
 
-enum {
-    ERROR_SIZE = 1024
-};
-
 static _Thread_local char last_error[ERROR_SIZE];
 /* Longer than the escaped form, so that a text that is cut ends in dots. */
 static _Thread_local char last_message[ERROR_SIZE + 1];
@@ -25,6 +21,7 @@ const char *bm_strerror(int status) {
         {BM_NOT_ENOUGH_DATA, "Not enough data"},
         {BM_UNKNOWN_TRANSACTION, "Unknown transaction"},
         {BM_TIMED_OUT, "Timed out"},
+        {BM_CANCELLED, "Cancelled"},
         {BM_EXCEPTION, "Exception in the reply"},
         {BM_BAD_TYPE, "Bad type"},
         {BM_FAILED_TRANSACTION, "Failed transaction"},

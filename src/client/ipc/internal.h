@@ -11,6 +11,10 @@
 /* Chooses the dialect of a new connection. */
 #define ANDROID_VARIABLE "BINDERMESH_ANDROID"
 
+enum {
+    ERROR_SIZE = 1024
+};
+
 /* What a connection has learned about its servicemanager. */
 typedef struct ManagerCache {
     _Atomic(const Dialect *) dialect;

@@ -23,6 +23,7 @@ typedef struct Local {
 
 typedef struct Proxy {
     uint32_t handle;
+    atomic_bool was_found_dead; /* by a call */
 
     /* Under the connection's lock. */
     binder_uintptr_t death_cookie; /* 0 while the driver has no request */

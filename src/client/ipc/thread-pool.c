@@ -11,13 +11,23 @@ static int serve_until_stopped(bm_connection *connection, uint32_t enter_command
     Conversation conversation;
     conversation_begin(&conversation, connection);
     conversation_put(&conversation, enter_command, NULL);
+    /* A deadline is for calls, and would soon fail all those that handlers make. */
+    const ThreadState before = thread_state;
+    const WaitLimit limit = {.cancellation = before.limit.cancellation};
+    thread_state = (ThreadState){.limit = limit, .serves = true};
+    conversation.limit = limit.cancellation ? &limit : NULL;
     /* No ioctl lies between this check and the wait, so none can use up bm_stop's flush. */
     int r = 0;
     while (r == 0 && !connection->stopping)
-        r = conversation_serve(&conversation, true);
+        r = limit.cancellation && bm_is_cancelled(limit.cancellation)
+                ? BM_CANCELLED
+                : conversation_serve(&conversation, true);
+    if (r == BM_CANCELLED)
+        bm_stop(connection);
     conversation_put(&conversation, BC_EXIT_LOOPER, NULL);
     conversation_end(&conversation);
     conversation_drain(connection, true);
+    thread_state = before;
     return r;
 }
 
@@ -75,6 +85,8 @@ static int choose_serving(bm_connection *connection, Serving serving) {
 }
 
 static int explain(int r) {
+    if (r == BM_CANCELLED)
+        return error_set(r, "cancelled by bm_cancel");
     if (r == -ECONNREFUSED)
         return error_set(r, "the node has stopped");
     return r < 0 ? error_set(r, "the driver failed: %s", strerror(-r)) : 0;
@@ -92,7 +104,9 @@ static int prepare_pool(bm_connection *connection, unsigned max_threads) {
 }
 
 int bm_serve(bm_connection *connection, unsigned max_threads) {
-    const int r = prepare_pool(connection, max_threads);
+    int r = prepare_pool(connection, max_threads);
+    if (r == 0 && thread_state.limit.cancellation)
+        r = interrupter_start(&connection->interrupter);
     return r < 0 ? r : explain(serve_until_stopped(connection, BC_ENTER_LOOPER));
 }
 
@@ -116,6 +130,7 @@ int bm_fd(bm_connection *connection) {
     const int r = choose_serving(connection, SERVING_BY_POLL);
     if (r < 0)
         return r;
+    thread_state.serves = true;
     conversation_send(connection, BC_ENTER_LOOPER, NULL);
     const int fd = device_poll_fd(&connection->device);
     return fd < 0 ? explain(fd) : fd;

@@ -61,7 +61,7 @@ int manager_call_send(ManagerCall *call, uint32_t code) {
 static bool was_answered(int status) {
     return status != BM_DEAD_OBJECT && status != BM_FAILED_TRANSACTION &&
            status != BM_FROZEN_OBJECT && status != -ENOMEM && status != -ENOTCONN &&
-           status != -ECONNREFUSED;
+           status != -ECONNREFUSED && status != BM_TIMED_OUT && status != BM_CANCELLED;
 }
 
 int manager_call_explain(ManagerCall *call, int status) {

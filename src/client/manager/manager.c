@@ -119,8 +119,14 @@ static void alarm_set(Alarm *alarm) {
 }
 
 static void alarm_clear(Alarm *alarm) {
+    /* The manager must forget the callback, also when the thread's limit is what ended the wait. */
+    const WaitLimit limit = thread_state.limit;
+    thread_state.limit = (WaitLimit){0};
+    if (limit_is_set(&limit))
+        bm_set_deadline(LAST_NOTIFIED_PAUSE_MS);
     if (alarm->callback)
         alarm_tell_manager(alarm, METHOD_UNREGISTER_FOR_NOTIFICATIONS);
+    thread_state.limit = limit;
     bm_object_unref(alarm->callback);
 }
 
@@ -161,8 +167,12 @@ static int wait_for(bm_connection *connection, const char *name, int timeout_ms,
             alarm_set(&alarm);
             tried_alarm = true;
         }
-        alarm_sleep(&alarm, clock_timeout_ms(MIN(deadline, now + pause * NS_PER_MS), now));
-        pause = MIN(2 * pause, alarm.callback ? LAST_NOTIFIED_PAUSE_MS : LAST_PAUSE_MS);
+        /* The next look-up is what notices the thread's limit. */
+        const WaitLimit *limit = &thread_state.limit;
+        const uint64_t end = limit->deadline ? MIN(deadline, limit->deadline) : deadline;
+        alarm_sleep(&alarm, clock_timeout_ms(MIN(end, now + pause * NS_PER_MS), now));
+        pause = MIN(2 * pause, alarm.callback && !limit->cancellation ? LAST_NOTIFIED_PAUSE_MS
+                                                                      : LAST_PAUSE_MS);
         r = look_up_while_node_runs(connection, name, object);
     }
     return r;

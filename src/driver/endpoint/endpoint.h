@@ -28,6 +28,13 @@ typedef struct NodeLoad {
     int32_t pid;           /* the owner */
 } NodeLoad;
 
+/* The object behind a handle, by the numbers that `debug` shows. */
+typedef struct HandleTarget {
+    uint64_t owner;
+    uint64_t serial;
+    bool is_remote; /* the owner is the bridge */
+} HandleTarget;
+
 /* -ENOENT or -ECONNREFUSED: no broker runs there. -EMFILE: the user's quota of opens is spent. */
 int endpoint_open(Endpoint **result, const char *runtime_dir, ContextId context, unsigned flags);
 
@@ -61,6 +68,11 @@ int endpoint_fd(Endpoint *endpoint);
 
 /* BINDER_WRITE_READ that gives -EAGAIN instead of waiting for work. */
 int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange);
+
+/* Gives up the call that this thread waits for. False: it has something to read first. */
+bool endpoint_abandon_call(Endpoint *endpoint);
+
+int endpoint_describe_handle(Endpoint *endpoint, uint32_t handle, HandleTarget *target);
 
 /* Asks the owner of a handle. -ETIMEDOUT: it is stopped. -EPIPE: it is dead. */
 int endpoint_get_load(Endpoint *endpoint, uint32_t handle, NodeLoad *load);

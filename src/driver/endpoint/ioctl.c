@@ -1,5 +1,6 @@
 /* The ioctls, from the program's pointer to the part of the endpoint that each concerns. */
 #include "base/clock.h"
+#include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/calls/send.h"
 #include "driver/endpoint/calls/thread-exit.h"
 #include "driver/endpoint/ioctl-write-read.h"
@@ -238,6 +239,27 @@ int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange) {
         poll_enlist(thread);
     return leave(endpoint, thread, cancel_state,
                  thread ? write_read(thread, exchange, false) : -ENOMEM);
+}
+
+bool endpoint_abandon_call(Endpoint *endpoint) {
+    const int cancel_state = endpoint_enter(endpoint);
+    read_links(&endpoint->waits);
+    const Thread *thread = thread_current(&endpoint->threads);
+    const bool waits =
+        thread && !thread->has_waking_work && thread->stack && thread->stack->outgoing;
+    if (waits)
+        call_abandon(CONTAINER_OF(thread->stack, Call, stack_entry));
+    endpoint_leave(endpoint, cancel_state);
+    return waits;
+}
+
+int endpoint_describe_handle(Endpoint *endpoint, uint32_t handle, HandleTarget *target) {
+    const int cancel_state = endpoint_enter(endpoint);
+    const BinderRef *ref = ref_find(&endpoint->tables, handle);
+    if (ref)
+        *target = (HandleTarget){ref->node.proc, ref->node.serial, ref->owner->flags & PEER_BRIDGE};
+    endpoint_leave(endpoint, cancel_state);
+    return ref ? 0 : -EINVAL;
 }
 
 int endpoint_get_load(Endpoint *endpoint, uint32_t handle, NodeLoad *load) {

@@ -302,7 +302,7 @@ static bool has_read(int fd, const char *text) {
 static int listen_for_status(char *folder, Status **status) {
     assert_non_null(mkdtemp(folder));
     const int listener = socket_listen(folder, "bridge", SOCK_STREAM | SOCK_NONBLOCK, 0600);
-    assert_int_equal(status_new(status, rig.loop, alpha->mesh, listener, NULL, NULL), 0);
+    assert_int_equal(status_new(status, rig.loop, alpha->mesh, listener, (StatusCallbacks){0}), 0);
     return listener;
 }
 

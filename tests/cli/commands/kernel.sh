@@ -15,6 +15,7 @@ source "$SOURCE_DIR/tests/lib/kernel-log.sh"
 case_the_library_works() {
     ln -s /dev/binder "$WORK/device"
     "$BUILD_DIR/tests/client/calls" "$WORK"
+    "$BUILD_DIR/tests/client/deadlines" "$WORK"
 }
 
 case_the_library_works_on_other_kernels() { "$BUILD_DIR/tests/client/other-kernels"; }

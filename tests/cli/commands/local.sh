@@ -57,6 +57,7 @@ case_call_reports_each_failure() {
     expect_json 1 '.exception.code == -5' bm alpha call actor 2 --json
     expect 1 'does not hold the types' bm alpha call --reply i32,i64 actor 1
     expect 1 'actor: no answer within 100 ms' bm alpha call --timeout 0.1 actor 4
+    expect_json 1 '.status == -110' bm alpha call --json --timeout 0.1 actor 4
 }
 
 case_each_dialect_is_spoken() {

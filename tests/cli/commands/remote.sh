@@ -40,6 +40,8 @@ case_status_shows_the_peer() {
 
 case_a_failed_call_can_be_traced() {
     expect 1 'actor: the call to peer beta failed: only pipes' bm alpha call actor 3 fd "$WORK"
+    expect_json 1 '.error | startswith("the call to peer beta failed: only pipes")' \
+        bm alpha call --json actor 3 fd "$WORK"
     expect 0 ' to beta +actor +3 +[0-9]+ +[0-9]+ +only pipes' bm alpha failures
     expect_json 0 '.failures[-1] | .peer == "beta" and .code == 3' bm alpha failures --json
 }

@@ -1,7 +1,6 @@
 #include "cli/commands/services/call-method.h"
 #include "aidl/json/json.h"
 #include "base/json.h"
-#include "cli/common/format.h"
 #include "cli/common/timeout.h"
 #include "cli/query/interface.h"
 #include "cli/query/node.h"
@@ -114,7 +113,7 @@ static ExitStatus show_failure(const MethodCall *call, int status, const bm_parc
                               aidl_exception_to_json(reply))
                   : json_pack("{si so}", "status", status, "error", json_of_text(error_message())));
     return reply ? command_failed("%s: %s", call->name, error_message())
-                 : node_call_failed(call->node, call->name);
+                 : node_call_failed(call->name);
 }
 
 static ExitStatus invoke(const MethodCall *call, bm_object *service) {
@@ -151,7 +150,7 @@ ExitStatus call_method(const Invocation *invocation) {
         return status;
 
     MethodCall call = {.invocation = invocation, .name = invocation->argv[0], .node = &node};
-    watchdog_arm(timeout, "%s: no answer within %s", call.name, format_duration(timeout).text);
+    node_limit_calls(call.name, timeout);
     AUTO_INTERFACE Interface interface = {0};
     const int r =
         interface_find(&interface, invocation, service, invocation_option(invocation, "interface"));

@@ -3,7 +3,6 @@
 #include "cli/commands/commands.h"
 #include "cli/commands/services/call-method.h"
 #include "cli/commands/services/value.h"
-#include "cli/common/format.h"
 #include "cli/common/output.h"
 #include "cli/common/timeout.h"
 #include "cli/query/interface.h"
@@ -127,20 +126,19 @@ static ExitStatus show_reply(const Call *call, bm_parcel *reply) {
     return command_failed("%s: %s", call->name, error_message());
 }
 
-static ExitStatus show_failure(const Call *call, const Node *node, int status) {
+static ExitStatus show_failure(const Call *call, int status) {
     if (call->invocation->json)
         command_print_json(
             json_pack("{si so}", "status", status, "error", json_of_text(error_message())));
     else if (call->n_results == 0)
         printf("Result: Parcel(Error: %#llx \"%s\")\n", (long long)status,
                status < -EHWPOISON ? bm_strerror(status) : strerror(-status));
-    return node_call_failed(node, call->name);
+    return node_call_failed(call->name);
 }
 
 static ExitStatus make_call(const Call *call, const Node *node, bm_object *service) {
     const Invocation *invocation = call->invocation;
-    watchdog_arm(call->timeout, "%s: no answer within %s", call->name,
-                 format_duration(call->timeout).text);
+    node_limit_calls(call->name, call->timeout);
     const char *interface = invocation_option(invocation, "interface");
     AUTO_FREE char *asked = NULL;
     /* A service that will not name an interface checks no token. */
@@ -157,7 +155,7 @@ static ExitStatus make_call(const Call *call, const Node *node, bm_object *servi
     const int r = bm_transact(service, call->code, request, &reply, oneway ? BM_ONEWAY : 0);
     watchdog_disarm();
     if (r < 0)
-        return show_failure(call, node, r);
+        return show_failure(call, r);
     if (!oneway)
         return show_reply(call, reply);
     return invocation->json ? command_print_json(json_pack("{si}", "status", 0)) : EXIT_DONE;

@@ -50,7 +50,7 @@ static ExitStatus run_cmd(const Invocation *invocation) {
     AUTO_PARCEL bm_parcel *request = write_request(&node, receiver);
     if (bm_transact(service, BM_CODE_SHELL_COMMAND, request, NULL, 0) < 0 ||
         bm_link_to_death(service, on_death, &outcome) < 0 || bm_serve(node.connection, 1) < 0)
-        return node_call_failed(&node, name);
+        return node_call_failed(name);
 
     if (outcome.died)
         return command_failed("%s died before the command ended", name);

@@ -95,7 +95,7 @@ static ExitStatus run_describe(const Invocation *invocation) {
     watchdog_arm(timeout, "%s: no answer within %s", name, format_duration(timeout).text);
     AUTO_INTERFACE Interface interface = {0};
     if (interface_find(&interface, invocation, service, NULL) < 0)
-        return node_call_failed(&node, name);
+        return node_call_failed(name);
     watchdog_disarm();
     return show(invocation, &interface);
 }

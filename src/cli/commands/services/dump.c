@@ -26,7 +26,7 @@ static void *ask_for_dump(void *argument) {
     const Invocation *invocation = dump->node->invocation;
     if (bm_dump(dump->service, dump->fd, invocation->argc - 1,
                 (const char *const *)invocation->argv + 1) < 0)
-        dump->status = node_call_failed(dump->node, invocation->argv[0]);
+        dump->status = node_call_failed(invocation->argv[0]);
     fd_close(&dump->fd);
     return NULL;
 }

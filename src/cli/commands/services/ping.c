@@ -47,7 +47,7 @@ static ExitStatus ping(const Node *node, bm_object *service, const Plan *plan) {
         const uint64_t taken = clock_now() - start;
         watchdog_disarm();
         if (r < 0)
-            return node_call_failed(node, name);
+            return node_call_failed(name);
         if (buffer_append(&times, &taken, sizeof taken) < 0)
             return command_failed("out of memory");
         if (!node->invocation->json) {

@@ -173,6 +173,7 @@ void call_end_nested(Call *call) {
 
 void call_abandon(Call *call) {
     peer_send(call->peer, MESSAGE_ABANDON, &call->key, sizeof call->key);
+    list_unlink(&call->accepted.entry);
     stop_waiting(call);
     call->thread->stack = call->stack_entry.below;
     call_free(call);

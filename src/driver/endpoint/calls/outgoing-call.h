@@ -54,7 +54,7 @@ void call_succeed(Call *call, Transaction *reply);
 void call_fail(Call *call, FailureReason reason, bool refused);
 void call_end_nested(Call *call);
 
-/* For the top of the stack of a thread that is going. */
+/* For the top of the stack of a thread that is going, or that waits no longer. */
 void call_abandon(Call *call);
 /* Also discards a reply that has not been read. */
 void call_free(Call *call);
