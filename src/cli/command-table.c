@@ -16,6 +16,7 @@ const Command *const commands[] = {
     &command_cmd,
     &command_ping,
     &command_watch,
+    &command_trace,
     &command_status,
     &command_top,
     &command_doctor,

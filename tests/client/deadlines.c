@@ -92,6 +92,9 @@ static void late_replies_are_dropped(UNUSED void **state) {
         await_held_call();
         assert_echoes("before the late reply");
         release_held_call();
+        /* The next call must not take that byte. */
+        while (poll(&(struct pollfd){.fd = gate_of_server, .events = POLLIN}, 1, 0) > 0)
+            usleep(1000);
         assert_echoes("after it");
     }
     release_held_call();

@@ -156,8 +156,11 @@ static bool deliver(Oneway *oneway, Object *object, OnewayCall *call) {
                                                  .code = call->envelope.code,
                                                  .flags = call->envelope.flags | TF_ONE_WAY};
     Failure failure;
+    Driver *driver = oneway->shared->driver;
+    driver->origin = call->receipt.from ? call->receipt.from->name : NULL;
     const int r = binder_threads_call_oneway(oneway->threads, &head, &call->parcel,
                                              call->envelope.uid, &failure);
+    driver->origin = NULL;
     if (r < 0 && r != -EAGAIN)
         log_loss(oneway, object, call, failure);
     return r != -EAGAIN;

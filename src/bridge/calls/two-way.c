@@ -237,9 +237,12 @@ static Failure call_thread(Call *call) {
     const struct binder_transaction_data head = {.target.handle = object_handle(call->target),
                                                  .code = call->envelope.code,
                                                  .flags = call->envelope.flags};
+    Driver *driver = call->calls->shared->driver;
+    driver->origin = call->from ? call->from->name : NULL;
     const Failure failure =
         binder_threads_call(call->calls->threads, &call->frame, on_returned, call->envelope.chain,
                             &head, &call->request, call->envelope.uid);
+    driver->origin = NULL;
     parcel_drop_bytes(&call->request);
     return failure;
 }

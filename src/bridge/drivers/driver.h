@@ -85,6 +85,7 @@ typedef struct DriverOps {
 struct Driver {
     const DriverOps *ops;
     int fd;
+    const char *origin; /* for traces: the peer whose call is being sent, or else NULL */
 };
 
 int driver_open_userspace(Driver **driver, const DeviceAddress *address,

@@ -179,6 +179,7 @@ int driver_open_userspace(Driver **driver, const DeviceAddress *address,
         userspace_free(&userspace->base);
         return r;
     }
+    endpoint_watch_origin(device.endpoint, &userspace->base.origin);
     endpoint_wake(device.endpoint);
     *driver = &userspace->base;
     return 0;

@@ -27,5 +27,6 @@ extern const Command command_run;
 extern const Command command_service;
 extern const Command command_status;
 extern const Command command_top;
+extern const Command command_trace;
 extern const Command command_wait;
 extern const Command command_watch;

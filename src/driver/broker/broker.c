@@ -6,6 +6,7 @@
 #include "driver/broker/proc.h"
 #include "driver/broker/query.h"
 #include "driver/broker/request.h"
+#include "driver/broker/tracer.h"
 #include "driver/broker/unread-connection.h"
 #include "driver/broker/view.h"
 #include "driver/link/memory.h"
@@ -194,6 +195,8 @@ static void handle_event(Broker *broker, const struct epoll_event *event) {
         proc_exited(proc);
     else if (link_is_open(&proc->link))
         client_socket_drain(&proc->link);
+    else if (proc->tracer)
+        tracer_resume(proc->tracer);
     else
         proc_read_hello(proc);
     finish_step(broker);

@@ -18,6 +18,7 @@
 typedef struct BrokerContext BrokerContext;
 typedef struct BrokerNode BrokerNode;
 typedef struct Proc Proc;
+typedef struct Tracer Tracer;
 typedef struct UnreadConnection UnreadConnection;
 typedef struct User User;
 
@@ -54,6 +55,7 @@ typedef struct Broker {
     uint64_t mark;    /* see proc_announce */
     Proc *procs;
     UnreadConnection *unread_connections;
+    Tracer *tracers[MAX_TRACERS];
     BrokerNode *nodes;
     User *users;
     BrokerContext *contexts;

@@ -67,16 +67,6 @@ void pair_free_all(Proc *proc) {
     }
 }
 
-/* Descriptors in flight count against the broker's own limit, so each user gets a share. */
-static bool may_hand_over(const Proc *proc) {
-    User *user = proc->user;
-    if (user->used[QUOTA_HANDOVERS] >= user_limit(QUOTA_HANDOVERS))
-        proc_recount_user(user);
-    /* Strangers could use up the share of the node's own user by calling its stopped services. */
-    return (proc_is_trusted(proc) || user->used[QUOTA_HANDOVERS] < user_limit(QUOTA_HANDOVERS)) &&
-           !proc_is_congested(proc);
-}
-
 static int hand_over(Proc *to, const Proc *peer, uint64_t link, int socket, int memory) {
     const bool has_pid_file = to->link.presence->wants_pid_files;
     AUTO_CLOSE int pid_file = has_pid_file ? id_translation_make_pid_file(peer->pid) : -1;
@@ -105,7 +95,7 @@ static void close_askers_end(User *owner, int socket, bool was_handed_over) {
 }
 
 static int make_link(LinkedPair *pair, Proc *asker, Proc *owner) {
-    if (!may_hand_over(asker) || !may_hand_over(owner))
+    if (!proc_may_be_handed_files(asker) || !proc_may_be_handed_files(owner))
         return -EAGAIN;
     AUTO_CLOSE int memory = memory_create("binder-link", link_memory_size(LINK_PEER_SEGMENT));
     if (memory < 0)

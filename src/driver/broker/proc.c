@@ -8,6 +8,7 @@
 #include "driver/broker/intercepted.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
+#include "driver/broker/tracer.h"
 #include "driver/broker/unread-connection.h"
 #include "driver/link/id-translation.h"
 #include "driver/link/identity.h"
@@ -154,7 +155,10 @@ static int open_device(Proc *proc) {
     const int fds[] = {proc->memory_fd, broker->presence_fd};
     const ssize_t sent =
         socket_send(proc->link.socket, &welcome, sizeof welcome, fds, 2, MSG_DONTWAIT);
-    return sent < 0 ? (int)sent : 0;
+    if (sent < 0)
+        return (int)sent;
+    tracer_review(proc);
+    return 0;
 }
 
 /* Returns 0 once it has answered. */
@@ -220,6 +224,8 @@ void proc_read_hello(Proc *proc) {
         r = serve_device_request(proc, (DeviceAction)hello.subject);
     else if (hello.kind == HELLO_PROCESS_LOG && hello.subject > 0 && hello.subject <= INT32_MAX)
         r = query_process_log(proc, (pid_t)hello.subject);
+    else if (hello.kind == HELLO_TRACE)
+        r = tracer_start(proc, hello.subject);
     else if (hello.kind == HELLO_INSPECT && hello.subject < INSPECT_VIEW_COUNT)
         r = query_view(proc, (InspectView)hello.subject);
     if (r < 0) {
@@ -237,13 +243,24 @@ bool proc_is_trusted(const Proc *proc) {
     return proc->uid == 0 || proc->uid == proc->broker->uid;
 }
 
+void proc_set_uid(Proc *proc, uid_t uid) {
+    if (proc->uid == uid)
+        return;
+    proc->uid = uid;
+    proc->flags &= ~(uint32_t)PEER_CHANGED_UID;
+    proc->flags |= uid != proc->user->uid ? PEER_CHANGED_UID : 0;
+    proc_announce(proc, WAKE_LATER);
+    tracer_review(proc);
+}
+
 bool proc_check_root(Proc *proc) {
     if (proc->uid != 0 || proc->has_proved_root)
         return true;
     /* /proc cannot vouch for it: the pid may be running a setuid program by now. */
-    if (identity_read_uid(proc->pid, &proc->uid) < 0 || proc->uid == 0)
+    uid_t uid = 0;
+    if (identity_read_uid(proc->pid, &uid) < 0 || uid == 0)
         return false;
-    proc_announce(proc, WAKE_LATER);
+    proc_set_uid(proc, uid);
     return true;
 }
 
@@ -272,6 +289,7 @@ static void close_link(Proc *proc) {
 static void proc_free(Proc *proc) {
     Broker *broker = proc->broker;
     User *user = proc->user;
+    tracer_forget(proc);
     close_link(proc);
     proc->flags |= PEER_DEAD;
     proc_announce(proc, WAKE_NOW);
@@ -336,6 +354,16 @@ void proc_recount_user(User *user) {
         if (proc->handovers > 0)
             recount_handovers(proc);
     }
+}
+
+/* Descriptors in flight count against the broker's own limit, so each user gets a share. */
+bool proc_may_be_handed_files(const Proc *proc) {
+    User *user = proc->user;
+    if (user->used[QUOTA_HANDOVERS] >= user_limit(QUOTA_HANDOVERS))
+        proc_recount_user(user);
+    /* Strangers could use up the share of the node's own user by calling its stopped services. */
+    return (proc_is_trusted(proc) || user->used[QUOTA_HANDOVERS] < user_limit(QUOTA_HANDOVERS)) &&
+           !proc_is_congested(proc);
 }
 
 static bool is_over_quota(Proc *proc) {

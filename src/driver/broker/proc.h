@@ -40,6 +40,9 @@ struct Proc {
     BrokerContext *context; /* NULL unless it is an open */
     uint32_t flags;         /* PeerFlags */
 
+    Tracer *tracer;     /* NULL unless it is one */
+    uint32_t traced_by; /* a bit for the slot of each tracer that has had its notice */
+
     bool got_call_frozen;
     bool got_oneway_frozen;
 
@@ -74,6 +77,8 @@ Proc *proc_find_peer(const Proc *asker, uint64_t id);
 /* Root and the broker's own user may see and freeze every process; others only their own. */
 bool proc_is_trusted(const Proc *proc);
 bool proc_may_oversee(const Proc *asker, const Proc *proc);
+/* Tells all who must know, if it is another than before. */
+void proc_set_uid(Proc *proc, uid_t uid);
 /* False if it is known as root and has not just proved that. Notices if it has given root up. */
 bool proc_check_root(Proc *proc);
 
@@ -92,6 +97,7 @@ bool proc_is_congested(const Proc *proc);
 /* Brings what the user is charged for unread events and hand-overs up to date. */
 void proc_recount_user(User *user);
 void proc_count_handover(Proc *proc);
+bool proc_may_be_handed_files(const Proc *proc);
 
 /* Sends the states that it has missed, if it has caught up. False: it has not. */
 bool proc_catch_up(Proc *proc);

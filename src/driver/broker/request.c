@@ -6,6 +6,7 @@
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
 #include "driver/broker/recovery.h"
+#include "driver/broker/tracer.h"
 #include <errno.h>
 #include <sys/un.h>
 
@@ -114,10 +115,7 @@ static int change_identity(RequestState *state) {
                             : maker.pid == proc->pid;
     if (!is_pair || !is_own)
         return -EBADMSG;
-    if (proc->uid != maker.uid) {
-        proc->uid = maker.uid;
-        proc_announce(proc, WAKE_LATER);
-    }
+    proc_set_uid(proc, maker.uid);
     return 0;
 }
 
@@ -207,6 +205,7 @@ static int claim(RequestState *state, PeerFlags role) {
         return -EPERM;
     state->proc->flags |= role;
     proc_announce(state->proc, WAKE_LATER);
+    tracer_review(state->proc);
     return 0;
 }
 

@@ -1,6 +1,7 @@
 /* Opening, mapping, flushing and closing. */
 #include "base/private-heap.h"
 #include "driver/endpoint/broker-client/pending-release.h"
+#include "driver/endpoint/calls/call-trace.h"
 #include "driver/endpoint/calls/incoming-fds.h"
 #include "driver/endpoint/calls/thread-exit.h"
 #include "driver/endpoint/calls/transaction.h"
@@ -183,6 +184,7 @@ void endpoint_close(Endpoint *endpoint) {
     DEFER_CANCELLATION;
     wait_stop_background(&endpoint->waits);
     free_objects(endpoint);
+    trace_detach_all(&endpoint->calls);
     if (link_is_open(&endpoint->broker.link)) {
         report_final_counts(endpoint);
         private_table_run(endpoint->waits.table, leave_broker, &endpoint->broker.link);

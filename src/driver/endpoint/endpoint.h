@@ -32,7 +32,7 @@ typedef struct NodeLoad {
 typedef struct HandleTarget {
     uint64_t owner;
     uint64_t serial;
-    bool is_remote; /* the owner is the bridge */
+    bool is_remote; /* the owner is the bridge; known only once it has been called */
 } HandleTarget;
 
 /* -ENOENT or -ECONNREFUSED: no broker runs there. -EMFILE: the user's quota of opens is spent. */

@@ -146,3 +146,9 @@ int endpoint_refuse_oneway(Endpoint *endpoint, binder_uintptr_t pointer, bool re
     endpoint_unlock(endpoint);
     return r;
 }
+
+void endpoint_watch_origin(Endpoint *endpoint, const char *const *origin) {
+    endpoint_lock(endpoint);
+    endpoint->calls.origin = origin;
+    endpoint_unlock(endpoint);
+}

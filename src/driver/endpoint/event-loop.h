@@ -73,3 +73,6 @@ uint32_t endpoint_owner_map_size(Endpoint *endpoint, uint32_t handle);
 /* The virtual thread's later calls and replies arrive with this sender_euid; (uid_t)-1 is the real
  * one. */
 int virtual_thread_set_uid(VirtualThread *thread, uid_t uid);
+
+/* While `*origin` is not NULL, a trace shows the calls that are sent as coming from that node. */
+void endpoint_watch_origin(Endpoint *endpoint, const char *const *origin);

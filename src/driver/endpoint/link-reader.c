@@ -1,5 +1,6 @@
 #include "driver/endpoint/link-reader.h"
 #include "base/clock.h"
+#include "driver/endpoint/calls/call-trace.h"
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/receive.h"
 #include "driver/endpoint/objects/binder-node.h"
@@ -78,6 +79,12 @@ static void take_event(Endpoint *endpoint, const Record *record) {
                                 (const UidRange *)(record->body + sizeof(uint64_t)),
                                 *(const uint64_t *)body);
         break;
+    case EVENT_TRACE:
+        trace_attach(&endpoint->calls, body);
+        break;
+    case EVENT_TRACE_END:
+        trace_detach(&endpoint->calls, ((const TraceEvent *)body)->slot);
+        break;
     case EVENT_RETIRED:
         take_retired(endpoint, body, record->size / sizeof(uint64_t));
         break;
@@ -152,6 +159,7 @@ void link_reader_lose_broker(Endpoint *endpoint) {
     }
     TABLE_FOR_EACH (peer, endpoint->peers.table, PeerProcess, by_id)
         peer_unpin(peer);
+    trace_detach_all(&endpoint->calls);
     broker_request_fail_all(&endpoint->broker);
     membership_lose_broker(endpoint);
     LIST_FOR_EACH (thread, &endpoint->threads.idle, Thread, in_waiting)

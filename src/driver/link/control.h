@@ -20,9 +20,10 @@ enum {
     CONTROL_VERSION = 0x626d0003,
     OLDEST_CONTROL_VERSION = 0x626d0003, /* at most that of the release before */
     LABEL_SIZE = 256,
-    MAX_OBJECTS = 65536,     /* binders and handles in one message */
-    MAX_ROWS = 16384,        /* in one report */
-    MAX_RETIRED = 1024,      /* nodes in one request */
+    MAX_OBJECTS = 65536, /* binders and handles in one message */
+    MAX_ROWS = 16384,    /* in one report */
+    MAX_RETIRED = 1024,  /* nodes in one request */
+    MAX_TRACERS = 32,
     FROZEN_INFO_PENDING = 2, /* the bit of sync_recv for transactions in progress */
 };
 
@@ -35,6 +36,7 @@ typedef enum HelloKind {
     HELLO_INSPECT,     /* `subject` is an InspectView; the Welcome brings a memfd with the text */
     HELLO_PROCESS_LOG, /* the same for binder_logs/proc/PID; `subject` is the pid */
     HELLO_DEVICE,      /* `subject` is a DeviceAction; a DeviceRequest follows in the same write */
+    HELLO_TRACE,       /* `subject` is a ContextId; TraceNotices follow the Welcome */
     HELLO_KIND_COUNT,
     HELLO_PROGRAM, /* an agent names its program's pid, with a proof; another Hello follows */
 } HelloKind;
@@ -166,6 +168,8 @@ typedef enum EventType {
     EVENT_QUERY,      /* QueryEvent */
     EVENT_RETIRED,    /* an owner's id, then serials of its nodes, to their holder */
     EVENT_UID_MAP,    /* a 64-bit count, then UidRanges; it comes before any link */
+    EVENT_TRACE,      /* TraceEvent; the memfd of a ring is on the socket (trace-ring.h) */
+    EVENT_TRACE_END,  /* TraceEvent, of which only `slot` counts */
 } EventType;
 
 typedef struct NodeReport {
@@ -197,6 +201,7 @@ typedef enum PeerFlags {
     PEER_BRIDGE = 1 << 4,
     PEER_FREEZE_NEWS = 1 << 5, /* in one event only: notify, even if nothing has changed */
     PEER_KEEPS_NAMES = 1 << 6, /* a servicemanager whose successor recovers what it holds */
+    PEER_CHANGED_UID = 1 << 7, /* it is not the one that it had when it opened the device */
 } PeerFlags;
 
 typedef struct PeerState {
@@ -256,6 +261,37 @@ typedef struct QueryEvent {
     uint32_t kind;
     uint32_t unused;
 } QueryEvent;
+
+/* Whether a tracer gets the bytes of requests and replies. */
+typedef enum TraceParcels {
+    TRACE_PARCELS_NEVER,
+    TRACE_PARCELS_IF_DUMPABLE,
+    TRACE_PARCELS_ALWAYS,
+} TraceParcels;
+
+typedef struct TraceEvent {
+    uint32_t slot;     /* below MAX_TRACERS */
+    uint32_t uid;      /* the tracer's */
+    uint32_t sees_all; /* it may oversee every process */
+    uint32_t parcels;  /* TraceParcels */
+} TraceEvent;
+
+typedef enum TraceNoticeKind {
+    TRACE_NOTICE_RING,      /* with the memfd of that process's ring, which replaces any before */
+    TRACE_NOTICE_LATE_RING, /* the same, but it may have made calls without one */
+    TRACE_NOTICE_ENDED,     /* the process has gone */
+    TRACE_NOTICE_MISSED,    /* it could not be given a ring */
+    TRACE_NOTICE_READY,     /* all that were there at the start have had their notice */
+} TraceNoticeKind;
+
+/* From the broker to a tracer. */
+typedef struct TraceNotice {
+    uint64_t proc;
+    uint32_t kind;
+    int32_t pid;
+    uint32_t uid;
+    uint32_t is_bridge;
+} TraceNotice;
 
 /* Endpoints report in numbers alone, and the broker turns them into text. */
 typedef enum RowKind {

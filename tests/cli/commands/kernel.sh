@@ -32,6 +32,7 @@ case_the_commands_work() {
     expect 0 "^demo.echo +alpha +${SPAWNED_PID[echo]} +0 +3 +- +0$" bm alpha top --interval 0.01
     expect 0 "^proc ${SPAWNED_PID[echo]}$" bm alpha debug state
     expect 0 "^ok +driver: the kernel's, at /dev/binder" bm alpha doctor
+    expect 1 "kernel's driver, which does not let bindermesh follow calls" bm alpha trace
     expect 1 '^$' bm alpha run printenv LD_PRELOAD
 }
 

@@ -87,6 +87,10 @@ typedef struct SavedProc {
     uint64_t key;
     uint32_t rejoins;
     uint32_t is_unclaimed;
+    uint32_t traced_by;
+    uint32_t is_tracer;
+    uint32_t tracer_slot;
+    ContextId traced_context;
 } SavedProc;
 
 typedef struct SavedNode {

@@ -4,6 +4,7 @@
 #include "driver/broker/daemon/snapshot-records.h"
 #include "driver/broker/linked-pair.h"
 #include "driver/broker/query.h"
+#include "driver/broker/tracer.h"
 #include "driver/broker/unread-connection.h"
 #include "driver/link/memory.h"
 #include <errno.h>
@@ -91,6 +92,10 @@ static void save_proc(Snapshot *snapshot, const Proc *proc) {
         .got_call_frozen = proc->got_call_frozen,
         .got_oneway_frozen = proc->got_oneway_frozen,
         .misses_states = proc->misses_states,
+        .traced_by = proc->traced_by,
+        .is_tracer = proc->tracer != NULL,
+        .tracer_slot = proc->tracer ? proc->tracer->slot : 0,
+        .traced_context = proc->tracer ? proc->tracer->context : 0,
     };
     saved.socket = put_fd(snapshot, link_is_open(link) ? link->socket : proc->socket);
     saved.pidfd = put_fd(snapshot, proc->pidfd);
@@ -275,9 +280,11 @@ static int restore_proc(Broker *broker, const Saved *record) {
     proc->got_call_frozen = saved->got_call_frozen;
     proc->got_oneway_frozen = saved->got_oneway_frozen;
     proc->misses_states = saved->misses_states;
+    proc->traced_by = saved->traced_by;
     memcpy(proc->label, saved->label, sizeof proc->label);
 
-    int r = proc_watch_socket(proc);
+    int r = saved->is_tracer ? tracer_restore(proc, saved->tracer_slot, saved->traced_context)
+                             : proc_watch_socket(proc);
     if (r == 0 && proc->pidfd >= 0)
         r = broker_watch(broker, proc->pidfd, EPOLLIN, SOURCE_PIDFD, proc->id);
     return r == 0 && proc->memory_fd >= 0 ? restore_link(proc, saved) : r;

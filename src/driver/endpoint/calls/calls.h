@@ -5,6 +5,8 @@
 #include "driver/endpoint/objects/object-tables.h"
 
 typedef struct Call Call;
+typedef struct CallTrace CallTrace;
+typedef struct Tracing Tracing;
 
 enum {
     CALL_BUCKETS = 256,
@@ -34,6 +36,9 @@ typedef struct Calls {
     Peers *peers;
     ObjectTables *tables;
     ObjectCounts *counts;
+
+    Tracing *tracing;          /* NULL while no tracer watches; see call-trace.h */
+    const char *const *origin; /* see endpoint_watch_origin */
 
     uint64_t secret[4];          /* for call_draw_chain */
     List awaiting[CALL_BUCKETS]; /* our calls that await replies, by chain, latest first */

@@ -1,5 +1,6 @@
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "base/clock.h"
+#include "driver/endpoint/calls/call-trace.h"
 #include "driver/endpoint/calls/transaction-log.h"
 #include "driver/endpoint/calls/transaction.h"
 #include <sched.h>
@@ -75,6 +76,7 @@ void call_start(Calls *calls, Call *call, Thread *thread, PeerProcess *peer, con
     call->reply = NULL;
     call->failure = 0;
     call->saved = NULL;
+    call->trace = NULL;
     call->has_nested = false;
     work_init(&call->accepted, WORK_ACCEPTED);
     work_init(&call->result, WORK_RESULT);
@@ -157,6 +159,7 @@ void call_fail(Call *call, FailureReason reason, bool refused) {
     const Message message = {.id = call->key.id, .code = call->code, .data_size = call->size};
     transaction_log_failure(call->calls, thread, CALL_TWO_WAY, &message, call->peer, call->handle,
                             reason);
+    trace_end_failure(call->trace, reason);
     call->failure = outcome_command(reason.outcome);
     if ((refused || reason.error != 0) && thread->error.command == BR_OK)
         thread->error = (struct binder_extended_error){call->key.id, call->failure, -reason.error};
@@ -172,6 +175,7 @@ void call_end_nested(Call *call) {
 }
 
 void call_abandon(Call *call) {
+    trace_end_abandoned(call->trace);
     peer_send(call->peer, MESSAGE_ABANDON, &call->key, sizeof call->key);
     list_unlink(&call->accepted.entry);
     stop_waiting(call);

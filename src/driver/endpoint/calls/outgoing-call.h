@@ -20,6 +20,7 @@ struct Call {
     Transaction *reply; /* or else */
     uint32_t failure;
     SavedCall *saved; /* one allocation, or NULL; see manager-call.h */
+    CallTrace *trace;
     /* A call that its thread is serving, or has to, on its behalf. The result waits for that. */
     bool has_nested;
 

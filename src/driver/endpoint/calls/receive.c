@@ -1,4 +1,5 @@
 #include "driver/endpoint/calls/receive.h"
+#include "driver/endpoint/calls/call-trace.h"
 #include "driver/endpoint/calls/incoming-fds.h"
 #include "driver/endpoint/calls/oneway-queue.h"
 #include "driver/endpoint/calls/outgoing-call.h"
@@ -80,6 +81,14 @@ static int take_attachments(Transaction *transaction) {
     return r == 0 && transaction->calls->map.length == 0 ? -ESRCH : r;
 }
 
+static void trace_arrival(Transaction *transaction, const uint8_t *bytes) {
+    CallTrace *trace = trace_incoming(transaction, bytes);
+    if (transaction->kind == CALL_ONEWAY)
+        trace_end_sent(trace);
+    else
+        transaction->trace = trace;
+}
+
 static int admit_call(Transaction *transaction, const uint8_t *bytes) {
     Calls *calls = transaction->calls;
     PeerProcess *from = transaction->from;
@@ -96,6 +105,8 @@ static int admit_call(Transaction *transaction, const uint8_t *bytes) {
                                  ? remote_label
                                  : from->label;
     transaction_set_target(transaction, node);
+    if (UNLIKELY(calls->tracing))
+        trace_arrival(transaction, bytes);
     if (transaction->kind == CALL_ONEWAY)
         return oneway_queue(transaction, bytes);
 
@@ -122,9 +133,12 @@ static int admit_reply(Transaction *transaction, Call *call, const uint8_t *byte
     if (transaction->message.fd_count > 0 && !(call->flags & TF_ACCEPT_FDS))
         return -EPERM;
     const int r = transaction_place(transaction, bytes);
-    if (r == 0)
-        call_succeed(call, transaction);
-    return r;
+    if (r < 0)
+        return r;
+    if (UNLIKELY(call->trace))
+        trace_end_reply(call->trace, &transaction->message, bytes);
+    call_succeed(call, transaction);
+    return 0;
 }
 
 static FailureReason reason_for(int error) {

@@ -1,6 +1,7 @@
 #include "driver/endpoint/calls/send.h"
 #include "base/clock.h"
 #include "base/socket.h"
+#include "driver/endpoint/calls/call-trace.h"
 #include "driver/endpoint/calls/outgoing-call.h"
 #include "driver/endpoint/calls/outgoing-objects.h"
 #include "driver/endpoint/calls/transaction-log.h"
@@ -342,6 +343,13 @@ static void announce(const Sending *sending) {
     }
 }
 
+static CallTrace *begin_trace(const Sending *sending) {
+    return trace_outgoing(
+        sending->thread, sending->calls,
+        CONTAINER_OF(sending->data, const struct binder_transaction_data_sg, transaction_data),
+        sending->peer, sending->message.target);
+}
+
 static bool send_two_way(Sending *sending, bool reads_next) {
     ObjectCounts *counts = sending->calls->counts;
     Call *call = counted_new(counts, KIND_CALL, sizeof *call);
@@ -360,6 +368,8 @@ static bool send_two_way(Sending *sending, bool reads_next) {
     outgoing_objects_deinit(&sending->outgoing, sending->thread);
     call_start(sending->calls, call, sending->thread, sending->peer, &sending->message,
                sending->data->target.handle, sending->stamp);
+    if (UNLIKELY(sending->calls->tracing))
+        call->trace = begin_trace(sending);
     if (!quick || !call_catch_reply(call))
         announce(sending);
     return true;
@@ -378,6 +388,8 @@ static bool send_unanswered(Sending *sending) {
         sending->calls->peers->detects_spam && sending->completion == BR_TRANSACTION_COMPLETE)
         sending->completion = BR_ONEWAY_SPAM_SUSPECT;
     outgoing_objects_deinit(&sending->outgoing, sending->thread);
+    if (UNLIKELY(sending->calls->tracing) && sending->kind == CALL_ONEWAY)
+        trace_end_sent(begin_trace(sending));
     plain->command = sending->completion;
     thread_queue(sending->thread, &plain->work);
     announce(sending);
@@ -393,6 +405,11 @@ static void give_up(Sending *sending, bool is_answer) {
     outgoing_objects_deinit(&sending->outgoing, NULL);
     transaction_log_failure(sending->calls, thread, sending->kind, &sending->message, sending->peer,
                             sending->data->target.handle, reason);
+    /* The bridge keeps a oneway call that finds no room, and tries again. */
+    const bool is_put_off =
+        thread->is_virtual && sending->kind == CALL_ONEWAY && reason.error == ENOSPC;
+    if (sending->calls->tracing && sending->kind != CALL_REPLY && !is_put_off)
+        trace_end_failure(begin_trace(sending), reason);
     /* A reply's failure is its caller's to read. */
     thread->refusal.command = is_answer ? BR_TRANSACTION_COMPLETE : outcome_command(reason.outcome);
     if (!is_answer)
@@ -444,6 +461,9 @@ void send_transaction(Calls *calls, Thread *thread,
         give_up(&sending, answered != NULL);
     if (answered && sent) {
         wake_throttle_note_reply(&calls->waits->throttle, answered->read_at, sending.stamp);
+        if (UNLIKELY(answered->trace))
+            trace_end_reply(answered->trace, &sending.message,
+                            (const uint8_t *)(uintptr_t)data->data.ptr.buffer);
         transaction_answered(answered);
     } else if (answered) {
         transaction_fail(answered, sending.reason);

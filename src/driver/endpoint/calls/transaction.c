@@ -1,4 +1,5 @@
 #include "driver/endpoint/calls/transaction.h"
+#include "driver/endpoint/calls/call-trace.h"
 #include "driver/endpoint/calls/incoming-fds.h"
 #include "driver/endpoint/calls/incoming-objects.h"
 #include "driver/endpoint/calls/oneway-queue.h"
@@ -195,6 +196,7 @@ static void send_failure(const Transaction *transaction, FailureReason reason) {
         .outcome = (uint8_t)reason.outcome,
         .error = (uint16_t)reason.error,
     };
+    trace_end_failure(transaction->trace, reason);
     if (transaction_has_caller(transaction))
         peer_send(transaction->from, MESSAGE_FAILURE, &failure, sizeof failure);
 }

@@ -43,6 +43,7 @@ struct Transaction {
     bool needs_answer;
     List in_caller; /* unlinked once the caller has gone */
     Call *nested_in;
+    CallTrace *trace;
     Thread *server;
     StackEntry stack_entry;
     int saved_nice;
