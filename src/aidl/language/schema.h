@@ -183,7 +183,7 @@ const char *aidl_direction_name(bm_direction direction);
 const char *aidl_form_name(AidlForm form);
 
 enum {
-    AIDL_REAL_SIZE = 32
+    AIDL_REAL_SIZE = 40
 };
 
 /* The shortest text that reads back as this finite number, with a point or an exponent in it. */
