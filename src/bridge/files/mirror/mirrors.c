@@ -93,6 +93,11 @@ static void stop(Mirror *mirror, MirrorFault fault, bool is_reported) {
     mirror_stop_steps(mirror);
     list_unlink(&mirror->entry);
     loop_timer_stop(&mirror->hold_timer);
+    static LogLimit log_limit;
+    if (fault == FAULT_ONLY_A_STREAM && log_limit_allows(&log_limit, peer->shared->now))
+        log_warning("a file for writing only goes to %s as a pipe, on which seeks fail: it is a "
+                    "large log, is in /proc or /sys, or the bridge or its sender may not read it",
+                    peer->name);
     /* A copy that has been closed may have last writes on their way. */
     const bool is_in_use =
         fault && (mirror->n_attached > mirror->n_released || mirror->releases_at);
