@@ -45,11 +45,14 @@ void shared_fds_revoke(Peer *peer) {
     }
 }
 
-static bool may_hold(const SharedFd *shared_fd, Sender sender) {
-    const Sender holder = shared_fd->n_unknown_holders > 0 ? anyone : shared_fd->holder;
+static bool may_be_same(Sender holder, Sender sender) {
     if (holder.pid != 0 && sender.pid != 0)
         return holder.pid == sender.pid;
     return holder.uid == sender.uid || (holder.pid == 0 && holder.uid == UNKNOWN_SENDER);
+}
+
+static bool may_hold(const SharedFd *shared_fd, Sender sender) {
+    return shared_fd->n_unknown_holders > 0 || may_be_same(shared_fd->holder, sender);
 }
 
 bool shared_fds_need_sync(const Peer *peer, Sender sender) {
@@ -115,8 +118,13 @@ void shared_fd_set_synced(SharedFd *shared_fd, bool is_synced) {
         list_append(&peer_shared_fds(shared_fd->peer)->synced, &shared_fd->synced);
 }
 
-bool shared_fd_holder_has_exited(const SharedFd *shared_fd) {
-    return shared_fd->holder.pid > 0 && kill(shared_fd->holder.pid, 0) < 0 && errno == ESRCH;
+bool shared_fd_is_known_to(const SharedFd *shared_fd, Sender sender) {
+    return shared_fd->is_holder_known && may_be_same(shared_fd->holder, sender);
+}
+
+bool shared_fd_has_known_holder(const SharedFd *shared_fd) {
+    const pid_t pid = shared_fd->holder.pid;
+    return shared_fd->is_holder_known && (pid <= 0 || kill(pid, 0) == 0 || errno != ESRCH);
 }
 
 void shared_fd_add_holder(Peer *peer, uint64_t number, Sender holder) {

@@ -9,6 +9,7 @@
  */
 #pragma once
 
+#include "base/clock.h"
 #include "bridge/blocking/file-worker.h"
 #include "bridge/objects/grant-origins.h"
 
@@ -80,8 +81,13 @@ void shared_fd_deinit(SharedFd *shared_fd);
 /* Whether its holder's parcels bring it up to date. At first they do not. */
 void shared_fd_set_synced(SharedFd *shared_fd, bool is_synced);
 
-/* False if that is in doubt. */
-bool shared_fd_holder_has_exited(const SharedFd *shared_fd);
+/*
+ * A write that was lost fails the next parcel of the holder, and never a stranger's. Until then it
+ * is checked at this interval whether there is anyone to tell.
+ */
+#define HOLDER_CHECK_NS (60 * NS_PER_SECOND)
+bool shared_fd_is_known_to(const SharedFd *shared_fd, Sender sender);
+bool shared_fd_has_known_holder(const SharedFd *shared_fd);
 
 /* These ignore an unknown number. */
 void shared_fd_add_holder(Peer *peer, uint64_t number, Sender holder);

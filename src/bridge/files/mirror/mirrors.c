@@ -9,7 +9,6 @@
 /* No event tells that the last holder has closed a copy, so the bridge looks. */
 #define FIRST_HOLD_CHECK_NS (1 * NS_PER_MS)
 #define LAST_HOLD_CHECK_NS (500 * NS_PER_MS)
-#define EXIT_CHECK_NS (10 * NS_PER_SECOND)
 
 enum {
     KNOWN_SEALS = F_SEAL_SEAL | F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_WRITE | F_SEAL_FUTURE_WRITE,
@@ -107,7 +106,7 @@ static void stop(Mirror *mirror, MirrorFault fault, bool is_reported) {
     mirror->has_unreported_fault = is_in_use && is_reported;
     if (mirror->has_unreported_fault) {
         shared_fd_set_synced(&mirror->base, true);
-        loop_timer_set(&mirror->scan_timer, peer->shared->now + EXIT_CHECK_NS);
+        loop_timer_set(&mirror->scan_timer, peer->shared->now + HOLDER_CHECK_NS);
     } else {
         forget(mirror);
     }
@@ -200,11 +199,11 @@ static bool is_unchanged(const Mirror *mirror) {
 static void on_scan_timer(LoopTimer *timer) {
     Mirror *mirror = CONTAINER_OF(timer, Mirror, scan_timer);
     Shared *shared = mirror->base.peer->shared;
-    if (!mirror->file && shared_fd_holder_has_exited(&mirror->base)) {
+    if (!mirror->file && !shared_fd_has_known_holder(&mirror->base)) {
         forget(mirror);
         free_if_unused(mirror);
     } else if (!mirror->file) {
-        loop_timer_set(timer, shared->now + EXIT_CHECK_NS);
+        loop_timer_set(timer, shared->now + HOLDER_CHECK_NS);
     } else if (is_unchanged(mirror)) {
         loop_timer_set(timer, shared->now + SCAN_INTERVAL_NS);
     } else {
@@ -239,7 +238,8 @@ void mirror_sync(Mirror *mirror, SyncRequest *request) {
 
 static void on_sync(SharedFd *base, SyncRequest *request) {
     Mirror *mirror = CONTAINER_OF(base, Mirror, base);
-    mirror_sync(mirror, request);
+    if (mirror->file || shared_fd_is_known_to(base, request->sender))
+        mirror_sync(mirror, request);
     free_if_unused(mirror);
 }
 

@@ -1,4 +1,5 @@
 #include "base/clock.h"
+#include "base/log.h"
 #include "bridge/blocking/blocking-guard.h"
 #include "bridge/files/open-file.h"
 #include "bridge/files/stream/peek.h"
@@ -117,7 +118,7 @@ static void update_look(Stream *stream) {
         &stream->base, stream->ends_in_file ||
                            (stream_is_own(stream) ? peek_has_unread(stream) : stream->is_peeking));
     if (stream->has_lost_bytes)
-        loop_timer_set(&stream->look, stream->base.peer->shared->now + STALL_NS);
+        loop_timer_set(&stream->look, stream->base.peer->shared->now + HOLDER_CHECK_NS);
     if (peek_has_unread(stream))
         loop_timer_set(&stream->look, MIN(stream->look.deadline,
                                           stream->base.peer->shared->now + stream->look_interval));
@@ -171,7 +172,7 @@ static void on_written(Waiter *waiter) {
 static void on_look(LoopTimer *timer) {
     Stream *stream = CONTAINER_OF(timer, Stream, look);
     stream->look_interval = MIN(2 * stream->look_interval, LAST_LOOK_NS);
-    if (stream->has_lost_bytes && shared_fd_holder_has_exited(&stream->base))
+    if (stream->has_lost_bytes && !shared_fd_has_known_holder(&stream->base))
         stream->has_lost_bytes = false;
     if (offers_by_peeking(stream))
         peek_offer(stream);
@@ -188,7 +189,7 @@ static void update_soon(Stream *stream) {
 static void sync_file(Stream *stream, SyncRequest *request) {
     Peer *peer = stream->base.peer;
     const uint64_t number = shared_fd_number(&stream->base);
-    if (stream->has_lost_bytes) {
+    if (stream->has_lost_bytes && shared_fd_is_known_to(&stream->base, request->sender)) {
         request->error = "a file could not be written";
         stream->has_lost_bytes = false;
         update_soon(stream);
@@ -459,6 +460,7 @@ void streams_on_stop(Peer *peer, WireReader *fields) {
         stream_send_end(peer, shared_fd_number(&stream->base), false);
     if (stream->ends_in_file && stream->credited < stream->sent) {
         stream->has_lost_bytes = true;
+        log_warning("a file of %s could not be written", peer->name);
         /* Later writes fail at once. */
         loop_watch_stop(&stream->watch);
         fd_close(&stream->fd);
