@@ -12,7 +12,8 @@
 #include <sys/wait.h>
 
 enum {
-    EXIT_CANNOT_RUN = 77 /* of scripts/with-kernel */
+    EXIT_CANNOT_RUN = 77, /* of scripts/with-kernel */
+    MAX_FILE_ROUNDS = 3,  /* since each turn moves the whole file */
 };
 
 static volatile sig_atomic_t interruption;
@@ -26,7 +27,10 @@ void isolate_serve(const Case *chosen, const Settings *settings, const char *fol
     json_auto_t *result = result_new(chosen);
     site_set_root(folder);
     process_limit_files(UINT64_MAX);
-    chosen->measure(chosen, settings, result);
+    Settings own = *settings;
+    if (chosen->comparison.operation == OP_FILE)
+        own.rounds = MIN(own.rounds, MAX_FILE_ROUNDS);
+    chosen->measure(chosen, &own, result);
     json_dumpf(result, stdout, JSON_COMPACT);
     putchar('\n');
 }

@@ -18,7 +18,7 @@ static const char help[] =
     "A CASE is a name or a glob; without one, all cases run.\n\n"
     "  --list        name the cases, and run none\n"
     "  --skip CASE   leave these out\n"
-    "  --rounds N    turns that each side gets (10)\n"
+    "  --rounds N    turns that each side gets (10; at most 3 for the file of 1 GiB)\n"
     "  --seconds S   length of a turn (0.2)\n"
     "  --quick       3 rounds of 0.05 s, and a tenth of the processes, nodes and names\n"
     "  --json        print one JSON report at the end\n"
