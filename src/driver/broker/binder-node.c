@@ -25,6 +25,13 @@ static int node_new(BrokerNode **result, Proc *owner, uint64_t serial, uint32_t 
     return 0;
 }
 
+void node_reserve_manager(const Proc *ending) {
+    ContextManager *manager = &ending->context->manager;
+    if (manager->node && manager->node->owner == ending)
+        manager->reserved_until =
+            ending->flags & PEER_KEEPS_NAMES ? clock_now() + succession_limit : 0;
+}
+
 /* A dead node is charged to nobody: its holders' references pay for it. */
 static void node_disown(BrokerNode *node) {
     Proc *owner = node->owner;
@@ -32,9 +39,8 @@ static void node_disown(BrokerNode *node) {
         return;
     ContextManager *manager = &owner->context->manager;
     if (manager->node == node) {
+        node_reserve_manager(owner);
         manager->node = NULL;
-        manager->reserved_until =
-            owner->flags & PEER_KEEPS_NAMES ? clock_now() + succession_limit : 0;
     }
     list_unlink(&node->in_owner);
     user_refund(owner->user, QUOTA_NODES);
@@ -196,9 +202,13 @@ static int grant(Proc *holder, BrokerNode *node, bool strong, uint64_t ticket) {
     return 0;
 }
 
+const BrokerNode *node_running_manager(const ContextManager *manager) {
+    return manager->node && !(manager->node->owner->flags & PEER_EXITED) ? manager->node : NULL;
+}
+
 bool node_manager_has_successor(const ContextManager *manager) {
-    return manager->node ? manager->node->owner->flags & PEER_KEEPS_NAMES
-                         : clock_now() < manager->reserved_until;
+    const BrokerNode *node = node_running_manager(manager);
+    return node ? node->owner->flags & PEER_KEEPS_NAMES : clock_now() < manager->reserved_until;
 }
 
 int node_acquire_manager(Proc *holder, bool strong, uint64_t ticket) {

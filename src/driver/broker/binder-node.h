@@ -50,6 +50,10 @@ int node_refuse_oneway(Proc *owner, uint64_t serial, bool refuse);
 /* Each holder hears of them in one event, so that even a stopped one has room for a great many. */
 void node_retire(Proc *owner, const uint64_t *serials, size_t count);
 
+/* NULL as soon as its owner has exited, though the node lasts until the owner's socket closes. */
+const BrokerNode *node_running_manager(const ContextManager *manager);
+/* If that process is the manager, this starts the time in which its successor may come. */
+void node_reserve_manager(const Proc *ending);
 /* Whether the manager, or the one that has just ended, is one that the node replaces. */
 bool node_manager_has_successor(const ContextManager *manager);
 

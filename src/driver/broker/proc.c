@@ -321,6 +321,7 @@ void proc_exited(Proc *proc) {
     inbox_remove(&proc->broker->inbox, &proc->link);
     client_socket_stop_reading(proc->user, proc->link.socket);
     proc->flags |= PEER_EXITED;
+    node_reserve_manager(proc);
     proc_announce(proc, WAKE_NOW);
 }
 

@@ -66,7 +66,7 @@ static int connect_to_owner(RequestState *state) {
 static int find_manager(RequestState *state) {
     const Proc *proc = state->proc;
     const ContextManager *manager = &proc->context->manager;
-    const BrokerNode *node = manager->node;
+    const BrokerNode *node = node_running_manager(manager);
     state->answer.b = node_manager_has_successor(manager);
     if (!node)
         return -ENOENT;

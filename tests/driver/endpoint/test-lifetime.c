@@ -1,5 +1,6 @@
 /* Threads that are cancelled, and processes that fork, while they have the device open. */
 #include "base/paths.h"
+#include "driver/endpoint/recovery.h"
 #include "driver/lib/service.h"
 #include <bindermesh/bindermesh.h>
 #include <fcntl.h>
@@ -130,12 +131,72 @@ static void a_child_of_a_library_user_does_not_keep_its_parents_open(UNUSED void
     AWAIT(site.board->ready == 2);
 }
 
+enum {
+    MANY_PAUSES = 16, /* more than an endpoint makes for a manager that the broker still names */
+};
+
+static bool counts_pauses;
+
+int __real_usleep(useconds_t pause);
+int __wrap_usleep(useconds_t pause);
+
+int __wrap_usleep(useconds_t pause) {
+    if (counts_pauses)
+        site.board->count++;
+    return __real_usleep(pause);
+}
+
+static void become_nodes_manager(unsigned flags) {
+    struct flat_binder_object root = {.flags = FLAT_BINDER_FLAG_ACCEPTS_FDS};
+    client_open_with(flags);
+    assert_int_equal(endpoint_claim_names(client_endpoint(), site.token), 0);
+    assert_int_equal(endpoint_ioctl(client_endpoint(), BINDER_SET_CONTEXT_MGR_EXT, &root), 0);
+}
+
+/* Until step 1 the child keeps the socket open, as a manager does that is preempted as it closes.
+ */
+static void be_manager_that_ends_slowly(UNUSED uintptr_t argument) {
+    become_nodes_manager(ENDPOINT_DRIVEN);
+    if (fork() == 0)
+        AWAIT(site.board->step == 1);
+}
+
+static void be_successor(UNUSED uintptr_t argument) {
+    become_nodes_manager(0);
+    service_loop(NULL);
+}
+
+static void call_manager(UNUSED uintptr_t argument) {
+    RawThread thread = client_open();
+    counts_pauses = true;
+    const int r = client_call(&thread, 0, SERVICE_ECHO, NULL);
+    site.board->ready++;
+    assert_int_equal(r, 0);
+    client_close();
+}
+
+static void a_call_waits_while_the_nodes_manager_has_exited_but_not_closed(UNUSED void **state) {
+    actor_kill(site.service);
+    site.service = 0;
+    AWAIT(count_opens() == 0);
+    actor_run(be_manager_that_ends_slowly, 0);
+    const pid_t caller = actor_start(call_manager, 0);
+    AWAIT(site.board->count >= MANY_PAUSES || site.board->ready > 0);
+    assert_int_equal(count_opens(), 2);
+    site.board->step = 1;
+    AWAIT(count_opens() < 2);
+    const pid_t successor = actor_start(be_successor, 0);
+    actor_finish(caller);
+    actor_kill(successor);
+}
+
 int main(int argc, char **argv) {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, service_set_up, site_stop)
     const struct CMUnitTest tests[] = {
         TEST(a_cancelled_thread_takes_no_lock_or_open_with_it),
         TEST(a_forked_thread_has_its_own_id),
         TEST(a_child_of_a_library_user_does_not_keep_its_parents_open),
+        TEST(a_call_waits_while_the_nodes_manager_has_exited_but_not_closed),
     };
     if (argc > 1 && strcmp(argv[1], "--preloaded") == 0)
         return cancel_everywhere();

@@ -6,7 +6,9 @@
 #include <errno.h>
 
 enum {
-    MAX_RESENDS = 3, /* the call itself may be what kills the manager */
+    MAX_MANAGERS = 4, /* the call itself may be what kills each of them */
+    /* A manager that is ending can lose a call again, on a new link that it never reads. */
+    MAX_SENDS = 4 * MAX_MANAGERS,
     FIRST_PAUSE_US = 500,
     LAST_PAUSE_US = 20000,
     MAX_STALE_ANSWERS = 8,
@@ -14,7 +16,9 @@ enum {
 
 struct SavedCall {
     struct binder_transaction_data_sg transaction;
-    unsigned resends;
+    unsigned sends;
+    unsigned managers;
+    uint64_t last_manager;
     uint64_t bytes[]; /* the offsets, the data, and the buffers that the data points to */
 };
 
@@ -63,6 +67,14 @@ static SavedCall *save(const struct binder_transaction_data_sg *transaction) {
         return saved;
     free(saved);
     return NULL;
+}
+
+static void count_send(SavedCall *saved, const Call *call) {
+    saved->sends++;
+    if (call->peer && call->peer->id != saved->last_manager) {
+        saved->last_manager = call->peer->id;
+        saved->managers++;
+    }
 }
 
 /* Waits. True: there is a manager that succeeds the one that was found dead, or soon will. */
@@ -127,6 +139,8 @@ void manager_call_start(Calls *calls, Thread *thread,
     Call *call = send_to_manager(calls, thread, transaction, reads_next);
     if (call && !call->reply && !(call->flags & TF_CLEAR_BUF) && calls->peers->manager_keeps_names)
         call->saved = save(transaction);
+    if (call && call->saved)
+        count_send(call->saved, call);
 }
 
 bool manager_call_resend(Call *call) {
@@ -134,7 +148,8 @@ bool manager_call_resend(Call *call) {
     Thread *thread = call->thread;
     if (call->handle != 0 || call->failure != BR_DEAD_REPLY)
         return false;
-    if (!saved || saved->resends++ == MAX_RESENDS || work_is_queued(&thread->refusal.work)) {
+    if (!saved || saved->sends == MAX_SENDS || saved->managers == MAX_MANAGERS ||
+        work_is_queued(&thread->refusal.work)) {
         report_missing_broker(thread, &call->failure);
         return false;
     }
@@ -142,6 +157,7 @@ bool manager_call_resend(Call *call) {
     if (again) {
         /* The thread has read that the first one was accepted. */
         list_unlink(&again->accepted.entry);
+        count_send(saved, again);
         again->saved = saved;
         call->saved = NULL;
     }

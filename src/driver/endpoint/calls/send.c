@@ -48,8 +48,10 @@ static bool fail_as_dead(Sending *sending, int error) {
     return false;
 }
 
+/* A socket whose other end closes during the very write gives ECONNRESET, and not EPIPE. */
 static bool fail_by_broker(Sending *sending, int r) {
-    return r == -EPIPE || r == -ECONNREFUSED ? fail_as_dead(sending, EINVAL) : fail(sending, -r);
+    return r == -EPIPE || r == -ECONNRESET || r == -ECONNREFUSED ? fail_as_dead(sending, EINVAL)
+                                                                 : fail(sending, -r);
 }
 
 static bool fail_by_socket(Sending *sending, int r) {
