@@ -206,6 +206,14 @@ static int fetch_events(Loop *loop, int timeout) {
     return n < 0 && errno != EINTR ? -errno : 0;
 }
 
+static bool poll_hooks(Loop *loop) {
+    bool found = false;
+    LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
+        found |= hook->poll(hook);
+    loop->moved_calls |= found;
+    return found;
+}
+
 static int sleep_for_events(Loop *loop) {
     uint64_t deadline = first_deadline(loop);
     LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
@@ -216,6 +224,10 @@ static int sleep_for_events(Loop *loop) {
     const int r = fetch_events(loop, clock_timeout_ms(deadline, clock_now()));
     LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
         hook->wake(hook);
+    /* A call that woke the loop is sent on first; its doorbell can be cleared while it travels. */
+    loop->now = clock_now();
+    if (loop->n_events > 0 && poll_hooks(loop))
+        run_tasks(loop);
     return r;
 }
 
@@ -237,14 +249,6 @@ static int guess_events(Loop *loop) {
     loop->events[0] = (struct epoll_event){.events = EPOLLIN, .data.ptr = sole};
     loop->n_events = 1;
     return 0;
-}
-
-static bool poll_hooks(Loop *loop) {
-    bool found = false;
-    LIST_FOR_EACH (hook, &loop->hooks, LoopHook, entry)
-        found |= hook->poll(hook);
-    loop->moved_calls |= found;
-    return found;
 }
 
 /* A call that has come through shared memory need not wait for a system call, every other turn. */

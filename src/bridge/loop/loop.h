@@ -1,7 +1,7 @@
 /*
  * The bridge's one event loop. A turn handles ready descriptors, polls the hooks, fires due timers
- * and then runs the deferred tasks. While calls follow each other closely, the loop spins between
- * turns, as base/spin.h decides.
+ * and then runs the deferred tasks. After a sleep, the hooks' work and its tasks also come first.
+ * While calls follow each other closely, the loop spins between turns, as base/spin.h decides.
  *
  * Watches, timers, tasks and hooks are embedded in their owners, whom callbacks find with
  * CONTAINER_OF. A callback may stop or free any of them, its own included; a hook only its own.
