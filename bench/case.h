@@ -28,6 +28,7 @@ typedef struct Side {
     uint32_t names;        /* that a binder service has, if more than one */
     uint32_t threads;      /* as in Order */
     const char *transport; /* of the nodes, if not the default */
+    bool serves_on_kernel; /* for IPC_REMOTE: the service's node is on the kernel's driver */
     const char *worker;    /* for binder, if not the one on the raw ABI */
     bool is_intercepted;   /* its clients are */
 } Side;

@@ -18,9 +18,9 @@
 
 const Case cases[] = {
     {"local-64", "Local, 64 B, back to back",
-     COMPARE({LOCAL, UNIX}, OP_ECHO, 64, .goal = GOAL_FASTER, .target = 25, .max_syscalls = 0.01)},
+     COMPARE({LOCAL, UNIX}, OP_ECHO, 64, .goal = GOAL_FASTER, .target = 50, .max_syscalls = 0.01)},
     {"local-64k", "Local, 64 KiB",
-     COMPARE({LOCAL, UNIX}, OP_ECHO, 65536, .goal = GOAL_FASTER, .target = 4)},
+     COMPARE({LOCAL, UNIX}, OP_ECHO, 65536, .goal = GOAL_FASTER, .target = 8)},
     {"local-paced", "Local, 64 B, one call a millisecond",
      COMPARE({LOCAL, UNIX}, OP_ECHO, 64, .interval = NS_PER_MS, .goal = GOAL_TIME, .target = 1.2,
              .max_cpu_ratio = 2)},
@@ -30,6 +30,10 @@ const Case cases[] = {
      COMPARE({LOCAL, KERNEL}, OP_ECHO, 64, .goal = GOAL_FASTER, .target = 4)},
     {"kernel-64k", "Local, 64 KiB, in the QEMU guest", .in_guest = true,
      COMPARE({LOCAL, KERNEL}, OP_ECHO, 65536, .goal = GOAL_FASTER, .target = 1)},
+    {"kernel-binders", "1,000 binders to another node, in the QEMU guest", .in_guest = true,
+     COMPARE({{.label = "to the kernel's driver", .ipc = IPC_REMOTE, .serves_on_kernel = true},
+              {.label = "to ours", .ipc = IPC_REMOTE}},
+             OP_GIVE_MANY, 64, .goal = GOAL_TIME, .target = 5)},
     {"local-clients", "Local, 64 B, 16 client processes",
      COMPARE({LOCAL, UNIX, UNIX_EPOLL}, OP_ECHO, 64, .clients = 16, .goal = GOAL_RATE, .target = 3)},
     {"local-dbus", "Local, 64 B, against D-Bus",
@@ -45,7 +49,7 @@ const Case cases[] = {
     {"local-open", "Intercepted, opening another file",
      COMPARE({INTERCEPTED, LOCAL}, OP_OPEN, 64, .goal = GOAL_TIME, .target = 10)},
     {"local-oneway", "Local oneway, 64 B",
-     COMPARE({LOCAL, UNIX}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 5)},
+     COMPARE({LOCAL, UNIX}, OP_ONEWAY, 64, .goal = GOAL_RATE, .target = 8)},
     /* ZeroMQ's targets are its ratios in the first release. */
     {"remote-64", "ZeroMQ, 64 B",
      COMPARE({ZEROMQ, TLS}, OP_ECHO, 64, .goal = GOAL_TIME, .target = 4.1)},

@@ -56,7 +56,8 @@ static void start_site(Site *site, const Comparison *comparison, const Side *sid
     site->on_long_path = comparison->on_long_path;
     if (is_binder(ipc)) {
         const size_t nodes = ipc == IPC_REMOTE || ipc == IPC_BESIDE_PEER ? 2 : 1;
-        site_configure(site, nodes, ipc == IPC_KERNEL ? "kernel" : "userspace");
+        site_configure(site, nodes,
+                       ipc == IPC_KERNEL || side->serves_on_kernel ? "kernel" : "userspace");
         site_start_nodes(site, nodes);
     } else if (ipc == IPC_TLS || ipc == IPC_GRPC) {
         site_issue_certificates(site, 1);

@@ -10,7 +10,8 @@
 #include <stdbool.h>
 
 enum {
-    MESSAGE_MAX = 64 * 1024
+    MESSAGE_MAX = 64 * 1024,
+    MANY_BINDERS = 1000,
 };
 
 typedef enum Operation {
@@ -24,14 +25,15 @@ typedef enum Operation {
     /* Repeated, and timed. */
     OP_ECHO,
     OP_ONEWAY,
-    OP_STREAM, /* as OP_ONEWAY, but binder writes to a pipe that it has sent to the service */
-    OP_LEND,   /* an echo with an object that the service does not keep */
-    OP_GIVE,   /* an echo with a new object, which the service keeps until the order ends */
-    OP_LOOKUP, /* of each of the first `count` names in turn */
-    OP_GATHER, /* `count` calls that the service answers only when it has them all */
-    OP_FILE,   /* an echo of the end of a file, which the service must have whole */
-    OP_HEAP,   /* an echo of a page that the client has just written in a heap that it shares */
-    OP_OPEN,   /* opens and closes a file that has nothing to do with binder */
+    OP_STREAM,    /* as OP_ONEWAY, but binder writes to a pipe that it has sent to the service */
+    OP_LEND,      /* an echo with an object that the service does not keep */
+    OP_GIVE,      /* an echo with a new object, which the service keeps until the order ends */
+    OP_GIVE_MANY, /* the same with MANY_BINDERS new objects in the one call */
+    OP_LOOKUP,    /* of each of the first `count` names in turn */
+    OP_GATHER,    /* `count` calls that the service answers only when it has them all */
+    OP_FILE,      /* an echo of the end of a file, which the service must have whole */
+    OP_HEAP,      /* an echo of a page that the client has just written in a heap that it shares */
+    OP_OPEN,      /* opens and closes a file that has nothing to do with binder */
     OP_COUNT,
 } Operation;
 

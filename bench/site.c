@@ -120,7 +120,7 @@ void site_configure(const Site *site, size_t nodes, const char *driver) {
     for (size_t node = 0; node < nodes; node++) {
         char path[PATH_MAX], name[NODE_NAME_SIZE];
         FILE *conf = create(path, site, conf_name(name, node));
-        fprintf(conf, "[node]\nruntime_dir = %%n\ndriver = %s\n", driver);
+        fprintf(conf, "[node]\nruntime_dir = %%n\ndriver = %s\n", node == 0 ? driver : "userspace");
         if (site->transport)
             fprintf(conf, "transport = %s\n", site->transport);
         if (nodes > 1)

@@ -28,7 +28,10 @@ void site_deinit(Site *site);
 
 /* Writes ca.crt, and nodeN.crt and nodeN.key for each N below `count`. */
 void site_issue_certificates(const Site *site, size_t count);
-/* Writes conf files with default settings; more than one node form a full mesh on loopback. */
+/*
+ * Writes conf files with default settings; more than one node form a full mesh on loopback.
+ * `driver` is node 0's.
+ */
 void site_configure(const Site *site, size_t nodes, const char *driver);
 /* Returns when each answers, whether or not it has met its peers. */
 void site_start_nodes(Site *site, size_t count);

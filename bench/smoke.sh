@@ -41,7 +41,7 @@ expect_count '"calls": 0' "$work/report" 0
 expect_count '<rect x=' "$work/plot" $((comparisons - skipped))
 
 timeout 60 "$bench" "${brief[@]}" local-64 >"$work/text"
-expect_count 'ratio: [0-9.]* times faster .*; target at least 25: ' "$work/text" 1
+expect_count 'ratio: [0-9.]* times faster .*; target at least 50: ' "$work/text" 1
 
 "$bench" no-such-case 2>"$work/error" || status=$?
 ((status == 2)) || fail "an unknown case gave status $status"

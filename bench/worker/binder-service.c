@@ -28,19 +28,22 @@ static void answer(RawThread *thread, const void *bytes, size_t size) {
     must(raw_put(thread, BC_REPLY, &reply), "reply");
 }
 
-/* An object comes last, and is not sent back. */
+/* Objects come last, and are not sent back. */
 static void echo(RawThread *thread, const RawTransaction *call) {
-    const size_t object_size = call->offsets_size ? sizeof(struct flat_binder_object) : 0;
+    const size_t object_size =
+        call->offsets_size / sizeof(binder_size_t) * sizeof(struct flat_binder_object);
     if (object_size && !binder_handle_in(call))
         die("an object did not arrive as a handle");
     answer(thread, raw_data(call), call->data_size - object_size);
 }
 
 static void keep(RawThread *thread, const RawTransaction *call) {
-    const uint32_t handle = binder_handle_in(call);
-    must(raw_put(thread, BC_ACQUIRE, &handle), "acquire a handle");
+    struct flat_binder_object object;
     pthread_mutex_lock(&lock);
-    must(buffer_append(&kept, &handle, sizeof(handle)), "keep a handle");
+    for (size_t i = 0; raw_get_object(call, i, &object, sizeof(object)); i++) {
+        must(raw_put(thread, BC_ACQUIRE, &object.handle), "acquire a handle");
+        must(buffer_append(&kept, &object.handle, sizeof(object.handle)), "keep a handle");
+    }
     pthread_mutex_unlock(&lock);
 }
 

@@ -55,11 +55,35 @@ static void step_give(UNUSED const Order *order, const Message *message) {
     call_with_object(CODE_KEEP, message, FIRST_OBJECT_POINTER + message->number);
 }
 
-static void settle_give(const Outcome *outcome, uint64_t sent) {
+static void drop_objects(uint64_t count, uint64_t sent) {
     call_plain(CODE_DROP, &(Message){.bytes = (const uint8_t *)&sent, .size = sizeof(sent)});
     must(raw_flush(binder_thread()), "write to the driver");
-    for (uint64_t i = 0; i < outcome->calls; i++)
+    for (uint64_t i = 0; i < count; i++)
         binder_await_release();
+}
+
+static void settle_give(const Outcome *outcome, uint64_t sent) {
+    drop_objects(outcome->calls, sent);
+}
+
+static void step_give_many(UNUSED const Order *order, const Message *message) {
+    static struct flat_binder_object objects[MANY_BINDERS];
+    static binder_size_t offsets[MANY_BINDERS];
+    binder_start_pool(0);
+    for (size_t i = 0; i < MANY_BINDERS; i++) {
+        objects[i] = (struct flat_binder_object){.hdr.type = BINDER_TYPE_BINDER,
+                                                 .binder = FIRST_OBJECT_POINTER +
+                                                           message->number * MANY_BINDERS + i};
+        offsets[i] = i * sizeof(*objects);
+    }
+    RawTransaction call = raw_plain_transaction(service, CODE_KEEP, 0, objects, sizeof(objects));
+    call.offsets_size = sizeof(offsets);
+    call.data.ptr.offsets = (uintptr_t)offsets;
+    expect_echo(&call, &(Message){.bytes = message->bytes, .number = message->number});
+}
+
+static void settle_give_many(const Outcome *outcome, uint64_t sent) {
+    drop_objects(outcome->calls * MANY_BINDERS, sent);
 }
 
 /* Binder never blocks a sender: it refuses the call while the receiver's allowance is spent. */
@@ -178,6 +202,7 @@ const Action transport[OP_COUNT] = {
     [OP_HEAP] = {.step = step_heap},
     [OP_LEND] = {.step = step_lend},
     [OP_GIVE] = {.step = step_give, .settle = settle_give},
+    [OP_GIVE_MANY] = {.step = step_give_many, .settle = settle_give_many},
     [OP_LOOKUP] = {.step = names_look_up},
     [OP_OPEN] = {.step = step_open},
     [OP_GATHER] = {.step = step_gather},

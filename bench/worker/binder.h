@@ -12,7 +12,7 @@
 typedef enum Code {
     CODE_NOTIFY = 1, /* IServiceCallback.onRegistration */
     CODE_ECHO,
-    CODE_KEEP, /* an echo that keeps the call's object */
+    CODE_KEEP, /* an echo that keeps the call's objects */
     CODE_DROP, /* lets go of all that was kept */
     CODE_ONEWAY,
     CODE_ARRIVED, /* how many oneway calls have */

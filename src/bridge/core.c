@@ -155,7 +155,8 @@ int core_init(Core *core, Driver *driver, Loop *loop, const Config *config) {
     *core = (Core){.handler = {on_up, on_message, on_drained, on_down},
                    .shared = {.driver = driver, .loop = loop, .config = config},
                    .failures = {.shared = &core->shared},
-                   .calls = {&core->shared, &core->threads, &core->failures}};
+                   .calls = {&core->shared, &core->threads, &core->failures, {0}}};
+    list_init(&core->calls.proxy_waiters);
     objects_init(&core->objects, &core->shared);
     const int r = binder_threads_init(&core->threads, &core->objects, on_incoming);
     oneway_init(&core->oneway, &core->threads, &core->failures);
@@ -177,6 +178,7 @@ int core_deinit(Core *core) {
     /* This answers the calls that wait for an object. */
     core->threads.is_closing = true;
     objects_kill_all(&core->objects);
+    waiters_resume(&core->calls.proxy_waiters);
     objects_review(&core->objects);
     binder_threads_deinit(&core->threads);
     if (core->manager_sync)
@@ -207,9 +209,16 @@ void core_reload(Core *core, const Config *config) {
         core->manager_sync->refresh(core->manager_sync);
 }
 
+/* Each kind of work has a slice of its own, so that none can starve another. */
 bool core_poll(Core *core) {
+    Driver *driver = core->shared.driver;
+    driver_begin_slice(driver);
+    waiters_resume(&core->calls.proxy_waiters);
+    driver_begin_slice(driver);
     const bool found = binder_threads_poll(&core->threads);
+    driver_begin_slice(driver);
     oneway_run_timers(&core->oneway);
+    driver_begin_slice(driver);
     grants_expire(&core->objects);
     directory_expire_claims(&core->directory);
     if (revocation_deadline(&core->objects.revocation) <= core->shared.now)
@@ -217,6 +226,7 @@ bool core_poll(Core *core) {
     if (core->manager_sync && core->manager_sync->deadline(core->manager_sync) <= core->shared.now)
         core->manager_sync->run(core->manager_sync);
     objects_review(&core->objects);
+    driver_begin_slice(driver);
     return found;
 }
 
@@ -229,5 +239,7 @@ uint64_t core_deadline(const Core *core) {
     const uint64_t sweep = revocation_deadline(&core->objects.revocation);
     const uint64_t names =
         core->manager_sync ? core->manager_sync->deadline(core->manager_sync) : UINT64_MAX;
-    return MIN(MIN(oneway, grants), MIN(sweep, names));
+    const uint64_t proxies =
+        list_is_empty(&core->calls.proxy_waiters) ? UINT64_MAX : core->shared.now + DRIVER_RETRY_NS;
+    return MIN(MIN(MIN(oneway, grants), MIN(sweep, names)), proxies);
 }

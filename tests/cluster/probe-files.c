@@ -306,15 +306,9 @@ static void share_eventfds(void) {
 }
 
 static void send_many_binders(void) {
-    static Flat objects[MANY_BINDERS];
-    static binder_size_t offsets[MANY_BINDERS];
-    for (size_t i = 0; i < MANY_BINDERS; i++) {
-        objects[i] = probe_make_object();
-        offsets[i] = i * sizeof *objects;
-    }
-    RawTransaction call = raw_plain_transaction(service, CODE_ECHO, 0, objects, sizeof objects);
-    call.offsets_size = sizeof offsets;
-    call.data.ptr.offsets = (uintptr_t)offsets;
+    RawTransaction call = probe_make_many(MANY_BINDERS);
+    call.target.handle = service;
+    call.code = CODE_ECHO;
     RawTransaction reply;
     CHECK(probe_try(&call, &reply) == 0);
     /* The service answers with the bytes that it got, in which each object has its own handle. */

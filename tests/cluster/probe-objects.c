@@ -174,3 +174,42 @@ void command_stability(char **words) {
     send_round(probe_need(words[0]), &own, &word, &seen, &seen_word);
     CHECK(seen_word == number_of(words[2]) && word == number_of(words[1]));
 }
+
+/* send-many NAME COUNT: a call with so many new objects, and a oneway call with a fifth as many. */
+void command_send_many(char **words) {
+    const uint32_t service = probe_need(words[0]), count = number_of(words[1]);
+    probe_start_pool();
+    RawTransaction call = probe_make_many(count), reply;
+    call.target.handle = service;
+    call.code = CODE_ECHO;
+    CHECK(probe_try(&call, &reply) == 0 && reply.data_size == call.data_size);
+    /* The service answers with the bytes that it got. */
+    const Flat *seen = (const Flat *)raw_data(&reply);
+    for (size_t i = 0; i < count; i++) {
+        CHECK(seen[i].hdr.type == BINDER_TYPE_HANDLE);
+        for (size_t j = 0; j < i; j++)
+            CHECK(seen[i].handle != seen[j].handle);
+    }
+    probe_free(&reply);
+
+    call = probe_make_many(count / 5);
+    call.target.handle = service;
+    call.code = CODE_UNBLOCK;
+    call.flags = TF_ONE_WAY;
+    CHECK(probe_try(&call, NULL) == 0);
+    await_holds(0, 0);
+}
+
+/* fetch-many NAME COUNT: a reply with so many new objects, each of which must be itself. */
+void command_fetch_many(char **words) {
+    const uint32_t count = number_of(words[1]);
+    const RawParcel parcel = parcel_of_number(count);
+    const RawTransaction reply = probe_call(probe_need(words[0]), CODE_MAKE_MANY, &parcel);
+    Who first, who;
+    probe_ask(object_at(&reply, 0).handle, CODE_WHO, NULL, &first, sizeof first);
+    for (uint32_t i = count - 1; i > 0; i /= 2) {
+        probe_ask(object_at(&reply, i).handle, CODE_WHO, NULL, &who, sizeof who);
+        CHECK(who.object == first.object + i);
+    }
+    probe_free(&reply);
+}

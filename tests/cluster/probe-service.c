@@ -8,12 +8,14 @@
 enum {
     MAX_POOL_THREADS = 400,
     DUMP_SIZE = 300000,
+    MAX_MADE_AT_ONCE = 3000,
 };
 
 typedef struct Answer {
     RawParcel parcel;
     const void *bytes; /* instead of the parcel */
     size_t size;
+    uint32_t n_made; /* so many new objects instead */
     void *to_free;
     int to_close;
 } Answer;
@@ -49,6 +51,20 @@ Flat probe_make_object(void) {
     const Flat object = local_object(++last_object);
     pthread_mutex_unlock(&lock);
     return object;
+}
+
+RawTransaction probe_make_many(uint32_t count) {
+    static Flat objects[MAX_MADE_AT_ONCE];
+    static binder_size_t offsets[MAX_MADE_AT_ONCE];
+    CHECK(count <= MAX_MADE_AT_ONCE);
+    for (size_t i = 0; i < count; i++) {
+        objects[i] = probe_make_object();
+        offsets[i] = i * sizeof *objects;
+    }
+    RawTransaction parcel = raw_plain_transaction(0, 0, 0, objects, count * sizeof *objects);
+    parcel.offsets_size = count * sizeof *offsets;
+    parcel.data.ptr.offsets = (uintptr_t)offsets;
+    return parcel;
 }
 
 static Flat *slot_at(const RawTransaction *call, size_t offset) {
@@ -225,6 +241,9 @@ static void serve_objects(RawThread *thread, const RawTransaction *call, Answer 
         object = call->code == CODE_MAKE ? probe_make_object() : read_slot(call);
         raw_add_object(&answer->parcel, &object, sizeof object);
         break;
+    case CODE_MAKE_MANY:
+        answer->n_made = number_at(call, 0);
+        break;
     case CODE_RETURN:
         object = object_at(call, 0);
         answer->parcel = parcel_of_object(&object, number_at(call, sizeof object));
@@ -285,7 +304,8 @@ static void serve(RawThread *thread, const RawTransaction *call, Answer *answer)
 static void on_call(RawThread *thread, const RawTransaction *call) {
     Answer answer = {.to_close = -1};
     serve(thread, call, &answer);
-    const RawTransaction reply = answer.bytes
+    const RawTransaction reply = answer.n_made ? probe_make_many(answer.n_made)
+                                 : answer.bytes
                                      ? raw_plain_transaction(0, 0, 0, answer.bytes, answer.size)
                                      : raw_transaction(0, 0, 0, &answer.parcel);
     if (!(call->flags & TF_ONE_WAY))

@@ -213,6 +213,8 @@ static const struct {
     {"gather", 1, command_gather},
     {"spill", 3, command_spill},
     {"converse", 1, command_converse},
+    {"send-many", 2, command_send_many},
+    {"fetch-many", 2, command_fetch_many},
     {"alias", 2, command_alias},
     {"share", 2, command_share},
     {"share-slowly", 2, command_share_slowly},

@@ -49,6 +49,7 @@ typedef enum Code {
     CODE_OPEN_FILE, /* size -> a sealed file with so much of the pattern, and its offset at the end
                      */
     CODE_FILES,     /* see probe-files.h */
+    CODE_MAKE_MANY, /* count -> so many new objects */
     CODE_DUMP = 0x5f444d50,
 } Code;
 
@@ -84,6 +85,8 @@ Who probe_who(uint64_t object, uint32_t caller_uid);
 void probe_handle(RawThread *thread, const RawReturn *item);
 Counters probe_counters(void);
 Flat probe_make_object(void);
+/* A parcel of so many new objects, which lasts until the next one is made. */
+RawTransaction probe_make_many(uint32_t count);
 /* Starts a thread that serves, and lets the driver ask for more. */
 void probe_start_pool(void);
 void probe_start_thread(void *(*function)(void *), void *argument);
@@ -125,6 +128,7 @@ Command command_serve, command_serve_without_fds, command_manager;
 Command command_who, command_counters, command_hand, command_ask_kept, command_drop,
     command_unblock, command_echo, command_identity, command_weak, command_mourn, command_stability,
     command_alias;
+Command command_send_many, command_fetch_many;
 Command command_chain, command_flood, command_crowd, command_sizes, command_hang, command_steady,
     command_interrupted, command_mix, command_backlog, command_unwanted;
 Command command_streams, command_copies, command_refusals, command_gather, command_spill,

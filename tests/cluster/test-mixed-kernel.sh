@@ -69,13 +69,24 @@ case_a_silent_manager_holds_up_only_new_proxies() {
     kill -STOP "$manager"
     serve late beta late
     spawn_probe giver beta hand late svc.alpha 1
-    await_log alpha 'cannot make a proxy: the servicemanager does not answer'
+    await_log alpha 'are waiting: the servicemanager does not answer'
     probe beta echo svc.alpha
     kill -CONT "$manager"
     await_tag alpha late late
+    await prints '^tag=late ' probe beta ask-kept svc.alpha 1
+    probe beta drop svc.alpha 1
     stop_spawned giver
     stop_spawned client
     stop_spawned late
+}
+
+# They take many slices to make, as a call, a reply and a oneway call bring them, and to close.
+case_a_thousand_proxies_come_and_go() {
+    local bridge
+    bridge=$(daemon_pid alpha bridge)
+    probe beta send-many svc.alpha 1000
+    probe alpha fetch-many svc.beta 300
+    await prints '^1$' grep -c "^proc $bridge$" /sys/kernel/debug/binder/state
 }
 
 # Starting a program is slow here, and `await` would take the processor from what it waits for.
@@ -103,7 +114,7 @@ HERE=alpha THERE=beta THIRD=gamma
 run_cases case_ordinary_use_leaves_the_kernel_log_empty "${CROSSING_CASES[@]}"
 HERE=beta THERE=alpha
 run_cases "${CROSSING_CASES[@]}" case_the_kernel_has_the_proxies \
-    case_a_silent_manager_holds_up_only_new_proxies
+    case_a_silent_manager_holds_up_only_new_proxies case_a_thousand_proxies_come_and_go
 
 run_cases case_stopping_leaves_the_kernel_log_empty
 if [[ -n ${NODE_PID[alpha]:-} ]]; then

@@ -246,8 +246,12 @@ Failure binder_threads_call_raw(BinderThreads *threads, StackFrame *frame,
 int binder_threads_call_oneway(BinderThreads *threads, const struct binder_transaction_data *head,
                                Parcel *parcel, uid_t uid, Failure *failure) {
     BinderThread *thread = threads->sender;
-    *failure = driver_parcel_send(threads->objects, thread->driver_thread, BC_TRANSACTION_SG, head,
-                                  parcel, uid);
+    const int r = driver_parcel_prepare(threads->objects, parcel);
+    if (r == -EINPROGRESS)
+        return -EAGAIN;
+    *failure = r < 0 ? failure_no_proxy
+                     : driver_parcel_send(threads->objects, thread->driver_thread,
+                                          BC_TRANSACTION_SG, head, parcel, uid);
     if (failure->reason)
         return -ENOBUFS;
     const uint32_t outcome = await_outcome(thread);

@@ -133,17 +133,41 @@ static void log_failure(const Call *call, Peer *reporter, Failure failure) {
     failure_log_add(call->calls->failures, &failed, failure);
 }
 
+/* If the driver needs more time for the parcel's proxies, the call's waiter is then in a list. */
+static Failure prepare_proxies(Call *call, Parcel *parcel) {
+    Calls *calls = call->calls;
+    const int r =
+        calls->threads->is_closing ? 0 : driver_parcel_prepare(calls->threads->objects, parcel);
+    if (r != -EINPROGRESS)
+        return r < 0 ? failure_no_proxy : (Failure){0};
+    waiter_wait(&call->waiter, &calls->proxy_waiters);
+    return keep_waiting(call, call->payer, parcel);
+}
+
+static void answer_thread(StackFrame *frame);
+
+static void resume_reply(Waiter *waiter) {
+    answer_thread(&CONTAINER_OF(waiter, Call, waiter)->frame);
+}
+
 static void answer_thread(StackFrame *frame) {
     Call *call = CONTAINER_OF(frame, Call, frame);
     if (!call->has_ended)
         return;
+    waiter_cancel(&call->waiter);
+    end_waiting(call);
     if (!stack_frame_is_on_top(frame)) {
         parcel_keep(&call->reply);
         return;
     }
     if (!call->has_failed) {
-        const Failure failure =
-            stack_frame_reply(frame, call->envelope.flags, &call->reply, call->envelope.uid);
+        call->waiter.resume = resume_reply;
+        Failure failure = prepare_proxies(call, &call->reply);
+        if (list_is_linked(&call->waiter.entry))
+            return;
+        if (!failure.reason)
+            failure =
+                stack_frame_reply(frame, call->envelope.flags, &call->reply, call->envelope.uid);
         if (!failure.reason) {
             call_free(call);
             return;
@@ -237,11 +261,15 @@ static Failure call_thread(Call *call) {
     const struct binder_transaction_data head = {.target.handle = object_handle(call->target),
                                                  .code = call->envelope.code,
                                                  .flags = call->envelope.flags};
+    if (call->grant && call->grant->is_revoked)
+        return failure_no_target;
+    Failure failure = prepare_proxies(call, &call->request);
+    if (failure.reason || list_is_linked(&call->waiter.entry))
+        return failure;
     Driver *driver = call->calls->shared->driver;
     driver->origin = call->from ? call->from->name : NULL;
-    const Failure failure =
-        binder_threads_call(call->calls->threads, &call->frame, on_returned, call->envelope.chain,
-                            &head, &call->request, call->envelope.uid);
+    failure = binder_threads_call(call->calls->threads, &call->frame, on_returned,
+                                  call->envelope.chain, &head, &call->request, call->envelope.uid);
     driver->origin = NULL;
     parcel_drop_bytes(&call->request);
     return failure;

@@ -11,6 +11,7 @@ typedef struct Calls {
     Shared *shared;
     BinderThreads *threads;
     FailureLog *failures;
+    List proxy_waiters; /* calls whose parcels' proxies the driver is still making */
 } Calls;
 
 void calls_from_driver(Calls *calls, BinderThread *thread,

@@ -2,6 +2,13 @@
 #include "bridge/blocking/blocking-guard.h"
 #include <string.h>
 
+bool driver_has_time(Driver *driver) {
+    const uint64_t now = clock_now_coarse();
+    if (driver->slice_end == 0)
+        driver->slice_end = now + DRIVER_SLICE_NS;
+    return now < driver->slice_end;
+}
+
 bool return_buffer_take(ReturnBuffer *buffer, DriverReturn *item) {
     while (buffer->position < buffer->size) {
         const uint8_t *next = buffer->bytes + buffer->position;

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "base/clock.h"
 #include "client/device/device.h"
 #include "client/format/flat.h"
 
@@ -16,6 +17,8 @@ enum {
 };
 
 #define DRIVER_OWN_UID ((uid_t)-1)
+#define DRIVER_SLICE_NS (50 * NS_PER_MS)
+#define DRIVER_RETRY_NS NS_PER_MS
 
 typedef struct Driver Driver;
 /* Each driver's own thread starts with this. */
@@ -35,6 +38,13 @@ typedef struct DriverReturn {
         binder_uintptr_t cookie;
     };
 } DriverReturn;
+
+/* A proxy that a send will carry. */
+typedef struct ProxyRequest {
+    uint64_t proxy;
+    bool strong;
+    bool is_temporary; /* nobody will retire it if that send never comes */
+} ProxyRequest;
 
 typedef struct DriverOps {
     /* Gives NULL if no more can be had. Freeing one is BINDER_THREAD_EXIT. */
@@ -62,7 +72,13 @@ typedef struct DriverOps {
     void (*command)(Driver *driver, uint32_t command, const void *argument);
 
     /*
-     * Makes the object by which the very next `send` can carry a proxy. -ETIMEDOUT: not for now.
+     * Works towards lending all these at once, for as long as the slice lasts. -EINPROGRESS: ask
+     * again in DRIVER_RETRY_NS. NULL on a driver where lending takes no time.
+     */
+    int (*prepare)(Driver *driver, const ProxyRequest *requests, size_t count);
+    /*
+     * Makes the object by which the very next `send` can carry a proxy. -EINPROGRESS: as for
+     * `prepare`.
      * `map_size` is that of the remote owner, or 0. Oneway calls that cannot fit it are refused.
      */
     int (*lend)(Driver *driver, uint64_t proxy, bool strong, uint32_t map_size,
@@ -86,7 +102,18 @@ struct Driver {
     const DriverOps *ops;
     int fd;
     const char *origin; /* for traces: the peer whose call is being sent, or else NULL */
+    uint64_t slice_end; /* 0 until the slice's first work */
 };
+
+/*
+ * A driver does long work in slices of time, so that the loop sends its heartbeats in between. What
+ * is left when a slice ends is taken up in a later one.
+ */
+static inline void driver_begin_slice(Driver *driver) {
+    driver->slice_end = 0;
+}
+
+bool driver_has_time(Driver *driver);
 
 int driver_open_userspace(Driver **driver, const DeviceAddress *address,
                           const uint8_t token[BRIDGE_TOKEN_SIZE]);

@@ -1,33 +1,12 @@
 /* The proxies' opens and their forwarders. kernel.h has the design. */
-#include "base/clock.h"
 #include "base/log.h"
 #include "bridge/drivers/kernel.h"
 #include "bridge/util/limits.h"
 #include "bridge/util/memory.h"
-#include "client/manager/private-protocol.h"
-#include <poll.h>
 #include <sys/epoll.h>
 
-/* The loop waits for the servicemanager here, so not for long, and not again until it answers. */
-#define MANAGER_TIMEOUT_NS (2 * NS_PER_SECOND)
 /* Replies may still be on their way to an object's callers when it dies. */
 #define RETIRE_GRACE_NS NS_PER_SECOND
-
-typedef struct KernelProxy {
-    Kernel *kernel;
-    IndexEntry by_number;
-    Device device;
-    uint32_t gate;
-    IndexEntry by_handle; /* the main open's, while others hold the proxy strongly */
-    bool has_handle;
-    List forwarders;
-
-    bool refuses_oneway;
-    binder_uintptr_t held_buffer; /* the driver gives no further oneway call until it is freed */
-
-    List retiring;
-    uint64_t close_deadline;
-} KernelProxy;
 
 typedef struct Forwarder {
     KernelProxy *proxy;
@@ -37,7 +16,7 @@ typedef struct Forwarder {
     binder_uintptr_t oneway_buffer; /* or else the oneway call that it is passing on */
 } Forwarder;
 
-static KernelProxy *proxy_find(const Kernel *kernel, uint64_t number) {
+KernelProxy *proxy_find(const Kernel *kernel, uint64_t number) {
     return INDEX_FIND(&kernel->proxies, number, KernelProxy, by_number);
 }
 
@@ -56,7 +35,9 @@ static void forwarder_free(Forwarder *forwarder, bool exits) {
     free(forwarder);
 }
 
-static void proxy_close(KernelProxy *proxy) {
+void proxy_close(KernelProxy *proxy) {
+    loan_return(proxy);
+    commands_flush(&proxy->kernel->commands, proxy->kernel->main.fd, NULL);
     LIST_FOR_EACH (forwarder, &proxy->forwarders, Forwarder, entry)
         forwarder_free(forwarder, false);
     forget_handle(proxy);
@@ -67,215 +48,29 @@ static void proxy_close(KernelProxy *proxy) {
     free(proxy);
 }
 
-static void on_notice(KernelProxy *proxy, const DriverReturn *item) {
+void proxy_on_notice(KernelProxy *proxy, const DriverReturn *item) {
     if (item->command == BR_RELEASE)
         forget_handle(proxy);
     if (item->command != BR_TRANSACTION_COMPLETE)
         kernel_add_notice(proxy->kernel, item);
 }
 
-/* Waits for the end of a call that the loop's thread has made on `fd`. `proxy` may be NULL. */
-static int await_reply(int fd, KernelProxy *proxy, struct binder_transaction_data *reply) {
-    const uint64_t deadline = clock_now() + MANAGER_TIMEOUT_NS;
-    ReturnBuffer returns = {0};
-    for (;;) {
-        DriverReturn item;
-        const int r = open_read(fd, &returns, &item);
-        struct pollfd readable = {.fd = fd, .events = POLLIN};
-        if (r == -EAGAIN && poll(&readable, 1, clock_timeout_ms(deadline, clock_now())) != 0)
-            continue;
-        if (r < 0 || item.command == BR_TRANSACTION) {
-            ioctl(fd, BINDER_THREAD_EXIT, NULL);
-            return -ETIMEDOUT;
-        }
-        if (item.command == BR_REPLY) {
-            *reply = item.transaction;
-            return 0;
-        }
-        if (_IOC_SIZE(item.command) == 0 && item.command != BR_TRANSACTION_COMPLETE)
-            return -ECOMM;
-        if (proxy)
-            on_notice(proxy, &item);
-    }
-}
-
-static int send_to_manager(int fd, uint32_t code, const FlatWriter *writer) {
-    struct binder_transaction_data call = {.code = code};
-    flat_writer_attach(writer, &call);
-    if (writer->error == 0)
-        open_write(fd, BC_TRANSACTION, &call);
-    return writer->error;
-}
-
-static int call_manager(int fd, uint32_t code, const FlatWriter *writer,
-                        struct binder_transaction_data *reply) {
-    const int r = send_to_manager(fd, code, writer);
-    return r < 0 ? r : await_reply(fd, NULL, reply);
-}
-
-static void start_manager_probe(Kernel *kernel) {
-    CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
-    const uint32_t code = manager_write_lookup(&writer, kernel->form, BRIDGE_SERVICE_NAME, false);
-    if (device_open(&kernel->manager_probe, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK) <
-            0 ||
-        send_to_manager(kernel->manager_probe.fd, code, &writer) < 0)
-        device_close(&kernel->manager_probe);
-}
-
-static bool manager_is_silent(Kernel *kernel) {
-    ReturnBuffer returns = {0};
-    while (kernel->manager_probe.fd >= 0) {
-        DriverReturn item;
-        const int r = open_read(kernel->manager_probe.fd, &returns, &item);
-        if (r == -EAGAIN)
-            return true;
-        if (r < 0 || item.command != BR_TRANSACTION_COMPLETE)
-            device_close(&kernel->manager_probe);
-    }
-    return false;
-}
-
-static int register_gate(Kernel *kernel) {
-    CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
-    const ServiceBinder gate = {.object = local_binder(GATE_POINTER, true)};
-    /* A dump priority of 0 keeps it out of lists. */
-    const uint32_t code =
-        manager_write_add(&writer, kernel->form, BRIDGE_SERVICE_NAME, &gate, false, 0);
-    struct binder_transaction_data reply;
-    const int r = call_manager(kernel->main.fd, code, &writer, &reply);
-    if (r == 0)
-        open_write(kernel->main.fd, BC_FREE_BUFFER, &reply.data.ptr.buffer);
-    return r;
-}
-
-static int find_gate(KernelProxy *proxy) {
-    const FlatForm *form = proxy->kernel->form;
-    CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
-    const uint32_t code = manager_write_lookup(&writer, form, BRIDGE_SERVICE_NAME, false);
-    struct binder_transaction_data reply;
-    const int r = call_manager(proxy->device.fd, code, &writer, &reply);
-    if (r < 0)
-        return r;
-    FlatReader reader = flat_reader_of_transaction(&reply);
-    ServiceBinder gate;
-    const bool is_found = !(reply.flags & TF_STATUS_CODE) &&
-                          manager_read_lookup(&reader, form->dialect, code, &gate) == 0;
-    if (is_found) {
-        proxy->gate = gate.object.handle;
-        open_write(proxy->device.fd, BC_ACQUIRE, &proxy->gate);
-    }
-    open_write(proxy->device.fd, BC_FREE_BUFFER, &reply.data.ptr.buffer);
-    return is_found ? 0 : -ENOENT;
-}
-
-/*
- * The loop's thread only polls a proxy's open, but older kernels wake nobody who is not a looper.
- * And once any duplicate of the open has been closed, a thread's poll reports work until that
- * thread has made an ioctl.
- */
-static void prepare_to_poll(const KernelProxy *proxy) {
-    open_write(proxy->device.fd, BC_ENTER_LOOPER, NULL);
-}
-
-static int proxy_start(KernelProxy *proxy) {
-    Kernel *kernel = proxy->kernel;
-    if (index_count(&kernel->proxies) > (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
+int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
+    if (index_count(&kernel->proxies) >= (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
         return -EMFILE;
-    int r = device_open(&proxy->device, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK);
+    Device device;
+    const int r = device_open(&device, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK);
     if (r < 0)
         return r;
-    r = kernel->has_gate ? find_gate(proxy) : -ENOENT;
-    if (r == -ENOENT) {
-        r = register_gate(kernel);
-        r = r < 0 ? r : find_gate(proxy);
-    }
-    kernel->has_gate = r == 0;
-    if (r < 0)
-        return r;
-    prepare_to_poll(proxy);
-    struct epoll_event event = {.events = EPOLLIN, .data.u64 = proxy->by_number.number};
-    return epoll_ctl(kernel->base.fd, EPOLL_CTL_ADD, proxy->device.fd, &event) < 0 ? -errno : 0;
-}
-
-static int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
-    static LogLimit limit;
-    if (manager_is_silent(kernel))
-        return -ETIMEDOUT;
     KernelProxy *proxy = memory_zeroed(sizeof *proxy);
     proxy->kernel = kernel;
-    proxy->device.fd = -1;
+    proxy->device = device;
     list_init(&proxy->forwarders);
+    list_init(&proxy->of_loans);
     list_init(&proxy->retiring);
     index_add(&kernel->proxies, &proxy->by_number, number);
-    const int r = proxy_start(proxy);
-    if (r == 0) {
-        *result = proxy;
-        return 0;
-    }
-    if (log_limit_allows(&limit, clock_now()))
-        log_warning("cannot make a proxy: %s",
-                    r == -ENOENT      ? "the servicemanager does not let the bridge add and find "
-                                        "the name " BRIDGE_SERVICE_NAME
-                    : r == -ETIMEDOUT ? "the servicemanager does not answer"
-                                      : strerror(-r));
-    if (r == -ETIMEDOUT)
-        start_manager_probe(kernel);
-    proxy_close(proxy);
-    return r;
-}
-
-int proxies_lend(Kernel *kernel, uint64_t number, bool strong, struct flat_binder_object *object) {
-    KernelProxy *proxy = proxy_find(kernel, number);
-    int r = proxy ? 0 : proxy_open(kernel, number, &proxy);
-    if (r < 0)
-        return r;
-    const struct {
-        struct flat_binder_object object;
-        GateTrailer trailer;
-    } loan = {local_binder(number, strong), {.proxy = number}};
-    static const binder_size_t offset = 0;
-    struct binder_transaction_data call = {.target.handle = proxy->gate,
-                                           .data_size = sizeof loan,
-                                           .offsets_size = sizeof offset,
-                                           .data.ptr = {(uintptr_t)&loan, (uintptr_t)&offset}};
-    const size_t before = kernel->loans.size;
-    open_write(proxy->device.fd, BC_TRANSACTION, &call);
-    kernel_fetch(kernel);
-    r = await_reply(proxy->device.fd, proxy, &call);
-    if (r == 0)
-        open_write(proxy->device.fd, BC_FREE_BUFFER, &call.data.ptr.buffer);
-    if (r < 0 || kernel->loans.size == before) {
-        /* Someone else may have taken the gate's name. */
-        kernel->has_gate = false;
-        if (!proxy->has_handle && list_is_empty(&proxy->forwarders))
-            proxy_close(proxy);
-        return r < 0 ? r : -EEXIST;
-    }
-    memcpy(object, kernel->loans.data + before, sizeof *object);
+    *result = proxy;
     return 0;
-}
-
-void proxies_note_loan(Kernel *kernel, uint64_t number, const struct flat_binder_object *object) {
-    const bool strong = object->hdr.type == BINDER_TYPE_HANDLE;
-    KernelProxy *proxy = proxy_find(kernel, number);
-    if (buffer_append(&kernel->loans, object, sizeof *object) < 0)
-        memory_exhausted();
-    open_write(kernel->main.fd, strong ? BC_ACQUIRE : BC_INCREFS, &object->handle);
-    if (!strong || !proxy || proxy->has_handle)
-        return;
-    open_write(kernel->main.fd, BC_INCREFS, &object->handle);
-    index_add(&kernel->proxies_by_handle, &proxy->by_handle, object->handle);
-    proxy->has_handle = true;
-}
-
-void proxies_return_loans(Kernel *kernel) {
-    struct flat_binder_object object;
-    for (size_t at = 0; at < kernel->loans.size; at += sizeof object) {
-        memcpy(&object, kernel->loans.data + at, sizeof object);
-        open_write(kernel->main.fd, object.hdr.type == BINDER_TYPE_HANDLE ? BC_RELEASE : BC_DECREFS,
-                   &object.handle);
-    }
-    kernel->loans.size = 0;
 }
 
 uint64_t proxies_recognise(const Kernel *kernel, uint32_t handle) {
@@ -299,11 +94,21 @@ void proxies_refuse_oneway(Kernel *kernel, uint64_t number, bool refuse) {
     free_held_buffer(proxy);
 }
 
+static void close_when_there_is_time(KernelProxy *proxy) {
+    list_unlink(&proxy->retiring);
+    if (driver_has_time(&proxy->kernel->base))
+        proxy_close(proxy);
+    else
+        list_append(&proxy->kernel->closing, &proxy->retiring);
+}
+
 void proxies_retire(Kernel *kernel, uint64_t number) {
     KernelProxy *proxy = proxy_find(kernel, number);
-    if (proxy && list_is_empty(&proxy->forwarders)) {
-        proxy_close(proxy);
-    } else if (proxy) {
+    if (!proxy || list_is_linked(&proxy->retiring))
+        return;
+    if (list_is_empty(&proxy->forwarders)) {
+        close_when_there_is_time(proxy);
+    } else {
         proxy->close_deadline = clock_now() + RETIRE_GRACE_NS;
         list_append(&kernel->retiring, &proxy->retiring);
     }
@@ -313,9 +118,14 @@ uint64_t proxies_expire(Kernel *kernel, uint64_t now) {
     uint64_t next = UINT64_MAX;
     LIST_FOR_EACH (proxy, &kernel->retiring, KernelProxy, retiring) {
         if (proxy->close_deadline <= now || list_is_empty(&proxy->forwarders))
-            proxy_close(proxy);
+            close_when_there_is_time(proxy);
         else
             next = MIN(next, proxy->close_deadline);
+    }
+    LIST_FOR_EACH (proxy, &kernel->closing, KernelProxy, retiring) {
+        if (!driver_has_time(&kernel->base))
+            return now;
+        proxy_close(proxy);
     }
     return next;
 }
@@ -404,7 +214,7 @@ static void forwarder_run(Forwarder *forwarder) {
         if (item.command == BR_TRANSACTION) {
             forward_call(forwarder, &item.transaction);
         } else if (!is_result(item.command)) {
-            on_notice(forwarder->proxy, &item);
+            proxy_on_notice(forwarder->proxy, &item);
         } else if (is_busy && !exits) {
             on_result(forwarder, &item);
             is_finishing = forwarder->depth == 0;
@@ -413,6 +223,13 @@ static void forwarder_run(Forwarder *forwarder) {
             is_finishing && (was_oneway || item.command == BR_TRANSACTION_COMPLETE);
         if (exits || is_done) {
             forwarder_free(forwarder, exits);
+            return;
+        }
+        /* A notice that has been read must be acted on before the next loan. */
+        const ReturnBuffer *returns = &forwarder->worker->returns;
+        if (returns->position == returns->size &&
+            !driver_has_time(&forwarder->proxy->kernel->base)) {
+            worker_report_ready(forwarder->worker);
             return;
         }
     }
@@ -425,7 +242,11 @@ void forwarder_resume(Worker *worker) {
 
 void proxies_serve(Kernel *kernel, uint64_t number) {
     KernelProxy *proxy = proxy_find(kernel, number);
-    prepare_to_poll(proxy);
+    /*
+     * Once any duplicate of the open has been closed, a thread's poll reports work until that
+     * thread has made an ioctl.
+     */
+    open_write(proxy->device.fd, BC_ENTER_LOOPER, NULL);
     Forwarder *forwarder = memory_zeroed(sizeof *forwarder);
     forwarder->proxy = proxy;
     forwarder->worker =

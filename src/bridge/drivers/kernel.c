@@ -49,6 +49,16 @@ static void answer(Worker *worker, int32_t status) {
     worker_write(worker, BC_REPLY_SG, &reply);
 }
 
+bool kernel_read_trailer(const Kernel *kernel, const struct binder_transaction_data *call,
+                         GateTrailer *trailer) {
+    if ((call->flags & TF_ONE_WAY) || call->sender_pid != kernel->pid ||
+        call->data_size < sizeof *trailer)
+        return false;
+    memcpy(trailer, (const uint8_t *)call->data.ptr.buffer + call->data_size - sizeof *trailer,
+           sizeof *trailer);
+    return true;
+}
+
 /*
  * Makes a call to the gate look like the call to a proxy that it carries, and tells whether it is
  * one. Loans and strangers' calls end here.
@@ -59,18 +69,15 @@ static bool unwrap(Kernel *kernel, Worker *worker, struct binder_transaction_dat
     const bool is_oneway = call->flags & TF_ONE_WAY;
     if (is_oneway && call->target.ptr == DRIVER_LISTENER)
         return true;
-    if (is_oneway || call->sender_pid != kernel->pid || call->data_size < sizeof trailer) {
+    if (!kernel_read_trailer(kernel, call, &trailer)) {
         discard(kernel, call);
         if (!is_oneway)
             answer(worker, BM_PERMISSION_DENIED);
         return false;
     }
-    memcpy(&trailer, (const uint8_t *)call->data.ptr.buffer + call->data_size - sizeof trailer,
-           sizeof trailer);
     if (!trailer.forwarder) {
-        proxies_note_loan(kernel, trailer.proxy,
-                          (const struct flat_binder_object *)call->data.ptr.buffer);
-        discard(kernel, call);
+        loans_accept(kernel, trailer.proxy, call);
+        commands_flush(&kernel->commands, kernel->main.fd, NULL);
     }
     if (!trailer.forwarder || (trailer.flags & TF_ONE_WAY))
         answer(worker, 0);
@@ -105,7 +112,7 @@ static void fetch_call(Kernel *kernel, DriverReturn *item) {
     kernel->receiver = successor;
 }
 
-void kernel_fetch(Kernel *kernel) {
+bool kernel_fetch(Kernel *kernel) {
     DriverReturn item;
     int r;
     while ((r = worker_read(kernel->receiver, &item, true)) == 0) {
@@ -113,9 +120,14 @@ void kernel_fetch(Kernel *kernel) {
             fetch_call(kernel, &item);
         else if (item.command == BR_DEAD_BINDER)
             enqueue(&kernel->inbox, &item, NULL, NULL);
+        if (!driver_has_time(&kernel->base)) {
+            worker_report_ready(kernel->receiver);
+            return true;
+        }
     }
     if (r != -EAGAIN)
         kernel->error = r;
+    return false;
 }
 
 static DriverThread *thread_new(Driver *driver, void *owner) {
@@ -158,7 +170,7 @@ static void send_transaction(DriverThread *base, uint32_t command,
     thread->last_send = refusal_summarise(transaction);
     if (thread->worker)
         worker_write(thread->worker, command, transaction);
-    proxies_return_loans(kernel);
+    loans_return_lent(kernel);
     /* At once, so that replies do not pile up in the proxy's buffer. */
     if (command == BC_REPLY_SG)
         forwarder_resume(pop_forwarder(thread));
@@ -188,6 +200,10 @@ static int receive(DriverThread *base, DriverReturn *item) {
         if (unwrap(kernel, thread->worker, &item->transaction, &forwarder)) {
             push_forwarder(thread, forwarder);
             return 0;
+        }
+        if (!driver_has_time(base->driver)) {
+            worker_report_ready(thread->worker);
+            return -EAGAIN;
         }
     }
 }
@@ -235,9 +251,11 @@ static void *handle_ready_worker(Kernel *kernel) {
 
 static void *next_ready(Driver *driver) {
     Kernel *kernel = kernel_of(driver);
-    proxies_return_loans(kernel);
+    loans_return_lent(kernel);
     while (!listener_has_work(kernel)) {
         struct epoll_event event;
+        if (kernel->has_events && !driver_has_time(driver))
+            return NULL;
         kernel->has_events = kernel->has_events && epoll_wait(driver->fd, &event, 1, 0) == 1;
         if (!kernel->has_events)
             return NULL;
@@ -261,9 +279,13 @@ static void command(Driver *driver, uint32_t code, const void *argument) {
     open_write(kernel_of(driver)->main.fd, code, argument);
 }
 
+static int prepare(Driver *driver, const ProxyRequest *requests, size_t count) {
+    return loans_prepare(kernel_of(driver), requests, count);
+}
+
 static int lend(Driver *driver, uint64_t proxy, bool strong, UNUSED uint32_t map_size,
                 struct flat_binder_object *object) {
-    return proxies_lend(kernel_of(driver), proxy, strong, object);
+    return loans_lend(kernel_of(driver), proxy, strong, object);
 }
 
 static uint64_t recognise(Driver *driver, const struct flat_binder_object *object) {
@@ -285,20 +307,29 @@ static void refuse_oneway(Driver *driver, uint64_t proxy, bool refuse) {
     proxies_refuse_oneway(kernel_of(driver), proxy, refuse);
 }
 
+static uint64_t expire(Kernel *kernel) {
+    const uint64_t now = clock_now();
+    const uint64_t loans = loans_expire(kernel, now);
+    const uint64_t proxies = proxies_expire(kernel, now);
+    return MIN(loans, proxies);
+}
+
 static bool prepare_sleep(Driver *driver, uint64_t *deadline) {
     Kernel *kernel = kernel_of(driver);
-    const uint64_t next = proxies_expire(kernel, clock_now());
+    const uint64_t next = expire(kernel);
     *deadline = MIN(*deadline, next);
     return !listener_has_work(kernel);
 }
 
 static void wake(Driver *driver) {
-    if (!list_is_empty(&kernel_of(driver)->retiring))
-        proxies_expire(kernel_of(driver), clock_now());
+    driver_begin_slice(driver);
 }
 
 static void notice(Driver *driver) {
-    kernel_of(driver)->has_events = true;
+    Kernel *kernel = kernel_of(driver);
+    kernel->has_events = true;
+    /* A loop that is kept busy may not sleep for a long time. */
+    expire(kernel);
 }
 
 static void free_queue(List *list) {
@@ -310,13 +341,13 @@ static void kernel_free(Driver *driver) {
     Kernel *kernel = kernel_of(driver);
     proxies_close_all(kernel);
     /* The kernel logs the confirmations of cleared death requests that are left unread. */
+    driver_begin_slice(driver);
     if (kernel->receiver)
         kernel_fetch(kernel);
     workers_deinit(&kernel->workers);
     free_queue(&kernel->inbox);
     free_queue(&kernel->notices);
-    buffer_deinit(&kernel->loans);
-    device_close(&kernel->manager_probe);
+    buffer_deinit(&kernel->commands);
     device_close(&kernel->main);
     fd_close(&driver->fd);
     free(kernel);
@@ -331,6 +362,7 @@ static const DriverOps ops = {
     .next_ready = next_ready,
     .take_error = take_error,
     .command = command,
+    .prepare = prepare,
     .lend = lend,
     .recognise = recognise,
     .retire = retire,
@@ -366,11 +398,13 @@ int driver_open_kernel(Driver **driver, const DeviceAddress *address, const Flat
     kernel->address = *address;
     kernel->form = form;
     kernel->main.fd = -1;
-    kernel->manager_probe.fd = -1;
     kernel->pid = getpid();
     list_init(&kernel->inbox);
     list_init(&kernel->notices);
     list_init(&kernel->retiring);
+    list_init(&kernel->closing);
+    list_init(&kernel->prepared);
+    list_init(&kernel->lent);
     const int r = kernel_start(kernel);
     if (r < 0)
         kernel_free(&kernel->base);

@@ -9,7 +9,7 @@
  *
  * The main open must not hold a proxy strongly, or its last holder's release would go unseen. It
  * borrows the proxy through the gate for each send, and otherwise keeps only a weak handle, by
- * which it knows the proxy when that comes back.
+ * which it knows the proxy when that comes back. kernel-loans.c does that.
  */
 #pragma once
 
@@ -31,6 +31,12 @@ typedef struct GateTrailer {
     pid_t pid;
 } GateTrailer;
 
+typedef enum GateState {
+    GATE_UNREGISTERED,
+    GATE_REGISTERING,
+    GATE_REGISTERED, /* unless the servicemanager has refused or forgotten it */
+} GateState;
+
 typedef struct Kernel {
     Driver base;
     DeviceAddress address;
@@ -46,23 +52,77 @@ typedef struct Kernel {
     List notices;                  /* about proxies; any thread may be given them */
     struct KernelThread *listener; /* while it waits */
 
-    bool has_gate;        /* in the servicemanager, when last tried */
-    Device manager_probe; /* open while it has a question out to a servicemanager that has gone
-                             silent */
+    bool manager_is_silent;
+    GateState gate_state;
+    uint64_t gate_asked_at; /* when it was last offered to the servicemanager */
     Index proxies;
     Index proxies_by_handle;
-    List retiring;
-    Buffer loans; /* of flat_binder_object: handles held until the next send */
+    List retiring;   /* proxies that close when their calls have ended, or their time is up */
+    List closing;    /* those for which a slice had no time left */
+    List prepared;   /* those that a send has asked for, the longest unasked first */
+    List lent;       /* those that the next send carries */
+    Buffer commands; /* empty between uses */
 } Kernel;
 
-/* Reads all that the main open has for the process. */
-void kernel_fetch(Kernel *kernel);
+/* How far a proxy's open has come in finding the gate. */
+typedef enum GateSearch {
+    SEARCH_NOT_BEGUN,
+    SEARCH_ASKING,
+    SEARCH_FOUND,
+} GateSearch;
+
+typedef struct KernelProxy {
+    Kernel *kernel;
+    IndexEntry by_number;
+    Device device;
+    List forwarders;
+
+    GateSearch search;
+    uint64_t asked_at;
+    uint32_t lookup_code;
+    bool has_missed_gate; /* once; it is then registered anew */
+    uint32_t gate;
+
+    /* The main open's handle. It is in the index while others hold the proxy strongly. */
+    IndexEntry by_handle;
+    bool has_handle;
+    uint32_t loan_handle;
+    bool is_borrowed[2];   /* weakly, strongly */
+    struct Loan *in_batch; /* or NULL */
+    bool is_lent;
+    bool is_temporary; /* as in ProxyRequest */
+    List of_loans;     /* prepared or lent */
+    uint64_t wanted_until;
+
+    bool refuses_oneway;
+    binder_uintptr_t held_buffer; /* the driver gives no further oneway call until it is freed */
+
+    List retiring; /* or closing */
+    uint64_t close_deadline;
+} KernelProxy;
+
+/* Reads what the main open has for the process. True if the slice ended first. */
+bool kernel_fetch(Kernel *kernel);
 void kernel_add_notice(Kernel *kernel, const DriverReturn *notice);
 
-int proxies_lend(Kernel *kernel, uint64_t number, bool strong, struct flat_binder_object *object);
-/* The gate's part in a loan. The buffer that brought `object` is not yet freed. */
-void proxies_note_loan(Kernel *kernel, uint64_t number, const struct flat_binder_object *object);
-void proxies_return_loans(Kernel *kernel);
+/* Whether it is the bridge's own call to the gate. */
+bool kernel_read_trailer(const Kernel *kernel, const struct binder_transaction_data *call,
+                         GateTrailer *trailer);
+
+int loans_prepare(Kernel *kernel, const ProxyRequest *requests, size_t count);
+int loans_lend(Kernel *kernel, uint64_t number, bool strong, struct flat_binder_object *object);
+/* These two add to the kernel's commands, which the caller flushes on the main open. */
+void loans_accept(Kernel *kernel, uint64_t number, const struct binder_transaction_data *call);
+void loan_return(KernelProxy *proxy);
+/* Returns the loans that a send has carried. */
+void loans_return_lent(Kernel *kernel);
+/* Undoes what was prepared for sends that never came, and gives the next time for that. */
+uint64_t loans_expire(Kernel *kernel, uint64_t now);
+
+int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result);
+KernelProxy *proxy_find(const Kernel *kernel, uint64_t number);
+void proxy_close(KernelProxy *proxy);
+void proxy_on_notice(KernelProxy *proxy, const DriverReturn *item);
 uint64_t proxies_recognise(const Kernel *kernel, uint32_t handle);
 void proxies_refuse_oneway(Kernel *kernel, uint64_t number, bool refuse);
 void proxies_retire(Kernel *kernel, uint64_t number);

@@ -19,7 +19,7 @@ static int make_ioctl(int fd, uint32_t code, void *argument) {
                                      : device_ioctl(&device, code, argument);
 }
 
-static void report_ready(Worker *worker) {
+void worker_report_ready(Worker *worker) {
     if (!atomic_exchange(&worker->is_reported, true) &&
         write(worker->workers->ready[1], &worker, sizeof(Worker *)) < 0)
         atomic_store(&worker->is_reported, false);
@@ -35,11 +35,13 @@ static void *worker_main(void *argument) {
             continue;
         fds[1].fd = -1;
         if (!fds[0].revents || eventfd_read(worker->doorbell, &rung) < 0) {
-            report_ready(worker);
+            worker_report_ready(worker);
             continue;
         }
         if (worker->request.quits)
             return NULL;
+        if (worker->request.job)
+            worker->request.job(worker, worker->request.argument);
         const int r = worker->request.code ? make_ioctl(worker->request.fd, worker->request.code,
                                                         worker->request.argument)
                                            : 0;
@@ -58,8 +60,10 @@ static int finish_request(Worker *worker) {
     return worker->request.result;
 }
 
-static void start_request(Worker *worker, uint32_t code, void *argument, bool watches) {
+static void start_request(Worker *worker, WorkerJob *job, uint32_t code, void *argument,
+                          bool watches) {
     finish_request(worker);
+    worker->request.job = job;
     worker->request.fd = worker->fd;
     worker->request.code = code;
     worker->request.argument = argument;
@@ -69,8 +73,13 @@ static void start_request(Worker *worker, uint32_t code, void *argument, bool wa
     eventfd_write(worker->doorbell, 1);
 }
 
+void worker_run(Worker *worker, WorkerJob *job, void *argument) {
+    start_request(worker, job, 0, argument, false);
+    finish_request(worker);
+}
+
 int worker_ioctl(Worker *worker, uint32_t code, void *argument) {
-    start_request(worker, code, argument, false);
+    start_request(worker, NULL, code, argument, false);
     return finish_request(worker);
 }
 
@@ -89,6 +98,27 @@ void open_write(int fd, uint32_t command, const void *argument) {
     (void)make_ioctl(fd, BINDER_WRITE_READ, &exchange);
 }
 
+void commands_add(Buffer *commands, uint32_t command, const void *argument) {
+    if (buffer_append(commands, &command, sizeof command) < 0 ||
+        (argument && buffer_append(commands, argument, _IOC_SIZE(command)) < 0))
+        memory_exhausted();
+}
+
+int commands_flush(Buffer *commands, int fd, ReturnBuffer *returns) {
+    struct binder_write_read exchange = {0};
+    if (returns)
+        exchange = exchange_for_returns(returns);
+    else if (commands->size == 0)
+        return 0;
+    exchange.write_buffer = (uintptr_t)commands->data;
+    exchange.write_size = commands->size;
+    commands->size = 0;
+    const int r = device_ioctl(&(Device){.fd = fd}, BINDER_WRITE_READ, &exchange);
+    if (returns)
+        returns->size = exchange.read_consumed;
+    return r;
+}
+
 /* `worker` is NULL for the calling thread. */
 static int read_return(Worker *worker, int fd, ReturnBuffer *returns, DriverReturn *item,
                        bool watches) {
@@ -101,7 +131,7 @@ static int read_return(Worker *worker, int fd, ReturnBuffer *returns, DriverRetu
             worker->must_enter_looper = false;
         }
         if (worker)
-            start_request(worker, BINDER_WRITE_READ, &exchange, watches);
+            start_request(worker, NULL, BINDER_WRITE_READ, &exchange, watches);
         const int r =
             worker ? finish_request(worker) : make_ioctl(fd, BINDER_WRITE_READ, &exchange);
         if (r < 0)
@@ -166,7 +196,7 @@ void worker_put_back(Worker *worker, bool exits) {
     worker->user = NULL;
     if (exits) {
         /* Nobody waits for it: after polling, the kernel takes a grace period over this. */
-        start_request(worker, BINDER_THREAD_EXIT, NULL, false);
+        start_request(worker, NULL, BINDER_THREAD_EXIT, NULL, false);
         list_append(&worker->workers->idle, &worker->of_idle);
         return;
     }

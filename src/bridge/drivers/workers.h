@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "base/buffer.h"
 #include "base/list.h"
 #include "bridge/drivers/driver.h"
 #include <pthread.h>
@@ -25,7 +26,10 @@ typedef struct Workers {
     size_t count;
 } Workers;
 
-typedef struct Worker {
+typedef struct Worker Worker;
+typedef void WorkerJob(Worker *worker, void *argument);
+
+struct Worker {
     WorkerRole role;
     void *user; /* whoever has taken it */
     int fd;     /* the open that it works on */
@@ -46,13 +50,14 @@ typedef struct Worker {
     /* The worker's from the doorbell until `done`. */
     struct {
         int fd;
-        uint32_t code; /* 0 does nothing */
+        uint32_t code;  /* 0 makes no ioctl */
+        WorkerJob *job; /* or NULL */
         void *argument;
         bool watches;
         bool quits;
         int result;
     } request;
-} Worker;
+};
 
 int workers_init(Workers *workers);
 void workers_deinit(Workers *workers);
@@ -64,6 +69,11 @@ Worker *worker_take(Workers *workers, WorkerRole role, void *user, int fd);
 /* With `exits` it leaves the open as a thread that ends does, which fails the calls it serves. */
 void worker_put_back(Worker *worker, bool exits);
 
+/* Has workers_next_ready name it, so that reading can go on in a later slice. */
+void worker_report_ready(Worker *worker);
+
+/* Runs the job on the worker's thread, which saves two wake-ups for each of its ioctls. */
+void worker_run(Worker *worker, WorkerJob *job, void *argument);
 int worker_ioctl(Worker *worker, uint32_t code, void *argument);
 void worker_write(Worker *worker, uint32_t command, const void *argument);
 /* The next return, acknowledged. After -EAGAIN it goes on watching if asked to. */
@@ -72,3 +82,8 @@ int worker_read(Worker *worker, DriverReturn *item, bool watches);
 /* The same on the calling thread. */
 void open_write(int fd, uint32_t command, const void *argument);
 int open_read(int fd, ReturnBuffer *returns, DriverReturn *item);
+
+/* Commands can be collected, and then cost one ioctl together. */
+void commands_add(Buffer *commands, uint32_t command, const void *argument);
+/* Writes and empties them. With `returns`, it also reads what they are certain to bring about. */
+int commands_flush(Buffer *commands, int fd, ReturnBuffer *returns);

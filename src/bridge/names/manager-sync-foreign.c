@@ -167,8 +167,15 @@ static void add(ForeignManagerSync *foreign, const Service *service) {
         object_hold(foreign->added, true);
         r = object_to_flat(service->object, true, &binder.object);
     } else {
-        foreign->tombstone = objects_next_serial(foreign->threads->objects);
+        if (!foreign->tombstone)
+            foreign->tombstone = objects_next_serial(foreign->threads->objects);
         r = driver->ops->lend(driver, foreign->tombstone, true, 0, &binder.object);
+    }
+    if (r == -EINPROGRESS) {
+        object_drop(foreign->added, true);
+        foreign->added = NULL;
+        make_due(foreign, foreign->name);
+        return;
     }
     CLEANUP(flat_writer_deinit) FlatWriter writer = {.error = r};
     const uint32_t code =

@@ -104,7 +104,7 @@ static void write_change(OwnManagerSync *own, FlatWriter *writer, const NameChan
             record.flags |= RECORD_GONE;
             record.binder = (ServiceBinder){0};
         }
-        if (r == -ETIMEDOUT)
+        if (r == -EINPROGRESS)
             writer->error = r;
         else if (r < 0 && r != -EPIPE && log_limit_allows(&own->log_limit, own->shared->now))
             log_error("%s of %s is missing here: it has no proxy", change->name, change->node);
@@ -169,10 +169,10 @@ static void run(ManagerSync *manager_sync) {
     struct binder_transaction_data transaction = {.code = write_request(own, &writer)};
     if (own->request == REQUEST_NONE)
         return;
-    if (writer.error == -ETIMEDOUT) {
-        /* The manager is silent, which costs the names no attempt. */
+    if (writer.error == -EINPROGRESS) {
+        /* A proxy is not ready, which costs the names no attempt. */
         own->request = REQUEST_NONE;
-        own->not_before = own->shared->now + RETRY_NS;
+        own->not_before = own->shared->now + DRIVER_RETRY_NS;
         return;
     }
     flat_writer_attach(&writer, &transaction);

@@ -71,14 +71,48 @@ void driver_parcel_free(Driver *driver, const struct binder_transaction_data *tr
     driver->ops->command(driver, BC_FREE_BUFFER, &transaction->data.ptr.buffer);
 }
 
+const Failure failure_no_proxy = {FAILURE_REFUSED, "the driver has no room for another proxy"};
+
+static bool is_alive(const Attachment *attachment) {
+    return attachment->object && !attachment->object->is_dead;
+}
+
 /* A dead object arrives as a proxy that is made for this one send, and retired after it. */
-static bool fill_binder(Objects *objects, uint8_t *place, const Attachment *attachment) {
+static uint64_t get_stand_in(Objects *objects, Attachment *attachment) {
+    if (!attachment->stand_in)
+        attachment->stand_in = objects_next_serial(objects);
+    return attachment->stand_in;
+}
+
+int driver_parcel_prepare(Objects *objects, Parcel *parcel) {
+    Driver *driver = objects->shared->driver;
+    if (parcel->n_attachments == 0 || !driver->ops->prepare)
+        return 0;
+    AUTO_FREE ProxyRequest *requests = memory_zeroed(parcel->n_attachments * sizeof *requests);
+    size_t count = 0;
+    for (size_t i = 0; i < parcel->n_attachments; i++) {
+        Attachment *attachment = &parcel->attachments[i];
+        if (attachment->kind != ATTACHMENT_OBJECT)
+            continue;
+        if (!is_alive(attachment)) {
+            requests[count++] =
+                (ProxyRequest){get_stand_in(objects, attachment), attachment->strong, true};
+        } else if (!attachment->object->is_local) {
+            attachment->object->was_lent = true;
+            requests[count++] =
+                (ProxyRequest){object_serial(attachment->object), attachment->strong, false};
+        }
+    }
+    return driver->ops->prepare(driver, requests, count);
+}
+
+static bool fill_binder(Objects *objects, uint8_t *place, Attachment *attachment) {
+    Driver *driver = objects->shared->driver;
     struct flat_binder_object flat;
-    const int r = attachment->object && !attachment->object->is_dead
+    const int r = is_alive(attachment)
                       ? object_to_flat(attachment->object, attachment->strong, &flat)
-                      : objects->shared->driver->ops->lend(objects->shared->driver,
-                                                           objects_next_serial(objects),
-                                                           attachment->strong, 0, &flat);
+                      : driver->ops->lend(driver, get_stand_in(objects, attachment),
+                                          attachment->strong, 0, &flat);
     if (r == 0)
         memcpy(place, &flat, sizeof flat);
     return r == 0;
@@ -106,7 +140,7 @@ static const char *fill_places(Objects *objects, Parcel *parcel) {
             memcpy(bytes, &address, sizeof address);
         } else if (place_is_binder(place)) {
             if (!fill_binder(objects, bytes, attachment++))
-                return "the driver has no room for another proxy";
+                return failure_no_proxy.reason;
         } else if (place_takes_attachment(place)) {
             if (!fill_descriptor(bytes, attachment++, &next_file))
                 return "the bridge has no descriptor, stream or room for a file to spare";
@@ -118,7 +152,6 @@ static const char *fill_places(Objects *objects, Parcel *parcel) {
 Failure driver_parcel_send(Objects *objects, DriverThread *thread, uint32_t command,
                            const struct binder_transaction_data *head, Parcel *parcel, uid_t uid) {
     Driver *driver = objects->shared->driver;
-    const uint64_t first_stand_in = objects->last_serial + 1;
     parcel_convert_stability(parcel, own_form(objects->shared));
     const char *error = parcel->n_offsets > 0 ? fill_places(objects, parcel) : NULL;
     if (!error) {
@@ -129,10 +162,14 @@ Failure driver_parcel_send(Objects *objects, DriverThread *thread, uint32_t comm
         whole.transaction_data.data.ptr.offsets = (uintptr_t)parcel->offsets;
         driver->ops->send(thread, command, &whole, uid);
     }
-    for (size_t i = 0; i < parcel->n_attachments; i++)
-        if (parcel->attachments[i].kind == ATTACHMENT_FILE)
-            fd_close(&parcel->attachments[i].fd);
-    for (uint64_t serial = first_stand_in; serial <= objects->last_serial; serial++)
-        driver->ops->retire(driver, serial);
+    for (size_t i = 0; i < parcel->n_attachments; i++) {
+        Attachment *attachment = &parcel->attachments[i];
+        if (attachment->kind == ATTACHMENT_FILE) {
+            fd_close(&attachment->fd);
+        } else if (attachment->kind == ATTACHMENT_OBJECT && attachment->stand_in) {
+            driver->ops->retire(driver, attachment->stand_in);
+            attachment->stand_in = 0;
+        }
+    }
     return (Failure){FAILURE_REFUSED, error};
 }

@@ -18,9 +18,13 @@ Failure driver_parcel_capture(Peer *peer, const struct binder_transaction_data *
 /* Frees the buffer, and closes the descriptors in it. */
 void driver_parcel_free(Driver *driver, const struct binder_transaction_data *transaction);
 
+/* Has the driver make the parcel's proxies. -EINPROGRESS: ask again in DRIVER_RETRY_NS. */
+int driver_parcel_prepare(Objects *objects, Parcel *parcel);
+extern const Failure failure_no_proxy;
+
 /*
- * Sends the parcel as BC_TRANSACTION_SG or BC_REPLY_SG with the target, code and flags of `head`.
- * The parcel can be sent again. After a failure nothing was sent.
+ * Sends the prepared parcel as BC_TRANSACTION_SG or BC_REPLY_SG with the target, code and flags of
+ * `head`. The parcel can be sent again. After a failure nothing was sent.
  */
 Failure driver_parcel_send(Objects *objects, DriverThread *thread, uint32_t command,
                            const struct binder_transaction_data *head, Parcel *parcel, uid_t uid);

@@ -21,7 +21,8 @@ typedef struct Attachment {
         struct {
             Object *object; /* held; NULL for a dead one */
             bool strong;
-            uint64_t key; /* that the object had, if it came from a peer */
+            uint64_t key;      /* that the object had, if it came from a peer */
+            uint64_t stand_in; /* the proxy that goes to the driver for a dead one, or 0 */
         };
         struct {
             uint64_t received_as;    /* the number of its SharedFd, if it came from a peer */
