@@ -18,7 +18,7 @@ typedef union CommandArgument {
 
 static void free_buffer(Endpoint *endpoint, binder_uintptr_t address) {
     Transaction *transaction = map_find(&endpoint->calls.map, address);
-    if (!transaction || !transaction->read)
+    if (!transaction)
         return;
     if (transaction->kind == CALL_ONEWAY)
         oneway_end_serving(transaction);

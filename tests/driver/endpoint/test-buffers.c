@@ -54,6 +54,8 @@ static void the_smallest_gap_that_fits_is_taken(UNUSED void **state) {
 static void only_the_start_of_a_block_in_use_is_found(UNUSED void **state) {
     Block *block = map_allocate(&map, 64, owner);
     const uintptr_t address = (uintptr_t)map.readable + block->offset;
+    assert_null(map_find(&map, address));
+    map_index(&map, block);
     assert_ptr_equal(map_find(&map, address), owner);
     assert_null(map_find(&map, address + 1));
     assert_null(map_find(&map, address + 8));

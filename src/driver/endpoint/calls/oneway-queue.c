@@ -141,6 +141,26 @@ void oneway_end_serving(const Transaction *transaction) {
     read_links(transaction->calls->waits);
 }
 
+static void prefetch(const void *object, size_t size) {
+    for (size_t at = 0; at < size; at += RING_ALIGNMENT)
+        __builtin_prefetch((const uint8_t *)object + at);
+    __builtin_prefetch((const uint8_t *)object + size - 1);
+}
+
+/* A long queue has left the cache, so the calls that are next are fetched in stages. */
+static void prefetch_queue(const Map *map, const List *queue) {
+    const List *first = queue->next, *second = first->next, *third = second->next;
+    if (first == queue || second == queue || third == queue)
+        return;
+    const Block *block = CONTAINER_OF(first, const Transaction, work.entry)->block;
+    if (block)
+        __builtin_prefetch(map->writable + block->offset);
+    block = CONTAINER_OF(second, const Transaction, work.entry)->block;
+    if (block)
+        prefetch(block, sizeof *block);
+    prefetch(CONTAINER_OF(third, const Transaction, work.entry), sizeof(Transaction));
+}
+
 void oneway_release(Transaction *transaction) {
     Calls *calls = transaction->calls;
     PeerProcess *from = transaction->from;
@@ -161,6 +181,7 @@ void oneway_release(Transaction *transaction) {
         return;
     transaction->target->oneway_outstanding = false;
     Transaction *next = LIST_POP(&transaction->target->oneway_queue, Transaction, work.entry);
+    prefetch_queue(&calls->map, &transaction->target->oneway_queue);
     if (next)
         give_turn(next);
     else if (stop_serving(transaction->target))

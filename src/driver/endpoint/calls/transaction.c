@@ -18,10 +18,12 @@ enum {
 Transaction *transaction_new(Calls *calls, PeerProcess *from, CallKind kind, const Message *message,
                              uint64_t stamp) {
     Transaction *transaction =
-        counted_new(calls->counts, KIND_TRANSACTION,
-                    sizeof *transaction + message->ancestor_count * sizeof(Ancestor));
+        message->ancestor_count == 0
+            ? spares_take(&calls->spare_transactions, sizeof *transaction)
+            : malloc(sizeof *transaction + message->ancestor_count * sizeof(Ancestor));
     if (!transaction)
         return NULL;
+    calls->counts->made[KIND_TRANSACTION]++;
     *transaction = (Transaction){
         .calls = calls,
         .kind = kind,
@@ -125,6 +127,7 @@ void transaction_read(Transaction *transaction, Thread *thread,
     out->secctx = transaction->label ? address + message_size(message) : 0;
 
     transaction->read = true;
+    map_index(&transaction->calls->map, transaction->block);
     if (message->fd_count > 0)
         pass_on_fds(transaction);
     if (target && !thread->is_virtual)
@@ -145,7 +148,8 @@ static void free_if_done(Transaction *transaction) {
         return;
     list_unlink(&transaction->in_endpoint);
     peer_unpin(transaction->from);
-    counted_free(transaction->calls->counts, KIND_TRANSACTION, transaction);
+    transaction->calls->counts->freed[KIND_TRANSACTION]++;
+    spares_give(&transaction->calls->spare_transactions, transaction);
 }
 
 static void release_fds(Transaction *transaction) {
@@ -218,4 +222,5 @@ void transaction_free_all(Calls *calls) {
     Transaction *transaction;
     while ((transaction = LIST_POP(&calls->transactions, Transaction, in_endpoint)))
         transaction_discard(transaction, (FailureReason){OUTCOME_DEAD, 0});
+    spares_deinit(&calls->spare_transactions);
 }

@@ -38,7 +38,7 @@ static void index_add(const Map *map, Block *block) {
     *bucket = block;
 }
 
-/* A flood of oneway calls holds tens of thousands of blocks. Without memory, only speed is lost. */
+/* A program may hold tens of thousands of blocks. Without memory, only speed is lost. */
 static void index_grow(Map *map) {
     const unsigned step = map->index_step + 1;
     Block **index =
@@ -49,11 +49,11 @@ static void index_grow(Map *map) {
     map->index = index;
     map->index_step = step;
     LIST_FOR_EACH (block, &map->blocks, Block, by_offset)
-        if (block->owner)
+        if (block->is_indexed)
             index_add(map, block);
 }
 
-/* What points at the allocated block with that offset, or the null at the end of its bucket. */
+/* What points at the indexed block with that offset, or the null at the end of its bucket. */
 static Block **index_find(const Map *map, uint32_t offset) {
     Block **at = bucket_of(map, offset);
     while (*at && (*at)->offset != offset)
@@ -131,6 +131,7 @@ void map_deinit(Map *map) {
         munmap(map->writable, map->size);
     }
     free(map->index);
+    spares_deinit(&map->spare_blocks);
     if (map->length > 0 && !map->is_elsewhere)
         munmap((void *)map->readable, map->length);
     *map = (Map){0};
@@ -158,7 +159,7 @@ Block *map_allocate(Map *map, uint32_t size, Transaction *owner) {
     if (!found)
         return NULL;
 
-    Block *block = found->size == size ? found : malloc(sizeof *block);
+    Block *block = found->size == size ? found : spares_take(&map->spare_blocks, sizeof *block);
     if (!block)
         return NULL;
     bin_remove(map, found);
@@ -170,11 +171,15 @@ Block *map_allocate(Map *map, uint32_t size, Transaction *owner) {
         bin_add(map, found);
     }
     block->owner = owner;
-    index_add(map, block);
-    if (++map->n_allocated > bucket_counts[map->index_step])
-        index_grow(map);
     map->free_bytes -= size;
     return block;
+}
+
+void map_index(Map *map, Block *block) {
+    block->is_indexed = true;
+    index_add(map, block);
+    if (++map->n_indexed > bucket_counts[map->index_step])
+        index_grow(map);
 }
 
 static void absorb_if_free(Map *map, Block *block, List *beside) {
@@ -185,12 +190,15 @@ static void absorb_if_free(Map *map, Block *block, List *beside) {
     list_unlink(beside);
     block->offset = MIN(block->offset, neighbour->offset);
     block->size += neighbour->size;
-    free(neighbour);
+    spares_give(&map->spare_blocks, neighbour);
 }
 
 void map_release(Map *map, Block *block) {
-    *index_find(map, block->offset) = block->next_in_bucket;
-    map->n_allocated--;
+    if (block->is_indexed) {
+        *index_find(map, block->offset) = block->next_in_bucket;
+        map->n_indexed--;
+    }
+    block->is_indexed = false;
     map->free_bytes += block->size;
     block->owner = NULL;
     absorb_if_free(map, block, block->by_offset.previous);

@@ -6,6 +6,7 @@
 
 #include "base/list.h"
 #include "driver/link/program.h"
+#include "driver/link/spares.h"
 #include <stdint.h>
 
 typedef struct Transaction Transaction;
@@ -19,8 +20,9 @@ typedef struct Block {
     List in_bin;
     uint32_t offset;
     uint32_t size;
-    Transaction *owner;           /* NULL: free */
-    struct Block *next_in_bucket; /* of the index, while it is allocated */
+    Transaction *owner; /* NULL: free */
+    bool is_indexed;
+    struct Block *next_in_bucket;
 } Block;
 
 typedef struct Map {
@@ -30,12 +32,13 @@ typedef struct Map {
     size_t length;     /* of the readable mapping; 0 once the program has unmapped it */
     uint32_t size;     /* the part in use */
     uint32_t free_bytes;
-    Block **index;       /* the allocated blocks, hashed by offset */
+    Block **index;       /* the blocks that the program has been given, hashed by offset */
     unsigned index_step; /* how often it has grown */
-    uint32_t n_allocated;
+    uint32_t n_indexed;
     List blocks;
     List bins[MAP_BINS];
     uint32_t filled_bins;
+    Spares spare_blocks;
 } Map;
 
 /* `hint` and the MAP_FIXED flags among `flags` are as for mmap. */
@@ -46,6 +49,8 @@ uint32_t map_usable_size(size_t length);
 
 /* `size` is a non-zero multiple of 8. NULL: no room. */
 Block *map_allocate(Map *map, uint32_t size, Transaction *owner);
+/* Lets map_find find it. Calls that are only queued stay out, which keeps the index short. */
+void map_index(Map *map, Block *block);
 void map_release(Map *map, Block *block);
-/* The owner of the block that starts at an address of the readable mapping, or NULL. */
+/* The owner of the indexed block that starts at an address of the readable mapping, or NULL. */
 Transaction *map_find(const Map *map, uint64_t address);
