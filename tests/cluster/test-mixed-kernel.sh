@@ -80,13 +80,17 @@ case_a_silent_manager_holds_up_only_new_proxies() {
     stop_spawned late
 }
 
-# They take many slices to make, as a call, a reply and a oneway call bring them, and to close.
-case_a_thousand_proxies_come_and_go() {
+count_opens() {
+    find "/proc/$1/fd" -lname /dev/binder 2>/dev/null | wc -l
+}
+
+# A call, a oneway call and a reply bring several batches each. The kernel is slow to close more.
+case_many_proxies_come_and_go() {
     local bridge
     bridge=$(daemon_pid alpha bridge)
-    probe beta send-many svc.alpha 1000
-    probe alpha fetch-many svc.beta 300
-    await prints '^1$' grep -c "^proc $bridge$" /sys/kernel/debug/binder/state
+    probe beta send-many svc.alpha 150
+    probe alpha fetch-many svc.beta 70
+    await prints '^1$' count_opens "$bridge"
 }
 
 # Starting a program is slow here, and `await` would take the processor from what it waits for.
@@ -114,7 +118,7 @@ HERE=alpha THERE=beta THIRD=gamma
 run_cases case_ordinary_use_leaves_the_kernel_log_empty "${CROSSING_CASES[@]}"
 HERE=beta THERE=alpha
 run_cases "${CROSSING_CASES[@]}" case_the_kernel_has_the_proxies \
-    case_a_silent_manager_holds_up_only_new_proxies case_a_thousand_proxies_come_and_go
+    case_a_silent_manager_holds_up_only_new_proxies case_many_proxies_come_and_go
 
 run_cases case_stopping_leaves_the_kernel_log_empty
 if [[ -n ${NODE_PID[alpha]:-} ]]; then

@@ -72,6 +72,7 @@ static void a_map_full_of_small_blocks_finds_each(UNUSED void **state) {
     for (uint32_t offset = 0; offset < large.size; offset += 8) {
         Block *block = map_allocate(&large, 8, owner);
         assert_non_null(block);
+        map_index(&large, block);
         if (offset % 1000 == 0)
             map_release(&large, map_allocate(&large, 8, owner));
     }
