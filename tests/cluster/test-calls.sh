@@ -88,6 +88,19 @@ case_an_object_is_relayed_between_strangers() {
     await_counters alpha svc.alpha '^strong=0 weak=0 '
 }
 
+# `dumpsys --thread` and `--clients` would look the answer up among the caller's host's processes.
+case_a_pid_is_given_only_on_its_own_host() {
+    local pid code=$((0x5f504944))
+    spawn echo alpha "$BUILD_DIR/examples/echo-service"
+    bm beta wait demo.echo
+    printf -v pid %08x "${SPAWNED_PID[echo]}"
+    expect 0 "$pid" bm alpha call demo.echo "$code"
+    expect 1 'Error' bm beta call demo.echo "$code"
+    log_has beta "call $code to demo.echo on alpha failed: it asks for a pid"
+    bm beta ping --count 1 demo.echo
+    stop_spawned echo
+}
+
 # The node and its service are in a container, and the caller is outside.
 case_root_is_root_across_pid_name_spaces() {
     needs_root || return 0
@@ -112,4 +125,5 @@ run_cases "${CROSSING_CASES[@]}" \
     case_stability_words_arrive_in_the_receivers_form \
     case_an_object_outlives_its_introducer \
     case_an_object_is_relayed_between_strangers \
+    case_a_pid_is_given_only_on_its_own_host \
     case_root_is_root_across_pid_name_spaces

@@ -1,6 +1,7 @@
 #include "bridge/parcels/peer-parcel.h"
 #include "bridge/objects/routes.h"
 #include "bridge/parcels/descriptors.h"
+#include <bindermesh/object.h>
 
 /* The attachments of a parcel that has yet to come. */
 typedef struct Staged {
@@ -65,6 +66,11 @@ static uint64_t choose_channel(MessageType type, const Envelope *envelope) {
 
 int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
                      Occasion occasion, Failure *failure) {
+    /* The caller would take the answer for a process of this host, and inspect or kill that one. */
+    if (type == MESSAGE_CALL && envelope->code == BM_CODE_DEBUG_PID) {
+        *failure = (Failure){FAILURE_REFUSED, "it asks for a pid, which holds only on that node"};
+        return -EPERM;
+    }
     uint64_t number = 0;
     if (MAX(parcel->n_offsets, parcel->n_attachments) > MAX_PARCEL_ITEMS_AT_FIRST &&
         !peer_can(peer, ABILITY_MANY_OBJECTS)) {
