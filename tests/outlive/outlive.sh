@@ -14,7 +14,6 @@ steady_as() {
         env LD_PRELOAD="$PRELOAD" "$WORK/bin/steady" "${@:3}"
 }
 
-pause() { kill -STOP "$1" && await grep -q '^State:.T' "/proc/$1/status"; }
 switches() { cat "/proc/$1"/task/*/status | awk '/ctxt_switches/ { sum += $2 } END { print sum }'; }
 
 # The pause is what is measured: it is longer than any that the endpoint makes between two tries.
@@ -76,6 +75,9 @@ case_callbacks_return_and_hear_nothing_twice() {
     await_log later released
     stop_all waiter told lazy later client next
 }
+
+case_the_vendor_manager_dies() { vendor_manager_is_replaced alpha; }
+case_the_hardware_manager_dies() { hardware_manager_is_replaced alpha; }
 
 # Its look-ups fit a later release too, whose reply has the binder at another place.
 case_a_programs_dialect_is_remembered() {
@@ -255,12 +257,15 @@ case_nothing_is_left_when_no_program_is() {
 
 cluster_create alpha beta
 conf_set all node android 11
+conf_set alpha node vndbinder yes
+conf_set alpha node hwbinder yes
 conf_set alpha 'access open.*' add '*'
 start_nodes alpha beta
 steady service alpha serve one two
 bm beta wait one two
 run_cases case_no_call_and_no_look_up_notices_the_servicemanager_die \
     case_a_stopped_service_keeps_its_name case_callbacks_return_and_hear_nothing_twice \
+    case_the_vendor_manager_dies case_the_hardware_manager_dies \
     case_a_programs_dialect_is_remembered \
     case_a_service_that_ends_in_the_gap_is_gone_everywhere case_access_rules_are_applied_again \
     case_the_broker_dies case_the_node_is_stopped_and_started case_the_node_is_killed_and_started \
