@@ -57,6 +57,20 @@ case_link_in_the_place_of_dev_binder() {
     expect 1 'No such file' in_container missing "$manager" /dev/binder
 }
 
+case_the_log_names_an_open_whose_device_has_ended() {
+    bm solo run "$BUILD_DIR/tests/node/add-device" other
+    spawn outsider solo "$BUILD_DIR/bindermesh" run "$manager" /dev/binderfs/other
+    await_log outsider 'took handle 0'
+    conf_unset solo 'service own'
+    stop_nodes solo
+    start_nodes solo
+    await_log solo "pid ${SPAWNED_PID[outsider]} .* cannot join again: .*BINDER_CTL_ADD"
+    bm solo run "$BUILD_DIR/tests/node/add-device" other
+    expect 0 'device name=other .* opens=0' bm solo debug state
+    assert_equal "$(log_count solo 'cannot join again')" 1
+    stop_spawned outsider
+}
+
 cluster_create solo
 run_cases case_aliases case_reload_changes_aliases case_added_device case_restart_keeps_them \
-    case_link_in_the_place_of_dev_binder
+    case_link_in_the_place_of_dev_binder case_the_log_names_an_open_whose_device_has_ended

@@ -1,4 +1,6 @@
 #include "driver/broker/context.h"
+#include "base/clock.h"
+#include "driver/link/hello.h"
 #include <errno.h>
 #include <sys/stat.h>
 
@@ -72,6 +74,11 @@ static bool may_open(const Proc *proc, const BrokerContext *context) {
 }
 
 int context_join(Proc *proc, ContextId id) {
+    if (id == CONTEXT_ENDED && log_limit_allows(&proc->broker->log_limit, clock_now()))
+        log_warning("pid %d (uid %u) cannot join again: its device was added with BINDER_CTL_ADD "
+                    "and ended with the previous broker; add the device again and restart the "
+                    "program",
+                    proc->pid, proc->uid);
     BrokerContext *context = context_table_find(proc->broker->contexts, id);
     if (!context || !context->is_linked)
         return -ENOENT;
@@ -108,7 +115,8 @@ static int add_device(Proc *asker, const char *name, BrokerContext **result) {
         return -ENOSPC;
     do
         broker->last_context++;
-    while (context_table_find(broker->contexts, broker->last_context));
+    while (broker->last_context == CONTEXT_ENDED ||
+           context_table_find(broker->contexts, broker->last_context));
     BrokerContext model = {.id = broker->last_context,
                            .is_linked = true,
                            .owner = asker->user,

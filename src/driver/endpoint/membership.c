@@ -164,6 +164,9 @@ void membership_lose_broker(Endpoint *endpoint) {
     endpoint->peers.manager = (Object){0};
     endpoint->broker.flags = 0;
     endpoint->broker.has_ended = membership->is_final;
+    /* A device that a program has added goes with its broker, and its id may go to another. */
+    if (membership->context >= DOMAIN_COUNT)
+        membership->context = CONTEXT_ENDED;
     membership->rejoins++;
     membership->retry_at = 0;
     membership->pause = first_pause;
@@ -242,9 +245,8 @@ static void resume(Endpoint *endpoint, uint64_t now) {
 
 uint64_t membership_rejoin(Endpoint *endpoint, uint64_t now) {
     Membership *membership = &endpoint->membership;
-    /* A device that a program has added goes with its broker, and its id may go to another. */
     if (link_is_open(&endpoint->broker.link) || endpoint->broker.has_ended ||
-        membership->context >= DOMAIN_COUNT)
+        membership->is_refused)
         return UINT64_MAX;
     if (membership->socket >= 0) {
         wait_unwatch_fd(&endpoint->waits, membership->socket);
@@ -252,9 +254,11 @@ uint64_t membership_rejoin(Endpoint *endpoint, uint64_t now) {
         if (r == -EAGAIN && wait_watch_fd(&endpoint->waits, membership->socket) == 0)
             return UINT64_MAX;
         fd_close(&membership->socket);
-        if (r == 0) {
-            membership_close_fds(membership);
+        membership->is_refused = r == -ENOENT && membership->context == CONTEXT_ENDED;
+        if (r == 0)
             resume(endpoint, now);
+        if (r == 0 || membership->is_refused) {
+            membership_close_fds(membership);
             return UINT64_MAX;
         }
     }

@@ -12,8 +12,9 @@
 typedef struct Membership {
     char *runtime_dir; /* absolute */
     ContextId context;
-    bool is_final; /* the endpoint ends with its broker */
-    uint64_t key;  /* see broker/recovery.h */
+    bool is_final;   /* the endpoint ends with its broker */
+    bool is_refused; /* a later broker has been told of CONTEXT_ENDED */
+    uint64_t key;    /* see broker/recovery.h */
     uint32_t rejoins;
 
     /* What the first broker was trusted for. */

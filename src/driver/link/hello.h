@@ -7,6 +7,9 @@
 #include "driver/link/control.h"
 #include <stddef.h>
 
+/* No device has it. An open names it to a new broker if its added device ended with the old one. */
+#define CONTEXT_ENDED ((ContextId)UINT32_MAX)
+
 /*
  * Connects, says `hello` with `presence_fd` unless that is negative, and waits for the Welcome
  * with exactly `count` descriptors. Returns the socket or a negative errno.
