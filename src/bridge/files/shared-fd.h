@@ -56,8 +56,9 @@ struct SharedFd {
 typedef struct Arrival {
     bool has_room; /* for one more descriptor; set by the caller */
     uint64_t parcel;
-    int fd;          /* for the receiver, or -1 */
-    uint64_t number; /* of its SharedFd, or 0 */
+    int fd;                 /* for the receiver, or -1 */
+    uint64_t number;        /* of its SharedFd, or 0 */
+    const Origins *origins; /* if it is a descriptor of this host that has come back */
 } Arrival;
 
 void shared_fds_begin_session(Peer *peer);
@@ -98,8 +99,12 @@ static inline uint64_t shared_fd_number(const SharedFd *shared_fd) {
     return shared_fd->by_number.number;
 }
 
+static inline bool shared_fd_number_is_peers(uint64_t number) {
+    return number & 1;
+}
+
 static inline bool shared_fd_was_offered_here(const SharedFd *shared_fd) {
-    return !(shared_fd_number(shared_fd) & 1);
+    return !shared_fd_number_is_peers(shared_fd_number(shared_fd));
 }
 
 static inline uint64_t shared_fd_channel(const SharedFd *shared_fd) {

@@ -183,8 +183,8 @@ static void open_null(WireReader *fields, Arrival *arrival) {
         open_file_set_flags(arrival->fd, flags);
 }
 
-void descriptor_receive(Parcel *parcel, uint64_t number, Peer *peer, MessageType type,
-                        WireReader *fields) {
+Arrival descriptor_receive(Parcel *parcel, uint64_t number, Peer *peer, MessageType type,
+                           WireReader *fields) {
     Arrival arrival = {parcel_charge_descriptor(parcel, peer), number, .fd = -1};
     Attachment *attachment = parcel_add_attachment(parcel, ATTACHMENT_DESCRIPTOR);
     if (type == MESSAGE_ATTACH_STREAM)
@@ -199,6 +199,7 @@ void descriptor_receive(Parcel *parcel, uint64_t number, Peer *peer, MessageType
         open_null(fields, &arrival);
     attachment->fd = arrival.fd;
     attachment->received_as = arrival.number;
+    return arrival;
 }
 
 static uint64_t received_number(const Attachment *attachment) {

@@ -18,8 +18,8 @@ const char *descriptors_find_shortage(const Parcel *parcel, const Peer *peer, ui
 /* Sends the ATTACH message of a prepared descriptor. Gives the number of its SharedFd, or 0. */
 uint64_t descriptor_send(Parcel *parcel, Attachment *attachment, uint64_t number, uint64_t quota);
 /* Reads the rest of an ATTACH message of that type into a new attachment. */
-void descriptor_receive(Parcel *parcel, uint64_t number, Peer *peer, MessageType type,
-                        WireReader *fields);
+Arrival descriptor_receive(Parcel *parcel, uint64_t number, Peer *peer, MessageType type,
+                           WireReader *fields);
 
 /* The descriptors of a parcel that came from `peer` have gone to this process. */
 void descriptors_note_holder(const Parcel *parcel, Peer *peer, Sender holder);

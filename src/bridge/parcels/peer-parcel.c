@@ -1,12 +1,22 @@
 #include "bridge/parcels/peer-parcel.h"
+#include "bridge/blocking/blocking-guard.h"
 #include "bridge/objects/routes.h"
 #include "bridge/parcels/descriptors.h"
 #include <bindermesh/object.h>
+
+/* A descriptor of this host that a peer is sending back. It can be revoked until its parcel comes.
+ */
+typedef struct ReturnedFd {
+    List entry;
+    size_t index; /* of its attachment */
+    Origins origins;
+} ReturnedFd;
 
 /* The attachments of a parcel that has yet to come. */
 typedef struct Staged {
     IndexEntry by_number;
     Parcel parcel;
+    List returned;
 } Staged;
 
 typedef struct PeerParcels {
@@ -104,6 +114,9 @@ int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Par
 static void unstage(Peer *peer, Staged *staged, Parcel *parcel) {
     peer_parcels(peer)->n_staged -= staged->parcel.n_attachments;
     parcel_move(parcel, &staged->parcel);
+    for (ReturnedFd *returned; (returned = LIST_POP(&staged->returned, ReturnedFd, entry));
+         free(returned))
+        origins_deinit(&returned->origins);
     index_remove(&peer_parcels(peer)->staged, &staged->by_number);
     shared_release(peer->shared, COUNTER_STAGED_PARCELS, staged);
 }
@@ -157,8 +170,10 @@ Grant *peer_parcel_find_target(Peer *peer, const Envelope *envelope, const Parce
     Grant *grant = grant_find(peer, envelope->slot);
     if (!grant || grant->strong_count == 0)
         return NULL;
+    /* Sending one of ours back to another object must not save it from being revoked. */
     for (size_t i = 0; i < parcel->n_attachments; i++)
-        if (parcel->attachments[i].kind == ATTACHMENT_DESCRIPTOR)
+        if (parcel->attachments[i].kind == ATTACHMENT_DESCRIPTOR &&
+            shared_fd_number_is_peers(parcel->attachments[i].received_as))
             shared_fd_add_origins(peer, parcel->attachments[i].received_as, &grant->origins);
     return grant;
 }
@@ -174,6 +189,7 @@ static Parcel *stage(Peer *peer, uint64_t number, WireReader *fields) {
     if (!staged) {
         staged = shared_allocate(peer->shared, COUNTER_STAGED_PARCELS, sizeof *staged);
         staged->parcel.sender = SENDER_RELAYED;
+        list_init(&staged->returned);
         index_add(&peer_parcels(peer)->staged, &staged->by_number, number);
     }
     peer_parcels(peer)->n_staged++;
@@ -197,8 +213,15 @@ void peer_parcel_on_object(Peer *peer, WireReader *fields) {
 static void stage_descriptor(Peer *peer, MessageType type, WireReader *fields) {
     const uint64_t number = wire_get_u64(fields);
     Parcel *parcel = stage(peer, number, fields);
-    if (parcel)
-        descriptor_receive(parcel, number, peer, type, fields);
+    if (!parcel)
+        return;
+    const Arrival arrival = descriptor_receive(parcel, number, peer, type, fields);
+    if (arrival.fd < 0 || !arrival.origins)
+        return;
+    ReturnedFd *returned = memory_zeroed(sizeof *returned);
+    returned->index = parcel->n_attachments - 1;
+    origins_add_all(&returned->origins, arrival.origins);
+    list_append(&CONTAINER_OF(parcel, Staged, parcel)->returned, &returned->entry);
 }
 
 void peer_parcel_on_stream(Peer *peer, WireReader *fields) {
@@ -243,6 +266,10 @@ static bool may_be_lost(const Peer *peer, const Attachment *attachment) {
 
 void peer_parcel_revoke(Peer *peer) {
     INDEX_FOR_EACH (staged, &peer_parcels(peer)->staged, Staged, by_number) {
+        LIST_FOR_EACH (returned, &staged->returned, ReturnedFd, entry)
+            if (!origins_prune(&returned->origins, peer->shared->config))
+                guarded_close(&staged->parcel.attachments[returned->index].fd,
+                              staged->parcel.sender.uid);
         for (size_t i = 0; i < staged->parcel.n_attachments; i++) {
             Attachment *attachment = &staged->parcel.attachments[i];
             if (!may_be_lost(peer, attachment))

@@ -202,6 +202,45 @@ static void a_lost_write_fails_the_next_call_however_late(UNUSED void **state) {
     munmap(heap, HEAP_BYTES);
 }
 
+static void say_call_with_fd(Session *session, uint64_t slot, uint64_t parcel) {
+    const struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD};
+    say_parcel(
+        session, MESSAGE_ONEWAY,
+        (Request){slot, .attached = parcel, .bytes = &object, sizeof object, .n_offsets = 1});
+}
+
+static void a_revoked_file_cannot_be_kept_by_sending_it_back(UNUSED void **state) {
+    static const binder_size_t offset = 0;
+    static PeerConfig peers[STAGE_PEERS];
+    static Config config;
+    uint8_t *heap;
+    WireReader reader;
+    const struct binder_fd_object object = {{BINDER_TYPE_FD}, .fd = (uint32_t)make_heap(&heap)};
+    say_parcel(second, MESSAGE_CALL, (Request){last_named(second).slot, .chain = 1, .bytes = ""});
+    fake_reply(stage->last_thread, &(struct binder_transaction_data){
+                                       .data_size = sizeof object,
+                                       .offsets_size = sizeof offset,
+                                       .data.ptr = {(uintptr_t)&object, (uintptr_t)&offset}});
+    await_count(second, MESSAGE_REPLY, 1);
+    open_last(&reader, second, MESSAGE_MIRROR_OPEN);
+    const uint64_t mirror = wire_get_u64(&reader) + 1;
+
+    /* It came from "secret". It goes back to "open" once before that is revoked, and once after. */
+    SAY(second, MESSAGE_ATTACH_MIRROR, 1, mirror, 0, 0);
+    SAY(second, MESSAGE_ATTACH_MIRROR, 2, mirror, 0, 0);
+    say_call_with_fd(second, OPEN_SLOT, 1);
+    assert_int_equal(stage->n_calls, 2);
+    memcpy(peers, stage->peers, sizeof peers);
+    peers[1].exports = peers[0].exports;
+    config = stage->config;
+    config.peers = peers;
+    core_reload(&stage->core, &config);
+    assert_int_equal(second->counts[MESSAGE_MIRROR_END], 1);
+    say_call_with_fd(second, OPEN_SLOT, 2);
+    assert_int_equal(stage->n_calls, 2);
+    munmap(heap, HEAP_BYTES);
+}
+
 static uint64_t last_window(void) {
     WireReader reader;
     open_last(&reader, first, MESSAGE_STREAM_CREDIT);
@@ -265,6 +304,7 @@ int main(void) {
         STAGED(copies_cannot_fill_the_hosts_memory),
         STAGED(a_write_through_a_mapping_goes_before_the_next_call),
         STAGED(a_lost_write_fails_the_next_call_however_late),
+        STAGED(a_revoked_file_cannot_be_kept_by_sending_it_back),
         STAGED(a_window_grows_only_as_its_stream_is_read),
         STAGED(a_peer_of_the_first_release_gets_only_what_it_knows),
     };

@@ -264,6 +264,7 @@ void eventfd_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
     event->n_received++;
     note_use(event);
     arrival->number = number;
+    arrival->origins = shared_fd_was_offered_here(&event->base) ? &event->base.origins : NULL;
     arrival->fd = arrival->has_room ? fcntl(event->fd, F_DUPFD_CLOEXEC, 0) : -1;
 }
 

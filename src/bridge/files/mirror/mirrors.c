@@ -365,6 +365,7 @@ Mirror *mirror_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
     arrival->number = shared_fd_number(&mirror->base);
     if (mirror_is_original(mirror)) {
         arrival->fd = arrival->has_room ? fcntl(mirror->file->fd, F_DUPFD_CLOEXEC, 0) : -1;
+        arrival->origins = &mirror->base.origins;
         return NULL;
     }
     mirror->n_attached++;

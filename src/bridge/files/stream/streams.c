@@ -352,9 +352,11 @@ uint64_t stream_find_returnable(const Peer *peer, int fd, StreamMode mode) {
 
 void stream_take_back(Peer *peer, WireReader *fields, Arrival *arrival) {
     const Stream *stream = stream_find(peer, shared_fd_read_number(fields));
-    if (!wire_error(fields) && stream && !stream_is_own(stream) && arrival->has_room)
-        arrival->fd =
-            fcntl(stream->writing ? file_job_fd(stream->writing) : stream->fd, F_DUPFD_CLOEXEC, 0);
+    if (wire_error(fields) || !stream || stream_is_own(stream) || !arrival->has_room)
+        return;
+    arrival->fd =
+        fcntl(stream->writing ? file_job_fd(stream->writing) : stream->fd, F_DUPFD_CLOEXEC, 0);
+    arrival->origins = &stream->base.origins;
 }
 
 void stream_set_mark(Peer *peer, uint64_t number) {
