@@ -112,7 +112,7 @@ static int plan_listener(Plan *plan, const Mesh *mesh, const Address *address, F
     plan->moves_listener = !mesh->config || !address_equal(address, &mesh->config->node.listen);
     if (!plan->moves_listener || !address->host)
         return 0;
-    const bool is_listening = mesh_listener_is_listening(mesh->listener);
+    const bool is_listening = mesh->config && mesh_listener_is_listening(mesh->listener);
     const int r = mesh_listener_new(&plan->listener, mesh->loop, mesh->transport, address,
                                     !is_listening, fault);
     char text[ADDRESS_TEXT_SIZE];

@@ -3,6 +3,7 @@
  * This file plays the broker too, so nothing waits. The program sees only calls that the broker
  * allowed, under the peer's real identity, and in the end nothing is left.
  */
+#include "base/socket.h"
 #include "conformance/raw.h"
 #include "driver/endpoint/endpoint-state.h"
 #include "driver/endpoint/event-loop.h"
@@ -35,6 +36,7 @@ static Endpoint *endpoint;
 static const uint8_t *map;
 static Link broker; /* our ends */
 static Link peer;
+static int broker_fds[3]; /* for the endpoint's end */
 static uint64_t link_id;
 static VirtualThread *threads[2];
 static binder_uintptr_t buffers[SMALL];
@@ -52,15 +54,23 @@ static int open_link(Link *ours, size_t segment, bool first, int fds[3]) {
     return link_init(ours, ends[1], fds[1], fds[2], segment, first);
 }
 
-__typeof__(hello_exchange) __wrap_hello_exchange;
+__typeof__(socket_connect) __wrap_socket_connect;
+__typeof__(hello_send) __wrap_hello_send;
+__typeof__(hello_receive) __wrap_hello_receive;
 
-int __wrap_hello_exchange(UNUSED const char *runtime_dir, UNUSED Hello hello,
-                          UNUSED int presence_fd, Welcome *welcome, int *fds, size_t count) {
-    int all[3];
-    REQUIRE(open_link(&broker, LINK_BROKER_SEGMENT, true, all) == 0);
-    *welcome = (Welcome){.proc = OWN_ID};
-    memcpy(fds, all + 1, count * sizeof *fds);
-    return all[0];
+int __wrap_socket_connect(UNUSED const char *folder, UNUSED const char *name, UNUSED int type) {
+    REQUIRE(open_link(&broker, LINK_BROKER_SEGMENT, true, broker_fds) == 0);
+    return broker_fds[0];
+}
+
+int __wrap_hello_send(UNUSED int socket, UNUSED Hello hello, UNUSED int presence_fd) {
+    return 0;
+}
+
+int __wrap_hello_receive(UNUSED int socket, Welcome *welcome, int *fds, size_t count) {
+    *welcome = (Welcome){.proc = OWN_ID, .clock = clock_read()};
+    memcpy(fds, broker_fds + 1, count * sizeof *fds);
+    return 0;
 }
 
 static void send_event(EventType type, const void *body, size_t size) {
@@ -68,7 +78,8 @@ static void send_event(EventType type, const void *body, size_t size) {
 }
 
 static void connect_peer(void) {
-    const LinkEvent event = {{PEER_ID, PEER_PID, PEER_UID, 0, 0}, ++link_id, "label"};
+    const LinkEvent event = {
+        .peer = {PEER_ID, PEER_PID, PEER_UID, 0, 0}, .link = ++link_id, .label = "label"};
     int fds[3];
     link_deinit(&peer);
     REQUIRE(open_link(&peer, LINK_PEER_SEGMENT, false, fds) == 0);
@@ -96,7 +107,7 @@ static void add_node(uint64_t serial, uint32_t flags, uint64_t holder, Holding h
 
 static void set_up(void) {
     const void *address = NULL;
-    REQUIRE(endpoint_open(&endpoint, "", DOMAIN_BINDER, ENDPOINT_DRIVEN) == 0);
+    REQUIRE(endpoint_open(&endpoint, "/", DOMAIN_BINDER, ENDPOINT_DRIVEN) == 0);
     REQUIRE(endpoint_map(endpoint, MAP_SIZE, &address) == 0);
     map = address;
     add_node(OPEN_NODE, FLAT_BINDER_FLAG_ACCEPTS_FDS | FLAT_BINDER_FLAG_TXN_SECURITY_CTX, PEER_ID,

@@ -34,12 +34,15 @@ static bool write_bool(bm_parcel *parcel, const char *text) {
 static bool write_bytes(bm_parcel *parcel, const char *text) {
     text += strncasecmp(text, "0x", 2) == 0 ? 2 : 0;
     const size_t size = strlen(text) / 2;
-    AUTO_FREE uint8_t *bytes = malloc(size + 1);
-    if (!bytes || text[2 * size] != '\0' || strspn(text, "0123456789abcdefABCDEF") != 2 * size)
+    if (text[2 * size] != '\0' || strspn(text, "0123456789abcdefABCDEF") != 2 * size)
+        return false;
+    uint8_t *bytes = malloc(size + 1);
+    if (!bytes)
         return false;
     for (size_t i = 0; i < size; i++)
         bytes[i] = (uint8_t)strtoul((const char[]){text[2 * i], text[2 * i + 1], '\0'}, NULL, 16);
     bm_parcel_write_bytes(parcel, bytes, size);
+    free(bytes);
     return true;
 }
 

@@ -21,7 +21,7 @@ enum {
 };
 
 static int send_step(int socket, Step step, const int *fds, size_t count) {
-    const uint8_t byte = step;
+    const uint8_t byte = (uint8_t)step;
     const ssize_t sent = socket_send(socket, &byte, sizeof byte, fds, count, 0);
     return sent < 0 ? (int)sent : 0;
 }
