@@ -113,16 +113,16 @@ static void report_no_manager(Doctor *doctor) {
     doctor_report(doctor, finding, "%s", health->reason);
 }
 
-static void check_misfits(Doctor *doctor, const ManagerInfo *manager) {
+static void check_bad_requests(Doctor *doctor, const ManagerInfo *manager) {
     Finding finding = finding_fault(
         "servicemanager", NULL, "wrong_dialect",
         "start that program with `bindermesh run --android N`, or set `android` in [node]");
-    if (manager->misfit_age_seconds > RECENT_SECONDS)
+    if (manager->bad_request_age_seconds > RECENT_SECONDS)
         finding = (Finding){SEVERITY_NOTE, finding.check, .cause = finding.cause};
-    if (manager->n_misfits > 0)
+    if (manager->n_bad_requests > 0)
         doctor_report(doctor, finding, "wrong dialect: %u %s fitted none; the latest: %s",
-                      manager->n_misfits, manager->n_misfits == 1 ? "request" : "requests",
-                      manager->misfit);
+                      manager->n_bad_requests,
+                      manager->n_bad_requests == 1 ? "request" : "requests", manager->bad_request);
 }
 
 static void check_foreign_dialect(Doctor *doctor) {
@@ -180,7 +180,7 @@ void doctor_check_node(Doctor *doctor) {
         if (health->foreign)
             check_foreign_dialect(doctor);
         else
-            check_misfits(doctor, &health->manager);
+            check_bad_requests(doctor, &health->manager);
     } else {
         report_no_manager(doctor);
     }

@@ -56,9 +56,9 @@ uint32_t private_write_hello(FlatWriter *writer, HelloKind kind, Release release
 void manager_info_write(FlatWriter *writer, const ManagerInfo *info) {
     flat_write_string(writer, info->node);
     flat_write_string(writer, release_name(info->release));
-    flat_write_i32(writer, (int32_t)info->n_misfits);
-    flat_write_string(writer, info->misfit);
-    flat_write_i32(writer, (int32_t)info->misfit_age_seconds);
+    flat_write_i32(writer, (int32_t)info->n_bad_requests);
+    flat_write_string(writer, info->bad_request);
+    flat_write_i32(writer, (int32_t)info->bad_request_age_seconds);
 }
 
 int manager_info_read(FlatReader *reader, ManagerInfo *info) {
@@ -68,9 +68,9 @@ int manager_info_read(FlatReader *reader, ManagerInfo *info) {
     /* A release that is newer than this library is nearest to the newest that it knows. */
     if (release_parse(release, &info->release) < 0)
         info->release = RELEASE_COUNT - 1;
-    info->n_misfits = (uint32_t)flat_read_i32(reader);
-    read_text(reader, info->misfit, sizeof info->misfit);
-    info->misfit_age_seconds = (uint32_t)flat_read_i32(reader);
+    info->n_bad_requests = (uint32_t)flat_read_i32(reader);
+    read_text(reader, info->bad_request, sizeof info->bad_request);
+    info->bad_request_age_seconds = (uint32_t)flat_read_i32(reader);
     return reader->error;
 }
 

@@ -38,7 +38,7 @@ enum {
     DEMAND_CODE = 2,
     BATCH_SIZE = 32 * 1024,
     NODE_NAME_SIZE = 256,
-    MISFIT_SIZE = 256,
+    BAD_REQUEST_SIZE = 256,
 };
 
 typedef enum RecordFlags {
@@ -73,10 +73,10 @@ typedef enum HelloKind {
 
 typedef struct ManagerInfo {
     char node[NODE_NAME_SIZE];
-    Release release;    /* the node's `android =` */
-    uint32_t n_misfits; /* the caller's uid's requests that fit no dialect; root: everyone's */
-    char misfit[MISFIT_SIZE]; /* the latest one: its pid and likely cause */
-    uint32_t misfit_age_seconds;
+    Release release;         /* the node's `android =` */
+    uint32_t n_bad_requests; /* the caller's uid's requests that fit no dialect; root: everyone's */
+    char bad_request[BAD_REQUEST_SIZE]; /* the latest one: its pid and likely cause */
+    uint32_t bad_request_age_seconds;
 } ManagerInfo;
 
 /* The reply is a ManagerInfo. */

@@ -15,17 +15,17 @@ typedef enum Quota {
     QUOTA_COUNT,
 } Quota;
 
-typedef struct Misfits {
+typedef struct BadRequests {
     uint32_t count;
-    char latest[MISFIT_SIZE];
+    char latest[BAD_REQUEST_SIZE];
     uint64_t latest_at;
-} Misfits;
+} BadRequests;
 
 typedef struct User {
     uid_t uid;
     uint32_t used[QUOTA_COUNT];
     List known_callers; /* the one that was checked longest ago comes first */
-    Misfits misfits;
+    BadRequests bad_requests;
     UT_hash_handle hh;
 } User;
 

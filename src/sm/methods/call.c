@@ -132,27 +132,27 @@ int call_throw_error(Call *call, int error, Quota quota) {
     return throw_text(call, BM_EX_ILLEGAL_STATE, denial);
 }
 
-int call_throw_misfit(Call *call, uint32_t code, int status) {
+int call_throw_bad_request(Call *call, uint32_t code, int status) {
     Manager *manager = call->manager;
     const Request *request = &call->request;
-    Misfits *misfits = &manager->misfits;
-    misfits->count++;
-    misfits->latest_at = manager->now;
-    snprintf(misfits->latest, sizeof misfits->latest, "code %u from pid %d, read as Android %s: %s",
-             code, call->caller->pid, release_name(request->form.dialect->release),
-             request->misfit);
+    BadRequests *bad_requests = &manager->bad_requests;
+    bad_requests->count++;
+    bad_requests->latest_at = manager->now;
+    snprintf(bad_requests->latest, sizeof bad_requests->latest,
+             "code %u from pid %d, read as Android %s: %s", code, call->caller->pid,
+             release_name(request->form.dialect->release), request->failure);
     User *user = users_find(&manager->users, call->caller->uid);
     if (user) {
-        const uint32_t count = user->misfits.count + 1;
-        user->misfits = *misfits;
-        user->misfits.count = count;
+        const uint32_t count = user->bad_requests.count + 1;
+        user->bad_requests = *bad_requests;
+        user->bad_requests.count = count;
     }
-    if (log_limit_allows(&manager->misfit_limit, manager->now))
-        log_warning("a request fits no dialect: %s", misfits->latest);
+    if (log_limit_allows(&manager->bad_request_limit, manager->now))
+        log_warning("a request fits no dialect: %s", bad_requests->latest);
 
     if (status == BM_UNEXPECTED_NULL)
-        return throw_text(call, BM_EX_NULL_POINTER, request->misfit);
+        return throw_text(call, BM_EX_NULL_POINTER, request->failure);
     if (status == -E2BIG)
-        return throw_text(call, BM_EX_BAD_PARCELABLE, request->misfit);
+        return throw_text(call, BM_EX_BAD_PARCELABLE, request->failure);
     return request->form.dialect->aidl ? status : LEGACY_FAILURE;
 }

@@ -42,4 +42,4 @@ int call_refuse(Call *call, const char *format, ...) PRINTF_LIKE(2, 3);
 int call_throw_error(Call *call, int error, Quota quota);
 
 /* Logs and counts a request that request_decode refused, and answers it. */
-int call_throw_misfit(Call *call, uint32_t code, int status);
+int call_throw_bad_request(Call *call, uint32_t code, int status);

@@ -32,13 +32,14 @@ static int hello(Call *call, FlatReader *reader) {
     ManagerInfo info = {.release = manager->config->node.android};
     memcpy(info.node, manager->registry.self.name, sizeof info.node);
     const User *user = users_find(&manager->users, call->caller->uid);
-    const Misfits *misfits = call->caller->uid == 0 ? &manager->misfits
-                             : user                 ? &user->misfits
-                                                    : NULL;
-    if (misfits && misfits->count > 0) {
-        info.misfit_age_seconds = (uint32_t)((manager->now - misfits->latest_at) / NS_PER_SECOND);
-        info.n_misfits = misfits->count;
-        memcpy(info.misfit, misfits->latest, sizeof info.misfit);
+    const BadRequests *bad_requests = call->caller->uid == 0 ? &manager->bad_requests
+                                      : user                 ? &user->bad_requests
+                                                             : NULL;
+    if (bad_requests && bad_requests->count > 0) {
+        info.bad_request_age_seconds =
+            (uint32_t)((manager->now - bad_requests->latest_at) / NS_PER_SECOND);
+        info.n_bad_requests = bad_requests->count;
+        memcpy(info.bad_request, bad_requests->latest, sizeof info.bad_request);
     }
     manager_info_write(call->reply, &info);
     return 0;

@@ -371,7 +371,7 @@ int public_serve(Call *call, uint32_t code, FlatReader reader) {
     const int status = request_decode(&call->request, code, reader, call->known,
                                       call->manager->config->node.android);
     if (status < 0)
-        return call_throw_misfit(call, code, status);
+        return call_throw_bad_request(call, code, status);
     if (call->request.form.dialect->aidl)
         flat_write_i32(call->reply, BM_EX_NONE);
     return handlers[call->request.method](call);

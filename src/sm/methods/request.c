@@ -176,7 +176,7 @@ int request_decode(Request *request, uint32_t code, FlatReader reader, KnownCall
     FlatReader start = reader;
     if (!flat_read_token(&reader, MANAGER_DESCRIPTOR, &request->form)) {
         request->form.dialect = likely;
-        request->misfit = explain_token(start);
+        request->failure = explain_token(start);
         return BM_BAD_TYPE;
     }
 
@@ -184,6 +184,6 @@ int request_decode(Request *request, uint32_t code, FlatReader reader, KnownCall
     request->from_gbinder = aidl && (uint32_t)flat_read_i32(&start) == GBINDER_POLICY;
     const int status = (aidl ? decode_aidl : decode_legacy)(request, code, reader, known, fallback);
     if (status < 0)
-        request->misfit = explain_arguments(status);
+        request->failure = explain_arguments(status);
     return status;
 }

@@ -12,7 +12,7 @@ typedef struct Request {
     ServiceBinder binders[2];
     int32_t numbers[2];
     size_t n_numbers;
-    const char *misfit; /* after a failure: the likely cause */
+    const char *failure; /* after a failure: the likely cause */
 } Request;
 
 /*

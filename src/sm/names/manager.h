@@ -44,9 +44,9 @@ struct Manager {
     bool is_restoring;
     bool has_logged_unclaimed;
 
-    Misfits misfits;
+    BadRequests bad_requests;
     LogLimit denial_limit;
-    LogLimit misfit_limit;
+    LogLimit bad_request_limit;
     LogLimit trouble_limit;
 };
 

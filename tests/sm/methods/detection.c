@@ -122,7 +122,7 @@ static ManagerInfo hello(uid_t uid) {
     return info;
 }
 
-static void test_misfits_are_reported(UNUSED void **state) {
+static void test_bad_requests_are_reported(UNUSED void **state) {
     begin("[node]\nandroid = 13\n");
     become("16", 107, 7);
     for (int i = 0; i < 50; i++)
@@ -130,13 +130,13 @@ static void test_misfits_are_reported(UNUSED void **state) {
     assert_int_equal(count_logged("HIDL call, which belongs on /dev/hwbinder"), 10);
     world_pass_time(42 * NS_PER_SECOND);
     const ManagerInfo info = hello(7);
-    assert_int_equal(info.misfit_age_seconds, 42);
+    assert_int_equal(info.bad_request_age_seconds, 42);
     assert_string_equal(info.node, "alpha");
     assert_int_equal(info.release, RELEASE_13);
-    assert_int_equal(info.n_misfits, 50);
-    assert_non_null(strstr(info.misfit, "code 1 from pid 107"));
-    assert_int_equal(hello(0).n_misfits, 50);
-    assert_int_equal(hello(8).n_misfits, 0);
+    assert_int_equal(info.n_bad_requests, 50);
+    assert_non_null(strstr(info.bad_request, "code 1 from pid 107"));
+    assert_int_equal(hello(0).n_bad_requests, 50);
+    assert_int_equal(hello(8).n_bad_requests, 0);
 }
 
 int main(void) {
@@ -148,7 +148,7 @@ int main(void) {
         TEST(test_unseen_process_cannot_pin),
         TEST(test_reused_pid_starts_afresh),
         TEST(test_memory_of_processes_is_bounded),
-        TEST(test_misfits_are_reported),
+        TEST(test_bad_requests_are_reported),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
