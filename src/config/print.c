@@ -107,7 +107,6 @@ static bool is_unset(ValueType type, const void *field) {
     case VALUE_GROUP:
         return !((const Account *)field)->is_set;
     case VALUE_ENVIRONMENT:
-        return ((const Strings *)field)->count == 0;
     case VALUE_ALIASES:
         return ((const Strings *)field)->count == 0;
     case VALUE_PRINCIPALS:
