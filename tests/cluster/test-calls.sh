@@ -97,6 +97,9 @@ case_a_pid_is_given_only_on_its_own_host() {
     expect 0 "$pid" bm alpha call demo.echo "$code"
     expect 1 'Error' bm beta call demo.echo "$code"
     log_has beta "call $code to demo.echo on alpha failed: it asks for a pid"
+    code=$((0x0f524546)) # HIDL asks with getDebugInfo
+    expect 1 'Error' bm beta call demo.echo "$code"
+    log_has beta "call $code to demo.echo on alpha failed: it asks for a pid"
     bm beta ping --count 1 demo.echo
     stop_spawned echo
 }

@@ -12,7 +12,7 @@ static size_t edit_distance(const char *a, const char *b) {
     size_t row[MAX_COMPARED + 1];
     for (size_t j = 0; j <= length; j++)
         row[j] = j;
-    for (size_t i = 0; a[i] && i < MAX_COMPARED; i++) {
+    for (size_t i = 0; i < MAX_COMPARED && a[i]; i++) {
         size_t diagonal = row[0]++;
         for (size_t j = 0; j < length; j++) {
             const size_t replaced = diagonal + (tolower((uint8_t)a[i]) != tolower((uint8_t)b[j]));

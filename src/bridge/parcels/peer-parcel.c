@@ -2,6 +2,7 @@
 #include "bridge/blocking/blocking-guard.h"
 #include "bridge/objects/routes.h"
 #include "bridge/parcels/descriptors.h"
+#include "client/format/hidl.h"
 #include <bindermesh/object.h>
 
 /* A descriptor of this host that a peer is sending back. It can be revoked until its parcel comes.
@@ -77,7 +78,8 @@ static uint64_t choose_channel(MessageType type, const Envelope *envelope) {
 int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
                      Occasion occasion, Failure *failure) {
     /* The caller would take the answer for a process of this host, and inspect or kill that one. */
-    if (type == MESSAGE_CALL && envelope->code == BM_CODE_DEBUG_PID) {
+    if (type == MESSAGE_CALL &&
+        (envelope->code == BM_CODE_DEBUG_PID || envelope->code == HIDL_GET_DEBUG_INFO)) {
         *failure = (Failure){FAILURE_REFUSED, "it asks for a pid, which holds only on that node"};
         return -EPERM;
     }

@@ -68,6 +68,7 @@ DEFINE_CREAT(creat64)
 INTERPOSED DIR *opendir(const char *path) {
     const Name *name = name_find(path);
     if (!name)
+        // cppcheck-suppress CastIntegerToAddressAtReturn ; it cannot see through REAL
         return REAL(opendir)(path);
     errno = name->kind == NAME_FOLDER ? EACCES : ENOTDIR;
     return NULL;

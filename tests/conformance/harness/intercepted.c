@@ -34,6 +34,8 @@ static const struct {
      "an agent learns of munmap a moment later"},
     {"identity/the_euid_is_that_of_the_time_of_sending",
      "an agent cannot hold a change of uid back until root's calls have been received"},
+    {"polling/a_thread_in_a_call_does_not_see_the_work_of_the_process",
+     "an agent cannot tell that a running thread has left its poll, and threads share one pipe"},
     {"takeover/calls_go_on_once_the_driver_has_made_new_descriptors",
      "an agent puts no descriptors of its own into the program"},
 };
