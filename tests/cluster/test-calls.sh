@@ -92,7 +92,7 @@ case_an_object_is_relayed_between_strangers() {
 case_a_pid_is_given_only_on_its_own_host() {
     local pid code=$((0x5f504944))
     spawn echo alpha "$BUILD_DIR/examples/echo-service"
-    bm beta wait demo.echo
+    bm beta wait --timeout 60 demo.echo
     printf -v pid %08x "${SPAWNED_PID[echo]}"
     expect 0 "$pid" bm alpha call demo.echo "$code"
     expect 1 'Error' bm beta call demo.echo "$code"
@@ -123,10 +123,10 @@ run_cases "${CROSSING_CASES[@]}" \
     case_dump_is_complete_when_it_returns \
     case_oneway_calls_with_descriptors_push_back_and_lose_nothing \
     case_a_failed_call_is_traced_on_both_hosts \
+    case_a_pid_is_given_only_on_its_own_host \
     case_local_calls_go_on_without_broker_and_bridge \
     case_a_stuck_peer_holds_up_no_other \
     case_stability_words_arrive_in_the_receivers_form \
     case_an_object_outlives_its_introducer \
     case_an_object_is_relayed_between_strangers \
-    case_a_pid_is_given_only_on_its_own_host \
     case_root_is_root_across_pid_name_spaces
