@@ -27,7 +27,7 @@ case_a_misspelt_key() {
 case_a_half_written_file() {
     head -c 4 "$WORK/good" >"$conf"
     finds_alpha 'cannot read' invalid
-    head -c -3 "$WORK/good" >"$conf"
+    sed /^transport/d "$WORK/good" | head -c -3 >"$conf"
     finds_alpha 'not where .* puts it now' changed
     : >"$conf"
     finds_alpha 'not where .* puts it now' changed
