@@ -81,7 +81,12 @@ bool server_threads_wait(ServerThreads *threads, uint64_t deadline) {
         return false;
     const struct timespec limit = {(time_t)(deadline / NS_PER_SECOND),
                                    (long)(deadline % NS_PER_SECOND)};
+    threads->n_waiting++;
     pthread_cond_timedwait(&threads->progress, &threads->lock, &limit);
+    /* The call stays unanswered, so that its caller repeats it to the next servicemanager. */
+    while (threads->has_ended)
+        pthread_cond_wait(&threads->progress, &threads->lock);
+    threads->n_waiting--;
     return true;
 }
 
@@ -136,7 +141,7 @@ int server_threads_run(ServerThreads *threads, ServerTurn *turn) {
     /* This thread serves nothing, so that no call that hangs can keep the process from ending. */
     while (!threads->has_ended)
         pthread_cond_wait(&threads->ending, &threads->lock);
-    if (threads->n_away > 0)
+    if (threads->n_away > 0 || threads->n_waiting > 0)
         return -EBUSY;
     pthread_mutex_unlock(&threads->lock);
     for (size_t i = 0; i < threads->started.size / sizeof(pthread_t); i++)

@@ -29,13 +29,14 @@ struct ServerThreads {
     bool has_ended;
     size_t n_spare;
     size_t n_away;
+    size_t n_waiting;
     Buffer started; /* of pthread_t */
 };
 
 /*
  * Runs the loop until it ends. Returns 0 once all other threads have ended too, or a negative
- * errno. After -EBUSY one of them is still away, and the process must exit without freeing
- * anything.
+ * errno. After -EBUSY one of them is still away or waiting, and the process must exit without
+ * freeing anything.
  */
 int server_threads_run(ServerThreads *threads, ServerTurn *turn);
 

@@ -318,8 +318,8 @@ void command_mix(char **words) {
     unsigned long counts[2] = {0};
     const struct timespec pause = {.tv_nsec = 2000000};
     while (sigtimedwait(&signals, NULL, &pause) != SIGTERM) {
-        const Flat services[] = {flat_of_handle(probe_find(words[0])),
-                                 flat_of_handle(probe_find(words[1]))};
+        const Flat services[] = {flat_of_handle(probe_find_if_bridged(words[0])),
+                                 flat_of_handle(probe_find_if_bridged(words[1]))};
         for (int i = 0; i < 4 && services[0].handle && services[1].handle; i++)
             counts[mix_once(services[i % 2].handle, services[1 - i % 2].handle,
                             (unsigned)rand_r(&seed))]++;

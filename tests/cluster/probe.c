@@ -123,13 +123,29 @@ static RawParcel manager_request(const char *name) {
     return parcel;
 }
 
-uint32_t probe_find(const char *name) {
+static uint32_t find(const char *name, bool bridge_may_fail) {
     const RawParcel request = manager_request(name);
-    const RawTransaction reply = probe_call(0, 2, &request);
+    const RawTransaction call = raw_transaction(0, 2, TF_ACCEPT_FDS, &request);
+    RawTransaction reply;
+    const int r = probe_try(&call, &reply);
+    /* Android 9's protocol has this one status for all that the servicemanager refuses. */
+    if (r == -1 && bridge_may_fail)
+        return 0;
+    if (r != 0)
+        fprintf(stderr, "the look-up of %s failed with %d\n", name, r);
+    CHECK(r == 0);
     if (reply.offsets_size > 0)
         return probe_take_object(&reply).handle;
     probe_free(&reply);
     return 0;
+}
+
+uint32_t probe_find(const char *name) {
+    return find(name, false);
+}
+
+uint32_t probe_find_if_bridged(const char *name) {
+    return find(name, true);
 }
 
 uint32_t probe_need(const char *name) {

@@ -110,6 +110,8 @@ uint32_t number_at(const RawTransaction *transaction, size_t offset);
 
 /* In the servicemanager, as Android 9 asks. probe_find gives 0 for a name that is not there. */
 uint32_t probe_find(const char *name);
+/* Also gives 0 if the bridge makes no proxy for the name, as when it is stopping. */
+uint32_t probe_find_if_bridged(const char *name);
 uint32_t probe_need(const char *name);
 void probe_register(const char *name, const Flat *object);
 

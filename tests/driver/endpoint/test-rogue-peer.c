@@ -427,8 +427,8 @@ static void a_process_may_be_killed_at_any_moment(UNUSED void **state) {
         usleep(site_random(&seed) % 1500);
         actor_kill(pid);
     }
-    bystander_check();
-    AWAIT(descriptors_count_all(site.service) <= before);
+    /* The service drops its copies of dead links' doorbells with its next call. */
+    AWAIT((bystander_check(), descriptors_count_all(site.service) <= before));
 }
 
 int main(int argc, char **argv) {

@@ -1,10 +1,9 @@
 #include "driver/endpoint/threads/poll-level.h"
 #include <errno.h>
 
-/* The preload library looks again when a poll returns, but an agent is not asked again. */
+/* Work that a sleeping reader has been woken for wakes no poller, however slow that reader is. */
 static bool wakes_poller(const Thread *thread) {
-    const Threads *threads = thread->threads;
-    const bool is_taken = threads->waits->program && threads->dispatched > 0;
+    const bool is_taken = thread->threads->dispatched > 0;
     return is_taken ? thread_has_work(thread, false) : poll_is_ready(thread);
 }
 
