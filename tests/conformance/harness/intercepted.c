@@ -11,6 +11,8 @@
 static const char no_flush[] = "an agent does not see a close unless it is the last";
 static const char is_pipe[] = "under an agent, the descriptor itself is the reading end of a pipe";
 static const char is_memfd[] = "under an agent, the map is a private mapping of a memfd";
+static const char one_pipe[] =
+    "an agent cannot tell that a running thread has left its poll, and threads share one pipe";
 static const char no_dlsym[] = "it needs dlsym, which no static program has";
 
 static const struct {
@@ -34,8 +36,8 @@ static const struct {
      "an agent learns of munmap a moment later"},
     {"identity/the_euid_is_that_of_the_time_of_sending",
      "an agent cannot hold a change of uid back until root's calls have been received"},
-    {"polling/a_thread_in_a_call_does_not_see_the_work_of_the_process",
-     "an agent cannot tell that a running thread has left its poll, and threads share one pipe"},
+    {"polling/a_thread_in_a_call_does_not_see_the_work_of_the_process", one_pipe},
+    {"polling/a_threads_own_work_shows_to_it_alone", one_pipe},
     {"takeover/calls_go_on_once_the_driver_has_made_new_descriptors",
      "an agent puts no descriptors of its own into the program"},
 };
