@@ -33,21 +33,21 @@ case_grow_and_shrink() {
 case_comments_and_encoding_stay() {
     local encoding
     cli init kept a=a b=b
-    mv kept/bindermesh.conf shared.conf
-    ln -s ../shared.conf kept/bindermesh.conf
-    cp shared.conf plain.conf
+    mv kept/bindermesh.conf target.conf
+    ln -s ../target.conf kept/bindermesh.conf
+    cp target.conf plain.conf
     # save TEXT: as on Windows.
     save() { { cat plain.conf && printf '%b' "$1"; } | sed 's/$/\r/' | iconv -t "$encoding"; }
     local rest='; Büro\n[service x]\nuser = not-on-this-host\nexec = x\n'
     for encoding in UTF-8 UTF-16 UTF-16BE; do
-        save '; rack 2\n  [Peer "c"]\n; why\naddress = c\n'"$rest" >shared.conf
-        chmod 640 shared.conf
+        save '; rack 2\n  [Peer "c"]\n; why\naddress = c\n'"$rest" >target.conf
+        chmod 640 target.conf
         cli remove-node kept c
         cli add-node kept d=d
-        cmp shared.conf <(save '; rack 2\n; why\n'"$rest"'\n[peer d]\naddress = d:7411\n')
-        assert_equal "$(stat -c %a shared.conf)" 640
+        cmp target.conf <(save '; rack 2\n; why\n'"$rest"'\n[peer d]\naddress = d:7411\n')
+        assert_equal "$(stat -c %a target.conf)" 640
     done
-    printf %s "$(<plain.conf)" >shared.conf
+    printf %s "$(<plain.conf)" >target.conf
     cli add-node kept e=e
     expect 0 'with 2 peers' check kept e
 }
