@@ -90,3 +90,10 @@ void thread_prepare(size_t stack_size) {
     if (thread_start(&thread, stack_size, do_nothing, NULL) == 0)
         pthread_join(thread, NULL);
 }
+
+void condition_init_monotonic(pthread_cond_t *condition) {
+    pthread_condattr_t monotonic;
+    pthread_condattr_init(&monotonic);
+    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
+    pthread_cond_init(condition, &monotonic);
+}

@@ -8,3 +8,6 @@ int thread_start(pthread_t *thread, size_t stack_size, void *(*run)(void *), voi
 
 /* Spares the next thread_start of that size its call of malloc; see private-heap.h. */
 void thread_prepare(size_t stack_size);
+
+/* For timed waits whose deadline is by CLOCK_MONOTONIC. */
+void condition_init_monotonic(pthread_cond_t *condition);

@@ -130,10 +130,7 @@ int server_threads_run(ServerThreads *threads, ServerTurn *turn) {
                                .lock = PTHREAD_MUTEX_INITIALIZER,
                                .vacancy = PTHREAD_COND_INITIALIZER,
                                .ending = PTHREAD_COND_INITIALIZER};
-    pthread_condattr_t monotonic;
-    pthread_condattr_init(&monotonic);
-    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
-    pthread_cond_init(&threads->progress, &monotonic);
+    condition_init_monotonic(&threads->progress);
 
     pthread_mutex_lock(&threads->lock);
     if (!add_spare(threads))

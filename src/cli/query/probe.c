@@ -68,10 +68,7 @@ void probe_services(Node *node, json_t *services, uint64_t timeout) {
     if (!probe)
         return;
     *probe = (Probe){node->connection, PTHREAD_MUTEX_INITIALIZER, .services = services};
-    pthread_condattr_t monotonic;
-    pthread_condattr_init(&monotonic);
-    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
-    pthread_cond_init(&probe->progress, &monotonic);
+    condition_init_monotonic(&probe->progress);
 
     const size_t count = json_array_size(services);
     pthread_t workers[MAX_WORKERS];

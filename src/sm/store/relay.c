@@ -1,5 +1,6 @@
 #include "sm/store/relay.h"
 #include "base/clock.h"
+#include "base/thread.h"
 #include "client/ipc/object.h"
 #include "client/ipc/parcel.h"
 #include "sm/store/protocol.h"
@@ -9,10 +10,7 @@
 
 void relay_init(Relay *relay, bm_object *context_object) {
     *relay = (Relay){.context_object = context_object, .lock = PTHREAD_MUTEX_INITIALIZER};
-    pthread_condattr_t monotonic;
-    pthread_condattr_init(&monotonic);
-    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
-    pthread_cond_init(&relay->replaced, &monotonic);
+    condition_init_monotonic(&relay->replaced);
 }
 
 static void target_deinit(RelayTarget *target) {
