@@ -48,15 +48,7 @@ static int lock_folder(char folder[PATH_MAX]) {
 }
 
 static void spawn_listener(int socket) {
-    char path[PATH_MAX];
-    char number[16];
-    if (fork() != 0)
-        _exit(EXIT_SUCCESS);
-    const int kept = fcntl(socket, F_DUPFD, STDERR_FILENO + 1);
-    snprintf(number, sizeof number, "%d", kept);
-    server_detach(kept);
-    if (realpath("/proc/self/exe", path))
-        execl(path, path, "listen", number, NULL);
+    server_exec_detached("listen", socket);
     _exit(EXIT_FAILURE);
 }
 

@@ -25,15 +25,7 @@ static int probe_agent(void) {
 
 /* The agent is not the program's child, since the program may wait for all of those. */
 static void spawn_agent(int channel) {
-    char path[PATH_MAX];
-    char number[16];
-    if (fork() != 0)
-        _exit(EXIT_SUCCESS);
-    const int kept = fcntl(channel, F_DUPFD, STDERR_FILENO + 1);
-    snprintf(number, sizeof number, "%d", kept);
-    server_detach(kept);
-    if (realpath("/proc/self/exe", path))
-        execl(path, path, "serve", number, NULL);
+    server_exec_detached("serve", channel);
     _exit(EXIT_CANNOT_RUN);
 }
 

@@ -7,9 +7,11 @@
 #include "agent/seccomp/workers.h"
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <poll.h>
 #include <sched.h>
 #include <signal.h>
+#include <stdio.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 
@@ -104,7 +106,8 @@ int server_run(int listener, const char *runtime_dir, bool is_granted) {
     return r ?: open_devices_watch(listener);
 }
 
-void server_detach(int kept) {
+/* Leaves the session and closes every descriptor but `kept`, so that nobody waits for the agent. */
+static void detach(int kept) {
     setsid();
     sigset_t none;
     sigemptyset(&none);
@@ -122,4 +125,16 @@ void server_detach(int kept) {
     if (null > STDERR_FILENO)
         close(null);
     closefrom(kept + 1);
+}
+
+void server_exec_detached(const char *command, int fd) {
+    char path[PATH_MAX];
+    char number[16];
+    if (fork() != 0)
+        _exit(EXIT_SUCCESS);
+    const int kept = fcntl(fd, F_DUPFD, STDERR_FILENO + 1);
+    snprintf(number, sizeof number, "%d", kept);
+    detach(kept);
+    if (realpath("/proc/self/exe", path))
+        execl(path, path, command, number, NULL);
 }

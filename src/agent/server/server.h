@@ -14,5 +14,8 @@ enum {
 /* Returns 0 or a negative errno. The workers run on, so the caller must end with _exit. */
 int server_run(int listener, const char *runtime_dir, bool is_granted);
 
-/* Leaves the session and closes every descriptor but `kept`, so that nobody waits for the agent. */
-void server_detach(int kept);
+/*
+ * Ends this process, and has a child run the agent's `command` on `fd`. Returns in that child if it
+ * cannot.
+ */
+void server_exec_detached(const char *command, int fd);
