@@ -1,4 +1,5 @@
 #include "tls/bundle.h"
+#include "config/parser.h"
 #include "tls/pem.h"
 #include <errno.h>
 #include <openssl/err.h>
@@ -16,10 +17,12 @@ typedef struct Reader {
 typedef bool DerDecoder(const Reader *reader, const uint8_t **der, long size);
 
 static void keep_key(Bundle *bundle, EVP_PKEY *key) {
-    if (bundle->key)
-        EVP_PKEY_free(key);
-    else
+    if (!bundle->key) {
         bundle->key = key;
+        return;
+    }
+    bundle->has_other_key |= key && EVP_PKEY_eq(bundle->key, key) != 1;
+    EVP_PKEY_free(key);
 }
 
 static void keep_certificate(Bundle *bundle, X509 *certificate) {
@@ -64,10 +67,13 @@ static bool decode_pkcs7(const Reader *reader, const uint8_t **der, long size) {
     return found;
 }
 
-static bool open_pkcs12(Bundle *bundle, PKCS12 *store, const char *passphrase) {
+static bool open_pkcs12(Bundle *bundle, PKCS12 *store, bool has_mac, const char *passphrase) {
     EVP_PKEY *key = NULL;
     X509 *own = NULL;
     CLEANUP(certificates_free) Certificates *others = NULL;
+    /* OpenSSL 3.0 takes a missing MAC for a wrong passphrase. */
+    if (!has_mac)
+        PKCS12_set_mac(store, passphrase, -1, NULL, 0, 1, EVP_sha256());
     if (PKCS12_parse(store, passphrase, &key, &own, &others) != 1)
         return false;
     keep_key(bundle, key);
@@ -85,12 +91,9 @@ static bool decode_pkcs12(const Reader *reader, const uint8_t **der, long size) 
         return false;
     Bundle *bundle = reader->bundle;
     bundle->is_pkcs12 = true;
-    /* Windows and older tools encrypt with RC2, which only this provider has. */
-    OSSL_PROVIDER *legacy = OSSL_PROVIDER_try_load(NULL, "legacy", true);
-    bundle->is_locked |=
-        !open_pkcs12(bundle, store, reader->passphrase) && !open_pkcs12(bundle, store, "");
-    if (legacy)
-        OSSL_PROVIDER_unload(legacy);
+    const bool has_mac = PKCS12_mac_present(store);
+    bundle->is_locked |= !open_pkcs12(bundle, store, has_mac, reader->passphrase) &&
+                         !open_pkcs12(bundle, store, has_mac, "");
     PKCS12_free(store);
     return true;
 }
@@ -197,15 +200,38 @@ static bool read_der(const Reader *reader, const Buffer *file) {
     return true;
 }
 
-int bundle_read(Bundle *bundle, const Buffer *file, const Buffer *passphrase) {
+static int read_passphrase(Buffer *line, const Buffer *file) {
+    ConfigError error;
+    Parser parser = {.error = &error, .file.shown_path = ""};
+    list_init(&parser.sections);
+    CLEANUP(pem_wipe) Buffer text = {0};
+    const bool is_wide = decode_wide_encoding(file->data, file->size) &&
+                         decode_text(&parser, file->data, file->size, &text) == 0;
+    if (pem_narrow(line, is_wide ? &text : file) < 0)
+        return -ENOMEM;
+    line->data[strcspn((char *)line->data, "\r\n")] = '\0';
+    return 0;
+}
+
+static int read_file(Bundle *bundle, const Buffer *file, const Buffer *passphrase) {
     *bundle = (Bundle){.certificates = sk_X509_new_null(), .lists = sk_X509_CRL_new_null()};
     CLEANUP(pem_wipe) Buffer line = {0};
     if (!bundle->certificates || !bundle->lists ||
-        pem_narrow(&line, passphrase ?: &(Buffer){0}) < 0)
+        read_passphrase(&line, passphrase ?: &(Buffer){0}) < 0)
         return -ENOMEM;
     const Reader reader = {bundle, (char *)line.data};
-    reader.passphrase[strcspn(reader.passphrase, "\r\n")] = '\0';
-    const int r = file->size == 0 || read_der(&reader, file) ? 0 : read_pem(&reader, file);
+    return file->size == 0 || read_der(&reader, file) ? 0 : read_pem(&reader, file);
+}
+
+int bundle_read(Bundle *bundle, const Buffer *file, const Buffer *passphrase) {
+    int r = read_file(bundle, file, passphrase);
+    /* Windows and older tools encrypt with RC2 or DES, which only this provider has. */
+    OSSL_PROVIDER *legacy = bundle->is_locked ? OSSL_PROVIDER_try_load(NULL, "legacy", true) : NULL;
+    if (legacy) {
+        bundle_deinit(bundle);
+        r = read_file(bundle, file, passphrase);
+        OSSL_PROVIDER_unload(legacy);
+    }
     ERR_clear_error();
     return r;
 }
@@ -234,7 +260,8 @@ static void refuse_locked(Fault *fault, const Bundle *bundle, const TlsConfig *p
         fault_set(fault, CAUSE_BAD_CERTIFICATE,
                   "%s has a passphrase; name a file that holds it with passphrase_file in [tls], "
                   "or make a copy without one: openssl %s -in '%s' -out plain.pem",
-                  path, bundle->is_pkcs12 ? "pkcs12 -legacy -noenc" : "pkey", path);
+                  path, bundle->is_pkcs12 ? "pkcs12 -legacy -noenc" : "pkey",
+                  strchr(path, '\'') ? "FILE" : path); /* a quote would end the shell's word */
 }
 
 Certificates *bundle_load_certificates(const Settings *settings, TlsFile file, Fault *fault) {

@@ -8,7 +8,8 @@
 typedef struct Bundle {
     Certificates *certificates; /* in the file's order */
     STACK_OF(X509_CRL) * lists;
-    EVP_PKEY *key;  /* the first one */
+    EVP_PKEY *key; /* the first one */
+    bool has_other_key;
     bool is_locked; /* a part is encrypted, and the passphrase does not open it */
     bool is_pkcs12;
     bool lost_certificate; /* one is damaged */

@@ -80,7 +80,9 @@ static int rank_as_own(X509 *certificate, const char *node, const EVP_PKEY *key)
     if (!certificate_names(certificate, node))
         return X509_check_ca(certificate) ? 0 : 1;
     const EVP_PKEY *public_key = X509_get0_pubkey(certificate);
-    return key && public_key && EVP_PKEY_eq(public_key, key) == 1 ? 3 : 2;
+    const bool is_current = X509_cmp_timeframe(NULL, X509_get0_notBefore(certificate),
+                                               X509_get0_notAfter(certificate)) == 0;
+    return (key && public_key && EVP_PKEY_eq(public_key, key) == 1 ? 4 : 2) + is_current;
 }
 
 void certificates_put_own_first(Certificates *chain, const char *node, const EVP_PKEY *key) {
@@ -90,7 +92,10 @@ void certificates_put_own_first(Certificates *chain, const char *node, const EVP
         if (rank_as_own(other, node, key) > rank_as_own(first, node, key)) {
             (void)sk_X509_set(chain, 0, other);
             (void)sk_X509_set(chain, i, first);
+            other = first;
         }
+        if (certificate_names(other, node) && !X509_check_ca(other))
+            X509_free(sk_X509_delete(chain, i--));
     }
 }
 

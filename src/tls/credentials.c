@@ -7,17 +7,13 @@ enum {
     MAX_CHAIN_SIZE = 64 << 10
 };
 
-static void key_free(EVP_PKEY **key) {
-    EVP_PKEY_free(*key);
-}
-
 static int load_identity(Credentials *credentials, const Settings *settings, Fault *fault) {
     const TlsConfig *paths = &settings->config->tls;
     const char *node = settings->config->node.name;
     credentials->chain = bundle_load_certificates(settings, TLS_FILE_CERT, fault);
     if (!credentials->chain)
         return -EINVAL;
-    CLEANUP(key_free) EVP_PKEY *key = bundle_load_key(settings, fault);
+    AUTO_KEY EVP_PKEY *key = bundle_load_key(settings, fault);
     certificates_put_own_first(credentials->chain, node, key);
     X509 *own = sk_X509_value(credentials->chain, 0);
     if (!certificate_names(own, node)) {

@@ -54,6 +54,10 @@ case_text_forms() {
     check root.crt one-line.pem one-line.pem
     sed 's/^/# /' root.crt | cat - beta.crt >commented.pem
     expect 2 'not signed by the CA' check commented.pem chain.pem alpha.key
+    openssl req -new -config /dev/null -key alpha.key -subj /CN=alpha -addext subjectAltName=DNS:alpha |
+        openssl x509 -req -CA ca.crt -CAkey ca.key -days -1 -copy_extensions copy -out expired.crt
+    cat expired.crt chain.pem >renewed.pem
+    check root.crt renewed.pem alpha.key
     cat ca.crt beta.crt >other.pem
     expect 2 'it is for beta' check root.crt other.pem beta.key
 }
@@ -64,8 +68,12 @@ case_passphrases() {
     openssl pkey -in alpha.key -aes256 -traditional -passout file:pass -out old.key
     export_pkcs12 alpha -passout file:pass -out new.p12
     export_pkcs12 alpha -passout file:pass -legacy -out old.p12
+    export_pkcs12 alpha -passout file:pass -nomac -out no-mac.p12
+    openssl pkcs8 -topk8 -in alpha.key -v1 PBE-MD5-DES -provider legacy -provider default \
+        -passout file:pass -out des.key
     echo wrong >wrong
-    for key in new.key old.key new.p12 old.p12; do
+    check root.crt chain.pem des.key 'passphrase_file = pass'
+    for key in new.key old.key new.p12 old.p12 no-mac.p12; do
         check root.crt chain.pem $key 'passphrase_file = pass'
         expect 2 "wrong does not open .*$key" check root.crt chain.pem $key 'passphrase_file = wrong'
         expect 2 "$key has a passphrase" check root.crt chain.pem $key
@@ -75,6 +83,10 @@ case_passphrases() {
     done
     sed 's/$/\r/' pass >windows.pass
     check root.crt old.p12 old.p12 'passphrase_file = windows.pass'
+    iconv -f UTF-8 -t UTF-16 windows.pass >wide.pass
+    check root.crt new.p12 new.key 'passphrase_file = wide.pass'
+    cp new.key "it's.key"
+    expect 2 "pkey -in 'FILE' -out" check root.crt chain.pem "\"it's.key\""
 }
 
 case_revocation_lists() {

@@ -2,8 +2,7 @@
 #include "base/file.h"
 #include "base/log.h"
 #include "base/text.h"
-#include "config/config.h"
-#include "tls/certificate.h"
+#include "tls/pem.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <openssl/err.h>
@@ -40,30 +39,49 @@ static void report(const char *verb, const PkiPath *path, const char *note) {
            note);
 }
 
-static BIO *open_for_reading(const PkiPath *path) {
-    BIO *file = BIO_new_file(path->text, "r");
-    if (!file)
-        fail("read", path, strerror(errno));
-    return file;
+/* Needs bundle_deinit, also after a failure. */
+static bool load(const PkiPath *path, Bundle *bundle) {
+    *bundle = (Bundle){0};
+    CLEANUP(pem_wipe) Buffer bytes = {0};
+    const int r =
+        file_read(path->text, LEDGER_MAX_SIZE, &bytes) ?: bundle_read(bundle, &bytes, NULL);
+    if (r < 0)
+        return fail("read", path, strerror(-r));
+    return !bundle->lost_certificate || fail("read", path, "it holds a damaged certificate");
 }
 
-static bool load_cert(const PkiPath *path, X509 **cert) {
-    AUTO_BIO BIO *file = open_for_reading(path);
-    return file && (PEM_read_bio_X509(file, cert, NULL, NULL) ||
-                    fail("read", path, "expected a certificate in PEM form"));
-}
-
+/* OpenSSL asks on the terminal for a passphrase. */
 static bool load_key(const PkiPath *path, EVP_PKEY **key) {
-    AUTO_BIO BIO *file = open_for_reading(path);
-    return file && (PEM_read_bio_PrivateKey(file, key, NULL, NULL) ||
-                    fail("read", path, "expected a private key in PEM form"));
+    AUTO_BIO BIO *file = BIO_new_file(path->text, "r");
+    if (!file)
+        return fail("read", path, strerror(errno));
+    return PEM_read_bio_PrivateKey(file, key, NULL, NULL) ||
+           fail("read", path, "expected a private key in PEM form");
 }
 
-static bool load_crl(const PkiPath *path, const Signer *ca, X509_CRL **crl) {
-    AUTO_BIO BIO *file = open_for_reading(path);
-    return file &&
-           ((PEM_read_bio_X509_CRL(file, crl, NULL, NULL) && X509_CRL_verify(*crl, ca->key) == 1) ||
-            fail("read", path, "expected a revocation list of this CA, in PEM form"));
+/* While a cluster changes its CA, ca.crt and revoked.crl hold the other one's part too. */
+static bool load_ca(Pki *pki, const PkiPath *cert, const PkiPath *key) {
+    CLEANUP(bundle_deinit) Bundle bundle;
+    if (!load(cert, &bundle))
+        return false;
+    if (sk_X509_num(bundle.certificates) == 0)
+        return fail("read", cert, "expected a certificate");
+    if (!load_key(key, &pki->ca.key))
+        return false;
+    for (int i = 0; !pki->ca.cert && i < sk_X509_num(bundle.certificates); i++)
+        if (X509_check_private_key(sk_X509_value(bundle.certificates, i), pki->ca.key) == 1)
+            pki->ca.cert = sk_X509_delete(bundle.certificates, i);
+    return pki->ca.cert || fail("use", key, "it is not the key of ca.crt");
+}
+
+static bool load_crl(Pki *pki, const PkiPath *path) {
+    if (!load(path, &pki->crl_file))
+        return false;
+    for (int i = 0; !pki->revoked && i < sk_X509_CRL_num(pki->crl_file.lists); i++)
+        if (X509_CRL_verify(sk_X509_CRL_value(pki->crl_file.lists, i), pki->ca.key) == 1)
+            pki->revoked = sk_X509_CRL_delete(pki->crl_file.lists, i);
+    return (pki->revoked && !pki->crl_file.lost_list) ||
+           fail("read", path, "expected a revocation list of this CA, and no damaged one");
 }
 
 static bool store(const PkiPath *path, BIO *pem, bool filled, mode_t permissions, FileMode mode) {
@@ -71,7 +89,9 @@ static bool store(const PkiPath *path, BIO *pem, bool filled, mode_t permissions
         return fail("make", path, NULL);
     char *bytes = NULL;
     const long size = BIO_get_mem_data(pem, &bytes);
-    const int r = file_write(path->text, bytes, (size_t)size, permissions, mode);
+    /* A symbolic link may be how the nodes find the file. */
+    AUTO_FREE char *target = realpath(path->text, NULL);
+    const int r = file_write(target ?: path->text, bytes, (size_t)size, permissions, mode);
     return r == 0 || fail("write", path, strerror(-r));
 }
 
@@ -98,11 +118,14 @@ static bool store_cert(const PkiPath *path, X509 *cert, FileMode mode) {
     return true;
 }
 
-static bool store_crl(const char *folder, const Signer *ca, X509_CRL *crl, FileMode mode) {
-    const PkiPath path = pki_path(folder, PKI_REVOKED, "crl");
+static bool store_crl(const Pki *pki, FileMode mode) {
+    const PkiPath path = pki_path(pki->folder, PKI_REVOKED, "crl");
     AUTO_BIO BIO *pem = BIO_new(BIO_s_mem());
-    if (!store(&path, pem, pem && crl && x509_sign_crl(ca, crl) && PEM_write_bio_X509_CRL(pem, crl),
-               0644, mode))
+    bool filled = pem && pki->revoked && x509_sign_crl(&pki->ca, pki->revoked) &&
+                  PEM_write_bio_X509_CRL(pem, pki->revoked);
+    for (int i = 0; filled && i < sk_X509_CRL_num(pki->crl_file.lists); i++)
+        filled = PEM_write_bio_X509_CRL(pem, sk_X509_CRL_value(pki->crl_file.lists, i));
+    if (!store(&path, pem, filled, 0644, mode))
         return false;
     report("wrote", &path, "");
     return true;
@@ -132,7 +155,7 @@ bool pki_create(const char *folder, int days) {
         unlink(paths[1].text);
         return false;
     }
-    return store_crl(folder, &(Signer){cert, key}, crl, FILE_NEW);
+    return store_crl(&(Pki){.folder = folder, .ca = {cert, key}, .revoked = crl}, FILE_NEW);
 }
 
 bool pki_open(Pki *pki, const char *folder) {
@@ -146,17 +169,16 @@ bool pki_open(Pki *pki, const char *folder) {
     pki->lock_fd = open(key.text, O_RDONLY | O_CLOEXEC);
     if (pki->lock_fd >= 0)
         flock(pki->lock_fd, LOCK_EX);
-    if (!load_cert(&cert, &pki->ca.cert) || !load_key(&key, &pki->ca.key))
+    if (!load_ca(pki, &cert, &key))
         return false;
-    if (X509_check_private_key(pki->ca.cert, pki->ca.key) != 1)
-        return fail("use", &key, "it is not the key of ca.crt");
     if (is_there(&crl))
-        return load_crl(&crl, &pki->ca, &pki->revoked);
+        return load_crl(pki, &crl);
     pki->revoked = X509_CRL_new();
     return pki->revoked || fail("make", &crl, NULL);
 }
 
 void pki_close(Pki *pki) {
+    bundle_deinit(&pki->crl_file);
     X509_CRL_free(pki->revoked);
     X509_free(pki->ca.cert);
     EVP_PKEY_free(pki->ca.key);
@@ -184,39 +206,38 @@ static bool record(const Pki *pki, X509 *cert) {
     return store(&path, pem, filled, 0644, FILE_REPLACE);
 }
 
-typedef STACK_OF(X509) Certs;
-
-static void certs_free(Certs **certs) {
-    sk_X509_pop_free(*certs, X509_free);
-}
-
 /* Adds the file's certificates that this CA issued for the node. A missing file has none. */
-static bool collect_from(const Pki *pki, const PkiPath *path, const char *node, Certs *certs) {
+static bool collect_from(const Pki *pki, const PkiPath *path, const char *node,
+                         Certificates *certs) {
     if (!is_there(path))
         return true;
-    AUTO_BIO BIO *file = open_for_reading(path);
-    if (!file)
+    CLEANUP(bundle_deinit) Bundle bundle;
+    if (!load(path, &bundle))
         return false;
-    for (X509 *cert = NULL; (cert = PEM_read_bio_X509(file, NULL, NULL, NULL));) {
-        const bool wanted = certificate_names(cert, node) && X509_verify(cert, pki->ca.key) == 1;
-        if (wanted && sk_X509_push(certs, cert) > 0)
-            continue;
-        X509_free(cert);
-        if (wanted)
+    for (int i = 0; i < sk_X509_num(bundle.certificates); i++) {
+        X509 *cert = sk_X509_value(bundle.certificates, i);
+        if (certificate_names(cert, node) && X509_verify(cert, pki->ca.key) == 1 &&
+            !X509_add_cert(certs, cert, X509_ADD_FLAG_UP_REF))
             return fail("read", path, strerror(ENOMEM));
     }
-    return ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE ||
-           fail("read", path, "expected certificates in PEM form");
+    return true;
 }
 
-static bool collect(const Pki *pki, const char *node, Certs **certs) {
+bool pki_has_issued_file(const Pki *pki, const char *path, const char *node) {
+    PkiPath file;
+    snprintf(file.text, sizeof file.text, "%s", path);
+    CLEANUP(certificates_free) Certificates *certs = sk_X509_new_null();
+    return collect_from(pki, &file, node, certs) && sk_X509_num(certs) > 0;
+}
+
+static bool collect(const Pki *pki, const char *node, Certificates **certs) {
     const PkiPath ledger = pki_path(pki->folder, PKI_LEDGER, "pem");
     const PkiPath current = pki_path(pki->folder, node, "crt");
     *certs = sk_X509_new_null();
     return collect_from(pki, &ledger, node, *certs) && collect_from(pki, &current, node, *certs);
 }
 
-static bool key_was_revoked(const Pki *pki, const Certs *certs, const EVP_PKEY *key) {
+static bool key_was_revoked(const Pki *pki, const Certificates *certs, const EVP_PKEY *key) {
     for (int i = 0; i < sk_X509_num(certs); i++) {
         X509 *cert = sk_X509_value(certs, i);
         if (x509_is_revoked(pki->revoked, cert) && EVP_PKEY_eq(X509_get0_pubkey(cert), key) == 1)
@@ -225,7 +246,8 @@ static bool key_was_revoked(const Pki *pki, const Certs *certs, const EVP_PKEY *
     return false;
 }
 
-static bool obtain_key(const Pki *pki, const char *node, const Certs *earlier, EVP_PKEY **key) {
+static bool obtain_key(const Pki *pki, const char *node, const Certificates *earlier,
+                       EVP_PKEY **key) {
     const PkiPath path = pki_path(pki->folder, node, "key");
     if (is_there(&path)) {
         if (!load_key(&path, key))
@@ -239,12 +261,19 @@ static bool obtain_key(const Pki *pki, const char *node, const Certs *earlier, E
 }
 
 /* One that other tools made is not in the ledger yet, and must not be lost by its renewal. */
-static bool record_current(const Pki *pki, const PkiPath *path, const Certs *earlier) {
-    AUTO_CERT X509 *current = NULL;
+static bool record_current(const Pki *pki, const PkiPath *path, const char *node,
+                           const Certificates *earlier) {
+    CLEANUP(bundle_deinit) Bundle bundle = {0};
     if (!is_there(path))
         return true;
-    if (!load_cert(path, &current))
+    if (!load(path, &bundle))
         return false;
+    if (bundle.key || bundle.is_locked)
+        return fail("renew", path, "it holds a key too, which would be lost");
+    certificates_put_own_first(bundle.certificates, node, NULL);
+    X509 *current = sk_X509_value(bundle.certificates, 0);
+    if (!current)
+        return fail("read", path, "expected a certificate");
     int copies = 0;
     for (int i = 0; i < sk_X509_num(earlier); i++)
         copies += X509_cmp(sk_X509_value(earlier, i), current) == 0;
@@ -255,9 +284,9 @@ bool pki_issue(Pki *pki, const char *node, int days) {
     const PkiPath path = pki_path(pki->folder, node, "crt");
     if (X509_cmp_current_time(X509_get0_notAfter(pki->ca.cert)) <= 0)
         return fail("make", &path, "the CA has expired");
-    CLEANUP(certs_free) Certs *earlier = NULL;
+    CLEANUP(certificates_free) Certificates *earlier = NULL;
     AUTO_KEY EVP_PKEY *key = NULL;
-    if (!collect(pki, node, &earlier) || !record_current(pki, &path, earlier) ||
+    if (!collect(pki, node, &earlier) || !record_current(pki, &path, node, earlier) ||
         !obtain_key(pki, node, earlier, &key))
         return false;
     AUTO_CERT X509 *cert = x509_make_node(&pki->ca, node, key, days);
@@ -266,7 +295,7 @@ bool pki_issue(Pki *pki, const char *node, int days) {
 
 static bool revoke_node(Pki *pki, const char *node) {
     const PkiPath path = pki_path(pki->folder, node, "crt");
-    CLEANUP(certs_free) Certs *certs = NULL;
+    CLEANUP(certificates_free) Certificates *certs = NULL;
     if (!collect(pki, node, &certs))
         return false;
     if (sk_X509_num(certs) <= 0)
@@ -280,18 +309,18 @@ static bool revoke_node(Pki *pki, const char *node) {
 }
 
 bool pki_has_issued(const Pki *pki, const char *node) {
-    CLEANUP(certs_free) Certs *certs = NULL;
+    CLEANUP(certificates_free) Certificates *certs = NULL;
     return !collect(pki, node, &certs) || sk_X509_num(certs) > 0;
 }
 
 bool pki_ensure_crl(Pki *pki) {
     const PkiPath path = pki_path(pki->folder, PKI_REVOKED, "crl");
-    return is_there(&path) || store_crl(pki->folder, &pki->ca, pki->revoked, FILE_NEW);
+    return is_there(&path) || store_crl(pki, FILE_NEW);
 }
 
 bool pki_revoke(Pki *pki, char *const *nodes, int count) {
     for (int i = 0; i < count; i++)
         if (!revoke_node(pki, nodes[i]))
             return false;
-    return store_crl(pki->folder, &pki->ca, pki->revoked, FILE_REPLACE);
+    return store_crl(pki, FILE_REPLACE);
 }

@@ -11,6 +11,7 @@
 #pragma once
 
 #include "cli/pki/x509.h"
+#include "tls/bundle.h"
 #include <limits.h>
 
 #define PKI_CA "ca"
@@ -27,6 +28,7 @@ typedef struct Pki {
     int lock_fd;
     Signer ca;
     X509_CRL *revoked;
+    Bundle crl_file; /* the other lists in revoked.crl */
 } Pki;
 
 typedef struct PkiPath {
@@ -57,6 +59,8 @@ bool pki_ensure_crl(Pki *pki);
 
 /* Also true if the records cannot be read, so that revoking is tried and fails. */
 bool pki_has_issued(const Pki *pki, const char *node);
+/* Whether the file holds a certificate of this CA for the node. */
+bool pki_has_issued_file(const Pki *pki, const char *path, const char *node);
 
 /* Revokes all that were ever issued for these nodes, or nothing if one is unknown. */
 bool pki_revoke(Pki *pki, char *const *nodes, int count);

@@ -1,6 +1,4 @@
 #include "cli/pki/x509.h"
-#include "config/config.h"
-#include "tls/certificate.h"
 #include <openssl/rand.h>
 #include <openssl/x509v3.h>
 #include <stdio.h>

@@ -1,22 +1,7 @@
 /* Certificates and revocation lists in memory. A function that fails gives NULL or false. */
 #pragma once
 
-#include "base/macros.h"
-#include <openssl/x509.h>
-#include <stdbool.h>
-
-#define DEFINE_CLEANUP(Type, release)                                                              \
-    static inline void release##_pointer(Type **pointer) { /* NOLINT(bugprone-macro-*) */          \
-        release(*pointer);                                                                         \
-    }
-DEFINE_CLEANUP(X509, X509_free)
-DEFINE_CLEANUP(X509_CRL, X509_CRL_free)
-DEFINE_CLEANUP(EVP_PKEY, EVP_PKEY_free)
-DEFINE_CLEANUP(BIO, BIO_free)
-#define AUTO_CERT CLEANUP(X509_free_pointer)
-#define AUTO_CRL CLEANUP(X509_CRL_free_pointer)
-#define AUTO_KEY CLEANUP(EVP_PKEY_free_pointer)
-#define AUTO_BIO CLEANUP(BIO_free_pointer)
+#include "tls/certificate.h"
 
 typedef struct Signer {
     X509 *cert;

@@ -18,6 +18,7 @@ is_revoked() {
 case_grow_and_shrink() {
     cli init "it's" a=a.example b=b.example
     cp -r "it's" before
+    expect 0 'pack ./-x a ' cli init -- -x a=a
     expect 0 "pack 'it'.''s' c \| ssh c.example 'tar -x" cli add-node "it's" c=c.example:7 d=
     expect 0 'with 3 peers' check "it's" c
     cp "it's/certs/c.crt" first.crt
@@ -99,6 +100,46 @@ case_certificate_from_elsewhere() {
     expect 0 'with 1 peer' check away b
 }
 
+case_another_ca_beside_the_one_of_init() {
+    local before
+    cli init moved a=a
+    cli cert init company
+    cli cert issue company b c
+    cp company/{b,c}.* moved/certs
+    cp company/ca.crt moved/company.crt
+    cli cert revoke company c
+    cp company/revoked.crl moved/company.crl
+    sed -i 's/^ca = .*/ca = company.crt/; s/^crl = .*/crl = company.crl/' moved/bindermesh.conf
+    before=$(contents moved/certs)
+    cli add-node moved b=b
+    expect 0 'with 1 peer' check moved b
+    expect 1 'for c is revoked' cli add-node moved c=c
+    expect 1 'for d is not signed by the CA' cli add-node moved d=d
+    assert_equal "$(contents moved/certs)" "$before"
+}
+
+case_files_of_two_cas() {
+    cli init both a=a b=b c=c
+    cli cert init earlier
+    cli cert issue earlier a
+    cli cert revoke earlier a
+    cat earlier/ca.crt both/certs/ca.crt >cas
+    mv cas both/certs/ca.crt
+    cat earlier/revoked.crl both/certs/revoked.crl >both/lists
+    ln -sf ../lists both/certs/revoked.crl
+    # Only its own file tells of this certificate.
+    rm both/certs/issued.pem
+    cp both/certs/b.crt b.pem
+    openssl x509 -in b.pem -outform DER -out both/certs/b.crt
+    cli remove-node both b
+    test -L both/certs/revoked.crl
+    is_revoked both b.pem
+    is_revoked both earlier/a.crt
+
+    cat both/certs/c.key >>both/certs/c.crt
+    expect 1 'holds a key' cli cert renew both/certs c
+}
+
 case_commands_at_once() {
     local node pids=()
     cli init busy a=a
@@ -128,7 +169,12 @@ case_pack() {
     printf '[tls]\nkey = copy\n' >packed/conf.d/x.conf
     expect 1 "copy holds the CA's key" cli pack packed b
     rm packed/conf.d/x.conf
+    cp packed/certs/a.key packed/certs/b.key
+    expect 1 'b.key is not the key of' cli pack packed b
+    openssl pkey -in packed/certs/ca.key -traditional >>packed/certs/a.key
+    expect 1 'a.key holds more than one private key' cli pack packed a
     cat packed/certs/ca.key >>packed/certs/ca.crt
+    expect 1 "ca.crt holds the CA's key" cli pack packed b
     not cli pack packed b >b.tar
     not test -s b.tar
 }
@@ -146,5 +192,5 @@ case_a_folder_of_the_release() {
 }
 
 run_cases case_grow_and_shrink case_comments_and_encoding_stay case_peers_in_drop_ins \
-    case_all_or_nothing case_certificate_from_elsewhere case_commands_at_once case_pack \
-    case_a_folder_of_the_release
+    case_all_or_nothing case_certificate_from_elsewhere case_another_ca_beside_the_one_of_init \
+    case_files_of_two_cas case_commands_at_once case_pack case_a_folder_of_the_release

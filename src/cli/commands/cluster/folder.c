@@ -55,7 +55,8 @@ const PeerConfig *cluster_folder_find(const ClusterFolder *folder, const char *n
 /* Prints the text as one word of a shell command. */
 static void print_word(const char *text) {
     const char *quote = text[strspn(text, PLAIN_CHARACTERS)] ? "'" : "";
-    fputs(quote, stdout);
+    /* Only a path can begin like an option. */
+    printf("%s%s", *text == '-' ? "./" : "", quote);
     while (*text) {
         const int length = (int)strcspn(text, "'");
         output_text(COLOUR_NONE, "%.*s", length, text);

@@ -11,6 +11,7 @@
 #include "cli/common/output.h"
 #include "cli/pki/authority.h"
 #include "config/edit/peers.h"
+#include "tls/self-check.h"
 #include <errno.h>
 #include <string.h>
 
@@ -33,14 +34,36 @@ static bool watch(Undo *undo, const ClusterFolder *folder, const char *name, con
     return undo_watch(undo, path.text);
 }
 
-/* A certificate from another CA, which the user has put where [tls] expects it, is kept. */
-static bool has_foreign_certificate(const ClusterFolder *folder, const char *node) {
-    const PkiPath ca_key = pki_path(folder->certs, PKI_CA, "key");
+/*
+ * Whether the user has put a certificate from another CA where [tls] expects it. While `pki` is not
+ * open, any certificate counts.
+ */
+static bool has_foreign_certificate(const ClusterFolder *folder, const Pki *pki, const char *node) {
     AUTO_CONFIG Config *config = NULL;
     ConfigError error;
-    return access(ca_key.text, F_OK) < 0 &&
-           config_load_cluster(&config, folder->conf, node, &error) == 0 &&
-           access(config->tls.cert, F_OK) == 0 && access(config->tls.key, F_OK) == 0;
+    return config_load_cluster(&config, folder->conf, node, &error) == 0 && config->tls.cert &&
+           access(config->tls.cert, F_OK) == 0 && access(config->tls.key, F_OK) == 0 &&
+           !(pki->ca.key && pki_has_issued_file(pki, config->tls.cert, node));
+}
+
+/* False if peers would refuse the node. Files that only its own host has cannot be judged here. */
+static bool check_files(const ClusterFolder *folder, const char *node) {
+    CLEANUP(settings_deinit) Settings files = {0};
+    ConfigError error;
+    if (config_load_cluster(&files.config, folder->conf, node, &error) < 0) {
+        log_error("%s", error.text);
+        return false;
+    }
+    for (TlsFile file = 0; file < TLS_FILE_COUNT; file++) {
+        const char *path = tls_file_path(files.config, file);
+        if (path && file_read(path, TLS_FILE_MAX_SIZE, &files.tls[file]) < 0)
+            return true;
+    }
+    Fault fault;
+    if (self_check_settings(&files, &fault))
+        return true;
+    log_error("%s could not join: %s", node, fault.message);
+    return false;
 }
 
 static bool is_same_file(const char *a, const char *b) {
@@ -77,10 +100,11 @@ static bool add_to_conf(Undo *undo, const ClusterFolder *folder, const Members *
 }
 
 static bool add(const ClusterFolder *folder, const Members *members) {
-    bool needs_ca = false;
-    for (int i = 0; i < members->count; i++)
-        needs_ca |= !has_foreign_certificate(folder, members->items[i].name);
     CLEANUP(pki_close) Pki pki = {.lock_fd = -1};
+    const PkiPath ca_key = pki_path(folder->certs, PKI_CA, "key");
+    bool needs_ca = access(ca_key.text, F_OK) == 0;
+    for (int i = 0; i < members->count; i++)
+        needs_ca |= !has_foreign_certificate(folder, &pki, members->items[i].name);
     if (needs_ca && !pki_open(&pki, folder->certs)) {
         log_info("without the CA's key, first put each node's certificate and key where [tls] "
                  "names them");
@@ -89,9 +113,13 @@ static bool add(const ClusterFolder *folder, const Members *members) {
     Undo undo;
     undo_begin(&undo);
     bool done = watch(&undo, folder, PKI_LEDGER, "pem");
-    for (int i = 0; done && needs_ca && i < members->count; i++)
-        done = issue(&undo, folder, &pki, members->items[i].name);
-    return undo_end(&undo, done && add_to_conf(&undo, folder, members));
+    for (int i = 0; done && i < members->count; i++)
+        done = has_foreign_certificate(folder, &pki, members->items[i].name) ||
+               issue(&undo, folder, &pki, members->items[i].name);
+    done = done && add_to_conf(&undo, folder, members);
+    for (int i = 0; done && i < members->count; i++)
+        done = check_files(folder, members->items[i].name);
+    return undo_end(&undo, done);
 }
 
 static ExitStatus run_add(const Invocation *invocation) {
@@ -130,12 +158,12 @@ static bool remove_from_file(Undo *undo, const char *path, char *const *nodes) {
 static bool revoke_issued(Pki *pki, const ClusterFolder *folder, char *const *nodes) {
     for (; *nodes; nodes++) {
         char *name = (char *)config_find_peer(folder->config, *nodes)->name;
-        if (pki_has_issued(pki, name)) {
-            if (!pki_revoke(pki, &name, 1))
-                return false;
-        } else {
-            log_warning("this CA issued no certificate for %s; have its own CA revoke it", name);
-        }
+        const bool has_issued = pki_has_issued(pki, name);
+        if (has_issued && !pki_revoke(pki, &name, 1))
+            return false;
+        if (!has_issued || has_foreign_certificate(folder, pki, name))
+            log_warning("this CA did not issue the certificate of %s; have its own CA revoke it",
+                        name);
     }
     return true;
 }

@@ -72,6 +72,8 @@ static ExitStatus check_secrets(const Pack *pack, const char *path, const Buffer
         return command_failed("%s holds the CA's key, which must not reach a node", path);
     if (!may_hold_key && (bundle.key || bundle.is_locked))
         return command_failed("%s holds a private key, and every node would get it", path);
+    if (bundle.has_other_key || (bundle.key && bundle.is_locked))
+        return command_failed("%s holds more than one private key; a node gets only its own", path);
     return EXIT_DONE;
 }
 
@@ -132,11 +134,15 @@ static ExitStatus check_identity(const Pack *pack) {
     CLEANUP(certificates_free)
     Certificates *chain = bundle_load_certificates(files, TLS_FILE_CERT, &fault);
     const char *node = files->config->node.name;
-    certificates_put_own_first(chain, node, NULL);
+    AUTO_KEY EVP_PKEY *key = bundle_load_key(files, &fault);
+    certificates_put_own_first(chain, node, key);
     if (chain && !certificate_names(sk_X509_value(chain, 0), node))
         return command_failed(
             "%s is not a certificate for %s; write %%n for the node's name in [tls]",
             files->config->tls.cert, node);
+    if (chain && key && X509_check_private_key(sk_X509_value(chain, 0), key) != 1)
+        return command_failed("%s is not the key of %s", files->config->tls.key,
+                              files->config->tls.cert);
     return EXIT_DONE;
 }
 
