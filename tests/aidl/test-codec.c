@@ -1,10 +1,12 @@
 /* Generated types against parcels that are written out word by word. */
 #include "aidl/json/json.h"
+#include "client/ipc/parcel.h"
 #include "client/typed/codec.h"
 #include "lib/testing.h"
 #include "test_IMirror.h"
 #include <fcntl.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #define WORDS(...) (const int32_t[]){__VA_ARGS__}, sizeof((const int32_t[]){__VA_ARGS__})
 
@@ -144,6 +146,25 @@ static void test_a_holder_goes_on_unread_with_its_descriptors(UNUSED void **stat
     assert_int_equal(fcntl(resources.file, F_GETFD), -1);
 }
 
+/* So several threads may send one value at once. */
+static void test_sending_a_holder_only_reads_its_parcel(UNUSED void **state) {
+    AUTO_CLOSE int fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
+    test_IMirror_Everything value;
+    test_IMirror_Everything_init(&value);
+    const test_IMirror_Resources resources = {.file = fd};
+    value.extension = (bm_holder){.type = &test_IMirror_Resources_type, .value = &resources};
+    AUTO_PARCEL bm_parcel *owner = bm_parcel_new(NULL, NULL);
+    assert_int_equal(test_IMirror_Everything_copy(owner, &value, &value), 0);
+
+    bm_parcel *fixed =
+        mmap(NULL, sizeof *fixed, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    *fixed = *value.extension.parcel;
+    assert_int_equal(mprotect(fixed, sizeof *fixed, PROT_READ), 0);
+    value.extension.parcel = fixed;
+    assert_int_equal(status_of_writing(&test_IMirror_Everything_type, &value), 0);
+    munmap(fixed, sizeof *fixed);
+}
+
 static void assert_json(json_t *json, const char *expected) {
     AUTO_FREE char *text = aidl_json_text(json, false);
     json_decref(json);
@@ -185,6 +206,7 @@ int main(void) {
         cmocka_unit_test(test_nesting_has_a_limit),
         cmocka_unit_test(test_bad_values_are_not_sent),
         cmocka_unit_test(test_a_holder_goes_on_unread_with_its_descriptors),
+        cmocka_unit_test(test_sending_a_holder_only_reads_its_parcel),
         cmocka_unit_test(test_another_processs_parcels_become_json),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

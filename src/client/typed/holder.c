@@ -7,11 +7,16 @@ static int32_t stability_of(const bm_type *type) {
     return (type->flags & BM_VINTF) != 0;
 }
 
-/* The bytes go on unread, but the objects among them need new references. */
+/*
+ * The bytes go on unread, but the objects among them need new references. They are read through a
+ * view, since other threads may be sending the same value.
+ */
 static void copy_received(Encoder *encoder, const bm_holder *holder) {
-    bm_parcel *source = holder->parcel;
-    FlatReader *reader = parcel_reader(source);
-    const FlatReader saved = *reader;
+    CLEANUP(parcel_clear) bm_parcel source;
+    parcel_init(&source, holder->parcel->connection, holder->parcel->form);
+    source.kind = PARCEL_VIEW;
+    source.reader = parcel_content(holder->parcel);
+    FlatReader *reader = &source.reader;
     reader->position = holder->start;
     for (size_t i = 0; i < reader->n_offsets && reader->offsets[i] < holder->end; i++) {
         if (reader->offsets[i] < reader->position)
@@ -23,15 +28,14 @@ static void copy_received(Encoder *encoder, const bm_holder *holder) {
         flat_write_raw(encoder->writer, bytes, before);
         FlatReader ahead = *reader;
         if (flat_read_i32(&ahead) == BINDER_TYPE_FD)
-            bm_parcel_write_fd(encoder->parcel, bm_parcel_read_fd(source));
+            bm_parcel_write_fd(encoder->parcel, bm_parcel_read_fd(&source));
         else
-            bm_parcel_write_object(encoder->parcel, bm_parcel_read_object(source));
+            bm_parcel_write_object(encoder->parcel, bm_parcel_read_object(&source));
     }
     if (reader->error || reader->position > holder->end)
         flat_writer_fail(encoder->writer, reader->error ? reader->error : BM_BAD_VALUE);
     flat_write_raw(encoder->writer, reader->data + reader->position,
                    holder->end - reader->position);
-    *reader = saved;
 }
 
 void encode_holder(Encoder *encoder, const bm_type *type, const bm_holder *holder) {
