@@ -5,12 +5,14 @@
 #include "client/ipc/internal.h"
 #include <stdio.h>
 #include <string.h>
+#include <sys/prctl.h>
 
 enum {
     ACTOR_MIRROR = 1, /* gives back the request's bytes */
     ACTOR_THROW,
     ACTOR_READ_FD, /* fd -> the text that it starts with */
     ACTOR_HANG,
+    ACTOR_BECOME_UNDUMPABLE,
 };
 
 static int on_call(UNUSED void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
@@ -29,6 +31,8 @@ static int on_call(UNUSED void *userdata, uint32_t code, bm_parcel *request, bm_
         return 0;
     case ACTOR_HANG:
         return pause();
+    case ACTOR_BECOME_UNDUMPABLE:
+        return prctl(PR_SET_DUMPABLE, 0);
     default:
         return BM_UNKNOWN_TRANSACTION;
     }

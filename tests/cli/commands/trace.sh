@@ -97,6 +97,12 @@ case_a_user_sees_only_their_own_calls() {
     bm alpha ping --count 1 theirs
     shows stranger '.service == "theirs" and .method == "PING" and .caller.uid == 0'
     assert_equal "$(count stranger '.service == "theirs" and .caller.uid == 12345')" 1
+    bm alpha call theirs 1 i32 0
+    shows stranger '.service == "theirs" and .code == 1 and .outcome == "ok"'
+    bm alpha call theirs 5
+    bm alpha call theirs 1 i32 0 i32 0
+    shows stranger '.service == "theirs" and .code == 1 and .reply_size == 12'
+    assert_equal "$(count stranger '.code == 1 and .reply_size == 12 and .outcome == "replied"')" 1
     stop_spawned theirs
     stop_spawned stranger
 } >/dev/null

@@ -10,7 +10,7 @@ typedef struct TraceSink {
     TraceRing ring;
     uid_t uid;
     bool sees_all;
-    bool sees_parcels;
+    TraceParcels parcels;
 } TraceSink;
 
 struct Tracing {
@@ -42,13 +42,6 @@ static int receive_ring(void *argument) {
     return r < 0 ? r : trace_ring_init(&new_ring->ring, fd);
 }
 
-/* The bridge is undumpable for the sake of its key, which its own user can read anyway. */
-static bool shows_parcels(const Calls *calls, TraceParcels parcels) {
-    if (parcels == TRACE_PARCELS_IF_DUMPABLE)
-        return calls->waits->driven || prctl(PR_GET_DUMPABLE) == 1;
-    return parcels == TRACE_PARCELS_ALWAYS;
-}
-
 void trace_attach(Calls *calls, const TraceEvent *event) {
     NewRing new_ring = {.broker = &calls->broker->link};
     private_table_run(calls->waits->table, receive_ring, &new_ring);
@@ -59,8 +52,8 @@ void trace_attach(Calls *calls, const TraceEvent *event) {
     if (!calls->tracing)
         calls->tracing = calloc(1, sizeof(Tracing));
     if (calls->tracing && event->slot < MAX_TRACERS)
-        calls->tracing->sinks[event->slot] = (TraceSink){new_ring.ring, event->uid, event->sees_all,
-                                                         shows_parcels(calls, event->parcels)};
+        calls->tracing->sinks[event->slot] =
+            (TraceSink){new_ring.ring, event->uid, event->sees_all, event->parcels};
     else
         trace_ring_deinit(&new_ring.ring);
 }
@@ -158,9 +151,19 @@ CallTrace *trace_incoming(const Transaction *transaction, const uint8_t *bytes) 
                      from->flags & PEER_CHANGED_UID ? UID_UNMAPPED : from->uid);
 }
 
+/*
+ * A process may become undumpable at any time. The bridge is so for the sake of its key, which its
+ * own user can read anyway.
+ */
+static bool shows_parcels(const Calls *calls, TraceParcels parcels) {
+    if (parcels == TRACE_PARCELS_IF_DUMPABLE)
+        return calls->waits->driven || prctl(PR_GET_DUMPABLE) == 1;
+    return parcels == TRACE_PARCELS_ALWAYS;
+}
+
 static void write_record(const CallTrace *trace, TraceSink *sink, const uint8_t *reply) {
     TracedCall call = trace->call;
-    if (!sink->sees_parcels)
+    if (!shows_parcels(trace->calls, sink->parcels))
         call.request_kept = call.reply_kept = 0;
     if (wants(sink, &call, trace->callers_owner))
         trace_ring_write(&sink->ring, &call, trace->origin, trace->request, reply);
