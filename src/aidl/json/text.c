@@ -66,9 +66,5 @@ char *aidl_json_text(const json_t *json, bool ascii) {
     if (!out)
         return NULL;
     print_json(json, ascii, out);
-    const bool failed = ferror(out);
-    if (fclose(out) == 0 && !failed)
-        return text;
-    free(text);
-    return NULL;
+    return aidl_close_text(out, &text);
 }

@@ -160,8 +160,7 @@ const AidlFile **aidl_needed_files(const AidlFile *file) {
     return files;
 }
 
-/* Closes a stream of open_memstream, and gives its text if all was written. */
-static char *finish(FILE *out, char **text) {
+char *aidl_close_text(FILE *out, char **text) {
     const bool failed = ferror(out);
     if (fclose(out) == 0 && !failed)
         return *text;
@@ -176,7 +175,7 @@ char *aidl_signature(const AidlMember *method) {
     if (!out)
         return NULL;
     print_method(method, out);
-    return finish(out, &text);
+    return aidl_close_text(out, &text);
 }
 
 char *aidl_description(const AidlFile *file) {
@@ -200,5 +199,5 @@ char *aidl_description(const AidlFile *file) {
         }
     }
     free(files);
-    return finish(out, &text);
+    return aidl_close_text(out, &text);
 }

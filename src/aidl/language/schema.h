@@ -179,6 +179,8 @@ const AidlFile **aidl_needed_files(const AidlFile *file);
 char *aidl_description(const AidlFile *file);
 /* A method as AIDL, without the semicolon, likewise. */
 char *aidl_signature(const AidlMember *method);
+/* Closes a stream of open_memstream, and gives its text if all was written. */
+char *aidl_close_text(FILE *out, char **text);
 const char *aidl_direction_name(bm_direction direction);
 const char *aidl_form_name(AidlForm form);
 
