@@ -1,49 +1,68 @@
 # Turns the public headers into the reference part of libbindermesh(3), so that the two cannot differ.
+# A header has each comment before its declarations. The page has the declarations first, as is usual.
 function escaped(text) {
     gsub(/\\/, "\\e", text)
     gsub(/-/, "\\-", text)
     return "\\&" text
 }
 
-function set_mode(next_mode) {
-    if (mode == next_mode)
-        return
-    if (mode == "code")
-        print ".fi\n.ft R\n.RE"
-    if (next_mode == "code")
-        print ".RS 4\n.ft B\n.nf"
-    if (next_mode == "text")
-        print ".PP"
-    mode = next_mode
+function with_italics(text) {
+    while (sub(/`/, "\\fI", text))
+        sub(/`/, "\\fR", text)
+    return text
+}
+
+function end_entry() {
+    if (in_code)
+        print ".ft R\n.RE"
+    if (comment != "")
+        printf(in_code ? ".RS 4\n%s.RE\n" : ".PP\n%s", comment)
+    comment = ""
+    in_code = 0
 }
 
 FNR == 1 {
-    set_mode("")
+    end_entry()
+    is_private = 0
     name = FILENAME
     sub(/.*\//, "", name)
     print ".SS <bindermesh/" name ">"
 }
-/^#/ { next }
-/^$/ {
-    set_mode("")
+/^\/\* The rest is for generated code/ { is_private = 1 }
+is_private { next }
+/^#/ || in_macro {
+    in_macro = /\\$/
     next
 }
-/^\/\*/ { in_comment = 1 }
+/^$/ {
+    end_entry()
+    next
+}
+/^\/\*/ {
+    end_entry()
+    in_comment = 1
+}
 in_comment {
+    if ($0 == " *")
+        comment = comment ".PP\n"
     in_comment = !sub(/ *\*\/$/, "")
     sub(/^(\/| )\* */, "")
-    if ($0 != "") {
-        set_mode("text")
-        print escaped($0)
-    }
+    if ($0 != "")
+        comment = comment with_italics(escaped($0)) "\n"
     next
 }
 {
-    if (mode == "")
-        print ".PP"
-    set_mode("code")
-    sub(/^BM_API /, "")
-    sub(/^         +/, "        ")
-    print escaped($0)
+    if (!in_code)
+        print ".PP\n.RS 8\n.ft B"
+    in_code = 1
+    # The formatter breaks long declarations, and comments within them, to fit the terminal.
+    if (!/^     /)
+        print /^ / ? ".ti -4n" : ".ti -8n"
+    sub(/^ *(BM_API |\* )?/, "")
+    gsub(/  +/, " ")
+    line = escaped($0)
+    sub(/\/\*/, "\\fR/*", line)
+    sub(/\*\//, "*/\\fB", line)
+    print line
 }
-END { set_mode("") }
+END { end_entry() }

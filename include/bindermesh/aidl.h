@@ -1,18 +1,21 @@
 /*
- * What the code from bindermesh-aidl stands on. A program uses the first half of this file. The
- * second half is the tables in which generated code describes its types to the library.
+ * Types and functions for programs that use code from bindermesh-aidl.
  *
- * One rule says who frees what: all that you receive belongs to the parcel that it came in, and all
- * that you send stays yours.
+ * A value that you receive is freed with the parcel that it came in. A value that you send is never
+ * freed for you.
  */
 #pragma once
 
 #include <bindermesh/object.h>
 #include <bindermesh/parcel.h>
 
+/* Describes an AIDL type. For a parcelable or union NAME, the generated code defines NAME_type. */
 typedef struct bm_type bm_type;
 
-/* The call that a handler is serving. Ask `request` who calls, and throw into `reply`. */
+/*
+ * The call that a handler is serving. Pass `request` to bm_caller_uid to learn who is calling, and
+ * pass `reply` to bm_parcel_throw to answer with an exception.
+ */
 typedef struct bm_incoming {
     void *userdata;
     bm_connection *connection;
@@ -20,7 +23,11 @@ typedef struct bm_incoming {
     bm_parcel *reply;
 } bm_incoming;
 
-/* An array or a List. One that is @nullable is null when `items` is NULL and `count` is 0. */
+/*
+ * An AIDL array or List is a struct with the fields `items` and `count`. A @nullable array is null
+ * when `items` is NULL and `count` is 0. Each line below defines such a struct, and gives its name
+ * and the type of its items.
+ */
 #define BM_DEFINE_ARRAY(name, Item)                                                                \
     typedef struct name {                                                                          \
         Item const *items;                                                                         \
@@ -39,39 +46,54 @@ BM_DEFINE_ARRAY(bm_object_array, bm_object *);
 BM_DEFINE_ARRAY(bm_fd_array, int);
 
 /*
- * A ParcelableHolder; all zeros is an empty one. To fill it, set `type` to &NAME_type and `value`
- * to a NAME. One that was received has `name` instead, and can be sent on without being read.
+ * A ParcelableHolder, which is a field that can hold a parcelable of any type. A holder that is all
+ * zeros is empty. To put a parcelable of the type NAME in it, set `type` to &NAME_type and `value`
+ * to the parcelable's address. In a holder that you received, `name` says which type it holds. You
+ * can send such a holder on without reading it.
  */
 typedef struct bm_holder {
     const bm_type *type;
     const void *value;
     const char *name;
-    /* The library's: where the received value lies. */
+    /* Private: where the received value is in its parcel. */
     bm_parcel *parcel;
     size_t start;
     size_t end;
 } bm_holder;
 
-/* Reads the value. BM_NAME_NOT_FOUND: the holder is empty. BM_BAD_TYPE: it holds another type. */
+/*
+ * Reads the parcelable in a holder into `value`. Returns BM_NAME_NOT_FOUND if the holder is empty,
+ * and BM_BAD_TYPE if it holds a different type.
+ */
 BM_API int bm_holder_get(const bm_holder *holder, const bm_type *type, void *value);
 
 /*
- * These give something to a parcel, which frees it when it ends. A handler uses them with its
- * reply, since its results are sent after it has returned. A failure sticks in the parcel.
+ * These make a parcel the owner of zeroed memory, of a copy of a string, of your reference to an
+ * object, or of your file descriptor. Freeing the parcel frees what it owns. A handler's results
+ * are sent after the handler has returned, so a handler uses these functions to make the reply own
+ * its results. On failure they return NULL or -1, and bm_parcel_error reports the failure.
  */
-BM_API void *bm_parcel_alloc(bm_parcel *owner, size_t count, size_t size); /* zeroed */
+BM_API void *bm_parcel_alloc(bm_parcel *owner, size_t count, size_t size);
 BM_API const char *bm_parcel_strdup(bm_parcel *owner, const char *text);
 BM_API bm_object *bm_parcel_adopt_object(bm_parcel *owner, bm_object *object);
 BM_API int bm_parcel_adopt_fd(bm_parcel *owner, int fd);
 
-/* Each parcelable and union has these four with its own types, as NAME_init and so on. */
+/*
+ * These fill a value with its defaults, write a value to a parcel, and read one from a parcel. For
+ * a parcelable or union NAME, prefer the generated NAME_init, NAME_write and NAME_read, whose
+ * arguments the compiler can check.
+ */
 BM_API void bm_value_init(const bm_type *type, void *value);
 BM_API int bm_value_write(bm_parcel *parcel, const bm_type *type, const void *value);
 BM_API int bm_value_read(bm_parcel *parcel, const bm_type *type, void *value);
-/* A deep copy that belongs to `owner`. `copy` may be `value`. */
+
+/*
+ * Makes a deep copy of a value, as the generated NAME_copy does. The parcel `owner` owns all that
+ * the copy points to. `copy` and `value` may be the same address.
+ */
 BM_API int bm_value_copy(bm_parcel *owner, const bm_type *type, const void *value, void *copy);
 
-/* The rest is for generated code. */
+/* The rest is for generated code, and libbindermesh(3) leaves it out. */
 
 enum {
     BM_CODE_INTERFACE_VERSION = 0x00ffffff,

@@ -1,65 +1,91 @@
 /*
- * Names, through the servicemanager at handle 0: bindermesh's own, or Android's of any release.
+ * Registering services and looking them up by name. These functions call the servicemanager, the
+ * process that keeps the names. They work with bindermesh's servicemanager and with that of any
+ * Android release.
  *
- * A name gives this node's service if there is one, else the first live peer's; "NAME@NODE" picks
- * a node. An object that a look-up returns is yours to bm_object_unref, and NULL after a failure.
+ * A look-up returns this node's service if there is one. Otherwise it returns the service of the
+ * first connected peer in the conf file that has the name. To choose a node, look up "NAME@NODE".
+ * Release the object that a look-up returns with bm_object_unref. A failed look-up sets *object to
+ * NULL.
  */
 #pragma once
 
 #include <bindermesh/types.h>
 
-/* Flags of bm_add_service_with. The first five are Android's dump priorities. */
+/*
+ * Flags of bm_add_service_with. Android's dumpsys tool selects services by the BM_PRIORITY flags.
+ * They do not affect how calls are scheduled.
+ */
 enum {
     BM_PRIORITY_CRITICAL = 1 << 0,
     BM_PRIORITY_HIGH = 1 << 1,
     BM_PRIORITY_NORMAL = 1 << 2,
     BM_PRIORITY_DEFAULT = 1 << 3, /* implied if none of the three above is given */
     BM_PRIORITY_PROTO = 1 << 4,
-    BM_ALLOW_ISOLATED = 1 << 16 /* Android's isolated uids may find it */
+    BM_ALLOW_ISOLATED = 1 << 16 /* Android's sandboxed (isolated) processes may look it up */
 };
 
-/* One node's service of one name. Only the library makes these, and it may add fields. */
+/*
+ * Describes one service on one node. Do not make this struct yourself, because a later version of
+ * the library may add fields.
+ */
 typedef struct bm_service_info {
     const char *name;
     const char *node; /* NULL if the servicemanager is Android's */
-    pid_t pid;        /* who registered it; 0 if that is another node's process, or not known */
-    bool local;
-    bool chosen; /* a look-up of the plain name gives this one */
-    bool gone;   /* only when watching: it has just gone */
+    pid_t pid;        /* of the process that registered it; 0 if remote or unknown */
+    bool local;       /* the service runs on this node */
+    bool chosen;      /* a look-up without @NODE returns this service */
+    bool gone;        /* for bm_watch_services: the service has just disappeared */
 } bm_service_info;
 
-/* `info` and its strings end with the call. */
+/* Receives one service. `info` and its strings are valid only until the handler returns. */
 typedef void bm_service_handler(void *userdata, const bm_service_info *info);
 
 /*
- * Registers the object until its process dies or the name is registered again. A name has 1 to
- * 127 characters of A-Z a-z 0-9 _ - . and /. BM_PERMISSION_DENIED: see bm_last_error for the rule.
+ * Registers the object under a name. The name stays until the object's process ends, or until
+ * another object is registered under it. A name has 1 to 127 characters, which may be A-Z, a-z,
+ * 0-9, "_", "-", "." and "/". If an access rule forbids the name to you, the status is
+ * BM_PERMISSION_DENIED and bm_last_error gives the reason.
  */
 BM_API int bm_add_service(bm_connection *connection, const char *name, bm_object *object);
 BM_API int bm_add_service_with(bm_connection *connection, const char *name, bm_object *object,
                                unsigned flags);
 
-/* Answers at once. BM_NAME_NOT_FOUND: there is none, or you may not find it. */
+/*
+ * Looks a name up without waiting. Returns BM_NAME_NOT_FOUND if no service has the name, or if an
+ * access rule hides the name from you.
+ */
 BM_API int bm_check_service(bm_connection *connection, const char *name, bm_object **object);
 
 /*
- * Starts the service if the node can, and waits for it, and for a servicemanager too. It needs no
- * serving thread; with one, it wakes as soon as the name appears. BM_TIMED_OUT: it did not come.
- * -ECONNREFUSED: the node is down. The connection works again when it is back.
+ * Looks a name up, and waits up to `timeout_ms` for it to be registered. If the conf file says
+ * which program provides the name, the node starts that program. The function also waits if no
+ * servicemanager is running yet. It polls for the name; if the connection has a thread pool, it is
+ * also woken as soon as the name appears.
+ *
+ * Returns BM_TIMED_OUT if the name did not appear in time. Returns -ECONNREFUSED if the node has
+ * stopped; the connection works again once the node is back.
  */
 BM_API int bm_wait_for_service(bm_connection *connection, const char *name, int timeout_ms,
                                bm_object **object);
 
-/* The same for five seconds, as Android's getService, ending in BM_NAME_NOT_FOUND. */
+/*
+ * Works as bm_wait_for_service does with a limit of five seconds, like Android's getService. If the
+ * name does not appear in that time, the status is BM_NAME_NOT_FOUND.
+ */
 BM_API int bm_get_service(bm_connection *connection, const char *name, bm_object **object);
 
-/* Calls `handler` for each service before it returns, in order of name, the chosen one first. */
+/*
+ * Calls `handler` for each service, in order of name, and then returns. If several nodes have the
+ * same name, the service that a look-up would return comes first.
+ */
 BM_API int bm_list_services(bm_connection *connection, bm_service_handler *handler, void *userdata);
 
 /*
- * From now on, and until the connection or the servicemanager ends, calls `handler` on a serving
- * thread as services come and go. Changes to one name that outrun the handler merge into the
- * latest. BM_INVALID_OPERATION: the servicemanager is Android's.
+ * Calls `handler` on a serving thread whenever a service appears or disappears, until the
+ * connection is closed or the servicemanager ends. If one name changes faster than the handler
+ * runs, the handler sees only the latest change. Returns BM_INVALID_OPERATION if the servicemanager
+ * is Android's, which does not report changes.
  */
 BM_API int bm_watch_services(bm_connection *connection, bm_service_handler *handler,
                              void *userdata);

@@ -1,12 +1,17 @@
 /*
- * Objects and calls. Objects are counted and may be used from any thread. A connection has one
- * bm_object for each object that it knows, so comparing pointers compares identity.
+ * Making objects and calling them. Objects are reference-counted, and any thread may use them. If a
+ * connection receives the same object twice, it gets the same bm_object both times, so you can
+ * compare objects by comparing pointers.
  */
 #pragma once
 
 #include <bindermesh/types.h>
 
-/* Ordinary calls have the codes from BM_FIRST_CODE to BM_LAST_CODE. Every object has the rest. */
+/*
+ * Each call has a code, which says what method is meant. Your own methods use the codes from
+ * BM_FIRST_CODE to BM_LAST_CODE. The other codes here are binder's built-in calls, which the
+ * library answers for every object.
+ */
 enum {
     BM_FIRST_CODE = 1,
     BM_LAST_CODE = 0x00ffffff,
@@ -22,23 +27,26 @@ enum {
 /* Flags of bm_object_new. */
 enum {
     /*
-     * The handler gets every code with the request untouched, and writes the whole reply. Where it
-     * returns BM_UNKNOWN_TRANSACTION for a meta transaction, the library answers.
+     * The library checks no interface token and writes no exception header. The handler gets the
+     * built-in calls too; it can return BM_UNKNOWN_TRANSACTION to have the library answer one.
      */
     BM_OBJECT_RAW = 1 << 0,
-    /* Asks for each caller's security label, where the driver can give one. */
+    /* Asks the driver for each caller's security label; see bm_caller_label. */
     BM_OBJECT_WANTS_LABEL = 1 << 1,
-    /* The driver refuses calls that carry descriptors, which includes dumps. */
+    /* Makes the driver refuse calls that carry file descriptors, such as bm_dump. */
     BM_OBJECT_NO_FDS = 1 << 2
 };
 
 /* Flags of bm_transact. */
 enum {
-    BM_ONEWAY = 0x01,
+    BM_ONEWAY = 0x01,       /* do not wait for a reply */
     BM_CLEAR_BUFFERS = 0x20 /* the driver zeroes its copies of the request and the reply */
 };
 
-/* Which of Android's partitions may call an object. */
+/*
+ * The stability level of an object. Android uses the level to decide which of its parts may call
+ * the object: the vendor's programs, the system's programs, or both (VINTF).
+ */
 typedef enum bm_stability {
     BM_STABILITY_VENDOR = 3,
     BM_STABILITY_SYSTEM = 12,
@@ -46,65 +54,112 @@ typedef enum bm_stability {
 } bm_stability;
 
 /*
- * Serves one call. The library has checked the interface token and begun the reply with "no
- * exception". A status, or an error left in either parcel, goes to the caller in place of the
- * reply. Both parcels are the library's and end with the call.
+ * Serves one call: reads the arguments from `request`, writes the results to `reply`, and returns
+ * 0. The library has already checked that the request is for this object's interface, and has begun
+ * the reply with a header that says "no exception".
+ *
+ * If the handler returns a negative status, the caller gets that status instead of the reply. The
+ * same happens if a read from `request` or a write to `reply` has failed. The library frees both
+ * parcels after the call.
  */
 typedef int bm_handler(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply);
-/* Writes the object's state to `fd`, which stays the library's. argv[argc] is NULL. */
+
+/*
+ * Serves `bindermesh dump` by writing the object's state to `fd`. Do not close `fd`. argv[argc] is
+ * NULL.
+ */
 typedef int bm_dump_handler(void *userdata, int fd, int argc, const char *const *argv);
-/* `fds` are the caller's standard input, output and error. Returns the command's result. */
+
+/*
+ * Serves `bindermesh cmd`, and returns the command's result, which is 0 for success. `fds` are the
+ * caller's standard input, output and error.
+ */
 typedef int bm_shell_handler(void *userdata, const int fds[3], int argc, const char *const *argv);
+
+/* Runs just before a local object is freed, so that you can free its `userdata`. */
 typedef void bm_destroy_handler(void *userdata);
+
+/* Runs when the object behind a proxy has died; see bm_link_to_death. */
 typedef void bm_death_handler(void *userdata, bm_object *object);
 
-/* Makes a local object, which lives while anyone anywhere holds it. NULL: no memory, bad flags. */
+/*
+ * Makes a local object whose calls go to `handler`. You hold one reference to the object, which
+ * lives until neither you nor a process on any node holds one. Returns NULL if there is no memory,
+ * if `connection` is NULL, or if a flag is unknown.
+ */
 BM_API bm_object *bm_object_new(bm_connection *connection, const char *interface,
                                 bm_handler *handler, void *userdata, unsigned flags);
 
-/* For a local object, before it is first sent. */
+/*
+ * These set the optional handlers and the stability level of a local object. Call them before you
+ * register the object or send it to another process.
+ */
 BM_API void bm_object_on_dump(bm_object *object, bm_dump_handler *handler);
 BM_API void bm_object_on_shell_command(bm_object *object, bm_shell_handler *handler);
 BM_API void bm_object_on_destroy(bm_object *object, bm_destroy_handler *handler);
 BM_API void bm_object_set_stability(bm_object *object, bm_stability stability);
 
-/* Both accept NULL. */
+/* These add and drop a reference to an object. Both accept NULL. */
 BM_API bm_object *bm_object_ref(bm_object *object);
 BM_API void bm_object_unref(bm_object *object);
 
+/* These return an object's connection, its stability level, and whether it is a local object. */
 BM_API bm_connection *bm_object_connection(const bm_object *object);
 BM_API bm_stability bm_object_stability(const bm_object *object);
 BM_API bool bm_object_is_local(const bm_object *object);
-/* NULL for a proxy. */
+
+/* Returns the `userdata` that a local object was made with, or NULL for a proxy. */
 BM_API void *bm_object_userdata(const bm_object *object);
 
-/* The proxy for handle 0, whoever holds that role now or later. NULL: no memory. */
+/*
+ * Returns a reference to the servicemanager, which binder calls handle 0. The object keeps working
+ * if another servicemanager takes over. Returns NULL if there is no memory.
+ */
 BM_API bm_object *bm_context_object(bm_connection *connection);
 
 /*
- * Calls, waits, and reads the reply's exception header. The request stays yours and may be sent
- * again. `reply` may be NULL; otherwise *reply is yours to free, and is NULL after any status but
- * BM_EXCEPTION. Calls made back to this connection meanwhile run on the waiting thread.
+ * Calls the object and waits for its reply. If the service calls one of this connection's objects
+ * back meanwhile, the handler runs on the waiting thread. You still own `request` afterwards, and
+ * may send it again.
+ *
+ * If the status is 0, read the results from *reply. If the status is BM_EXCEPTION, *reply holds the
+ * exception that the service threw. In both cases you must free *reply. After any other status
+ * *reply is NULL. Pass NULL for `reply` if you do not need it.
  */
 BM_API int bm_call(bm_object *object, uint32_t code, const bm_parcel *request, bm_parcel **reply);
 
-/* Returns once the call is queued. Oneway calls to one object run in order, one at a time. */
+/*
+ * Sends a call that has no reply, and returns as soon as the driver has queued it. The receiver
+ * handles the oneway calls to one object in order, one at a time.
+ */
 BM_API int bm_call_oneway(bm_object *object, uint32_t code, const bm_parcel *request);
 
-/* A call whose reply is left unread, for protocols without exception headers. */
+/*
+ * Calls the object as bm_call does, but does not read an exception header from the reply. Use this
+ * function for protocols whose replies have no such header.
+ */
 BM_API int bm_transact(bm_object *object, uint32_t code, const bm_parcel *request,
                        bm_parcel **reply, unsigned flags);
 
+/* Makes an empty call, and returns 0 if the object answers. */
 BM_API int bm_ping(bm_object *object);
-/* Asks for the interface's name; free(*interface) afterwards. */
+
+/* Asks the object for the name of its interface. Free *interface with free(). */
 BM_API int bm_get_interface(bm_object *object, char **interface);
-/* Has the object write its state to `fd`. */
+
+/* Asks the object to write its state to `fd`, as `bindermesh dump` does. */
 BM_API int bm_dump(bm_object *object, int fd, int argc, const char *const *argv);
 
 /*
- * Calls `handler` once, on a serving thread, when the proxy's object dies, or soon if it is dead.
- * The link holds no reference: it ends with the proxy. BM_INVALID_OPERATION for a local object.
+ * Asks for a death notice. When the object behind the proxy dies, the library calls `handler` once,
+ * on a serving thread. If the object is already dead, the handler is called soon. Keep a reference
+ * to the proxy, because freeing the proxy cancels the request. Returns BM_INVALID_OPERATION for a
+ * local object.
  */
 BM_API int bm_link_to_death(bm_object *object, bm_death_handler *handler, void *userdata);
-/* Removes one such link. BM_NAME_NOT_FOUND: there is none, or its handler has been started. */
+
+/*
+ * Cancels one bm_link_to_death that had the same arguments. Returns BM_NAME_NOT_FOUND if there is
+ * no such request, or if its handler has already started.
+ */
 BM_API int bm_unlink_to_death(bm_object *object, bm_death_handler *handler, void *userdata);

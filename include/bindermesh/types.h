@@ -1,4 +1,7 @@
-/* The library's types and status codes. A function that returns int gives 0 or a status. */
+/*
+ * The types that the whole library uses, and its status codes. Unless its description says
+ * otherwise, a function that returns int returns 0 on success and a negative status on failure.
+ */
 #pragma once
 
 #include <errno.h>
@@ -13,14 +16,22 @@
 #define BM_API __attribute__((visibility("default")))
 #endif
 
-/* One open of a binder device. To the driver, each is a process of its own. */
+/* A connection to the binder driver. The driver treats each connection as a separate process. */
 typedef struct bm_connection bm_connection;
-/* Something to call: one of this connection's own objects, or a proxy for another's. */
+
+/*
+ * Something that can be called. A local object is one that you made on this connection. A proxy
+ * stands for an object of another connection, which is usually in another process.
+ */
 typedef struct bm_object bm_object;
-/* The arguments or the results of a call. */
+
+/* A buffer that holds the arguments of a call (the request) or its results (the reply). */
 typedef struct bm_parcel bm_parcel;
 
-/* Any negative errno is a status. These have a meaning in binder, and Android's values. */
+/*
+ * A status is any negative errno value, or one of these values. The statuses that Android also
+ * has keep their Android values.
+ */
 enum {
     BM_PERMISSION_DENIED = -EPERM,
     BM_NAME_NOT_FOUND = -ENOENT,
@@ -40,19 +51,20 @@ enum {
     BM_FROZEN_OBJECT = INT32_MIN + 9
 };
 
-/* In place of a time in milliseconds. */
+/* Pass this as a timeout_ms argument to have no time limit. */
 enum {
     BM_WAIT_FOREVER = -1
 };
 
-/* A short text for a status. */
+/* Returns a short description of a status, as strerror does for an errno value. */
 BM_API const char *bm_strerror(int status);
 
 /*
- * Why this thread's latest failed attempt to connect, call or use the servicemanager failed, with
- * the cure where one is known. It is one printable line, valid until the thread's next failure.
+ * Returns one printable line that says why this thread last failed to connect, to make a call or to
+ * use the servicemanager. The line also says how to fix the problem, if that is known. The thread's
+ * next failure overwrites the line.
  */
 BM_API const char *bm_last_error(void);
 
-/* The version of the library that is loaded, such as "0.1.0". */
+/* Returns the version of the library that is loaded, such as "0.1.0". */
 BM_API const char *bm_version(void);

@@ -23,7 +23,8 @@ case_pages_have_every_command_and_option() {
 
 case_library_page_has_the_functions() {
     local name
-    for name in bm_connect bm_add_service bm_call bm_parcel_read_string bm_caller_waits; do
+    for name in bm_connect bm_add_service bm_call bm_parcel_read_string bm_caller_waits \
+        bm_set_timeout bm_parcel_alloc; do
         grep -q "[ *]$name(" "$BUILD_DIR/man/libbindermesh.3" || fail "libbindermesh.3 lacks $name"
     done
 }
