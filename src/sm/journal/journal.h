@@ -22,7 +22,10 @@ typedef struct JournalSlot {
 typedef struct Journal {
     bool is_open;
     int fd;
-    uint32_t end; /* in cells; 0 while the file is empty */
+    uint32_t end; /* in cells; 0 while it is empty */
+    /* The last cells, while a batch lasts or the file system is full. */
+    Buffer unwritten;
+    bool is_in_batch;
     size_t n_records;
     Buffer free_cells[JOURNAL_MAX_CELLS]; /* of uint32_t, for each size of slot */
     LogLimit log_limit;
@@ -36,7 +39,10 @@ void journal_open(Journal *journal, int fd, JournalReader *reader, void *userdat
 /* Leaves the file as it is from now on. */
 void journal_close(Journal *journal);
 
-/* Logs a failure, and then gives no slot. */
+/* Logs a failure, and may then give no slot. */
 JournalSlot journal_add(Journal *journal, const void *bytes, size_t size);
+/* What is added between these two is written at once, and a kill before the end may lose it. */
+void journal_begin_batch(Journal *journal);
+void journal_end_batch(Journal *journal);
 /* Leaves no slot. The last record takes the whole file's contents with it. */
 void journal_erase(Journal *journal, JournalSlot *slot);

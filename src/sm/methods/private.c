@@ -130,12 +130,15 @@ static int import(Call *call, FlatReader *reader) {
 
     manager->bridge_is_silent = false;
     int32_t refused = 0;
+    /* If the manager dies before it replies, the bridge sends the records again. */
+    journal_begin_batch(&manager->registrations.journal);
     for (NameRecord record; name_record_read(reader, &record);) {
         const char *problem = import_record(manager, &record);
         refused += problem != NULL;
         if (problem && log_limit_allows(&manager->trouble_limit, manager->now))
             log_warning("cannot import \"%s\" from \"%s\": %s", record.name, record.node, problem);
     }
+    journal_end_batch(&manager->registrations.journal);
     flat_write_i32(call->reply, refused);
     return reader->error;
 }

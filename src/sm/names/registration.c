@@ -7,6 +7,12 @@ enum {
 
 static void note_owner(Registrations *registrations, RegistrationFields *fields) {
     fields->owner_pid = fields->key.pid ?: fields->pid;
+    const bool is_from_peer =
+        fields->kind == REGISTRATION_IMPORT || fields->kind == REGISTRATION_DECLARATION;
+    if (is_from_peer && fields->owner_pid == registrations->bridge_pid) {
+        fields->owner_start_time = registrations->bridge_start_time;
+        return;
+    }
     if (fields->owner_pid != registrations->owner_pid ||
         fields->key.open != registrations->owner_open || fields->key.pid == 0) {
         Ancestry ancestry;
@@ -16,6 +22,10 @@ static void note_owner(Registrations *registrations, RegistrationFields *fields)
         registrations->owner_start_time = ancestry.start_time;
     }
     fields->owner_start_time = registrations->owner_start_time;
+    if (fields->kind == REGISTRATION_BRIDGE_FEED) {
+        registrations->bridge_pid = fields->owner_pid;
+        registrations->bridge_start_time = fields->owner_start_time;
+    }
 }
 
 static char *append_text(char *end, const char *text, size_t room) {

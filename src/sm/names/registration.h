@@ -54,6 +54,9 @@ typedef struct Registrations {
     uint64_t owner_open;
     pid_t owner_pid;
     uint64_t owner_start_time;
+    /* The owner of the bridge's feed, and so of all that is imported while that feed lasts. */
+    pid_t bridge_pid;
+    uint64_t bridge_start_time;
 } Registrations;
 
 /* Writes it in place of what was in the slot. The slot must be erased before the hold is dropped.
