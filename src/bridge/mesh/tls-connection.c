@@ -31,8 +31,10 @@ static int send_ciphertext(TlsConnection *connection) {
 }
 
 static void leave_handshakes(TlsConnection *connection) {
-    if (!connection->dialled && list_is_linked(&connection->entry))
-        connection->mesh->n_handshakes--;
+    if (list_is_linked(&connection->entry)) {
+        connection->mesh->node.n_unauthenticated--;
+        connection->mesh->n_handshakes -= !connection->dialled;
+    }
     list_unlink(&connection->entry);
     loop_timer_stop(&connection->timer);
 }
@@ -187,6 +189,7 @@ static TlsConnection *tls_connection_new(Mesh *mesh, List *list) {
     connection->started_at = loop_now(mesh->loop);
     loop_timer_init(&connection->timer, mesh->loop, on_timeout);
     list_append(list, &connection->entry);
+    mesh->node.n_unauthenticated++;
     return connection;
 }
 

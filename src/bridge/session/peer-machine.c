@@ -5,6 +5,7 @@
 #define FIRST_BACK_OFF (20 * NS_PER_MS)
 #define LAST_BACK_OFF (4 * NS_PER_SECOND)
 #define DIAL_PATIENCE (3 * NS_PER_SECOND)
+#define YIELD_STEP (100 * NS_PER_MS)
 
 static void wake_for_session(Session *session) {
     PeerMachine *peer = CONTAINER_OF(session, PeerMachine, session);
@@ -41,6 +42,7 @@ void peer_machine_configure(PeerMachine *peer, PeerSettings settings, uint64_t n
     peer->settings = settings;
     peer->back_off = 0;
     peer_machine_probe(peer);
+    peer->yields_until = 0;
 }
 
 void peer_machine_probe(PeerMachine *peer) {
@@ -48,6 +50,7 @@ void peer_machine_probe(PeerMachine *peer) {
         heartbeat_ask(&peer->chosen->heartbeat);
     if (!has_opening_connection(peer))
         peer->dial_at = 0;
+    peer->yields_until = 1; /* long past */
     peer->node->wake(peer->node, peer);
 }
 
@@ -58,6 +61,8 @@ bool peer_machine_has_answered(const PeerMachine *peer) {
 static void set_state(PeerMachine *peer, PeerState state) {
     const PeerState before = peer->state;
     peer->state = state;
+    if (state == PEER_CONNECTED)
+        peer->yields_until = 0;
     if (state != before)
         peer->node->changed(peer->node, peer, before);
 }
@@ -188,9 +193,26 @@ void peer_machine_schedule_redial(PeerMachine *peer, uint64_t now) {
     peer->dial_at = now + delay - jitter;
 }
 
+/*
+ * When many nodes start together, handshakes take so long that each pair would dial both ways, and
+ * do the work twice. So a busy follower gives the leader time to dial. The time is limited, since
+ * the leader may have no address for it, and strangers can keep handshakes unfinished.
+ */
+static bool yields_to_leader(PeerMachine *peer, uint64_t now) {
+    if (peer->leads || peer->session.is_up || peer->node->n_unauthenticated < BUSY_HANDSHAKES)
+        return false;
+    if (peer->yields_until == 0)
+        peer->yields_until = now + HANDSHAKE_SECONDS * NS_PER_SECOND;
+    return now < peer->yields_until;
+}
+
 bool peer_machine_take_dial(PeerMachine *peer, uint64_t now) {
     if (now < dial_deadline(peer))
         return false;
+    if (yields_to_leader(peer, now)) {
+        peer->dial_at = now + YIELD_STEP;
+        return false;
+    }
     peer->dial_at = now + dial_patience(peer);
     return true;
 }

@@ -22,6 +22,7 @@
 enum {
     HANDSHAKE_SECONDS = 10,   /* for TLS, and again for the greeting */
     PEER_MAX_CONNECTIONS = 8, /* a further one closes the oldest that is not chosen */
+    BUSY_HANDSHAKES = 4,      /* with so many unfinished, a follower lets the leader dial */
 };
 
 typedef struct PeerMachine PeerMachine;
@@ -45,7 +46,8 @@ struct LocalNode {
     void (*failed)(LocalNode *node, PeerMachine *peer, const Fault *fault);
     void (*changed)(LocalNode *node, PeerMachine *peer, PeerState before);
 
-    Abilities abilities; /* the same for as long as the incarnation lasts */
+    Abilities abilities;      /* the same for as long as the incarnation lasts */
+    size_t n_unauthenticated; /* connections that have yet to finish TLS, dialled or accepted */
 };
 
 typedef struct PeerSettings {
@@ -94,6 +96,7 @@ struct PeerMachine {
 
     uint64_t dial_at;
     uint64_t back_off;
+    uint64_t yields_until; /* see yields_to_leader; 0 while no dial is put off */
 
     uint64_t round_trip; /* 0: not measured */
     uint64_t n_connections;

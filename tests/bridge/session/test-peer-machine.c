@@ -72,7 +72,7 @@ static int setup(UNUSED void **state) {
     memset(&t, 0, sizeof t);
     t.now = NS_PER_SECOND;
     t.handler = (SessionHandler){on_up_or_down, on_message, on_drained, on_up_or_down};
-    t.host = (LocalNode){"b", 0x0102, 0, &t.handler, on_wake, on_failed, on_changed, 0};
+    t.host = (LocalNode){"b", 0x0102, 0, &t.handler, on_wake, on_failed, on_changed, 0, 0};
     peer_machine_init(&t.peer, &t.host, "a",
                       (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
     return 0;
@@ -248,6 +248,27 @@ static void test_a_slow_handshake_gets_its_time_and_no_rival(UNUSED void **state
     expect_ended(CAUSE_HANDSHAKE_TIMEOUT, "no session opened");
 }
 
+static void test_a_busy_follower_lets_the_leader_dial_for_a_limited_time(UNUSED void **state) {
+    t.host.n_unauthenticated = BUSY_HANDSHAKES;
+    const uint64_t start = t.now;
+    while (!peer_machine_take_dial(&t.peer, t.now) && t.now < 60 * NS_PER_SECOND)
+        t.now = peer_machine_deadline(&t.peer);
+    assert_int_equal(t.now - start, HANDSHAKE_SECONDS * NS_PER_SECOND);
+
+    peer_machine_configure(&t.peer, t.peer.settings, t.now);
+    assert_false(peer_machine_take_dial(&t.peer, t.now));
+    t.host.n_unauthenticated--;
+    assert_true(peer_machine_take_dial(&t.peer, t.now = peer_machine_deadline(&t.peer)));
+
+    t.host.n_unauthenticated++;
+    peer_machine_probe(&t.peer);
+    assert_true(peer_machine_take_dial(&t.peer, t.now));
+
+    PeerMachine follower;
+    peer_machine_init(&follower, &t.host, "c", t.peer.settings);
+    assert_true(peer_machine_take_dial(&follower, t.now));
+}
+
 static void test_idle_connections_give_way_but_the_chosen_one_stays(UNUSED void **state) {
     open_connection(false);
     Connection idle[PEER_MAX_CONNECTIONS];
@@ -335,6 +356,7 @@ int main(void) {
         PEER_TEST(test_a_rejected_message_is_the_last_and_is_not_replayed),
         PEER_TEST(test_a_peer_that_always_fails_is_dialled_ever_more_rarely),
         PEER_TEST(test_a_slow_handshake_gets_its_time_and_no_rival),
+        PEER_TEST(test_a_busy_follower_lets_the_leader_dial_for_a_limited_time),
         PEER_TEST(test_large_messages_hold_up_no_others),
         PEER_TEST(test_idle_connections_give_way_but_the_chosen_one_stays),
         PEER_TEST(test_limits),
