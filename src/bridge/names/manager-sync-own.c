@@ -4,14 +4,14 @@
 #define RETRY_NS (200 * NS_PER_MS)
 /*
  * Each batch of local changes wakes every peer. So the next is asked for only after a pause, in
- * which a run of registrations gathers into one. The pause doubles while the run lasts. A change
+ * which a run of registrations gathers into one. The pause grows while the run lasts. A change
  * that comes alone is not delayed.
  */
 #define PAUSE_PER_PEER_NS (2 * NS_PER_MS)
 #define LONGEST_PAUSE_NS NS_PER_SECOND
 
 enum {
-    IMPORTS_PER_CALL = 64,
+    IMPORTS_PER_CALL = 256,
     IMPORT_ATTEMPTS = 25,
     MAX_PAUSE_DOUBLINGS = 4,
 };
@@ -195,7 +195,7 @@ static uint64_t deadline(const ManagerSync *manager_sync) {
 }
 
 static void plan_acknowledgement(OwnManagerSync *own, size_t n_records, size_t size) {
-    own->pause_doublings = n_records > 1 ? MIN(own->pause_doublings + 1, MAX_PAUSE_DOUBLINGS) : 0;
+    own->pause_doublings = n_records > 1 ? MIN(own->pause_doublings + 2, MAX_PAUSE_DOUBLINGS) : 0;
     const uint64_t pause = index_count(&own->shared->peers) * PAUSE_PER_PEER_NS
                            << own->pause_doublings;
     const bool is_worthwhile = size < BATCH_SIZE / 2;
