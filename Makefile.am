@@ -43,6 +43,7 @@ AM_TESTS_ENVIRONMENT = export BUILD_DIR='$(abs_top_builddir)' SOURCE_DIR='$(abs_
 src/base/paths.$(OBJEXT): Makefile
 
 include src/base/build.am
+include src/attach/build.am
 include src/config/build.am
 include src/driver/build.am
 include src/driver/broker/build.am

@@ -5,7 +5,7 @@
 #include "agent/container/listener.h"
 #include "agent/container/profile.h"
 #include "agent/server/launch.h"
-#include "base/attach.h"
+#include "attach/attach.h"
 #include "base/log.h"
 #include <string.h>
 

@@ -6,8 +6,8 @@
  */
 #pragma once
 
+#include "attach/attach.h"
 #include "base/account.h"
-#include "base/attach.h"
 #include "base/buffer.h"
 #include "base/list.h"
 #include "base/release.h"

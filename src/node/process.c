@@ -1,5 +1,5 @@
 /* One supervised process: starting it, signalling it, and clearing up after it. */
-#include "base/attach.h"
+#include "attach/attach.h"
 #include "base/log.h"
 #include "node/children/spawn.h"
 #include "node/driver.h"

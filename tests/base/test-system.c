@@ -1,5 +1,5 @@
 /* The parts of src/base that use files, sockets and the environment. */
-#include "base/attach.h"
+#include "attach/attach.h"
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/log.h"

@@ -1,7 +1,7 @@
 #include "agent/server/launch.h"
 #include "agent/seccomp/filter.h"
 #include "agent/server/server.h"
-#include "base/attach.h"
+#include "attach/attach.h"
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/socket.h"

@@ -5,8 +5,8 @@
  */
 #include "driver/preload/real.h"
 
-#include "base/attach.h"
-#include "base/executable.h"
+#include "attach/attach.h"
+#include "attach/executable.h"
 #include "base/macros.h"
 #include <fcntl.h>
 #include <spawn.h>

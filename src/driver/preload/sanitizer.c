@@ -5,7 +5,7 @@
  */
 #include "driver/preload/real.h"
 
-#include "base/attach.h"
+#include "attach/attach.h"
 #include <stddef.h>
 
 /* A sanitizer calls these before it can run instrumented code, or the functions that it intercepts.

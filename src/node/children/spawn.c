@@ -1,6 +1,6 @@
 #include "node/children/spawn.h"
+#include "attach/attach.h"
 #include "base/account.h"
-#include "base/attach.h"
 #include "base/file.h"
 #include "base/log.h"
 #include "config/handoff-wire.h"

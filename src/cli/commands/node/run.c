@@ -1,4 +1,4 @@
-#include "base/attach.h"
+#include "attach/attach.h"
 #include "base/log.h"
 #include "base/paths.h"
 #include "cli/commands/commands.h"

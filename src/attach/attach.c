@@ -1,6 +1,6 @@
-#include "base/attach.h"
+#include "attach/attach.h"
+#include "attach/executable.h"
 #include "base/buffer.h"
-#include "base/executable.h"
 #include "base/log.h"
 #include "base/paths.h"
 #include <errno.h>

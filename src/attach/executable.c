@@ -1,4 +1,4 @@
-#include "base/executable.h"
+#include "attach/executable.h"
 #include "base/macros.h"
 #include <errno.h>
 #include <fcntl.h>
