@@ -19,10 +19,7 @@ void log_set_name(const char *name) {
 }
 
 void log_write(LogLevel level, const char *format, ...) {
-    static const char *const labels[] = {"error: ", "warning: ", "", "debug: "};
-    if (level == LOG_LEVEL_DEBUG && !secure_getenv("BINDERMESH_DEBUG"))
-        return;
-
+    static const char *const labels[] = {"error: ", "warning: ", ""};
     const int saved_errno = errno;
     char raw[LINE_SIZE];
     const int start = snprintf(raw, sizeof raw, "%.255s: %s", log_name, labels[level]);

@@ -1,6 +1,6 @@
 /*
  * One line per event on stderr: "NAME: warning: text". The whole line is escaped, so users' text
- * can be passed as it is. Debug lines appear when BINDERMESH_DEBUG is set.
+ * can be passed as it is.
  */
 #pragma once
 
@@ -12,7 +12,6 @@ typedef enum LogLevel {
     LOG_LEVEL_ERROR,
     LOG_LEVEL_WARNING,
     LOG_LEVEL_INFO,
-    LOG_LEVEL_DEBUG,
 } LogLevel;
 
 /* Guards a line that someone else can provoke at will. All zeros is a fresh one. */
@@ -31,4 +30,3 @@ bool log_limit_allows(LogLimit *limit, uint64_t now);
 #define log_error(...) log_write(LOG_LEVEL_ERROR, __VA_ARGS__)
 #define log_warning(...) log_write(LOG_LEVEL_WARNING, __VA_ARGS__)
 #define log_info(...) log_write(LOG_LEVEL_INFO, __VA_ARGS__)
-#define log_debug(...) log_write(LOG_LEVEL_DEBUG, __VA_ARGS__)

@@ -176,12 +176,10 @@ static void log_lines_are_escaped_and_limited(UNUSED void **state) {
     AUTO_CLOSE int file = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
     LogLimit limit = {0};
     int allowed = 0;
-    unsetenv("BINDERMESH_DEBUG");
     log_set_name("test");
 
     dup2(file, STDERR_FILENO);
     log_warning("name %s", "a\nb");
-    log_debug("unseen");
     for (int i = 0; i < 13; i++)
         allowed += log_limit_allows(&limit, NS_PER_SECOND);
     allowed += log_limit_allows(&limit, 6 * NS_PER_SECOND);
