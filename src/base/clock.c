@@ -5,17 +5,11 @@ enum {
     TRIES = 8
 };
 
-static uint64_t wall_coarse(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME_COARSE, &now);
-    return (uint64_t)now.tv_sec * NS_PER_SECOND + (uint64_t)now.tv_nsec;
-}
-
 /* The coarse clocks stand still between ticks, so their difference is exact. It needs no /proc. */
 static uint64_t read_wall_lead(void) {
     for (int i = 0; i < TRIES; i++) {
         const uint64_t monotonic = clock_now_coarse();
-        const uint64_t wall = wall_coarse();
+        const uint64_t wall = clock_ns(CLOCK_REALTIME_COARSE);
         if (clock_now_coarse() == monotonic)
             return wall - monotonic;
     }

@@ -1,4 +1,4 @@
-/* Monotonic time, in nanoseconds. */
+/* Time in nanoseconds. It is monotonic unless another clock is named. */
 #pragma once
 
 #include <stdint.h>
@@ -8,17 +8,27 @@
 #define NS_PER_MS UINT64_C(1000000)
 #define NS_PER_SECOND UINT64_C(1000000000)
 
-static inline uint64_t clock_now(void) {
+static inline uint64_t timespec_ns(struct timespec time) {
+    return (uint64_t)time.tv_sec * NS_PER_SECOND + (uint64_t)time.tv_nsec;
+}
+
+static inline struct timespec timespec_of(uint64_t ns) {
+    return (struct timespec){(time_t)(ns / NS_PER_SECOND), (long)(ns % NS_PER_SECOND)};
+}
+
+static inline uint64_t clock_ns(clockid_t clock) {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * NS_PER_SECOND + (uint64_t)now.tv_nsec;
+    clock_gettime(clock, &now);
+    return timespec_ns(now);
+}
+
+static inline uint64_t clock_now(void) {
+    return clock_ns(CLOCK_MONOTONIC);
 }
 
 /* The same clock for a fraction of the cost, up to a timer tick behind. */
 static inline uint64_t clock_now_coarse(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
-    return (uint64_t)now.tv_sec * NS_PER_SECOND + (uint64_t)now.tv_nsec;
+    return clock_ns(CLOCK_MONOTONIC_COARSE);
 }
 
 /* The timeout for poll or epoll_wait that ends at the deadline; UINT64_MAX means never. */

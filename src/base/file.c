@@ -11,8 +11,12 @@ enum {
 };
 
 int file_read(const char *path, size_t limit, Buffer *bytes) {
+    return file_read_at(AT_FDCWD, path, limit, bytes);
+}
+
+int file_read_at(int folder, const char *path, size_t limit, Buffer *bytes) {
     /* Opening must not wait for a FIFO's writer, but reading must wait for its data. */
-    AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY | O_NONBLOCK);
+    AUTO_CLOSE int fd = openat(folder, path, O_RDONLY | O_CLOEXEC | O_NOCTTY | O_NONBLOCK);
     if (fd < 0 || fcntl(fd, F_SETFL, 0) < 0)
         return -errno;
     for (size_t total = 0; total <= limit;) {
@@ -28,6 +32,13 @@ int file_read(const char *path, size_t limit, Buffer *bytes) {
         total += (size_t)got;
     }
     return -EFBIG;
+}
+
+ssize_t file_read_head(const char *path, char *text, size_t room) {
+    AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
+    const ssize_t size = fd < 0 ? -1 : read(fd, text, room - 1);
+    text[MAX(size, 0)] = '\0';
+    return size < 0 ? -errno : size;
 }
 
 int file_write_all(int fd, const void *bytes, size_t size) {

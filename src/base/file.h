@@ -12,6 +12,11 @@ typedef enum FileMode {
 
 /* Appends the file, and a NUL that `size` does not count. -EFBIG: it is longer than `limit`. */
 int file_read(const char *path, size_t limit, Buffer *bytes);
+/* The same for a path that starts at an open folder. */
+int file_read_at(int folder, const char *path, size_t limit, Buffer *bytes);
+
+/* One read, as suits /proc, without malloc. Always ends `text` with a NUL, and gives its length. */
+ssize_t file_read_head(const char *path, char *text, size_t room);
 
 /* The file appears complete or not at all, with exactly these permissions. */
 int file_write(const char *path, const void *bytes, size_t size, mode_t permissions, FileMode mode);

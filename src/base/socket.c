@@ -4,7 +4,6 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
 
@@ -56,6 +55,18 @@ int socket_connect(const char *folder, const char *name, int type) {
     if (TEMP_FAILURE_RETRY(connect(fd, (const struct sockaddr *)&address, sizeof address)) < 0)
         return -errno;
     return fd_take(&fd);
+}
+
+struct ucred socket_peer(int socket) {
+    struct ucred peer = {.uid = (uid_t)-1, .gid = (gid_t)-1};
+    getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer});
+    return peer;
+}
+
+uint64_t socket_cookie(int socket) {
+    uint64_t cookie = 0;
+    getsockopt(socket, SOL_SOCKET, SO_COOKIE, &cookie, &(socklen_t){sizeof cookie});
+    return cookie;
 }
 
 ssize_t socket_send(int socket, const void *bytes, size_t size, const int *fds, size_t n_fds,

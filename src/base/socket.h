@@ -2,6 +2,8 @@
 #pragma once
 
 #include <stddef.h>
+#include <stdint.h>
+#include <sys/socket.h>
 #include <sys/types.h>
 
 enum {
@@ -14,6 +16,11 @@ enum {
  */
 int socket_listen(const char *folder, const char *name, int type, mode_t mode);
 int socket_connect(const char *folder, const char *name, int type);
+
+/* Who connected, listened or made the pair. If that is not known, the pid is 0 and the ids -1. */
+struct ucred socket_peer(int socket);
+/* No two sockets ever have the same cookie. 0 for what is not a socket. */
+uint64_t socket_cookie(int socket);
 
 /* Sends at least one byte with up to SOCKET_MAX_FDS descriptors. Never raises SIGPIPE. */
 ssize_t socket_send(int socket, const void *bytes, size_t size, const int *fds, size_t n_fds,

@@ -1,6 +1,6 @@
 #include "base/text.h"
 #include <ctype.h>
-#include <stdbool.h>
+#include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -90,7 +90,7 @@ void text_from_utf8(char *text) {
     for (const char *at = text; at < end; text++) {
         if (starts_with_escape(at, (size_t)(end - at), REPLACEMENT)) {
             at += strlen(REPLACEMENT);
-            *text = (char)strtoul((const char[]){at[0], at[1], '\0'}, NULL, 16);
+            *text = (char)text_hex_byte(at);
             at += 2;
         } else {
             *text = *at++;
@@ -99,29 +99,39 @@ void text_from_utf8(char *text) {
     *text = '\0';
 }
 
+bool text_parse_integer(const char *text, int64_t least, int64_t most, int64_t *number) {
+    char *end = NULL;
+    errno = 0;
+    *number = strtoll(text, &end, 10);
+    return errno == 0 && end != text && *end == '\0' && *number >= least && *number <= most;
+}
+
+uint8_t text_hex_byte(const char *digits) {
+    return (uint8_t)strtoul((const char[]){digits[0], digits[1], '\0'}, NULL, 16);
+}
+
 enum {
-    WORD_MAX = 32 /* what follows is not compared */
+    WORD_MAX = 128 /* what follows is not compared */
 };
 
 static bool is_same(char typed, char known) {
-    return tolower((uint8_t)typed) == known;
+    return tolower((uint8_t)typed) == tolower((uint8_t)known);
 }
 
-/* How many letters must be added, dropped, changed or swapped to turn one word into the other. */
-static size_t distance(const char *typed, const char *known) {
+size_t text_distance(const char *typed, const char *known) {
     const size_t rows = strnlen(typed, WORD_MAX);
     const size_t columns = strnlen(known, WORD_MAX);
-    size_t edits[WORD_MAX + 1][WORD_MAX + 1] = {0};
+    uint8_t edits[WORD_MAX + 1][WORD_MAX + 1] = {0};
     for (size_t i = 0; i <= WORD_MAX; i++)
-        edits[i][0] = edits[0][i] = i;
+        edits[i][0] = edits[0][i] = (uint8_t)i;
     for (size_t i = 1; i <= rows; i++) {
         for (size_t j = 1; j <= columns; j++) {
-            size_t least = edits[i - 1][j - 1] + !is_same(typed[i - 1], known[j - 1]);
+            int least = edits[i - 1][j - 1] + !is_same(typed[i - 1], known[j - 1]);
             least = MIN(least, MIN(edits[i - 1][j], edits[i][j - 1]) + 1);
             if (i > 1 && j > 1 && is_same(typed[i - 1], known[j - 2]) &&
                 is_same(typed[i - 2], known[j - 1]))
                 least = MIN(least, edits[i - 2][j - 2] + 1);
-            edits[i][j] = least;
+            edits[i][j] = (uint8_t)least;
         }
     }
     return edits[rows][columns];
@@ -131,7 +141,7 @@ const char *text_find_nearest(const char *typed, const char *const *known, size_
     const char *nearest = NULL;
     size_t least = SIZE_MAX;
     for (size_t i = 0; i < count; i++) {
-        const size_t edits = distance(typed, known[i]);
+        const size_t edits = text_distance(typed, known[i]);
         const bool near = edits <= MAX(2U, strlen(known[i]) / 3) || strcasestr(typed, known[i]) ||
                           (strlen(typed) >= 3 && strcasestr(known[i], typed));
         if (near && edits < least) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/buffer.h"
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -26,5 +27,12 @@ int text_to_utf8(Buffer *out, const char *bytes, size_t size);
 /* Undoes text_to_utf8, in place. */
 void text_from_utf8(char *text);
 
+/* A decimal integer from `least` to `most`, with nothing after it. */
+bool text_parse_integer(const char *text, int64_t least, int64_t most, int64_t *number);
+/* The value of two hex digits. */
+uint8_t text_hex_byte(const char *digits);
+
+/* How many letters must be added, dropped, changed or swapped, without regard to case. */
+size_t text_distance(const char *typed, const char *known);
 /* The known word, in lower case, that was most likely meant. NULL if none is near. */
 const char *text_find_nearest(const char *typed, const char *const *known, size_t count);

@@ -65,6 +65,11 @@ int thread_start(pthread_t *thread, size_t stack_size, void *(*run)(void *), voi
 
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
+    pthread_t detached;
+    if (!thread) {
+        thread = &detached;
+        pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    }
     if (stack_size > 0)
         pthread_attr_setstacksize(&attributes, __sanitizer_print_stack_trace
                                                    ? unused_stack_size(stack_size)

@@ -3,7 +3,7 @@
 
 #include <pthread.h>
 
-/* `stack_size` is 0 for the usual one. Returns 0 or a negative errno. */
+/* `thread` is NULL for one that nobody joins, `stack_size` 0 for the usual. Gives 0 or -errno. */
 int thread_start(pthread_t *thread, size_t stack_size, void *(*run)(void *), void *argument);
 
 /* Spares the next thread_start of that size its call of malloc; see private-heap.h. */

@@ -1,4 +1,5 @@
 /* bindermesh-bridge: joins the mesh below to the objects and calls above, on one event loop. */
+#include "base/fd.h"
 #include "base/log.h"
 #include "base/spin.h"
 #include "bridge/blocking/blocking-guard.h"
@@ -10,8 +11,6 @@
 #include <errno.h>
 #include <signal.h>
 #include <string.h>
-#include <sys/resource.h>
-#include <sys/signalfd.h>
 
 typedef struct Daemon {
     Handoff handoff;
@@ -64,19 +63,11 @@ static void close_unwanted(int fd) {
 
 /* Before any thread starts, so that each inherits the blocked signal. */
 static int prepare_process(Daemon *daemon) {
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
-        files.rlim_cur = files.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &files);
-    }
+    fd_limit_raise();
     safe_close_delegate(close_unwanted);
     signal(SIGPIPE, SIG_IGN);
-    sigset_t stop;
-    sigemptyset(&stop);
-    sigaddset(&stop, SIGTERM);
-    sigprocmask(SIG_BLOCK, &stop, NULL);
-    daemon->signal_fd = signalfd(-1, &stop, SFD_CLOEXEC | SFD_NONBLOCK);
-    return daemon->signal_fd < 0 ? -errno : 0;
+    daemon->signal_fd = fd_open_signals((const int[]){SIGTERM, 0});
+    return MIN(daemon->signal_fd, 0);
 }
 
 static int make_parts(Daemon *daemon) {

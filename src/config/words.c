@@ -69,7 +69,7 @@ static bool copy_escape(Scanner *scanner) {
     }
     if (at[0] != '\\' || at[1] != 'x' || !isxdigit((uint8_t)at[2]) || !isxdigit((uint8_t)at[3]))
         return false;
-    const char byte = (char)strtoul((const char[]){at[2], at[3], '\0'}, NULL, 16);
+    const char byte = (char)text_hex_byte(at + 2);
     if (byte == '\0')
         return false;
     *scanner->out++ = byte;

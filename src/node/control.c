@@ -1,6 +1,7 @@
 #include "node/control.h"
 #include "base/clock.h"
 #include "base/json.h"
+#include "base/socket.h"
 #include "config/handoff.h"
 #include "node/runtime.h"
 #include <errno.h>
@@ -59,9 +60,8 @@ void control_answer_all(const List *clients, const char *error) {
 
 /* The socket's mode keeps others out already, unless someone has changed it. */
 static bool is_authorised(int fd) {
-    struct ucred user;
-    return getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &user, &(socklen_t){sizeof user}) == 0 &&
-           (user.uid == 0 || user.uid == geteuid());
+    const uid_t uid = socket_peer(fd).uid;
+    return uid == 0 || uid == geteuid();
 }
 
 static void dispatch(Control *control, ControlClient *client) {

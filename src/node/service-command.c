@@ -1,7 +1,7 @@
 /* `bindermesh service start`, `stop` and `restart`. */
 #include "base/json.h"
 #include "base/log.h"
-#include "node/children/procfs.h"
+#include "base/procfs.h"
 #include "node/node.h"
 #include <stdio.h>
 

@@ -1,7 +1,7 @@
 /* What to start and stop, and what a process's end means for the others. */
 #include "base/log.h"
+#include "base/procfs.h"
 #include "config/handoff-wire.h"
-#include "node/children/procfs.h"
 #include "node/children/reaper.h"
 #include "node/node.h"
 #include <errno.h>

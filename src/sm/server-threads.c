@@ -79,8 +79,7 @@ static bool step_aside(ServerThreads *threads) {
 bool server_threads_wait(ServerThreads *threads, uint64_t deadline) {
     if (!step_aside(threads))
         return false;
-    const struct timespec limit = {(time_t)(deadline / NS_PER_SECOND),
-                                   (long)(deadline % NS_PER_SECOND)};
+    const struct timespec limit = timespec_of(deadline);
     threads->n_waiting++;
     pthread_cond_timedwait(&threads->progress, &threads->lock, &limit);
     /* The call stays unanswered, so that its caller repeats it to the next servicemanager. */

@@ -1,5 +1,6 @@
 #include "sm/server.h"
 #include "base/clock.h"
+#include "base/fd.h"
 #include "client/format/hidl.h"
 #include "client/ipc/internal.h"
 #include "client/ipc/object.h"
@@ -11,7 +12,6 @@
 #include "sm/succession.h"
 #include <poll.h>
 #include <signal.h>
-#include <sys/signalfd.h>
 
 typedef enum Source {
     SOURCE_THREADS,
@@ -204,18 +204,9 @@ static bool serve(Platform *platform) {
     return platform->has_stopped;
 }
 
-static int open_stop_signal(void) {
-    sigset_t signals;
-    sigemptyset(&signals);
-    sigaddset(&signals, SIGTERM);
-    sigprocmask(SIG_BLOCK, &signals, NULL);
-    const int fd = signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
-    return fd < 0 ? -errno : fd;
-}
-
 bool server_run(Handoff *handoff) {
     const HandoffFacts *facts = &handoff->facts;
-    AUTO_CLOSE int stop_signal = open_stop_signal();
+    AUTO_CLOSE int stop_signal = fd_open_signals((const int[]){SIGTERM, 0});
     AUTO_DISCONNECT bm_connection *connection = NULL;
     fd_closer_init();
     if (bm_connect_to(&connection, *facts->device ? facts->device : NULL,

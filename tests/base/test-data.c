@@ -2,6 +2,7 @@
 #include "base/buffer.h"
 #include "base/clock.h"
 #include "base/list.h"
+#include "base/procfs.h"
 #include "base/release.h"
 #include "base/table.h"
 #include "base/text.h"
@@ -165,6 +166,38 @@ static void every_release_is_parsed_from_its_name(UNUSED void **state) {
     assert_int_equal(release_parse("", &parsed), -EINVAL);
 }
 
+static void an_integer_is_whole_and_within_its_range(UNUSED void **state) {
+    int64_t number = 0;
+    assert_true(text_parse_integer("-5", -5, 7, &number));
+    assert_int_equal(number, -5);
+    assert_true(text_parse_integer("7", -5, 7, &number));
+    assert_int_equal(number, 7);
+    static const char *const bad[] = {"", "8", "-6", "3x", "3 ", "0x3"};
+    for (size_t i = 0; i < ARRAY_SIZE(bad); i++)
+        assert_false(text_parse_integer(bad[i], -5, 7, &number));
+    assert_false(text_parse_integer("9223372036854775808", 0, INT64_MAX, &number));
+}
+
+static void a_programs_name_does_not_shift_the_fields_of_stat(UNUSED void **state) {
+    const char *stat = "12 (a) R 9 (b) Z 34 12 12 0 -1 4194308";
+    assert_int_equal(procfs_stat_field(stat, STAT_STATE), 'Z');
+    assert_int_equal(procfs_stat_field(stat, STAT_PARENT), 34);
+    assert_int_equal(procfs_stat_field(stat, STAT_FLAGS), 4194308);
+    assert_int_equal(procfs_stat_field(stat, STAT_THREADS), 0);
+    assert_int_equal(procfs_stat_field("", STAT_PARENT), 0);
+}
+
+static void a_list_of_numbers_in_status_ends_with_its_line(UNUSED void **state) {
+    const char *status = "Name:\tx\nGroups:\t4 4294967294 \n5\n";
+    const char *at = procfs_after(status, "\nGroups:");
+    uint32_t number = 0;
+    assert_true(procfs_next_number(&at, &number) && number == 4);
+    assert_true(procfs_next_number(&at, &number) && number == 4294967294);
+    assert_false(procfs_next_number(&at, &number));
+    at = procfs_after(status, "\nUid:");
+    assert_false(procfs_next_number(&at, &number));
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_buffer_grows_and_is_consumed_from_the_front),
@@ -178,6 +211,9 @@ int main(void) {
         cmocka_unit_test(text_is_cut_between_characters_and_says_so),
         cmocka_unit_test(a_timeout_never_ends_before_its_deadline),
         cmocka_unit_test(every_release_is_parsed_from_its_name),
+        cmocka_unit_test(an_integer_is_whole_and_within_its_range),
+        cmocka_unit_test(a_programs_name_does_not_shift_the_fields_of_stat),
+        cmocka_unit_test(a_list_of_numbers_in_status_ends_with_its_line),
     };
     alarm(120);
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -2,6 +2,7 @@
 #include "agent/seccomp/task.h"
 #include "base/file.h"
 #include "base/paths.h"
+#include "base/procfs.h"
 #include "base/socket.h"
 #include "driver/link/hello.h"
 #include "driver/link/identity.h"
@@ -23,9 +24,8 @@ enum {
 };
 
 int credentials_init(Credentials *credentials, pid_t pid, bool is_granted) {
-    char path[TASK_PATH_SIZE];
     *credentials = (Credentials){.pid = pid, .memory = -1, .is_granted = is_granted};
-    credentials->folder = open(task_path(path, pid, "", -1), O_PATH | O_CLOEXEC);
+    credentials->folder = open(procfs_folder(pid).text, O_PATH | O_CLOEXEC);
     if (credentials->folder >= 0)
         credentials->memory = openat(credentials->folder, "mem", O_ACCMODE | O_CLOEXEC);
     return credentials->memory < 0 ? -errno : 0;
@@ -60,19 +60,13 @@ typedef struct UserChild {
 } UserChild;
 
 static void read_groups(UserChild *child) {
-    char path[TASK_PATH_SIZE];
     CLEANUP(buffer_deinit) Buffer text = {0};
-    if (file_read(task_path(path, child->credentials->pid, "status", -1), STATUS_LIMIT, &text) < 0)
+    if (file_read(procfs_path(child->credentials->pid, "status").text, STATUS_LIMIT, &text) < 0)
         return;
-    char *at = strstr((char *)text.data, "\nGroups:");
-    if (!at)
-        return;
-    for (at += strlen("\nGroups:"); child->group_count < MAX_GROUPS;) {
-        at += strspn(at, " \t");
-        if (*at < '0' || *at > '9')
-            return;
-        child->groups[child->group_count++] = (gid_t)strtoul(at, &at, 10);
-    }
+    const char *at = procfs_after((char *)text.data, "\nGroups:");
+    while (child->group_count < MAX_GROUPS &&
+           procfs_next_number(&at, &child->groups[child->group_count]))
+        child->group_count++;
 }
 
 /* The C library's functions would wait for the threads that this child does not have. */
@@ -130,20 +124,13 @@ typedef struct Introduction {
     uid_t listener;
 } Introduction;
 
-static bool is_listener(int socket, uid_t uid) {
-    struct ucred peer;
-    return uid == ANY_LISTENER ||
-           (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer}) == 0 &&
-            peer.uid == uid);
-}
-
 /* It waits for the answer, since the broker watches the process that connected until then. */
 static int introduce(void *data) {
     const Introduction *introduction = data;
     AUTO_CLOSE int socket = socket_connect(introduction->folder, introduction->name, SOCK_STREAM);
     if (socket < 0)
         return socket;
-    if (!is_listener(socket, introduction->listener))
+    if (introduction->listener != ANY_LISTENER && socket_peer(socket).uid != introduction->listener)
         return fd_take(&socket);
     Welcome welcome;
     const Hello hello = {.kind = HELLO_PROGRAM, .subject = introduction->credentials->pid};

@@ -2,6 +2,8 @@
 #include "agent/seccomp/task.h"
 #include "agent/seccomp/workers.h"
 #include "base/clock.h"
+#include "base/fd.h"
+#include "base/procfs.h"
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -33,8 +35,7 @@ void mapping_forget_swap(OpenDevice *device) {
 
 /* The process may have moved or copied the descriptor since. */
 static int swap_back(OpenDevice *device, const Notification *notification) {
-    char path[TASK_PATH_SIZE];
-    DIR *folder = opendir(task_path(path, notification->tid, "fd", -1));
+    DIR *folder = opendir(procfs_path(notification->tid, "fd").text);
     if (!folder)
         return -errno;
     int r = 0;
@@ -69,8 +70,7 @@ void mapping_swap_back(const Notification *notification) {
 }
 
 static uint64_t find_address(pid_t tid, ino_t inode) {
-    char path[TASK_PATH_SIZE];
-    FILE *maps = fopen(task_path(path, tid, "maps", -1), "re");
+    FILE *maps = fopen(procfs_path(tid, "maps").text, "re");
     AUTO_FREE char *line = NULL;
     size_t room = 0;
     uint64_t found = 0;

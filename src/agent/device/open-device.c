@@ -3,6 +3,8 @@
 #include "agent/device/program-calls.h"
 #include "agent/device/program-thread.h"
 #include "agent/seccomp/task.h"
+#include "base/fd.h"
+#include "base/procfs.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
@@ -220,13 +222,12 @@ OpenDevice *open_device_find(pid_t tid, int fd) {
 
 /* A user has few inotify instances, so only an agent that needs one takes it. */
 void open_device_watch_map(OpenDevice *device, int memory) {
-    char path[TASK_PATH_SIZE];
-    snprintf(path, sizeof path, "/proc/self/fd/%d", memory);
     pthread_mutex_lock(&opens.lock);
     if (opens.inotify < 0 && (opens.inotify = inotify_init1(IN_CLOEXEC | IN_NONBLOCK)) >= 0 &&
         watch(opens.inotify, EPOLLIN, EVENT_SOURCE_MAPS, 0) < 0)
         fd_close(&opens.inotify);
-    device->map_watch = inotify_add_watch(opens.inotify, path, IN_CLOSE_NOWRITE | IN_ONESHOT);
+    device->map_watch = inotify_add_watch(opens.inotify, procfs_fd_path(memory).text,
+                                          IN_CLOSE_NOWRITE | IN_ONESHOT);
     pthread_mutex_unlock(&opens.lock);
 }
 

@@ -3,6 +3,7 @@
 #include "agent/device/mapping.h"
 #include "agent/seccomp/task.h"
 #include "agent/seccomp/workers.h"
+#include "base/fd.h"
 #include <fcntl.h>
 
 static OpenDevice *device_of(const Program *program) {

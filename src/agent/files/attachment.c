@@ -2,6 +2,7 @@
 #include "agent/seccomp/task.h"
 #include "base/file.h"
 #include "base/paths.h"
+#include "base/procfs.h"
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
@@ -36,10 +37,9 @@ static bool may_choose(pid_t tid) {
 
 const char *attachment_runtime_dir(char out[PATH_MAX], pid_t tid) {
     static const char key[] = RUNTIME_DIR_VARIABLE "=";
-    char path[TASK_PATH_SIZE];
     CLEANUP(buffer_deinit) Buffer text = {0};
     if (attachment.is_granted ||
-        file_read(task_path(path, tid, "environ", -1), ENVIRONMENT_LIMIT, &text) < 0)
+        file_read(procfs_path(tid, "environ").text, ENVIRONMENT_LIMIT, &text) < 0)
         return attachment.runtime_dir;
     for (size_t at = 0; at < text.size; at += strlen((const char *)text.data + at) + 1) {
         const char *entry = (const char *)text.data + at;

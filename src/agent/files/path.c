@@ -3,6 +3,7 @@
 #include "agent/files/attachment.h"
 #include "agent/seccomp/task.h"
 #include "agent/seccomp/workers.h"
+#include "base/procfs.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <string.h>
@@ -20,9 +21,12 @@ enum {
     FROM_CACHE = 0x20, /* Linux 5.12 */
 };
 
-static int open_folder(pid_t tid, const char *name, int number) {
-    char path[TASK_PATH_SIZE];
-    return open(task_path(path, tid, name, number), O_PATH | O_CLOEXEC);
+/* Where a path starts: `folder` is a descriptor or AT_FDCWD. */
+static int open_start(pid_t tid, const char *path, int folder) {
+    const ProcPath start = path[0] == '/'       ? procfs_path(tid, "root")
+                           : folder == AT_FDCWD ? procfs_path(tid, "cwd")
+                                                : procfs_path(tid, "fd/%d", folder);
+    return open(start.text, O_PATH | O_CLOEXEC);
 }
 
 static int look_up(int base, const char *path, int flags, uint64_t resolve) {
@@ -67,12 +71,11 @@ bool path_resolve(const Notification *notification, int flags, PathTarget *targe
     if (path[0] == '\0')
         return (!call->path || (flags & AT_EMPTY_PATH)) && resolve_descriptor(tid, folder, target);
 
-    const char *start = path[0] == '/' ? "root" : folder == AT_FDCWD ? "cwd" : "fd";
-    AUTO_CLOSE int base = open_folder(tid, start, path[0] == '/' ? -1 : folder);
+    AUTO_CLOSE int base = open_start(tid, path, folder);
     if (base < 0 || is_plainly_foreign(base, path, flags))
         return false;
     workers_hand_over();
-    AUTO_CLOSE int root = open_folder(tid, "root", -1);
+    AUTO_CLOSE int root = open_start(tid, "/", AT_FDCWD);
     target->runtime_dir = attachment_runtime_dir(target->storage, tid);
     const NameScope scope = {target->runtime_dir, root};
     /* The kernel's driver would take the agent for the process that opened it. */

@@ -7,12 +7,8 @@
 #include <sys/types.h>
 
 enum {
-    TASK_PATH_SIZE = 64,
-    TASK_RUNNING = -2,
+    TASK_RUNNING = -2
 };
-
-/* Gives /proc/TID/NAME, followed by `number` unless that is negative. */
-const char *task_path(char out[TASK_PATH_SIZE], pid_t tid, const char *name, int number);
 
 pid_t task_process(pid_t tid);
 /* The effective uid, or -1. */
@@ -33,6 +29,3 @@ int task_fd_flags(pid_t tid, int fd);
 /* A pidfd through which to reach the thread's descriptors. */
 int task_open(pid_t tid, pid_t pid);
 int task_copy_fd(int pidfd, int fd);
-
-/* A new description of one of the agent's own files. */
-int fd_reopen(int fd, int flags);

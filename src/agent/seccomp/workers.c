@@ -49,20 +49,12 @@ static void *work(UNUSED void *argument) {
     return NULL;
 }
 
-static int start_receiver(void) {
-    pthread_t thread;
-    const int r = thread_start(&thread, STACK_SIZE, work, NULL);
-    if (r == 0)
-        pthread_detach(thread);
-    return r;
-}
-
 int workers_start(int listener, NotificationHandler *handler) {
     workers.listener = listener;
     workers.handler = handler;
     sem_init(&workers.vacancy, 0, 0);
     notification_prefer_one_core(listener);
-    return start_receiver();
+    return thread_start(NULL, STACK_SIZE, work, NULL);
 }
 
 void workers_hand_over(void) {
@@ -76,7 +68,7 @@ void workers_hand_over(void) {
         }
     }
     /* Without a receiver the program would hang, and without an agent it gets errors. */
-    if (start_receiver() < 0)
+    if (thread_start(NULL, STACK_SIZE, work, NULL) < 0)
         _exit(EXIT_FAILURE);
 }
 

@@ -5,6 +5,8 @@
 #include "agent/files/file-calls.h"
 #include "agent/seccomp/task.h"
 #include "agent/seccomp/workers.h"
+#include "base/fd.h"
+#include "base/procfs.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -13,7 +15,6 @@
 #include <signal.h>
 #include <stdio.h>
 #include <sys/prctl.h>
-#include <sys/resource.h>
 
 static int answer_probe(const Notification *notification) {
     const struct binder_version version = {BINDER_CURRENT_PROTOCOL_VERSION};
@@ -70,9 +71,8 @@ static int join_user_name_space(int listener, Notification *notification) {
         if (poll(&entry, 1, -1) < 0 || !(entry.revents & POLLIN) ||
             notification_receive(listener, notification) < 0)
             continue;
-        char path[TASK_PATH_SIZE];
         AUTO_CLOSE int space =
-            open(task_path(path, notification->tid, "ns/user", -1), O_RDONLY | O_CLOEXEC);
+            open(procfs_path(notification->tid, "ns/user").text, O_RDONLY | O_CLOEXEC);
         if (space >= 0 && notification_is_valid(notification)) {
             /* The container's root must not reach the agent from there. */
             prctl(PR_SET_DUMPABLE, 0);
@@ -89,11 +89,7 @@ static int join_user_name_space(int listener, Notification *notification) {
 
 int server_run(int listener, const char *runtime_dir, bool is_granted) {
     /* One table holds the links of all the processes that it serves. */
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
-        files.rlim_cur = files.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &files);
-    }
+    fd_limit_raise();
     attachment_init(runtime_dir, is_granted);
     syscall_resolve_numbers();
     Notification first;

@@ -57,10 +57,10 @@ static int misused(const char *message) {
 }
 
 static bool parse_version(const char *text, int32_t *version) {
-    char *end = NULL;
-    const long long number = strtoll(text, &end, 10);
+    int64_t number;
+    const bool is_valid = text_parse_integer(text, 1, INT32_MAX, &number);
     *version = (int32_t)number;
-    return *end == '\0' && number >= 1 && number <= INT32_MAX;
+    return is_valid;
 }
 
 /* Returns the exit status, or -1 to go on. --version=N and --hash are Android's spellings. */

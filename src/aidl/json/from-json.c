@@ -80,10 +80,8 @@ static bool parse_integer(bm_kind kind, const json_t *json, int64_t *number) {
         *number = character;
         return single;
     }
-    char *end = NULL;
-    errno = 0;
-    *number = strtoll(text, &end, 10);
-    return kind == BM_KIND_LONG && errno == 0 && end == text + size;
+    return kind == BM_KIND_LONG && strlen(text) == size &&
+           text_parse_integer(text, INT64_MIN, INT64_MAX, number);
 }
 
 static bool read_integer(JsonReader *reader, const AidlType *type, const json_t *json,

@@ -193,15 +193,12 @@ static void *work_through(void *argument) {
 }
 
 static void add_thread(FileSender *sender) {
-    pthread_t thread;
     if (sender->n_threads == THREADS_PER_SENDER || list_is_empty(&sender->ready))
         return;
-    if (thread_start(&thread, 0, work_through, sender) == 0) {
-        pthread_detach(thread);
+    if (thread_start(NULL, 0, work_through, sender) == 0)
         sender->n_threads++;
-    } else if (watch.loop) {
+    else if (watch.loop)
         loop_timer_set(&thread_retry, MIN(thread_retry.deadline, clock_now() + THREAD_RETRY_NS));
-    }
 }
 
 static void on_thread_retry(UNUSED LoopTimer *timer) {

@@ -1,4 +1,5 @@
 #include "bridge/files/file-copy.h"
+#include "base/fd.h"
 #include "base/macros.h"
 #include "bridge/files/descriptor-kind.h"
 #include "bridge/files/open-file.h"
@@ -10,7 +11,7 @@ int file_copy_open(const uint8_t *bytes, size_t size, uint64_t position) {
         fcntl(fd, F_ADD_SEALS, F_SEAL_WRITE | F_SEAL_GROW | F_SEAL_SHRINK | F_SEAL_SEAL) < 0)
         return -1;
     /* Older kernels refuse to map a sealed file as shared unless it is open for reading alone. */
-    const int read_only = open_file_reopen(fd, O_RDONLY);
+    const int read_only = fd_reopen(fd, O_RDONLY);
     if (read_only >= 0) {
         fd_close(&fd);
         fd = read_only;

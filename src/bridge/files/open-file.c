@@ -1,8 +1,8 @@
 #include "bridge/files/open-file.h"
 #include "base/macros.h"
+#include "base/procfs.h"
 #include <fcntl.h>
 #include <linux/kcmp.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
@@ -11,30 +11,14 @@
 #define F_DUPFD_QUERY 1027
 #endif
 
-typedef struct FdPath {
-    char text[32];
-} FdPath;
-
-static FdPath path_of(int fd) {
-    FdPath path;
-    snprintf(path.text, sizeof path.text, "/proc/self/fd/%d", fd);
-    return path;
-}
-
-int open_file_reopen(int fd, int flags) {
-    const FdPath path = path_of(fd);
-    return open(path.text, flags | O_CLOEXEC);
-}
-
 bool open_file_is_same(int a, int b) {
     const int answer = fcntl(a, F_DUPFD_QUERY, b);
     return answer >= 0 ? answer == 1 : syscall(SYS_kcmp, getpid(), getpid(), KCMP_FILE, a, b) == 0;
 }
 
 bool open_file_has_name(int fd, const char *prefix) {
-    const FdPath path = path_of(fd);
     char name[64] = "";
-    return readlink(path.text, name, sizeof name - 1) > 0 &&
+    return readlink(procfs_fd_path(fd).text, name, sizeof name - 1) > 0 &&
            strncmp(name, prefix, strlen(prefix)) == 0;
 }
 

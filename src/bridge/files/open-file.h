@@ -5,8 +5,6 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-/* A new open of the same file or pipe, with an offset and flags of its own; or -1. */
-int open_file_reopen(int fd, int flags);
 /* Whether one is a duplicate of the other. False if the kernel will not say. */
 bool open_file_is_same(int a, int b);
 /* Whether the name that /proc gives it starts so. */

@@ -24,9 +24,7 @@ bool mesh_check(const Settings *settings, Fault *fault) {
 
 /* Beats fall on multiples of the wall clock, so those from all peers arrive together, too. */
 static uint64_t wall_clock_origin(void) {
-    struct timespec wall;
-    clock_gettime(CLOCK_REALTIME, &wall);
-    return clock_now() - ((uint64_t)wall.tv_sec * NS_PER_SECOND + (uint64_t)wall.tv_nsec);
+    return clock_now() - clock_ns(CLOCK_REALTIME);
 }
 
 int mesh_new(Mesh **mesh, Loop *loop, SessionHandler *handler) {

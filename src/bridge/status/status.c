@@ -6,6 +6,7 @@
 #include "bridge/status/status.h"
 #include "base/clock.h"
 #include "base/paths.h"
+#include "base/socket.h"
 #include "driver/link/link.h"
 #include <errno.h>
 #include <string.h>
@@ -199,10 +200,8 @@ static void on_listener(LoopWatch *watch, UNUSED uint32_t events) {
         loop_watch_change(watch, 0);
         loop_timer_set(&status->resume_timer, loop_now(status->loop) + ACCEPT_PAUSE);
     }
-    struct ucred user;
-    socklen_t size = sizeof user;
-    if (fd < 0 || getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &user, &size) < 0 ||
-        !has_room_for(status, user.uid))
+    const struct ucred user = socket_peer(fd);
+    if (user.uid == (uid_t)-1 || !has_room_for(status, user.uid))
         return;
     Client *client = calloc(1, sizeof *client);
     if (!client || loop_watch_start(&client->watch, status->loop, fd, EPOLLIN, on_client) < 0) {

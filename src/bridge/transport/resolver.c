@@ -65,14 +65,13 @@ static int ask(const char *host, int fd) {
     const size_t size = strlen(host) + 1;
     Question *question = malloc(sizeof *question + size);
     int r = -ENOMEM;
-    pthread_t thread;
     if (question) {
         question->fd = fd;
         memcpy(question->host, host, size);
-        r = thread_start(&thread, 0, answer, question);
+        r = thread_start(NULL, 0, answer, question);
     }
     if (r == 0)
-        return -pthread_detach(thread);
+        return 0;
     free(question);
     close(fd);
     return r;

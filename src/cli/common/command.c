@@ -1,6 +1,7 @@
 #include "cli/common/command.h"
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/text.h"
 #include <stdarg.h>
 #include <string.h>
 
@@ -42,9 +43,8 @@ ExitStatus invocation_count(const Invocation *invocation, const char *name, uint
     const char *text = invocation_option(invocation, name);
     if (!text)
         return EXIT_DONE;
-    char *end = NULL;
-    const long long value = strtoll(text, &end, 10);
-    if (*end || value < 1 || value > INT32_MAX)
+    int64_t value;
+    if (!text_parse_integer(text, 1, INT32_MAX, &value))
         return command_misused(invocation, "--%s \"%s\": expected a whole number from 1 to %d",
                                name, text, INT32_MAX);
     *count = (uint32_t)value;

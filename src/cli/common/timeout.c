@@ -41,11 +41,8 @@ void watchdog_arm(uint64_t ns, const char *format, ...) {
 
 bool thread_join_by(pthread_t thread, uint64_t deadline) {
     const uint64_t now = clock_now();
-    struct timespec wall;
-    clock_gettime(CLOCK_REALTIME, &wall);
     const struct timespec limit =
-        timespec_of((uint64_t)wall.tv_sec * NS_PER_SECOND + (uint64_t)wall.tv_nsec +
-                    (deadline > now ? deadline - now : 0));
+        timespec_of(clock_ns(CLOCK_REALTIME) + (deadline > now ? deadline - now : 0));
     if (pthread_timedjoin_np(thread, NULL, &limit) == 0)
         return true;
     pthread_detach(thread);

@@ -10,10 +10,6 @@
 #define DAEMON_TIMEOUT (5 * NS_PER_SECOND)
 #define NO_DEADLINE UINT64_MAX
 
-static inline struct timespec timespec_of(uint64_t ns) {
-    return (struct timespec){(time_t)(ns / NS_PER_SECOND), (long)(ns % NS_PER_SECOND)};
-}
-
 /* Unless it is disarmed or armed again within `ns`, ends the program with this error. */
 void watchdog_arm(uint64_t ns, const char *format, ...) PRINTF_LIKE(2, 3);
 void watchdog_disarm(void);

@@ -1,6 +1,7 @@
 #include "cli/query/views.h"
 #include "base/file.h"
 #include "base/json.h"
+#include "base/text.h"
 #include "cli/common/timeout.h"
 #include <string.h>
 
@@ -69,10 +70,9 @@ json_t *view_lines(const View *view) {
 }
 
 static json_t *parse_value(const char *text) {
-    char *end = NULL;
-    errno = 0;
-    const long long number = strtoll(text, &end, 10);
-    return errno == 0 && end != text && !*end ? json_integer(number) : json_string(text);
+    int64_t number;
+    return text_parse_integer(text, INT64_MIN, INT64_MAX, &number) ? json_integer(number)
+                                                                   : json_string(text);
 }
 
 static json_t *parse_record(const char *line) {

@@ -1,4 +1,5 @@
 #include "driver/broker/closer.h"
+#include "base/fd.h"
 #include <errno.h>
 #include <sched.h>
 #include <signal.h>
@@ -75,13 +76,8 @@ bool closer_is_full(const User *user) {
 }
 
 int closer_open_notifier(void) {
-    sigset_t signals;
-    sigemptyset(&signals);
-    sigaddset(&signals, SIGCHLD);
     signal(SIGCHLD, SIG_DFL);
-    sigprocmask(SIG_BLOCK, &signals, NULL);
-    const int fd = signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
-    return fd < 0 ? -errno : fd;
+    return fd_open_signals((const int[]){SIGCHLD, 0});
 }
 
 void closer_run_all(Broker *broker) {

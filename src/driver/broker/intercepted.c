@@ -1,4 +1,6 @@
 #include "driver/broker/intercepted.h"
+#include "base/file.h"
+#include "base/procfs.h"
 #include "driver/broker/client-socket.h"
 #include <errno.h>
 #include <fcntl.h>
@@ -7,24 +9,20 @@
 #include <sys/stat.h>
 
 static bool is_memory_of(int fd, pid_t pid) {
-    char path[32];
     struct statx given;
     struct statx wanted;
-    snprintf(path, sizeof path, "/proc/%d/mem", pid);
     /* A stranger's file system must not be asked, since it may never answer. */
     return (fcntl(fd, F_GETFL) & (O_ACCMODE | O_PATH)) == O_ACCMODE &&
            statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO, &given) == 0 &&
-           statx(AT_FDCWD, path, 0, STATX_INO, &wanted) == 0 && given.stx_ino == wanted.stx_ino &&
-           given.stx_dev_major == wanted.stx_dev_major &&
+           statx(AT_FDCWD, procfs_path(pid, "mem").text, 0, STATX_INO, &wanted) == 0 &&
+           given.stx_ino == wanted.stx_ino && given.stx_dev_major == wanted.stx_dev_major &&
            given.stx_dev_minor == wanted.stx_dev_minor;
 }
 
 static void read_label(Proc *proc) {
-    char path[32];
-    char label[LABEL_SIZE] = "";
-    snprintf(path, sizeof path, "/proc/%d/attr/current", proc->pid);
-    AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
-    if (fd >= 0 && read(fd, label, sizeof label - 1) > 0 && label[0])
+    char label[LABEL_SIZE];
+    file_read_head(procfs_path(proc->pid, "attr/current").text, label, sizeof label);
+    if (label[0])
         snprintf(proc->label, sizeof proc->label, "%.*s", (int)strcspn(label, "\n"), label);
 }
 

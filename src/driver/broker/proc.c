@@ -96,12 +96,9 @@ static int proc_new(User *user, int socket, const struct ucred *credentials) {
 }
 
 void proc_accept(Broker *broker, int socket) {
-    struct ucred credentials;
-    socklen_t size = sizeof credentials;
-    User *user = NULL;
+    const struct ucred credentials = socket_peer(socket);
     link_socket_init(socket);
-    if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size) == 0)
-        user = user_get(broker, credentials.uid);
+    User *user = credentials.uid == (uid_t)-1 ? NULL : user_get(broker, credentials.uid);
 
     int r = -ENOMEM;
     if (user) {

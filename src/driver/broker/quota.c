@@ -1,7 +1,7 @@
 #include "driver/broker/quota.h"
 #include "base/clock.h"
+#include "base/fd.h"
 #include <inttypes.h>
-#include <sys/resource.h>
 
 TABLE_DEFINE(user_table, User, uid, by_uid)
 
@@ -29,14 +29,13 @@ static const struct {
 
 uint64_t user_limit(Quota quota) {
     /* One user's opens may take at most half of the broker's descriptors. */
-    struct rlimit files;
-    if (quota == QUOTA_OPENS && getrlimit(RLIMIT_NOFILE, &files) == 0)
-        return MIN(quotas[quota].limit, files.rlim_cur / FDS_PER_OPEN / 2);
+    if (quota == QUOTA_OPENS)
+        return MIN(quotas[quota].limit, fd_limit() / FDS_PER_OPEN / 2);
     /* The same limit holds for those in flight. With the two of each Welcome this is half again. */
-    if (quota == QUOTA_HANDOVERS && getrlimit(RLIMIT_NOFILE, &files) == 0)
-        return MIN(quotas[quota].limit, files.rlim_cur / FDS_PER_HANDOVER / 6);
-    if (quota == QUOTA_UNCLOSED_FILES && getrlimit(RLIMIT_NOFILE, &files) == 0)
-        return MIN(quotas[quota].limit, files.rlim_cur / 16);
+    if (quota == QUOTA_HANDOVERS)
+        return MIN(quotas[quota].limit, fd_limit() / FDS_PER_HANDOVER / 6);
+    if (quota == QUOTA_UNCLOSED_FILES)
+        return MIN(quotas[quota].limit, fd_limit() / 16);
     return quotas[quota].limit;
 }
 

@@ -1,5 +1,6 @@
 #include "driver/broker/request.h"
 #include "base/clock.h"
+#include "base/socket.h"
 #include "driver/broker/binder-node.h"
 #include "driver/broker/client-socket.h"
 #include "driver/broker/context.h"
@@ -103,10 +104,8 @@ static int change_identity(RequestState *state) {
     struct ucred stamp = {0};
     if (client_socket_take_file(proc->user, &proc->link, &proof, &stamp) < 0)
         return -EBADMSG;
-    struct ucred maker = {0};
-    socklen_t size = sizeof maker;
-    const bool is_pair =
-        getsockopt(proof, SOL_SOCKET, SO_PEERCRED, &maker, &size) == 0 && is_from_socketpair(proof);
+    const struct ucred maker = socket_peer(proof);
+    const bool is_pair = maker.uid != (uid_t)-1 && is_from_socketpair(proof);
     client_file_close(proc->user, &proof);
     /* An agent is another process, which must both make the pair and send it. A stamp alone could
      * be that of any process that can be made to pass a descriptor on through this socket. */

@@ -59,10 +59,7 @@ static int greet(Endpoint *endpoint, int socket) {
 
 /* A pid can be the same in two name spaces by chance, but the inner one cannot see the broker. */
 static bool has_brokers_pids(int socket, const Welcome *welcome) {
-    struct ucred broker = {0};
-    socklen_t size = sizeof broker;
-    getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &broker, &size);
-    return welcome->pid == getpid() && broker.pid != 0;
+    return welcome->pid == getpid() && socket_peer(socket).pid != 0;
 }
 
 static void introduce(Endpoint *endpoint) {
@@ -110,15 +107,6 @@ static int take_welcome(Endpoint *endpoint, int *socket) {
     return r;
 }
 
-static int read_listener_uid(int socket, uid_t *uid) {
-    struct ucred listener;
-    socklen_t size = sizeof listener;
-    if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &listener, &size) < 0)
-        return -errno;
-    *uid = listener.uid;
-    return 0;
-}
-
 /* The path is made absolute, since the program may change its directory. */
 static int remember_folder(Membership *membership, const char *runtime_dir) {
     char path[PATH_MAX] = "";
@@ -147,8 +135,8 @@ int membership_join(Endpoint *endpoint, const char *runtime_dir, ContextId conte
     AUTO_CLOSE int socket = program_connect(endpoint->waits.program, runtime_dir, ANY_LISTENER, 0);
     if (socket < 0)
         return socket;
-    return read_listener_uid(socket, &membership->listener_uid)
-               ?: remember_folder(membership, runtime_dir)
+    membership->listener_uid = socket_peer(socket).uid;
+    return remember_folder(membership, runtime_dir)
                ?: greet(endpoint, socket)
                ?: take_welcome(endpoint, &socket);
 }
@@ -183,9 +171,8 @@ static bool may_be_same_node(const Membership *membership) {
 }
 
 static bool is_trusted(const Membership *membership, int socket) {
-    uid_t uid = 0;
-    return read_listener_uid(socket, &uid) == 0 && uid == membership->listener_uid &&
-           may_be_same_node(membership);
+    const uid_t uid = socket_peer(socket).uid;
+    return uid != (uid_t)-1 && uid == membership->listener_uid && may_be_same_node(membership);
 }
 
 /* Returns whether the folder is being watched. */

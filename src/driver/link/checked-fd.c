@@ -1,21 +1,15 @@
 #include "driver/link/checked-fd.h"
+#include "base/fd.h"
 #include "base/macros.h"
+#include "base/socket.h"
 #include "driver/link/safe-close.h"
 #include <fcntl.h>
 #include <sys/ioctl.h>
-#include <sys/resource.h>
 #include <sys/select.h>
-#include <sys/socket.h>
-
-static uint64_t cookie_of(int number) {
-    uint64_t cookie = 0;
-    socklen_t size = sizeof cookie;
-    return getsockopt(number, SOL_SOCKET, SO_COOKIE, &cookie, &size) == 0 ? cookie : 0;
-}
 
 /* All epoll instances have one inode, so they are told apart by an owner that gets no signals. */
 CheckedFd checked_fd_of(int number, pid_t owner) {
-    const CheckedFd fd = {number, owner, cookie_of(number)};
+    const CheckedFd fd = {number, owner, socket_cookie(number)};
     if (fd.cookie == 0)
         fcntl(number, F_SETOWN_EX, &(struct f_owner_ex){F_OWNER_TID, owner});
     return fd;
@@ -26,7 +20,7 @@ bool checked_fd_is_ours(const CheckedFd *fd) {
     if (fd->number < 0)
         return false;
     if (fd->cookie != 0)
-        return cookie_of(fd->number) == fd->cookie;
+        return socket_cookie(fd->number) == fd->cookie;
     return fcntl(fd->number, F_GETOWN_EX, &owner) == 0 && owner.pid == fd->owner;
 }
 
@@ -42,9 +36,7 @@ void checked_fd_close(CheckedFd *fd) {
 }
 
 bool checked_fd_move_high(CheckedFd *fd) {
-    struct rlimit files = {0};
-    getrlimit(RLIMIT_NOFILE, &files);
-    const int lowest = (int)MIN(files.rlim_cur, FD_SETSIZE) / 2;
+    const int lowest = (int)MIN(fd_limit(), FD_SETSIZE) / 2;
     if (fd->number >= lowest)
         return true;
     CheckedFd high = *fd;

@@ -1,11 +1,11 @@
 #include "driver/link/id-translation.h"
 #include "base/file.h"
 #include "base/macros.h"
+#include "base/procfs.h"
 #include "driver/link/control.h"
 #include "driver/link/identity.h"
 #include <errno.h>
 #include <fcntl.h>
-#include <stdio.h>
 #include <sys/eventfd.h>
 
 enum {
@@ -14,9 +14,7 @@ enum {
 
 /* The kernel writes the second column in the reader's uids, unless the map is the reader's own. */
 static bool read_uid_map(pid_t pid, Buffer *text) {
-    char path[32];
-    snprintf(path, sizeof path, "/proc/%d/uid_map", pid);
-    return file_read(path, MAX_MAP_SIZE, text) == 0;
+    return file_read(procfs_path(pid, "uid_map").text, MAX_MAP_SIZE, text) == 0;
 }
 
 static bool next_range(char **text, UidRange *range) {

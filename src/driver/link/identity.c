@@ -1,9 +1,9 @@
 #include "driver/link/identity.h"
 #include "base/macros.h"
+#include "base/procfs.h"
 #include "driver/link/safe-close.h"
 #include <errno.h>
 #include <signal.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/eventfd.h>
 #include <sys/stat.h>
@@ -23,14 +23,12 @@ static bool proc_is_ours(void) {
 }
 
 int identity_read_uid(pid_t pid, uid_t *uid) {
-    char path[32];
     struct stat status;
     if (pid <= 0)
         return -EACCES;
     /* Unlike the files in it, the folder belongs to that uid even if the process is not dumpable.
      */
-    snprintf(path, sizeof path, "/proc/%d", pid);
-    if (!proc_is_ours() || stat(path, &status) < 0)
+    if (!proc_is_ours() || stat(procfs_folder(pid).text, &status) < 0)
         return kill(pid, 0) < 0 && errno == ESRCH ? -ESRCH : -EACCES;
     *uid = status.st_uid;
     return 0;

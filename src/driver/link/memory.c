@@ -1,9 +1,9 @@
 #include "driver/link/memory.h"
+#include "base/fd.h"
 #include "base/macros.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/magic.h>
-#include <stdio.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
@@ -46,9 +46,7 @@ int memory_create_inheritable(const char *name, size_t size, void **address, int
     AUTO_CLOSE int fd = memory_create(name, size);
     if (fd < 0)
         return fd;
-    char path[32];
-    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
-    AUTO_CLOSE int readable = open(path, O_RDONLY | O_CLOEXEC);
+    AUTO_CLOSE int readable = fd_reopen(fd, O_RDONLY);
     *writable = -1;
     /* Without permissions, a reader cannot open it again for writing. */
     if (readable < 0 || fchmod(fd, 0) < 0)

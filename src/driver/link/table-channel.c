@@ -41,10 +41,7 @@ static int accept_program(void *argument) {
     shutdown(listener, SHUT_RD);
     int fd;
     while ((fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK)) >= 0) {
-        struct ucred peer;
-        socklen_t size = sizeof peer;
-        if (*kept < 0 && getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 &&
-            peer.pid == getpid())
+        if (*kept < 0 && socket_peer(fd).pid == getpid())
             *kept = fd;
         else
             safe_close(&fd, 1);

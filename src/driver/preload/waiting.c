@@ -100,8 +100,7 @@ static bool wait_init_for_poll(Wait *wait, const struct pollfd *fds, nfds_t coun
 
 static struct timespec time_until(uint64_t deadline) {
     const uint64_t now = clock_now();
-    const uint64_t left = deadline - MIN(now, deadline);
-    return (struct timespec){(time_t)(left / NS_PER_SECOND), (long)(left % NS_PER_SECOND)};
+    return timespec_of(deadline - MIN(now, deadline));
 }
 
 static int sleep_in_ppoll(Wait *wait, struct pollfd *fds, nfds_t count,
@@ -114,8 +113,7 @@ static int poll_devices(Wait *wait, struct pollfd *fds, nfds_t count,
     const bool waits = !timeout || timeout->tv_sec > 0 || timeout->tv_nsec > 0;
     uint64_t deadline = UINT64_MAX;
     if (timeout && timeout->tv_sec < INT32_MAX)
-        deadline =
-            clock_now() + (uint64_t)timeout->tv_sec * NS_PER_SECOND + (uint64_t)timeout->tv_nsec;
+        deadline = clock_now() + timespec_ns(*timeout);
     for (;;) {
         const bool ready =
             wait_begin(wait, waits && wait->count == 1 ? POLL_MAY_SPIN : POLL_AT_ONCE);

@@ -1,10 +1,11 @@
 #include "node/children/reaper.h"
 #include "base/buffer.h"
 #include "base/clock.h"
+#include "base/fd.h"
 #include "base/log.h"
+#include "base/procfs.h"
 #include "base/socket.h"
 #include "config/handoff.h"
-#include "node/children/procfs.h"
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -27,16 +28,10 @@ enum {
 };
 
 int reaper_catch_signals(void) {
-    static const int caught[] = {SIGTERM, SIGINT, SIGQUIT, SIGHUP, SIGCHLD};
-    sigset_t set;
-    sigemptyset(&set);
-    for (size_t i = 0; i < ARRAY_SIZE(caught); i++)
-        sigaddset(&set, caught[i]);
-    sigprocmask(SIG_BLOCK, &set, NULL);
+    const int fd = fd_open_signals((const int[]){SIGTERM, SIGINT, SIGQUIT, SIGHUP, SIGCHLD, 0});
     signal(SIGCHLD, SIG_DFL);
     signal(SIGPIPE, SIG_IGN);
-    const int fd = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK);
-    return fd < 0 ? -errno : fd;
+    return fd;
 }
 
 static bool has_children(void) {

@@ -1,36 +1,21 @@
 #include "sm/callers/process.h"
+#include "base/file.h"
+#include "base/procfs.h"
 #include <fcntl.h>
 #include <signal.h>
-#include <stdio.h>
 #include <string.h>
 
 enum {
-    READ_SIZE = 4096,
-    STAT_STATE_FIELD = 3,
-    STAT_PARENT_FIELD = 4,
-    STAT_THREADS_FIELD = 20,
-    STAT_START_TIME_FIELD = 22,
+    MAX_TEXT_SIZE = 1 << 20
 };
 
 /* Files opened through this descriptor are one process's, even if its pid is used again. */
 static int open_process(pid_t pid) {
-    char path[32];
-    snprintf(path, sizeof path, "/proc/%d", pid);
-    return open(path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    return open(procfs_folder(pid).text, O_PATH | O_DIRECTORY | O_CLOEXEC);
 }
 
-/* Leaves a NUL after the text. */
 static bool read_text(int process, const char *name, Buffer *text) {
-    AUTO_CLOSE int fd = openat(process, name, O_RDONLY | O_CLOEXEC);
-    while (fd >= 0 && buffer_reserve(text, READ_SIZE + 1) == 0) {
-        const ssize_t size = read(fd, text->data + text->size, READ_SIZE);
-        if (size <= 0) {
-            text->data[text->size] = '\0';
-            return size == 0;
-        }
-        text->size += (size_t)size;
-    }
-    return false;
+    return file_read_at(process, name, MAX_TEXT_SIZE, text) == 0;
 }
 
 int process_read_ancestry(pid_t pid, Ancestry *ancestry) {
@@ -40,30 +25,22 @@ int process_read_ancestry(pid_t pid, Ancestry *ancestry) {
     if (!read_text(process, "stat", &text))
         return kill(pid, 0) < 0 && errno == ESRCH ? -ESRCH : 0;
 
-    /* The second field is the program's name in brackets, and may hold anything. */
-    const char *field = strrchr((const char *)text.data, ')');
-    for (int number = 3; field && (field = strchr(field + 1, ' ')); number++) {
-        if (number == STAT_STATE_FIELD)
-            ancestry->is_zombie = field[1] == 'Z';
-        /* The state is that of the first thread, which may have ended alone. */
-        if (number == STAT_THREADS_FIELD && strtol(field, NULL, 10) > 1)
-            ancestry->is_zombie = false;
-        if (number == STAT_PARENT_FIELD)
-            ancestry->parent = (pid_t)strtol(field, NULL, 10);
-        if (number == STAT_START_TIME_FIELD)
-            ancestry->start_time = strtoull(field, NULL, 10);
-    }
+    const char *stat = (const char *)text.data;
+    /* The state is that of the first thread, which may have ended alone. */
+    ancestry->is_zombie =
+        procfs_stat_field(stat, STAT_STATE) == 'Z' && procfs_stat_field(stat, STAT_THREADS) <= 1;
+    ancestry->parent = (pid_t)procfs_stat_field(stat, STAT_PARENT);
+    ancestry->start_time = procfs_stat_field(stat, STAT_START_TIME);
     return 0;
 }
 
 /* One number of a line such as "Uid: real effective saved fs", or -1. */
 static long long read_id(const Buffer *status, const char *key, bool effective) {
-    const char *line = strstr((const char *)status->data, key);
-    if (!line)
+    const char *at = procfs_after((const char *)status->data, key);
+    uint32_t id;
+    if (!procfs_next_number(&at, &id) || (effective && !procfs_next_number(&at, &id)))
         return -1;
-    char *rest;
-    const long long real = strtoll(line + strlen(key), &rest, 10);
-    return effective ? strtoll(rest, NULL, 10) : real;
+    return id;
 }
 
 static bool read_status(int process, uid_t uid, Buffer *status) {
@@ -71,7 +48,6 @@ static bool read_status(int process, uid_t uid, Buffer *status) {
 }
 
 int process_read_groups(pid_t pid, uid_t uid, Buffer *groups) {
-    static const char key[] = "\nGroups:";
     AUTO_CLOSE int process = open_process(pid);
     CLEANUP(buffer_deinit) Buffer status = {0};
     if (!read_status(process, uid, &status))
@@ -79,18 +55,11 @@ int process_read_groups(pid_t pid, uid_t uid, Buffer *groups) {
 
     /* Not the effective one: a caller could gain that by sending and then running a setgid file. */
     gid_t gid = (gid_t)read_id(&status, "\nGid:", false);
-    char *cursor = strstr((char *)status.data, key);
-    if (cursor)
-        cursor += strlen(key);
-    for (;;) {
-        const int error = buffer_append(groups, &gid, sizeof gid);
-        if (error < 0 || !cursor)
-            return error;
-        cursor += strspn(cursor, " \t");
-        if (*cursor < '0' || *cursor > '9')
-            return 0;
-        gid = (gid_t)strtoul(cursor, &cursor, 10);
-    }
+    const char *at = procfs_after((const char *)status.data, "\nGroups:");
+    int r = buffer_append(groups, &gid, sizeof gid);
+    while (r == 0 && procfs_next_number(&at, &gid))
+        r = buffer_append(groups, &gid, sizeof gid);
+    return r;
 }
 
 int process_read_label(pid_t pid, uid_t uid, char label[LABEL_SIZE]) {

@@ -1,5 +1,6 @@
 #include "sm/handle-0/fd-closer.h"
 #include "base/buffer.h"
+#include "base/fd.h"
 #include "base/macros.h"
 #include "base/thread.h"
 #include "client/ipc/connection.h"
@@ -9,7 +10,6 @@
 #include <sched.h>
 #include <stdbool.h>
 #include <string.h>
-#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -67,11 +67,8 @@ static void *close_waiting(UNUSED void *argument) {
 static void take(int fd) {
     pthread_mutex_lock(&lock);
     const bool is_queued = buffer_append(&waiting, &fd, sizeof fd) == 0;
-    pthread_t thread;
-    if (is_queued && threads < MAX_THREADS && thread_start(&thread, 0, close_waiting, NULL) == 0) {
-        pthread_detach(thread);
+    if (is_queued && threads < MAX_THREADS && thread_start(NULL, 0, close_waiting, NULL) == 0)
         threads++;
-    }
     pthread_mutex_unlock(&lock);
     if (!is_queued)
         close(fd);
@@ -79,11 +76,7 @@ static void take(int fd) {
 
 void fd_closer_init(void) {
     /* Descriptors that wait to be closed share the table with the callers' links. */
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
-        files.rlim_cur = files.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &files);
-    }
+    fd_limit_raise();
     safe_close_delegate(take);
 }
 

@@ -1,4 +1,5 @@
 #include "sm/methods/hidl-base.h"
+#include "base/text.h"
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -31,7 +32,7 @@ static void write_hashes(FlatWriter *reply) {
     uint8_t *byte = hidl_write_vector(reply, ARRAY_SIZE(hashes), HASH_SIZE).bytes;
     for (size_t i = 0; i < ARRAY_SIZE(hashes) && byte; i++)
         for (const char *digits = hashes[i]; *digits; digits += 2)
-            *byte++ = (uint8_t)strtoul((const char[]){digits[0], digits[1], '\0'}, NULL, 16);
+            *byte++ = text_hex_byte(digits);
 }
 
 /* The object's address is left out, since it would help an attacker. */

@@ -33,8 +33,7 @@ void relay_set_target(Relay *relay, RelayTarget target) {
 
 /* Replaces `target`, which may be empty, with a later one. False if none comes in time. */
 static bool await_successor(Relay *relay, RelayTarget *target, uint64_t deadline) {
-    const struct timespec limit = {(time_t)(deadline / NS_PER_SECOND),
-                                   (long)(deadline % NS_PER_SECOND)};
+    const struct timespec limit = timespec_of(deadline);
     pthread_mutex_lock(&relay->lock);
     while (relay->target.receiver == target->receiver &&
            pthread_cond_timedwait(&relay->replaced, &relay->lock, &limit) == 0)

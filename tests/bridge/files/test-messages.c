@@ -1,4 +1,5 @@
 /* What the bridge sends for descriptors, and what it does with a peer's messages about them. */
+#include "base/fd.h"
 #include "bridge/files/descriptor-kind.h"
 #include "bridge/files/mirror/change.h"
 #include "bridge/files/open-file.h"
@@ -139,7 +140,7 @@ static void await_next_tick(int fd) {
 }
 
 static volatile uint8_t *map_for_writing(int fd) {
-    AUTO_CLOSE int writable = open_file_reopen(fd, O_RDWR);
+    AUTO_CLOSE int writable = fd_reopen(fd, O_RDWR);
     uint8_t *page = mmap(NULL, PAGE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, writable, 0);
     assert_true(page != MAP_FAILED);
     return page;
@@ -148,7 +149,7 @@ static volatile uint8_t *map_for_writing(int fd) {
 static int make_read_only_file(const char *folder, off_t size) {
     AUTO_CLOSE int fd = open(folder, O_TMPFILE | O_RDWR, 0600);
     assert_int_equal(ftruncate(fd, size), 0);
-    return open_file_reopen(fd, O_RDONLY);
+    return fd_reopen(fd, O_RDONLY);
 }
 
 static void call_and_await(uint64_t proxy, int fd) {

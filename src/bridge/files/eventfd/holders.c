@@ -1,8 +1,9 @@
 #include "bridge/files/eventfd/holders.h"
+#include "base/file.h"
+#include "base/procfs.h"
 #include "bridge/util/memory.h"
 #include <dirent.h>
 #include <errno.h>
-#include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
@@ -12,16 +13,9 @@ enum {
     PATH_SIZE = 2 * NAME_MAX + 32,
 };
 
-static bool read_text(const char *path, char text[TEXT_SIZE]) {
-    AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
-    const ssize_t n = fd < 0 ? -1 : read(fd, text, TEXT_SIZE - 1);
-    text[MAX(n, 0)] = '\0';
-    return n > 0;
-}
-
 static bool find_field(const char *text, const char *name, int base, uint64_t *value) {
-    const char *field = strstr(text, name);
-    *value = field ? strtoull(field + strlen(name), NULL, base) : 0;
+    const char *field = procfs_after(text, name);
+    *value = field ? strtoull(field, NULL, base) : 0;
     return field;
 }
 
@@ -30,7 +24,7 @@ static bool read_state(const char *process, const char *fd, EventfdState *state)
     char text[TEXT_SIZE];
     uint64_t is_semaphore;
     snprintf(path, sizeof path, "/proc/%s/fdinfo/%s", process, fd);
-    if (!read_text(path, text))
+    if (file_read_head(path, text, sizeof text) <= 0)
         return false;
     find_field(text, "eventfd-semaphore:", 10, &is_semaphore);
     state->is_semaphore = is_semaphore != 0;
@@ -79,7 +73,7 @@ static bool is_bridge(const char *process, const char *own_name) {
     char path[PATH_SIZE];
     char name[TEXT_SIZE];
     snprintf(path, sizeof path, "/proc/%s/comm", process);
-    return read_text(path, name) && strcmp(name, own_name) == 0;
+    return file_read_head(path, name, sizeof name) > 0 && strcmp(name, own_name) == 0;
 }
 
 static void search_known_holder(HolderSearch *search, pid_t pid) {
@@ -107,7 +101,8 @@ static void run(FileTask *task) {
     if (are_all_held)
         return;
     char own_name[TEXT_SIZE];
-    DIR *processes = read_text("/proc/self/comm", own_name) ? opendir("/proc") : NULL;
+    DIR *processes =
+        file_read_head("/proc/self/comm", own_name, sizeof own_name) > 0 ? opendir("/proc") : NULL;
     if (!processes) {
         search->n_queries = 0;
         return;

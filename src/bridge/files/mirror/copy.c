@@ -1,4 +1,5 @@
 #include "bridge/files/mirror/copy.h"
+#include "base/fd.h"
 #include "bridge/files/open-file.h"
 #include <sys/mman.h>
 #include <sys/uio.h>
@@ -261,7 +262,7 @@ MirrorFile *copy_new(StreamMode mode, int seals) {
     const bool takes_writes = mirror_takes_writes(mode, seals);
     /* The kernel does not count memfd_create's own open, which copy_is_held needs it to. */
     AUTO_CLOSE int created = memfd_create(COPY_NAME, MFD_CLOEXEC | MFD_ALLOW_SEALING);
-    AUTO_CLOSE int fd = created < 0 ? -1 : open_file_reopen(created, O_RDWR);
+    AUTO_CLOSE int fd = created < 0 ? -1 : fd_reopen(created, O_RDWR);
     AUTO_CLOSE int base = takes_writes ? memfd_create(COPY_NAME, MFD_CLOEXEC) : -1;
     const mode_t others = (mode & STREAM_READABLE ? 044 : 0) | (takes_writes ? 022 : 0);
     if (fd < 0 || (takes_writes && base < 0) || fchmod(fd, 0600 | others) < 0)
@@ -299,8 +300,7 @@ int copy_open(MirrorFile *file, DescriptorFlags flags, uint64_t offset) {
     }
     /* Older kernels refuse to map a sealed file as shared unless it is open for reading alone. */
     const bool is_sealed = (file->seals & F_SEAL_WRITE) && file->mode == STREAM_DUPLEX;
-    AUTO_CLOSE int fd =
-        open_file_reopen(file->fd, is_sealed ? O_RDONLY : open_file_access(file->mode));
+    AUTO_CLOSE int fd = fd_reopen(file->fd, is_sealed ? O_RDONLY : open_file_access(file->mode));
     if (fd < 0 || lseek(fd, (off_t)MIN(offset, INT64_MAX), SEEK_SET) < 0)
         return -1;
     open_file_set_flags(fd, flags);

@@ -1,4 +1,5 @@
 #include "bridge/files/mirror/original.h"
+#include "base/fd.h"
 #include "bridge/files/descriptor-kind.h"
 #include "bridge/files/open-file.h"
 #include <linux/magic.h>
@@ -87,7 +88,7 @@ static int open_for_reading(const Original *original, const struct stat *status)
                           (status->st_mode & readable) == readable ||
                           open_file_has_name(original->file.fd, "/memfd:" COPY_NAME);
     return may_read && !is_log && (uint64_t)status->st_size <= MAX_FILE_SIZE
-               ? open_file_reopen(original->file.fd, O_RDONLY)
+               ? fd_reopen(original->file.fd, O_RDONLY)
                : -1;
 }
 
@@ -150,7 +151,7 @@ static bool has_fresh_stamp(const struct statx *status) {
  * kernel lets only a file's owner try that.
  */
 static bool is_without_writers(int fd) {
-    AUTO_CLOSE int reader = open_file_reopen(fd, O_RDONLY | O_NONBLOCK);
+    AUTO_CLOSE int reader = fd_reopen(fd, O_RDONLY | O_NONBLOCK);
     return reader >= 0 && fcntl(reader, F_SETLEASE, F_RDLCK) == 0;
 }
 

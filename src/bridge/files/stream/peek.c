@@ -1,4 +1,5 @@
 #include "bridge/files/stream/peek.h"
+#include "base/fd.h"
 #include "base/log.h"
 #include "bridge/blocking/blocking-guard.h"
 #include "bridge/files/open-file.h"
@@ -211,7 +212,7 @@ void peek_drop(Stream *stream, uint64_t position) {
     const uint64_t start = find_position(stream);
     if (start < end) {
         uint8_t scrap[CHUNK_SIZE];
-        AUTO_CLOSE int reader = open_file_reopen(stream->fd, O_RDONLY | O_NONBLOCK);
+        AUTO_CLOSE int reader = fd_reopen(stream->fd, O_RDONLY | O_NONBLOCK);
         if (reader < 0 || read(reader, scrap, MIN(end - start, sizeof scrap)) < 0)
             return;
     }
@@ -221,7 +222,7 @@ void peek_drop(Stream *stream, uint64_t position) {
 }
 
 static void reopen_pipe(Stream *stream, int access) {
-    const int other = open_file_reopen(stream->fd, access | O_NONBLOCK);
+    const int other = fd_reopen(stream->fd, access | O_NONBLOCK);
     fd_close(&stream->fd);
     stream->fd = other;
 }

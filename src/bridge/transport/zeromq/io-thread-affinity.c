@@ -1,7 +1,7 @@
 #include "bridge/transport/zeromq/io-thread-affinity.h"
+#include "base/file.h"
 #include "base/macros.h"
 #include <dirent.h>
-#include <fcntl.h>
 #include <sched.h>
 #include <stdio.h>
 #include <string.h>
@@ -9,11 +9,9 @@
 static bool is_io_thread(pid_t thread) {
     static const char wanted[] = "ZMQbg/IO/";
     char path[64];
-    char name[sizeof wanted - 1];
+    char name[sizeof wanted];
     snprintf(path, sizeof path, "/proc/self/task/%d/comm", thread);
-    AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
-    return fd >= 0 && read(fd, name, sizeof name) == sizeof name &&
-           memcmp(name, wanted, sizeof name) == 0;
+    return file_read_head(path, name, sizeof name) > 0 && strcmp(name, wanted) == 0;
 }
 
 /* libzmq shows its thread only by that name. A policy that the operator chose is kept. */

@@ -17,6 +17,7 @@
  * connections.
  */
 #include "base/clock.h"
+#include "base/socket.h"
 #include "bridge/transport/zeromq/zeromq-private.h"
 #include <errno.h>
 #include <fcntl.h>
@@ -101,14 +102,6 @@ int socket_attach(Socket *socket, int (*attach)(void *, const char *), const cha
     return attach(socket->zmq, endpoint) < 0 ? -errno : 0;
 }
 
-/* No two sockets ever have the same cookie. 0 for what is not a socket. */
-static uint64_t cookie_of(int fd) {
-    uint64_t cookie = 0;
-    socklen_t size = sizeof cookie;
-    getsockopt(fd, SOL_SOCKET, SO_COOKIE, &cookie, &size);
-    return cookie;
-}
-
 int socket_send_to(Socket *socket, uint64_t id, WireBytes bytes) {
     int r = 0;
     if (TEMP_FAILURE_RETRY(
@@ -141,7 +134,7 @@ void tcp_connect(ZeromqConnection *tcp, uint64_t id, const zmq_msg_t *notice) {
     tcp->id = id;
     tcp->connected = true;
     tcp->fd = zmq_msg_get(notice, ZMQ_SRCFD);
-    tcp->cookie = cookie_of(tcp->fd);
+    tcp->cookie = socket_cookie(tcp->fd);
 }
 
 void tcp_end(ZeromqConnection *tcp) {
@@ -209,10 +202,10 @@ void socket_drain(Socket *socket) {
 static void zeromq_confirm(TcpConnection *base) {
     ZeromqConnection *tcp = CONTAINER_OF(base, ZeromqConnection, base);
     /* Checked before as well, so that closing a wrong duplicate harms nothing. */
-    if (tcp->cookie == 0 || cookie_of(tcp->fd) != tcp->cookie)
+    if (tcp->cookie == 0 || socket_cookie(tcp->fd) != tcp->cookie)
         return;
     AUTO_CLOSE int held = fcntl(tcp->fd, F_DUPFD_CLOEXEC, 0);
-    if (cookie_of(held) == tcp->cookie)
+    if (socket_cookie(held) == tcp->cookie)
         write_through_open(&tcp->through, fd_take(&held));
 }
 

@@ -1,3 +1,4 @@
+#include "base/text.h"
 #include "cli/commands/commands.h"
 #include "cli/pki/authority.h"
 #include <string.h>
@@ -21,9 +22,8 @@ static ExitStatus read_days(const Invocation *invocation, Action action, int *da
         return EXIT_DONE;
     if (action == ACTION_REVOKE)
         return command_misused(invocation, "a revocation is for good, so it takes no --days");
-    char *end = NULL;
-    const long number = strtol(text, &end, 10);
-    if (*end || number < 1 || number > MAX_DAYS)
+    int64_t number;
+    if (!text_parse_integer(text, 1, MAX_DAYS, &number))
         return command_misused(invocation, "--days: bad value \"%s\": expected 1 to %d", text,
                                MAX_DAYS);
     *days = (int)number;

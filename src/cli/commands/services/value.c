@@ -1,6 +1,7 @@
 #include "cli/commands/services/value.h"
 #include "base/file.h"
 #include "base/json.h"
+#include "base/text.h"
 #include <ctype.h>
 #include <fcntl.h>
 #include <math.h>
@@ -40,7 +41,7 @@ static bool write_bytes(bm_parcel *parcel, const char *text) {
     if (!bytes)
         return false;
     for (size_t i = 0; i < size; i++)
-        bytes[i] = (uint8_t)strtoul((const char[]){text[2 * i], text[2 * i + 1], '\0'}, NULL, 16);
+        bytes[i] = text_hex_byte(text + 2 * i);
     bm_parcel_write_bytes(parcel, bytes, size);
     free(bytes);
     return true;

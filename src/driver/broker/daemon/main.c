@@ -1,6 +1,8 @@
 #include "base/account.h"
+#include "base/fd.h"
 #include "base/paths.h"
 #include "base/socket.h"
+#include "base/text.h"
 #include "driver/broker/broker.h"
 #include "driver/broker/daemon/succession.h"
 #include <errno.h>
@@ -10,8 +12,6 @@
 #include <stdio.h>
 #include <sys/epoll.h>
 #include <sys/prctl.h>
-#include <sys/resource.h>
-#include <sys/signalfd.h>
 
 enum {
     EXIT_USAGE = 2
@@ -27,10 +27,10 @@ typedef struct Arguments {
 } Arguments;
 
 static bool parse_fd(const char *text, int *fd) {
-    char *end = NULL;
-    const long value = strtol(text, &end, 10);
+    int64_t value = 0;
+    const bool is_valid = text_parse_integer(text, 0, INT_MAX, &value);
     *fd = (int)value;
-    return *text && !*end && value >= 0 && value <= INT_MAX;
+    return is_valid;
 }
 
 static bool parse_user(const char *text, Account *user) {
@@ -70,23 +70,6 @@ static bool parse_arguments(Arguments *arguments, int argc, char **argv) {
             return false;
     }
     return optind == argc && (arguments->runtime_dir != NULL) != (arguments->listen_fd >= 0);
-}
-
-static int open_stop_signals(void) {
-    sigset_t signals;
-    sigemptyset(&signals);
-    sigaddset(&signals, SIGTERM);
-    sigaddset(&signals, SIGINT);
-    sigprocmask(SIG_BLOCK, &signals, NULL);
-    return signalfd(-1, &signals, SFD_CLOEXEC);
-}
-
-static void raise_file_limit(void) {
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
-        files.rlim_cur = files.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &files);
-    }
 }
 
 /* bindermeshd waits for one message: a NUL alone, or the reason for failing. */
@@ -153,8 +136,8 @@ int main(int argc, char **argv) {
 #endif
     signal(SIGPIPE, SIG_IGN);
     signal(SIGHUP, SIG_IGN);
-    raise_file_limit();
-    const int stop_fd = open_stop_signals();
+    fd_limit_raise();
+    const int stop_fd = fd_open_signals((const int[]){SIGTERM, SIGINT, 0});
 
     uint8_t token[BRIDGE_TOKEN_SIZE];
     const bool has_token = arguments.token_fd >= 0;

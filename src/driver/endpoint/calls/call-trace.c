@@ -96,11 +96,9 @@ static CallTrace *trace_new(Calls *calls, const TracedCall *call, const void *re
             trace_ring_count_loss(&sink->ring);
         return NULL;
     }
-    struct timespec wall;
-    clock_gettime(CLOCK_REALTIME, &wall);
     *trace = (CallTrace){.calls = calls, .callers_owner = callers_owner, .call = *call};
     trace->started_at = clock_now();
-    trace->call.time = (uint64_t)wall.tv_sec * NS_PER_SECOND + (uint64_t)wall.tv_nsec;
+    trace->call.time = clock_ns(CLOCK_REALTIME);
     if (call->request_kept > 0)
         memcpy(trace->request, request, call->request_kept);
     return trace;

@@ -1,8 +1,8 @@
 #include "driver/endpoint/peers/name-space.h"
 #include "base/file.h"
+#include "base/procfs.h"
 #include <fcntl.h>
 #include <linux/nsfs.h>
-#include <stdio.h>
 #include <sys/stat.h>
 
 enum {
@@ -29,24 +29,18 @@ void name_spaces_set_uid_map(NameSpaces *spaces, const UidRange *ranges, size_t 
 
 /* Its pid in our name space and in each one below, down to its own. Returns how many. */
 static size_t read_pids(pid_t pid, pid_t pids[MAX_DEPTH]) {
-    static const char key[] = "\nNSpid:";
-    char path[32];
-    snprintf(path, sizeof path, "/proc/%d/status", pid);
     CLEANUP(buffer_deinit) Buffer status = {0};
-    char *at =
-        file_read(path, MAX_STATUS_SIZE, &status) == 0 ? strstr((char *)status.data, key) : NULL;
-    if (!at)
+    if (file_read(procfs_path(pid, "status").text, MAX_STATUS_SIZE, &status) < 0)
         return 0;
+    const char *at = procfs_after((char *)status.data, "\nNSpid:");
     size_t count = 0;
-    for (at += strlen(key); *at == '\t' && count < MAX_DEPTH;)
-        pids[count++] = (pid_t)strtol(at, &at, 10);
+    for (uint32_t number; count < MAX_DEPTH && procfs_next_number(&at, &number);)
+        pids[count++] = (pid_t)number;
     return count;
 }
 
 static bool identify_pid_space(pid_t pid, size_t levels_up, struct stat *status) {
-    char path[32];
-    snprintf(path, sizeof path, "/proc/%d/ns/pid", pid);
-    AUTO_CLOSE int space = open(path, O_RDONLY | O_CLOEXEC);
+    AUTO_CLOSE int space = open(procfs_path(pid, "ns/pid").text, O_RDONLY | O_CLOEXEC);
     for (; space >= 0 && levels_up > 0; levels_up--) {
         AUTO_CLOSE int below = space;
         space = ioctl(below, NS_GET_PARENT);

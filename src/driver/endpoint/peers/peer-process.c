@@ -1,6 +1,6 @@
 #include "driver/endpoint/peers/peer-process.h"
+#include "base/fd.h"
 #include <errno.h>
-#include <sys/resource.h>
 
 enum {
     /* The kernel allows a process about 65,000 mappings, so further links take as few as they can.
@@ -159,9 +159,7 @@ void peer_publish_fds(PeerProcess *peer) {
 }
 
 void peer_publish_link_limit(Peers *peers) {
-    struct rlimit files = {0};
-    getrlimit(RLIMIT_NOFILE, &files);
-    const rlim_t limit = MIN(files.rlim_cur, UINT32_MAX) / 4 * 3;
+    const uint64_t limit = MIN(fd_limit(), UINT32_MAX) / 4 * 3;
     atomic_store_explicit(&peers->waits->presence->links_per_user, (uint32_t)limit,
                           memory_order_relaxed);
 }
