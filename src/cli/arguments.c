@@ -1,5 +1,5 @@
 #include "cli/arguments.h"
-#include "base/release.h"
+#include "base/android-release.h"
 #include "base/text.h"
 #include "cli/command-table.h"
 #include <ctype.h>

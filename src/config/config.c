@@ -51,7 +51,7 @@ static const char *find_key(const char *text, const char *key) {
     return "";
 }
 
-int config_salvage(Config **config, const char *path, const char *name) {
+int config_load_partial(Config **config, const char *path, const char *name) {
     ConfigError error;
     CLEANUP(buffer_deinit) Buffer bytes = {0};
     CLEANUP(buffer_deinit) Buffer text = {0};

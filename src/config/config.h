@@ -8,9 +8,9 @@
 
 #include "attach/attach.h"
 #include "base/account.h"
+#include "base/android-release.h"
 #include "base/buffer.h"
 #include "base/list.h"
-#include "base/release.h"
 #include "driver/abi.h"
 #include <stdbool.h>
 #include <stdint.h>
@@ -182,7 +182,7 @@ int config_load_cluster(Config **config, const char *path, const char *name, Con
 int config_list_files(const char *path, Buffer *paths);
 
 /* For a file with faults: a Config of just its `name` and `runtime_dir`. 0 or a negative errno. */
-int config_salvage(Config **config, const char *path, const char *name);
+int config_load_partial(Config **config, const char *path, const char *name);
 
 /* The file that config_load reads for this `path`. */
 const char *config_choose_path(const char *path);

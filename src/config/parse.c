@@ -340,7 +340,7 @@ static int read_service(Parser *parser, const Section *section) {
     return r;
 }
 
-static void keep_local_companions(const Config *config, Strings *names) {
+static void keep_local_services(const Config *config, Strings *names) {
     size_t kept = 0;
     for (size_t i = 0; i < names->count; i++) {
         const char *name = names->items[i];
@@ -362,7 +362,7 @@ static int read_services(Parser *parser) {
             return r;
     }
     for (size_t i = 0; i < config->n_services; i++)
-        keep_local_companions(config, &config->services[i].onrestart);
+        keep_local_services(config, &config->services[i].onrestart);
     return 0;
 }
 

@@ -155,7 +155,7 @@ HandoffFacts process_facts(const Node *node, Role role);
 
 /* supervise.c */
 bool supervise_wants(const Node *node, const Process *process);
-void supervise_restart_companions(Node *node, const Process *process);
+void supervise_follow_onrestart(Node *node, const Process *process);
 void supervise_stop(Node *node, int status);
 /* Returns when it is next due, or UINT64_MAX. */
 uint64_t supervise_step(Node *node, uint64_t now);

@@ -43,7 +43,7 @@ void service_command(Control *control, ControlClient *client, const json_t *requ
     process->not_before = 0;
     if (restarts && process->state != PROCESS_DOWN) {
         process->stale = true;
-        supervise_restart_companions(node, process);
+        supervise_follow_onrestart(node, process);
     }
 }
 

@@ -9,11 +9,11 @@
 
 static const char *state_name(const Process *process) {
     static const char *const names[] = {"waiting", "starting", "running", "stopping"};
-    const bool dormant = process->state == PROCESS_DOWN && !process->demanded && process->service &&
-                         process->service->provides.count > 0;
+    const bool awaits_demand = process->state == PROCESS_DOWN && !process->demanded &&
+                               process->service && process->service->provides.count > 0;
     if (process->held && process->state == PROCESS_DOWN)
         return "stopped";
-    return dormant ? "on-demand" : names[process->state];
+    return awaits_demand ? "on-demand" : names[process->state];
 }
 
 static json_t *text_or_null(const char *text) {

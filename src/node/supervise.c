@@ -39,7 +39,7 @@ static bool stands_on(const Process *upper, const Process *lower) {
     return upper->role == ROLE_BRIDGE && role_is_manager(lower->role);
 }
 
-/* Any other daemon can be replaced while what stands on it runs on. */
+/* Any other daemon can be replaced while what depends on it runs on. */
 static bool falls_with(const Process *upper, const Process *lower) {
     return lower->role == ROLE_BROKER && upper != lower;
 }
@@ -94,7 +94,7 @@ void supervise_stop(Node *node, int status) {
 }
 
 /* Follows `onrestart` from service to service; a cycle ends at one that is stale or down. */
-void supervise_restart_companions(Node *node, const Process *process) {
+void supervise_follow_onrestart(Node *node, const Process *process) {
     const Strings *names = &process->service->onrestart;
     for (size_t i = 0; i < names->count; i++) {
         Process *other = process_find(node, ROLE_SERVICE, names->items[i]);
@@ -102,7 +102,7 @@ void supervise_restart_companions(Node *node, const Process *process) {
             continue;
         log_info("restarting service %s with %s", other->name, process->name);
         other->stale = true;
-        supervise_restart_companions(node, other);
+        supervise_follow_onrestart(node, other);
     }
 }
 
@@ -162,8 +162,8 @@ static bool missed_a_request(const Process *process, uint64_t now) {
            now - process->requested < EXIT_RACE;
 }
 
-/* A daemon's sockets close as it dies, and what stands on it may then be the first to end. */
-static bool ground_is_dying(const Node *node, const Process *process) {
+/* A daemon's sockets close as it dies, and what depends on it may then be the first to end. */
+static bool dependency_is_dying(const Node *node, const Process *process) {
     bool dying = false;
     LIST_FOR_EACH (lower, &node->processes, Process, link) {
         if (lower->pid && falls_with(process, lower)) {
@@ -176,16 +176,16 @@ static bool ground_is_dying(const Node *node, const Process *process) {
 
 void supervise_exit(Node *node, Process *process, int wait_status, uint64_t now) {
     supervise_reports(node, process, now);
-    process->stale |= ground_is_dying(node, process);
+    process->stale |= dependency_is_dying(node, process);
     const bool expected = process->state == PROCESS_STOPPING || process->stale;
-    /* One that has lost its ground, or has said why it cannot start, may well fail. */
-    const bool excused = process->stale || process->refused;
+    /* One that has lost a daemon that it needs, or has said why it cannot start, may well fail. */
+    const bool may_fail = process->stale || process->refused;
     const bool was_new = process->role != ROLE_SERVICE && !process->outdated && !expected;
     process_ended(process);
     node->changed = true;
     char ending[ENDING_SIZE];
     spawn_describe_ending(ending, wait_status);
-    if (was_new && !excused && !node->stopping)
+    if (was_new && !may_fail && !node->stopping)
         restart_fail(node, process, ending);
     if (process->role == ROLE_BRIDGE && node->reload.asked)
         reload_answer(node, "the bridge ended before it answered");
@@ -194,7 +194,7 @@ void supervise_exit(Node *node, Process *process, int wait_status, uint64_t now)
         log_info("stopped service %s", process->name);
     } else if (expected) {
         const bool by_us = WIFSIGNALED(wait_status) && WTERMSIG(wait_status) == SIGTERM;
-        if (wait_status == 0 || by_us || (excused && WIFEXITED(wait_status)))
+        if (wait_status == 0 || by_us || (may_fail && WIFEXITED(wait_status)))
             return;
         log_error("%s %s", process->name, ending);
         if (node->stopping)
@@ -261,7 +261,7 @@ void supervise_reports(Node *node, Process *process, uint64_t now) {
 
 static void start(Node *node, Process *process, uint64_t now) {
     if (process->failed && process->service)
-        supervise_restart_companions(node, process);
+        supervise_follow_onrestart(node, process);
     const int r = process_start(node, process, now);
     if (r == 0)
         return;

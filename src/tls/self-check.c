@@ -15,7 +15,7 @@ static int step(Tls *tls, Tls *other, Fault *fault) {
     return r;
 }
 
-static bool shake_hands(const Credentials *credentials, Fault *fault) {
+static bool run_handshake(const Credentials *credentials, Fault *fault) {
     CLEANUP(tls_deinit) Tls client = {0};
     CLEANUP(tls_deinit) Tls server = {0};
     if (tls_init(&client, credentials, TLS_ROLE_CLIENT, NULL) < 0 ||
@@ -37,7 +37,7 @@ static bool shake_hands(const Credentials *credentials, Fault *fault) {
 
 bool self_check_key(const Credentials *credentials, const Config *config, Fault *fault) {
     Fault found;
-    if (shake_hands(credentials, &found))
+    if (run_handshake(credentials, &found))
         return true;
     const EVP_PKEY *key = SSL_CTX_get0_privatekey(credentials->context);
     char curve[64];

@@ -61,7 +61,7 @@ static void describe_dates(Fault *fault, const char *subject, const char *verb,
 
 static void describe(Fault *fault, X509_STORE_CTX *check, const X509 *certificate) {
     const int error = X509_STORE_CTX_get_error(check);
-    const X509 *culprit = X509_STORE_CTX_get_current_cert(check);
+    const X509 *faulty = X509_STORE_CTX_get_current_cert(check);
     char label[CERTIFICATE_LABEL_SIZE];
     char subject[2 * CERTIFICATE_LABEL_SIZE];
     certificate_label(certificate, label, sizeof label);
@@ -69,10 +69,10 @@ static void describe(Fault *fault, X509_STORE_CTX *check, const X509 *certificat
              X509_STORE_CTX_get_error_depth(check) > 0 ? "an issuer of " : "", label);
     switch (error) {
     case X509_V_ERR_CERT_HAS_EXPIRED:
-        describe_dates(fault, subject, "expired on", X509_get0_notAfter(culprit));
+        describe_dates(fault, subject, "expired on", X509_get0_notAfter(faulty));
         break;
     case X509_V_ERR_CERT_NOT_YET_VALID:
-        describe_dates(fault, subject, "is not valid before", X509_get0_notBefore(culprit));
+        describe_dates(fault, subject, "is not valid before", X509_get0_notBefore(faulty));
         break;
     case X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT:
     case X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY:

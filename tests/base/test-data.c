@@ -1,9 +1,9 @@
 /* The parts of src/base that only compute: containers, text, time and releases. */
+#include "base/android-release.h"
 #include "base/buffer.h"
 #include "base/clock.h"
 #include "base/list.h"
 #include "base/procfs.h"
-#include "base/release.h"
 #include "base/table.h"
 #include "base/text.h"
 #include "lib/testing.h"

@@ -53,7 +53,7 @@ static void spawn_listener(int socket) {
 }
 
 /* Sends one byte that no JSON starts with, and waits until the listener has acted on it. */
-static int ask(const char *folder, char request) {
+static int send_request(const char *folder, char request) {
     AUTO_CLOSE int socket = socket_connect(folder, LISTENER_SOCKET, SOCK_STREAM);
     if (socket < 0)
         return socket;
@@ -69,7 +69,7 @@ enum {
 
 int listener_ensure(char folder[PATH_MAX]) {
     AUTO_CLOSE int lock = lock_folder(folder);
-    if (lock < 0 || ask(folder, REQUEST_PING) == 0)
+    if (lock < 0 || send_request(folder, REQUEST_PING) == 0)
         return MIN(lock, 0);
     int socket = socket_listen(folder, LISTENER_SOCKET, SOCK_STREAM, 0600);
     if (socket < 0)
@@ -80,7 +80,7 @@ int listener_ensure(char folder[PATH_MAX]) {
     fd_close(&socket);
     if (child > 0)
         waitpid(child, NULL, 0);
-    const int r = ask(folder, REQUEST_PING);
+    const int r = send_request(folder, REQUEST_PING);
     return r < 0 ? failed(r, "start the listener in", folder) : 0;
 }
 
@@ -89,7 +89,7 @@ int listener_stop(void) {
     AUTO_CLOSE int lock = lock_folder(folder);
     if (lock < 0)
         return lock;
-    ask(folder, REQUEST_STOP);
+    send_request(folder, REQUEST_STOP);
     DIR *entries = opendir(folder);
     for (const struct dirent *entry; entries && (entry = readdir(entries));)
         unlinkat(lock, entry->d_name, 0);

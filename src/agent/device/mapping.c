@@ -21,7 +21,7 @@ enum {
 };
 
 /* How long a thread that is never seen asleep gets to finish its mmap. */
-static const uint64_t patience = 10 * NS_PER_SECOND;
+static const uint64_t map_timeout = 10 * NS_PER_SECOND;
 
 static _Atomic unsigned swap_count;
 
@@ -88,7 +88,7 @@ static uint64_t find_address(pid_t tid, ino_t inode) {
 
 /* Nothing tells when the call has run, or that it has failed. */
 static uint64_t await_address(OpenDevice *device, const Notification *notification) {
-    const uint64_t deadline = clock_now() + patience;
+    const uint64_t deadline = clock_now() + map_timeout;
     for (useconds_t pause = FIRST_PAUSE_US;; pause = MIN(2 * pause, LONGEST_PAUSE_US)) {
         const int number = task_syscall(notification->tid);
         const bool is_over = device->mapping_tid == 0 || clock_now() > deadline ||

@@ -217,7 +217,7 @@ static int send_to_peer(OnewayQueue *queue, OnewayCall *call) {
     call->envelope.slot = route->by_slot.number;
     Failure failure;
     const int r = peer_parcel_send(route->peer, MESSAGE_ONEWAY, &call->envelope, &call->parcel,
-                                   (Occasion){0}, &failure);
+                                   (GrantReason){0}, &failure);
     if (r == -EAGAIN) {
         block(queue);
         return r;

@@ -215,7 +215,7 @@ static Failure send_reply(Call *call) {
     const Envelope envelope = {
         .call = call->from_number, .uid = call->envelope.uid, .flags = call->envelope.flags};
     if (peer_parcel_send(peer, MESSAGE_REPLY, &envelope, &call->reply,
-                         (Occasion){.parent = call->grant}, &failure) == 0)
+                         (GrantReason){.parent = call->grant}, &failure) == 0)
         call_free(call);
     return failure;
 }
@@ -284,7 +284,7 @@ static Failure call_peer(Call *call, const Route *route) {
     call->envelope.call = peer_next_number(peer);
     call->envelope.slot = route->by_slot.number;
     Failure failure = {0};
-    if (peer_parcel_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (Occasion){0},
+    if (peer_parcel_send(peer, MESSAGE_CALL, &call->envelope, &call->request, (GrantReason){0},
                          &failure) == 0)
         index_add(&peer_calls(peer)->calls_out, &call->by_number, call->envelope.call);
     parcel_drop_bytes(&call->request);

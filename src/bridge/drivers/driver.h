@@ -91,7 +91,7 @@ typedef struct DriverOps {
     /* The size of the receive map of a handle's owner, or 0 if that is not known. */
     uint32_t (*map_size)(Driver *driver, uint32_t handle);
 
-    /* As in driven.h. `notice` is for when the descriptor is readable. */
+    /* As in event-loop.h. `notice` is for when the descriptor is readable. */
     bool (*sleep)(Driver *driver, uint64_t *deadline);
     void (*wake)(Driver *driver);
     void (*notice)(Driver *driver);

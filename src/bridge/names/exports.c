@@ -73,7 +73,8 @@ static void tell_peer(Export *export, Peer *peer) {
         wire_put_uint(writer, object->identity->key);
     } else if (!object->is_local || can_grant(object)) {
         Reference reference;
-        reference_give(&reference, peer, service->object, true, (Occasion){.name = export->name});
+        reference_give(&reference, peer, service->object, true,
+                       (GrantReason){.name = export->name});
         writer = peer_begin(peer, MESSAGE_NAME, 5);
         wire_put_string(writer, export->name);
         reference_write(writer, &reference);
@@ -111,7 +112,7 @@ static void answer(Peer *peer, uint64_t tag, const Export *export) {
     Reference reference = {.strong = true};
     if (grants)
         reference_give(&reference, peer, export->service.object, true,
-                       (Occasion){.name = export->name});
+                       (GrantReason){.name = export->name});
     WireWriter *writer = peer_begin(peer, MESSAGE_CLAIMED, 2);
     wire_put_uint(writer, tag);
     reference_write(writer, &reference);

@@ -144,12 +144,12 @@ static void add_hand_over(Origins *origins, Origin *before, Peer *giver, const T
     add(origins, origin);
 }
 
-void origins_add_hand_over(Origins *origins, const Origins *elder, Peer *giver,
+void origins_add_hand_over(Origins *origins, const Origins *givers_origins, Peer *giver,
                            const Ticket *shown) {
-    if (elder->count == 0)
+    if (givers_origins->count == 0)
         add_hand_over(origins, NULL, giver, shown);
-    for (size_t i = 0; i < elder->count; i++)
-        add_hand_over(origins, elder->items[i], giver, shown);
+    for (size_t i = 0; i < givers_origins->count; i++)
+        add_hand_over(origins, givers_origins->items[i], giver, shown);
 }
 
 bool origins_are_all_hand_overs(const Origins *origins) {

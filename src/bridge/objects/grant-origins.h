@@ -19,8 +19,8 @@ void origins_deinit(Origins *origins);
 
 void origins_add_name(Origins *origins, Peer *peer, const char *name);
 void origins_add_all(Origins *origins, const Origins *others);
-/* For an heir that has shown a ticket of `giver`, who has the object by `elder`. */
-void origins_add_hand_over(Origins *origins, const Origins *elder, Peer *giver,
+/* For a claimant that has shown a ticket of `giver`, who has the object by `givers_origins`. */
+void origins_add_hand_over(Origins *origins, const Origins *givers_origins, Peer *giver,
                            const Ticket *shown);
 
 bool origins_are_all_hand_overs(const Origins *origins);

@@ -86,7 +86,7 @@ static void open_slot(Grant *grant, Peer *peer) {
         grant_draw_proof(grant);
     }
     grant->is_revoked = false;
-    grant->n_heirs = 0;
+    grant->n_claimants = 0;
     index_add(&peer_objects(peer)->grants, &grant->by_slot, peer_next_number(peer));
 }
 
@@ -108,31 +108,31 @@ static bool count_reference(Grant *grant, Peer *peer, bool strong, bool keeps_or
     return true;
 }
 
-Grant *grant_give(Peer *peer, Object *object, bool strong, Occasion occasion) {
+Grant *grant_give(Peer *peer, Object *object, bool strong, GrantReason grant_reason) {
     Grant *grant = grant_of(object, peer);
-    if (!count_reference(grant, peer, strong, occasion.parent == grant))
+    if (!count_reference(grant, peer, strong, grant_reason.parent == grant))
         return NULL;
-    if (occasion.name)
-        origins_add_name(&grant->origins, peer, occasion.name);
-    else if (occasion.parent && occasion.parent->origins.count > 0)
-        origins_add_all(&grant->origins, &occasion.parent->origins);
+    if (grant_reason.name)
+        origins_add_name(&grant->origins, peer, grant_reason.name);
+    else if (grant_reason.parent && grant_reason.parent->origins.count > 0)
+        origins_add_all(&grant->origins, &grant_reason.parent->origins);
     else if (origins_are_all_hand_overs(&grant->origins))
         origins_deinit(&grant->origins); /* no other peer can take back what this node gives */
     return grant;
 }
 
 Grant *grant_inherit(Peer *peer, const Object *object, const Ticket *ticket, bool strong) {
-    Grant *elder = grant_find_ticket(object, ticket);
-    Grant *grant = elder ? grant_of(elder->object, peer) : NULL;
+    Grant *givers_grant = grant_find_ticket(object, ticket);
+    Grant *grant = givers_grant ? grant_of(givers_grant->object, peer) : NULL;
     const bool is_unconditional = grant && grant->count > 0 && grant->origins.count == 0;
-    if (!grant || !count_reference(grant, peer, strong, grant == elder))
+    if (!grant || !count_reference(grant, peer, strong, grant == givers_grant))
         return NULL;
-    if (grant == elder)
+    if (grant == givers_grant)
         return grant;
     if (!is_unconditional)
-        origins_add_hand_over(&grant->origins, &elder->origins, elder->peer, ticket);
-    if (elder->n_heirs > 0 && --elder->n_heirs == 0)
-        hold_as_counted(elder);
+        origins_add_hand_over(&grant->origins, &givers_grant->origins, givers_grant->peer, ticket);
+    if (givers_grant->n_claimants > 0 && --givers_grant->n_claimants == 0)
+        hold_as_counted(givers_grant);
     return grant;
 }
 
@@ -159,7 +159,7 @@ void grants_end_session(Peer *peer, uint64_t timeout_ns) {
     Objects *objects = peer_objects(peer)->objects;
     INDEX_FOR_EACH (grant, &peer_objects(peer)->grants, Grant, by_slot) {
         free_slot(grant);
-        if (grant->n_heirs == 0) {
+        if (grant->n_claimants == 0) {
             hold_as_counted(grant);
             continue;
         }
@@ -205,7 +205,7 @@ void grants_on_handed(Peer *peer, WireReader *fields) {
     if (wire_error(fields) || !grant)
         return;
     name_to_lower_case(name);
-    Peer *heir = peer_find(peer->shared, name);
-    if (heir && grant_of(grant->object, heir)->count == 0)
-        grant->n_heirs++;
+    Peer *claimant = peer_find(peer->shared, name);
+    if (claimant && grant_of(grant->object, claimant)->count == 0)
+        grant->n_claimants++;
 }

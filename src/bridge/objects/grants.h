@@ -24,16 +24,16 @@ typedef struct Grant {
     Origins origins;
 
     /* Peers that are about to claim the object with this ticket, and must not find it gone. */
-    size_t n_heirs;
+    size_t n_claimants;
     List lingering;
     uint64_t linger_deadline;
 } Grant;
 
 /* Why an object is being given. With neither field, a local program passed it in a call. */
-typedef struct Occasion {
+typedef struct GrantReason {
     const char *name;    /* it is exported under this name */
     const Grant *parent; /* it is in a reply of this grant's object */
-} Occasion;
+} GrantReason;
 
 Grant *grant_find(const Peer *peer, uint64_t slot);
 /* Whether the peer has been given the object, and has not had it revoked. */
@@ -46,7 +46,7 @@ Ticket grant_ticket(const Grant *grant);
 void grant_draw_proof(Grant *grant);
 
 /* Counts one more reference. NULL: the peer has too many. */
-Grant *grant_give(Peer *peer, Object *object, bool strong, Occasion occasion);
+Grant *grant_give(Peer *peer, Object *object, bool strong, GrantReason grant_reason);
 /* The same for a peer that shows a ticket for a local object. NULL also if that is void. */
 Grant *grant_inherit(Peer *peer, const Object *object, const Ticket *ticket, bool strong);
 void grant_revoke(Grant *grant);
@@ -55,7 +55,7 @@ void grant_revoke(Grant *grant);
 void grants_close_all(Object *object);
 void grants_free_all(Object *object);
 
-/* `timeout_ns` is how long heirs may still claim. */
+/* `timeout_ns` is how long claimants may still claim. */
 void grants_end_session(Peer *peer, uint64_t timeout_ns);
 void grants_expire(Objects *objects);
 uint64_t grants_deadline(const Objects *objects);

@@ -74,13 +74,13 @@ void hand_over_note_rival(Object *object, const Ticket *ticket) {
 }
 
 void hand_over_begin_session(Peer *peer) {
-    LIST_FOR_EACH (object, &peer_objects(peer)->objects->homeless, Object, homeless)
+    LIST_FOR_EACH (object, &peer_objects(peer)->objects->without_home, Object, without_home)
         if (strcmp(object->identity->home, peer->name) == 0)
             hand_over_seek_home(object);
 }
 
 void hand_over_end_session(Peer *peer) {
-    LIST_FOR_EACH (object, &peer_objects(peer)->objects->homeless, Object, homeless) {
+    LIST_FOR_EACH (object, &peer_objects(peer)->objects->without_home, Object, without_home) {
         if (strcmp(object->identity->home, peer->name) == 0) {
             object->claim = (Claim){.has_rivals = object->claim.has_rivals};
             routes_check_reach(object);

@@ -15,7 +15,7 @@ void objects_begin_session(Objects *objects, Peer *peer) {
 void objects_init(Objects *objects, Shared *shared) {
     *objects = (Objects){.shared = shared, .last_serial = DRIVER_FIRST_PROXY - 1};
     list_init(&objects->to_review);
-    list_init(&objects->homeless);
+    list_init(&objects->without_home);
     list_init(&objects->lingering);
 }
 
@@ -68,7 +68,7 @@ static Object *object_new(Objects *objects, const char *home, uint64_t key) {
     list_init(&object->waiters);
     list_init(&object->exports);
     list_init(&object->grants);
-    list_init(&object->homeless);
+    list_init(&object->without_home);
     index_add(&objects->by_serial, &object->by_serial, objects_next_serial(objects));
     mark(object);
     return object;
@@ -83,7 +83,7 @@ Object *object_new_remote(Objects *objects, const char *home, uint64_t number, u
     Object *object = object_new(objects, home, key);
     object->identity->number = number;
     list_by_identity(object);
-    list_append(&objects->homeless, &object->homeless);
+    list_append(&objects->without_home, &object->without_home);
     return object;
 }
 

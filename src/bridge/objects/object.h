@@ -76,7 +76,7 @@ struct Object {
     Route home;
     Route relay;
     Ticket ticket;
-    List homeless; /* linked while `home` is none */
+    List without_home; /* linked while `home` is none */
     Claim claim;
 };
 
@@ -93,7 +93,7 @@ struct Objects {
     Index by_handle;
     uint64_t last_serial;
     List to_review;
-    List homeless;
+    List without_home;
     List lingering; /* grants */
     Index branches; /* see grant-origins.c */
     Revocation revocation;

@@ -53,7 +53,7 @@ static void route_weaken(Route *route) {
 void routes_release_all(Object *object) {
     route_release(&object->home);
     route_release(&object->relay);
-    list_unlink(&object->homeless);
+    list_unlink(&object->without_home);
 }
 
 void routes_check_reach(Object *object) {
@@ -97,16 +97,16 @@ void reference_describe(Reference *reference, const Grant *grant) {
     memcpy(reference->home, object->identity->home, strlen(object->identity->home) + 1);
 }
 
-/* Asks the home to keep the object for the heir, should this node go before the heir claims it. */
-static void announce_heir(const Object *object, const Peer *heir) {
+/* Asks the home to keep the object until it is claimed, should this node go first. */
+static void announce_claimant(const Object *object, const Peer *claimant) {
     WireWriter *writer = peer_begin(object->home.peer, MESSAGE_HANDED, 2);
     wire_put_uint(writer, object->home.by_slot.number);
-    wire_put_string(writer, heir->name);
+    wire_put_string(writer, claimant->name);
     peer_send_control(object->home.peer);
 }
 
 void reference_give(Reference *reference, Peer *peer, Object *object, bool strong,
-                    Occasion occasion) {
+                    GrantReason grant_reason) {
     reference->kind = REFERENCE_DEAD;
     reference->strong = strong;
     if (!object || object->is_dead)
@@ -117,12 +117,12 @@ void reference_give(Reference *reference, Peer *peer, Object *object, bool stron
         reference->slot = route->by_slot.number;
         return;
     }
-    const Grant *grant = grant_give(peer, object, strong, occasion);
+    const Grant *grant = grant_give(peer, object, strong, grant_reason);
     if (!grant)
         return;
     reference_describe(reference, grant);
     if (grant->count == 1 && object->home.peer && object->home.peer != peer)
-        announce_heir(object, peer);
+        announce_claimant(object, peer);
 }
 
 void reference_write(WireWriter *writer, const Reference *reference) {
@@ -193,7 +193,7 @@ static Route *choose_route(Peer *peer, Object *object, bool is_new, const Refere
     if (strcmp(object->identity->home, peer->name) == 0) {
         if (object->home.peer)
             return NULL;
-        list_unlink(&object->homeless);
+        list_unlink(&object->without_home);
         object->claim.is_denied = false;
         return &object->home;
     }

@@ -22,7 +22,7 @@ typedef struct Reference {
 
 /* Counts the reference as sent, so it must be written next. NULL gives a dead one. */
 void reference_give(Reference *reference, Peer *peer, Object *object, bool strong,
-                    Occasion occasion);
+                    GrantReason grant_reason);
 /* Fills in all but `strong`. */
 void reference_describe(Reference *reference, const Grant *grant);
 void reference_write(WireWriter *writer, const Reference *reference);

@@ -36,32 +36,33 @@ void peer_parcel_begin_session(Peer *peer) {
 }
 
 /* The streams of calls to one of the peer's objects, and those of replies from one of ours. */
-static uint64_t stream_quota(const Envelope *envelope, Occasion occasion) {
-    return occasion.parent ? 2 * object_serial(occasion.parent->object) + 1 : 2 * envelope->slot;
+static uint64_t stream_quota(const Envelope *envelope, GrantReason grant_reason) {
+    return grant_reason.parent ? 2 * object_serial(grant_reason.parent->object) + 1
+                               : 2 * envelope->slot;
 }
 
 static const char *find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
-                                 Occasion occasion) {
+                                 GrantReason grant_reason) {
     const size_t n_objects = parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
     if (n_objects > 0 && index_count(&peer_objects(peer)->grants) + n_objects > MAX_PEER_OBJECTS)
         return "the peer holds too many objects";
-    return descriptors_find_shortage(parcel, peer, stream_quota(envelope, occasion));
+    return descriptors_find_shortage(parcel, peer, stream_quota(envelope, grant_reason));
 }
 
 static void send_attachment(Peer *peer, uint64_t number, Parcel *parcel, Attachment *attachment,
-                            const Envelope *envelope, Occasion occasion) {
+                            const Envelope *envelope, GrantReason grant_reason) {
     if (attachment->kind == ATTACHMENT_FILE) {
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_FILE, number, attachment->size,
                           attachment->position);
     } else if (attachment->kind == ATTACHMENT_DESCRIPTOR) {
         const uint64_t shared_fd =
-            descriptor_send(parcel, attachment, number, stream_quota(envelope, occasion));
+            descriptor_send(parcel, attachment, number, stream_quota(envelope, grant_reason));
         shared_fd_add_holder(peer, shared_fd, parcel->sender);
-        if (occasion.parent)
-            shared_fd_add_origins(peer, shared_fd, &occasion.parent->origins);
+        if (grant_reason.parent)
+            shared_fd_add_origins(peer, shared_fd, &grant_reason.parent->origins);
     } else {
         Reference reference;
-        reference_give(&reference, peer, attachment->object, attachment->strong, occasion);
+        reference_give(&reference, peer, attachment->object, attachment->strong, grant_reason);
         WireWriter *writer = peer_begin(peer, MESSAGE_ATTACH_OBJECT, 2);
         wire_put_uint(writer, number);
         reference_write(writer, &reference);
@@ -76,7 +77,7 @@ static uint64_t choose_channel(MessageType type, const Envelope *envelope) {
 }
 
 int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
-                     Occasion occasion, Failure *failure) {
+                     GrantReason grant_reason, Failure *failure) {
     /* The caller would take the answer for a process of this host, and inspect or kill that one. */
     if (type == MESSAGE_CALL &&
         (envelope->code == BM_CODE_DEBUG_PID || envelope->code == HIDL_GET_DEBUG_INFO)) {
@@ -91,12 +92,12 @@ int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Par
         return -EMSGSIZE;
     }
     if (parcel->n_attachments > 0) {
-        *failure = (Failure){FAILURE_REFUSED, find_shortage(peer, envelope, parcel, occasion)};
+        *failure = (Failure){FAILURE_REFUSED, find_shortage(peer, envelope, parcel, grant_reason)};
         if (failure->reason)
             return -EAGAIN;
         number = peer_next_number(peer);
         for (size_t i = 0; i < parcel->n_attachments; i++)
-            send_attachment(peer, number, parcel, &parcel->attachments[i], envelope, occasion);
+            send_attachment(peer, number, parcel, &parcel->attachments[i], envelope, grant_reason);
     }
     peer->n_calls_sent += type != MESSAGE_REPLY;
     const uint64_t fields[] = {envelope->call, envelope->slot,   envelope->chain, envelope->hops,

@@ -27,7 +27,7 @@ static inline bool peer_parcel_is_large(const Parcel *parcel) {
  * was sent, and `*failure` is set. -EAGAIN: the session has no room just now.
  */
 int peer_parcel_send(Peer *peer, MessageType type, const Envelope *envelope, Parcel *parcel,
-                     Occasion occasion, Failure *failure);
+                     GrantReason grant_reason, Failure *failure);
 
 /* The parcel borrows the message's bytes. If this returns false it is empty. */
 bool peer_parcel_receive(Peer *peer, WireReader *fields, Envelope *envelope, Parcel *parcel);

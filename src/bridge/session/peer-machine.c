@@ -4,7 +4,7 @@
 
 #define FIRST_BACK_OFF (20 * NS_PER_MS)
 #define LAST_BACK_OFF (4 * NS_PER_SECOND)
-#define DIAL_PATIENCE (3 * NS_PER_SECOND)
+#define DIAL_TIMEOUT (3 * NS_PER_SECOND)
 #define YIELD_STEP (100 * NS_PER_MS)
 
 static void wake_for_session(Session *session) {
@@ -167,10 +167,10 @@ uint64_t peer_machine_deadline(const PeerMachine *peer) {
 }
 
 /* While a session's time runs out, fresh dials beat waiting for TCP's ever slower retries. */
-static uint64_t dial_patience(const PeerMachine *peer) {
+static uint64_t dial_timeout(const PeerMachine *peer) {
     if (!peer->session.is_up)
-        return DIAL_PATIENCE;
-    return MIN(MAX(peer->settings.heartbeat / 2, 4 * peer->round_trip), DIAL_PATIENCE);
+        return DIAL_TIMEOUT;
+    return MIN(MAX(peer->settings.heartbeat / 2, 4 * peer->round_trip), DIAL_TIMEOUT);
 }
 
 /* A slow handshake means a busy peer, which more handshakes would only make slower. */
@@ -187,7 +187,7 @@ void peer_machine_schedule_redial(PeerMachine *peer, uint64_t now) {
     }
     peer->back_off = MIN(MAX(2 * peer->back_off, FIRST_BACK_OFF), LAST_BACK_OFF);
     const uint64_t delay =
-        peer->session.is_up ? MIN(peer->back_off, dial_patience(peer)) : peer->back_off;
+        peer->session.is_up ? MIN(peer->back_off, dial_timeout(peer)) : peer->back_off;
     /* Nodes that lost a peer together should not all come back together. */
     const uint64_t jitter = (peer->node->incarnation ^ now) % (delay / 4 + 1);
     peer->dial_at = now + delay - jitter;
@@ -213,7 +213,7 @@ bool peer_machine_take_dial(PeerMachine *peer, uint64_t now) {
         peer->dial_at = now + YIELD_STEP;
         return false;
     }
-    peer->dial_at = now + dial_patience(peer);
+    peer->dial_at = now + dial_timeout(peer);
     return true;
 }
 

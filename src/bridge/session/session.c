@@ -179,9 +179,9 @@ void session_output(Session *session, WireWriter *out, uint64_t now) {
                               outbox_has_backlog(outbox) && !outbox->is_draining, now);
         session->has_unasked |= frames.size > SESSION_SMALL_SIZE;
     }
-    const bool can_ride = frames.size > 0 || out->buffer.size > 0;
+    const bool can_piggyback = frames.size > 0 || out->buffer.size > 0;
     if (session->received != session->received_reported &&
-        (can_ride || session->unreported_size >= ACKNOWLEDGE_SIZE)) {
+        (can_piggyback || session->unreported_size >= ACKNOWLEDGE_SIZE)) {
         frame_put(out, &(Frame){.kind = FRAME_ACK, .ack = session->received});
         session->received_reported = session->received;
         session->unreported_size = 0;

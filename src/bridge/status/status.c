@@ -18,8 +18,8 @@ enum {
     REQUEST_SIZE = 32,
 };
 
-#define CLIENT_PATIENCE (10 * NS_PER_SECOND)
-#define PROBE_PATIENCE (3500 * NS_PER_MS)
+#define CLIENT_TIMEOUT (10 * NS_PER_SECOND)
+#define PROBE_TIMEOUT (3500 * NS_PER_MS)
 #define PROBE_SPACING (250 * NS_PER_MS)
 #define ACCEPT_PAUSE (100 * NS_PER_MS)
 
@@ -214,7 +214,7 @@ static void on_listener(LoopWatch *watch, UNUSED uint32_t events) {
     client->uid = user.uid;
     list_append(&status->clients, &client->entry);
     loop_timer_init(&client->timer, status->loop, on_client_timeout);
-    loop_timer_set(&client->timer, loop_now(status->loop) + CLIENT_PATIENCE);
+    loop_timer_set(&client->timer, loop_now(status->loop) + CLIENT_TIMEOUT);
 }
 
 static void on_resume(LoopTimer *timer) {
@@ -252,7 +252,7 @@ static void on_probe_timer(LoopTimer *timer) {
             client->state = CLIENT_PROBING;
     status->is_probing = true;
     status->next_probe_at = now + PROBE_SPACING;
-    loop_timer_set(timer, now + PROBE_PATIENCE);
+    loop_timer_set(timer, now + PROBE_TIMEOUT);
     mesh_start_probe(status->mesh);
 }
 

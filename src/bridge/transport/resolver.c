@@ -61,7 +61,7 @@ static void on_answer(LoopWatch *watch, UNUSED uint32_t events) {
 }
 
 /* Takes `fd`, whatever the result. */
-static int ask(const char *host, int fd) {
+static int start_look_up(const char *host, int fd) {
     const size_t size = strlen(host) + 1;
     Question *question = malloc(sizeof *question + size);
     int r = -ENOMEM;
@@ -82,7 +82,7 @@ int resolver_start(Resolver *resolver, Loop *loop, const char *host, ResolverCal
     if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, fds) < 0)
         return -errno;
     resolver->callback = callback;
-    int r = ask(host, fds[1]);
+    int r = start_look_up(host, fds[1]);
     if (r == 0)
         r = loop_watch_start(&resolver->watch, loop, fds[0], EPOLLIN, on_answer);
     if (r < 0)

@@ -62,7 +62,7 @@ static void follow_conf(Node *node) {
 static bool find_without_conf(Node *node) {
     const Invocation *invocation = node->invocation;
     const char *path = config_choose_path(invocation->conf_path);
-    const bool is_readable = config_salvage(&node->config, path, invocation->node_name) == 0;
+    const bool is_readable = config_load_partial(&node->config, path, invocation->node_name) == 0;
     const bool is_default = !invocation->conf_path && !is_set(CONFIG_VARIABLE);
     json_auto_t *state = node_locate(node) == 0 ? node_read_state(node) : NULL;
     const bool found = (state && is_named(node, state) && state_has_conf(state, path)) ||
@@ -227,8 +227,8 @@ static int read_to_end(int fd, uint64_t deadline, Buffer *text) {
     }
 }
 
-static int ask(const Node *node, const char *socket_name, const char *question, uint64_t timeout,
-               json_t **answer) {
+static int query_socket(const Node *node, const char *socket_name, const char *question,
+                        uint64_t timeout, json_t **answer) {
     *answer = NULL;
     AUTO_CLOSE int fd = send_line(node, socket_name, question);
     if (fd < 0)
@@ -244,7 +244,7 @@ static int ask(const Node *node, const char *socket_name, const char *question, 
 int node_ask_bridge(const Node *node, const char *question, json_t **answer) {
     const uint64_t timeout =
         DAEMON_TIMEOUT + (strcmp(question, "probe") == 0 ? PROBE_SECONDS * NS_PER_SECOND : 0);
-    return ask(node, RUNTIME_BRIDGE_SOCKET, question, timeout, answer);
+    return query_socket(node, RUNTIME_BRIDGE_SOCKET, question, timeout, answer);
 }
 
 static int explain_command(const Node *node, int error, uint64_t timeout) {
@@ -279,7 +279,7 @@ int node_command(const Node *node, json_t *request, uint64_t timeout, json_t **a
     int r = node_check_name(node);
     if (r < 0)
         return r;
-    r = text ? ask(node, RUNTIME_CONTROL_SOCKET, text, timeout, answer) : -ENOMEM;
+    r = text ? query_socket(node, RUNTIME_CONTROL_SOCKET, text, timeout, answer) : -ENOMEM;
     return r < 0 ? explain_command(node, r, timeout) : 0;
 }
 

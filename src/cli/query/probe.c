@@ -18,7 +18,7 @@ typedef struct Probe {
     size_t done;
 } Probe;
 
-static json_t *ask(bm_connection *connection, const char *address) {
+static json_t *probe_service(bm_connection *connection, const char *address) {
     AUTO_OBJECT bm_object *object = NULL;
     AUTO_FREE char *interface = NULL;
     if (bm_check_service(connection, address, &object) == 0) {
@@ -40,7 +40,7 @@ static void *work(void *argument) {
         char address[SERVICE_ADDRESS_SIZE];
         service_address(address, json_array_get(probe->services, index));
         pthread_mutex_unlock(&probe->lock);
-        json_t *answer = ask(probe->connection, address);
+        json_t *answer = probe_service(probe->connection, address);
         pthread_mutex_lock(&probe->lock);
         json_object_update_new(json_array_get(probe->services, index), answer);
         probe->done++;

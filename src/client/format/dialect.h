@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "base/release.h"
+#include "base/android-release.h"
 #include <stdbool.h>
 #include <stdint.h>
 

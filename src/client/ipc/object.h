@@ -1,4 +1,4 @@
-/* The inside of an object: local.c has the local ones, proxy.c the proxies. */
+/* The inside of an object: local-object.c has the local ones, proxy.c the proxies. */
 #pragma once
 
 #include "client/ipc/connection.h"

@@ -116,9 +116,9 @@ bm_parcel *parcel_new_reply(bm_connection *connection, const FlatForm *form,
         parcel_init_received(parcel, connection, form, transaction);
         return parcel;
     }
-    bm_parcel doomed;
-    parcel_init_received(&doomed, connection, form, transaction);
-    free_received(&doomed);
+    bm_parcel unwanted;
+    parcel_init_received(&unwanted, connection, form, transaction);
+    free_received(&unwanted);
     return NULL;
 }
 

@@ -7,7 +7,7 @@
 #include <sys/socket.h>
 
 enum {
-    PATIENCE_MS = 500,
+    TIMEOUT_MS = 500,
     ANSWER_SIZE = 512,
 };
 
@@ -26,13 +26,13 @@ static bool may_be_bridges_failure(bm_object *proxy, int status) {
 }
 
 /* The bridge writes its one line at once. */
-static bool ask(const char *folder, uint32_t code, char answer[ANSWER_SIZE]) {
+static bool request_cause(const char *folder, uint32_t code, char answer[ANSWER_SIZE]) {
     AUTO_CLOSE int socket =
         socket_connect(folder, RUNTIME_BRIDGE_SOCKET, SOCK_STREAM | SOCK_NONBLOCK);
     const int length = snprintf(answer, ANSWER_SIZE, BRIDGE_CAUSE_WORD "%u\n", code);
     struct pollfd readable = {.fd = socket, .events = POLLIN};
     if (socket < 0 || socket_send(socket, answer, (size_t)length, NULL, 0, 0) != length ||
-        poll(&readable, 1, PATIENCE_MS) != 1)
+        poll(&readable, 1, TIMEOUT_MS) != 1)
         return false;
     const ssize_t size = read(socket, answer, ANSWER_SIZE);
     if (size <= 0 || answer[size - 1] != '\n')
@@ -44,7 +44,8 @@ static bool ask(const char *folder, uint32_t code, char answer[ANSWER_SIZE]) {
 int remote_failure_explain(bm_object *proxy, uint32_t code, int status) {
     const char *folder = proxy->connection->address.folder;
     char answer[ANSWER_SIZE];
-    if (!folder[0] || !may_be_bridges_failure(proxy, status) || !ask(folder, code, answer))
+    if (!folder[0] || !may_be_bridges_failure(proxy, status) ||
+        !request_cause(folder, code, answer))
         return status;
     return error_set(status, "%s", answer + strlen(BRIDGE_CAUSE_WORD));
 }

@@ -39,8 +39,8 @@ int binderfs_open_file(const char *runtime_dir, const Name *name, int flags) {
     return r < 0 ? r : fd_take(&fd);
 }
 
-static int ask(const char *runtime_dir, DeviceAction action, const char *entry, mode_t mode,
-               Name *name) {
+static int request_device_action(const char *runtime_dir, DeviceAction action, const char *entry,
+                                 mode_t mode, Name *name) {
     DeviceRequest request = {.mode = mode};
     memcpy(request.name, entry, strnlen(entry, sizeof request.name - 1));
     Welcome welcome;
@@ -55,7 +55,7 @@ static int ask(const char *runtime_dir, DeviceAction action, const char *entry, 
 
 int binderfs_add_device(const char *runtime_dir, struct binderfs_device *device) {
     Name name = {.kind = NAME_DEVICE};
-    const int r = ask(runtime_dir, DEVICE_ADD, device->name, 0, &name);
+    const int r = request_device_action(runtime_dir, DEVICE_ADD, device->name, 0, &name);
     if (r == 0) {
         device->major = MISC_MAJOR;
         device->minor = name_number(&name);
@@ -64,13 +64,13 @@ int binderfs_add_device(const char *runtime_dir, struct binderfs_device *device)
 }
 
 int binderfs_find_device(const char *runtime_dir, const char *entry, Name *name) {
-    return ask(runtime_dir, DEVICE_FIND, entry, 0, name);
+    return request_device_action(runtime_dir, DEVICE_FIND, entry, 0, name);
 }
 
 static int change(const char *runtime_dir, DeviceAction action, const Name *name, mode_t mode) {
     if (!name_is_added_device(name))
         return -EPERM;
-    return ask(runtime_dir, action, strrchr(name->path, '/') + 1, mode, NULL);
+    return request_device_action(runtime_dir, action, strrchr(name->path, '/') + 1, mode, NULL);
 }
 
 int binderfs_unlink(const char *runtime_dir, const Name *name) {

@@ -33,7 +33,7 @@ void node_reserve_manager(const Proc *ending) {
 }
 
 /* A dead node is charged to nobody: its holders' references pay for it. */
-static void node_disown(BrokerNode *node) {
+static void node_detach_owner(BrokerNode *node) {
     Proc *owner = node->owner;
     if (!owner)
         return;
@@ -51,7 +51,7 @@ static void node_disown(BrokerNode *node) {
 static void node_settle(Broker *broker, BrokerNode *node) {
     if (!list_is_empty(&node->refs) || (node->flags & OBJECT_MANAGER))
         return;
-    node_disown(node);
+    node_detach_owner(node);
     node_table_remove(&broker->nodes, node);
     counted_free(&broker->counts, KIND_NODE, node);
 }
@@ -271,7 +271,7 @@ void node_retire(Proc *owner, const uint64_t *serials, size_t count) {
         BrokerNode *node = node_table_find(owner->broker->nodes, (NodeId){owner->id, serials[i]});
         if (!node || !node->owner || (node->flags & OBJECT_MANAGER))
             continue;
-        node_disown(node);
+        node_detach_owner(node);
         LIST_FOR_EACH (ref, &node->refs, BrokerRef, in_node)
             note_retirement(&to_notify, ref->holder, serials[i]);
     }
@@ -298,7 +298,7 @@ void node_free_all(Proc *proc) {
     TABLE_FOR_EACH (ref, proc->refs, BrokerRef, by_id)
         ref_set(ref, 0, 0);
     LIST_FOR_EACH (node, &proc->nodes, BrokerNode, in_owner) {
-        node_disown(node);
+        node_detach_owner(node);
         node_settle(proc->broker, node);
     }
 }

@@ -231,7 +231,7 @@ int broker_run(Broker *broker) {
     const bool may_spin = spin_is_enabled();
     for (uint64_t looked = 0;;) {
         Spin spin;
-        presence_publish(broker->presence, &broker->presence_state, ATTENTION_ATTENDING);
+        presence_publish(broker->presence, &broker->presence_state, READER_WATCHING);
         broker_read_requests(broker);
         spin_begin(&spin, &broker->spin, may_spin, broker->last_cpu);
         const bool busy = spin_for_request(broker, &spin);
@@ -243,7 +243,7 @@ int broker_run(Broker *broker) {
 
         const uint64_t due = run_timers(broker, spin.now);
         if (!busy)
-            presence_publish(broker->presence, &broker->presence_state, ATTENTION_ASLEEP);
+            presence_publish(broker->presence, &broker->presence_state, READER_ASLEEP);
         const int timeout =
             busy || inbox_is_pending(&broker->inbox) ? 0 : clock_timeout_ms(due, spin.now);
         struct epoll_event events[EVENTS_AT_ONCE];

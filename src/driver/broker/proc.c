@@ -261,7 +261,7 @@ bool proc_check_root(Proc *proc) {
     return true;
 }
 
-bool proc_may_oversee(const Proc *asker, const Proc *proc) {
+bool proc_may_control(const Proc *asker, const Proc *proc) {
     return proc_is_trusted(asker) || (asker->uid == proc->uid && asker->uid == proc->user->uid);
 }
 
@@ -388,7 +388,7 @@ void proc_send(Proc *proc, EventType type, Urgency urgency, const void *head, si
     if ((urgency == WAKE_NOW || proc->queued_bytes + tail_size > QUIET_BACKLOG) &&
         !list_is_linked(&proc->in_to_ring))
         list_append(&broker->to_ring, &proc->in_to_ring);
-    if (proc->link.out.bloated)
+    if (proc->link.out.needs_trim)
         broker_plan_housekeeping(broker);
 }
 

@@ -76,7 +76,7 @@ void proc_read_hello(Proc *proc);
 Proc *proc_find_peer(const Proc *asker, uint64_t id);
 /* Root and the broker's own user may see and freeze every process; others only their own. */
 bool proc_is_trusted(const Proc *proc);
-bool proc_may_oversee(const Proc *asker, const Proc *proc);
+bool proc_may_control(const Proc *asker, const Proc *proc);
 /* Tells all who must know, if it is another than before. */
 void proc_set_uid(Proc *proc, uid_t uid);
 /* False if it is known as root and has not just proved that. Notices if it has given root up. */

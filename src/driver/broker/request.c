@@ -139,14 +139,14 @@ static int node_info(RequestState *state) {
 }
 
 /* Only the opens of one pid count, and the asker must be allowed at all of them. */
-static int check_oversight(Proc *asker, uint64_t pid) {
+static int check_may_control(Proc *asker, uint64_t pid) {
     if (!proc_check_root(asker))
         return -EPERM;
     int r = -EINVAL;
     TABLE_FOR_EACH (proc, asker->broker->procs, Proc, by_id) {
         if ((uint64_t)proc->pid != pid || !link_is_open(&proc->link))
             continue;
-        if (!proc_may_oversee(asker, proc))
+        if (!proc_may_control(asker, proc))
             return -EPERM;
         r = 0;
     }
@@ -157,7 +157,7 @@ static int freeze(RequestState *state) {
     const Request *request = &state->request;
     if (request->b > FREEZE_CANCEL)
         return -EBADMSG;
-    const int r = check_oversight(state->proc, request->a);
+    const int r = check_may_control(state->proc, request->a);
     if (r < 0)
         return r;
     TABLE_FOR_EACH (proc, state->proc->broker->procs, Proc, by_id) {
@@ -167,9 +167,9 @@ static int freeze(RequestState *state) {
         if (request->b == FREEZE_THAW || request->b == FREEZE_BEGIN)
             proc->got_call_frozen = proc->got_oneway_frozen = false;
         if (request->b == FREEZE_THAW || request->b == FREEZE_CANCEL)
-            proc->flags &= ~(uint32_t)(PEER_BARRED | PEER_FROZEN);
+            proc->flags &= ~(uint32_t)(PEER_FREEZE_BEGUN | PEER_FROZEN);
         else
-            proc->flags |= PEER_BARRED | (request->b == FREEZE_COMMIT ? PEER_FROZEN : 0);
+            proc->flags |= PEER_FREEZE_BEGUN | (request->b == FREEZE_COMMIT ? PEER_FROZEN : 0);
         proc->flags |= counts ? PEER_FREEZE_NEWS : 0;
         proc_announce(proc, counts ? WAKE_NOW : WAKE_LATER);
         proc->flags &= ~(uint32_t)PEER_FREEZE_NEWS;
@@ -179,7 +179,7 @@ static int freeze(RequestState *state) {
 
 static int frozen_info(RequestState *state) {
     const Request *request = &state->request;
-    int r = check_oversight(state->proc, request->a);
+    int r = check_may_control(state->proc, request->a);
     if (r == 0)
         r = query_pending(state->proc, request->question, (pid_t)request->a);
     return r < 0 ? r : ANSWERS_LATER;
@@ -187,7 +187,7 @@ static int frozen_info(RequestState *state) {
 
 static int frozen_call(RequestState *state) {
     Proc *receiver = NULL;
-    if (find_receiver(state, &receiver) == 0 && (receiver->flags & PEER_BARRED))
+    if (find_receiver(state, &receiver) == 0 && (receiver->flags & PEER_FREEZE_BEGUN))
         *(state->request.a ? &receiver->got_oneway_frozen : &receiver->got_call_frozen) = true;
     return 0;
 }

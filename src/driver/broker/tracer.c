@@ -46,7 +46,7 @@ static bool has_room(const Tracer *tracer) {
 /* A tracer's own look-ups are not shown. */
 static bool awaits_ring(const Tracer *tracer, const Proc *proc) {
     return link_is_open(&proc->link) && !(proc->traced_by & bit_of(tracer)) &&
-           proc->context->id == tracer->context && proc_may_oversee(tracer->proc, proc) &&
+           proc->context->id == tracer->context && proc_may_control(tracer->proc, proc) &&
            (proc->pid != tracer->proc->pid || proc->pid == 0);
 }
 

@@ -1,5 +1,5 @@
 /*
- * Connections that follow calls. The broker gives a tracer, and each process that it may oversee, a
+ * Connections that follow calls. The broker gives a tracer, and each process that it may control, a
  * ring of their own (link/trace-ring.h), so no payload passes through here. Only a few rings are on
  * their way to a tracer at a time; the other processes get theirs when it has taken those.
  */

@@ -249,7 +249,7 @@ static void print_procs(FILE *out, const Proc *asker, const Buffer *reports) {
         const Report *report = find_report(reports, proc);
         fprintf(out, "proc id=%" PRIu64 " pid=%d uid=%u context=", proc->id, proc->pid, proc->uid);
         context_print_name(out, proc->context);
-        fprintf(out, " frozen=%d answers=%d cut=%d\n", !!(proc->flags & PEER_BARRED),
+        fprintf(out, " frozen=%d answers=%d cut=%d\n", !!(proc->flags & PEER_FREEZE_BEGUN),
                 report != NULL, report && report->count == MAX_ROWS);
         for (size_t i = 0; report && i < report->count; i++) {
             const Row *row = (const Row *)(report + 1) + i;
@@ -315,7 +315,7 @@ static void print_failures(FILE *out, const Proc *asker) {
 }
 
 bool view_shows(const Proc *asker, const Proc *proc) {
-    return link_is_open(&proc->link) && proc_may_oversee(asker, proc);
+    return link_is_open(&proc->link) && proc_may_control(asker, proc);
 }
 
 static void print_view(FILE *out, const Proc *asker, InspectView view, const Buffer *reports) {

@@ -26,7 +26,7 @@ void endpoint_interrupt(Endpoint *endpoint, pid_t tid) {
     endpoint_leave(endpoint, cancel_state);
 }
 
-static bool hurry_receivers(Endpoint *endpoint) {
+static bool wake_slow_receivers(Endpoint *endpoint) {
     bool behind = false;
     const int cancel_state = endpoint_enter(endpoint);
     TABLE_FOR_EACH (peer, endpoint->peers.table, PeerProcess, by_id) {
@@ -43,7 +43,7 @@ static bool hurry_receivers(Endpoint *endpoint) {
 void endpoint_before_uid_change(Endpoint *endpoint) {
     DEFER_CANCELLATION;
     const uint64_t deadline = clock_now() + uid_change_timeout;
-    while (geteuid() == 0 && hurry_receivers(endpoint) && clock_now() < deadline)
+    while (geteuid() == 0 && wake_slow_receivers(endpoint) && clock_now() < deadline)
         usleep(200);
 }
 
@@ -58,7 +58,7 @@ void endpoint_before_fork(Endpoint *endpoint) {
     endpoint_lock(endpoint);
     /* The child keeps the open alive through this copy. */
     if (link_is_open(&endpoint->broker.link))
-        private_table_insist(endpoint->waits.table, endpoint->broker.link.socket);
+        private_table_require(endpoint->waits.table, endpoint->broker.link.socket);
 }
 
 void endpoint_after_fork(Endpoint *endpoint, bool in_child) {

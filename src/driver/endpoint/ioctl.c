@@ -236,7 +236,7 @@ int endpoint_try(Endpoint *endpoint, struct binder_write_read *exchange) {
     const int cancel_state = endpoint_enter(endpoint);
     Thread *thread = thread_current(&endpoint->threads);
     if (thread)
-        poll_enlist(thread);
+        poll_add_thread(thread);
     return leave(endpoint, thread, cancel_state,
                  thread ? write_read(thread, exchange, false) : -ENOMEM);
 }

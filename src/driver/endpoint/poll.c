@@ -14,7 +14,7 @@ int endpoint_fd(Endpoint *endpoint) {
 
 int endpoint_level_fd(const Endpoint *endpoint) {
     DEFER_CANCELLATION;
-    return private_table_insist(endpoint->waits.table, endpoint->waits.level_fd);
+    return private_table_require(endpoint->waits.table, endpoint->waits.level_fd);
 }
 
 bool endpoint_poll_begin(Endpoint *endpoint, PollStyle style) {
@@ -36,7 +36,7 @@ bool endpoint_poll_begin(Endpoint *endpoint, PollStyle style) {
         endpoint_leave(endpoint, cancel_state);
         return true;
     }
-    poll_enlist(thread);
+    poll_add_thread(thread);
     endpoint->waits.sleepers += !thread->polling;
     thread->polling = true;
     wait_unlock_to_sleep(&endpoint->waits);

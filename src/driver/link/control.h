@@ -195,9 +195,9 @@ typedef struct Answer {
 
 typedef enum PeerFlags {
     PEER_DEAD = 1 << 0,
-    PEER_EXITED = 1 << 1, /* only a forked child's descriptor keeps it from being dead */
-    PEER_BARRED = 1 << 2, /* frozen, or about to be */
-    PEER_FROZEN = 1 << 3, /* what freeze notifications say */
+    PEER_EXITED = 1 << 1,       /* only a forked child's descriptor keeps it from being dead */
+    PEER_FREEZE_BEGUN = 1 << 2, /* frozen, or about to be */
+    PEER_FROZEN = 1 << 3,       /* what freeze notifications say */
     PEER_BRIDGE = 1 << 4,
     PEER_FREEZE_NEWS = 1 << 5, /* in one event only: notify, even if nothing has changed */
     PEER_KEEPS_NAMES = 1 << 6, /* a servicemanager whose successor recovers what it holds */
@@ -272,7 +272,7 @@ typedef enum TraceParcels {
 typedef struct TraceEvent {
     uint32_t slot;     /* below MAX_TRACERS */
     uint32_t uid;      /* the tracer's */
-    uint32_t sees_all; /* it may oversee every process */
+    uint32_t sees_all; /* it may control every process */
     uint32_t parcels;  /* TraceParcels */
 } TraceEvent;
 

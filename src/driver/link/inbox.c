@@ -122,10 +122,10 @@ void inbox_postpone(Inbox *inbox, const Link *link) {
 }
 
 bool inbox_trim(Inbox *inbox) {
-    bool bloated = false;
+    bool needs_trim = false;
     for (size_t i = 0; i < inbox->count; i++)
-        bloated |= ring_trim(&inbox->slots[i].link->out);
-    return bloated;
+        needs_trim |= ring_trim(&inbox->slots[i].link->out);
+    return needs_trim;
 }
 
 bool inbox_is_pending(const Inbox *inbox) {

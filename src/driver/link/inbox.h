@@ -46,7 +46,7 @@ void inbox_consume(Inbox *inbox, Link *link);
 /* Instead of either: leaves the link alone for the rest of this round. */
 void inbox_postpone(Inbox *inbox, const Link *link);
 
-/* Trims the rings that the owner writes to. True: some are still bloated, so come again. */
+/* Trims the rings that the owner writes to. True: some still need it, so come again. */
 bool inbox_trim(Inbox *inbox);
 
 /* Whether a round would find something. */

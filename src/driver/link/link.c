@@ -43,7 +43,7 @@ int link_init_as(Link *link, int socket, int memory_fd, int presence_fd, LinkOpt
         .is_windowed = options.prefers_windows && window_can_widen(),
         .out = ring,
         .in = ring,
-        .rung_for = ATTENTION_ATTENDING,
+        .rung_for = READER_WATCHING,
         .cpu = -1,
     };
     const size_t me = options.first ? 0 : 1;
@@ -113,7 +113,7 @@ static int send_doorbell(int socket, UNUSED void *argument) {
 }
 
 void link_ring(Link *link, uint32_t state) {
-    if (presence_attention(state) == ATTENTION_ATTENDING || state == link->rung_for)
+    if (presence_reader_state(state) == READER_WATCHING || state == link->rung_for)
         return;
     /* A full socket means that a wake-up is on its way, and a broken one shows as a hang-up. */
     link->rung_for = state;

@@ -10,22 +10,22 @@
 #include "driver/link/ring.h"
 #include <stdalign.h>
 
-typedef enum Attention {
-    ATTENTION_ASLEEP,    /* ring */
-    ATTENTION_AWAY,      /* a thread has just left the driver: ring unless it is back at once */
-    ATTENTION_BUSY,      /* no thread waits for work, and the next to ask will look first */
-    ATTENTION_ATTENDING, /* a thread watches the links */
-} Attention;
+typedef enum ReaderState {
+    READER_ASLEEP,   /* ring */
+    READER_AWAY,     /* a thread has just left the driver: ring unless it is back at once */
+    READER_BUSY,     /* no thread waits for work, and the next to ask will look first */
+    READER_WATCHING, /* a thread watches the links */
+} ReaderState;
 
 enum {
     PRESENCE_SIZE = 4096,
-    ATTENTION_MASK = 3,
+    READER_MASK = 3,
     PRESENCE_EPOCH = 4,
 };
 
 /* Fields that change at different times lie in different cache lines. */
 typedef struct Presence {
-    /* An Attention plus a count of changes: ringing twice for the same value is of no use. */
+    /* A ReaderState plus a count of changes: ringing twice for the same value is of no use. */
     alignas(RING_ALIGNMENT) _Atomic uint32_t state;
     /* A node whose oneway call is being served. Freeing that call looks at the links. */
     _Atomic uint64_t serving_oneway;
@@ -41,8 +41,8 @@ typedef struct Presence {
     _Atomic uint32_t links;
 } Presence;
 
-static inline Attention presence_attention(uint32_t state) {
-    return (Attention)(state & ATTENTION_MASK);
+static inline ReaderState presence_reader_state(uint32_t state) {
+    return (ReaderState)(state & READER_MASK);
 }
 
 /* Seven eighths of its limit of open files, for links and unread descriptors together. */
@@ -60,10 +60,10 @@ static inline void presence_fence(void) {
 #endif
 }
 
-/* Unless the new state is ATTENDING, the owner must look at its links afterwards. */
-static inline void presence_publish(Presence *presence, uint32_t *state, Attention attention) {
-    *state = ((*state & ~(uint32_t)ATTENTION_MASK) + PRESENCE_EPOCH) | attention;
+/* Unless the new state is WATCHING, the owner must look at its links afterwards. */
+static inline void presence_publish(Presence *presence, uint32_t *state, ReaderState reader_state) {
+    *state = ((*state & ~(uint32_t)READER_MASK) + PRESENCE_EPOCH) | reader_state;
     atomic_store_explicit(&presence->state, *state, memory_order_relaxed);
-    if (attention != ATTENTION_ATTENDING)
+    if (reader_state != READER_WATCHING)
         presence_fence();
 }

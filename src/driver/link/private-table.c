@@ -168,7 +168,7 @@ static int mark(void *argument) {
     return 0;
 }
 
-static int make_copy(PrivateTable *table, int fd, bool insists) {
+static int make_copy(PrivateTable *table, int fd, bool is_required) {
     sweep_locked(table);
     /* The mark is read in the table, since a new number may be the program's a moment later. */
     Copy copy = {.fd = fd, .checked.number = fd};
@@ -178,7 +178,7 @@ static int make_copy(PrivateTable *table, int fd, bool insists) {
         r = table_channel_copy(&table->channel, TO_PROGRAM_TABLE, &fd, &copy.checked.number, 1);
     if (r < 0)
         return r;
-    if (!checked_fd_move_high(&copy.checked) && !insists) {
+    if (!checked_fd_move_high(&copy.checked) && !is_required) {
         checked_fd_close(&copy.checked);
         return -EMFILE;
     }
@@ -191,8 +191,8 @@ static int make_copy(PrivateTable *table, int fd, bool insists) {
     return copy.checked.number;
 }
 
-static int borrow_locked(PrivateTable *table, int fd, bool insists) {
-    if (!insists && table->paused_until != 0 && clock_now_coarse() < table->paused_until)
+static int borrow_locked(PrivateTable *table, int fd, bool is_required) {
+    if (!is_required && table->paused_until != 0 && clock_now_coarse() < table->paused_until)
         return -EAGAIN;
     Copy *copy = find_copy(table, fd);
     if (LIKELY(copy && checked_fd_is_ours(&copy->checked)))
@@ -204,19 +204,19 @@ static int borrow_locked(PrivateTable *table, int fd, bool insists) {
                 remove_copy(table, &table->copies[i]);
         table->paused_until = clock_now_coarse() + pause_span;
     }
-    if (!insists && (copy || clock_now_coarse() < table->full_until))
+    if (!is_required && (copy || clock_now_coarse() < table->full_until))
         return -EAGAIN;
-    const int r = make_copy(table, fd, insists);
+    const int r = make_copy(table, fd, is_required);
     if (r < 0)
         table->full_until = clock_now_coarse() + pause_span;
     return r;
 }
 
-static int borrow(PrivateTable *table, int fd, bool insists) {
+static int borrow(PrivateTable *table, int fd, bool is_required) {
     if (private_table_is_current(table))
         return fd;
     pthread_mutex_lock(&table->lock);
-    const int r = borrow_locked(table, fd, insists);
+    const int r = borrow_locked(table, fd, is_required);
     pthread_mutex_unlock(&table->lock);
     return r;
 }
@@ -225,7 +225,7 @@ int private_table_borrow(PrivateTable *table, int fd) {
     return borrow(table, fd, false);
 }
 
-int private_table_insist(PrivateTable *table, int fd) {
+int private_table_require(PrivateTable *table, int fd) {
     return borrow(table, fd, true);
 }
 

@@ -51,7 +51,7 @@ int private_table_use(PrivateTable *table, int fd, FileJob *job, void *argument)
 /* The file's number for the calling thread to use at once. It fails when a copy would be unsafe. */
 int private_table_borrow(PrivateTable *table, int fd);
 /* The same for a copy that nothing else can stand in for. It takes any free number. */
-int private_table_insist(PrivateTable *table, int fd);
+int private_table_require(PrivateTable *table, int fd);
 
 /* Whether that number of the program's is a copy. */
 bool private_table_owns_number(PrivateTable *table, int number);

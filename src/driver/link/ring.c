@@ -6,7 +6,7 @@
 
 enum {
     JUMP_AFTER = 3072,
-    BLOATED_AFTER = 8192,
+    TRIM_AFTER = 8192,
     PREFETCH_SIZE = 512,
 };
 
@@ -54,7 +54,7 @@ void ring_publish(Ring *ring, uint16_t type, size_t size, uint64_t stamp) {
     RecordHeader *header = next_header(ring);
     ring->at += slot_size(size);
     ring->passed += slot_size(size);
-    ring->bloated |= ring->at >= BLOATED_AFTER;
+    ring->needs_trim |= ring->at >= TRIM_AFTER;
     atomic_store_explicit(&next_header(ring)->size, 0, memory_order_relaxed);
     header->type = type;
     header->cpu = (uint16_t)sched_getcpu();
@@ -71,12 +71,12 @@ bool ring_trim(Ring *ring) {
     const bool was_used = ring->passed != ring->passed_at_trim;
     ring->passed_at_trim = ring->passed;
     /* A hole reads as zeros, and zeros are an empty ring, so neither side's position moves. */
-    if (ring->bloated && !was_used && ring_backlog(ring) == 0) {
+    if (ring->needs_trim && !was_used && ring_backlog(ring) == 0) {
         for (size_t i = 0; i < ARRAY_SIZE(ring->windows); i++)
             madvise(ring->windows[i].start, ring->windows[i].size, MADV_REMOVE);
-        ring->bloated = false;
+        ring->needs_trim = false;
     }
-    return ring->bloated && was_used;
+    return ring->needs_trim && was_used;
 }
 
 int ring_peek(Ring *ring, Record *record) {

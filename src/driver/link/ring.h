@@ -52,7 +52,7 @@ typedef struct Ring {
     uint64_t segment_entered;   /* writer: `passed` after the last jump */
     uint64_t passed_at_trim;    /* writer: `passed` when ring_trim last came by */
     uint64_t clock_offset;      /* from this process's clock to the broker's */
-    bool bloated;               /* writer: it has touched more than a segment's first pages */
+    bool needs_trim;            /* writer: it has touched more than a segment's first pages */
 } Ring;
 
 /* Room for a body, such that `headroom` more bytes would still fit after it; or NULL. */
@@ -62,7 +62,7 @@ void ring_publish(Ring *ring, uint16_t type, size_t size, uint64_t stamp);
 /* Bytes that the reader says it has not read. */
 uint64_t ring_backlog(const Ring *ring);
 /*
- * Gives the pages of a bloated ring back if it is empty, and unused since the last call. True: it
+ * Gives the pages of a grown ring back if it is empty, and unused since the last call. True: it
  * has been used, so call again later.
  */
 bool ring_trim(Ring *ring);

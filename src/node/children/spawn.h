@@ -26,7 +26,7 @@ typedef struct BrokerLaunch {
     int predecessor_fd; /* the succession socket of the broker to take over from, or -1 */
 } BrokerLaunch;
 
-/* Gives our end of its succession socket; see driver/broker/succession.h. */
+/* Gives our end of its succession socket; see broker/daemon/succession.h. */
 pid_t spawn_broker(const BrokerLaunch *launch, int *succession);
 
 /* Hands over the settings, and gives our end of the socket in `*control`. `status_fd` may be -1. */

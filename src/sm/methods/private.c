@@ -135,7 +135,7 @@ static int import(Call *call, FlatReader *reader) {
     for (NameRecord record; name_record_read(reader, &record);) {
         const char *problem = import_record(manager, &record);
         refused += problem != NULL;
-        if (problem && log_limit_allows(&manager->trouble_limit, manager->now))
+        if (problem && log_limit_allows(&manager->problem_limit, manager->now))
             log_warning("cannot import \"%s\" from \"%s\": %s", record.name, record.node, problem);
     }
     journal_end_batch(&manager->registrations.journal);

@@ -1,4 +1,4 @@
-/* The transactions of client/manager-private.h. */
+/* The transactions of client/manager/private-protocol.h. */
 #pragma once
 
 #include "sm/methods/call.h"

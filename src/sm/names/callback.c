@@ -36,7 +36,7 @@ void callback_deinit(Callback *callback, Manager *manager) {
 bool callback_send(const Callback *callback, Manager *manager, FlatWriter *request) {
     const int status = hold_send(&callback->hold, CALLBACK_CODE, request);
     if (status < 0 && status != BM_DEAD_OBJECT &&
-        log_limit_allows(&manager->trouble_limit, manager->now))
+        log_limit_allows(&manager->problem_limit, manager->now))
         log_warning("cannot call pid %d back about \"%s\": it is not reading its oneway calls",
                     callback->pid, callback->entry->name);
     return status == 0;

@@ -1,4 +1,4 @@
-/* Streams of changes for the bridge and for watchers; client/manager-private.h has the protocol. */
+/* Streams of changes for the bridge and for watchers; private-protocol.h has their format. */
 #pragma once
 
 #include "sm/names/manager.h"

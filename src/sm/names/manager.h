@@ -47,7 +47,7 @@ struct Manager {
     BadRequests bad_requests;
     LogLimit denial_limit;
     LogLimit bad_request_limit;
-    LogLimit trouble_limit;
+    LogLimit problem_limit;
 };
 
 static inline bool manager_is_hidl(const Manager *manager) {

@@ -99,7 +99,7 @@ static void a_claim_needs_a_ticket_for_that_object(UNUSED void **state) {
     assert_int_equal(claim(first, secret.number, branch).key, secret.key);
 }
 
-static void withdrawing_an_export_revokes_heirs_and_tickets(UNUSED void **state) {
+static void withdrawing_an_export_revokes_claimants_and_tickets(UNUSED void **state) {
     const Reference secret = last_named(second);
     const Ticket branch = ticket_branch(&secret.ticket, 3);
     const Reference inherited = claim(first, secret.number, branch);
@@ -161,7 +161,7 @@ static void a_peer_cannot_take_back_what_the_home_has_passed(UNUSED void **state
     Object *object = object_find_local(&stage->core.objects, secret.number);
     const Ticket branch = ticket_branch(&secret.ticket, 3);
     claim(first, secret.number, branch);
-    assert_non_null(grant_give(first->owner, object, true, (Occasion){0}));
+    assert_non_null(grant_give(first->owner, object, true, (GrantReason){0}));
     claim(first, secret.number, branch);
     SAY(second, MESSAGE_WITHDRAW, secret.slot, 3);
     assert_int_equal(first->counts[MESSAGE_REKEY], 1);
@@ -287,7 +287,7 @@ static void a_relay_hides_its_ticket_and_reports_what_it_revokes(UNUSED void **s
 
     /* The peer goes to the home, and is later passed the object once more. */
     SAY(first, MESSAGE_RELEASE, last_named(first).slot, 1, 1);
-    assert_non_null(grant_give(first->owner, object, true, (Occasion){0}));
+    assert_non_null(grant_give(first->owner, object, true, (GrantReason){0}));
     stop_exporting(0);
     WireReader reader;
     open_last(&reader, second, MESSAGE_WITHDRAW);
@@ -308,7 +308,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_branch_is_derived_as_documented),
         STAGED(a_claim_needs_a_ticket_for_that_object),
-        STAGED(withdrawing_an_export_revokes_heirs_and_tickets),
+        STAGED(withdrawing_an_export_revokes_claimants_and_tickets),
         STAGED(only_those_who_keep_an_object_learn_its_new_key),
         STAGED(a_peer_takes_back_its_own_branch_alone),
         STAGED(a_branch_that_was_kept_is_void_after_a_revocation),

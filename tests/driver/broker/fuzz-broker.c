@@ -36,7 +36,7 @@ static Proc *proc_of(const Party *party) {
 }
 
 static Proc *say_hello(Party *party, Hello hello, int *socket) {
-    const Presence presence = {.state = ATTENTION_ATTENDING, .links_per_user = SMALL};
+    const Presence presence = {.state = READER_WATCHING, .links_per_user = SMALL};
     AUTO_CLOSE int presence_fd = memory_create("presence", PRESENCE_SIZE);
     int ends[2];
     REQUIRE(write(presence_fd, &presence, sizeof presence) == sizeof presence);

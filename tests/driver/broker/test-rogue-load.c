@@ -99,7 +99,7 @@ static void abandoning_unknown_calls_costs_little(UNUSED void **state) {
  */
 static void leave_doorbells(Rogue *rogue) {
     for (int i = 0; i < 30; i++) {
-        rogue->presence->state = (rogue->presence->state | ATTENTION_MASK) + 1;
+        rogue->presence->state = (rogue->presence->state | READER_MASK) + 1;
         rogue_catch_up(rogue);
     }
 }

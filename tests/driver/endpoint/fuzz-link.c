@@ -43,8 +43,7 @@ static binder_uintptr_t buffers[SMALL];
 static Message latest_call; /* from the endpoint */
 
 static int open_link(Link *ours, size_t segment, bool first, int fds[3]) {
-    const Presence presence = {
-        .state = ATTENTION_ATTENDING, .map_size = MAP_SIZE, .room = MAP_SIZE};
+    const Presence presence = {.state = READER_WATCHING, .map_size = MAP_SIZE, .room = MAP_SIZE};
     int ends[2];
     REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
     fds[0] = ends[0];
@@ -285,7 +284,7 @@ static void act(Input *input) {
         *thread = virtual_thread_new(endpoint, NULL);
         break;
     case 9:
-        send_event(EVENT_PEER, &(PeerState){.proc = OWN_ID, .flags = detail & PEER_BARRED},
+        send_event(EVENT_PEER, &(PeerState){.proc = OWN_ID, .flags = detail & PEER_FREEZE_BEGUN},
                    sizeof(PeerState));
         break;
     case 10:

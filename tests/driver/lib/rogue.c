@@ -68,7 +68,7 @@ static int try_open_as(uid_t uid, bool is_agent, Rogue **result) {
         .link_memory = -1,
         .link_presence = -1,
     };
-    rogue->presence->state = ATTENTION_ATTENDING;
+    rogue->presence->state = READER_WATCHING;
     rogue->presence->map_size = rogue->presence->room = MAP_SIZE_LIMIT;
     rogue->presence->links_per_user = UINT32_MAX;
     assert_int_equal(

@@ -90,7 +90,7 @@ static void a_reader_that_keeps_up_stays_in_the_first_pages(UNUSED void **state)
         take(i, 100);
         assert_true(out->at <= 4096);
     }
-    assert_false(out->bloated);
+    assert_false(out->needs_trim);
 }
 
 static void a_lane_that_was_filled_to_its_end_can_be_left(UNUSED void **state) {
@@ -152,7 +152,7 @@ static void only_an_empty_and_resting_ring_is_trimmed(UNUSED void **state) {
     assert_int_equal(*body, 1);
     ring_trim(out);
     assert_int_equal(*body, 0);
-    assert_false(out->bloated);
+    assert_false(out->needs_trim);
     assert_empty();
     put(out, 3, 8);
     take(3, 8);

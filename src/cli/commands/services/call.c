@@ -56,7 +56,7 @@ static ExitStatus parse_call(Call *call, const Invocation *invocation) {
     return status == EXIT_DONE ? invocation_seconds(invocation, "timeout", &call->timeout) : status;
 }
 
-static ExitStatus write_values(const Invocation *invocation, bm_parcel *parcel, bool rehearsal) {
+static ExitStatus write_values(const Invocation *invocation, bm_parcel *parcel, bool is_dry_run) {
     for (char **word = invocation->argv + 2; *word; word++) {
         const ValueType *type = value_type_find(*word);
         if (!type)
@@ -65,7 +65,7 @@ static ExitStatus write_values(const Invocation *invocation, bm_parcel *parcel, 
         if (type->expected && !*++word)
             return command_misused(invocation, "%s needs a value: %s", type->name, type->expected);
         errno = 0;
-        if (!(rehearsal && type->opens_file) && !type->write(parcel, *word))
+        if (!(is_dry_run && type->opens_file) && !type->write(parcel, *word))
             return command_misused(invocation, "%s \"%s\": expected %s%s%s", type->name, *word,
                                    type->expected, errno ? ": " : "", errno ? strerror(errno) : "");
     }

@@ -54,7 +54,7 @@ typedef struct SavedRing {
     uint64_t at;
     uint64_t passed;
     uint64_t segment_entered;
-    uint64_t bloated;
+    uint64_t needs_trim;
 } SavedRing;
 
 typedef struct SavedProc {

@@ -53,7 +53,8 @@ static SavedFd put_fd(Snapshot *snapshot, int fd) {
 }
 
 static SavedRing save_ring(const Ring *ring) {
-    return (SavedRing){ring->segment, ring->at, ring->passed, ring->segment_entered, ring->bloated};
+    return (SavedRing){ring->segment, ring->at, ring->passed, ring->segment_entered,
+                       ring->needs_trim};
 }
 
 static void save_device(Snapshot *snapshot, const BrokerContext *context) {
@@ -228,7 +229,7 @@ static void restore_ring(Ring *ring, const SavedRing *saved) {
     ring->at = saved->at;
     ring->passed = saved->passed;
     ring->segment_entered = saved->segment_entered;
-    ring->bloated = saved->bloated;
+    ring->needs_trim = saved->needs_trim;
 }
 
 static int restore_link(Proc *proc, const SavedProc *saved) {

@@ -50,7 +50,7 @@ typedef struct Calls {
     List transactions;            /* queued, being served, or not yet freed */
     List exposed;                 /* unread, with descriptors in the program's table */
     uint64_t oneway_read_at;
-    Spares spare_transactions;
+    FreeList spare_transactions;
 
     LogEntry log[LOG_SIZE];
     uint64_t log_count;

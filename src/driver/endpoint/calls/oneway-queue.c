@@ -95,7 +95,7 @@ int oneway_queue(Transaction *transaction, const uint8_t *bytes) {
         give_turn(transaction);
         return 0;
     }
-    if ((transaction->message.flags & TF_UPDATE_TXN) && (calls->broker->flags & PEER_BARRED))
+    if ((transaction->message.flags & TF_UPDATE_TXN) && (calls->broker->flags & PEER_FREEZE_BEGUN))
         drop_outdated(transaction);
     list_append(&node->oneway_queue, &transaction->work.entry);
     return 0;

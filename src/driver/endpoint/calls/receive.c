@@ -98,7 +98,7 @@ static int admit_call(Transaction *transaction, const uint8_t *bytes) {
         return calls->broker->flags & PEER_BRIDGE ? -ESRCH : -EINVAL;
     if (message->fd_count > 0 && !(node->flags & FLAT_BINDER_FLAG_ACCEPTS_FDS))
         return -EPERM;
-    if (transaction->kind == CALL_TWO_WAY && (calls->broker->flags & PEER_BARRED))
+    if (transaction->kind == CALL_TWO_WAY && (calls->broker->flags & PEER_FREEZE_BEGUN))
         return -EHOSTDOWN;
     if (node->flags & FLAT_BINDER_FLAG_TXN_SECURITY_CTX)
         transaction->label = message->uid != UID_UNMAPPED && (from->flags & PEER_BRIDGE)

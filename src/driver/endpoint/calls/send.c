@@ -187,7 +187,7 @@ static bool check_room(Sending *sending) {
 
 static bool check_frozen(Sending *sending) {
     const bool oneway = sending->kind == CALL_ONEWAY;
-    if (LIKELY(!(sending->peer->flags & PEER_BARRED)) || sending->kind == CALL_REPLY)
+    if (LIKELY(!(sending->peer->flags & PEER_FREEZE_BEGUN)) || sending->kind == CALL_REPLY)
         return true;
     if (!broker_is_backed_up(sending->calls->broker))
         broker_notify(sending->calls->broker, REQUEST_FROZEN_CALL,
@@ -307,13 +307,13 @@ static bool publish(Sending *sending) {
 }
 
 /* Whether the receiver will look at the link by itself before this message could be served. */
-static bool needs_no_doorbell(const Sending *sending, Attention attention) {
+static bool needs_no_doorbell(const Sending *sending, ReaderState reader_state) {
     const Link *link = &sending->peer->link;
     const Message *message = &sending->message;
-    if (attention == ATTENTION_ATTENDING)
+    if (reader_state == READER_WATCHING)
         return true;
     if (sending->kind != CALL_ONEWAY)
-        return attention == ATTENTION_BUSY && message_size(message) <= SMALL_MESSAGE;
+        return reader_state == READER_BUSY && message_size(message) <= SMALL_MESSAGE;
     return message->fd_count == 0 &&
            atomic_load_explicit(&link->presence->serving_oneway, memory_order_relaxed) ==
                message->target &&
@@ -331,8 +331,8 @@ static void announce(const Sending *sending) {
         return;
 
     uint32_t state = link_look(link);
-    while (!needs_no_doorbell(sending, presence_attention(state))) {
-        if (presence_attention(state) == ATTENTION_ASLEEP || state == link->rung_for ||
+    while (!needs_no_doorbell(sending, presence_reader_state(state))) {
+        if (presence_reader_state(state) == READER_ASLEEP || state == link->rung_for ||
             calls->waits->max_spinners == 0 || link->cpu == sched_getcpu() ||
             clock_now() - sending->stamp >= grace) {
             link_ring(link, state);
@@ -361,7 +361,7 @@ static bool send_two_way(Sending *sending, bool reads_next) {
     const bool quick = reads_next && call_expects_quick_reply(sending->peer);
     /* With no thread asleep we count as busy, and then a small reply rings no doorbell either. */
     if (reads_next &&
-        (!quick || presence_attention(sending->calls->waits->presence_state) != ATTENTION_BUSY))
+        (!quick || presence_reader_state(sending->calls->waits->presence_state) != READER_BUSY))
         wait_expect_reply(sending->calls->waits);
     if (!publish(sending)) {
         counted_free(counts, KIND_CALL, call);

@@ -19,7 +19,7 @@ Transaction *transaction_new(Calls *calls, PeerProcess *from, CallKind kind, con
                              uint64_t stamp) {
     Transaction *transaction =
         message->ancestor_count == 0
-            ? spares_take(&calls->spare_transactions, sizeof *transaction)
+            ? free_list_take(&calls->spare_transactions, sizeof *transaction)
             : malloc(sizeof *transaction + message->ancestor_count * sizeof(Ancestor));
     if (!transaction)
         return NULL;
@@ -149,7 +149,7 @@ static void free_if_done(Transaction *transaction) {
     list_unlink(&transaction->in_endpoint);
     peer_unpin(transaction->from);
     transaction->calls->counts->freed[KIND_TRANSACTION]++;
-    spares_give(&transaction->calls->spare_transactions, transaction);
+    free_list_give(&transaction->calls->spare_transactions, transaction);
 }
 
 static void release_fds(Transaction *transaction) {
@@ -222,5 +222,5 @@ void transaction_free_all(Calls *calls) {
     Transaction *transaction;
     while ((transaction = LIST_POP(&calls->transactions, Transaction, in_endpoint)))
         transaction_discard(transaction, (FailureReason){OUTCOME_DEAD, 0});
-    spares_deinit(&calls->spare_transactions);
+    free_list_deinit(&calls->spare_transactions);
 }

@@ -131,7 +131,7 @@ void map_deinit(Map *map) {
         munmap(map->writable, map->size);
     }
     free(map->index);
-    spares_deinit(&map->spare_blocks);
+    free_list_deinit(&map->spare_blocks);
     if (map->length > 0 && !map->is_elsewhere)
         munmap((void *)map->readable, map->length);
     *map = (Map){0};
@@ -159,7 +159,7 @@ Block *map_allocate(Map *map, uint32_t size, Transaction *owner) {
     if (!found)
         return NULL;
 
-    Block *block = found->size == size ? found : spares_take(&map->spare_blocks, sizeof *block);
+    Block *block = found->size == size ? found : free_list_take(&map->spare_blocks, sizeof *block);
     if (!block)
         return NULL;
     bin_remove(map, found);
@@ -190,7 +190,7 @@ static void absorb_if_free(Map *map, Block *block, List *beside) {
     list_unlink(beside);
     block->offset = MIN(block->offset, neighbour->offset);
     block->size += neighbour->size;
-    spares_give(&map->spare_blocks, neighbour);
+    free_list_give(&map->spare_blocks, neighbour);
 }
 
 void map_release(Map *map, Block *block) {

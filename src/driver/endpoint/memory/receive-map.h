@@ -5,8 +5,8 @@
 #pragma once
 
 #include "base/list.h"
+#include "driver/link/free-list.h"
 #include "driver/link/program.h"
-#include "driver/link/spares.h"
 #include <stdint.h>
 
 typedef struct Transaction Transaction;
@@ -38,7 +38,7 @@ typedef struct Map {
     List blocks;
     List bins[MAP_BINS];
     uint32_t filled_bins;
-    Spares spare_blocks;
+    FreeList spare_blocks;
 } Map;
 
 /* `hint` and the MAP_FIXED flags among `flags` are as for mmap. */

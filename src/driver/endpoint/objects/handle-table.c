@@ -59,7 +59,7 @@ static BinderRef *ref_new(ObjectTables *tables, PeerProcess *owner, const Object
     if (handles_add(&tables->handles, ref)) {
         if (ref_table_add(&tables->refs, ref)) {
             list_append(&peer_pin(owner)->refs, &ref->in_peer);
-            owner->flags |= object->flags & OBJECT_FROZEN ? PEER_FROZEN | PEER_BARRED : 0;
+            owner->flags |= object->flags & OBJECT_FROZEN ? PEER_FROZEN | PEER_FREEZE_BEGUN : 0;
             return ref;
         }
         handles_remove(&tables->handles, ref->handle);

@@ -45,7 +45,7 @@ void poll_set_level(Threads *threads) {
     threads->level = level;
 }
 
-void poll_enlist(Thread *thread) {
+void poll_add_thread(Thread *thread) {
     if (!list_is_linked(&thread->in_pollers))
         list_append(&thread->threads->pollers, &thread->in_pollers);
 }

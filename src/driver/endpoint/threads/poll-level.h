@@ -15,4 +15,4 @@ static inline void poll_update_level(Threads *threads) {
         poll_set_level(threads);
 }
 
-void poll_enlist(Thread *thread);
+void poll_add_thread(Thread *thread);

@@ -187,20 +187,20 @@ static bool is_signalled(const Waiter *waiter) {
     return atomic_load_explicit(&waiter->signalled, memory_order_relaxed);
 }
 
-static Attention attention_now(const Waits *waits, bool to_sleep) {
+static ReaderState reader_state_now(const Waits *waits, bool to_sleep) {
     if (waits->spinners > 0 || waits->loop_is_awake)
-        return ATTENTION_ATTENDING;
+        return READER_WATCHING;
     if (waits->sleepers == 0 && !waits->always_polled && !waits->driven)
-        return ATTENTION_BUSY;
-    return to_sleep ? ATTENTION_ASLEEP : ATTENTION_AWAY;
+        return READER_BUSY;
+    return to_sleep ? READER_ASLEEP : READER_AWAY;
 }
 
 static void settle(Waits *waits, bool to_sleep) {
-    const Attention attention = attention_now(waits, to_sleep);
-    if (attention != presence_attention(waits->presence_state) || waits->presence_is_spent) {
+    const ReaderState reader_state = reader_state_now(waits, to_sleep);
+    if (reader_state != presence_reader_state(waits->presence_state) || waits->presence_is_spent) {
         waits->presence_is_spent = false;
-        presence_publish(waits->presence, &waits->presence_state, attention);
-        if (attention != ATTENTION_ATTENDING)
+        presence_publish(waits->presence, &waits->presence_state, reader_state);
+        if (reader_state != READER_WATCHING)
             read_links(waits);
         /* That may have used up a doorbell, whose ringer will not ring again until we publish anew.
          */
@@ -236,8 +236,8 @@ void wait_unlock_to_sleep(Waits *waits) {
 
 void wait_expect_reply(Waits *waits) {
     if (waits->max_spinners > 0 && waits->spins[WAIT_REPLY].pause == 0 &&
-        presence_attention(waits->presence_state) != ATTENTION_ATTENDING)
-        presence_publish(waits->presence, &waits->presence_state, ATTENTION_ATTENDING);
+        presence_reader_state(waits->presence_state) != READER_WATCHING)
+        presence_publish(waits->presence, &waits->presence_state, READER_WATCHING);
 }
 
 static void handle_events(Waits *waits, const struct epoll_event *events, int count) {
@@ -372,7 +372,7 @@ void wait_plan_housekeeping(Waits *waits) {
 }
 
 void wait_plan_trim(Waits *waits, const Link *link) {
-    if (UNLIKELY(link->out.bloated))
+    if (UNLIKELY(link->out.needs_trim))
         wait_plan_housekeeping(waits);
 }
 

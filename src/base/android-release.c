@@ -1,4 +1,4 @@
-#include "base/release.h"
+#include "base/android-release.h"
 #include "base/macros.h"
 #include <errno.h>
 #include <strings.h>
