@@ -64,6 +64,7 @@ typedef struct bm_holder {
 /*
  * Reads the parcelable in a holder into `value`. Returns BM_NAME_NOT_FOUND if the holder is empty,
  * and BM_BAD_TYPE if it holds a different type.
+ * It allocates in the parcel that the holder came in, so only one thread may call it at a time.
  */
 BM_API int bm_holder_get(const bm_holder *holder, const bm_type *type, void *value);
 

@@ -154,14 +154,15 @@ static void test_sending_a_holder_only_reads_its_parcel(UNUSED void **state) {
     const test_IMirror_Resources resources = {.file = fd};
     value.extension = (bm_holder){.type = &test_IMirror_Resources_type, .value = &resources};
     AUTO_PARCEL bm_parcel *owner = bm_parcel_new(NULL, NULL);
-    assert_int_equal(test_IMirror_Everything_copy(owner, &value, &value), 0);
+    test_IMirror_Everything copy;
+    assert_int_equal(test_IMirror_Everything_copy(owner, &value, &copy), 0);
 
     bm_parcel *fixed =
         mmap(NULL, sizeof *fixed, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    *fixed = *value.extension.parcel;
+    *fixed = *copy.extension.parcel;
     assert_int_equal(mprotect(fixed, sizeof *fixed, PROT_READ), 0);
-    value.extension.parcel = fixed;
-    assert_int_equal(status_of_writing(&test_IMirror_Everything_type, &value), 0);
+    copy.extension.parcel = fixed;
+    assert_int_equal(status_of_writing(&test_IMirror_Everything_type, &copy), 0);
     munmap(fixed, sizeof *fixed);
 }
 
