@@ -7,11 +7,11 @@
 
 const Option common_options[OPTION_COUNT] = {
     [OPTION_CONF] = {"conf", "FILE", "the conf file (default: $BINDERMESH_CONF)"},
-    [OPTION_NAME] = {"name", "NODE", "which node of that file"},
-    [OPTION_ANDROID] = {"android", "N", "speak as Android " RELEASE_CHOICES},
-    [OPTION_DOMAIN] = {"domain", "DOMAIN", "binder (the default), hwbinder or vndbinder"},
+    [OPTION_NAME] = {"name", "NODE", "the node to use, if several run on this host"},
+    [OPTION_ANDROID] = {"android", "N", "the Android release: " RELEASE_CHOICES},
+    [OPTION_DOMAIN] = {"domain", "DOMAIN", "use binder (the default), hwbinder or vndbinder"},
     [OPTION_JSON] = {"json", NULL, "report as JSON"},
-    [OPTION_HELP] = {"help", NULL, "show help, also for each command"},
+    [OPTION_HELP] = {"help", NULL, "show this help, or the help of COMMAND"},
     [OPTION_VERSION] = {"version", NULL, "show the version"},
 };
 

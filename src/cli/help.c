@@ -20,14 +20,15 @@ static void print_lines(const char *prefix, const char *lines) {
 
 static void print_overview(void) {
     puts("Usage: bindermesh [-c FILE] [--name NODE] COMMAND ...\n\n"
-         "Uses and inspects a bindermesh node: Android's binder IPC across a Linux cluster.\n\n"
+         "Calls the binder services of a Linux cluster, sets the cluster up, and inspects\n"
+         "and controls this host's node (its bindermesh daemons).\n\n"
          "Commands:");
     for (size_t i = 0; commands[i]; i++)
         printf("  %-11s %s\n", commands[i]->name, commands[i]->summary);
     puts("\nOptions:");
     for (size_t i = 0; i < OPTION_COUNT; i++)
         print_option(&common_options[i], common_letters[i]);
-    puts("\nExit status: 0 done, 1 failed, 2 wrong usage or conf.\n\n"
+    puts("\nExit status: 0 success, 1 failure, 2 invalid command line or conf file.\n\n"
          "Example:\n  bindermesh -c cluster.conf --name alpha list");
 }
 
@@ -48,7 +49,7 @@ void help_print(const Command *command) {
         print_option(&command->options[i], 0);
     if (command->reports)
         print_option(&common_options[OPTION_JSON], 0);
-    puts("  `bindermesh --help` lists those that all commands take.\n\nExample:");
+    puts("  `bindermesh --help` lists the options that all commands take.\n\nExample:");
     print_lines("", command->example);
 }
 

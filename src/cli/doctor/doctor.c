@@ -71,10 +71,11 @@ static ExitStatus run_doctor(const Invocation *invocation) {
 const Command command_doctor = {
     .name = "doctor",
     .arguments = "[NAME...]",
-    .summary = "Try driver, servicemanager, certificates and peers; name each fault",
-    .details = "For each NAME it also tells whether that is found, answers, and is exported or\n"
-               "imported. It needs no access to the node's key. The exit status is 1 if it finds\n"
-               "a fault.",
+    .summary = "Test the node, and say how to fix each fault",
+    .details = "Tests the driver, the servicemanager, the certificates and each peer. For each\n"
+               "NAME, it also tests whether the service can be found, answers calls, and is\n"
+               "exported or imported. It does not need to read the node's private key. The exit\n"
+               "status is 1 if it finds a fault.",
     .example = "bindermesh doctor demo.echo",
     .max_arguments = COMMAND_ANY_NUMBER,
     .reports = true,

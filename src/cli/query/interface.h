@@ -9,7 +9,7 @@
 
 /* For a command's table. It may be given several times. */
 #define AIDL_OPTION                                                                                \
-    { "aidl", "DIR", "the root of a tree of .aidl files; may be repeated" }
+    { "aidl", "DIR", "search DIR for .aidl files; may be repeated" }
 
 typedef struct Interface {
     AidlSchema *schema;

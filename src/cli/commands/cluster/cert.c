@@ -82,15 +82,15 @@ const Command command_cert = {
     .name = "cert",
     .arguments = "init DIR\nissue DIR NODE...\nrenew DIR NODE...\nrevoke DIR NODE...",
     .summary = "Make a CA, and issue, renew and revoke certificates",
-    .details = "init    makes DIR/ca.crt, DIR/ca.key and an empty DIR/revoked.crl; it never\n"
-               "        overwrites\n"
-               "issue   makes DIR/NODE.crt and DIR/NODE.key, or renews a node that has them\n"
-               "renew   replaces DIR/NODE.crt and keeps the key, unless that was revoked; copy\n"
-               "        it to the node and reload that, and no call is lost\n"
-               "revoke  adds every certificate that NODE ever had to DIR/revoked.crl",
+    .details = "init    makes DIR/ca.crt, DIR/ca.key and an empty DIR/revoked.crl. It never\n"
+               "        overwrites a file.\n"
+               "issue   makes DIR/NODE.crt and DIR/NODE.key. If they exist, it acts as renew.\n"
+               "renew   replaces DIR/NODE.crt. It keeps the key, unless the node was revoked.\n"
+               "        Copy the new files to the node and reload it; no call is lost.\n"
+               "revoke  adds every certificate that NODE ever had to DIR/revoked.crl.",
     .example = "bindermesh cert init certs\n"
                "bindermesh cert issue certs alpha beta",
-    .options = {{"days", "DAYS", "how long it lasts (a node's: 5 years; the CA's: 20)"}},
+    .options = {{"days", "DAYS", "the lifetime (default: 5 years, or 20 for the CA)"}},
     .min_arguments = 2,
     .max_arguments = COMMAND_ANY_NUMBER,
     .run = run,

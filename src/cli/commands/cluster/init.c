@@ -87,14 +87,17 @@ const Command command_init = {
     .name = "init",
     .arguments = "DIR NODE=ADDRESS...",
     .summary = "Write a whole cluster's conf file and certificates",
-    .details = "Writes DIR/bindermesh.conf, which serves every node, and DIR/certs. An ADDRESS\n"
-               "is a host name, IPv4 or [IPv6], with :PORT unless that is 7411. A node with an\n"
-               "empty address listens nowhere and dials the others. Nodes that share a host\n"
-               "get a runtime folder each. No conf file, CA or key is overwritten.",
+    .details = "Writes one conf file for all nodes, DIR/bindermesh.conf, and puts the\n"
+               "certificates in DIR/certs. It never overwrites a conf file, a CA or a key.\n"
+               "\n"
+               "An ADDRESS is a host name, an IPv4 address, or an IPv6 address in square\n"
+               "brackets. Add :PORT for a port other than 7411. A node with an empty ADDRESS\n"
+               "opens no port, and connects to the other nodes. Nodes on the same host each get\n"
+               "their own runtime folder.",
     .example = "bindermesh init cluster alpha=alpha.example beta=beta.example\n"
                "bindermesh init --export 'shop.*' trial a=127.0.0.1:7411 b=127.0.0.1:7412",
-    .options = {{"export", "PATTERNS", "the names that leave a host (demo.*)"},
-                {"runtime-dir", "PATH", "the nodes' runtime folder, such as run/%n"}},
+    .options = {{"export", "PATTERNS", "the services other hosts may call (default: demo.*)"},
+                {"runtime-dir", "PATH", "the folder for each node's sockets, such as run/%n"}},
     .min_arguments = 2,
     .max_arguments = COMMAND_ANY_NUMBER,
     .run = run,

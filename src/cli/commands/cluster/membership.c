@@ -214,9 +214,10 @@ static ExitStatus run_remove(const Invocation *invocation) {
 const Command command_add_node = {
     .name = "add-node",
     .arguments = "DIR NODE=ADDRESS...",
-    .summary = "Add nodes to a cluster that init wrote",
-    .details = "Issues each node a certificate, appends its [peer] to DIR/bindermesh.conf, and\n"
-               "prints the next steps. ADDRESS is as for init. If a step fails, nothing changes.",
+    .summary = "Add nodes to a cluster that was made with init",
+    .details = "Issues a certificate for each node, adds a [peer] section for the node to\n"
+               "DIR/bindermesh.conf, and prints the next steps. `bindermesh help init` explains\n"
+               "ADDRESS. If the command fails, it leaves DIR unchanged.",
     .example = "bindermesh add-node cluster delta=delta.example",
     .min_arguments = 2,
     .max_arguments = COMMAND_ANY_NUMBER,
@@ -226,10 +227,10 @@ const Command command_add_node = {
 const Command command_remove_node = {
     .name = "remove-node",
     .arguments = "DIR NODE...",
-    .summary = "Remove nodes from a cluster, and revoke them",
-    .details = "Revokes every certificate that the node ever had, takes its [peer] out of\n"
-               "DIR/bindermesh.conf and DIR/conf.d, and prints the next steps. Comment lines\n"
-               "stay. If a step fails, nothing changes.",
+    .summary = "Remove nodes from a cluster, and revoke their certificates",
+    .details = "Revokes every certificate that each node ever had, removes the node's [peer]\n"
+               "section from DIR/bindermesh.conf and DIR/conf.d, and prints the next steps.\n"
+               "Comment lines are kept. If the command fails, it leaves DIR unchanged.",
     .example = "bindermesh remove-node cluster delta",
     .min_arguments = 2,
     .max_arguments = COMMAND_ANY_NUMBER,

@@ -203,9 +203,9 @@ static ExitStatus run(const Invocation *invocation) {
 const Command command_pack = {
     .name = "pack",
     .arguments = "DIR NODE",
-    .summary = "Write a tar of the files that one node needs",
-    .details = "Writes to standard output the conf file, conf.d/*.conf, and the files in DIR\n"
-               "that [tls] names for NODE. The CA's key is never among them.",
+    .summary = "Write a tar archive of the files that one node needs",
+    .details = "The archive goes to standard output. It holds the conf file, conf.d/*.conf, and\n"
+               "the files in DIR that [tls] names for NODE. It never holds the CA's key.",
     .example = "bindermesh pack cluster beta | ssh beta tar -xC /etc/bindermesh",
     .min_arguments = 2,
     .max_arguments = 2,

@@ -31,9 +31,10 @@ static ExitStatus run_debug(const Invocation *invocation) {
 const Command command_debug = {
     .name = "debug",
     .arguments = VIEW_CHOICES,
-    .summary = "Show what the kernel's driver shows in debugfs",
-    .details = "On the userspace driver, root and the node's user see every process, and others\n"
-               "their own. On the kernel's, it needs the right to read debugfs.",
+    .summary = "Show the binder driver's processes, counters or calls",
+    .details = "The kernel's driver has files of the same names in debugfs. If the node uses\n"
+               "that driver, you need permission to read debugfs. On the userspace driver, root\n"
+               "and the daemons' user see every process, and other users see only their own.",
     .example = "bindermesh debug failed_transaction_log",
     .min_arguments = 1,
     .max_arguments = 1,

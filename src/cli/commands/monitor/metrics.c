@@ -234,7 +234,7 @@ const Command command_metrics = {
     .summary = "Print the node's counters in Prometheus's text format",
     .details = "If the node is down, it prints bindermesh_up 0 and exits with status 1.",
     .example = "bindermesh metrics | sponge /var/lib/prometheus/node-exporter/bindermesh.prom",
-    .options = {{"brief", NULL, "leave out the counters of single services"}},
+    .options = {{"brief", NULL, "leave out the counters of individual services"}},
     .reports = true,
     .run = run_metrics,
 };

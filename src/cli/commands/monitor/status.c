@@ -175,9 +175,8 @@ static ExitStatus run_status(const Invocation *invocation) {
 const Command command_status = {
     .name = "status",
     .summary = "Show the node, its processes and its peers",
-    .details =
-        "The exit status is 1 if one of the node's own daemons does not answer. A peer that\n"
-        "is down does not change it; `bindermesh doctor` judges the peers too.",
+    .details = "The exit status is 1 if one of this node's daemons does not answer. A peer that\n"
+               "is down does not affect the exit status; use `bindermesh doctor` to test peers.",
     .example = "bindermesh status --json",
     .reports = true,
     .run = run_status,

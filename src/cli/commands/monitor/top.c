@@ -137,12 +137,13 @@ static ExitStatus run_top(const Invocation *invocation) {
 const Command command_top = {
     .name = "top",
     .arguments = "[--interval SECONDS] [--count N]",
-    .summary = "Show live calls per service, the busiest first",
-    .details = "For a service of another node, it counts the calls made from this host. The\n"
-               "kernel's driver counts by process, for local services, and tells root alone.",
+    .summary = "Show how many calls each service is getting, busiest first",
+    .details = "For a service on another node, only the calls from this host are counted. With\n"
+               "the kernel's driver, the command needs root, shows only local services, and\n"
+               "counts all calls to a service's process.",
     .example = "bindermesh top --interval 0.5",
-    .options = {{"interval", "SECONDS", "the time between frames (default: 1)"},
-                {"count", "N", "frames to show (default: no end on a terminal, else 1)"}},
+    .options = {{"interval", "SECONDS", "the time between updates (default: 1)"},
+                {"count", "N", "stop after N updates (default: 1 if not a terminal)"}},
     .reports = true,
     .run = run_top,
 };

@@ -193,9 +193,9 @@ static ExitStatus run_watch(const Invocation *invocation) {
 
 const Command command_watch = {
     .name = "watch",
-    .summary = "Follow names and peers as they come and go",
-    .details = "It starts with what is there, prints a line for each change, and ends with status\n"
-               "1 when the servicemanager does.",
+    .summary = "Show service names and peers as they appear and disappear",
+    .details = "Prints the current names and peers, and then a line for each change. If the\n"
+               "servicemanager stops, the command exits with status 1.",
     .example = "bindermesh watch --json",
     .reports = true,
     .run = run_watch,

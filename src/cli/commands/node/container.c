@@ -46,10 +46,12 @@ static ExitStatus run_container(const Invocation *invocation) {
 const Command command_container = {
     .name = "container",
     .arguments = "[--profile FILE]\nBUNDLE\n--stop",
-    .summary = "Give a container this node's binder devices",
-    .details = "With BUNDLE, it edits the config.json there for runc or crun. Otherwise it\n"
-               "prints the path of a seccomp profile for podman. Either way it leaves a\n"
-               "listener running for this user, which starts an agent for each container.",
+    .summary = "Let a container use this node's binder devices",
+    .details = "For runc or crun, give the container's BUNDLE folder, and the command edits the\n"
+               "config.json in it. For podman, give no BUNDLE, and the command prints the path\n"
+               "of a seccomp profile to pass to podman. In both cases it leaves a listener\n"
+               "process running, which connects each of your containers to the node as the\n"
+               "container starts.",
     .example = "bindermesh container ./bundle\n"
                "bindermesh container --profile strict.json",
     .options = {{"profile", "FILE", "the seccomp profile to start from (default: podman's)"},

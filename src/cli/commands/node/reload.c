@@ -67,9 +67,9 @@ static ExitStatus run_command(const Invocation *invocation) {
 const Command command_reload = {
     .name = "reload",
     .arguments = "[--timeout SECONDS]",
-    .summary = "Have the node read its files again, and wait for the outcome",
-    .details = "It returns once every daemon runs with the new settings, and prints what has\n"
-               "changed. If the node refuses them, the old settings stay. The exit status is\n"
+    .summary = "Make the node reread its conf file and certificates",
+    .details = "Waits until every daemon uses the new settings, and prints what has changed. If\n"
+               "the node refuses the new settings, it keeps the old ones. The exit status is\n"
                "then 2 for a wrong conf file or certificate, and 1 for any other reason.",
     .example = "sudo bindermesh reload",
     .options = {{"timeout", "SECONDS", "stop waiting after this long (default: 60)"}},
@@ -80,12 +80,15 @@ const Command command_reload = {
 const Command command_restart = {
     .name = "restart",
     .arguments = "[--timeout SECONDS]",
-    .summary = "Restart the node's daemons from the installed programs, and wait",
-    .details = "It also applies the settings that a reload refuses. Local programs keep their\n"
-               "handles, calls and names, and services whose settings are unchanged run on.\n"
-               "Sessions with peers begin anew. If the new programs or settings fail, the old\n"
-               "ones go on. The exit status is then 2 for a wrong conf file or certificate,\n"
-               "and 1 for any other reason.",
+    .summary = "Restart the node's daemons, using the version now installed",
+    .details = "Use this after an upgrade, or to apply a setting that reload refuses. Local\n"
+               "programs keep running, their services stay registered, and their calls to each\n"
+               "other go on. Calls to and from other hosts fail, and programs must look remote\n"
+               "services up again. A [service] is restarted only if its settings have changed.\n"
+               "\n"
+               "If the new daemons or settings fail, the node goes back to the old ones. The\n"
+               "exit status is then 2 for a wrong conf file or certificate, and 1 for any other\n"
+               "reason.",
     .example = "sudo bindermesh restart",
     .options = {{"timeout", "SECONDS", "stop waiting after this long (default: 60)"}},
     .reports = true,

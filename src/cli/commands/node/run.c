@@ -55,11 +55,15 @@ static ExitStatus run_run(const Invocation *invocation) {
 const Command command_run = {
     .name = "run",
     .arguments = "[--attach WAY] [--android N] [--] PROGRAM [ARG...]",
-    .summary = "Run an unmodified binder program, attached to this node",
-    .details = "The program and its children find the node at /dev/binder, /dev/hwbinder and\n"
-               "/dev/vndbinder. With --android, the servicemanager answers them as that release\n"
-               "does wherever a request could be of several. A program that calls glibc gets\n"
-               "the preload library, and any other has its system calls intercepted.",
+    .summary = "Run an unmodified binder program on this node",
+    .details = "The program and its children reach the node by opening /dev/binder,\n"
+               "/dev/hwbinder or /dev/vndbinder. `--attach preload` redirects those devices\n"
+               "with LD_PRELOAD, and `--attach intercept` with a seccomp filter. The default is\n"
+               "preload for programs that are dynamically linked with glibc, and intercept for\n"
+               "all others.\n"
+               "\n"
+               "--android says which Android release the program was built for. The\n"
+               "servicemanager assumes that release when it cannot tell from a request.",
     .example = "bindermesh run binder-list -d /dev/binder\n"
                "bindermesh run --android 12 -- ./client --verbose",
     .options = {{"attach", "WAY", "auto (the default), preload or intercept"}},

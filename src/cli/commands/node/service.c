@@ -95,10 +95,11 @@ static ExitStatus run_service(const Invocation *invocation) {
 const Command command_service = {
     .name = "service",
     .arguments = "start|stop|restart NAME [--timeout SECONDS]\nstatus [NAME]",
-    .summary = "Start, stop or show a [service] of the running node",
-    .details = "A stopped service stays so until you start it, or the node is stopped and\n"
-               "started. `start` and `restart` fail if the program cannot be run or ends at\n"
-               "once. `status NAME` exits with 1 unless the service is running.",
+    .summary = "Start, stop or show a [service] program of the conf file",
+    .details = "A service that you stop stays stopped until you start it, or until the whole\n"
+               "node is stopped and started. `start` and `restart` fail if the program cannot\n"
+               "be run or ends at once. `status NAME` exits with 1 unless the service is\n"
+               "running.",
     .example = "sudo bindermesh service restart billing\nbindermesh service status",
     .options = {{"timeout", "SECONDS", "stop waiting after this long (default: 60)"}},
     .min_arguments = 1,

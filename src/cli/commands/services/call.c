@@ -184,31 +184,33 @@ static ExitStatus run_call(const Invocation *invocation) {
 const Command command_call = {
     .name = "call",
     .arguments = "NAME METHOD [JSON]...\nNAME CODE [TYPE VALUE]...",
-    .summary = "Call a service by a method's name or by its code, and print the reply",
-    .details = "A METHOD takes one JSON value for each in and inout argument, and a length for\n"
-               "each out array. `bindermesh describe NAME` shows the methods. An enum is its\n"
-               "name, a parcelable an object, a union an object with one member, a binder a\n"
-               "service's name, and a descriptor a file's path or one of our own numbers.\n"
+    .summary = "Call one of a service's methods, and print the reply",
+    .details = "`bindermesh describe NAME` lists the METHODs. Give one JSON value for each in\n"
+               "and inout argument, and a length for each out array. Write an enum as the name\n"
+               "of its value, a parcelable as a JSON object, and a union as an object with one\n"
+               "member. To pass a binder object, give a service's name. To pass a file\n"
+               "descriptor, give a file's path or the number of an open descriptor.\n"
                "\n"
-               "With a CODE, as in Android's `service call`, the request is the service's\n"
-               "interface token, then the values:\n"
+               "A CODE is a method's number, as in Android's `service call`. The request starts\n"
+               "with the name of the service's interface, followed by your values:\n"
                "  bool B             true or false\n"
                "  i32 N, i64 N       integers, decimal or 0x hexadecimal\n"
                "  f N, d N           a float, a double\n"
-               "  s16 TEXT, s8 TEXT  a String16 (AIDL's String), a String8\n"
+               "  s16 TEXT, s8 TEXT  a UTF-16 string (AIDL's String), a UTF-8 string\n"
                "  bytes HEX          a byte[], as two hexadecimal digits for each byte\n"
-               "  null               a null binder\n"
-               "  fd FILE, nfd N     a descriptor: the file opened for reading, or our own N\n"
-               "  afd FILE           a sealed copy of the file in memory\n"
+               "  null               a null binder object\n"
+               "  fd FILE            a descriptor of FILE, opened for reading\n"
+               "  nfd N              this command's open descriptor N\n"
+               "  afd FILE           a copy of FILE in read-only shared memory\n"
                "An AIDL reply starts with an i32 that is 0 for success. The exit status is 1 if\n"
                "the call fails or the reply is an exception.",
     .example = "bindermesh call demo.store put '\"colour\"' '\"blue\"'\n"
                "bindermesh call demo.echo 1 s16 hello\n"
                "bindermesh call --reply i32,s16 demo.echo 1 s16 hello",
     .options = {AIDL_OPTION,
-                {"reply", "TYPES", "with a CODE: print the reply as these values"},
+                {"reply", "TYPES", "with a CODE: read the reply as a list of TYPEs"},
                 {"oneway", NULL, "with a CODE: do not wait for a reply"},
-                {"interface", "NAME", "the token to send (default: ask; \"\": none)"},
+                {"interface", "NAME", "the interface name to send, or \"\" to send none"},
                 {"timeout", "SECONDS", "fail after this long (default: never)"}},
     .min_arguments = 2,
     .max_arguments = COMMAND_ANY_NUMBER,

@@ -28,8 +28,8 @@ static ExitStatus run_check(const Invocation *invocation) {
 const Command command_check = {
     .name = "check",
     .arguments = "NAME",
-    .summary = "Tell whether a name is found, without waiting",
-    .details = "The exit status is 1 if it is not.",
+    .summary = "Say whether a service has this name, without waiting",
+    .details = "The exit status is 1 if no service has the name.",
     .example = "bindermesh check demo.echo@beta",
     .min_arguments = 1,
     .max_arguments = 1,

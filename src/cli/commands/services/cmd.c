@@ -65,8 +65,8 @@ const Command command_cmd = {
     .name = "cmd",
     .arguments = "NAME [ARG...]",
     .summary = "Run a service's shell command, as Android's `cmd` does",
-    .details = "The service gets this program's standard input, output and error. The exit\n"
-               "status is 1 unless the command's result is 0.",
+    .details = "The service uses this command's standard input, output and error. The exit\n"
+               "status is 0 if the service returns 0, and 1 otherwise.",
     .example = "bindermesh cmd billing flush --all",
     .min_arguments = 1,
     .max_arguments = COMMAND_ANY_NUMBER,

@@ -76,8 +76,8 @@ static ExitStatus run_wait(const Invocation *invocation) {
 const Command command_wait = {
     .name = "wait",
     .arguments = "[--timeout SECONDS] [NAME...]",
-    .summary = "Wait until the node answers and each name is found",
-    .details = "The node may still be starting, or not be started yet.",
+    .summary = "Wait until the node is running and every NAME can be looked up",
+    .details = "You can run this command before the node has started.",
     .example = "bindermesh wait --timeout 10 demo.echo billing@beta",
     .options = {{"timeout", "SECONDS", "fail after this long (default: never)"}},
     .max_arguments = COMMAND_ANY_NUMBER,

@@ -198,15 +198,16 @@ static ExitStatus run_trace(const Invocation *invocation) {
 const Command command_trace = {
     .name = "trace",
     .arguments = "[NAME]...",
-    .summary = "Follow calls as they happen",
-    .details = "It prints a line for each call that this node's programs make or serve, when the\n"
-               "call ends: the time, the caller, the service and its node, the method and its\n"
-               "arguments, the size, the duration and the outcome. A NAME, which may be\n"
-               "NAME@NODE or have a *, leaves out the calls to all other objects.\n"
+    .summary = "Show calls as they happen",
+    .details = "Prints a line when a call that this node's programs make or serve ends. The\n"
+               "line has the time, the caller, the service and its node, the method and its\n"
+               "arguments, the size, the duration and the outcome. If you give NAMEs, only the\n"
+               "calls to those services are shown. A NAME may be NAME@NODE or contain a *.\n"
                "\n"
-               "Root and the node's user see every call, and others those that their own\n"
-               "processes make or serve. Calls that come faster than they are read are lost, and\n"
-               "counted. It needs bindermesh's own driver.",
+               "Root and the daemons' user see every call. Other users see the calls that their\n"
+               "own processes make or serve. If calls come faster than you read the output, the\n"
+               "command skips some and says how many. Tracing does not work on the kernel's\n"
+               "binder driver.",
     .example = "bindermesh trace\n"
                "bindermesh trace --json --aidl src/aidl 'demo.*'",
     .options = {AIDL_OPTION},
