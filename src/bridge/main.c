@@ -1,4 +1,5 @@
 /* bindermesh-bridge: joins the mesh below to the objects and calls above, on one event loop. */
+#include "base/clock.h"
 #include "base/fd.h"
 #include "base/log.h"
 #include "base/spin.h"
@@ -6,6 +7,8 @@
 #include "bridge/blocking/file-worker.h"
 #include "bridge/blocking/helper-process.h"
 #include "bridge/bridge.h"
+#include "bridge/files/eventfd/holders.h"
+#include "bridge/files/inspector.h"
 #include "bridge/status/status.h"
 #include "driver/link/safe-close.h"
 #include <errno.h>
@@ -58,13 +61,24 @@ static bool explain_failure(void *bridge, pid_t pid, uid_t uid, uint32_t code, B
 }
 
 static void close_unwanted(int fd) {
-    guarded_close(&fd, UNKNOWN_SENDER);
+    guarded_close(&fd, UNWANTED_SENDER);
+}
+
+static bool takes_descriptors(uid_t sender) {
+    static LogLimit log_limit;
+    const bool has_room = file_workers_have_room(sender);
+    if (!has_room && sender != UNWANTED_SENDER && log_limit_allows(&log_limit, clock_now()))
+        log_warning("descriptors from uid %u are refused, because too many of its files hang",
+                    sender);
+    return has_room;
 }
 
 /* Before any thread starts, so that each inherits the blocked signal. */
 static int prepare_process(Daemon *daemon) {
+    static const CloseQuota quota = {takes_descriptors, guarded_receive};
     fd_limit_raise();
     safe_close_delegate(close_unwanted);
+    safe_close_quota = &quota;
     signal(SIGPIPE, SIG_IGN);
     daemon->signal_fd = fd_open_signals((const int[]){SIGTERM, 0});
     return MIN(daemon->signal_fd, 0);
@@ -124,6 +138,7 @@ static bool check(const Handoff *handoff) {
 
 int main(void) {
     log_set_name("bridge");
+    inspector_start(holder_search_serve);
     Daemon daemon = {.signal_fd = -1};
     if (handoff_start(&daemon.handoff) < 0)
         return EXIT_FAILURE;

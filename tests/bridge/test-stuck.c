@@ -3,6 +3,7 @@
 #include "bridge/lib/script.h"
 #include <fcntl.h>
 #include <pthread.h>
+#include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
@@ -211,6 +212,20 @@ static void an_object_fills_only_its_share_of_the_streams(UNUSED void **state) {
     assert_int_equal(first->counts[MESSAGE_CALL], MAX_PEER_STREAMS / 2 + 1);
 }
 
+static void a_user_fills_only_its_share_of_the_eventfds(UNUSED void **state) {
+    const struct rlimit earlier = set_file_limit(FILE_LIMIT);
+    const uint64_t proxy = import_proxy(first, own_object(1));
+    for (int i = 0; i < FILE_LIMIT / 4; i++)
+        call_with_fd(proxy, 0, eventfd(0, 0));
+    assert_int_equal(first->counts[MESSAGE_CALL], FILE_LIMIT / 8);
+    assert_failure("too many eventfds are shared with the peer");
+    calling_uid = 1234;
+    call_with_fd(proxy, 0, eventfd(0, 0));
+    calling_uid = 0;
+    assert_int_equal(first->counts[MESSAGE_CALL], FILE_LIMIT / 8 + 1);
+    set_file_limit(earlier.rlim_cur);
+}
+
 static void an_object_fills_only_its_share_of_the_calls(UNUSED void **state) {
     for (int i = 0; i < MAX_PEER_CALLS / 2; i++)
         say_parcel(second, MESSAGE_CALL, (Request){.slot = OPEN_SLOT});
@@ -265,6 +280,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         STAGED(a_peer_fills_only_its_share_of_the_descriptors),
         STAGED(an_object_fills_only_its_share_of_the_streams),
+        STAGED(a_user_fills_only_its_share_of_the_eventfds),
         STAGED(an_object_fills_only_its_share_of_the_calls),
         STAGED(a_peer_that_reconnects_gets_no_new_share),
         STAGED(a_peer_is_sent_only_so_many_calls),

@@ -96,9 +96,8 @@ static int make_file(const char *content, int flags, int *writer) {
     const int first = mkstemp(path);
     put(first, content);
     const int fd = open(path, flags);
-    /* The bridge is another user, and must read a file with content that is for writing only. */
-    CHECK(fd >= 0 && unlink(path) == 0 &&
-          (flags != O_WRONLY || !*content || fchmod(fd, 0644) == 0));
+    /* When root runs this, the bridge is another user and may not open the file. */
+    CHECK(fd >= 0 && unlink(path) == 0);
     if (writer)
         *writer = first;
     else
@@ -397,6 +396,27 @@ void command_share_slowly(char **words) {
     show_read(ends[0], 20);
     ASK(OP_READ, 4, 20);
     ASK(OP_READ, 5, 8);
+    close_slots();
+}
+
+/* bequeath NAME: sends an eventfd, leaves it to a child, and exits. The child reads it. */
+void command_bequeath(char **words) {
+    service = probe_need(words[0]);
+    const int fd = eventfd(0, 0);
+    const int unwanted = eventfd(0, 0);
+    SEND(fd, OP_NOTHING, 0);
+    SEND(unwanted, OP_NOTHING, 1);
+    CHECK(close(unwanted) == 0 && fflush(stdout) == 0);
+    if (fork() == 0) {
+        dup2(fd, STDIN_FILENO);
+        execlp("od", "od", "-An", "-N8", "-tu8", NULL);
+    }
+}
+
+/* raise NAME: the service writes to that eventfd. */
+void command_raise(char **words) {
+    service = probe_need(words[0]);
+    ASK(OP_WRITE, 0, 8, 0, "\7");
     close_slots();
 }
 

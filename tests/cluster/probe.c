@@ -234,6 +234,8 @@ static const struct {
     {"alias", 2, command_alias},
     {"share", 2, command_share},
     {"share-slowly", 2, command_share_slowly},
+    {"bequeath", 1, command_bequeath},
+    {"raise", 1, command_raise},
     {"overfill", 1, command_overfill},
 };
 

@@ -135,4 +135,4 @@ Command command_chain, command_flood, command_crowd, command_sizes, command_hang
     command_interrupted, command_mix, command_backlog, command_unwanted;
 Command command_streams, command_copies, command_refusals, command_gather, command_spill,
     command_converse;
-Command command_share, command_share_slowly, command_overfill;
+Command command_share, command_share_slowly, command_overfill, command_bequeath, command_raise;

@@ -45,6 +45,18 @@ case_a_write_that_cannot_reach_the_file_fails_its_call() {
     log_has alpha 'failed: a file could not be written'
 }
 
+case_an_eventfd_lasts_as_long_as_any_process_holds_it() {
+    local name
+    for name in svc.alpha svc.beta; do
+        probe alpha bequeath "$name" >"$WORK/heir.log"
+        # Once the one that was closed has been released, the bridge has looked for both.
+        [[ $name == svc.alpha ]] || await prints '"eventfds":1,' held alpha
+        probe alpha raise "$name"
+        await_log heir '^ +7$'
+    done
+    await_nothing_shared
+}
+
 case_a_relay_changes_nothing() {
     probe beta hand svc.alpha svc.gamma 1
     probe gamma share svc.gamma "$WORK" >"$WORK/local"
@@ -62,4 +74,5 @@ serve_on alpha beta gamma
 await_mesh alpha beta
 await_mesh beta gamma
 run_cases case_a_remote_service_behaves_as_a_local_one case_a_cut_connection_changes_nothing \
-    case_a_write_that_cannot_reach_the_file_fails_its_call case_a_relay_changes_nothing
+    case_a_write_that_cannot_reach_the_file_fails_its_call \
+    case_an_eventfd_lasts_as_long_as_any_process_holds_it case_a_relay_changes_nothing

@@ -22,6 +22,9 @@ expect_restarts() {
         tail -n +$(($1 + 1)) | xargs)" "${*:2}"
 }
 
+# A bridge that root has started has an inspector.
+N_PROCESSES=$((5 + (EUID == 0)))
+
 # kill_under_load DAEMON RESTARTED...
 kill_under_load() {
     local before old name
@@ -30,7 +33,7 @@ kill_under_load() {
     kill_daemon alpha "$1"
     expect_restarts "$before" "${@:2}"
     none_is_running "${old[@]}"
-    assert_equal "$(descendants "${NODE_PID[alpha]}" | wc -l)" 5
+    assert_equal "$(descendants "${NODE_PID[alpha]}" | wc -l)" "$N_PROCESSES"
 }
 
 case_bridge() {
@@ -68,7 +71,7 @@ case_all_at_once() {
     kill -KILL "${old[@]}"
     await none_is_running "${old[@]}"
     for name in local outward inward; do goes_on $name; done
-    assert_equal "$(descendants "${NODE_PID[alpha]}" | wc -l)" 5
+    assert_equal "$(descendants "${NODE_PID[alpha]}" | wc -l)" "$N_PROCESSES"
     assert_equal "$(log_count beta ' started ')" 4
 }
 

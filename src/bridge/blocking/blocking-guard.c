@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <signal.h>
 #include <stdbool.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 
 #define TIMEOUT_NS (10 * NS_PER_MS)
@@ -55,4 +56,11 @@ void guarded_close(int *fd, uid_t sender) {
     set_timer(CLOSE_TIMEOUT_NS);
     fd_close(fd);
     blocking_guard_end();
+}
+
+ssize_t guarded_receive(int socket, void *bytes, size_t size) {
+    set_timer(CLOSE_TIMEOUT_NS);
+    const ssize_t n = recv(socket, bytes, size, MSG_DONTWAIT);
+    blocking_guard_end();
+    return n < 0 ? -errno : n;
 }

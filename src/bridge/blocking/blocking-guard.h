@@ -13,3 +13,5 @@ void blocking_guard_end(void);
 
 /* As fd_close. A file, whose close no signal can end, is left to its sender's file workers. */
 void guarded_close(int *fd, uid_t sender);
+/* Receives without waiting, and drops any descriptors that come along. Gives a size or -errno. */
+ssize_t guarded_receive(int socket, void *bytes, size_t size);

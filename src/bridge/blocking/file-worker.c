@@ -1,16 +1,23 @@
 #include "bridge/blocking/file-worker.h"
 #include "base/clock.h"
+#include "base/fd.h"
 #include "base/thread.h"
 #include "bridge/blocking/helper-process.h"
 #include "bridge/util/index.h"
+#include "bridge/util/limits.h"
 #include "bridge/util/memory.h"
 #include <errno.h>
 #include <fcntl.h>
+#include <stdatomic.h>
 #include <sys/eventfd.h>
 #include <sys/sysmacros.h>
+#include <sys/vfs.h>
 
-#define READ_TIMEOUT_NS (10 * NS_PER_SECOND)
+#define TIMEOUT_NS (10 * NS_PER_SECOND)
 #define THREAD_RETRY_NS (100 * NS_PER_MS)
+#ifndef FUSE_SUPER_MAGIC
+#define FUSE_SUPER_MAGIC 0x65735546
+#endif
 
 enum {
     THREADS_PER_SENDER = 16,
@@ -24,6 +31,7 @@ typedef struct FileSender {
     Index file_systems;
     List ready;
     unsigned n_threads;
+    size_t n_unclosed; /* jobs that nobody waits for, and whose files may hang */
 } FileSender;
 
 /* One sender's jobs on it. Exists while there are any. */
@@ -32,6 +40,7 @@ typedef struct FileSystem {
     List queue;
     unsigned n_admitted; /* ready or running */
     bool is_stuck;       /* a read has timed out, and no job has ended since */
+    atomic_bool is_disk; /* a write has found that it is not FUSE; needs no lock */
 } FileSystem;
 
 typedef void FileJobWork(FileJob *job);
@@ -62,6 +71,7 @@ static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 /* Guarded by `lock`, as is all that they lead to: */
 static Index senders;
 static List done = {&done, &done};
+static size_t n_unclosed; /* of all senders */
 
 /* An eventfd. It is rung only for a job that is not abandoned, and so only while it is open. */
 static int done_fd = -1;
@@ -110,8 +120,15 @@ static void read_file(FileJob *job) {
     fd_close(&result->fd);
 }
 
+bool file_is_on_fuse(int fd) {
+    struct statfs system;
+    return fstatfs(fd, &system) < 0 || system.f_type == FUSE_SUPER_MAGIC;
+}
+
 static void write_file(FileJob *job) {
     FileJobResult *result = &job->result;
+    if (!file_is_on_fuse(result->fd))
+        job->system->is_disk = true;
     for (size_t at = 0; at < result->bytes.size && result->error == 0;) {
         const ssize_t n = write(result->fd, result->bytes.data + at, result->bytes.size - at);
         if (n > 0)
@@ -173,8 +190,10 @@ static void see_through(FileSender *sender, FileJob *job) {
         if (job->task || job->result.fd >= 0)
             run(job, job->task ? release_task : close_file);
         buffer_deinit(&job->result.bytes);
-        free(job);
         pthread_mutex_lock(&lock);
+        sender->n_unclosed -= job->may_hang;
+        n_unclosed -= job->may_hang;
+        free(job);
     }
     admit_next(sender, system);
 }
@@ -218,6 +237,20 @@ static FileSender *sender_of(uid_t uid) {
     return sender;
 }
 
+static void count_unclosed(const FileJob *job) {
+    sender_of(job->sender)->n_unclosed += job->may_hang;
+    n_unclosed += job->may_hang;
+}
+
+bool file_workers_have_room(uid_t uid) {
+    pthread_mutex_lock(&lock);
+    const FileSender *sender = INDEX_FIND(&senders, uid, FileSender, by_uid);
+    const bool has_room = !sender || sender->n_unclosed == 0 ||
+                          pool_has_room((size_t)fd_limit() / 4, n_unclosed, sender->n_unclosed, 1);
+    pthread_mutex_unlock(&lock);
+    return has_room;
+}
+
 static FileSystem *file_system_of(FileSender *sender, dev_t device) {
     FileSystem *system = INDEX_FIND(&sender->file_systems, device, FileSystem, by_device);
     if (!system) {
@@ -236,7 +269,8 @@ static void resume(Waiter *waiter) {
 static void on_timeout(LoopTimer *timer) {
     FileJob *job = CONTAINER_OF(timer, FileJob, timeout);
     pthread_mutex_lock(&lock);
-    job->has_timed_out = !job->is_done;
+    /* A disk that is busy may take long over a write, and the write must not be lost. */
+    job->has_timed_out = !job->is_done && !(job->work == write_file && job->system->is_disk);
     if (job->has_timed_out)
         job->system->is_stuck = true;
     pthread_mutex_unlock(&lock);
@@ -263,7 +297,11 @@ static void enqueue(FileJob *job) {
         file_system_of(sender, makedev(status.stx_dev_major, status.stx_dev_minor));
     job->system = system;
     if (job->has_time_limit)
-        loop_timer_set(&job->timeout, clock_now() + (system->is_stuck ? 0 : READ_TIMEOUT_NS));
+        loop_timer_set(&job->timeout,
+                       clock_now() +
+                           (system->is_stuck && job->work != write_file ? 0 : TIMEOUT_NS));
+    if (!job->waiter)
+        count_unclosed(job);
     if (system->n_admitted < THREADS_PER_FILE_SYSTEM) {
         system->n_admitted++;
         list_append(&sender->ready, &job->entry);
@@ -285,6 +323,7 @@ FileJob *file_job_read(int fd, uid_t sender, size_t limit, Waiter *waiter) {
 FileJob *file_job_write(int fd, uid_t sender, Buffer *bytes, Waiter *waiter) {
     FileJob *job = file_job_new(write_file, fd, sender, waiter);
     job->result.bytes = *bytes;
+    job->has_time_limit = fcntl(fd, F_GET_SEALS) < 0;
     *bytes = (Buffer){0};
     enqueue(job);
     return job;
@@ -323,10 +362,12 @@ static bool take_result(FileJob *job, FileJobResult *result, bool abandons) {
     const bool is_done = job->is_done;
     if (is_done || abandons)
         loop_timer_stop(&job->timeout);
-    if (is_done)
+    if (is_done) {
         list_unlink(&job->entry);
-    else if (abandons)
+    } else if (abandons) {
         job->waiter = NULL;
+        count_unclosed(job);
+    }
     pthread_mutex_unlock(&lock);
     if (is_done) {
         *result = job->result;

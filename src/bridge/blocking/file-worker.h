@@ -13,7 +13,7 @@
 #include "bridge/util/waiter.h"
 #include <sys/stat.h>
 
-/* The sender of a descriptor that the bridge has made, or that came outside a call or reply. */
+/* The sender of a descriptor that the bridge has made. */
 #define UNKNOWN_SENDER ((uid_t)-1)
 
 typedef struct FileJob FileJob;
@@ -39,19 +39,23 @@ int file_workers_start(Loop *loop);
 void file_workers_stop(void);
 /* Whether any job, abandoned or not, still has its file open. */
 bool file_workers_are_busy(void);
+/* False while that sender's files that wait to be closed fill its share of the descriptors. */
+bool file_workers_have_room(uid_t uid);
 
 /* Its type, inode and devices, as far as they are known without asking the file system; else zeros.
  */
 struct statx file_cached_status(int fd);
 /* Whether a descriptor of this type must be left to a job. */
 bool file_type_may_hang(mode_t type);
+/* For a job's thread, since it asks the file system. True if that does not tell. */
+bool file_is_on_fuse(int fd);
 
 /*
  * Each takes the descriptor. `waiter` is taken out of any list and resumed when it is done. A read
  * has a time limit, since other users' oneway calls may wait behind the one that carries the file.
  */
 FileJob *file_job_read(int fd, uid_t sender, size_t limit, Waiter *waiter);
-/* Takes the bytes too, and leaves the buffer empty. */
+/* Takes the bytes too, and leaves the buffer empty. It has a time limit on FUSE. */
 FileJob *file_job_write(int fd, uid_t sender, Buffer *bytes, Waiter *waiter);
 void file_job_close(int fd, uid_t sender);
 /* The descriptor of a job that writes. It stays open until the job is finished or abandoned. */

@@ -3,9 +3,11 @@
 #include "base/procfs.h"
 #include <fcntl.h>
 #include <linux/kcmp.h>
+#include <linux/magic.h>
 #include <string.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
+#include <sys/vfs.h>
 
 #ifndef F_DUPFD_QUERY
 #define F_DUPFD_QUERY 1027
@@ -20,6 +22,11 @@ bool open_file_has_name(int fd, const char *prefix) {
     char name[64] = "";
     return readlink(procfs_fd_path(fd).text, name, sizeof name - 1) > 0 &&
            strncmp(name, prefix, strlen(prefix)) == 0;
+}
+
+bool open_file_has_storage(int fd) {
+    struct statfs system;
+    return fstatfs(fd, &system) == 0 && (system.f_blocks > 0 || system.f_type == TMPFS_MAGIC);
 }
 
 DescriptorFlags open_file_get_flags(int fd) {

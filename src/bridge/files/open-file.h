@@ -9,6 +9,8 @@
 bool open_file_is_same(int a, int b);
 /* Whether the name that /proc gives it starts so. */
 bool open_file_has_name(int fd, const char *prefix);
+/* False in /proc and /sys, where a write is a command and a read may take something away. */
+bool open_file_has_storage(int fd);
 
 /* Those that cross. */
 DescriptorFlags open_file_get_flags(int fd);

@@ -141,7 +141,7 @@ const char *descriptors_find_shortage(const Parcel *parcel, const Peer *peer, ui
     const size_t n_eventfds = count_form(parcel, FORM_EVENTFD);
     if (n_streams > 0 && !streams_have_room(peer, quota, n_streams))
         return "too many streams are open to the peer";
-    if (n_eventfds > 0 && !eventfds_have_room(peer, n_eventfds))
+    if (n_eventfds > 0 && !eventfds_have_room(peer, parcel->sender.uid, n_eventfds))
         return "too many eventfds are shared with the peer";
     return NULL;
 }
@@ -164,7 +164,8 @@ uint64_t descriptor_send(Parcel *parcel, Attachment *attachment, uint64_t number
     case FORM_MIRROR:
         return mirror_attach(attachment->sent_mirror, number, kind.flags);
     case FORM_EVENTFD:
-        return eventfd_offer(peer, number, fd_take(&attachment->fd), kind.flags);
+        return eventfd_offer(peer, number, fd_take(&attachment->fd), parcel->sender.uid,
+                             kind.flags);
     case FORM_NULL:
         PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_NULL, number, kind.mode, kind.flags);
         return 0;
@@ -210,6 +211,7 @@ void descriptors_note_holder(const Parcel *parcel, Peer *peer, Sender holder) {
     for (size_t i = 0; i < parcel->n_attachments; i++) {
         const Attachment *attachment = &parcel->attachments[i];
         shared_fd_add_holder(peer, received_number(attachment), holder);
+        eventfd_note_delivery(peer, received_number(attachment));
         if (attachment->kind != ATTACHMENT_OBJECT && attachment->received_mirror)
             mirror_note_delivery(attachment->received_mirror);
     }

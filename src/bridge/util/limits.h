@@ -26,9 +26,9 @@ enum {
     MAX_PEER_STREAMS = 1024,
 
     /* For each session: */
-    MAX_PEER_MIRRORS = 8192, /* a pool that the users who send files share */
-    MAX_PEER_EVENTFDS = 16384,
-    MIRROR_WINDOW = 64 << 20, /* changes to files, sent and not yet applied */
+    MAX_PEER_MIRRORS = 8192,   /* a pool that the users who send files share */
+    MAX_PEER_EVENTFDS = 16384, /* likewise */
+    MIRROR_WINDOW = 64 << 20,  /* changes to files, sent and not yet applied */
     MAX_PEER_OBJECTS = 1 << 18,
     MAX_PEER_CLAIMS = 1 << 18, /* that it has not answered */
     MAX_PEER_NAMES = 1 << 16,

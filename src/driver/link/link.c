@@ -243,6 +243,8 @@ void link_socket_init(int socket) {
 }
 
 ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size_t count) {
+    if (count == 0 && !safe_close_has_room(UNWANTED_SENDER))
+        return safe_close_quota->receive_bytes(socket, bytes, size);
     /* There is room for all, since any that the kernel dropped would be closed on this thread. */
     int received[SOCKET_MAX_FDS];
     size_t n_received = SOCKET_MAX_FDS;

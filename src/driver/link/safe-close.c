@@ -24,6 +24,7 @@ static bool is_socket(int fd) {
 }
 
 static void (*delegate)(int fd);
+const CloseQuota *safe_close_quota;
 
 void safe_close_delegate(void (*take)(int fd)) {
     delegate = take;

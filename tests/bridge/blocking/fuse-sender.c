@@ -14,6 +14,8 @@
 enum {
     MANY_MOUNTS = 12,
     FILES_PER_MOUNT = 5,
+    FILES_PER_CALL = 16,
+    REFUSED_CALLS = 100,   /* with more files than the test lets the bridge open */
     NO_ACCESS = O_ACCMODE, /* such a descriptor is refused */
 };
 
@@ -97,6 +99,20 @@ static void send_to_socket(int fd, char *path) {
     CHECK(socket >= 0 && socket_send(socket, "s", 1, &fd, 1, 0) == 1);
 }
 
+/* Sends files until the driver itself refuses the call. */
+static void flood(const StallingFs *fs) {
+    RawParcel parcel = {0};
+    const int fd = open_file(fs, NO_ACCESS);
+    for (int i = 0; i < FILES_PER_CALL; i++)
+        raw_add_fd(&parcel, fd);
+    const RawTransaction call = raw_transaction(service, CODE_WRITE, 0, &parcel);
+    for (int i = 0, n_refused = 0; n_refused < REFUSED_CALLS; i++) {
+        RawTransaction reply;
+        n_refused += raw_call(&thread, &call, &reply) == -ECOMM;
+        CHECK(i < 2 * REFUSED_CALLS);
+    }
+}
+
 static void take_route(const char *route, const StallingFs *mounts, char *status_socket) {
     if (strcmp(route, "refused") == 0) {
         send_file(open_file(mounts, NO_ACCESS), 0);
@@ -109,6 +125,8 @@ static void take_route(const char *route, const StallingFs *mounts, char *status
     } else if (strcmp(route, "copy") == 0) {
         send_file(open_file(mounts, O_RDONLY), TF_ONE_WAY);
         send_count(0);
+    } else if (strcmp(route, "flood") == 0) {
+        flood(mounts);
     } else if (strcmp(route, "status") == 0) {
         send_to_socket(open_file(mounts, NO_ACCESS), status_socket);
     } else {

@@ -44,6 +44,15 @@ case_one_user_gets_only_so_many_threads() {
     stop_spawned many TERM
 }
 
+case_one_user_gets_only_so_many_descriptors() {
+    send_by flood
+    log_has alpha 'descriptors from uid 0 are refused'
+    expect 0 '' on alpha timeout "$WAIT_SECONDS" "$BUILD_DIR/bindermesh" run \
+        setpriv --reuid 1234 --regid 1234 --clear-groups "$PROBE" copies svc.beta
+    stop_spawned flood TERM
+    await probe alpha copies svc.beta
+}
+
 case_the_node_restarts_while_files_hang() {
     send_by many
     stop_nodes alpha
@@ -60,6 +69,7 @@ case_a_bridge_that_crashes_while_files_hang_frees_its_port() {
     stop_spawned many TERM
 }
 
+ulimit -n 1400
 cluster_create alpha beta
 conf_set all mesh timeout 600s
 conf_set alpha node driver "${1:-userspace}"
@@ -71,5 +81,5 @@ await_tag alpha counter counter
 run_cases case_a_file_in_a_refused_or_dropped_parcel case_a_file_in_an_array \
     case_a_file_that_crosses_as_a_stream case_a_file_on_the_status_socket \
     case_a_copy_that_hangs_lets_later_oneway_calls_pass case_one_user_gets_only_so_many_threads \
-    case_the_node_restarts_while_files_hang \
+    case_one_user_gets_only_so_many_descriptors case_the_node_restarts_while_files_hang \
     case_a_bridge_that_crashes_while_files_hang_frees_its_port

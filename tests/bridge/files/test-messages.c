@@ -272,6 +272,60 @@ static void a_window_grows_only_as_its_stream_is_read(UNUSED void **state) {
     close(ends[0]);
 }
 
+/* The peer calls with a stream for writing, and the service writes to it and replies. */
+static void write_and_reply(uint64_t number, DescriptorFlags flags) {
+    struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD};
+    SAY(first, MESSAGE_ATTACH_STREAM, number, number, STREAM_WRITABLE, flags);
+    stage->keeps_fd = true;
+    say_parcel(first, MESSAGE_CALL,
+               (Request){OPEN_SLOT, number, .attached = number, .bytes = &object, sizeof object,
+                         .n_offsets = 1});
+    assert_int_equal(write(stage->kept_fd, "text", 4), 4);
+    fd_close(&stage->kept_fd);
+    fake_reply(stage->last_thread, &(struct binder_transaction_data){0});
+    /* The stage's clock is far behind the loop's, so every timer is due. */
+    for (int turn = 0; turn < 3; turn++)
+        stage_run_loop(stage);
+}
+
+static void a_reply_waits_for_a_file_and_for_a_pipe_that_is_read(UNUSED void **state) {
+    write_and_reply(PEERS_NUMBER, DESCRIPTOR_APPEND | DESCRIPTOR_FILE);
+    SAY(first, MESSAGE_STREAM_CREDIT, PEERS_NUMBER, 0);
+    assert_int_equal(first->counts[MESSAGE_REPLY], 0);
+    SAY(first, MESSAGE_STREAM_CREDIT, PEERS_NUMBER, 4);
+    assert_int_equal(first->counts[MESSAGE_REPLY], 1);
+
+    write_and_reply(PEERS_NUMBER + 2, 0);
+    assert_int_equal(first->counts[MESSAGE_REPLY], 1);
+    SAY(first, MESSAGE_STREAM_CREDIT, PEERS_NUMBER + 2, 0);
+    assert_int_equal(first->counts[MESSAGE_REPLY], 2);
+
+    write_and_reply(PEERS_NUMBER + 4, DESCRIPTOR_APPEND | DESCRIPTOR_FILE);
+    SAY(first, MESSAGE_STREAM_STOP, PEERS_NUMBER + 4);
+    assert_failure("a file could not be written");
+}
+
+static void a_full_pipe_is_reported_as_stalled(UNUSED void **state) {
+    static const uint8_t bytes[PAGE_BYTES + 1];
+    int ends[2];
+    WireReader reader;
+    assert_true(pipe(ends) == 0 && fcntl(ends[0], F_SETPIPE_SZ, PAGE_BYTES) > 0);
+    call_with_fd(import_proxy(first, own_object(1)), 0, ends[1]);
+    open_last(&reader, first, MESSAGE_ATTACH_STREAM);
+    wire_get_u64(&reader);
+    const uint64_t stream = wire_get_u64(&reader) + 1;
+    for (int sent = 0; sent <= getpagesize(); sent += sizeof bytes) {
+        BEGIN(1, MESSAGE_STREAM_DATA, stream);
+        wire_put_bin(&writer, bytes, sizeof bytes);
+        say(first);
+    }
+    await_count(first, MESSAGE_STREAM_CREDIT, first->counts[MESSAGE_STREAM_CREDIT] + 1);
+    open_last(&reader, first, MESSAGE_STREAM_CREDIT);
+    wire_get_u64(&reader);
+    assert_int_equal(wire_get_u64(&reader), 0);
+    close(ends[0]);
+}
+
 static void a_peer_of_the_first_release_gets_only_what_it_knows(UNUSED void **state) {
     uint8_t *heap;
     int ends[2];
@@ -307,6 +361,8 @@ int main(void) {
         STAGED(a_lost_write_fails_the_next_call_however_late),
         STAGED(a_revoked_file_cannot_be_kept_by_sending_it_back),
         STAGED(a_window_grows_only_as_its_stream_is_read),
+        STAGED(a_reply_waits_for_a_file_and_for_a_pipe_that_is_read),
+        STAGED(a_full_pipe_is_reported_as_stalled),
         STAGED(a_peer_of_the_first_release_gets_only_what_it_knows),
     };
     alarm(300);

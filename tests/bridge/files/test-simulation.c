@@ -126,7 +126,7 @@ static void run_round(struct binder_transaction_data *call, int writer) {
 
     write_to_file(&service);
     read_from_pipe(&service);
-    fake_reply(serving, &(struct binder_transaction_data){0});
+    fake_reply(serving, &(struct binder_transaction_data){.sender_pid = getpid()});
     for (; !is_answered; take_turn())
         if (below(4) == 0)
             write_to_file(&client);
@@ -177,6 +177,7 @@ static void run_schedule(uint64_t seed) {
     for (size_t i = 0; i < N_FDS; i++)
         objects[i] = (struct binder_fd_object){{BINDER_TYPE_FD}, .fd = (uint32_t)dup(fds[i])};
     struct binder_transaction_data call = {.target.ptr = proxy,
+                                           .sender_pid = getpid(),
                                            .data_size = sizeof objects,
                                            .offsets_size = sizeof offsets,
                                            .data.ptr = {(uintptr_t)objects, (uintptr_t)offsets}};

@@ -5,6 +5,7 @@ Session *first;
 Session *second;
 WireWriter writer;
 pid_t calling_pid;
+uid_t calling_uid;
 
 int script_set_up(UNUSED void **state) {
     stage = stage_new();
@@ -139,6 +140,7 @@ void call_with_fd(uint64_t proxy, uint32_t flags, int fd) {
         .target.ptr = proxy,
         .flags = flags,
         .sender_pid = calling_pid,
+        .sender_euid = calling_uid,
         .data_size = sizeof object,
         .offsets_size = sizeof offset,
         .data.ptr = {(uintptr_t)&object, (uintptr_t)&offset}};

@@ -23,6 +23,7 @@ extern Session *first;
 extern Session *second;
 extern WireWriter writer;
 extern pid_t calling_pid; /* of the local calls below */
+extern uid_t calling_uid; /* of those with a descriptor */
 
 int script_set_up(void **state);
 int script_tear_down(void **state);

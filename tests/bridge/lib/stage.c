@@ -55,6 +55,9 @@ static void *on_call(FakeDriver *driver, FakeThread *thread, const FakeTransacti
     const struct binder_transaction_data *data = &call->transaction_data;
     stage->n_calls++;
     stage->last_thread = data->flags & TF_ONE_WAY ? NULL : thread;
+    if (stage->keeps_fd)
+        stage->kept_fd = dup((int)((const struct binder_fd_object *)data->data.ptr.buffer)->fd);
+    stage->keeps_fd = false;
     stage->last_call.size = 0;
     REQUIRE(data->data_size == 0 ||
             buffer_append(&stage->last_call, (const void *)data->data.ptr.buffer,

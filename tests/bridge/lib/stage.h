@@ -41,6 +41,8 @@ typedef struct Stage {
     Buffer last_call;
     FakeThread *last_thread;
     bool has_no_room;
+    bool keeps_fd; /* of the next call, which has one descriptor and nothing else */
+    int kept_fd;
 } Stage;
 
 Stage *stage_new(void);

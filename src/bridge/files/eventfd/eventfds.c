@@ -1,5 +1,6 @@
 #include "bridge/files/eventfd/eventfds.h"
 #include "base/clock.h"
+#include "base/fd.h"
 #include "bridge/blocking/blocking-guard.h"
 #include "bridge/files/eventfd/holders.h"
 #include "bridge/files/open-file.h"
@@ -21,6 +22,7 @@ typedef struct Eventfd {
     SharedFd base;
     IndexEntry by_id;
     int fd;
+    uid_t sender;    /* whose share it is in */
     uint64_t count;  /* that the other side has, or will have */
     uint64_t n_sent; /* in parcels */
     uint64_t n_received;
@@ -126,9 +128,10 @@ static void on_search_timer(LoopTimer *timer) {
     PeerEventfds *state = CONTAINER_OF(timer, PeerEventfds, timer);
     HolderSearch *search = holder_search_new(index_count(&state->by_id));
     INDEX_FOR_EACH (event, &state->by_id, Eventfd, by_id)
-        if (event->base.holder.pid != 0 && !is_relayed(event))
-            search->queries[search->n_queries++] = (HolderQuery){
-                event->by_id.number, shared_fd_number(&event->base), event->base.holder.pid, false};
+        if (event->base.is_holder_known && event->base.n_unknown_holders == 0 && !is_relayed(event))
+            search->queries[search->n_queries++] =
+                (HolderQuery){event->by_id.number, shared_fd_number(&event->base),
+                              event->base.holder.pid, event->base.holder.uid, false};
     state->interval = MIN(2 * state->interval, LAST_SEARCH_NS);
     state->search = search;
     state->job = file_job_run(&search->task, -1, UNKNOWN_SENDER, false, &state->for_job);
@@ -142,7 +145,7 @@ static void on_search_done(Waiter *waiter) {
     for (size_t i = 0; i < state->search->n_queries; i++) {
         const HolderQuery *query = &state->search->queries[i];
         Eventfd *event = eventfd_find(state->peer, query->number);
-        if (!event)
+        if (!event || event->base.n_unknown_holders > 0)
             continue;
         event->n_misses = query->is_held ? 0 : event->n_misses + 1;
         if (event->n_misses == 1)
@@ -175,8 +178,13 @@ void eventfds_end_session(Peer *peer) {
     fd_close(&state->changed);
 }
 
-bool eventfds_have_room(const Peer *peer, size_t count) {
-    return index_count(&peer_eventfds(peer)->by_id) + count <= MAX_PEER_EVENTFDS;
+bool eventfds_have_room(const Peer *peer, uid_t sender, size_t count) {
+    const Index *all = &peer_eventfds(peer)->by_id;
+    const size_t pool = (size_t)MIN(MAX_PEER_EVENTFDS, fd_limit() / 4);
+    size_t n_own = 0;
+    INDEX_FOR_EACH (event, all, Eventfd, by_id)
+        n_own += event->sender == sender;
+    return pool_has_room(pool, index_count(all), n_own + count, count);
 }
 
 static bool watch_changes(Eventfd *event) {
@@ -191,12 +199,14 @@ static bool watch_changes(Eventfd *event) {
 }
 
 /* Takes the descriptor. */
-static Eventfd *eventfd_new(Peer *peer, uint64_t number, int fd, const EventfdState *state) {
+static Eventfd *eventfd_new(Peer *peer, uint64_t number, int fd, uid_t sender,
+                            const EventfdState *state) {
     Eventfd *event = shared_allocate(peer->shared, COUNTER_EVENTFDS, sizeof *event);
     shared_fd_init(&event->base, &ops, peer, number);
     shared_fd_set_synced(&event->base, true);
     index_add(&peer_eventfds(peer)->by_id, &event->by_id, state->id);
     event->fd = fd;
+    event->sender = sender;
     event->count = state->count;
     if (watch_changes(event))
         return event;
@@ -211,14 +221,14 @@ static void note_use(Eventfd *event) {
     schedule_search(state);
 }
 
-uint64_t eventfd_offer(Peer *peer, uint64_t parcel, int fd, DescriptorFlags flags) {
+uint64_t eventfd_offer(Peer *peer, uint64_t parcel, int fd, uid_t sender, DescriptorFlags flags) {
     EventfdState state = {0};
     const bool is_readable = eventfd_read_state(fd, &state);
     Eventfd *event =
         is_readable ? INDEX_FIND(&peer_eventfds(peer)->by_id, state.id, Eventfd, by_id) : NULL;
     const bool is_new = is_readable && !event;
     if (is_new)
-        event = eventfd_new(peer, shared_fd_next_number(peer), fd_take(&fd), &state);
+        event = eventfd_new(peer, shared_fd_next_number(peer), fd_take(&fd), sender, &state);
     fd_close(&fd);
     /* The peer fails a call that brings a number which it does not know. */
     const uint64_t number = event ? shared_fd_number(&event->base) : 0;
@@ -244,7 +254,7 @@ static Eventfd *accept_new(Peer *peer, uint64_t number, DescriptorFlags flags, u
     if (fd < 0 || eventfd_write(fd, count) < 0 || !eventfd_read_state(fd, &state))
         return NULL;
     open_file_set_flags(fd, flags);
-    return eventfd_new(peer, number, fd_take(&fd), &state);
+    return eventfd_new(peer, number, fd_take(&fd), UNKNOWN_SENDER, &state);
 }
 
 void eventfd_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
@@ -262,10 +272,17 @@ void eventfd_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
         return;
     }
     event->n_received++;
+    event->base.n_unknown_holders++;
     note_use(event);
     arrival->number = number;
     arrival->origins = shared_fd_was_offered_here(&event->base) ? &event->base.origins : NULL;
     arrival->fd = arrival->has_room ? fcntl(event->fd, F_DUPFD_CLOEXEC, 0) : -1;
+}
+
+void eventfd_note_delivery(Peer *peer, uint64_t number) {
+    Eventfd *event = eventfd_find(peer, number);
+    if (event && event->base.n_unknown_holders > 0)
+        event->base.n_unknown_holders--;
 }
 
 static void raise_count(Eventfd *event, uint64_t amount) {

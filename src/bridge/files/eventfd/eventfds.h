@@ -7,11 +7,13 @@
 
 #include "bridge/files/shared-fd.h"
 
-bool eventfds_have_room(const Peer *peer, size_t count);
+bool eventfds_have_room(const Peer *peer, uid_t sender, size_t count);
 /* Takes the descriptor, attaches it to that parcel, and gives its number. */
-uint64_t eventfd_offer(Peer *peer, uint64_t parcel, int fd, DescriptorFlags flags);
+uint64_t eventfd_offer(Peer *peer, uint64_t parcel, int fd, uid_t sender, DescriptorFlags flags);
 /* Reads the rest of ATTACH_EVENTFD. */
 void eventfd_accept(Peer *peer, WireReader *fields, Arrival *arrival);
+/* The parcel that brought it has left its receiver's queue, where no search could find it. */
+void eventfd_note_delivery(Peer *peer, uint64_t number);
 
 void eventfds_begin_session(Peer *peer);
 void eventfds_end_session(Peer *peer);

@@ -1,12 +1,15 @@
 #include "bridge/files/eventfd/holders.h"
 #include "base/file.h"
 #include "base/procfs.h"
+#include "bridge/files/inspector.h"
+#include "bridge/util/limits.h"
 #include "bridge/util/memory.h"
 #include <dirent.h>
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/prctl.h>
 
 enum {
     TEXT_SIZE = 512,
@@ -68,12 +71,14 @@ static bool search_process(HolderSearch *search, const char *process) {
     return is_visible;
 }
 
-/* The bridge's helper processes share its name and its descriptors. */
-static bool is_bridge(const char *process, const char *own_name) {
+static bool is_bridge(const HolderSearch *search, const char *process) {
     char path[PATH_SIZE];
     char name[TEXT_SIZE];
     snprintf(path, sizeof path, "/proc/%s/comm", process);
-    return file_read_head(path, name, sizeof name) > 0 && strcmp(name, own_name) == 0;
+    if (file_read_head(path, name, sizeof name) <= 0)
+        return false;
+    name[strcspn(name, "\n")] = '\0';
+    return strncmp(name, search->bridge_name, sizeof search->bridge_name) == 0;
 }
 
 static void search_known_holder(HolderSearch *search, pid_t pid) {
@@ -84,14 +89,21 @@ static void search_known_holder(HolderSearch *search, pid_t pid) {
         HolderQuery *query = &search->queries[i];
         if (query->pid == pid) {
             query->is_held |= may_hold;
-            query->pid = 0;
+            query->pid = -1;
         }
     }
 }
 
-static void run(FileTask *task) {
-    HolderSearch *search = CONTAINER_OF(task, HolderSearch, task);
-    qsort(search->queries, search->n_queries, sizeof *search->queries, compare_ids);
+/* Our own user's daemons cannot be seen either, so they count only if no holder is known by pid. */
+static void assume_holder(HolderSearch *search, uid_t uid) {
+    for (size_t i = 0; i < search->n_queries; i++) {
+        HolderQuery *query = &search->queries[i];
+        query->is_held |= query->pid == 0 ? query->uid == uid || query->uid == UNKNOWN_SENDER
+                                          : query->uid == uid && uid != geteuid();
+    }
+}
+
+static void search_here(HolderSearch *search) {
     bool are_all_held = true;
     for (size_t i = 0; i < search->n_queries; i++) {
         if (search->queries[i].pid > 0)
@@ -100,18 +112,59 @@ static void run(FileTask *task) {
     }
     if (are_all_held)
         return;
-    char own_name[TEXT_SIZE];
-    DIR *processes =
-        file_read_head("/proc/self/comm", own_name, sizeof own_name) > 0 ? opendir("/proc") : NULL;
+    DIR *processes = opendir("/proc");
     if (!processes) {
-        search->n_queries = 0;
+        for (size_t i = 0; i < search->n_queries; i++)
+            search->queries[i].is_held = true;
         return;
     }
-    for (const struct dirent *entry; (entry = readdir(processes));)
-        if (entry->d_name[0] > '0' && entry->d_name[0] <= '9' &&
-            !is_bridge(entry->d_name, own_name))
-            search_process(search, entry->d_name);
+    for (const struct dirent *entry; (entry = readdir(processes));) {
+        const char *name = entry->d_name;
+        struct stat status;
+        if (name[0] > '0' && name[0] <= '9' && !is_bridge(search, name) &&
+            !search_process(search, name) && fstatat(dirfd(processes), name, &status, 0) == 0)
+            assume_holder(search, status.st_uid);
+    }
     closedir(processes);
+}
+
+static bool send_all(int socket, const void *bytes, size_t size) {
+    return file_write_all(socket, bytes, size) == 0;
+}
+
+static bool receive_all(int socket, void *bytes, size_t size) {
+    size_t done = 0;
+    for (ssize_t n = 1; n > 0 && done < size; done += (size_t)MAX(n, 0))
+        n = TEMP_FAILURE_RETRY(read(socket, (uint8_t *)bytes + done, size - done));
+    return done == size;
+}
+
+void holder_search_serve(int socket) {
+    size_t count;
+    if (!receive_all(socket, &count, sizeof count) || count > 4 * (size_t)MAX_PEER_EVENTFDS)
+        return;
+    AUTO_FREE HolderSearch *search = holder_search_new(count);
+    const size_t size = count * sizeof *search->queries;
+    search->n_queries = count;
+    if (!receive_all(socket, search->bridge_name, sizeof search->bridge_name) ||
+        !receive_all(socket, search->queries, size))
+        return;
+    search_here(search);
+    send_all(socket, search->queries, size);
+}
+
+static void run(FileTask *task) {
+    HolderSearch *search = CONTAINER_OF(task, HolderSearch, task);
+    const size_t size = search->n_queries * sizeof *search->queries;
+    qsort(search->queries, search->n_queries, sizeof *search->queries, compare_ids);
+    AUTO_CLOSE int socket = size > 0 ? inspector_connect(INSPECT_EVENTFDS) : -1;
+    if (socket < 0)
+        search_here(search);
+    else if (!send_all(socket, &search->n_queries, sizeof search->n_queries) ||
+             !send_all(socket, search->bridge_name, sizeof search->bridge_name) ||
+             !send_all(socket, search->queries, size) ||
+             !receive_all(socket, search->queries, size))
+        search->n_queries = 0;
 }
 
 static void release(FileTask *task) {
@@ -121,5 +174,6 @@ static void release(FileTask *task) {
 HolderSearch *holder_search_new(size_t capacity) {
     HolderSearch *search = memory_zeroed(sizeof *search + capacity * sizeof *search->queries);
     search->task = (FileTask){run, release};
+    prctl(PR_GET_NAME, search->bridge_name);
     return search;
 }

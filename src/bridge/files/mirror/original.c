@@ -1,6 +1,7 @@
 #include "bridge/files/mirror/original.h"
 #include "base/fd.h"
 #include "bridge/files/descriptor-kind.h"
+#include "bridge/files/inspector.h"
 #include "bridge/files/open-file.h"
 #include <linux/magic.h>
 #include <sys/uio.h>
@@ -11,9 +12,6 @@
 
 #ifndef RWF_NOAPPEND
 #define RWF_NOAPPEND 0x20
-#endif
-#ifndef FUSE_SUPER_MAGIC
-#define FUSE_SUPER_MAGIC 0x65735546
 #endif
 
 enum {
@@ -87,15 +85,10 @@ static int open_for_reading(const Original *original, const struct stat *status)
     const bool may_read = sender == 0 || sender == status->st_uid ||
                           (status->st_mode & readable) == readable ||
                           open_file_has_name(original->file.fd, "/memfd:" COPY_NAME);
-    return may_read && !is_log && (uint64_t)status->st_size <= MAX_FILE_SIZE
-               ? fd_reopen(original->file.fd, O_RDONLY)
-               : -1;
-}
-
-/* As in /proc and /sys, where a write is a command and a read may take something away. */
-static bool is_without_storage(int fd) {
-    struct statfs system;
-    return fstatfs(fd, &system) < 0 || (system.f_blocks == 0 && system.f_type != TMPFS_MAGIC);
+    if (!may_read || is_log || (uint64_t)status->st_size > MAX_FILE_SIZE)
+        return -1;
+    const int reader = fd_reopen(original->file.fd, O_RDONLY);
+    return reader >= 0 ? reader : inspector_open_for_reading(original->file.fd);
 }
 
 static uint32_t file_system_type(int fd) {
@@ -111,13 +104,13 @@ static MirrorFault begin_mirroring(Original *original) {
     original->has_begun = true;
     if (file->mode != STREAM_WRITABLE)
         original->reader = file->fd;
-    else if (is_without_storage(file->fd) ||
+    else if (!open_file_has_storage(file->fd) ||
              (status.st_size > 0 && (original->reader = open_for_reading(original, &status)) < 0))
         return FAULT_ONLY_A_STREAM;
     if ((uint64_t)status.st_size > MAX_FILE_SIZE)
         return FAULT_TOO_LARGE;
     original->file_system = file_system_type(file->fd);
-    file->is_on_fuse = original->file_system == FUSE_SUPER_MAGIC;
+    file->is_on_fuse = file_is_on_fuse(file->fd);
     /* A peer that has no room for the file says so before the content is sent. */
     file->size = (uint64_t)status.st_size;
     if (file->size > 0)

@@ -55,11 +55,11 @@ typedef struct Stream {
     uint64_t mark;
     List mark_waiters;
     LoopTimer stall;
+    bool is_stalled;   /* the other side's reader is, so parcels do not wait for the mark */
+    bool ends_in_file; /* which never stalls; its writer's parcels wait for all that it wrote */
 
     /* The accepting side's: */
-    bool ends_in_file;   /* so its holder's parcels wait for what was written before them */
     uint64_t marked_at;  /* a moment */
-    bool is_stalled;     /* no credit has come since a parcel gave up waiting */
     bool has_lost_bytes; /* it stays until a parcel of its holder has failed */
 } Stream;
 

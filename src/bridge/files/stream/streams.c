@@ -75,6 +75,25 @@ static bool offers_by_peeking(const Stream *stream) {
     return stream->is_peeking && !stream_is_own(stream);
 }
 
+static bool writes_to_peers_file(const Stream *stream) {
+    return stream->ends_in_file && stream_is_own(stream);
+}
+
+static void start_stall(Stream *stream) {
+    loop_timer_set(&stream->stall,
+                   MIN(stream->stall.deadline, stream->base.peer->shared->now + STALL_NS));
+}
+
+/* Only the side that writes can tell a reader that has stalled from a network that has. */
+static void watch_for_stall(Stream *stream, bool has_written) {
+    if (!peer_can(stream->base.peer, ABILITY_DESCRIPTORS) || stream->ends_in_file)
+        return;
+    if (has_written)
+        loop_timer_stop(&stream->stall);
+    if (stream_has_output(stream))
+        start_stall(stream);
+}
+
 static void write_some(Stream *stream) {
     const uint64_t before = stream->written;
     if (reports_reads(stream))
@@ -82,6 +101,7 @@ static void write_some(Stream *stream) {
     const bool takes_more = stream_write_pending(stream);
     if (reports_reads(stream) && stream->written > before)
         peek_note_write(stream);
+    watch_for_stall(stream, stream->written > before);
     if (!takes_more) {
         stream_stop_writing(stream);
     } else if (stream->has_ended && stream->unwritten == 0 && reports_reads(stream)) {
@@ -115,7 +135,7 @@ static void update_look(Stream *stream) {
     const uint64_t first = stream_is_own(stream) ? FIRST_LOOK_NS : LAST_LOOK_NS;
     stream->look_interval = MAX(stream->look_interval, first);
     shared_fd_set_synced(
-        &stream->base, stream->ends_in_file ||
+        &stream->base, writes_to_peers_file(stream) ||
                            (stream_is_own(stream) ? peek_has_unread(stream) : stream->is_peeking));
     if (stream->has_lost_bytes)
         loop_timer_set(&stream->look, stream->base.peer->shared->now + HOLDER_CHECK_NS);
@@ -193,7 +213,7 @@ static void sync_file(Stream *stream, SyncRequest *request) {
         request->error = "a file could not be written";
         stream->has_lost_bytes = false;
         update_soon(stream);
-    } else if (!stream->is_stalled) {
+    } else {
         if (stream->marked_at < request->moment) {
             stream->marked_at = shared_next_moment(peer->shared);
             stream_set_mark(peer, number);
@@ -204,7 +224,7 @@ static void sync_file(Stream *stream, SyncRequest *request) {
 
 static void on_sync(SharedFd *base, SyncRequest *request) {
     Stream *stream = CONTAINER_OF(base, Stream, base);
-    if (stream->ends_in_file) {
+    if (writes_to_peers_file(stream)) {
         sync_file(stream, request);
         return;
     }
@@ -229,14 +249,16 @@ static const SharedFdOps ops = {on_sync, on_cut};
 
 static void pass_mark(Stream *stream) {
     stream->mark = 0;
-    loop_timer_stop(&stream->stall);
     waiters_resume(&stream->mark_waiters);
 }
 
 static void on_stall(LoopTimer *timer) {
     Stream *stream = CONTAINER_OF(timer, Stream, stall);
-    stream->is_stalled = true;
-    pass_mark(stream);
+    Peer *peer = stream->base.peer;
+    if (!peer_can(peer, ABILITY_DESCRIPTORS))
+        pass_mark(stream);
+    else if (stream_has_output(stream))
+        PEER_SEND_NUMBERS(peer, MESSAGE_STREAM_CREDIT, shared_fd_number(&stream->base), 0);
 }
 
 static Stream *stream_new(Peer *peer, uint64_t number, int fd, uid_t sender, DescriptorKind kind) {
@@ -249,8 +271,7 @@ static Stream *stream_new(Peer *peer, uint64_t number, int fd, uid_t sender, Des
     stream->mode = kind.mode;
     stream->has_packets = kind.flags & DESCRIPTOR_PACKETS;
     stream->is_peeking = kind.flags & DESCRIPTOR_PEEKED;
-    stream->ends_in_file =
-        (kind.flags & DESCRIPTOR_FILE) && kind.mode == STREAM_WRITABLE && stream_is_own(stream);
+    stream->ends_in_file = (kind.flags & DESCRIPTOR_FILE) && kind.mode == STREAM_WRITABLE;
     stream->is_pollable =
         S_ISFIFO(stream->type) || S_ISSOCK(stream->type) || (S_ISCHR(stream->type) && isatty(fd));
     stream->is_reading = kind.mode & (stream_is_own(stream) ? STREAM_WRITABLE : STREAM_READABLE);
@@ -269,28 +290,6 @@ bool streams_have_room(const Peer *peer, uint64_t quota, size_t count) {
     return pool_has_room(MAX_PEER_STREAMS, streams_count(peer), own ? own->n_streams : 0, count);
 }
 
-uint64_t stream_offer(Peer *peer, uint64_t parcel, uint64_t quota, int fd, uid_t sender,
-                      DescriptorKind kind) {
-    StreamQuota *own = INDEX_FIND(&peer_streams(peer)->quotas, quota, StreamQuota, by_number);
-    if (!own) {
-        own = memory_zeroed(sizeof *own);
-        index_add(&peer_streams(peer)->quotas, &own->by_number, quota);
-    }
-    own->n_streams++;
-    const mode_t type = file_cached_status(fd).stx_mode;
-    if (peer_can(peer, ABILITY_DESCRIPTORS))
-        kind.flags |= (peek_is_possible(type, kind.mode) ? DESCRIPTOR_PEEKED : 0) |
-                      (S_ISREG(type) ? DESCRIPTOR_FILE : 0);
-    const uint64_t number = shared_fd_next_number(peer);
-    PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, parcel, number, kind.mode, kind.flags);
-    Stream *stream = stream_new(peer, number, fd, sender, kind);
-    stream->quota = own;
-    if (stream->is_peeking)
-        peek_offer(stream);
-    stream_update(stream);
-    return number;
-}
-
 /*
  * Pipes and sockets each have one file system, whose inode numbers have 32 bits. Those wrap around,
  * so another user can make a pipe with the number of one of ours.
@@ -302,6 +301,39 @@ static uint64_t inode_key(int fd) {
                    status.stx_ino <= UINT32_MAX
                ? (uint64_t)status.stx_dev_minor << 32 | status.stx_ino
                : 0;
+}
+
+/* Whether it is the pipe that this node has made for another node's file. */
+static bool leads_to_file(Shared *shared, int fd) {
+    const uint64_t key = inode_key(fd);
+    INDEX_FOR_EACH (peer, &shared->peers, Peer, by_name) {
+        const Stream *stream = INDEX_FIND(&peer_streams(peer)->handed_on, key, Stream, by_inode);
+        if (stream)
+            return stream->ends_in_file;
+    }
+    return false;
+}
+
+uint64_t stream_offer(Peer *peer, uint64_t parcel, uint64_t quota, int fd, uid_t sender,
+                      DescriptorKind kind) {
+    StreamQuota *own = INDEX_FIND(&peer_streams(peer)->quotas, quota, StreamQuota, by_number);
+    if (!own) {
+        own = memory_zeroed(sizeof *own);
+        index_add(&peer_streams(peer)->quotas, &own->by_number, quota);
+    }
+    own->n_streams++;
+    const mode_t type = file_cached_status(fd).stx_mode;
+    if (peer_can(peer, ABILITY_DESCRIPTORS))
+        kind.flags |= (peek_is_possible(type, kind.mode) ? DESCRIPTOR_PEEKED : 0) |
+                      (S_ISREG(type) || leads_to_file(peer->shared, fd) ? DESCRIPTOR_FILE : 0);
+    const uint64_t number = shared_fd_next_number(peer);
+    PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, parcel, number, kind.mode, kind.flags);
+    Stream *stream = stream_new(peer, number, fd, sender, kind);
+    stream->quota = own;
+    if (stream->is_peeking)
+        peek_offer(stream);
+    stream_update(stream);
+    return number;
 }
 
 static int make_ends(int ends[2], DescriptorKind kind) {
@@ -376,17 +408,12 @@ void stream_set_mark(Peer *peer, uint64_t number) {
     stream->mark = stream->sent + (size_t)unread;
 }
 
-static void restart_stall(Stream *stream) {
-    loop_timer_set(&stream->stall, stream->base.peer->shared->now + STALL_NS);
-}
-
 bool stream_wait_for_mark(Peer *peer, uint64_t number, Waiter *waiter) {
     Stream *stream = stream_find(peer, number);
-    if (!stream || stream->credited >= stream->mark)
+    if (!stream || stream->credited >= stream->mark || stream->is_stalled)
         return false;
-    /* Parcels that keep coming must not keep the first one waiting. */
-    if (stream->stall.deadline == UINT64_MAX)
-        restart_stall(stream);
+    if (!peer_can(peer, ABILITY_DESCRIPTORS))
+        start_stall(stream);
     waiter_wait(waiter, &stream->mark_waiters);
     return true;
 }
@@ -413,7 +440,7 @@ void streams_on_credit(Peer *peer, WireReader *fields) {
     Stream *stream = stream_find(peer, shared_fd_read_number(fields));
     const uint64_t size = wire_get_u64(fields);
     const uint64_t window = wire_left(fields) ? wire_get_u64(fields) : 0;
-    if (wire_error(fields) || !stream || size == 0)
+    if (wire_error(fields) || !stream)
         return;
     if (size > stream->sent - stream->credited) {
         wire_fail(fields, "a stream is credited with more than was sent");
@@ -421,14 +448,17 @@ void streams_on_credit(Peer *peer, WireReader *fields) {
     }
     const bool was_held_back = stream->sent - stream->credited > CHUNK_SIZE;
     stream->credited += size;
-    stream->is_stalled = false;
+    stream->is_stalled = size == 0 && !stream->ends_in_file;
     stream->send_window = MAX(stream->send_window, (size_t)MIN(window, stream->asked_window));
     if (was_held_back && offers_by_peeking(stream))
         peek_offer(stream);
-    if (stream->credited >= stream->mark)
+    if (!peer_can(peer, ABILITY_DESCRIPTORS)) {
+        loop_timer_stop(&stream->stall);
+        if (stream->credited < stream->mark)
+            start_stall(stream);
+    }
+    if (stream->credited >= stream->mark || stream->is_stalled)
         pass_mark(stream);
-    else
-        restart_stall(stream);
     stream_update(stream);
 }
 
@@ -460,7 +490,7 @@ void streams_on_stop(Peer *peer, WireReader *fields) {
         shutdown(stream->fd, SHUT_RD);
     if (stream_is_own(stream) && stream->is_reading && peer_can(peer, ABILITY_DESCRIPTORS))
         stream_send_end(peer, shared_fd_number(&stream->base), false);
-    if (stream->ends_in_file && stream->credited < stream->sent) {
+    if (writes_to_peers_file(stream) && stream->credited < stream->sent) {
         stream->has_lost_bytes = true;
         log_warning("a file of %s could not be written", peer->name);
         /* Later writes fail at once. */

@@ -25,7 +25,7 @@ void stream_take_back(Peer *peer, WireReader *fields, Arrival *arrival);
 void stream_set_mark(Peer *peer, uint64_t number);
 /*
  * Whether the other side has yet to write out everything up to the mark. If so, `waiter` is
- * resumed when it has, when the stream ends, or when its reader has stalled for some seconds.
+ * resumed when it has, when the stream ends, or when that side says that its reader has stalled.
  */
 bool stream_wait_for_mark(Peer *peer, uint64_t number, Waiter *waiter);
 

@@ -13,12 +13,14 @@ static void close_numbers(PrivateTable *table, bool are_private, const int *numb
 /* `fds` may be NULL to close them. */
 static int fetch(PeerProcess *peer, size_t count, ReceivedFd *fds, size_t *kept) {
     Waits *waits = peer->peers->waits;
+    const bool is_refused = count > 0 && !safe_close_has_room(fds ? peer->uid : UNWANTED_SENDER);
     int result = 0;
     for (size_t left = count; left > 0 && result != -EBADMSG;) {
         int batch[SOCKET_MAX_FDS];
         bool are_private;
         const size_t size = MIN(left, SOCKET_MAX_FDS);
-        const int r = link_fetch_fds(&peer->link, batch, size, &are_private);
+        const int fetched = link_fetch_fds(&peer->link, batch, is_refused ? 0 : size, &are_private);
+        const int r = is_refused ? -EMFILE : fetched;
         waits->presence_is_spent = true; /* doorbell bytes came off the socket too */
         for (size_t i = 0; i < size && r == 0 && fds; i++)
             fds[(*kept)++] = (ReceivedFd){.number = batch[i], .is_private = are_private};

@@ -1,0 +1,79 @@
+#include "bridge/files/inspector.h"
+#include "base/fd.h"
+#include "base/macros.h"
+#include "base/socket.h"
+#include "bridge/files/open-file.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+
+static int requests = -1;
+
+static int receive_fd(int socket, uint8_t *byte) {
+    int fd = -1;
+    size_t count = 1;
+    const ssize_t n = socket_receive(socket, byte, 1, &fd, &count, 0);
+    return n == 1 && count == 1 ? fd : -1;
+}
+
+/* The bridge gets no file that it could not overwrite already. */
+static void inspect_file(int socket) {
+    uint8_t byte = 0;
+    struct stat status;
+    const int fd = receive_fd(socket, &byte);
+    if (fstat(fd, &status) < 0 || !S_ISREG(status.st_mode) ||
+        (fcntl(fd, F_GETFL) & O_ACCMODE) != O_WRONLY || !open_file_has_storage(fd))
+        return;
+    const int reader = fd_reopen(fd, O_RDONLY);
+    if (reader >= 0)
+        socket_send(socket, &byte, 1, &reader, 1, 0);
+}
+
+static void serve(InspectorHandler *inspect_eventfds) {
+    prctl(PR_SET_NAME, "bindermesh-insp");
+    signal(SIGCHLD, SIG_IGN);
+    dup2(requests, STDIN_FILENO);
+    closefrom(STDIN_FILENO + 1);
+    uint8_t request;
+    for (int socket; (socket = receive_fd(STDIN_FILENO, &request)) >= 0; close(socket)) {
+        if (fork() != 0)
+            continue;
+        close(STDIN_FILENO);
+        (request == INSPECT_FILE ? inspect_file : inspect_eventfds)(socket);
+        return;
+    }
+}
+
+void inspector_start(InspectorHandler *inspect_eventfds) {
+    int ends[2];
+    if (geteuid() != 0 || socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0)
+        return;
+    const bool is_inspector = fork() == 0;
+    requests = ends[is_inspector];
+    close(ends[!is_inspector]);
+    if (is_inspector) {
+        serve(inspect_eventfds);
+        _exit(EXIT_SUCCESS);
+    }
+}
+
+int inspector_connect(InspectorRequest request) {
+    const uint8_t byte = (uint8_t)request;
+    int ends[2];
+    if (requests < 0 || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) < 0)
+        return -1;
+    if (socket_send(requests, &byte, 1, &ends[1], 1, 0) != 1)
+        fd_close(&ends[0]);
+    close(ends[1]);
+    return ends[0];
+}
+
+int inspector_open_for_reading(int fd) {
+    uint8_t byte = 0;
+    AUTO_CLOSE int socket = inspector_connect(INSPECT_FILE);
+    return socket >= 0 && socket_send(socket, &byte, 1, &fd, 1, 0) == 1 ? receive_fd(socket, &byte)
+                                                                        : -1;
+}
