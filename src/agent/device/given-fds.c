@@ -1,6 +1,5 @@
 #include "agent/device/given-fds.h"
 #include "agent/seccomp/task.h"
-#include <errno.h>
 #include <fcntl.h>
 
 static struct {

@@ -7,7 +7,6 @@
 #include "base/procfs.h"
 #include <errno.h>
 #include <fcntl.h>
-#include <stdio.h>
 #include <sys/epoll.h>
 #include <sys/inotify.h>
 

@@ -1,7 +1,6 @@
 #include "agent/device/program-calls.h"
 #include "agent/device/given-fds.h"
 #include "agent/device/mapping.h"
-#include "agent/seccomp/task.h"
 #include "agent/seccomp/workers.h"
 #include "base/fd.h"
 #include <fcntl.h>

@@ -1,7 +1,6 @@
 #include "agent/files/path.h"
 #include "agent/device/open-device.h"
 #include "agent/files/attachment.h"
-#include "agent/seccomp/task.h"
 #include "agent/seccomp/workers.h"
 #include "base/procfs.h"
 #include <errno.h>

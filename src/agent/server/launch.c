@@ -7,8 +7,6 @@
 #include "base/socket.h"
 #include "driver/abi.h"
 #include <errno.h>
-#include <fcntl.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>

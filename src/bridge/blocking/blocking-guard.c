@@ -7,7 +7,6 @@
 #include <signal.h>
 #include <stdbool.h>
 #include <sys/socket.h>
-#include <sys/stat.h>
 
 #define TIMEOUT_NS (10 * NS_PER_MS)
 /* A parcel may hold hundreds of descriptors, and a signal never spoils a close. */

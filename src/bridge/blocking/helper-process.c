@@ -1,6 +1,5 @@
 #include "bridge/blocking/helper-process.h"
 #include "base/macros.h"
-#include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
 #include <sched.h>

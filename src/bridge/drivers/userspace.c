@@ -1,11 +1,9 @@
 /* The seam on bindermesh's own driver, where threads are virtual and a proxy is one binder node. */
-#include "base/log.h"
 #include "bridge/drivers/driver.h"
 #include "bridge/util/memory.h"
 #include "driver/endpoint/event-loop.h"
 #include "driver/link/control.h"
 #include <errno.h>
-#include <string.h>
 
 typedef struct Userspace {
     Driver base;

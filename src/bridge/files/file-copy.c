@@ -2,7 +2,6 @@
 #include "base/fd.h"
 #include "base/macros.h"
 #include "bridge/files/descriptor-kind.h"
-#include "bridge/files/open-file.h"
 #include <sys/mman.h>
 
 int file_copy_open(const uint8_t *bytes, size_t size, uint64_t position) {

@@ -3,7 +3,6 @@
 #include "base/macros.h"
 #include "base/socket.h"
 #include "bridge/files/open-file.h"
-#include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/prctl.h>

@@ -2,7 +2,6 @@
 #include "base/clock.h"
 #include "base/json.h"
 #include "bridge/mesh/mesh-private.h"
-#include <string.h>
 
 static json_t *text_or_null(const char *text) {
     return text && *text ? json_of_text(text) : json_null();

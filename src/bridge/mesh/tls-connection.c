@@ -3,7 +3,6 @@
 #include "bridge/mesh/mesh-private.h"
 #include "tls/certificate.h"
 #include <errno.h>
-#include <string.h>
 
 /* After so many flushes in a row that are so close together, a connection keeps its buffers. */
 #define BUSY_FLUSHES 8

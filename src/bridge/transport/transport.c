@@ -1,5 +1,4 @@
 #include "bridge/transport/transport-private.h"
-#include <errno.h>
 #include <stdio.h>
 #include <string.h>
 

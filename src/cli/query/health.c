@@ -5,7 +5,6 @@
 #include "cli/common/timeout.h"
 #include "cli/query/files.h"
 #include "cli/query/services.h"
-#include <stdatomic.h>
 #include <string.h>
 
 /* It is on the heap because a stuck thread outlasts the examination. */

@@ -1,6 +1,5 @@
 #include "driver/broker/closer.h"
 #include "base/fd.h"
-#include <errno.h>
 #include <sched.h>
 #include <signal.h>
 #include <sys/signalfd.h>

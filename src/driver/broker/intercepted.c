@@ -1,7 +1,6 @@
 #include "driver/broker/intercepted.h"
 #include "base/file.h"
 #include "base/procfs.h"
-#include "driver/broker/client-socket.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>

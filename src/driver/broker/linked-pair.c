@@ -3,7 +3,6 @@
 #include "driver/broker/binder-node.h"
 #include "driver/broker/client-socket.h"
 #include "driver/broker/closer.h"
-#include "driver/broker/context.h"
 #include "driver/link/id-translation.h"
 #include "driver/link/memory.h"
 #include <errno.h>

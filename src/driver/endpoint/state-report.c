@@ -5,7 +5,6 @@
 #include "driver/endpoint/objects/binder-node.h"
 #include "driver/endpoint/objects/handle-table.h"
 #include "driver/link/inspect.h"
-#include <errno.h>
 
 static void add(Buffer *rows, Row row) {
     if (rows->size < MAX_ROWS * sizeof row)

@@ -1,7 +1,6 @@
 #include "driver/link/window.h"
 #include "base/macros.h"
 #include "driver/link/memory.h"
-#include <stdatomic.h>
 #include <sys/mman.h>
 
 enum {

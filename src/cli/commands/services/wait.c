@@ -2,7 +2,6 @@
 #include "cli/commands/commands.h"
 #include "cli/common/timeout.h"
 #include "cli/query/node.h"
-#include "config/handoff.h"
 
 enum {
     RETRY_MS = 20,
