@@ -56,7 +56,8 @@ static void node_settle(Broker *broker, BrokerNode *node) {
     counted_free(&broker->counts, KIND_NODE, node);
 }
 
-Object node_describe(const BrokerNode *node) {
+/* How the node looks to a holder. */
+static Object node_describe(const BrokerNode *node) {
     const bool frozen = node->owner && (node->owner->flags & PEER_FROZEN);
     return (Object){.node = node->id, .flags = node->flags | (frozen ? OBJECT_FROZEN : 0)};
 }

@@ -57,8 +57,5 @@ void node_reserve_manager(const Proc *ending);
 /* Whether the manager, or the one that has just ended, is one that the node replaces. */
 bool node_manager_has_successor(const ContextManager *manager);
 
-/* How the node looks to a holder. */
-Object node_describe(const BrokerNode *node);
-
 /* Drops all that a dead process holds, and leaves its nodes dead. */
 void node_free_all(Proc *proc);

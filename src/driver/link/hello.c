@@ -35,19 +35,17 @@ int hello_receive(int socket, Welcome *welcome, int *fds, size_t count) {
     return got == -EMFILE || got == -EAGAIN ? (int)got : -ECONNREFUSED;
 }
 
-static int exchange(const char *runtime_dir, Hello *hello, size_t size, int presence_fd,
-                    Welcome *welcome, int *fds, size_t count) {
+static int exchange(const char *runtime_dir, Hello *hello, size_t size, Welcome *welcome, int *fds,
+                    size_t count) {
     AUTO_CLOSE int socket = connect_to_broker(runtime_dir);
     if (socket < 0)
         return socket;
-    const int r =
-        send_hello(socket, hello, size, presence_fd) ?: hello_receive(socket, welcome, fds, count);
+    const int r = send_hello(socket, hello, size, -1) ?: hello_receive(socket, welcome, fds, count);
     return r < 0 ? r : fd_take(&socket);
 }
 
-int hello_exchange(const char *runtime_dir, Hello hello, int presence_fd, Welcome *welcome,
-                   int *fds, size_t count) {
-    return exchange(runtime_dir, &hello, sizeof hello, presence_fd, welcome, fds, count);
+int hello_exchange(const char *runtime_dir, Hello hello, Welcome *welcome, int *fds, size_t count) {
+    return exchange(runtime_dir, &hello, sizeof hello, welcome, fds, count);
 }
 
 int hello_ask_about_device(const char *runtime_dir, DeviceAction action,
@@ -58,6 +56,6 @@ int hello_ask_about_device(const char *runtime_dir, DeviceAction action,
     } message = {{.kind = HELLO_DEVICE, .subject = action}, *request};
     int none = -1;
     AUTO_CLOSE int socket =
-        exchange(runtime_dir, &message.hello, sizeof message, -1, welcome, &none, 0);
+        exchange(runtime_dir, &message.hello, sizeof message, welcome, &none, 0);
     return MIN(socket, 0);
 }

@@ -6,7 +6,7 @@
 static int fetch_text(const char *runtime_dir, Hello hello, Buffer *text) {
     Welcome welcome;
     int received = -1;
-    AUTO_CLOSE int socket = hello_exchange(runtime_dir, hello, -1, &welcome, &received, 1);
+    AUTO_CLOSE int socket = hello_exchange(runtime_dir, hello, &welcome, &received, 1);
     if (socket < 0)
         return socket;
     AUTO_CLOSE int file = received;

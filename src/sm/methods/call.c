@@ -34,15 +34,21 @@ static void log_denial(Call *call, const char *denial) {
     call->logged_denial = true;
 }
 
+PRINTF_LIKE(4, 0)
+static void log_callers_denial(Call *call, char *denial, size_t room, const char *format,
+                               va_list arguments) {
+    const int used =
+        snprintf(denial, room, "uid %u (pid %d) ", call->caller->uid, call->caller->pid);
+    vsnprintf(denial + used, room - (size_t)used, format, arguments);
+    log_denial(call, denial);
+}
+
 void call_log_denial(Call *call, const char *format, ...) {
     char denial[2 * DENIAL_SIZE];
-    const int used =
-        snprintf(denial, sizeof denial, "uid %u (pid %d) ", call->caller->uid, call->caller->pid);
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(denial + used, sizeof denial - (size_t)used, format, arguments);
+    log_callers_denial(call, denial, sizeof denial, format, arguments);
     va_end(arguments);
-    log_denial(call, denial);
 }
 
 /* Legacy clients and libgbinder get no message, so the log is the only place for the reason. */
@@ -107,13 +113,10 @@ int call_throw_denial(Call *call, Action action, const char *name) {
 
 int call_refuse(Call *call, const char *format, ...) {
     char denial[DENIAL_SIZE];
-    const int used =
-        snprintf(denial, sizeof denial, "uid %u (pid %d) ", call->caller->uid, call->caller->pid);
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(denial + used, sizeof denial - (size_t)used, format, arguments);
+    log_callers_denial(call, denial, sizeof denial, format, arguments);
     va_end(arguments);
-    log_denial(call, denial);
     return throw_text(call, BM_EX_SECURITY, denial);
 }
 

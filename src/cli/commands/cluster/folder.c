@@ -20,8 +20,7 @@ ExitStatus cluster_folder_locate(ClusterFolder *folder, const Invocation *invoca
     return EXIT_DONE;
 }
 
-ExitStatus cluster_folder_open(ClusterFolder *folder, const Invocation *invocation,
-                               const char *node) {
+ExitStatus cluster_folder_open(ClusterFolder *folder, const Invocation *invocation) {
     const ExitStatus status = cluster_folder_locate(folder, invocation);
     if (status != EXIT_DONE)
         return status;
@@ -31,7 +30,7 @@ ExitStatus cluster_folder_open(ClusterFolder *folder, const Invocation *invocati
                                folder->conf, strerror(errno));
     flock(folder->lock_fd, LOCK_EX);
     ConfigError error;
-    if (config_load_cluster(&folder->config, folder->conf, node, &error) < 0) {
+    if (config_load_cluster(&folder->config, folder->conf, NULL, &error) < 0) {
         command_failed("%s", error.text);
         return EXIT_USAGE;
     }

@@ -21,11 +21,10 @@ typedef struct ClusterFolder {
 ExitStatus cluster_folder_locate(ClusterFolder *folder, const Invocation *invocation);
 
 /*
- * Also reads the conf file, with `node`, which may be NULL, in place of %n. Other commands on the
- * folder wait until cluster_folder_close, which is due even after a failure.
+ * Also reads the conf file. Other commands on the folder wait until cluster_folder_close, which
+ * is due even after a failure.
  */
-ExitStatus cluster_folder_open(ClusterFolder *folder, const Invocation *invocation,
-                               const char *node);
+ExitStatus cluster_folder_open(ClusterFolder *folder, const Invocation *invocation);
 void cluster_folder_close(ClusterFolder *folder);
 
 /* NULL, with a message, if the cluster has no such node. */

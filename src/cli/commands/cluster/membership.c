@@ -125,7 +125,7 @@ static bool add(const ClusterFolder *folder, const Members *members) {
 static ExitStatus run_add(const Invocation *invocation) {
     CLEANUP(cluster_folder_close) ClusterFolder folder;
     CLEANUP(members_deinit) Members members = {0};
-    ExitStatus status = cluster_folder_open(&folder, invocation, NULL);
+    ExitStatus status = cluster_folder_open(&folder, invocation);
     if (status == EXIT_DONE)
         status = members_read(&members, invocation, folder.config->peers, folder.config->n_peers);
     if (status != EXIT_DONE)
@@ -186,7 +186,7 @@ static bool remove_nodes(const ClusterFolder *folder, char *const *nodes) {
 
 static ExitStatus run_remove(const Invocation *invocation) {
     CLEANUP(cluster_folder_close) ClusterFolder folder;
-    const ExitStatus status = cluster_folder_open(&folder, invocation, NULL);
+    const ExitStatus status = cluster_folder_open(&folder, invocation);
     if (status != EXIT_DONE)
         return status;
     char *const *nodes = invocation->argv + 1;

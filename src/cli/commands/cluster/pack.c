@@ -184,7 +184,7 @@ static ExitStatus write_pack(const ClusterFolder *folder, Config *config) {
 
 static ExitStatus run(const Invocation *invocation) {
     CLEANUP(cluster_folder_close) ClusterFolder folder;
-    const ExitStatus status = cluster_folder_open(&folder, invocation, NULL);
+    const ExitStatus status = cluster_folder_open(&folder, invocation);
     if (status != EXIT_DONE)
         return status;
     const PeerConfig *node = cluster_folder_find(&folder, invocation->argv[1]);

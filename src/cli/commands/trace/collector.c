@@ -134,7 +134,7 @@ int collector_start(Collector *collector, const char *runtime_dir, Domain domain
     Welcome welcome;
     int none = -1;
     const int socket = hello_exchange(runtime_dir, (Hello){.kind = HELLO_TRACE, .subject = domain},
-                                      -1, &welcome, &none, 0);
+                                      &welcome, &none, 0);
     if (socket < 0)
         return socket;
     *collector = (Collector){.socket = socket,
