@@ -75,7 +75,7 @@ static void on_up(SessionHandler *handler, Session *session) {
     session_set_owner(session, peer);
     begin_session(first, peer);
     for (Core *core = first->next; core && peer_can(peer, ABILITY_CONTEXTS); core = core->next)
-        begin_session(core, peer_new(&core->shared, session, config));
+        begin_session(core, peer_new_in_context(&core->shared, peer));
 }
 
 /* The session's peer in a context, or NULL if the session does not carry that one. */
@@ -152,10 +152,11 @@ static void on_incoming(BinderThreads *threads, BinderThread *thread,
 }
 
 int core_init(Core *core, Driver *driver, Loop *loop, const Config *config) {
-    *core = (Core){.handler = {on_up, on_message, on_drained, on_down},
-                   .shared = {.driver = driver, .loop = loop, .config = config},
-                   .failures = {.shared = &core->shared},
-                   .calls = {&core->shared, &core->threads, &core->failures, {0}}};
+    *core = (Core){
+        .handler = {on_up, on_message, on_drained, on_down},
+        .shared = {.driver = driver, .loop = loop, .config = config, .next_context = &core->shared},
+        .failures = {.shared = &core->shared},
+        .calls = {&core->shared, &core->threads, &core->failures, {0}}};
     list_init(&core->calls.proxy_waiters);
     objects_init(&core->objects, &core->shared);
     const int r = binder_threads_init(&core->threads, &core->objects, on_incoming);
@@ -169,6 +170,8 @@ int core_init_next(Core *core, Core *first, Driver *driver, Domain domain) {
     const int r = core_init(core, driver, NULL, first->shared.config);
     core->shared.loop = first->shared.loop;
     core->shared.domain = domain;
+    core->shared.next_context = first->shared.next_context;
+    first->shared.next_context = &core->shared;
     core->next = first->next;
     first->next = core;
     return r;

@@ -28,8 +28,8 @@ typedef struct Core {
 int core_init(Core *core, Driver *driver, Loop *loop, const Config *config);
 /*
  * A core serves one context. That of binder comes first, and its handler passes each session on to
- * those that are added to it. They share nothing else, so no object can get from one context to
- * another.
+ * those that are added to it. They share nothing else but limits, so no object can get from one
+ * context to another.
  */
 int core_init_next(Core *core, Core *first, Driver *driver, Domain domain);
 /* All sessions must be down. Returns -EBUSY, after logging, if anything is left. */

@@ -254,7 +254,7 @@ static void a_sender_that_ignores_the_refusal_fills_no_more_than_the_cap(UNUSED 
         stage_poll(stage);
     }
     assert_true(fake_proxy(&stage->driver, call.target.ptr)->refuses_oneway);
-    assert_in_range(stage->core.oneway.queued_cost, ONEWAY_QUEUE_MAX,
+    assert_in_range(stage->core.shared.oneway_queued, ONEWAY_QUEUE_MAX,
                     ONEWAY_QUEUE_MAX + sizeof bytes);
 }
 

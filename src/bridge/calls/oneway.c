@@ -74,6 +74,14 @@ static PeerOneway *peer_oneway(const Peer *peer) {
     return peer_state(peer, &peer_key);
 }
 
+static size_t peer_sent(const Peer *peer) {
+    return CONTEXTS_TOTAL(each, peer, peer_oneway(each)->sent);
+}
+
+static size_t total_queued(const Oneway *oneway) {
+    return CONTEXTS_TOTAL(each, oneway->shared, each->oneway_queued);
+}
+
 void oneway_begin_session(Oneway *oneway, Peer *peer) {
     PeerOneway *state = peer_add_state(peer, &peer_key, sizeof *state);
     state->oneway = oneway;
@@ -182,8 +190,8 @@ static void block(OnewayQueue *queue) {
  */
 static uint64_t object_window(const Peer *peer) {
     const size_t wanted = peer_window(peer) + peer_window(peer) / 8;
-    return peer_oneway(peer)->sent < ONEWAY_PEER_WINDOW / 2 ? MAX(wanted, ONEWAY_OBJECT_WINDOW)
-                                                            : ONEWAY_OBJECT_WINDOW;
+    return peer_sent(peer) < ONEWAY_PEER_WINDOW / 2 ? MAX(wanted, ONEWAY_OBJECT_WINDOW)
+                                                    : ONEWAY_OBJECT_WINDOW;
 }
 
 /* The route that the next call can take now, or NULL after arranging to be resumed. */
@@ -192,7 +200,7 @@ static Route *find_route(OnewayQueue *queue) {
     if (!route || route->oneway_sent != queue->sent - queue->taken ||
         route->oneway_sent >= object_window(route->peer))
         return NULL;
-    if (peer_oneway(route->peer)->sent >= ONEWAY_PEER_WINDOW || peer_is_congested(route->peer)) {
+    if (peer_sent(route->peer) >= ONEWAY_PEER_WINDOW || peer_is_congested(route->peer)) {
         waiter_wait(&queue->for_peer, &route->peer->waiters);
         return NULL;
     }
@@ -239,7 +247,7 @@ static int send_to_peer(OnewayQueue *queue, OnewayCall *call) {
 static void dequeue(OnewayQueue *queue, OnewayCall *call) {
     list_unlink(&call->entry);
     queue->queued_cost -= call->receipt.cost;
-    queue->oneway->queued_cost -= call->receipt.cost;
+    queue->oneway->shared->oneway_queued -= call->receipt.cost;
 }
 
 /* Returns whether the first call has left the queue. */
@@ -283,9 +291,9 @@ static void queue_free(OnewayQueue *queue) {
 
 static void push_back(OnewayQueue *queue) {
     Object *object = queue->object;
-    const size_t mark = queue->oneway->queued_cost > ONEWAY_TOTAL_HIGH ? 0
-                        : queue->refuses                               ? ONEWAY_QUEUE_LOW
-                                                                       : ONEWAY_QUEUE_HIGH;
+    const size_t mark = total_queued(queue->oneway) > ONEWAY_TOTAL_HIGH ? 0
+                        : queue->refuses                                ? ONEWAY_QUEUE_LOW
+                                                                        : ONEWAY_QUEUE_HIGH;
     const bool refuses = queue->queued_cost > mark;
     if (refuses != queue->refuses && !object->is_local && !object->is_dead)
         queue->oneway->shared->driver->ops->refuse_oneway(queue->oneway->shared->driver,
@@ -372,7 +380,7 @@ static void dispatch(Oneway *oneway, Object *target, OnewayCall *call, Failure f
     }
     OnewayQueue *queue = queue_of(oneway, target);
     if (!call->receipt.from && queue->refuses &&
-        (queue->queued_cost > ONEWAY_QUEUE_MAX || oneway->queued_cost > ONEWAY_TOTAL_MAX)) {
+        (queue->queued_cost > ONEWAY_QUEUE_MAX || total_queued(oneway) > ONEWAY_TOTAL_MAX)) {
         log_loss(oneway, target, call, (Failure){FAILURE_REFUSED, "far too many are waiting"});
         oneway_call_deinit(call);
         return;
@@ -382,7 +390,7 @@ static void dispatch(Oneway *oneway, Object *target, OnewayCall *call, Failure f
     parcel_keep(&queued->parcel);
     list_append(&queue->calls, &queued->entry);
     queue->queued_cost += queued->receipt.cost;
-    oneway->queued_cost += queued->receipt.cost;
+    oneway->shared->oneway_queued += queued->receipt.cost;
     queue_run(queue);
 }
 
@@ -407,7 +415,7 @@ void oneway_on_call(Peer *peer, WireReader *fields) {
     call.envelope.chain = 0;
     peer->n_calls_received++;
     peer_oneway(peer)->held += call.receipt.cost;
-    if (peer_oneway(peer)->held > ONEWAY_PEER_WINDOW + MAX_COST)
+    if (CONTEXTS_TOTAL(each, peer, peer_oneway(each)->held) > ONEWAY_PEER_WINDOW + MAX_COST)
         wire_fail(fields, "its oneway calls overrun their window");
     Failure failure = {FAILURE_REFUSED, wire_error(fields)};
     if (call.envelope.hops++ > MAX_HOPS)
@@ -423,7 +431,7 @@ void oneway_on_taken(Peer *peer, WireReader *fields) {
         wire_fail(fields, "it takes oneway calls that were not sent");
     if (wire_error(fields))
         return;
-    const bool was_full = peer_oneway(peer)->sent >= ONEWAY_PEER_WINDOW;
+    bool was_full = peer_sent(peer) >= ONEWAY_PEER_WINDOW;
     peer_oneway(peer)->sent -= cost;
     if (route) {
         Object *object = route->object;
@@ -435,8 +443,11 @@ void oneway_on_taken(Peer *peer, WireReader *fields) {
             object_touch(object);
         queue_run(queue);
     }
-    if (was_full)
-        waiters_resume(&peer->waiters);
+    /* The other contexts go first, since this one may fill the window again. */
+    for (Peer *each = peer; was_full; was_full = each != peer) {
+        each = each->next_context;
+        waiters_resume(&each->waiters);
+    }
 }
 
 /* What ended sessions left behind is still delivered, unless it has piled up. */
@@ -456,7 +467,7 @@ static void drop_orphans(OnewayQueue *queue) {
 void oneway_end_session(Peer *peer) {
     Oneway *oneway = peer_oneway(peer)->oneway;
     send_acks(peer);
-    if (oneway->queued_cost > ONEWAY_PEER_WINDOW)
+    if (total_queued(oneway) > ONEWAY_PEER_WINDOW)
         INDEX_FOR_EACH (queue, &oneway->queues, OnewayQueue, by_serial)
             drop_orphans(queue);
 }

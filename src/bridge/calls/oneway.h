@@ -17,7 +17,6 @@ typedef struct Oneway {
     BinderThreads *threads;
     FailureLog *failures;
     Index queues; /* by their objects' serials */
-    size_t queued_cost;
     List blocked; /* queues whose receivers, or whose sessions, have no room */
     uint64_t retry_deadline;
     List unacknowledged; /* peers that have yet to hear of calls taken */

@@ -151,6 +151,7 @@ static void export_free(Export *export) {
     hold_service(export, &(Service){0});
     end_claims(export);
     list_unlink(&export->demand);
+    export->directory->shared->n_exports--;
     index_remove(&export->directory->exports, &export->by_name);
     shared_release(export->directory->shared, COUNTER_NAMES, export);
 }
@@ -194,7 +195,7 @@ static Export *export_find(const Directory *directory, const char *name) {
 }
 
 static Export *export_new(Directory *directory, const char *name) {
-    if (index_count(&directory->exports) >= MAX_PEER_NAMES) {
+    if (CONTEXTS_TOTAL(each, directory->shared, each->n_exports) >= MAX_PEER_NAMES) {
         if (log_limit_allows(&directory->log_limit, directory->shared->now))
             log_warning("%s is not exported: a node exports at most %d names", name,
                         MAX_PEER_NAMES);
@@ -203,6 +204,7 @@ static Export *export_new(Directory *directory, const char *name) {
     const size_t length = strlen(name);
     Export *export = shared_allocate(directory->shared, COUNTER_NAMES, sizeof *export + length + 1);
     export->directory = directory;
+    directory->shared->n_exports++;
     memcpy(export->name, name, length);
     waiter_init(&export->for_object, on_object_changed);
     list_init(&export->claims);
@@ -284,7 +286,7 @@ void exports_on_claim(Peer *peer, WireReader *fields) {
         return;
     const Object *object = export ? export->service.object : NULL;
     if (!export || can_grant(object) || (object && !object->is_local) ||
-        state->n_waiting_claims == MAX_PEER_CLAIMS) {
+        CONTEXTS_TOTAL(each, peer, peer_names(each)->n_waiting_claims) == MAX_PEER_CLAIMS) {
         answer(peer, tag, export);
         if (export)
             collect(export);

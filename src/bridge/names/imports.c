@@ -100,7 +100,7 @@ static Offer *offer_get(Peer *peer, const char *name, WireReader *fields) {
     Offer *offer = offer_find(peer, name);
     if (offer)
         return offer;
-    if (index_count(&peer_names(peer)->offers) >= MAX_PEER_NAMES) {
+    if (CONTEXTS_TOTAL(each, peer, index_count(&peer_names(each)->offers)) >= MAX_PEER_NAMES) {
         wire_fail(fields, "too many names");
         return NULL;
     }

@@ -90,13 +90,18 @@ static void open_slot(Grant *grant, Peer *peer) {
     index_add(&peer_objects(peer)->grants, &grant->by_slot, peer_next_number(peer));
 }
 
+bool grants_have_room(const Peer *peer, size_t count) {
+    return CONTEXTS_TOTAL(each, peer, index_count(&peer_objects(each)->grants)) + count <=
+           MAX_PEER_OBJECTS;
+}
+
 /*
  * A grant that had lapsed starts with no origins, unless `keeps_origins`. A relay's keeps them in
  * any case, since its peer may have released it only to hold the object from the home.
  */
 static bool count_reference(Grant *grant, Peer *peer, bool strong, bool keeps_origins) {
     if (grant->count == 0) {
-        if (index_count(&peer_objects(peer)->grants) >= MAX_PEER_OBJECTS)
+        if (!grants_have_room(peer, 1))
             return false;
         open_slot(grant, peer);
         if (!keeps_origins && grant->object->is_local)

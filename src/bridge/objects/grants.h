@@ -60,5 +60,8 @@ void grants_end_session(Peer *peer, uint64_t timeout_ns);
 void grants_expire(Objects *objects);
 uint64_t grants_deadline(const Objects *objects);
 
+/* Whether the peer may be given so many more objects. */
+bool grants_have_room(const Peer *peer, size_t count);
+
 MessageHandler grants_on_release;
 MessageHandler grants_on_handed;

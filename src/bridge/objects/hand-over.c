@@ -10,10 +10,14 @@ static void deny(Object *object) {
     revocation_change_key(object, shared_random(object->objects->shared));
 }
 
+static bool has_most_claims(const Peer *home) {
+    return CONTEXTS_TOTAL(each, home, peer_objects(each)->n_claims) == MAX_PEER_CLAIMS;
+}
+
 /* Other peers decide how often the home is asked, and must not fill its session that way. */
 static void ask_home(Object *object, const Ticket *ticket) {
     Peer *home = peer_find(object->objects->shared, object->identity->home);
-    const bool is_full = home && peer_objects(home)->n_claims == MAX_PEER_CLAIMS;
+    const bool is_full = home && has_most_claims(home);
     if (is_full && object->claim.n_open == 0)
         deny(object);
     if (!home || is_full)
@@ -39,7 +43,7 @@ void hand_over_seek_home(Object *object) {
 
 Object *hand_over_claim_name(Peer *home, const char *name, uint64_t number, uint64_t key) {
     PeerObjects *state = peer_objects(home);
-    if (state->n_claims == MAX_PEER_CLAIMS)
+    if (has_most_claims(home))
         return NULL;
     Object *known = object_find(state->objects, home->name, number, key);
     Object *object = known ?: object_new_remote(state->objects, home->name, number, key);

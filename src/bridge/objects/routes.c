@@ -242,7 +242,8 @@ static Object *take_granted(Peer *peer, const Reference *reference, WireReader *
         return take_own(peer, reference);
 
     Route *route = route_find(peer, reference->slot);
-    if (!route && index_count(&peer_objects(peer)->routes) < MAX_PEER_OBJECTS)
+    if (!route &&
+        CONTEXTS_TOTAL(each, peer, index_count(&peer_objects(each)->routes)) < MAX_PEER_OBJECTS)
         return take_new_slot(peer, home, reference);
     /* The keys may differ: see hand-over.h. */
     if (route && route->object->identity->number == reference->number &&

@@ -19,7 +19,8 @@ bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
     Shared *shared = payer->shared;
     const size_t pool = (size_t)MIN(MAX_WAITING_FDS, sysconf(_SC_OPEN_MAX) / 2);
     if (parcel->n_charged == MAX_PARCEL_FDS ||
-        !pool_has_room(pool, shared->n_waiting_fds, payer->quota->n_waiting_fds, 1))
+        !pool_has_room(pool, CONTEXTS_TOTAL(each, shared, each->n_waiting_fds),
+                       payer->quota->n_waiting_fds, 1))
         return false;
     if (!parcel->payer)
         parcel->payer = peer_ref(payer);

@@ -44,7 +44,7 @@ static uint64_t stream_quota(const Envelope *envelope, GrantReason grant_reason)
 static const char *find_shortage(const Peer *peer, const Envelope *envelope, const Parcel *parcel,
                                  GrantReason grant_reason) {
     const size_t n_objects = parcel_count_attachments(parcel, ATTACHMENT_OBJECT);
-    if (n_objects > 0 && index_count(&peer_objects(peer)->grants) + n_objects > MAX_PEER_OBJECTS)
+    if (n_objects > 0 && !grants_have_room(peer, n_objects))
         return "the peer holds too many objects";
     return descriptors_find_shortage(parcel, peer, stream_quota(envelope, grant_reason));
 }
@@ -184,7 +184,7 @@ Grant *peer_parcel_find_target(Peer *peer, const Envelope *envelope, const Parce
 /* The parcel that is to take one more attachment. NULL if the message is malformed, or too many. */
 static Parcel *stage(Peer *peer, uint64_t number, WireReader *fields) {
     Staged *staged = INDEX_FIND(&peer_parcels(peer)->staged, number, Staged, by_number);
-    if (peer_parcels(peer)->n_staged == MAX_PEER_STAGED ||
+    if (CONTEXTS_TOTAL(each, peer, peer_parcels(each)->n_staged) == MAX_PEER_STAGED ||
         (staged && staged->parcel.n_attachments == MAX_PARCEL_ITEMS))
         wire_fail(fields, "too many attachments");
     if (wire_error(fields))

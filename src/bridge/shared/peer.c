@@ -8,16 +8,22 @@ void name_to_lower_case(char *name) {
             *name = (char)(*name - 'A' + 'a');
 }
 
+static Index *quotas_of(Shared *shared) {
+    while (shared->domain != DOMAIN_BINDER)
+        shared = shared->next_context;
+    return &shared->quotas;
+}
+
 static Quota *quota_get(Shared *shared, const char *peer_name) {
     char name[CONFIG_NAME_MAX + 1];
     snprintf(name, sizeof name, "%s", peer_name);
     name_to_lower_case(name);
-    Quota *quota = INDEX_FIND_TEXT(&shared->quotas, name, Quota, by_name);
+    Quota *quota = INDEX_FIND_TEXT(quotas_of(shared), name, Quota, by_name);
     if (!quota) {
         const size_t length = strlen(name);
         quota = memory_zeroed(sizeof *quota + length + 1);
         memcpy(quota->name, name, length);
-        index_add_bytes(&shared->quotas, &quota->by_name, quota->name, length);
+        index_add_bytes(quotas_of(shared), &quota->by_name, quota->name, length);
     }
     quota->n_sessions++;
     return quota;
@@ -27,6 +33,7 @@ Peer *peer_new(Shared *shared, Session *session, const PeerConfig *config) {
     Peer *peer = shared_allocate(shared, COUNTER_PEERS, sizeof *peer);
     peer->shared = shared;
     peer->n_references = 1;
+    peer->next_context = peer;
     peer->quota = quota_get(shared, config->name);
     peer->name = peer->quota->name;
     peer->session = session;
@@ -35,6 +42,12 @@ Peer *peer_new(Shared *shared, Session *session, const PeerConfig *config) {
     list_init(&peer->waiters);
     index_add_bytes(&shared->peers, &peer->by_name, peer->name, strlen(peer->name));
     return peer;
+}
+
+Peer *peer_new_in_context(Shared *shared, Peer *first) {
+    Peer *peer = peer_new(shared, first->session, first->config);
+    peer->next_context = first->next_context;
+    return first->next_context = peer;
 }
 
 void *peer_add_state(Peer *peer, PeerKey *key, size_t size) {
@@ -47,6 +60,11 @@ void *peer_add_state(Peer *peer, PeerKey *key, size_t size) {
 
 void peer_end(Peer *peer) {
     index_remove(&peer->shared->peers, &peer->by_name);
+    Peer *previous = peer;
+    while (previous->next_context != peer)
+        previous = previous->next_context;
+    previous->next_context = peer->next_context;
+    peer->next_context = peer;
     peer->session = NULL;
     peer->config = NULL;
 }
@@ -60,7 +78,7 @@ void peer_unref(Peer *peer) {
     if (!peer || --peer->n_references > 0)
         return;
     if (--peer->quota->n_sessions == 0) {
-        index_remove(&peer->shared->quotas, &peer->quota->by_name);
+        index_remove(quotas_of(peer->shared), &peer->quota->by_name);
         free(peer->quota);
     }
     for (size_t i = 0; i < MAX_PEER_STATES; i++)

@@ -11,7 +11,7 @@ enum {
     MAX_PEER_STATES = 16
 };
 
-/* What a peer has of the node's pools. What its ended sessions still hold counts too. */
+/* What a peer has of the node's pools, in all contexts. Its ended sessions count too. */
 typedef struct Quota {
     IndexEntry by_name;
     size_t n_sessions;
@@ -31,8 +31,9 @@ typedef struct Peer {
     const PeerConfig *config; /* likewise */
     Abilities abilities;
     IndexEntry by_name;
-    uint64_t last_number; /* slots, calls, parcels and streams draw their numbers from it */
-    List waiters;         /* for room in the session */
+    struct Peer *next_context; /* a ring of the session's peers, while it lasts */
+    uint64_t last_number;      /* slots, calls, parcels and streams draw their numbers from it */
+    List waiters;              /* for room in the session */
 
     Quota *quota;
     void *states[MAX_PEER_STATES]; /* see PeerKey */
@@ -59,6 +60,8 @@ static inline void *peer_state(const Peer *peer, const PeerKey *key) {
 
 /* `config` is the session's entry in the conf file. */
 Peer *peer_new(Shared *shared, Session *session, const PeerConfig *config);
+/* The same session, in another context. */
+Peer *peer_new_in_context(Shared *shared, Peer *first);
 /* From here on sending does nothing, and peer_find does not give it. */
 void peer_end(Peer *peer);
 Peer *peer_ref(Peer *peer);

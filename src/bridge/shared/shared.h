@@ -30,11 +30,16 @@ typedef struct Shared {
     uint64_t now; /* the owner keeps it current */
     int error;    /* the driver has gone */
 
-    Index peers;          /* those with a session, by name */
-    Index quotas;         /* by name */
-    size_t n_waiting_fds; /* this and the next two are the sums over all quotas */
+    struct Shared *next_context; /* a ring of the bridge's contexts */
+
+    Index peers;  /* those with a session, by name */
+    Index quotas; /* by name; binder's serve every context */
+    /* This context's part of the bridge's pools: */
+    size_t n_waiting_fds;
     size_t waiting_size;
     size_t stream_windows;
+    size_t oneway_queued;
+    size_t n_exports;
     uint64_t last_moment;
     WireWriter writer;
 
@@ -42,6 +47,22 @@ typedef struct Shared {
     uint64_t random[32]; /* getrandom gives up to 256 bytes whole */
     size_t n_random;
 } Shared;
+
+/*
+ * Limits hold for all contexts together. This adds up `amount` over the ring of a Shared or a Peer,
+ * with `each` declared as that of one context.
+ */
+// NOLINTBEGIN(bugprone-macro-parentheses): `each` is a declarator
+#define CONTEXTS_TOTAL(each, start, amount)                                                        \
+    __extension__({                                                                                \
+        const __typeof__(*(start)) *const first_ = (start), *each = first_;                        \
+        size_t total_ = 0;                                                                         \
+        do                                                                                         \
+            total_ += (amount);                                                                    \
+        while ((each = each->next_context) != first_);                                             \
+        total_;                                                                                    \
+    })
+// NOLINTEND(bugprone-macro-parentheses)
 
 /* Returns -EBUSY, after logging, if anything that was counted is left. */
 int shared_deinit(Shared *shared);

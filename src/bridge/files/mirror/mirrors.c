@@ -254,6 +254,10 @@ static void on_cut(SharedFd *base) {
 
 static const SharedFdOps ops = {on_sync, on_cut};
 
+static size_t count_live(const Peer *peer) {
+    return CONTEXTS_TOTAL(each, peer, peer_mirrors(each)->n_live);
+}
+
 static Mirror *mirror_new(Peer *peer, uint64_t number, MirrorFile *file, uid_t sender) {
     Loop *loop = peer->shared->loop;
     const struct statx status = file_cached_status(file->fd);
@@ -300,7 +304,7 @@ static Mirror *open_mirror(Peer *peer, int fd, StreamMode mode, uid_t sender) {
     size_t n_own = 0;
     LIST_FOR_EACH (mirror, &peer_mirrors(peer)->live, Mirror, entry)
         n_own += mirror->sender == sender;
-    const int duplicate = pool_has_room(MAX_PEER_MIRRORS, peer_mirrors(peer)->n_live, n_own, 1)
+    const int duplicate = pool_has_room(MAX_PEER_MIRRORS, count_live(peer), n_own, 1)
                               ? fcntl(fd, F_DUPFD_CLOEXEC, 0)
                               : -1;
     if (duplicate < 0)
@@ -401,7 +405,7 @@ void mirrors_on_open(Peer *peer, WireReader *fields) {
         return;
     /* Both sides may fill the pool at the same time. */
     MirrorFile *file =
-        peer_mirrors(peer)->n_live < 2 * (size_t)MAX_PEER_MIRRORS ? copy_new(mode, seals) : NULL;
+        count_live(peer) < 2 * (size_t)MAX_PEER_MIRRORS ? copy_new(mode, seals) : NULL;
     if (file)
         mirror_new(peer, number, file, UNKNOWN_SENDER);
     else

@@ -152,7 +152,7 @@ static void widen_window(Stream *stream) {
     if (wanted <= stream->receive_window)
         return;
     const size_t more = wanted - stream->receive_window;
-    if (!pool_has_room(MAX_STREAM_WINDOWS, peer->shared->stream_windows,
+    if (!pool_has_room(MAX_STREAM_WINDOWS, CONTEXTS_TOTAL(each, peer->shared, each->stream_windows),
                        peer->quota->stream_windows, more))
         return;
     stream->receive_window = wanted;
