@@ -1,9 +1,10 @@
 /*
  * Random schedules for world.h. `test-simulation FIRST_SEED COUNT` runs others than the usual ones.
  * Half are calm: connections break and receivers stall, but no call may fail and nothing may die.
+ * A quarter have all three contexts on their sessions.
  */
 #include "base/clock.h"
-#include "bridge/lib/world.h"
+#include "bridge/lib/lazy.h"
 #include "lib/testing.h"
 #include <signal.h>
 
@@ -87,9 +88,21 @@ static void set_name(Host *host) {
     host_set_name(host, (unsigned)below(host->world, WORLD_NAMES), holding);
 }
 
+static void use_lazy_service(Host *host) {
+    const World *world = host->world;
+    const unsigned from = (unsigned)below(world, world->n_hosts);
+    const uint64_t choice = below(world, 4);
+    for (unsigned i = 0; i < world->n_hosts && choice < 2; i++)
+        lazy_look_up(host, i);
+    if (choice == 2)
+        lazy_release(host, from);
+    if (choice >= 2)
+        lazy_try_exit(host);
+}
+
 static void act(Host *host) {
     World *world = host->world;
-    const uint64_t choice = below(world, 20);
+    const uint64_t choice = below(world, 24);
     if (choice < 4)
         call(host, NULL);
     else if (choice < 7)
@@ -105,8 +118,10 @@ static void act(Host *host) {
         set_name(host);
     else if (choice < 19)
         host_make_thing(host);
-    else
+    else if (choice < 20)
         world->things[1 + below(world, world->n_things)].is_stalled = below(world, 2);
+    else
+        use_lazy_service(host);
 }
 
 static void disturb(Host *host) {
@@ -156,14 +171,22 @@ static size_t run_schedule(uint64_t seed, bool is_calm) {
         for (unsigned b = a + 2; b < world->n_hosts; b++)
             if (below(world, 2))
                 world_separate(world, a, b);
+    const unsigned n_contexts = below(world, 4) ? 1 : DOMAIN_COUNT;
+    for (Domain domain = 1; domain < n_contexts; domain++)
+        world_add_context(world, domain);
     for (unsigned i = 0; i < world->n_hosts; i++) {
         host_start(&world->hosts[i]);
-        host_set_name(&world->hosts[i], 0, host_make_thing(&world->hosts[i]));
-        host_set_name(&world->hosts[i], 1, host_make_thing(&world->hosts[i]));
+        for (World *context = world; context; context = context->next) {
+            host_set_name(&context->hosts[i], 0, host_make_thing(&context->hosts[i]));
+            host_set_name(&context->hosts[i], 1, host_make_thing(&context->hosts[i]));
+        }
     }
     world_settle(world);
-    for (int step = 0; step < STEPS; step++) {
-        Host *host = &world->hosts[below(world, world->n_hosts)];
+    for (unsigned step = 0; step < STEPS * n_contexts; step++) {
+        World *context = world;
+        for (uint64_t skipped = below(world, n_contexts); skipped > 0; skipped--)
+            context = context->next;
+        Host *host = &context->hosts[below(world, world->n_hosts)];
         if (!host->is_running)
             host_start(host);
         else if (below(world, 16) == 0)

@@ -1,7 +1,12 @@
 #include "bridge/lib/world.h"
 #include "base/clock.h"
+#include "bridge/lib/lazy.h"
+
+// NOLINTNEXTLINE(bugprone-macro-parentheses): `each` is a declarator
+#define CONTEXT_FOR_EACH(each, any) for (World *each = (any)->first; each; each = each->next)
 
 typedef struct Note {
+    uint64_t domain;
     uint32_t errand;
     uint32_t target;
     uint32_t stream;
@@ -10,7 +15,20 @@ typedef struct Note {
     struct flat_binder_object objects[WORLD_CARRIED];
 } Note;
 
-static const char *const name_texts[WORLD_NAMES] = {"0", "1", "2"};
+/* The two contexts of AIDL have the same names, for different things. */
+static const char *name_text(const Host *host, unsigned name) {
+    static const char *const texts[2][WORLD_NAMES] = {{"0", "1", "2"},
+                                                      {"a@1.0::I/0", "a@1.0::I/1", "a@1.0::I/2"}};
+    return texts[host->world->domain == DOMAIN_HWBINDER][name];
+}
+
+static unsigned name_number(const Host *host, const char *text) {
+    for (unsigned name = 0;; name++) {
+        REQUIRE(name < WORLD_NAMES);
+        if (strcmp(text, name_text(host, name)) == 0)
+            return name;
+    }
+}
 
 bool holding_is_dead(Host *host, Holding holding) {
     return holding.proxy ? fake_proxy(&host->driver, holding.proxy)->is_retired
@@ -53,10 +71,11 @@ static Holding holding_of(const Host *host, uint32_t thing, const struct flat_bi
 }
 
 /* The result points into static memory, which the fake driver copies. */
-static struct binder_transaction_data write_note(Note note, const Load *load) {
+static struct binder_transaction_data write_note(const Host *host, Note note, const Load *load) {
     static const binder_size_t offsets[WORLD_CARRIED] = {offsetof(Note, objects[0]),
                                                          offsetof(Note, objects[1])};
     static uint8_t bytes[1 << 20];
+    note.domain = host->world->domain;
     for (uint32_t i = 0; i < load->n_carried; i++) {
         note.things[i] = load->carried[i].thing;
         note.objects[i] = flat_of(load->carried[i]);
@@ -67,10 +86,11 @@ static struct binder_transaction_data write_note(Note note, const Load *load) {
                                             .data.ptr = {(uintptr_t)bytes, (uintptr_t)offsets}};
 }
 
-static Note read_note(const FakeTransaction *transaction) {
+static Note read_note(const Host *host, const FakeTransaction *transaction) {
     Note note;
     REQUIRE(transaction->transaction_data.data_size >= sizeof note);
     memcpy(&note, (const void *)transaction->transaction_data.data.ptr.buffer, sizeof note);
+    REQUIRE(note.domain == host->world->domain);
     return note;
 }
 
@@ -89,7 +109,7 @@ static void *on_call(FakeDriver *driver, FakeThread *thread, const FakeTransacti
                      uid_t uid) {
     Host *host = CONTAINER_OF(driver, Host, driver);
     World *world = host->world;
-    const Note note = read_note(call);
+    const Note note = read_note(host, call);
     REQUIRE(call->transaction_data.target.handle == note.target && uid == CONFIG_NOBODY);
     if (call->transaction_data.flags & TF_ONE_WAY) {
         if (world->things[note.target].is_stalled)
@@ -121,7 +141,7 @@ static void on_reply(FakeDriver *driver, void *tag, const FakeTransaction *reply
     if (errand->parent)
         errand->parent->is_waiting = false;
     if (!errand->has_failed) {
-        const Note note = read_note(reply);
+        const Note note = read_note(host, reply);
         REQUIRE(note.errand == errand->number && errand->has_run);
         keep_carried(host, &note);
     }
@@ -138,7 +158,7 @@ Errand *host_call(Host *host, Errand *parent, Holding target, const Load *load) 
                        .parent = parent,
                        .thing = target.thing};
     struct binder_transaction_data call =
-        write_note((Note){.errand = number, .target = target.thing}, load);
+        write_note(host, (Note){.errand = number, .target = target.thing}, load);
     call.target.ptr = target.proxy;
     if (parent)
         parent->is_waiting = true;
@@ -162,7 +182,7 @@ bool host_call_oneway(Host *host, Holding target, const Load *load) {
     const uint32_t stream = stream_of(host, target.proxy);
     const Note note = {
         .target = target.thing, .stream = stream, .sequence = host->world->streams[stream].sent++};
-    struct binder_transaction_data call = write_note(note, load);
+    struct binder_transaction_data call = write_note(host, note, load);
     call.target.ptr = target.proxy;
     call.flags = TF_ONE_WAY;
     fake_call(&host->driver, NULL, &call, NULL);
@@ -174,7 +194,8 @@ bool errand_can_go_on(const Errand *errand) {
 }
 
 void errand_answer(Errand *errand, const Load *load) {
-    const struct binder_transaction_data reply = write_note((Note){.errand = errand->number}, load);
+    const struct binder_transaction_data reply =
+        write_note(errand->callee, (Note){.errand = errand->number}, load);
     REQUIRE(errand->thread->stack[errand->thread->depth - 1] == errand);
     fake_reply(errand->thread, errand->callee->world->things[errand->thing].host ? &reply : NULL);
     errand->callee = NULL;
@@ -203,7 +224,7 @@ static void announce_name(Host *host, unsigned name) {
     /* The priority tells whoever looks the name up which thing it must be. */
     const Service service = {holding.thing ? object_from_flat(&host->core.objects, &flat) : NULL,
                              .priority = holding.thing};
-    directory_set_local(&host->core.directory, name_texts[name], &service);
+    directory_set_local(&host->core.directory, name_text(host, name), &service);
 }
 
 void host_set_name(Host *host, unsigned name, Holding holding) {
@@ -213,12 +234,13 @@ void host_set_name(Host *host, unsigned name, Holding holding) {
     announce_name(host, name);
 }
 
-/* Gives the object of the last loan among them, held, or NULL. */
-static Object *take_name_changes(Host *host) {
+Object *host_take_name_changes(Host *host) {
     Object *lent = NULL;
     NameChange change;
     while (directory_take_change(&host->core.directory, &change)) {
-        Service *import = &host->imports[change.node[1] - '0'][change.name[0] - '0'];
+        if (lazy_take_change(host, &change))
+            continue;
+        Service *import = &host->imports[change.node[1] - '0'][name_number(host, change.name)];
         Object **held = change.kind == NAME_LENT ? &lent : &import->object;
         object_drop(*held, true);
         *held = change.service.object;
@@ -233,9 +255,9 @@ Holding host_look_up(Host *host, unsigned from, unsigned name) {
     object_hold(object, true);
     /* A claim gives whatever has the name by then, and the test must know which thing that is. */
     if (!object && service->priority == host->world->hosts[from].names[name].thing) {
-        directory_borrow(&host->core.directory, name_texts[name],
+        directory_borrow(&host->core.directory, name_text(host, name),
                          (char[]){'n', (char)('0' + from), '\0'});
-        object = take_name_changes(host);
+        object = host_take_name_changes(host);
     }
     Holding holding = {0};
     struct flat_binder_object flat;
@@ -262,7 +284,8 @@ static bool answer_demands(Host *host) {
     bool is_start_only;
     bool found = false;
     for (; directory_take_demand(&host->core.directory, name, &is_start_only); found = true)
-        announce_name(host, (unsigned)(name[0] - '0'));
+        if (!lazy_answer_demand(host, name, is_start_only))
+            announce_name(host, name_number(host, name));
     return found;
 }
 
@@ -291,14 +314,15 @@ static void host_poll(Host *host) {
     for (unsigned name = 0; name < WORLD_NAMES; name++)
         if (host->names[name].thing && holding_is_dead(host, host->names[name]))
             host_set_name(host, name, (Holding){0});
-    take_name_changes(host);
+    host_take_name_changes(host);
     check_identity(host);
 }
 
-static void poll_hosts(World *world) {
-    for (unsigned i = 0; i < world->n_hosts; i++)
-        if (world->hosts[i].is_running)
-            host_poll(&world->hosts[i]);
+static void poll_hosts(World *any) {
+    CONTEXT_FOR_EACH (world, any)
+        for (unsigned i = 0; i < world->n_hosts; i++)
+            if (world->hosts[i].is_running)
+                host_poll(&world->hosts[i]);
 }
 
 void world_run(World *world, uint64_t duration_ns) {
@@ -308,22 +332,24 @@ void world_run(World *world, uint64_t duration_ns) {
 }
 
 /* A bridge that has sent something since its writer was reset still has that in there. */
-static bool is_quiet(const World *world) {
-    for (unsigned i = 0; i < world->n_hosts; i++) {
-        const Host *host = &world->hosts[i];
-        if (host->is_running && (host->core.shared.writer.buffer.size > 0 ||
-                                 !list_is_empty(&host->core.oneway.unacknowledged) ||
-                                 !list_is_empty(&host->core.objects.to_review)))
-            return false;
-    }
+static bool is_quiet(const World *any) {
+    CONTEXT_FOR_EACH (world, any)
+        for (unsigned i = 0; i < world->n_hosts; i++) {
+            const Host *host = &world->hosts[i];
+            if (host->is_running && (host->core.shared.writer.buffer.size > 0 ||
+                                     !list_is_empty(&host->core.oneway.unacknowledged) ||
+                                     !list_is_empty(&host->core.objects.to_review)))
+                return false;
+        }
     return true;
 }
 
 void world_settle(World *world) {
     for (unsigned quiet_rounds = 0, round = 0; quiet_rounds < 2; round++) {
         REQUIRE(round < 1000);
-        for (unsigned i = 0; i < world->n_hosts; i++)
-            wire_writer_reset(&world->hosts[i].core.shared.writer);
+        CONTEXT_FOR_EACH (each, world)
+            for (unsigned i = 0; i < world->n_hosts; i++)
+                wire_writer_reset(&each->hosts[i].core.shared.writer);
         world_run(world, 40 * NS_PER_MS);
         REQUIRE(network_settle(world->network));
         poll_hosts(world);
@@ -332,31 +358,44 @@ void world_settle(World *world) {
 }
 
 static void make_configs(Host *host) {
-    static const char *patterns[2][2] = {{"*"}, {"0"}};
+    static const char *patterns[2][DOMAIN_COUNT] = {{"*", "hwbinder:*", "vndbinder:*"},
+                                                    {"0", "hwbinder:*/0", "vndbinder:0"}};
+    host->provider = (ServiceConfig){.name = "lazy", .provides = {host->provides, 0}};
+    for (Domain domain = 0; domain < DOMAIN_COUNT; domain++)
+        if (lazy_provided_name(host->index, domain))
+            host->provides[host->provider.provides.count++] =
+                lazy_provided_name(host->index, domain);
     for (int restricted = 0; restricted < 2; restricted++) {
         Config *config = &host->configs[restricted];
         *config = (Config){.node = {network_node_name(host->index), .android = RELEASE_DEFAULT},
-                           .peers = host->peers[restricted]};
+                           .peers = host->peers[restricted],
+                           .services = &host->provider,
+                           .n_services = 1};
         for (unsigned other = 0; other < host->world->n_hosts; other++)
             if (other != host->index && !host->world->are_strangers[host->index][other])
                 config->peers[config->n_peers++] =
                     (PeerConfig){.name = network_node_name(other),
-                                 .exports = {patterns[restricted], 1},
-                                 .imports = {patterns[0], 1},
+                                 .exports = {patterns[restricted], DOMAIN_COUNT},
+                                 .imports = {patterns[0], DOMAIN_COUNT},
                                  .timeout_ns = NETWORK_TIMEOUT_MS * NS_PER_MS};
     }
 }
 
-void host_restrict(Host *host, bool is_restricted) {
-    host->is_restricted = is_restricted;
-    core_reload(&host->core, &host->configs[is_restricted]);
-    for (unsigned name = 0; name < WORLD_NAMES; name++)
-        announce_name(host, name);
+void host_restrict(Host *any, bool is_restricted) {
+    const Config *config = &any->world->first->hosts[any->index].configs[is_restricted];
+    CONTEXT_FOR_EACH (world, any->world) {
+        Host *host = &world->hosts[any->index];
+        host->is_restricted = is_restricted;
+        core_reload(&host->core, config);
+        for (unsigned name = 0; name < WORLD_NAMES; name++)
+            announce_name(host, name);
+        lazy_announce(host);
+    }
 }
 
-void host_start(Host *host) {
-    World *world = host->world;
-    const unsigned index = host->index;
+static void start_context(World *world, unsigned index) {
+    Host *host = &world->hosts[index];
+    Host *first = &world->first->hosts[index];
     memset(host, 0, sizeof *host);
     host->world = world;
     host->index = index;
@@ -365,15 +404,25 @@ void host_start(Host *host) {
     fake_driver_init(&host->driver);
     host->driver.on_call = on_call;
     host->driver.on_reply = on_reply;
-    REQUIRE(core_init(&host->core, &host->driver.base, NULL, &host->configs[0]) == 0);
+    if (host == first)
+        REQUIRE(core_init(&host->core, &host->driver.base, NULL, &host->configs[0]) == 0);
+    else
+        REQUIRE(core_init_next(&host->core, &first->core, &host->driver.base, world->domain) == 0);
     host->core.directory.is_on_demand = true;
     host->core.shared.now = network_now(world->network);
-    network_start(world->network, index, ++world->last_incarnation, &host->core.handler);
 }
 
-void host_stop(Host *host, bool clean) {
+void host_start(Host *host) {
+    World *first = host->world->first;
+    const unsigned index = host->index;
+    CONTEXT_FOR_EACH (world, first)
+        start_context(world, index);
+    network_start(first->network, index, ++first->last_incarnation,
+                  &first->hosts[index].core.handler);
+}
+
+static void stop_context(Host *host) {
     World *world = host->world;
-    network_stop(world->network, host->index, clean);
     host->is_running = false;
     for (uint32_t i = 0; i < world->n_errands; i++) {
         Errand *errand = &world->errands[i];
@@ -384,23 +433,46 @@ void host_stop(Host *host, bool clean) {
     for (uint32_t thing = 1; thing <= world->n_things; thing++)
         if (world->things[thing].host == host)
             world->things[thing].host = NULL;
-    for (unsigned from = 0; from < WORLD_HOSTS; from++)
+    for (unsigned from = 0; from < WORLD_HOSTS; from++) {
+        object_drop(host->lazy_imports[from].client, true);
         for (unsigned name = 0; name < WORLD_NAMES; name++)
             object_drop(host->imports[from][name].object, true);
+    }
     REQUIRE(core_deinit(&host->core) == 0);
     fake_driver_deinit(&host->driver);
     buffer_deinit(&host->streams);
 }
 
-World *world_new(uint64_t seed, unsigned n_hosts) {
+void host_stop(Host *host, bool clean) {
+    network_stop(host->world->network, host->index, clean);
+    CONTEXT_FOR_EACH (world, host->world)
+        stop_context(&world->hosts[host->index]);
+}
+
+static World *context_new(Network *network, unsigned n_hosts) {
     World *world = memory_zeroed(sizeof *world);
-    world->network = network_new(seed, n_hosts);
+    world->network = network;
+    world->first = world;
     world->n_hosts = n_hosts;
     for (unsigned i = 0; i < n_hosts; i++) {
         world->hosts[i].world = world;
         world->hosts[i].index = i;
     }
     return world;
+}
+
+World *world_new(uint64_t seed, unsigned n_hosts) {
+    return context_new(network_new(seed, n_hosts), n_hosts);
+}
+
+void world_add_context(World *first, Domain domain) {
+    World *world = context_new(first->network, first->n_hosts);
+    world->domain = domain;
+    world->first = first;
+    world->is_calm = first->is_calm;
+    memcpy(world->are_strangers, first->are_strangers, sizeof world->are_strangers);
+    world->next = first->next;
+    first->next = world;
 }
 
 void world_separate(World *world, unsigned a, unsigned b) {
@@ -439,7 +511,7 @@ static void let_go(Host *host) {
         host_set_name(host, name, (Holding){0});
 }
 
-void world_finish(World *world) {
+static void finish_context(World *world) {
     Host *const end = world->hosts + world->n_hosts;
     for (uint32_t thing = 1; thing <= world->n_things; thing++)
         world->things[thing].is_stalled = false;
@@ -452,19 +524,33 @@ void world_finish(World *world) {
     for (Host *host = world->hosts; host < end; host++)
         for (const Host *from = world->hosts; from < end; from++)
             require_names_known(host, from);
+    if (world->has_lazy_clients)
+        lazy_finish(world);
     for (Host *host = world->hosts; host < end; host++)
         let_go(host);
     if (!world->is_calm)
         world_run(world, NETWORK_TIMEOUT_MS * NS_PER_MS);
     world_settle(world);
     for (Host *host = world->hosts; host < end; host++) {
+        size_t n_declarations = 0;
+        for (unsigned from = 0; from < WORLD_HOSTS; from++)
+            n_declarations += host->lazy_imports[from].is_declared;
         REQUIRE(fake_driver_is_clear(&host->driver));
         REQUIRE(host->core.shared.alive[COUNTER_PEERS] == host->configs[0].n_peers);
         for (Counter counter = COUNTER_OBJECTS; counter < N_COUNTERS; counter++)
-            REQUIRE(host->core.shared.alive[counter] == 0);
+            REQUIRE(host->core.shared.alive[counter] ==
+                    (counter == COUNTER_NAMES ? n_declarations : 0));
     }
-    for (Host *host = world->hosts; host < end; host++)
-        host_stop(host, true);
-    network_free(world->network);
-    free(world);
+}
+
+void world_finish(World *first) {
+    CONTEXT_FOR_EACH (world, first)
+        finish_context(world);
+    for (unsigned i = 0; i < first->n_hosts; i++)
+        host_stop(&first->hosts[i], true);
+    network_free(first->network);
+    for (World *world = first, *next; world; world = next) {
+        next = world->next;
+        free(world);
+    }
 }

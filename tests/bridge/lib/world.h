@@ -2,6 +2,9 @@
  * A simulated cluster: real sessions and bridges, with programs that check whatever reaches them.
  * Each parcel says in its data which things it carries and is meant for, so that a wrong object,
  * a repeated call or a gap in a oneway sequence aborts the test where it happens.
+ *
+ * A World is one context. Those that are added to it share its network, its sessions and its conf
+ * files, so what runs, starts, stops, restricts or finishes one does so for all.
  */
 #pragma once
 
@@ -53,6 +56,13 @@ typedef struct OnewayStream {
     uint32_t received;
 } OnewayStream;
 
+/* What a host knows of another's lazy service. */
+typedef struct LazyImport {
+    bool is_declared;
+    bool is_registered;
+    Object *client; /* held for a program, or NULL */
+} LazyImport;
+
 struct Host {
     World *world;
     unsigned index;
@@ -68,10 +78,18 @@ struct Host {
     Holding names[WORLD_NAMES];
     Service imports[WORLD_HOSTS][WORLD_NAMES]; /* with no object, a look-up borrows one */
     Buffer streams;                            /* of uint32_t: each proxy's OnewayStream, from 1 */
+
+    ServiceConfig provider;
+    const char *provides[DOMAIN_COUNT];
+    uint32_t lazy_thing; /* 0 while its lazy service is stopped */
+    LazyImport lazy_imports[WORLD_HOSTS];
 };
 
 struct World {
     Network *network;
+    Domain domain;
+    World *first; /* binder's */
+    World *next;
     unsigned n_hosts;
     bool are_strangers[WORLD_HOSTS][WORLD_HOSTS];
     bool is_calm; /* nothing happens that may fail a call or kill a proxy */
@@ -83,6 +101,8 @@ struct World {
     uint32_t n_errands;
     OnewayStream streams[WORLD_CALLS];
     uint32_t n_streams;
+    bool has_lazy_clients;                 /* or has had */
+    unsigned n_lazy_look_ups[WORLD_HOSTS]; /* that may yet ask that host for a start */
 };
 
 /* What a parcel is to carry. */
@@ -95,6 +115,8 @@ typedef struct Load {
 World *world_new(uint64_t seed, unsigned n_hosts);
 /* Before either starts. */
 void world_separate(World *world, unsigned a, unsigned b);
+/* After world_separate, and before any host starts. */
+void world_add_context(World *first, Domain domain);
 void world_run(World *world, uint64_t duration_ns);
 /* Runs until nothing is on its way. Calls that are being served stay so. */
 void world_settle(World *world);
@@ -114,6 +136,8 @@ bool thing_is_held(const World *world, uint32_t thing, bool strong);
 
 /* With an all-zero holding the name goes. */
 void host_set_name(Host *host, unsigned name, Holding holding);
+/* Gives the object of the last loan among them, held, or NULL. */
+Object *host_take_name_changes(Host *host);
 /* These give an all-zero holding if there is none. */
 Holding host_look_up(Host *host, unsigned from, unsigned name);
 Holding host_find(const Host *host, uint32_t thing);
