@@ -179,6 +179,15 @@ static void a_proxy_follows_its_name_unless_another_name_has_given_it_too(UNUSED
     object_drop(shared, true);
 }
 
+static void a_proxy_follows_its_name_however_often_that_was_looked_up(UNUSED void **state) {
+    Object *twice = look_up("twice", NUMBER);
+    assert_ptr_equal(look_up("twice", NUMBER), twice);
+    answer_claim(twice, NUMBER + 1);
+    assert_int_equal(twice->home.by_slot.number, SLOT + NUMBER + 1);
+    object_drop(twice, true);
+    object_drop(twice, true);
+}
+
 static void a_context_that_the_node_lacks_is_ignored(UNUSED void **state) {
     SAY(first, MESSAGE_TYPES_PER_CONTEXT * DOMAIN_HWBINDER + MESSAGE_NAME_OFFER);
     assert_string_equal(first->failure, "");
@@ -196,6 +205,7 @@ int main(void) {
         CLAIMING(a_peer_of_the_first_release_is_granted_the_object),
         CLAIMING(withdrawing_an_unclaimed_export_changes_the_key),
         CLAIMING(a_proxy_follows_its_name_unless_another_name_has_given_it_too),
+        CLAIMING(a_proxy_follows_its_name_however_often_that_was_looked_up),
         CLAIMING(a_context_that_the_node_lacks_is_ignored),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -48,10 +48,11 @@ Object *hand_over_claim_name(Peer *home, const char *name, uint64_t number, uint
     Object *known = object_find(state->objects, home->name, number, key);
     Object *object = known ?: object_new_remote(state->objects, home->name, number, key);
     Claim *claim = &object->claim;
+    claim->is_by_name_alone = !known || (claim->is_by_name_alone && claim->n_open > 0 &&
+                                         strcmp(object->label, name) == 0);
     if (claim->n_open++ == 0 || !claim->is_strong)
         claim->is_met = false;
     claim->is_strong = true;
-    claim->is_by_name_alone = !known;
     state->n_claims++;
     object_set_label(object, name);
     WireWriter *writer = peer_begin(home, MESSAGE_NAME_CLAIM, 2);
@@ -137,6 +138,8 @@ void hand_over_on_claimed(Peer *peer, WireReader *fields) {
     peer_objects(peer)->n_claims -= peer_objects(peer)->n_claims > 0;
     if (!object || object->claim.n_open == 0 || strcmp(object->identity->home, peer->name) != 0) {
         reference_take(peer, &reference, fields);
+        /* An object that nobody holds must not keep the next claim's proxy from its identity. */
+        objects_review(peer_objects(peer)->objects);
         return;
     }
     Claim *claim = &object->claim;

@@ -42,8 +42,7 @@ typedef struct Claim {
     bool is_met;
     bool is_denied;
     bool has_rivals;
-    bool is_by_name_alone; /* nothing but one look-up has led to it, so it is whatever has the name
-                            */
+    bool is_by_name_alone; /* only one name has led to it, so it is whatever has that name */
 } Claim;
 
 struct Object {
