@@ -36,6 +36,7 @@ typedef struct bm_service_info {
     bool local;       /* the service runs on this node */
     bool chosen;      /* a look-up without @NODE returns this service */
     bool gone;        /* for bm_watch_services: the service has just disappeared */
+    bool lazy;        /* it exits when it has no clients, and whoever looks it up is one */
 } bm_service_info;
 
 /* Receives one service. `info` and its strings are valid only until the handler returns. */

@@ -11,6 +11,21 @@ case_dump_is_complete_when_it_returns() {
     bm alpha dump svc.beta >"$WORK/dump"
     assert_equal "$(wc -c <"$WORK/dump")" 300000
     bm alpha dump svc.beta | cmp - "$WORK/dump"
+    bm beta dump svc.beta | cmp - "$WORK/dump"
+    expect 0 '^$' bm alpha dump manager
+}
+
+# The dump is larger than the buffers on its way, so it is under way when its reader pauses.
+case_a_dump_is_the_same_with_a_cut_in_the_middle() {
+    needs_namespaces || return 0
+    bm alpha dump svc.beta | {
+        dd bs=1 count=1 status=none
+        reset_link alpha beta
+        await prints reconnecting bm alpha status --json
+        heal_link alpha beta
+        cat
+    } >"$WORK/dump"
+    bm beta dump svc.beta | cmp - "$WORK/dump"
 }
 
 case_oneway_calls_with_descriptors_push_back_and_lose_nothing() {
@@ -121,6 +136,7 @@ conf_set all mesh timeout 120s
 start_mesh alpha beta gamma
 run_cases "${CROSSING_CASES[@]}" \
     case_dump_is_complete_when_it_returns \
+    case_a_dump_is_the_same_with_a_cut_in_the_middle \
     case_oneway_calls_with_descriptors_push_back_and_lose_nothing \
     case_a_failed_call_is_traced_on_both_hosts \
     case_a_pid_is_given_only_on_its_own_host \

@@ -3,6 +3,7 @@
  *
  *     serve NAME...     a lazy service, which exits when the last name has no clients
  *     declared NAME     what the servicemanager says of INTERFACE/INSTANCE
+ *     check NAME        looks it up once
  *     hold NAME         waits for the service, calls it, and again after SIGUSR1
  *     pass NAME OTHER   after SIGUSR1, looks both up and at once gives OTHER to NAME
  */
@@ -98,6 +99,11 @@ static void hold(const char *name) {
     REQUIRE(bm_check_service(connection, name, &again) == 0 && again == service);
 }
 
+static void check(const char *name) {
+    AUTO_OBJECT bm_object *service = NULL;
+    printf("status=%d\n", bm_check_service(connection, name, &service));
+}
+
 static void pass(const char *name, const char *other_name) {
     AUTO_OBJECT bm_object *service = NULL;
     AUTO_OBJECT bm_object *other = NULL;
@@ -117,6 +123,8 @@ int main(int argc, char **argv) {
         serve(argv + 3);
     else if (strcmp(argv[2], "declared") == 0)
         describe_declaration(argv[3]);
+    else if (strcmp(argv[2], "check") == 0)
+        check(argv[3]);
     else if (strcmp(argv[2], "hold") == 0)
         hold(argv[3]);
     else

@@ -55,6 +55,32 @@ case_a_lazy_service_runs_while_any_host_has_a_client() {
     release far-again
 }
 
+# A service hears of a client at the look-up, so before the command that made it has ended.
+case_looking_at_a_node_makes_no_client() {
+    local node
+    spawn idle alpha "$AIDL" binder serve a.idle.plain a.idle.lazy
+    spawn idle-hal alpha "$HIDL" lazy idle
+    for node in alpha beta; do
+        await prints 'a.idle.lazy: .* [(]lazy[)]$' bm "$node" list --brief
+        await prints '1.0::IEcho/idle: .* [(]lazy[)]$' bm "$node" --domain hwbinder list --brief
+    done
+    for node in alpha beta; do
+        expect 0 'a.idle.plain: \[test.ILazy\] on alpha$' bm "$node" list
+        bm "$node" top --count 1 --interval 0.01 >"$WORK/top"
+        bm "$node" metrics >"$WORK/metrics.$node"
+        bm "$node" --domain hwbinder list >"$WORK/list"
+    done
+    grep -q 'calls_total.*a.idle.lazy' "$WORK/metrics.alpha"
+    # A oneway call that was sent before the ping has been handled when that is answered.
+    bm alpha ping --count 1 a.idle.plain
+    not log_has idle 'has clients'
+    not log_has idle-hal 'has clients'
+    bm beta ping --count 1 a.idle.lazy
+    await_log idle 'has clients'
+    stop_spawned idle KILL
+    stop_spawned idle-hal KILL
+}
+
 case_a_name_that_nobody_has_looked_up_has_no_proxy() {
     spawn unused alpha "$AIDL" binder serve a.unused.{1..20}
     await prints a.unused.20 bm beta list --brief
@@ -75,6 +101,30 @@ case_a_look_up_needs_no_peer() {
     kill -CONT "$(daemon_pid alpha bridge)"
     await_exit passer
     log_has passer '^own=1$'
+}
+
+count_threads() { find "/proc/$1/task" -mindepth 1 -maxdepth 1 | wc -l; }
+has_more_threads() { (($(count_threads "$1") > $2)); }
+
+# A new servicemanager starts another thread when its first look-up has to wait for the bridge.
+case_a_look_up_outlasts_a_servicemanager_that_stops() {
+    local manager threads bridge
+    bridge=$(daemon_pid beta bridge)
+    kill_daemon beta servicemanager
+    await prints a.unused.3 bm beta list --brief
+    manager=$(daemon_pid beta servicemanager)
+    threads=$(count_threads "$manager")
+    kill -STOP "$bridge"
+    spawn asker beta "$AIDL" binder check a.unused.3
+    await has_more_threads "$manager" "$threads"
+    kill -TERM "$manager"
+    await not is_running "$manager"
+    kill -CONT "$bridge"
+    await_exit asker
+    if log_has beta 'the bridge does not answer'; then
+        skip_case "the machine is so slow that the look-up timed out first" || return 0
+    fi
+    log_has asker '^status=0$'
 }
 
 case_declarations_follow_a_reload_and_outlive_a_manager() {
@@ -138,7 +188,20 @@ case_a_cut_connection_only_delays_a_first_call() {
     await_exit caller
     log_has caller '^echo one,,three content$'
     await_log starter '^holding'
-    release starter
+}
+
+# The client calls the same process again after the cut, and then leaves.
+case_a_cut_connection_changes_nothing_for_a_lazy_service() {
+    needs_namespaces || return 0
+    reset_link alpha beta
+    await prints reconnecting bm beta status --json
+    agree "$AIDL" binder declared b.ILazy/cut
+    assert_equal "$OUTPUT" 'declared=1 instances: cut'
+    kill -USR1 "${SPAWNED_PID[starter]}"
+    heal_link alpha beta
+    await_exit starter
+    await_log alpha 'service cut has ended'
+    assert_equal "$(log_count alpha 'started service cut')" 1
 }
 
 case_death_is_heard_on_both_nodes() {
@@ -184,13 +247,16 @@ fi
 start_nodes alpha beta
 run_cases case_a_declared_name_is_declared_wherever_it_is_exported \
     case_a_lazy_service_runs_while_any_host_has_a_client \
+    case_looking_at_a_node_makes_no_client \
     case_a_name_that_nobody_has_looked_up_has_no_proxy \
     case_a_look_up_needs_no_peer \
+    case_a_look_up_outlasts_a_servicemanager_that_stops \
     case_declarations_follow_a_reload_and_outlive_a_manager \
     case_a_hidl_service_answers_alike_on_both_nodes \
     case_a_hidl_service_that_hangs_holds_up_nobody \
     case_a_look_up_on_a_peer_starts_a_hidl_service \
     case_hidl_names_outlive_their_manager \
     case_a_cut_connection_only_delays_a_first_call \
+    case_a_cut_connection_changes_nothing_for_a_lazy_service \
     case_death_is_heard_on_both_nodes \
     case_each_context_has_its_own_patterns

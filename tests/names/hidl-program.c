@@ -2,6 +2,7 @@
  * hidl-program COMMAND INSTANCE, about the interface test@1.1::IEcho, which extends 1.0:
  *
  *     serve   registers as libhidl 1.0 does, so that the manager calls back for the interfaces
+ *     lazy    the same, and asks to hear of its clients
  *     stall   the same, but never answers that call
  *     use     waits for a notification, and calls the service with strings and a file
  *     mourn   waits for the service's death
@@ -18,6 +19,7 @@ enum {
     MANAGER_GET = 1,
     MANAGER_ADD = 2,
     MANAGER_REGISTER_FOR_NOTIFICATIONS = 6,
+    MANAGER_REGISTER_CLIENT_CALLBACK = 10,
     CODE_ECHO = 1,
     N_TEXTS = 3,
 };
@@ -103,10 +105,35 @@ static bm_parcel *ask_manager(uint32_t code, const char *interface, const char *
     return reply;
 }
 
-static void serve(const char *instance) {
+static int on_clients(UNUSED void *userdata, UNUSED uint32_t code, UNUSED bm_parcel *request,
+                      UNUSED bm_parcel *reply) {
+    printf("it has clients, or has had\n");
+    return 0;
+}
+
+static void follow_clients(const char *instance, const bm_object *service) {
+    AUTO_OBJECT bm_object *manager = bm_context_object(connection);
+    AUTO_PARCEL bm_parcel *request = bm_parcel_new(connection, NULL);
+    AUTO_PARCEL bm_parcel *reply = NULL;
+    const struct flat_binder_object objects[] = {
+        object_flatten(service),
+        object_flatten(bm_object_new(connection, "", on_clients, NULL, BM_OBJECT_RAW))};
+    FlatWriter *writer = parcel_writer(request);
+    hidl_write_token(writer, HIDL_MANAGER(2));
+    hidl_write_string(writer, "test@1.1::IEcho");
+    hidl_write_string(writer, instance);
+    for (size_t i = 0; i < ARRAY_SIZE(objects); i++)
+        flat_write_object(writer, &objects[i]);
+    REQUIRE(bm_call(manager, MANAGER_REGISTER_CLIENT_CALLBACK, request, &reply) == 0);
+    REQUIRE(bm_parcel_read_i32(reply) == 1);
+}
+
+static void serve(const char *instance, bool is_lazy) {
     bm_object *service = bm_object_new(connection, "", on_call, NULL, BM_OBJECT_RAW);
     AUTO_PARCEL bm_parcel *reply = ask_manager(MANAGER_ADD, NULL, instance, service);
     REQUIRE(bm_parcel_read_i32(reply) == 1);
+    if (is_lazy)
+        follow_clients(instance, service);
     printf("serving\n");
     program_pause();
 }
@@ -171,8 +198,9 @@ int main(int argc, char **argv) {
     sem_init(&news, 0, 0);
     REQUIRE(bm_start_threads(connection, 1) == 0);
     stalls = strcmp(argv[1], "stall") == 0;
-    if (stalls || strcmp(argv[1], "serve") == 0)
-        serve(argv[2]);
+    const bool is_lazy = strcmp(argv[1], "lazy") == 0;
+    if (stalls || is_lazy || strcmp(argv[1], "serve") == 0)
+        serve(argv[2], is_lazy);
     else if (strcmp(argv[1], "use") == 0)
         use(await_service(argv[2]));
     else

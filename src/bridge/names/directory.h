@@ -24,7 +24,8 @@ typedef struct Service {
 typedef enum NameChangeKind {
     NAME_REGISTERED, /* without an object, the servicemanager must ask for a loan of one */
     NAME_GONE,
-    NAME_LENT, /* without an object, none could be had */
+    NAME_NOW_LAZY, /* the same service, with a new priority; only if `is_on_demand` */
+    NAME_LENT,     /* without an object, none could be had */
     NAME_DECLARED,
     NAME_UNDECLARED,
 } NameChangeKind;

@@ -20,6 +20,7 @@ typedef struct Offer {
     bool knows_service;
     bool knows_declaration;
     bool has_new_service;
+    bool has_become_lazy;
     bool wants_loan;
     char name[];
 } Offer;
@@ -156,6 +157,13 @@ void imports_on_offer(Peer *peer, WireReader *fields) {
         return;
     offer->key = key;
     offer->map_size = MIN(map_size, DRIVER_MAP_SIZE);
+    /* A service asks to hear of its clients only after it has registered. */
+    if (offer->number == number && peer_names(peer)->directory->is_on_demand &&
+        (service.priority & ~offer->service.priority) == DUMP_PRIORITY_LAZY) {
+        offer->service.priority |= DUMP_PRIORITY_LAZY;
+        offer->has_become_lazy = true;
+        note_change(offer);
+    }
     if (offer->number != number || !service_equals(&offer->service, &service))
         offer_set(offer, &service, number);
 }
@@ -199,12 +207,18 @@ static bool take_news(Offer *offer, bool is_on_demand, NameChange *change) {
     }
     if (has_service != offer->knows_service || (has_service && offer->has_new_service)) {
         offer->knows_service = has_service;
-        offer->has_new_service = false;
+        offer->has_new_service = offer->has_become_lazy = false;
         change->kind = has_service ? NAME_REGISTERED : NAME_GONE;
         if (has_service)
             change->service = offer->service;
         if (has_service && offer->number != 0 && !is_on_demand)
             change->service.object = claim(offer);
+        return true;
+    }
+    if (has_service && offer->has_become_lazy) {
+        offer->has_become_lazy = false;
+        change->kind = NAME_NOW_LAZY;
+        change->service = offer->service;
         return true;
     }
     const bool lends = offer->wants_loan && has_service && offer->number != 0;

@@ -86,6 +86,7 @@ static void on_returned(StackFrame *frame, const struct binder_transaction_data 
 
 static void write_change(OwnManagerSync *own, FlatWriter *writer, const NameChange *change) {
     static const uint32_t flags[] = {[NAME_GONE] = RECORD_GONE,
+                                     [NAME_NOW_LAZY] = RECORD_SAME_SERVICE,
                                      [NAME_LENT] = RECORD_LOAN,
                                      [NAME_DECLARED] = RECORD_DECLARATION,
                                      [NAME_UNDECLARED] = RECORD_DECLARATION | RECORD_GONE};

@@ -203,7 +203,8 @@ static void call_each_peer(Doctor *doctor) {
     json_t *service;
     json_array_foreach (doctor->health->services, index, service) {
         const char *node = member_text(service, "node", NULL);
-        if (node && !is_local(service) && !json_object_get(nodes, node)) {
+        if (node && !is_local(service) && !service_is_lazy(service) &&
+            !json_object_get(nodes, node)) {
             json_object_set(nodes, node, json_true());
             json_array_append(chosen, service);
         }

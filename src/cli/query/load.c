@@ -4,25 +4,48 @@
 #include "cli/common/timeout.h"
 #include "cli/query/services.h"
 #include "cli/query/views.h"
+#include "client/manager/manager.h"
 #include <string.h>
+
+static int get_load(const Node *node, uint32_t handle, NodeLoad *load) {
+    watchdog_disarm();
+    return endpoint_get_load(connection_device(node->connection)->endpoint, handle, load);
+}
+
+static int measure_as_client(const Node *node, const json_t *service, NodeLoad *load) {
+    char address[SERVICE_ADDRESS_SIZE];
+    AUTO_OBJECT bm_object *object = NULL;
+    return bm_check_service(node->connection, service_address(address, service), &object) < 0
+               ? BM_NAME_NOT_FOUND
+               : get_load(node, object_handle(object), load);
+}
+
+/* The reply holds the weak handle. Another node's service has a proxy only for its clients. */
+static int measure_lazy(const Node *node, const json_t *service, NodeLoad *load) {
+    AUTO_MANAGER_CALL ManagerCall call;
+    if (manager_call_begin(&call, node->connection) < 0 ||
+        !json_is_true(json_object_get(service, "local")) ||
+        manager_call_send(&call,
+                          private_write_peek(&call.request, member_text(service, "name", ""))) < 0)
+        return BM_NAME_NOT_FOUND;
+    struct flat_binder_object object;
+    const void *bytes = flat_read_raw(&call.reader, sizeof object);
+    if (!bytes)
+        return call.reader.error;
+    memcpy(&object, bytes, sizeof object);
+    return get_load(node, object.handle, load);
+}
 
 static void measure_endpoint(const Node *node, json_t *service, json_t *silent_owners) {
     /* Each question to a stopped process costs a time-out, so one is enough. */
     const ShortText owner = format_number(member_number(service, "pid"));
-    char address[SERVICE_ADDRESS_SIZE];
-    AUTO_OBJECT bm_object *object = NULL;
     if (json_object_get(silent_owners, owner.text))
         return;
+    NodeLoad load = {0};
     node_expect_manager();
-    const int found =
-        bm_check_service(node->connection, service_address(address, service), &object);
+    const int r =
+        (service_is_lazy(service) ? measure_lazy : measure_as_client)(node, service, &load);
     watchdog_disarm();
-    if (found < 0)
-        return;
-
-    NodeLoad load;
-    const int r = endpoint_get_load(connection_device(node->connection)->endpoint,
-                                    object_handle(object), &load);
     if (r == -ETIMEDOUT)
         json_object_set_new(silent_owners, owner.text, json_true());
     if (r == 0)

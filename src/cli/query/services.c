@@ -2,10 +2,10 @@
 #include "base/json.h"
 
 json_t *service_describe(const bm_service_info *info) {
-    return json_pack("{so so so sb sb}", "name", json_of_text(info->name), "node",
+    return json_pack("{so so so sb sb sb}", "name", json_of_text(info->name), "node",
                      json_of_text(info->node), "pid",
                      info->pid ? json_integer(info->pid) : json_null(), "local", info->local,
-                     "chosen", info->chosen);
+                     "chosen", info->chosen, "lazy", info->lazy);
 }
 
 static void collect(void *services, const bm_service_info *info) {

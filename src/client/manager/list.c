@@ -26,6 +26,7 @@ static int report_records(FlatReader *reader, NameRecord *record, bm_service_han
             .local = record->flags & RECORD_LOCAL,
             .chosen = record->flags & RECORD_CHOSEN,
             .gone = record->flags & RECORD_GONE,
+            .lazy = record->priority & DUMP_PRIORITY_LAZY,
         };
         handler(userdata, &info);
     }

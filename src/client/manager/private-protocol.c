@@ -79,6 +79,11 @@ uint32_t private_write_list(FlatWriter *writer, const char *after) {
     return PRIVATE_LIST;
 }
 
+uint32_t private_write_peek(FlatWriter *writer, const char *name) {
+    flat_write_string(writer, name);
+    return PRIVATE_PEEK;
+}
+
 uint32_t private_write_watch(FlatWriter *writer, const struct flat_binder_object *listener) {
     flat_write_object(writer, listener);
     return PRIVATE_WATCH;

@@ -29,6 +29,7 @@ typedef enum PrivateCode {
     PRIVATE_IMPORT,
     PRIVATE_LIST_UNRESTORED,
     PRIVATE_DEMAND,
+    PRIVATE_PEEK,
     PRIVATE_END,
 } PrivateCode;
 
@@ -45,9 +46,10 @@ typedef enum RecordFlags {
     RECORD_GONE = 1 << 0, /* only the name, the node and RECORD_LOCAL count */
     RECORD_ALLOW_ISOLATED = 1 << 1,
     RECORD_LOCAL = 1 << 2,
-    RECORD_CHOSEN = 1 << 3,      /* a look-up of the plain name gives this one */
-    RECORD_DECLARATION = 1 << 4, /* it is about a name in that node's `provides` */
-    RECORD_LOAN = 1 << 5,        /* it asks for the binder of a name, or gives it */
+    RECORD_CHOSEN = 1 << 3,       /* a look-up of the plain name gives this one */
+    RECORD_DECLARATION = 1 << 4,  /* it is about a name in that node's `provides` */
+    RECORD_LOAN = 1 << 5,         /* it asks for the binder of a name, or gives it */
+    RECORD_SAME_SERVICE = 1 << 6, /* an import of which only the priority has changed */
 } RecordFlags;
 
 /* One node's service of one name. */
@@ -89,6 +91,9 @@ int manager_info_read(FlatReader *reader, ManagerInfo *info);
  * name's chosen record first. An empty reply ends the list.
  */
 uint32_t private_write_list(FlatWriter *writer, const char *after);
+
+/* The reply is a weak handle of a local service, whose holder is not a client of it. */
+uint32_t private_write_peek(FlatWriter *writer, const char *name);
 
 /* Feeds the listener with changes from now on, of every node's names that the caller may list. */
 uint32_t private_write_watch(FlatWriter *writer, const struct flat_binder_object *listener);

@@ -129,7 +129,7 @@ static int take_proof(RequestState *state) {
 
 static int node_info(RequestState *state) {
     const BrokerRef *ref = ref_table_find(state->proc->refs, state->request.node);
-    if (!ref || ref->strong_grants == 0)
+    if (!ref)
         return -EINVAL;
     state->answer.report.strong = ref->node->strong_holders;
     if (state->request.a)

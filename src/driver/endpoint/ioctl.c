@@ -75,7 +75,7 @@ static void describe_next_node(const Endpoint *endpoint, struct binder_node_debu
 static int request_node_report(Endpoint *endpoint, uint32_t handle, bool holders_only,
                                NodeReport *report) {
     const BinderRef *ref = ref_find(&endpoint->tables, handle);
-    if (!ref || ref->strong == 0)
+    if (!ref)
         return -EINVAL;
     Answer answer = {0};
     const int r = broker_request(&endpoint->broker, REQUEST_NODE_INFO,
@@ -90,6 +90,9 @@ static int count_holders(Endpoint *endpoint, struct binder_node_info_for_ref *in
         return -EINVAL;
     if (!endpoint->tables.own_manager)
         return -EPERM;
+    const BinderRef *ref = ref_find(&endpoint->tables, info->handle);
+    if (ref && ref->strong == 0)
+        return -EINVAL;
     NodeReport report = {0};
     const int r = request_node_report(endpoint, info->handle, false, &report);
     info->strong_count = report.strong;

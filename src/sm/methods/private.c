@@ -73,10 +73,24 @@ static int list(Call *call, FlatReader *reader) {
             continue;
         LIST_FOR_EACH (offer, &entries[i]->offers, Offer, link) {
             NameRecord record;
-            service_describe(offer, &record);
+            service_describe(call->manager, offer, &record);
             name_record_write(call->reply, &record);
         }
     }
+    return 0;
+}
+
+static int peek(Call *call, FlatReader *reader) {
+    char name[SERVICE_NAME_SIZE];
+    if (string16_to_utf8(flat_read_string16(reader), name, sizeof name) < 0)
+        return BM_BAD_VALUE;
+    const Registry *registry = &call->manager->registry;
+    const Offer *offer = registry_find_offer(registry, name, registry->self.name);
+    if (!offer || !offer->hold.ref || !service_is_findable(call->manager, call->caller, offer))
+        return BM_NAME_NOT_FOUND;
+    struct flat_binder_object object = hold_flatten(&offer->hold);
+    object.hdr.type = BINDER_TYPE_WEAK_HANDLE;
+    flat_write_object(call->reply, &object);
     return 0;
 }
 
@@ -107,6 +121,10 @@ static const char *import_record(Manager *manager, const NameRecord *record) {
     if (record->flags & RECORD_GONE) {
         if (old)
             service_withdraw(manager, old);
+        return NULL;
+    }
+    if (old && old->is_on_loan && (record->flags & RECORD_SAME_SERVICE)) {
+        service_set_priority(manager, old, record->priority);
         return NULL;
     }
     if (!service_name_is_valid(manager, record->name, false) ||
@@ -172,6 +190,8 @@ int private_serve(Call *call, uint32_t code, FlatReader reader) {
         return hello(call, &reader);
     if (code == PRIVATE_LIST)
         return list(call, &reader);
+    if (code == PRIVATE_PEEK)
+        return peek(call, &reader);
     if (code == PRIVATE_LIST_UNRESTORED)
         return list_unrestored(call, &reader);
     if (code == PRIVATE_IMPORT)

@@ -94,7 +94,7 @@ static int look_up(Call *call) {
     }
     manager_write_binder(reply, form, &binder);
     if (shape == LOOKUP_FORM_METADATA)
-        flat_write_i32(reply, offer && (offer->priority & DUMP_PRIORITY_LAZY));
+        flat_write_i32(reply, offer && (lazy_priority(call->manager, offer) & DUMP_PRIORITY_LAZY));
     return 0;
 }
 

@@ -202,7 +202,7 @@ static void write_pending(const Manager *manager, const Pending *pending, Caller
     const Offer *offer = registry_find_offer(registry, target.name, target.node);
     NameRecord record = {.flags = RECORD_GONE};
     if (offer) {
-        service_describe(offer, &record);
+        service_describe(manager, offer, &record);
         if (!watcher)
             record.binder = service_binder(manager, offer);
     } else {

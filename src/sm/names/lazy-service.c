@@ -6,6 +6,7 @@
  */
 #include "sm/names/lazy-service.h"
 #include "base/clock.h"
+#include "sm/names/feed.h"
 #include "sm/names/service.h"
 
 #define TICK (5 * NS_PER_SECOND)
@@ -44,6 +45,34 @@ static bool is_followed(const Offer *offer) {
         if (follows(client, offer))
             return true;
     return false;
+}
+
+/* A HIDL service's clients may come by the name of any of its interfaces. */
+static bool has_aliases(const Manager *manager, const Offer *offer) {
+    return manager_is_hidl(manager) && offer->owner;
+}
+
+/* Only Android 16's libbinder says that a service is lazy when it adds the name. */
+uint32_t lazy_priority(const Manager *manager, const Offer *offer) {
+    bool is_lazy = is_followed(offer);
+    if (has_aliases(manager, offer)) {
+        LIST_FOR_EACH (hold, &offer->hold.ref->holds, Hold, link) {
+            const Offer *alias = service_alias(offer, hold);
+            is_lazy |= alias && is_followed(alias);
+        }
+    }
+    return offer->priority | (is_lazy ? DUMP_PRIORITY_LAZY : 0);
+}
+
+static void tell_bridge(Manager *manager, const Offer *offer) {
+    feeds_repeat(manager, offer);
+    if (has_aliases(manager, offer)) {
+        LIST_FOR_EACH (hold, &offer->hold.ref->holds, Hold, link) {
+            const Offer *alias = service_alias(offer, hold);
+            if (alias)
+                feeds_repeat(manager, alias);
+        }
+    }
 }
 
 static bool is_told_clients(const Offer *offer) {
@@ -122,6 +151,8 @@ int lazy_add_callback(Manager *manager, const CallbackRequest *request) {
     offer->promised |= is_told_clients(offer);
     evaluate(manager, offer, platform_count_holders(manager->platform, offer->hold.ref->object),
              OWN_HOLDERS_IN_CALL);
+    if (!(offer->priority & DUMP_PRIORITY_LAZY))
+        tell_bridge(manager, offer);
     return 0;
 }
 
@@ -147,7 +178,7 @@ static void promise(Manager *manager, Offer *offer) {
 }
 
 void lazy_promise(Manager *manager, Offer *offer) {
-    if (manager_is_hidl(manager) && offer->owner) {
+    if (has_aliases(manager, offer)) {
         LIST_FOR_EACH (hold, &offer->hold.ref->holds, Hold, link)
             promise(manager, service_alias(offer, hold));
     } else {

@@ -10,6 +10,9 @@ int lazy_add_callback(Manager *manager, const CallbackRequest *request);
 bool lazy_remove_callback(Manager *manager, const struct flat_binder_object *service,
                           const struct flat_binder_object *callback);
 
+/* The offer's priority, with DUMP_PRIORITY_LAZY if its service exits when it has no clients. */
+uint32_t lazy_priority(const Manager *manager, const Offer *offer);
+
 /* The offer's binder is on its way to a client. */
 void lazy_promise(Manager *manager, Offer *offer);
 

@@ -1,6 +1,7 @@
 #include "sm/names/service.h"
 #include "sm/names/declaration.h"
 #include "sm/names/feed.h"
+#include "sm/names/lazy-service.h"
 #include "sm/names/notification.h"
 #include "sm/names/restoration.h"
 #include <stdio.h>
@@ -97,6 +98,11 @@ int service_publish(Manager *manager, const NameRecord *record, const Caller *ow
     return 0;
 }
 
+void service_set_priority(Manager *manager, Offer *offer, uint32_t priority) {
+    offer->priority = priority;
+    save(manager, offer, NULL);
+}
+
 void service_withdraw(Manager *manager, Offer *offer) {
     const bool was_chosen = offer_is_chosen(offer);
     feeds_note(manager, offer, CHANGE_GONE);
@@ -146,8 +152,8 @@ ServiceBinder service_binder(const Manager *manager, const Offer *offer) {
                            offer->level};
 }
 
-void service_describe(const Offer *offer, NameRecord *record) {
-    *record = (NameRecord){.priority = offer->priority, .pid = offer->pid};
+void service_describe(const Manager *manager, const Offer *offer, NameRecord *record) {
+    *record = (NameRecord){.priority = lazy_priority(manager, offer), .pid = offer->pid};
     snprintf(record->name, sizeof record->name, "%s", offer->key.entry->name);
     snprintf(record->node, sizeof record->node, "%s", offer->key.node->name);
     record->flags = (offer->allow_isolated ? RECORD_ALLOW_ISOLATED : 0) |

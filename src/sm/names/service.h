@@ -10,6 +10,8 @@
  * to join the node.
  */
 int service_publish(Manager *manager, const NameRecord *record, const Caller *owner);
+/* For an import whose service is the same, so that nobody is told. */
+void service_set_priority(Manager *manager, Offer *offer, uint32_t priority);
 void service_withdraw(Manager *manager, Offer *offer);
 void services_withdraw_imports(Manager *manager);
 void services_rerank(Manager *manager);
@@ -22,7 +24,7 @@ Offer *service_alias(const Offer *offer, Hold *hold);
 
 ServiceBinder service_binder(const Manager *manager, const Offer *offer);
 /* All but the binder, which is left null. */
-void service_describe(const Offer *offer, NameRecord *record);
+void service_describe(const Manager *manager, const Offer *offer, NameRecord *record);
 
 /* The node's own names, which no client replaces and which never cross between hosts. */
 bool service_name_is_reserved(const char *name);

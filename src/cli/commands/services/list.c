@@ -13,9 +13,21 @@ static void print_services(const json_t *services) {
         char address[SERVICE_ADDRESS_SIZE];
         const char *node = member_text(service, "node", NULL);
         printf("%zu\t", index);
-        output_line("%s: [%s]%s%s", service_address(address, service),
-                    member_text(service, "interface", ""), node ? " on " : "", node ? node : "");
+        output_line("%s: [%s]%s%s%s", service_address(address, service),
+                    member_text(service, "interface", ""), node ? " on " : "", node ? node : "",
+                    service_is_lazy(service) ? " (lazy)" : "");
     }
+}
+
+static void ask_for_interfaces(Node *node, const json_t *services) {
+    json_auto_t *asked = json_array();
+    size_t index;
+    json_t *service;
+    json_array_foreach (services, index, service) {
+        if (!service_is_lazy(service))
+            json_array_append(asked, service);
+    }
+    probe_services(node, asked, NS_PER_SECOND);
 }
 
 static ExitStatus run_list(const Invocation *invocation) {
@@ -30,7 +42,7 @@ static ExitStatus run_list(const Invocation *invocation) {
     if (r < 0)
         return command_failed("%s", error_message());
     if (!invocation_option(invocation, "brief"))
-        probe_services(&node, services, NS_PER_SECOND);
+        ask_for_interfaces(&node, services);
     if (invocation->json)
         return command_print_json(json_pack("{sO}", "services", services));
     print_services(services);
@@ -42,7 +54,8 @@ const Command command_list = {
     .arguments = "[--brief]",
     .summary = "List the services, each with its interface and node",
     .details = "Where several nodes have one name, those that a look-up passes over are shown as\n"
-               "NAME@NODE. The interface is blank for a service that is silent for a second.",
+               "NAME@NODE. The interface is blank for a service that is silent for a second,\n"
+               "and for a lazy service, which a call would keep running.",
     .example = "bindermesh list --json",
     .options = {{"brief", NULL, "do not call the services to ask for their interfaces"}},
     .reports = true,
