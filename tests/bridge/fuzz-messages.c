@@ -25,23 +25,25 @@ enum {
 };
 
 /* Calls each name that the peers have offered, with that very object as the argument. */
-static void call_names(Stage *stage) {
+static void call_names(Stage *stage, Core *core, FakeDriver *driver) {
     static const binder_size_t offset = 0;
     NameChange change;
-    while (directory_take_change(&stage->core.directory, &change)) {
+    while (directory_take_change(&core->directory, &change)) {
         struct flat_binder_object flat;
         Object *object = change.service.object;
         if (change.kind == NAME_REGISTERED && !object)
-            directory_borrow(&stage->core.directory, change.name, change.node);
+            directory_borrow(&core->directory, change.name, change.node);
+        if (change.kind == NAME_DECLARED)
+            directory_start(&core->directory, change.name, change.node);
         if (object && !object->is_local && object_to_flat(object, true, &flat) == 0) {
             struct binder_transaction_data call = {
                 .target.ptr = flat.binder,
                 .data_size = sizeof flat,
                 .offsets_size = sizeof offset,
                 .data.ptr = {(uintptr_t)&flat, (uintptr_t)&offset}};
-            fake_call(&stage->driver, NULL, &call, stage);
+            fake_call(driver, NULL, &call, stage);
             call.flags = TF_ONE_WAY;
-            fake_call(&stage->driver, NULL, &call, NULL);
+            fake_call(driver, NULL, &call, NULL);
             stage_poll(stage);
         }
         object_drop(object, true);
@@ -110,15 +112,23 @@ static void take_step(Stage *stage, uint8_t step, WireBytes message) {
     stage_poll(stage);
     if (step & STEP_TIME_PASSES)
         finish_file_work(stage);
-    if (step & STEP_CALL_NAMES)
-        call_names(stage);
+    if (step & STEP_CALL_NAMES) {
+        call_names(stage, &stage->core, &stage->driver);
+        call_names(stage, &stage->vendor_core, &stage->vendor_driver);
+    }
     if (session->failure[0] || (step & STEP_RECONNECT))
         stage_reconnect(session);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     signal(SIGPIPE, SIG_IGN);
+    static const char *declared[] = {"open", "lazy"};
+    static ServiceConfig provider = {.name = "provider", .provides = {declared, 2}};
     Stage *stage = stage_new();
+    stage->config.services = &provider;
+    stage->config.n_services = 1;
+    stage->vendor_core.directory.is_on_demand = true;
+    stage->vendor_core.failures.log_limit = (LogLimit){.count = UINT32_MAX / 2};
     stage->core.failures.log_limit = (LogLimit){.count = UINT32_MAX / 2};
     while (size >= 2) {
         /* A copy of its own lets the sanitizer see a read past the message. */

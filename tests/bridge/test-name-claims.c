@@ -99,6 +99,10 @@ static void a_claim_that_crosses_an_exit_gets_the_next_instance(UNUSED void **st
     assert_demanded(false);
     register_open(SECRET_HANDLE);
     assert_int_equal(last_claimed(first).kind, REFERENCE_GRANTED);
+    /* The servicemanager must learn that this instance has a client, however soon that leaves. */
+    assert_demanded(false);
+    register_open(SECRET_HANDLE);
+    assert_true(list_is_empty(&stage->core.directory.demands));
 
     register_open(0);
     claim(first, "open");
@@ -181,7 +185,10 @@ static void a_proxy_follows_its_name_unless_another_name_has_given_it_too(UNUSED
 
 static void a_proxy_follows_its_name_however_often_that_was_looked_up(UNUSED void **state) {
     Object *twice = look_up("twice", NUMBER);
-    assert_ptr_equal(look_up("twice", NUMBER), twice);
+    NameChange change;
+    directory_borrow(&stage->core.directory, "twice", "first");
+    assert_true(directory_take_change(&stage->core.directory, &change));
+    assert_ptr_equal(change.service.object, twice);
     answer_claim(twice, NUMBER + 1);
     assert_int_equal(twice->home.by_slot.number, SLOT + NUMBER + 1);
     object_drop(twice, true);
@@ -195,6 +202,25 @@ static void a_context_that_the_node_lacks_is_ignored(UNUSED void **state) {
     assert_session_fails(first, "a malformed NAME_OFFER");
 }
 
+static void declare(Domain domain, unsigned number) {
+    char name[16];
+    snprintf(name, sizeof name, "n%u", number);
+    BEGIN(2, MESSAGE_TYPES_PER_CONTEXT * domain + MESSAGE_NAME_DECLARE);
+    wire_put_string(&writer, name);
+    wire_put_bool(&writer, true);
+    stage_deliver(first, wire_writer_bytes(&writer));
+}
+
+static void contexts_share_a_peers_limits(UNUSED void **state) {
+    const Peer *peer = peer_find(&stage->core.shared, "first");
+    assert_ptr_equal(peer_find(&stage->vendor_core.shared, "first")->quota, peer->quota);
+    for (unsigned i = 0; i < MAX_PEER_NAMES; i++)
+        declare(i % 2 ? DOMAIN_BINDER : DOMAIN_VNDBINDER, i);
+    assert_string_equal(first->failure, "");
+    declare(DOMAIN_VNDBINDER, MAX_PEER_NAMES);
+    assert_session_fails(first, "too many names");
+}
+
 #define CLAIMING(test) cmocka_unit_test_setup_teardown(test, set_up, script_tear_down)
 
 int main(void) {
@@ -206,6 +232,7 @@ int main(void) {
         CLAIMING(withdrawing_an_unclaimed_export_changes_the_key),
         CLAIMING(a_proxy_follows_its_name_unless_another_name_has_given_it_too),
         CLAIMING(a_proxy_follows_its_name_however_often_that_was_looked_up),
+        CLAIMING(contexts_share_a_peers_limits),
         CLAIMING(a_context_that_the_node_lacks_is_ignored),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -15,6 +15,9 @@ typedef struct Export {
     Waiter for_object;
     uint64_t told_key; /* 0 until the peers have been told of the object */
     bool owes_grants;  /* to peers that cannot claim, once the object can be granted */
+    /* A lazy service hears of a client, and so later of none, only if a demand has reached it. */
+    bool was_demanded; /* this object was, for the claims that wait */
+    bool owes_demand;  /* for claims that were granted without one */
     List claims;
     List demand;
     char name[];
@@ -165,11 +168,16 @@ static void collect(Export *export) {
 static void set_service(Export *export, const Service *service) {
     const Directory *directory = export->directory;
     const bool is_news = !service_equals(&export->service, service);
+    const bool is_same = service->object && service->object == export->service.object;
+    export->owes_demand &= is_same;
+    export->owes_demand |= service->object && service->object->is_local &&
+                           !list_is_empty(&export->claims) && !(is_same && export->was_demanded);
+    export->was_demanded = false;
     hold_service(export, service);
     /* First, so that the proxy of a claim has the object's identity when the offer comes. */
     if (service->object || !is_declared(directory, directory->shared->config, export->name))
         end_claims(export);
-    if (list_is_empty(&export->claims))
+    if (list_is_empty(&export->claims) && !export->owes_demand)
         list_unlink(&export->demand);
     else
         demand(export);
@@ -227,7 +235,9 @@ bool directory_take_demand(Directory *directory, char name[SERVICE_NAME_SIZE],
     if (!export)
         return false;
     memcpy(name, export->name, strlen(export->name) + 1);
-    *is_start_only = list_is_empty(&export->claims) && !export->owes_grants;
+    *is_start_only = list_is_empty(&export->claims) && !export->owes_grants && !export->owes_demand;
+    export->was_demanded = !*is_start_only;
+    export->owes_demand = false;
     collect(export);
     return true;
 }

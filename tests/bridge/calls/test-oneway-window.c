@@ -48,10 +48,42 @@ static void stuck_receivers_on_a_long_path_leave_room_for_others(UNUSED void **s
         assert_int_equal(cost_sent_ahead(slot), ONEWAY_OBJECT_WINDOW);
 }
 
+/* Returns the proxy of a new object of vndbinder. */
+static uint64_t import_vendor_proxy(void) {
+    NameChange change;
+    struct flat_binder_object flat;
+    const Reference reference = own_object(1);
+    BEGIN(5, MESSAGE_TYPES_PER_CONTEXT * DOMAIN_VNDBINDER + MESSAGE_NAME);
+    wire_put_string(&writer, "vendor");
+    reference_write(&writer, &reference);
+    wire_put_uint(&writer, STABILITY_VENDOR);
+    wire_put_uint(&writer, DUMP_PRIORITY_DEFAULT);
+    wire_put_bool(&writer, false);
+    say(first);
+    assert_true(directory_take_change(&stage->vendor_core.directory, &change));
+    assert_int_equal(object_to_flat(change.service.object, true, &flat), 0);
+    object_drop(change.service.object, true);
+    return flat.binder;
+}
+
+static void contexts_share_the_peers_window(UNUSED void **state) {
+    window = SESSION_MAX_WINDOW;
+    for (uint64_t slot = 1; cost_sent_ahead(slot) > 0; slot++)
+        continue;
+    const struct binder_transaction_data call = {.target.ptr = import_vendor_proxy(),
+                                                 .flags = TF_ONE_WAY};
+    fake_call(&stage->vendor_driver, NULL, &call, NULL);
+    stage_poll(stage);
+    assert_int_equal(first->vendor_counts[MESSAGE_ONEWAY], 0);
+    SAY(first, MESSAGE_TAKEN, 1, CALL_COST);
+    assert_int_equal(first->vendor_counts[MESSAGE_ONEWAY], 1);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         STAGED(an_objects_window_follows_the_sessions),
         STAGED(stuck_receivers_on_a_long_path_leave_room_for_others),
+        STAGED(contexts_share_the_peers_window),
     };
     alarm(300);
     return cmocka_run_group_tests(tests, NULL, NULL);

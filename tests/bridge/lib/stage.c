@@ -28,6 +28,11 @@ bool session_is_congested(const Session *session) {
 void session_send(Session *session, uint64_t channel, const WireWriter *head, WireBytes tail) {
     const WireBytes start = wire_writer_bytes(head);
     const uint8_t type = start.data[1];
+    /* Only vndbinder's types are too large for that one byte, which then announces two. */
+    if (type >= MESSAGE_TYPE_END) {
+        session->vendor_counts[start.data[3]]++;
+        return;
+    }
     Buffer *message = &session->last[type];
     message->size = 0;
     REQUIRE(buffer_append(message, start.data, start.size) == 0);
@@ -70,7 +75,8 @@ static void on_reply(UNUSED FakeDriver *driver, UNUSED void *tag,
 }
 
 void stage_poll(Stage *stage) {
-    while (core_poll(&stage->core))
+    stage->vendor_core.shared.now = stage->core.shared.now;
+    while (core_poll(&stage->core) || core_poll(&stage->vendor_core))
         continue;
 }
 
@@ -129,12 +135,12 @@ static void add_name(Stage *stage, const char *name, uint32_t handle) {
 }
 
 Stage *stage_new(void) {
-    static const char *patterns[] = {"open", "*"};
+    static const char *patterns[] = {"open", "*", "vndbinder:*"};
     Stage *stage = memory_zeroed(sizeof *stage);
     for (size_t i = 0; i < STAGE_PEERS; i++)
         stage->peers[i] = (PeerConfig){.name = i == 0 ? "first" : "Second",
                                        .exports = {&patterns[i], 1},
-                                       .imports = {&patterns[1], 1},
+                                       .imports = {&patterns[1], 2},
                                        .timeout_ns = 1};
     stage->config = (Config){.node = {"here", .android = RELEASE_DEFAULT},
                              .peers = stage->peers,
@@ -145,6 +151,10 @@ Stage *stage_new(void) {
     stage->driver.on_reply = on_reply;
     REQUIRE(loop_new(&stage->loop) == 0);
     REQUIRE(core_init(&stage->core, &stage->driver.base, stage->loop, &stage->config) == 0);
+    fake_driver_init(&stage->vendor_driver);
+    stage->vendor_driver.on_reply = on_reply;
+    REQUIRE(core_init_next(&stage->vendor_core, &stage->core, &stage->vendor_driver.base,
+                           DOMAIN_VNDBINDER) == 0);
     add_name(stage, "open", OPEN_HANDLE);
     add_name(stage, "secret", SECRET_HANDLE);
     for (size_t i = 0; i < STAGE_PEERS; i++)
@@ -158,6 +168,9 @@ void stage_free(Stage *stage) {
     for (size_t i = 0; i < STAGE_PEERS; i++)
         session_end(&stage->sessions[i]);
     stage_poll(stage);
+    REQUIRE(core_deinit(&stage->vendor_core) == 0);
+    REQUIRE(fake_driver_is_clear(&stage->vendor_driver));
+    fake_driver_deinit(&stage->vendor_driver);
     REQUIRE(core_deinit(&stage->core) == 0);
     REQUIRE(fake_driver_is_clear(&stage->driver));
     fake_driver_deinit(&stage->driver);

@@ -1,6 +1,7 @@
 /*
  * One bridge whose two peers the test plays, message by message. This stands in for the sessions.
  * The node is "here". It exports "open" to both peers and "secret" to the second alone.
+ * It also runs vndbinder, where it has no services.
  */
 #pragma once
 
@@ -22,13 +23,16 @@ struct Session {
     Abilities abilities;
     bool is_congested;
     char failure[256];             /* empty while the session is well */
-    Buffer last[MESSAGE_TYPE_END]; /* the latest message of each type that the bridge has sent */
+    Buffer last[MESSAGE_TYPE_END]; /* the latest of each type that the bridge has sent, in binder */
     size_t counts[MESSAGE_TYPE_END];
+    size_t vendor_counts[MESSAGE_TYPE_END];
 };
 
 typedef struct Stage {
     Core core;
     FakeDriver driver;
+    Core vendor_core; /* of vndbinder */
+    FakeDriver vendor_driver;
     Loop *loop;
     Config config;
     PeerConfig peers[STAGE_PEERS];

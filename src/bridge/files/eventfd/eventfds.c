@@ -178,6 +178,10 @@ void eventfds_end_session(Peer *peer) {
     fd_close(&state->changed);
 }
 
+static size_t count_eventfds(const Peer *peer) {
+    return CONTEXTS_TOTAL(each, peer, index_count(&peer_eventfds(each)->by_id));
+}
+
 bool eventfds_have_room(const Peer *peer, uid_t sender, size_t count) {
     const Index *all = &peer_eventfds(peer)->by_id;
     const size_t pool = (size_t)MIN(MAX_PEER_EVENTFDS, fd_limit() / 4);
@@ -247,7 +251,7 @@ uint64_t eventfd_offer(Peer *peer, uint64_t parcel, int fd, uid_t sender, Descri
 static Eventfd *accept_new(Peer *peer, uint64_t number, DescriptorFlags flags, uint64_t count) {
     EventfdState state;
     /* Both sides may fill the pool at the same time. */
-    if (index_count(&peer_eventfds(peer)->by_id) >= 2 * (size_t)MAX_PEER_EVENTFDS)
+    if (count_eventfds(peer) >= 2 * (size_t)MAX_PEER_EVENTFDS)
         return NULL;
     AUTO_CLOSE int fd =
         eventfd(0, EFD_CLOEXEC | (flags & DESCRIPTOR_SEMAPHORE ? EFD_SEMAPHORE : 0));

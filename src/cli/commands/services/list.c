@@ -53,9 +53,11 @@ const Command command_list = {
     .name = "list",
     .arguments = "[--brief]",
     .summary = "List the services, each with its interface and node",
-    .details = "Where several nodes have one name, those that a look-up passes over are shown as\n"
-               "NAME@NODE. The interface is blank for a service that is silent for a second,\n"
-               "and for a lazy service, which a call would keep running.",
+    .details =
+        "If several nodes have the same name, the service that a look-up returns is shown\n"
+        "as NAME, and the others as NAME@NODE. The interface is blank if a service does not\n"
+        "answer within a second. It is also blank for a lazy service, because asking would\n"
+        "keep that service running.",
     .example = "bindermesh list --json",
     .options = {{"brief", NULL, "do not call the services to ask for their interfaces"}},
     .reports = true,
