@@ -188,7 +188,7 @@ bool eventfds_have_room(const Peer *peer, uid_t sender, size_t count) {
     size_t n_own = 0;
     INDEX_FOR_EACH (event, all, Eventfd, by_id)
         n_own += event->sender == sender;
-    return pool_has_room(pool, index_count(all), n_own + count, count);
+    return pool_has_room(pool, count_eventfds(peer), n_own + count, count);
 }
 
 static bool watch_changes(Eventfd *event) {
