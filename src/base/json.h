@@ -22,6 +22,11 @@ static inline json_t *json_of_text(const char *text) {
     return text ? json_of_bytes(text, strlen(text)) : json_null();
 }
 
+/* Empty text gives null too. */
+static inline json_t *json_text_or_null(const char *text) {
+    return json_of_text(text && *text ? text : NULL);
+}
+
 static inline void json_set_number(json_t *object, const char *key, uint64_t number) {
     json_object_set_new(object, key, json_integer((json_int_t)number));
 }

@@ -16,10 +16,6 @@ static const char *state_name(const Process *process) {
     return awaits_demand ? "on-demand" : names[process->state];
 }
 
-static json_t *text_or_null(const char *text) {
-    return json_of_text(text && *text ? text : NULL);
-}
-
 static json_t *describe_processes(const Node *node) {
     json_t *list = json_array();
     LIST_FOR_EACH (process, &node->processes, Process, link) {
@@ -31,7 +27,7 @@ static json_t *describe_processes(const Node *node) {
                                         "state", state_name(process), "pid",
                                         process->pid ? json_integer(process->pid) : json_null(),
                                         "restarts", (int)MAX(process->starts, 1U) - 1,
-                                        "last_failure", text_or_null(process->ending)));
+                                        "last_failure", json_text_or_null(process->ending)));
     }
     return list;
 }
@@ -40,9 +36,9 @@ static json_t *describe_reload(const Node *node) {
     const Reload *reload = &node->reload;
     return json_pack("{so so sb ss? sI sI}", "time",
                      reload->time ? json_integer(reload->time) : json_null(), "error",
-                     text_or_null(reload->refusal.text), "in_part", reload->in_part, "waiting_for",
-                     reload_awaited(node), "applied", (json_int_t)reload->n_applied, "refused",
-                     (json_int_t)reload->n_refused);
+                     json_text_or_null(reload->refusal.text), "in_part", reload->in_part,
+                     "waiting_for", reload_awaited(node), "applied", (json_int_t)reload->n_applied,
+                     "refused", (json_int_t)reload->n_refused);
 }
 
 static json_t *describe_file(const char *kind, const char *path, const Fingerprint *fingerprint,
@@ -80,8 +76,8 @@ void state_publish(const Node *node) {
     json_t *state = json_pack(
         "{ss ss sb si so ss so ss ss so so so}", "version", PACKAGE_VERSION, "name",
         config->node.name, "name_is_given", node->source.name != NULL, "pid", node->reaper_pid,
-        "conf", text_or_null(config->path), "driver", driver_choice_name(node->facts.driver),
-        "device", text_or_null(node->facts.device), "manager",
+        "conf", json_text_or_null(config->path), "driver", driver_choice_name(node->facts.driver),
+        "device", json_text_or_null(node->facts.device), "manager",
         node->facts.foreign_manager ? "foreign" : "own", "android",
         release_name(config->node.android), "processes", describe_processes(node), "reload",
         describe_reload(node), "files", describe_files(&node->settings, false));

@@ -3,21 +3,17 @@
 #include "base/json.h"
 #include "bridge/mesh/mesh-private.h"
 
-static json_t *text_or_null(const char *text) {
-    return text && *text ? json_of_text(text) : json_null();
-}
-
 static json_t *address_or_null(const Address *address) {
     char text[ADDRESS_TEXT_SIZE];
-    return text_or_null(address->host ? address_format(text, address) : NULL);
+    return json_text_or_null(address->host ? address_format(text, address) : NULL);
 }
 
 static json_t *report_fault(const Fault *fault, time_t time) {
     if (fault->cause == CAUSE_NONE)
         return json_null();
     return json_pack("{ss ss so sI}", "cause", cause_name(fault->cause), "side",
-                     fault->remote ? "remote" : "local", "message", text_or_null(fault->message),
-                     "time", (json_int_t)time);
+                     fault->remote ? "remote" : "local", "message",
+                     json_text_or_null(fault->message), "time", (json_int_t)time);
 }
 
 static json_t *report_peer(const MeshPeer *peer, bool with_probe) {
@@ -34,7 +30,7 @@ static json_t *report_peer(const MeshPeer *peer, bool with_probe) {
         "{ss so ss sI so so so so}", "name", peer->config->name, "address",
         address_or_null(&peer->config->address), "state", states[machine->state], "since",
         (json_int_t)peer->since, "remote_address",
-        text_or_null(connection ? tcp_remote_host(connection->tcp) : NULL), "round_trip_us",
+        json_text_or_null(connection ? tcp_remote_host(connection->tcp) : NULL), "round_trip_us",
         machine->round_trip ? json_integer((json_int_t)(machine->round_trip / NS_PER_US))
                             : json_null(),
         "certificate_expiry", connection ? json_integer(connection->tls.expiry) : json_null(),
@@ -53,8 +49,8 @@ static json_t *report_peer(const MeshPeer *peer, bool with_probe) {
 
 static json_t *report_refused(const Refused *refused) {
     json_t *report = report_fault(&refused->fault, refused->time);
-    json_object_set_new(report, "remote_address", text_or_null(refused->host));
-    json_object_set_new(report, "claimed_name", text_or_null(refused->name));
+    json_object_set_new(report, "remote_address", json_text_or_null(refused->host));
+    json_object_set_new(report, "claimed_name", json_text_or_null(refused->name));
     json_set_number(report, "count", refused->count);
     return report;
 }

@@ -191,17 +191,14 @@ static void add_method(json_t *line, const TracedCall *call, Interface interface
     json_object_set_new(line, "results", results ? results : json_null());
 }
 
-static json_t *text_or_null(const char *text) {
-    return json_of_text(text && text[0] ? text : NULL);
-}
-
 static json_t *describe_caller(const CollectedCall *collected, const char *own_node) {
     const TracedCall *call = &collected->call;
     const bool is_remote = call->traits & TRACE_FROM_REMOTE;
     return json_pack("{sb so so sI so}", "remote", is_remote, "node",
-                     text_or_null(is_remote ? traced_call_origin(call) : own_node), "pid",
+                     json_text_or_null(is_remote ? traced_call_origin(call) : own_node), "pid",
                      is_remote ? json_null() : json_integer(call->caller_pid), "uid",
-                     (json_int_t)call->caller_uid, "program", text_or_null(collected->program));
+                     (json_int_t)call->caller_uid, "program",
+                     json_text_or_null(collected->program));
 }
 
 json_t *describe_call(Describer *describer, const CollectedCall *collected) {
@@ -227,9 +224,9 @@ json_t *describe_call(Describer *describer, const CollectedCall *collected) {
         "{ss sf so so so sb ss so sI sb sI sI sI}", "kind", "call", "time",
         (double)(json_int_t)(call->time / NS_PER_US) / 1e6, "caller",
         describe_caller(collected, own_node), "service",
-        text_or_null(is_named ? service.name : NULL), "node", text_or_null(service.node), "remote",
-        call->traits & TRACE_TO_REMOTE, "object", object, "interface",
-        text_or_null(known ? known->descriptor : descriptor), "code", (json_int_t)call->code,
+        json_text_or_null(is_named ? service.name : NULL), "node", json_text_or_null(service.node),
+        "remote", call->traits & TRACE_TO_REMOTE, "object", object, "interface",
+        json_text_or_null(known ? known->descriptor : descriptor), "code", (json_int_t)call->code,
         "oneway", call->flags & TF_ONE_WAY, "size", (json_int_t)call->size, "reply_size",
         (json_int_t)call->reply_size, "duration_ns", (json_int_t)call->duration);
     add_outcome(line, call);
