@@ -33,6 +33,17 @@ static void *poke_later(void *fd) {
     return NULL;
 }
 
+static void read_part(int fd, size_t size, size_t position) {
+    uint8_t chunk[16384];
+    for (const size_t end = position + size; position < end;) {
+        const ssize_t n =
+            read(fd, chunk, end - position < sizeof chunk ? end - position : sizeof chunk);
+        CHECK(n > 0);
+        for (ssize_t i = 0; i < n; i++)
+            CHECK(chunk[i] == pattern_byte(position++));
+    }
+}
+
 static int64_t operate(const FileRequest *request, int *slot, FileAnswer *answer) {
     const size_t size = (size_t)request->a;
     switch (request->op) {
@@ -43,6 +54,11 @@ static int64_t operate(const FileRequest *request, int *slot, FileAnswer *answer
         return read(*slot, answer->text, size);
     case OP_READ_ALL:
         return (int64_t)pattern_read(*slot, 0);
+    case OP_READ_PART:
+        read_part(*slot, size, (size_t)request->b);
+        if (request->text[0])
+            *slot = close(*slot);
+        return 0;
     case OP_WRITE:
         return write(*slot, request->text, size);
     case OP_WRITE_AT:

@@ -5,6 +5,7 @@
 #include "cluster/probe-files.h"
 #include <ctype.h>
 #include <fcntl.h>
+#include <pthread.h>
 #include <signal.h>
 #include <sys/eventfd.h>
 #include <sys/mman.h>
@@ -286,6 +287,63 @@ static void share_sockets(int type) {
         show_read(ends[0], 20);
 }
 
+typedef struct Feed {
+    int fd;
+    size_t size;
+} Feed;
+
+static void *feed(void *argument) {
+    const Feed *order = argument;
+    pattern_write(order->fd, order->size);
+    CHECK(close(order->fd) == 0);
+    return NULL;
+}
+
+/* The service reads so much, in two calls, and the caller reads the rest. A type of 0 is a pipe. */
+static void share_part(int type, int64_t part, size_t size) {
+    int ends[2];
+    pthread_t feeder;
+    CHECK((type ? socketpair(AF_UNIX, type, 0, ends) : pipe(ends)) == 0);
+    Feed order = {ends[1], size};
+    CHECK(pthread_create(&feeder, NULL, feed, &order) == 0);
+    /* A small one has ended before it is sent. */
+    CHECK(part > 1 || pthread_join(feeder, NULL) == 0);
+    if (part > 1) {
+        SEND(ends[0], OP_READ_PART, 0, part / 2);
+        ASK(OP_READ_PART, 0, part - part / 2, part / 2);
+        ASK(OP_CLOSE);
+    } else {
+        SEND(ends[0], OP_READ_PART, 0, part, 0, "close");
+    }
+    printf("%zu bytes are left\n", pattern_read(ends[0], (size_t)part));
+    CHECK((part == 1 || pthread_join(feeder, NULL) == 0) && close(ends[0]) == 0);
+}
+
+static void share_parts(void) {
+    share_part(0, 1, 100);
+    share_part(0, 1500001, 3000000);
+    share_part(0, 17 << 20, 17 << 20);
+    share_part(SOCK_STREAM, 1, 100);
+    share_part(SOCK_STREAM, 700001, 1500000);
+    share_part(SOCK_STREAM, 5 << 20, 5 << 20);
+
+    /* The service has had the socket for a while when the bytes come. */
+    const int types[] = {SOCK_STREAM, SOCK_SEQPACKET, SOCK_DGRAM};
+    for (size_t i = 0; i < COUNT_OF(types); i++) {
+        int ends[2];
+        CHECK(socketpair(AF_UNIX, types[i] | SOCK_NONBLOCK, 0, ends) == 0);
+        SEND(ends[0], OP_NOTHING);
+        put(ends[1], "one");
+        put(ends[1], "two");
+        put(ends[1], "three");
+        ASK(OP_READ, 0, 4);
+        ASK(OP_SEND_BACK);
+        show_same(ends[0], received_fd);
+        show_read(ends[0], 20);
+        show_read(ends[0], 20);
+    }
+}
+
 static void share_eventfds(void) {
     const int fd = eventfd(3, EFD_NONBLOCK);
     SEND(fd, OP_WRITE, 0, 8, 0, "\4");
@@ -350,6 +408,7 @@ void command_share(char **words) {
     share_sockets(SOCK_STREAM);
     share_sockets(SOCK_SEQPACKET);
     share_sockets(SOCK_DGRAM);
+    share_parts();
     share_eventfds();
     close_slots();
     probe_start_pool();

@@ -13,6 +13,7 @@ typedef enum FileOp {
     OP_CLOSE,
     OP_READ,      /* up to `a` bytes */
     OP_READ_ALL,  /* the pattern, to its end */
+    OP_READ_PART, /* `a` bytes of the pattern from position `b`; then closes, if there is text */
     OP_WRITE,     /* `a` bytes of the request's text */
     OP_WRITE_AT,  /* the same, at position `b` */
     OP_READ_AT,   /* up to `a` bytes at position `b` */

@@ -57,6 +57,7 @@ typedef struct Arrival {
     bool has_room; /* for one more descriptor; set by the caller */
     uint64_t parcel;
     int fd;                 /* for the receiver, or -1 */
+    bool keeps_open;        /* until its call ends, since its close would hide what was read */
     uint64_t number;        /* of its SharedFd, or 0 */
     const Origins *origins; /* if it is a descriptor of this host that has come back */
 } Arrival;

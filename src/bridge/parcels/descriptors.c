@@ -199,6 +199,8 @@ Arrival descriptor_receive(Parcel *parcel, uint64_t number, Peer *peer, MessageT
     else
         open_null(fields, &arrival);
     attachment->fd = arrival.fd;
+    if (arrival.keeps_open)
+        attachment->kept_fd = fcntl(arrival.fd, F_DUPFD_CLOEXEC, 0);
     attachment->received_as = arrival.number;
     return arrival;
 }

@@ -65,6 +65,7 @@ void parcel_deinit(Parcel *parcel) {
         if (attachment->kind == ATTACHMENT_OBJECT) {
             object_drop(attachment->object, attachment->strong);
         } else {
+            fd_close(&attachment->kept_fd);
             mirror_unref(&attachment->received_mirror);
             mirror_unref(&attachment->sent_mirror);
         }
@@ -97,7 +98,7 @@ Attachment *parcel_add_attachment(Parcel *parcel, AttachmentKind kind) {
     Attachment *attachment = &parcel->attachments[parcel->n_attachments++];
     memset(attachment, 0, sizeof *attachment);
     attachment->kind = kind;
-    attachment->fd = -1;
+    attachment->fd = attachment->kept_fd = -1;
     return attachment;
 }
 

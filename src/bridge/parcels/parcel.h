@@ -16,7 +16,8 @@ typedef enum AttachmentKind {
 
 typedef struct Attachment {
     AttachmentKind kind;
-    int fd; /* owned, or -1 */
+    int fd;      /* owned, or -1 */
+    int kept_fd; /* likewise: a duplicate that outlasts parcel_drop_bytes */
     union {
         struct {
             Object *object; /* held; NULL for a dead one */

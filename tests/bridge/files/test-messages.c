@@ -305,6 +305,33 @@ static void a_reply_waits_for_a_file_and_for_a_pipe_that_is_read(UNUSED void **s
     assert_failure("a file could not be written");
 }
 
+static void a_socket_never_gives_bytes_twice_in_silence(UNUSED void **state) {
+    struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD};
+    char text[4] = "";
+    SAY(first, MESSAGE_ATTACH_STREAM, 1, PEERS_NUMBER, STREAM_DUPLEX, DESCRIPTOR_PEEKED);
+    BEGIN(1, MESSAGE_STREAM_DATA, PEERS_NUMBER);
+    wire_put_bin(&writer, "abcdef", 6);
+    say(first);
+    stage->keeps_fd = true;
+    say_parcel(
+        first, MESSAGE_CALL,
+        (Request){OPEN_SLOT, 1, .attached = 1, .bytes = &object, sizeof object, .n_offsets = 1});
+    SAY(first, MESSAGE_STREAM_DROP, PEERS_NUMBER, 2);
+    assert_int_equal(read(stage->kept_fd, text, 2), 2);
+    assert_string_equal(text, "cd");
+    stage_run_loop(stage);
+
+    /* After an idle second the bridge can take nothing back. */
+    stage->core.shared.now += NS_PER_SECOND;
+    stage_run_loop(stage);
+    SAY(first, MESSAGE_STREAM_DROP, PEERS_NUMBER, 5);
+    assert_int_equal(read(stage->kept_fd, text, 2), 2);
+    fake_reply(stage->last_thread, &(struct binder_transaction_data){0});
+    stage_poll(stage);
+    assert_failure("programs on two hosts have read the same bytes of a socket");
+    fd_close(&stage->kept_fd);
+}
+
 static void a_full_pipe_is_reported_as_stalled(UNUSED void **state) {
     static const uint8_t bytes[PAGE_BYTES + 1];
     int ends[2];
@@ -362,6 +389,7 @@ int main(void) {
         STAGED(a_revoked_file_cannot_be_kept_by_sending_it_back),
         STAGED(a_window_grows_only_as_its_stream_is_read),
         STAGED(a_reply_waits_for_a_file_and_for_a_pipe_that_is_read),
+        STAGED(a_socket_never_gives_bytes_twice_in_silence),
         STAGED(a_full_pipe_is_reported_as_stalled),
         STAGED(a_peer_of_the_first_release_gets_only_what_it_knows),
     };

@@ -45,8 +45,14 @@ static bool would_block(ssize_t result) {
     return result < 0 && (errno == EAGAIN || errno == EINTR);
 }
 
-ssize_t stream_read_bytes(const Stream *stream, uint8_t *bytes, size_t size) {
-    return move_bytes(stream, bytes, size, false);
+/* A socket reports this once. It is the only sign that the receiver has left bytes unread. */
+static ssize_t note_reset(Stream *stream, ssize_t result) {
+    stream->was_reset |= result < 0 && errno == ECONNRESET;
+    return result;
+}
+
+ssize_t stream_read_bytes(Stream *stream, uint8_t *bytes, size_t size) {
+    return note_reset(stream, move_bytes(stream, bytes, size, false));
 }
 
 size_t packet_record_size(const uint8_t *prefix) {
@@ -62,7 +68,7 @@ static bool is_at_end(int fd) {
     return poll(&state, 1, 0) > 0 && (ioctl(fd, FIONREAD, &unread) < 0 || unread == 0);
 }
 
-ssize_t stream_receive_packet(const Stream *stream, Buffer *packets, int flags) {
+ssize_t stream_receive_packet(Stream *stream, Buffer *packets, int flags) {
     if (buffer_reserve(packets, PACKET_PREFIX_SIZE + MAX_PACKET_SIZE) < 0)
         memory_exhausted();
     uint8_t *record = packets->data + packets->size;
@@ -71,7 +77,7 @@ ssize_t stream_receive_packet(const Stream *stream, Buffer *packets, int flags) 
                            flags | MSG_DONTWAIT | MSG_TRUNC);
     blocking_guard_end();
     /* A reset is reported ahead of the packets that still wait. */
-    if (n < 0)
+    if (note_reset(stream, n) < 0)
         return would_block(n) || errno == ECONNRESET ? -EAGAIN : -errno;
     if (n > MAX_PACKET_SIZE)
         return -EMSGSIZE;
@@ -136,8 +142,7 @@ bool stream_read_some(Stream *stream) {
     if (stream->has_packets)
         return read_packets(stream);
     uint8_t chunk[CHUNK_SIZE];
-    const size_t room = stream->send_window - (stream->sent - stream->credited);
-    const ssize_t n = move_bytes(stream, chunk, MIN(room, sizeof chunk), false);
+    const ssize_t n = stream_read_bytes(stream, chunk, MIN(stream_room(stream), sizeof chunk));
     if (n > 0)
         stream_send_data(stream, (WireBytes){chunk, (size_t)n});
     else if (!would_block(n))
@@ -211,16 +216,15 @@ bool stream_has_output(const Stream *stream) {
 /* Gives how many pending bytes it has passed, or -1. */
 static ssize_t write_once(Stream *stream) {
     uint8_t *bytes = stream->pending.data + stream->pending_start;
-    if (stream->has_packets) {
-        const size_t size = packet_record_size(bytes);
-        return move_bytes(stream, bytes + PACKET_PREFIX_SIZE, size - PACKET_PREFIX_SIZE, true) < 0
-                   ? -1
-                   : (ssize_t)size;
-    }
-    /* A socket tells only of whole writes that were read. This makes the first read show. */
-    const bool is_first = stream->is_peeking && S_ISSOCK(stream->type) && stream_is_own(stream) &&
-                          stream->written == 0;
-    return move_bytes(stream, bytes, is_first ? 1 : stream_pending_size(stream), true);
+    if (!stream->has_packets)
+        return move_bytes(stream, bytes, stream_pending_size(stream), true);
+    const size_t size = packet_record_size(bytes);
+    if (move_bytes(stream, bytes + PACKET_PREFIX_SIZE, size - PACKET_PREFIX_SIZE, true) < 0)
+        return -1;
+    if (stream->is_peeking && stream_is_own(stream) &&
+        buffer_append(&stream->peeked, bytes, PACKET_PREFIX_SIZE) < 0)
+        memory_exhausted();
+    return (ssize_t)size;
 }
 
 bool stream_write_pending(Stream *stream) {

@@ -10,9 +10,9 @@ size_t packet_record_size(const uint8_t *prefix);
  * Appends the socket's next packet with its prefix. `flags` are recv's. Gives the packet's size,
  * -EAGAIN, or another error if no more will come.
  */
-ssize_t stream_receive_packet(const Stream *stream, Buffer *packets, int flags);
+ssize_t stream_receive_packet(Stream *stream, Buffer *packets, int flags);
 /* As read. It is not for packets. */
-ssize_t stream_read_bytes(const Stream *stream, uint8_t *bytes, size_t size);
+ssize_t stream_read_bytes(Stream *stream, uint8_t *bytes, size_t size);
 
 void stream_send_data(Stream *stream, WireBytes bytes);
 void stream_send_end(Peer *peer, uint64_t number, bool shuts_down);

@@ -44,11 +44,15 @@ typedef struct Stream {
     bool shuts_down;
     bool awaits_end; /* the peer may still send the descriptor back */
 
-    bool is_peeking;     /* see peek.h */
-    uint64_t consumed;   /* the position up to which bytes have left the offered descriptor */
-    Buffer peeked;       /* the offering side's: those that it has sent beyond that */
-    size_t socket_queue; /* the accepting side's: SIOCOUTQ after its last write */
-    bool is_draining;    /* likewise: the pipe has had its end, and `fd` is open for reading */
+    bool is_peeking;   /* see peek.h */
+    uint64_t consumed; /* the position up to which bytes have left the offered descriptor */
+    Buffer peeked;     /* those sent beyond that; on the accepting side, unread packets' prefixes */
+    int earlier_pipe_size; /* the offering side's, if it has enlarged the pipe */
+    int receivers_end;     /* the accepting side's: see peek_keep_end; or -1 */
+    uint64_t keeps_until;
+    bool was_reset;   /* the socket's other end was closed with bytes unread */
+    uint64_t dropped; /* the end of bytes that it should have taken back, and could not */
+    bool is_draining; /* it has passed on the end; a pipe's `fd` is then open for reading */
     LoopTimer look;
     uint64_t look_interval;
 
@@ -59,8 +63,8 @@ typedef struct Stream {
     bool ends_in_file; /* which never stalls; its writer's parcels wait for all that it wrote */
 
     /* The accepting side's: */
-    uint64_t marked_at;  /* a moment */
-    bool has_lost_bytes; /* it stays until a parcel of its holder has failed */
+    uint64_t marked_at; /* a moment */
+    const char *fault;  /* it stays until a parcel of its holder has failed for this reason */
 } Stream;
 
 /* Whether the bridge made the descriptor, and shares it with nobody. */
@@ -68,9 +72,12 @@ static inline bool stream_is_own(const Stream *stream) {
     return !shared_fd_was_offered_here(&stream->base);
 }
 
+static inline size_t stream_room(const Stream *stream) {
+    return stream->send_window - (size_t)MIN(stream->sent - stream->credited, stream->send_window);
+}
+
 static inline bool stream_may_send(const Stream *stream) {
-    return stream->is_reading && stream->sent - stream->credited < stream->send_window &&
-           !peer_is_congested(stream->base.peer);
+    return stream->is_reading && stream_room(stream) > 0 && !peer_is_congested(stream->base.peer);
 }
 
 static inline size_t stream_pending_size(const Stream *stream) {

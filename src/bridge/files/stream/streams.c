@@ -60,9 +60,9 @@ static void stream_free(Stream *stream) {
     }
     stream_release_window(stream);
     file_job_abandon(&stream->writing);
+    peek_finish(stream);
     guarded_close(&stream->fd, stream->sender);
     buffer_deinit(&stream->pending);
-    buffer_deinit(&stream->peeked);
     waiters_resume(&stream->mark_waiters);
     shared_release(peer->shared, COUNTER_STREAMS, stream);
 }
@@ -100,7 +100,7 @@ static void write_some(Stream *stream) {
         peek_report(stream);
     const bool takes_more = stream_write_pending(stream);
     if (reports_reads(stream) && stream->written > before)
-        peek_note_write(stream);
+        stream->look_interval = 0;
     watch_for_stall(stream, stream->written > before);
     if (!takes_more) {
         stream_stop_writing(stream);
@@ -119,7 +119,7 @@ static int update_watch(Stream *stream) {
     const uint32_t events =
         (stream_may_send(stream) ? EPOLLIN : 0) | (stream_has_output(stream) ? EPOLLOUT : 0);
     /* A hang-up is reported whatever is asked for, and matters only while writing. */
-    if ((!events && !stream->is_writing) || stream->is_draining) {
+    if (!events && (!stream->is_writing || stream->is_draining)) {
         loop_watch_stop(&stream->watch);
         return 0;
     }
@@ -135,11 +135,12 @@ static void update_look(Stream *stream) {
     const uint64_t first = stream_is_own(stream) ? FIRST_LOOK_NS : LAST_LOOK_NS;
     stream->look_interval = MAX(stream->look_interval, first);
     shared_fd_set_synced(
-        &stream->base, writes_to_peers_file(stream) ||
+        &stream->base, stream->fault || writes_to_peers_file(stream) ||
                            (stream_is_own(stream) ? peek_has_unread(stream) : stream->is_peeking));
-    if (stream->has_lost_bytes)
-        loop_timer_set(&stream->look, stream->base.peer->shared->now + HOLDER_CHECK_NS);
-    if (peek_has_unread(stream))
+    if (stream->fault)
+        loop_timer_set(&stream->look, MIN(stream->look.deadline,
+                                          stream->base.peer->shared->now + HOLDER_CHECK_NS));
+    if (peek_has_unread(stream) || stream->receivers_end >= 0)
         loop_timer_set(&stream->look, MIN(stream->look.deadline,
                                           stream->base.peer->shared->now + stream->look_interval));
 }
@@ -157,7 +158,7 @@ static void stream_update(Stream *stream) {
         waiter_wait(&stream->for_room, &peer->waiters);
     update_look(stream);
     if (!stream->is_reading && !stream->is_writing && stream->credited == stream->sent &&
-        !offers_by_peeking(stream) && !stream->awaits_end && !stream->has_lost_bytes)
+        !offers_by_peeking(stream) && !stream->awaits_end && !stream->fault)
         stream_free(stream);
 }
 
@@ -166,7 +167,7 @@ static void on_ready(LoopWatch *watch, uint32_t events) {
     const bool is_broken = events & (EPOLLHUP | EPOLLERR);
     if (reports_reads(stream))
         peek_report(stream);
-    if (stream->is_writing && is_broken)
+    if (stream->is_writing && is_broken && !stream->is_draining)
         stream_stop_writing(stream);
     else if (stream->is_writing && (events & EPOLLOUT))
         write_some(stream);
@@ -192,12 +193,13 @@ static void on_written(Waiter *waiter) {
 static void on_look(LoopTimer *timer) {
     Stream *stream = CONTAINER_OF(timer, Stream, look);
     stream->look_interval = MIN(2 * stream->look_interval, LAST_LOOK_NS);
-    if (stream->has_lost_bytes && !shared_fd_has_known_holder(&stream->base))
-        stream->has_lost_bytes = false;
+    if (stream->fault && !shared_fd_has_known_holder(&stream->base))
+        stream->fault = NULL;
     if (offers_by_peeking(stream))
         peek_offer(stream);
     else if (stream_is_own(stream) && stream->is_writing)
         write_some(stream);
+    peek_review_end(stream);
     stream_update(stream);
 }
 
@@ -209,29 +211,25 @@ static void update_soon(Stream *stream) {
 static void sync_file(Stream *stream, SyncRequest *request) {
     Peer *peer = stream->base.peer;
     const uint64_t number = shared_fd_number(&stream->base);
-    if (stream->has_lost_bytes && shared_fd_is_known_to(&stream->base, request->sender)) {
-        request->error = "a file could not be written";
-        stream->has_lost_bytes = false;
-        update_soon(stream);
-    } else {
-        if (stream->marked_at < request->moment) {
-            stream->marked_at = shared_next_moment(peer->shared);
-            stream_set_mark(peer, number);
-        }
-        request->must_wait |= stream_wait_for_mark(peer, number, request->waiter);
+    if (stream->marked_at < request->moment) {
+        stream->marked_at = shared_next_moment(peer->shared);
+        stream_set_mark(peer, number);
     }
+    request->must_wait |= stream_wait_for_mark(peer, number, request->waiter);
 }
 
 static void on_sync(SharedFd *base, SyncRequest *request) {
     Stream *stream = CONTAINER_OF(base, Stream, base);
-    if (writes_to_peers_file(stream)) {
+    if (writes_to_peers_file(stream))
         sync_file(stream, request);
-        return;
-    }
-    if (offers_by_peeking(stream))
+    else if (offers_by_peeking(stream))
         peek_offer(stream);
     else
         peek_report(stream);
+    if (stream->fault && shared_fd_is_known_to(base, request->sender)) {
+        request->error = stream->fault;
+        stream->fault = NULL;
+    }
     update_soon(stream);
 }
 
@@ -266,6 +264,7 @@ static Stream *stream_new(Peer *peer, uint64_t number, int fd, uid_t sender, Des
     shared_fd_init(&stream->base, &ops, peer, number);
     peer_streams(peer)->n_streams++;
     stream->fd = fd;
+    stream->receivers_end = -1;
     stream->sender = sender;
     stream->type = file_cached_status(fd).stx_mode;
     stream->mode = kind.mode;
@@ -367,6 +366,9 @@ void stream_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
     const uint64_t key = inode_key(ends[theirs]);
     if (key && !index_find(&peer_streams(peer)->handed_on, key))
         index_add(&peer_streams(peer)->handed_on, &stream->by_inode, key);
+    arrival->keeps_open = stream->is_peeking && S_ISSOCK(stream->type);
+    if (arrival->keeps_open)
+        peek_keep_end(stream, ends[theirs]);
     arrival->fd = ends[theirs];
     arrival->number = number;
     stream_update(stream);
@@ -385,6 +387,9 @@ uint64_t stream_find_returnable(const Peer *peer, int fd, StreamMode mode) {
 void stream_take_back(Peer *peer, WireReader *fields, Arrival *arrival) {
     const Stream *stream = stream_find(peer, shared_fd_read_number(fields));
     if (wire_error(fields) || !stream || stream_is_own(stream) || !arrival->has_room)
+        return;
+    /* The peer cannot know of every reason to read ahead. */
+    if ((stream->mode & STREAM_READABLE) && !stream->is_peeking)
         return;
     arrival->fd =
         fcntl(stream->writing ? file_job_fd(stream->writing) : stream->fd, F_DUPFD_CLOEXEC, 0);
@@ -446,12 +451,9 @@ void streams_on_credit(Peer *peer, WireReader *fields) {
         wire_fail(fields, "a stream is credited with more than was sent");
         return;
     }
-    const bool was_held_back = stream->sent - stream->credited > CHUNK_SIZE;
     stream->credited += size;
     stream->is_stalled = size == 0 && !stream->ends_in_file;
     stream->send_window = MAX(stream->send_window, (size_t)MIN(window, stream->asked_window));
-    if (was_held_back && offers_by_peeking(stream))
-        peek_offer(stream);
     if (!peer_can(peer, ABILITY_DESCRIPTORS)) {
         loop_timer_stop(&stream->stall);
         if (stream->credited < stream->mark)
@@ -491,14 +493,21 @@ void streams_on_stop(Peer *peer, WireReader *fields) {
     if (stream_is_own(stream) && stream->is_reading && peer_can(peer, ABILITY_DESCRIPTORS))
         stream_send_end(peer, shared_fd_number(&stream->base), false);
     if (writes_to_peers_file(stream) && stream->credited < stream->sent) {
-        stream->has_lost_bytes = true;
+        stream->fault = "a file could not be written";
         log_warning("a file of %s could not be written", peer->name);
         /* Later writes fail at once. */
         loop_watch_stop(&stream->watch);
         fd_close(&stream->fd);
     }
+    static LogLimit log_limit;
+    if (!stream_is_own(stream) && !stream->is_peeking && stream->credited < stream->sent &&
+        log_limit_allows(&log_limit, peer->shared->now))
+        log_warning(
+            "a reader on %s has stopped, and the bytes that were read ahead for it are lost",
+            peer->name);
     stream->is_reading = false;
-    stream->is_peeking &= stream_is_own(stream);
+    if (!stream_is_own(stream))
+        peek_finish(stream);
     stream->credited = stream->sent;
     pass_mark(stream);
     stream_update(stream);
