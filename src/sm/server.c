@@ -169,7 +169,7 @@ static bool take_turn(ServerThreads *threads) {
     Platform *platform = CONTAINER_OF(threads, Platform, threads);
     /* It makes this thread a binder thread. */
     static _Thread_local int driver_fd = -1;
-    if (driver_fd < 0 && (driver_fd = bm_fd(platform->connection)) < 0) {
+    if (driver_fd < 0 && (driver_fd = connection_poll_fd(platform->connection)) < 0) {
         log_error("%s", error_message());
         return false;
     }

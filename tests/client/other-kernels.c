@@ -8,6 +8,7 @@
 #include <sched.h>
 #include <semaphore.h>
 #include <stdio.h>
+#include <sys/epoll.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
 
@@ -18,6 +19,8 @@
 static bool lacks_extended_error;
 static atomic_bool loses_next_flush;
 static sem_t about_to_wait;
+/* If not -1, this epoll instance misses the wake-ups that an exchange causes. */
+static int unwoken_epoll = -1;
 
 int __real_ioctl(int fd, unsigned long request, void *argument);
 int __wrap_ioctl(int fd, unsigned long request, void *argument);
@@ -30,6 +33,22 @@ static void lose_a_flush(int fd) {
     while (poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, 1) == 0)
         continue;
     __real_ioctl(fd, BINDER_VERSION, &version);
+}
+
+/* Epoll forgets a wake-up when it finds no work, and the driver has none for a second thread. */
+static void *use_up_wake_up(void *fd) {
+    struct binder_version version;
+    struct epoll_event event;
+    __real_ioctl(*(const int *)fd, BINDER_VERSION, &version);
+    epoll_wait(unwoken_epoll, &event, 1, 0);
+    __real_ioctl(*(const int *)fd, BINDER_THREAD_EXIT, &version);
+    return NULL;
+}
+
+static void lose_wake_up(int fd) {
+    pthread_t thread;
+    assert_int_equal(pthread_create(&thread, NULL, use_up_wake_up, &fd), 0);
+    pthread_join(thread, NULL);
 }
 
 static void replace_label(const struct binder_write_read *exchange, const char *label) {
@@ -57,6 +76,8 @@ int __wrap_ioctl(int fd, unsigned long request, void *argument) {
     const char *label = getenv(LABEL_VARIABLE);
     if (r == 0 && reads && label)
         replace_label(exchange, label);
+    if (r == 0 && request == BINDER_WRITE_READ && unwoken_epoll >= 0)
+        lose_wake_up(fd);
     return r;
 }
 
@@ -68,6 +89,44 @@ static void stopping_reaches_a_thread_that_is_about_to_wait(UNUSED void **state)
     assert_int_equal(bm_start_threads(connection, 1), 0);
     sem_wait(&about_to_wait);
     bm_disconnect(connection);
+}
+
+static void note_death(void *is_dead, UNUSED bm_object *object) {
+    *(bool *)is_dead = true;
+}
+
+static bool is_woken(int epoll, int timeout_ms) {
+    struct epoll_event event;
+    return epoll_wait(epoll, &event, 1, timeout_ms) == 1;
+}
+
+static void epoll_shows_work_that_came_without_a_wake_up(UNUSED void **state) {
+    const pid_t pid = server_start(DEVICE, BM_DOMAIN_BINDER, false);
+    assert_true(pid > 0);
+    AUTO_DISCONNECT bm_connection *connection = NULL;
+    assert_int_equal(bm_connect_to(&connection, DEVICE, BM_DOMAIN_BINDER), 0);
+    AUTO_CLOSE int epoll = epoll_create1(EPOLL_CLOEXEC);
+    struct epoll_event event = {.events = EPOLLIN};
+    assert_int_equal(epoll_ctl(epoll, EPOLL_CTL_ADD, bm_fd(connection), &event), 0);
+    bool is_dead = false;
+    bm_object *server = bm_context_object(connection);
+    assert_int_equal(bm_link_to_death(server, note_death, &is_dead), 0);
+
+    /* The confirmation of the cleared request is the thread's own work. */
+    unwoken_epoll = epoll;
+    bm_object_unref(server);
+    unwoken_epoll = -1;
+    const bool shows_confirmation = is_woken(epoll, 0);
+    assert_int_equal(bm_dispatch(connection), 0);
+    const bool shows_more = is_woken(epoll, 0);
+
+    server = bm_context_object(connection);
+    assert_int_equal(bm_link_to_death(server, note_death, &is_dead), 0);
+    server_stop(pid, server);
+    while (!is_dead && is_woken(epoll, -1))
+        assert_int_equal(bm_dispatch(connection), 0);
+    bm_object_unref(server);
+    assert_true(shows_confirmation && !shows_more && is_dead);
 }
 
 static void write_file(const char *path, const char *text) {
@@ -136,6 +195,7 @@ int main(int argc, char **argv) {
         cmocka_unit_test(a_smack_label_ends_where_it_should),
         cmocka_unit_test(a_refusal_without_a_reason_names_the_likely_ones),
         cmocka_unit_test(stopping_reaches_a_thread_that_is_about_to_wait),
+        cmocka_unit_test(epoll_shows_work_that_came_without_a_wake_up),
     };
     alarm(60);
     return cmocka_run_group_tests(tests, NULL, NULL);

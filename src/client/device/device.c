@@ -1,15 +1,21 @@
 #include "client/device/device.h"
 #include "base/macros.h"
+#include "driver/endpoint/hosted.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <sys/mman.h>
 
 enum {
     FLUSH_INTERVAL_US = 500,
     POLL_SLICE_MS = 20,
 };
+
+uint32_t device_usual_map_size(void) {
+    return ALIGN_UP((uint32_t)DEVICE_MAP_SIZE, (uint32_t)getpagesize());
+}
 
 static int open_kernel(Device *device, const char *path, unsigned flags) {
     const int blocking = flags & ENDPOINT_NONBLOCK ? O_NONBLOCK : 0;
@@ -48,13 +54,25 @@ int device_open(Device *device, const DeviceAddress *address, size_t map_size, u
     return r;
 }
 
+static void close_fds(Device *device) {
+    if (atomic_exchange(&device->has_event_fd, false))
+        close(device->event_fd);
+    fd_close(&device->fd);
+}
+
 void device_close(Device *device) {
     if (device->endpoint)
         endpoint_close(device->endpoint);
     else if (device->map)
         munmap((void *)device->map, device->map_size);
-    fd_close(&device->fd);
+    close_fds(device);
     *device = (Device){.fd = -1};
+}
+
+void device_close_inherited(Device *device) {
+    close_fds(device);
+    if (device->endpoint)
+        endpoint_close_inherited(device->endpoint);
 }
 
 void device_end_with_broker(Device *device) {
@@ -79,6 +97,30 @@ int device_poll_fd(Device *device) {
     /* Readiness may turn out to hold nothing, so a read after it must not be able to block. */
     device->is_nonblocking = true;
     return fcntl(device->fd, F_SETFL, O_NONBLOCK) < 0 ? -errno : device->fd;
+}
+
+static int control_events(const Device *device, int operation) {
+    struct epoll_event event = {.events = EPOLLIN};
+    return epoll_ctl(device->event_fd, operation, device->fd, &event) < 0 ? -errno : 0;
+}
+
+int device_event_fd(Device *device) {
+    const int fd = device_poll_fd(device);
+    if (fd < 0 || device->endpoint)
+        return fd;
+    if (!device->has_event_fd && (device->event_fd = epoll_create1(EPOLL_CLOEXEC)) < 0)
+        return -errno;
+    device->has_event_fd = true;
+    device->event_thread = pthread_self();
+    /* An entry hears only of the thread that added it. */
+    control_events(device, EPOLL_CTL_DEL);
+    return control_events(device, EPOLL_CTL_ADD) ?: device->event_fd;
+}
+
+void device_update_events(Device *device) {
+    /* Changing an entry makes epoll look at its file again. */
+    if (UNLIKELY(device->has_event_fd) && pthread_equal(device->event_thread, pthread_self()))
+        control_events(device, EPOLL_CTL_MOD);
 }
 
 static int write_only(Device *device, struct binder_write_read *exchange) {

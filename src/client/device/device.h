@@ -3,12 +3,16 @@
 
 #include "driver/endpoint/endpoint.h"
 #include <limits.h>
+#include <pthread.h>
 #include <stdatomic.h>
 
 enum {
     DEVICE_MAP_SIZE = 1024 * 1024 - 2 * 4096, /* what Android maps where a page is 4 KiB */
     DEVICE_EXPLANATION_SIZE = PATH_MAX + 512,
 };
+
+/* The size that a map of DEVICE_MAP_SIZE has on this machine, since it is made of whole pages. */
+uint32_t device_usual_map_size(void);
 
 typedef struct DeviceAddress {
     bool kernel;
@@ -28,6 +32,10 @@ typedef struct Device {
     atomic_bool is_nonblocking;
     atomic_bool is_stopped;
     atomic_uint n_awaiting; /* threads in device_await_work */
+    /* The epoll instance of device_event_fd, and the thread whose work it shows. */
+    atomic_bool has_event_fd;
+    int event_fd;
+    _Atomic pthread_t event_thread;
 } Device;
 
 /*
@@ -43,6 +51,8 @@ int device_locate(DeviceAddress *address, const char *where, Domain domain);
  */
 int device_open(Device *device, const DeviceAddress *address, size_t map_size, unsigned flags);
 void device_close(Device *device);
+/* For the child of a fork, which has the descriptors but no map. */
+void device_close_inherited(Device *device);
 /* As endpoint_end_with_broker, for the node's own programs. */
 void device_end_with_broker(Device *device);
 
@@ -52,8 +62,15 @@ char *device_explain(char out[DEVICE_EXPLANATION_SIZE], const DeviceAddress *add
 /* Any binder ioctl, repeated after a signal. */
 int device_ioctl(Device *device, uint32_t request, void *argument);
 
-/* For poll and epoll. From here on the device may be read with device_try. */
+/* For poll. From here on the device may be read with device_try. */
 int device_poll_fd(Device *device);
+/*
+ * The same for epoll too, which looks at a file only after a wake-up. Until 2024 the kernel's driver
+ * gave none for work that a thread queues for itself, nor for other work that arrives before the
+ * thread has read that. So the calling thread must follow its exchanges with device_update_events.
+ */
+int device_event_fd(Device *device);
+void device_update_events(Device *device);
 /* BINDER_WRITE_READ that gives -EAGAIN instead of waiting for work. */
 int device_try(Device *device, struct binder_write_read *exchange);
 /* BINDER_WRITE_READ that waits, also after device_poll_fd. */

@@ -2,7 +2,6 @@
 #include "client/ipc/conversation.h"
 #include "client/ipc/object.h"
 #include "client/ipc/thread-pool.h"
-#include "driver/endpoint/hosted.h"
 
 static pthread_mutex_t open_lock = PTHREAD_MUTEX_INITIALIZER;
 static List open_connections = {&open_connections, &open_connections};
@@ -37,9 +36,7 @@ static void after_fork_in_child(void) {
     LIST_FOR_EACH (connection, &open_connections, bm_connection, link) {
         list_unlink(&connection->link);
         pthread_mutex_init(&connection->lock, NULL);
-        fd_close(&connection->device.fd);
-        if (connection->device.endpoint)
-            endpoint_close_inherited(connection->device.endpoint);
+        device_close_inherited(&connection->device);
         connection->inherited = true;
         connection->disconnected = true;
         connection->closed = true;

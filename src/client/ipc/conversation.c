@@ -148,6 +148,7 @@ static void act_on_all(Conversation *conversation) {
 void conversation_end(Conversation *conversation) {
     act_on_all(conversation);
     flush(conversation);
+    device_update_events(&conversation->connection->device);
 }
 
 int conversation_serve(Conversation *conversation, bool wait) {

@@ -27,6 +27,8 @@ int error_set(int status, const char *format, ...) PRINTF_LIKE(2, 3);
 const char *error_message(void);
 
 Device *connection_device(bm_connection *connection);
+/* As bm_fd, for any number of threads that each use poll, and never epoll. */
+int connection_poll_fd(bm_connection *connection);
 const DeviceAddress *connection_address(const bm_connection *connection);
 const Dialect *connection_dialect(const bm_connection *connection);
 void connection_set_dialect(bm_connection *connection, const Dialect *dialect);

@@ -126,19 +126,27 @@ void bm_stop(bm_connection *connection) {
     pthread_mutex_unlock(&connection->lock);
 }
 
-int bm_fd(bm_connection *connection) {
+static int begin_polling(bm_connection *connection, int (*get_fd)(Device *)) {
     const int r = choose_serving(connection, SERVING_BY_POLL);
     if (r < 0)
         return r;
     thread_state.serves = true;
     conversation_send(connection, BC_ENTER_LOOPER, NULL);
-    const int fd = device_poll_fd(&connection->device);
+    const int fd = get_fd(&connection->device);
     return fd < 0 ? explain(fd) : fd;
+}
+
+int connection_poll_fd(bm_connection *connection) {
+    return begin_polling(connection, device_poll_fd);
+}
+
+int bm_fd(bm_connection *connection) {
+    return begin_polling(connection, device_event_fd);
 }
 
 int bm_dispatch(bm_connection *connection) {
     if (connection->serving != SERVING_BY_POLL || connection->disconnected) {
-        const int fd = bm_fd(connection);
+        const int fd = connection_poll_fd(connection);
         if (fd < 0)
             return fd;
     }
