@@ -160,6 +160,23 @@ void command_unwanted(char **words) {
     count_to(handle, 0, 3);
 }
 
+/* bulky NAME COUNT: oneway calls of 480 KiB to a service that is held up. So many must arrive. */
+void command_bulky(char **words) {
+    static uint32_t numbers[(480 << 10) / 4];
+    const uint32_t handle = probe_need(words[0]);
+    const uint32_t count = (uint32_t)strtoul(words[1], NULL, 10);
+    const RawTransaction call =
+        raw_plain_transaction(handle, CODE_COUNT, TF_ONE_WAY, numbers, sizeof numbers);
+    CHECK(try_oneway(handle, CODE_BLOCK, 0, 4) == 0);
+    for (numbers[0] = 0; numbers[0] < 2; numbers[0]++)
+        for (int r; (r = probe_try(&call, NULL)) != 0; usleep(1000))
+            CHECK(r == -ECOMM);
+    while (counters_of(handle).blocked == 0)
+        usleep(1000);
+    probe_ask(handle, CODE_UNBLOCK, NULL, NULL, 0);
+    count_to(handle, count, count + 1);
+}
+
 typedef struct Crowd {
     uint32_t handle;
     sem_t returned;

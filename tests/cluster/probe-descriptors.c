@@ -243,8 +243,9 @@ void command_refusals(char **words) {
     command_echo(words);
 }
 
-/* gather NAME: the service writes a buffer's text to each of an array of pipes. */
-void command_gather(char **words) {
+/* False if the call or its reply fails. The service writes a text to two pipes, and returns them.
+ */
+static bool gather(uint32_t handle, uint32_t number) {
     static const char text[] = "scattered";
     int pipes[2][2];
     CHECK(pipe(pipes[0]) == 0 && pipe(pipes[1]) == 0);
@@ -259,23 +260,55 @@ void command_gather(char **words) {
     };
     const struct binder_fd_array_object array = {
         .hdr.type = BINDER_TYPE_FDA, .num_fds = 2, .parent_offset = offsetof(Root, fds)};
-    RawParcel parcel = parcel_of_number(0);
+    RawParcel parcel = parcel_of_number(number);
     raw_add_object(&parcel, &buffers[0], sizeof buffers[0]);
     raw_add_object(&parcel, &buffers[1], sizeof buffers[1]);
     raw_add_object(&parcel, &array, sizeof array);
     const struct binder_transaction_data_sg call = {
-        raw_transaction(probe_need(words[0]), CODE_GATHER, 0, &parcel), sizeof root + 16};
+        raw_transaction(handle, CODE_GATHER, TF_ACCEPT_FDS, &parcel), sizeof root + 16};
     CHECK(raw_put(probe_thread(), BC_TRANSACTION_SG, &call) == 0);
     RawReturn item;
     do
         CHECK(raw_next(probe_thread(), &item) == 0);
     while (item.command == BR_TRANSACTION_COMPLETE);
-    CHECK(item.command == BR_REPLY && !(item.transaction.flags & TF_STATUS_CODE));
-    probe_free(&item.transaction);
-    for (size_t i = 0; i < COUNT_OF(pipes); i++) {
-        char got[sizeof text];
-        CHECK(close(pipes[i][1]) == 0);
-        CHECK(read(pipes[i][0], got, sizeof got) == (ssize_t)(sizeof text - i));
-        CHECK(strcmp(got, text + i) == 0 && read(pipes[i][0], got, 1) == 0);
+    const RawTransaction *reply = &item.transaction;
+    const bool has_reply = item.command == BR_REPLY && !(reply->flags & TF_STATUS_CODE);
+    if (has_reply) {
+        struct binder_buffer_object returned;
+        CHECK(reply->data_size == parcel.size && reply->offsets_size == 3 * sizeof(binder_size_t));
+        CHECK(number_at(reply, 0) == number + 1);
+        CHECK(raw_get_object(reply, 0, &returned, sizeof returned));
+        const Root *again = (const Root *)returned.buffer;
+        CHECK(strcmp((const char *)again->text, text) == 0);
+        for (size_t i = 0; i < COUNT_OF(pipes); i++)
+            CHECK(write(again->fds[i], &text[i], 1) == 1);
     }
+    if (item.command == BR_REPLY)
+        probe_free(reply);
+    CHECK(raw_flush(probe_thread()) == 0);
+    for (size_t i = 0; i < COUNT_OF(pipes); i++) {
+        char got[sizeof text + 2];
+        size_t size = 0;
+        CHECK(close(pipes[i][1]) == 0);
+        for (ssize_t n; (n = read(pipes[i][0], got + size, sizeof got - size)) != 0;
+             size += (size_t)n)
+            CHECK(n > 0);
+        /* The two writers' bytes may have taken different ways. */
+        CHECK(!has_reply ||
+              (size == sizeof text - i + 1 && memmem(got, size, text + i, sizeof text - i)));
+    }
+    return has_reply;
+}
+
+/* gather NAME */
+void command_gather(char **words) {
+    CHECK(gather(probe_need(words[0]), 0));
+}
+
+/* doomed-arrays NAME: a call with an array fails inside this node's bridge, and then a reply. */
+void command_doomed_arrays(char **words) {
+    const uint32_t handle = probe_need(words[0]);
+    CHECK(!gather(handle, DOOMED_NUMBER));
+    CHECK(!gather(handle, DOOMED_NUMBER - 1));
+    CHECK(gather(handle, 0));
 }

@@ -17,6 +17,7 @@ typedef struct Answer {
     size_t size;
     uint32_t n_made; /* so many new objects instead */
     void *to_free;
+    size_t buffers_size;
     int to_close;
 } Answer;
 
@@ -186,12 +187,21 @@ static void open_pipe(size_t size, Answer *answer) {
     answer->to_close = ends[0];
 }
 
-static void gather(const RawTransaction *call) {
+static void gather(const RawTransaction *call, Answer *answer) {
     struct binder_buffer_object buffer;
     CHECK(raw_get_object(call, 0, &buffer, sizeof buffer) && buffer.length == sizeof(Root));
     const Root *root = (const Root *)buffer.buffer;
     for (size_t i = 0; i < COUNT_OF(root->fds); i++)
         CHECK(write(root->fds[i], (const char *)root->text + i, root->text_size - i) > 0);
+    struct binder_fd_array_object array;
+    answer->parcel = parcel_of_number(number_at(call, 0) + 1);
+    for (size_t i = 0; i < 2; i++) {
+        CHECK(raw_get_object(call, i, &buffer, sizeof buffer));
+        raw_add_object(&answer->parcel, &buffer, sizeof buffer);
+        answer->buffers_size += (buffer.length + 7) / 8 * 8;
+    }
+    CHECK(raw_get_object(call, 2, &array, sizeof array));
+    raw_add_object(&answer->parcel, &array, sizeof array);
 }
 
 static void serve_descriptors(const RawTransaction *call, Answer *answer) {
@@ -225,7 +235,7 @@ static void serve_descriptors(const RawTransaction *call, Answer *answer) {
         serve_files(call, &answer->parcel);
         break;
     case CODE_GATHER:
-        gather(call);
+        gather(call, answer);
         break;
     default:
         raw_add_u32(&answer->parcel, 0);
@@ -308,8 +318,13 @@ static void on_call(RawThread *thread, const RawTransaction *call) {
                                  : answer.bytes
                                      ? raw_plain_transaction(0, 0, 0, answer.bytes, answer.size)
                                      : raw_transaction(0, 0, 0, &answer.parcel);
-    if (!(call->flags & TF_ONE_WAY))
+    if (answer.buffers_size > 0) {
+        raw_put(thread, BC_REPLY_SG,
+                &(struct binder_transaction_data_sg){reply, answer.buffers_size});
+        raw_next(thread, &(RawReturn){0});
+    } else if (!(call->flags & TF_ONE_WAY)) {
         raw_reply(thread, &reply);
+    }
     probe_free(call);
     free(answer.to_free);
     if (answer.to_close >= 0)

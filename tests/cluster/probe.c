@@ -13,7 +13,9 @@ void check_failed(const char *file, int line, const char *condition) {
 
 void probe_open(const char *tag) {
     snprintf(own_tag, sizeof own_tag, "%s", tag);
-    CHECK(raw_open(&device, "/dev/binder", RAW_MAP_SIZE) == 0);
+    const char *map_size = getenv("PROBE_MAP_SIZE");
+    CHECK(raw_open(&device, "/dev/binder", map_size ? strtoul(map_size, NULL, 10) : RAW_MAP_SIZE) ==
+          0);
 }
 
 RawThread *probe_thread(void) {
@@ -223,6 +225,8 @@ static const struct {
     {"mix", 2, command_mix},
     {"backlog", 1, command_backlog},
     {"unwanted", 1, command_unwanted},
+    {"bulky", 2, command_bulky},
+    {"doomed-arrays", 1, command_doomed_arrays},
     {"streams", 1, command_streams},
     {"copies", 1, command_copies},
     {"refusals", 1, command_refusals},

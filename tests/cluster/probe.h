@@ -20,6 +20,7 @@ typedef struct flat_binder_object Flat;
 enum {
     MAIN_OBJECT = 1, /* pointers above it are objects that were made on request */
     KEPT_SLOTS = 8,
+    DOOMED_NUMBER = 0xd003ed, /* old-kernel.so fails a transaction that begins with it */
     STATUS_DEAD_OBJECT = -EPIPE,
     STATUS_FDS_NOT_ALLOWED = INT32_MIN + 7,
 };
@@ -44,7 +45,7 @@ typedef enum Code {
     CODE_READ,      /* fd -> how much of the pattern it holds, up to its end */
     CODE_CONVERSE,  /* socket: echoes until its end */
     CODE_OPEN,      /* size -> a pipe that gives so much of the pattern */
-    CODE_GATHER,    /* buffers and an array of descriptors: see probe-descriptors.c */
+    CODE_GATHER,    /* a number, buffers and an array of descriptors -> the next number, the rest */
     CODE_COUNT_FD,  /* fd, a number as for CODE_COUNT, the size of the pattern that it must hold */
     CODE_OPEN_FILE, /* size -> a sealed file with so much of the pattern, and its offset at the end
                      */
@@ -132,7 +133,7 @@ Command command_who, command_counters, command_hand, command_ask_kept, command_d
     command_alias;
 Command command_send_many, command_fetch_many;
 Command command_chain, command_flood, command_crowd, command_sizes, command_hang, command_steady,
-    command_interrupted, command_mix, command_backlog, command_unwanted;
+    command_interrupted, command_mix, command_backlog, command_unwanted, command_bulky;
 Command command_streams, command_copies, command_refusals, command_gather, command_spill,
-    command_converse;
+    command_converse, command_doomed_arrays;
 Command command_share, command_share_slowly, command_overfill, command_bequeath, command_raise;

@@ -48,6 +48,27 @@ case_an_old_kernel_drops_only_the_call_that_it_will_never_take() {
     stop_spawned picky
 }
 
+case_an_old_kernel_that_fails_an_array_closes_nothing_twice() {
+    local bridge
+    bridge=$(daemon_pid alpha bridge)
+    probe alpha doomed-arrays svc.beta , echo svc.beta
+    assert_equal "$(daemon_pid alpha bridge)" "$bridge"
+}
+
+# With pages of 64 KiB, our programs have 512 KiB for oneway calls, and Android's have 448 KiB.
+case_large_pages_drop_only_the_calls_that_never_fit() {
+    PROBE_MAP_SIZE=$((1024 << 10)) serve roomy alpha roomy
+    PROBE_MAP_SIZE=$((896 << 10)) serve tight alpha tight
+    await_tag beta tight tight
+    await_tag beta roomy roomy
+    probe beta bulky roomy 2
+    not log_has alpha 'does not fit its receiver'
+    probe beta bulky tight 0
+    log_has alpha 'does not fit its receiver'
+    stop_spawned roomy
+    stop_spawned tight
+}
+
 case_the_kernel_has_the_proxies() {
     local bridge
     bridge=$(daemon_pid alpha bridge)
@@ -130,7 +151,9 @@ LD_PRELOAD=$BUILD_DIR/tests/cluster/old-kernel.so start_nodes alpha
 serve_on alpha
 await_tag beta svc.alpha alpha-svc
 run_cases case_an_old_kernel_loses_no_oneway_call \
-    case_an_old_kernel_drops_only_the_call_that_it_will_never_take
+    case_an_old_kernel_drops_only_the_call_that_it_will_never_take \
+    case_an_old_kernel_that_fails_an_array_closes_nothing_twice \
+    case_large_pages_drop_only_the_calls_that_never_fit
 
 HERE=alpha THERE=beta
 stop_spawned alpha-svc

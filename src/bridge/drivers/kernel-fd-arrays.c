@@ -97,6 +97,16 @@ void fd_arrays_stop(void) {
         array_buffer_free(buffer, true);
 }
 
+const uint8_t *fd_array_find(const struct binder_transaction_data *transaction, size_t index,
+                             struct binder_fd_array_object *array) {
+    struct binder_buffer_object parent;
+    if (transaction_get_object(transaction, index, array, sizeof *array) != BINDER_TYPE_FDA ||
+        array->parent >= index)
+        return NULL;
+    transaction_get_object(transaction, array->parent, &parent, sizeof parent);
+    return (const uint8_t *)parent.buffer + array->parent_offset;
+}
+
 void fd_arrays_note(const struct binder_transaction_data *transaction) {
     /* A buffer that went with its open has left its descriptors behind. */
     ArrayBuffer *buffer =
@@ -106,13 +116,9 @@ void fd_arrays_note(const struct binder_transaction_data *transaction) {
     Buffer fds = {0};
     for (size_t i = 0; ends[0] >= 0 && i < transaction_count_objects(transaction); i++) {
         struct binder_fd_array_object array;
-        struct binder_buffer_object parent;
-        if (transaction_get_object(transaction, i, &array, sizeof array) != BINDER_TYPE_FDA ||
-            array.num_fds == 0)
-            continue;
-        transaction_get_object(transaction, array.parent, &parent, sizeof parent);
-        if (buffer_append(&fds, (const uint8_t *)parent.buffer + array.parent_offset,
-                          array.num_fds * sizeof(int)) < 0)
+        const uint8_t *numbers = fd_array_find(transaction, i, &array);
+        if (numbers && array.num_fds > 0 &&
+            buffer_append(&fds, numbers, array.num_fds * sizeof(int)) < 0)
             memory_exhausted();
     }
     if (fds.size == 0)

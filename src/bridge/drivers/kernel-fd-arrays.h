@@ -12,6 +12,10 @@
 int fd_arrays_start(void);
 void fd_arrays_stop(void);
 
+/* Copies object number `index` and gives the place of its numbers. NULL if it is no array. */
+const uint8_t *fd_array_find(const struct binder_transaction_data *transaction, size_t index,
+                             struct binder_fd_array_object *array);
+
 /* For each call and reply that the kernel's driver delivers. */
 void fd_arrays_note(const struct binder_transaction_data *transaction);
 /* Frees a buffer of the open `fd` if it has arrays, and tells whether it did. */

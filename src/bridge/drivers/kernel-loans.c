@@ -10,7 +10,6 @@
 #include "bridge/drivers/kernel.h"
 #include "client/manager/private-protocol.h"
 #include <poll.h>
-#include <sys/epoll.h>
 
 #define MANAGER_WARNING_NS (2 * NS_PER_SECOND)
 /* Loans are queued at once, so only a flood of calls ahead of them can take this long to read. */
@@ -142,7 +141,7 @@ static int miss_gate(KernelProxy *proxy) {
 static int end_search(KernelProxy *proxy) {
     Kernel *kernel = proxy->kernel;
     struct binder_transaction_data reply;
-    const int r = take_answer(kernel, proxy->device.fd, proxy->asked_at, &reply);
+    int r = take_answer(kernel, proxy->device.fd, proxy->asked_at, &reply);
     if (r < 0)
         return r;
     FlatReader reader = flat_reader_of_transaction(&reply);
@@ -152,9 +151,9 @@ static int end_search(KernelProxy *proxy) {
         open_write(proxy->device.fd, BC_FREE_BUFFER, &reply.data.ptr.buffer);
         return miss_gate(proxy);
     }
-    struct epoll_event event = {.events = EPOLLIN, .data.u64 = proxy->by_number.number};
-    if (epoll_ctl(kernel->base.fd, EPOLL_CTL_ADD, proxy->device.fd, &event) < 0)
-        return -errno;
+    r = proxy_listen(proxy);
+    if (r < 0)
+        return r;
     proxy->gate = gate.object.handle;
     proxy->search = SEARCH_FOUND;
     commands_add(&kernel->commands, BC_ACQUIRE, &proxy->gate);
@@ -268,8 +267,11 @@ static int finish_loans(Batch *batch, size_t count) {
         Loan *loan = &batch->loans[i];
         while (has_more && !is_granted(loan) && clock_now() < give_up_at)
             has_more = kernel_fetch(kernel);
-        if (!take_loan_reply(loan->proxy, is_granted(loan)))
+        const bool has_ended = take_loan_reply(loan->proxy, is_granted(loan));
+        if (!has_ended)
             ioctl(loan->proxy->device.fd, BINDER_THREAD_EXIT, NULL);
+        if (!has_ended || !is_granted(loan))
+            proxy_listen_again(loan->proxy);
         if (!is_granted(loan)) {
             /* Someone else may have taken the gate's name. */
             if (kernel->gate_state == GATE_REGISTERED)

@@ -1,5 +1,6 @@
 /* The proxies' opens and their forwarders. kernel.h has the design. */
 #include "base/log.h"
+#include "bridge/drivers/kernel-inner-parcel.h"
 #include "bridge/drivers/kernel.h"
 #include "bridge/util/limits.h"
 #include "bridge/util/memory.h"
@@ -73,6 +74,18 @@ int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
     return 0;
 }
 
+int proxy_listen(const KernelProxy *proxy) {
+    struct epoll_event event = {.events = EPOLLIN, .data.u64 = proxy->by_number.number};
+    return epoll_ctl(proxy->kernel->base.fd, EPOLL_CTL_ADD, proxy->device.fd, &event) < 0 ? -errno
+                                                                                          : 0;
+}
+
+void proxy_listen_again(const KernelProxy *proxy) {
+    epoll_ctl(proxy->kernel->base.fd, EPOLL_CTL_DEL, proxy->device.fd, NULL);
+    open_write(proxy->device.fd, BC_ENTER_LOOPER, NULL);
+    proxy_listen(proxy);
+}
+
 uint64_t proxies_recognise(const Kernel *kernel, uint32_t handle) {
     const KernelProxy *proxy =
         INDEX_FIND(&kernel->proxies_by_handle, handle, KernelProxy, by_handle);
@@ -140,16 +153,13 @@ static void forward_call(Forwarder *forwarder, const struct binder_transaction_d
     const GateTrailer trailer = {proxy->by_number.number, forwarder->worker,
                                  call->data_size,         call->flags,
                                  call->sender_euid,       call->sender_pid};
-    AUTO_FREE uint8_t *data = memory_resize(NULL, call->data_size + sizeof trailer);
-    memcpy(data, (const void *)call->data.ptr.buffer, call->data_size);
-    memcpy(data + call->data_size, &trailer, sizeof trailer);
     struct binder_transaction_data_sg forward = {*call, transaction_buffers_size(call)};
     forward.transaction_data.target.ptr = 0;
     forward.transaction_data.target.handle = proxy->gate;
     forward.transaction_data.flags &= ~(uint32_t)TF_ONE_WAY;
-    forward.transaction_data.data_size += sizeof trailer;
-    forward.transaction_data.data.ptr.buffer = (uintptr_t)data;
-    worker_write(forwarder->worker, BC_TRANSACTION_SG, &forward);
+    CLEANUP(inner_parcel_deinit) InnerParcel inner;
+    inner_parcel_init(&inner, &forward, &trailer, sizeof trailer);
+    worker_write(forwarder->worker, BC_TRANSACTION_SG, &inner.transaction);
     transaction_close_descriptors(call);
     if (call->flags & TF_ONE_WAY) {
         forwarder->oneway_buffer = call->data.ptr.buffer;
@@ -181,7 +191,9 @@ static void finish_oneway(Forwarder *forwarder, const DriverReturn *result) {
     free_held_buffer(forwarder->proxy);
 }
 
-static void on_result(Forwarder *forwarder, const DriverReturn *result) {
+static void on_result(Forwarder *forwarder, DriverReturn *result) {
+    if (result->command == BR_REPLY)
+        inner_parcel_restore(&result->transaction);
     if (forwarder->oneway_buffer)
         finish_oneway(forwarder, result);
     else

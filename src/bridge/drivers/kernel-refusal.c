@@ -1,4 +1,5 @@
 #include "bridge/drivers/kernel-refusal.h"
+#include "bridge/util/memory.h"
 #include <sys/eventfd.h>
 
 enum {
@@ -6,7 +7,31 @@ enum {
     ANDROID_MAP_LIMIT = 1 << 20, /* Android's programs map two pages less */
     /* Older kernels charge each oneway call for their own record of its buffer. */
     BUFFER_OVERHEAD = 256,
+    /* Two show that the receiver has emptied. It may have done so just after the call's last try.
+     */
+    PINGS_FOR_PROOF = 4,
 };
+
+typedef struct Refusal {
+    IndexEntry by_handle;
+    unsigned pings_taken;
+} Refusal;
+
+static void refusal_free(Refusals *refusals, Refusal *refusal) {
+    index_remove(&refusals->by_handle, &refusal->by_handle);
+    free(refusal);
+}
+
+void refusals_deinit(Refusals *refusals) {
+    INDEX_FOR_EACH (refusal, &refusals->by_handle, Refusal, by_handle)
+        refusal_free(refusals, refusal);
+}
+
+void refusals_forget(Refusals *refusals, const SendSummary *send) {
+    Refusal *refusal = INDEX_FIND(&refusals->by_handle, send->handle, Refusal, by_handle);
+    if (refusal && send->is_oneway)
+        refusal_free(refusals, refusal);
+}
 
 SendSummary refusal_summarise(const struct binder_transaction_data_sg *transaction) {
     const struct binder_transaction_data *data = &transaction->transaction_data;
@@ -56,15 +81,36 @@ static bool refuses_descriptors(Worker *worker, const SendSummary *send) {
            takes_ping(worker, send->handle, 0, -1);
 }
 
-/* The kernel does not say whether a call ever will fit, so the usual receiver is assumed. */
-static bool is_huge(size_t size) {
-    return size + BUFFER_OVERHEAD > (ANDROID_MAP_LIMIT - 2 * (size_t)getpagesize()) / 2;
+/*
+ * The kernel does not say whether a oneway call ever will fit, so a usual receiver is assumed. It
+ * has half of its map for such calls, and Android's map is up to two pages smaller than ours. For a
+ * call between the two sizes, each try is followed by a ping that fills either kind of receiver.
+ * One that goes on taking these is emptying, and so would have taken the call if it could.
+ */
+static bool never_fits(Refusals *refusals, Worker *worker, const SendSummary *send) {
+    const size_t always_fits =
+        (ANDROID_MAP_LIMIT - 2 * (size_t)getpagesize()) / 2 - BUFFER_OVERHEAD;
+    if (send->size <= always_fits)
+        return false;
+    if (!send->is_oneway || send->size > device_usual_map_size() / 2)
+        return true;
+    if (!takes_ping(worker, send->handle, always_fits, -1))
+        return false;
+    Refusal *refusal = INDEX_FIND(&refusals->by_handle, send->handle, Refusal, by_handle);
+    if (!refusal) {
+        refusal = memory_zeroed(sizeof *refusal);
+        index_add(&refusals->by_handle, &refusal->by_handle, send->handle);
+    }
+    if (++refusal->pings_taken < PINGS_FOR_PROOF)
+        return false;
+    refusal_free(refusals, refusal);
+    return true;
 }
 
-int refusal_explain(Worker *worker, const SendSummary *send) {
+int refusal_explain(Refusals *refusals, Worker *worker, const SendSummary *send) {
     struct binder_extended_error error = {0};
     (void)worker_ioctl(worker, BINDER_GET_EXTENDED_ERROR, &error);
-    if ((error.param == 0 || error.param == -ENOSPC) && is_huge(send->size))
+    if ((error.param == 0 || error.param == -ENOSPC) && never_fits(refusals, worker, send))
         return -EMSGSIZE;
     if (error.param != 0 || !send->is_oneway)
         return error.param;

@@ -1,7 +1,7 @@
 /* The main open. kernel.h has the design. */
 #include "bridge/drivers/kernel.h"
 #include "base/clock.h"
-#include "bridge/drivers/kernel-refusal.h"
+#include "bridge/drivers/kernel-inner-parcel.h"
 #include "bridge/util/memory.h"
 #include <sys/epoll.h>
 
@@ -82,10 +82,12 @@ static bool unwrap(Kernel *kernel, Worker *worker, struct binder_transaction_dat
     if (!trailer.forwarder || (trailer.flags & TF_ONE_WAY))
         answer(worker, 0);
     call->target.ptr = trailer.proxy;
-    call->data_size = trailer.data_size;
     call->flags = trailer.flags;
     call->sender_euid = trailer.uid;
     call->sender_pid = trailer.pid;
+    if (trailer.forwarder)
+        inner_parcel_restore(call);
+    call->data_size = trailer.data_size;
     *forwarder = trailer.forwarder;
     return trailer.forwarder;
 }
@@ -158,6 +160,12 @@ static Worker *pop_forwarder(KernelThread *thread) {
     return *(Worker **)(thread->forwarders.data + thread->forwarders.size);
 }
 
+static void reply_to_forwarder(Worker *worker, const struct binder_transaction_data_sg *reply) {
+    CLEANUP(inner_parcel_deinit) InnerParcel inner;
+    inner_parcel_init(&inner, reply, NULL, 0);
+    worker_write(worker, BC_REPLY_SG, &inner.transaction);
+}
+
 static void send_transaction(DriverThread *base, uint32_t command,
                              const struct binder_transaction_data_sg *transaction,
                              UNUSED uid_t uid) {
@@ -168,7 +176,9 @@ static void send_transaction(DriverThread *base, uint32_t command,
             worker_take(&kernel->workers, WORKER_DRIVER_THREAD, thread, kernel->main.fd);
     thread->has_failed = !thread->worker;
     thread->last_send = refusal_summarise(transaction);
-    if (thread->worker)
+    if (thread->worker && command == BC_REPLY_SG)
+        reply_to_forwarder(thread->worker, transaction);
+    else if (thread->worker)
         worker_write(thread->worker, command, transaction);
     loans_return_lent(kernel);
     /* At once, so that replies do not pile up in the proxy's buffer. */
@@ -195,6 +205,8 @@ static int receive(DriverThread *base, DriverReturn *item) {
     for (;;) {
         const int r = worker_read(thread->worker, item, true);
         Worker *forwarder = NULL;
+        if (r == 0 && (item->command == BR_TRANSACTION_COMPLETE || item->command == BR_DEAD_REPLY))
+            refusals_forget(&kernel->refusals, &thread->last_send);
         if (r < 0 || item->command != BR_TRANSACTION)
             return r;
         if (unwrap(kernel, thread->worker, &item->transaction, &forwarder)) {
@@ -272,7 +284,9 @@ static void *next_ready(Driver *driver) {
 
 static int take_error(DriverThread *base) {
     const KernelThread *thread = thread_of(base);
-    return thread->has_failed ? -ENOSPC : refusal_explain(thread->worker, &thread->last_send);
+    Refusals *refusals = &kernel_of(base->driver)->refusals;
+    return thread->has_failed ? -ENOSPC
+                              : refusal_explain(refusals, thread->worker, &thread->last_send);
 }
 
 static void command(Driver *driver, uint32_t code, const void *argument) {
@@ -300,7 +314,7 @@ static void retire(Driver *driver, uint64_t proxy) {
 
 /* The kernel does not tell, and nearly every program maps as much as Android's do. */
 static uint32_t owner_map_size(UNUSED Driver *driver, UNUSED uint32_t handle) {
-    return DEVICE_MAP_SIZE;
+    return device_usual_map_size();
 }
 
 static void refuse_oneway(Driver *driver, uint64_t proxy, bool refuse) {
@@ -347,6 +361,7 @@ static void kernel_free(Driver *driver) {
     workers_deinit(&kernel->workers);
     free_queue(&kernel->inbox);
     free_queue(&kernel->notices);
+    refusals_deinit(&kernel->refusals);
     buffer_deinit(&kernel->commands);
     device_close(&kernel->main);
     fd_close(&driver->fd);

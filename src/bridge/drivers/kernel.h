@@ -14,6 +14,7 @@
 #pragma once
 
 #include "base/buffer.h"
+#include "bridge/drivers/kernel-refusal.h"
 #include "bridge/drivers/workers.h"
 #include "bridge/util/index.h"
 
@@ -46,6 +47,7 @@ typedef struct Kernel {
     Workers workers;
     bool has_events;
     int error;
+    Refusals refusals;
 
     Worker *receiver;
     List inbox;                    /* the main open's work, which the receiver has read */
@@ -122,6 +124,13 @@ uint64_t loans_expire(Kernel *kernel, uint64_t now);
 int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result);
 KernelProxy *proxy_find(const Kernel *kernel, uint64_t number);
 void proxy_close(KernelProxy *proxy);
+/* Has proxies_serve called for the open's work. */
+int proxy_listen(const KernelProxy *proxy);
+/*
+ * After the loop's thread has failed a call on the open. Leaving the open ends its wake-ups, and
+ * older kernels give none for work that arrives while a failure is unread.
+ */
+void proxy_listen_again(const KernelProxy *proxy);
 void proxy_on_notice(KernelProxy *proxy, const DriverReturn *item);
 uint64_t proxies_recognise(const Kernel *kernel, uint32_t handle);
 void proxies_refuse_oneway(Kernel *kernel, uint64_t number, bool refuse);

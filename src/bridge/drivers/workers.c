@@ -1,6 +1,7 @@
 #include "bridge/drivers/workers.h"
 #include "base/thread.h"
 #include "bridge/drivers/kernel-fd-arrays.h"
+#include "bridge/drivers/kernel-inner-parcel.h"
 #include "bridge/util/memory.h"
 #include <fcntl.h>
 #include <poll.h>
@@ -91,8 +92,13 @@ void worker_write(Worker *worker, uint32_t command, const void *argument) {
 }
 
 void open_write(int fd, uint32_t command, const void *argument) {
-    if (command == BC_FREE_BUFFER && fd_arrays_free_buffer(fd, *(const binder_uintptr_t *)argument))
-        return;
+    binder_uintptr_t freed = 0;
+    if (command == BC_FREE_BUFFER) {
+        freed = inner_parcel_release(*(const binder_uintptr_t *)argument);
+        if (fd_arrays_free_buffer(fd, freed))
+            return;
+        argument = &freed;
+    }
     CommandBuffer buffer;
     struct binder_write_read exchange = exchange_for_command(&buffer, command, argument);
     (void)make_ioctl(fd, BINDER_WRITE_READ, &exchange);

@@ -65,9 +65,10 @@ int device_ioctl(Device *device, uint32_t request, void *argument);
 /* For poll. From here on the device may be read with device_try. */
 int device_poll_fd(Device *device);
 /*
- * The same for epoll too, which looks at a file only after a wake-up. Until 2024 the kernel's driver
- * gave none for work that a thread queues for itself, nor for other work that arrives before the
- * thread has read that. So the calling thread must follow its exchanges with device_update_events.
+ * The same for epoll too, which looks at a file only after a wake-up. Until 2024 the kernel's
+ * driver gave none for work that a thread queues for itself, nor for other work that arrives before
+ * the thread has read that. So the calling thread must follow its exchanges with
+ * device_update_events.
  */
 int device_event_fd(Device *device);
 void device_update_events(Device *device);
