@@ -270,8 +270,10 @@ static int finish_loans(Batch *batch, size_t count) {
         const bool has_ended = take_loan_reply(loan->proxy, is_granted(loan));
         if (!has_ended)
             ioctl(loan->proxy->device.fd, BINDER_THREAD_EXIT, NULL);
-        if (!has_ended || !is_granted(loan))
+        if (!has_ended || !is_granted(loan)) {
+            loan->proxy->has_failed_loan = true;
             proxy_listen_again(loan->proxy);
+        }
         if (!is_granted(loan)) {
             /* Someone else may have taken the gate's name. */
             if (kernel->gate_state == GATE_REGISTERED)

@@ -8,6 +8,7 @@
 
 /* Replies may still be on their way to an object's callers when it dies. */
 #define RETIRE_GRACE_NS NS_PER_SECOND
+#define SPARE_NS (2 * NS_PER_SECOND)
 
 typedef struct Forwarder {
     KernelProxy *proxy;
@@ -43,7 +44,8 @@ void proxy_close(KernelProxy *proxy) {
         forwarder_free(forwarder, false);
     forget_handle(proxy);
     list_unlink(&proxy->retiring);
-    index_remove(&proxy->kernel->proxies, &proxy->by_number);
+    if (proxy->by_number.number != 0)
+        index_remove(&proxy->kernel->proxies, &proxy->by_number);
     epoll_ctl(proxy->kernel->base.fd, EPOLL_CTL_DEL, proxy->device.fd, NULL);
     device_close(&proxy->device);
     free(proxy);
@@ -52,11 +54,20 @@ void proxy_close(KernelProxy *proxy) {
 void proxy_on_notice(KernelProxy *proxy, const DriverReturn *item) {
     if (item->command == BR_RELEASE)
         forget_handle(proxy);
+    if (item->command == BR_INCREFS || item->command == BR_DECREFS)
+        proxy->is_held = item->command == BR_INCREFS;
     if (item->command != BR_TRANSACTION_COMPLETE)
         kernel_add_notice(proxy->kernel, item);
 }
 
 int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
+    if (!list_is_empty(&kernel->spares)) {
+        /* The newest, so that those which are too many grow old. */
+        *result = CONTAINER_OF(kernel->spares.previous, KernelProxy, retiring);
+        list_unlink(&(*result)->retiring);
+        index_add(&kernel->proxies, &(*result)->by_number, number);
+        return 0;
+    }
     if (index_count(&kernel->proxies) >= (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
         return -EMFILE;
     Device device;
@@ -74,13 +85,13 @@ int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
     return 0;
 }
 
-int proxy_listen(const KernelProxy *proxy) {
-    struct epoll_event event = {.events = EPOLLIN, .data.u64 = proxy->by_number.number};
+int proxy_listen(KernelProxy *proxy) {
+    struct epoll_event event = {.events = EPOLLIN, .data.ptr = proxy};
     return epoll_ctl(proxy->kernel->base.fd, EPOLL_CTL_ADD, proxy->device.fd, &event) < 0 ? -errno
                                                                                           : 0;
 }
 
-void proxy_listen_again(const KernelProxy *proxy) {
+void proxy_listen_again(KernelProxy *proxy) {
     epoll_ctl(proxy->kernel->base.fd, EPOLL_CTL_DEL, proxy->device.fd, NULL);
     open_write(proxy->device.fd, BC_ENTER_LOOPER, NULL);
     proxy_listen(proxy);
@@ -115,11 +126,28 @@ static void close_when_there_is_time(KernelProxy *proxy) {
         list_append(&proxy->kernel->closing, &proxy->retiring);
 }
 
+/* A call that is queued holds the proxy too, so none can come any more. */
+static bool can_be_spare(const KernelProxy *proxy) {
+    return proxy->search == SEARCH_FOUND && !proxy->is_held && !proxy->has_failed_loan &&
+           !proxy->held_buffer && !list_is_linked(&proxy->of_loans) &&
+           list_is_empty(&proxy->forwarders);
+}
+
+static void make_spare(KernelProxy *proxy) {
+    index_remove(&proxy->kernel->proxies, &proxy->by_number);
+    proxy->by_number.number = 0;
+    proxy->refuses_oneway = false;
+    proxy->close_deadline = clock_now() + SPARE_NS;
+    list_append(&proxy->kernel->spares, &proxy->retiring);
+}
+
 void proxies_retire(Kernel *kernel, uint64_t number) {
     KernelProxy *proxy = proxy_find(kernel, number);
     if (!proxy || list_is_linked(&proxy->retiring))
         return;
-    if (list_is_empty(&proxy->forwarders)) {
+    if (can_be_spare(proxy)) {
+        make_spare(proxy);
+    } else if (list_is_empty(&proxy->forwarders)) {
         close_when_there_is_time(proxy);
     } else {
         proxy->close_deadline = clock_now() + RETIRE_GRACE_NS;
@@ -135,6 +163,13 @@ uint64_t proxies_expire(Kernel *kernel, uint64_t now) {
         else
             next = MIN(next, proxy->close_deadline);
     }
+    LIST_FOR_EACH (proxy, &kernel->spares, KernelProxy, retiring) {
+        if (proxy->close_deadline > now) {
+            next = MIN(next, proxy->close_deadline);
+            break;
+        }
+        close_when_there_is_time(proxy);
+    }
     LIST_FOR_EACH (proxy, &kernel->closing, KernelProxy, retiring) {
         if (!driver_has_time(&kernel->base))
             return now;
@@ -145,6 +180,10 @@ uint64_t proxies_expire(Kernel *kernel, uint64_t now) {
 
 void proxies_close_all(Kernel *kernel) {
     INDEX_FOR_EACH (proxy, &kernel->proxies, KernelProxy, by_number)
+        proxy_close(proxy);
+    LIST_FOR_EACH (proxy, &kernel->spares, KernelProxy, retiring)
+        proxy_close(proxy);
+    LIST_FOR_EACH (proxy, &kernel->closing, KernelProxy, retiring)
         proxy_close(proxy);
 }
 
@@ -252,8 +291,8 @@ void forwarder_resume(Worker *worker) {
         forwarder_run(worker->user);
 }
 
-void proxies_serve(Kernel *kernel, uint64_t number) {
-    KernelProxy *proxy = proxy_find(kernel, number);
+void proxy_serve(KernelProxy *proxy) {
+    Kernel *kernel = proxy->kernel;
     /*
      * Once any duplicate of the open has been closed, a thread's poll reports work until that
      * thread has made an ioctl.

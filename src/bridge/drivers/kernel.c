@@ -272,10 +272,10 @@ static void *next_ready(Driver *driver) {
         if (!kernel->has_events)
             return NULL;
         void *owner = NULL;
-        if (event.data.u64 == 0)
+        if (!event.data.ptr)
             owner = handle_ready_worker(kernel);
         else
-            proxies_serve(kernel, event.data.u64);
+            proxy_serve(event.data.ptr);
         if (owner)
             return owner;
     }
@@ -395,7 +395,7 @@ static int kernel_start(Kernel *kernel) {
         r = device_open(&kernel->main, &kernel->address, DRIVER_MAP_SIZE, ENDPOINT_NONBLOCK);
     if (r < 0)
         return r;
-    struct epoll_event event = {.events = EPOLLIN, .data.u64 = 0};
+    struct epoll_event event = {.events = EPOLLIN, .data.ptr = NULL};
     kernel->base.fd = epoll_create1(EPOLL_CLOEXEC);
     if (kernel->base.fd < 0 ||
         epoll_ctl(kernel->base.fd, EPOLL_CTL_ADD, kernel->workers.ready[0], &event) < 0)
@@ -418,6 +418,7 @@ int driver_open_kernel(Driver **driver, const DeviceAddress *address, const Flat
     list_init(&kernel->notices);
     list_init(&kernel->retiring);
     list_init(&kernel->closing);
+    list_init(&kernel->spares);
     list_init(&kernel->prepared);
     list_init(&kernel->lent);
     const int r = kernel_start(kernel);

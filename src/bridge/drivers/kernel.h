@@ -10,6 +10,9 @@
  * The main open must not hold a proxy strongly, or its last holder's release would go unseen. It
  * borrows the proxy through the gate for each send, and otherwise keeps only a weak handle, by
  * which it knows the proxy when that comes back. kernel-loans.c does that.
+ *
+ * A proxy that nobody holds need not be killed. Its open is kept as a spare for a moment, which
+ * saves the next proxy the opening, the mapping and the search for the gate.
  */
 #pragma once
 
@@ -61,6 +64,7 @@ typedef struct Kernel {
     Index proxies_by_handle;
     List retiring;   /* proxies that close when their calls have ended, or their time is up */
     List closing;    /* those for which a slice had no time left */
+    List spares;     /* opens without a proxy, the oldest first */
     List prepared;   /* those that a send has asked for, the longest unasked first */
     List lent;       /* those that the next send carries */
     Buffer commands; /* empty between uses */
@@ -92,14 +96,16 @@ typedef struct KernelProxy {
     bool is_borrowed[2];   /* weakly, strongly */
     struct Loan *in_batch; /* or NULL */
     bool is_lent;
-    bool is_temporary; /* as in ProxyRequest */
-    List of_loans;     /* prepared or lent */
+    bool has_failed_loan; /* so a stranger may have the proxy, and notices may have been lost */
+    bool is_temporary;    /* as in ProxyRequest */
+    List of_loans;        /* prepared or lent */
     uint64_t wanted_until;
 
+    bool is_held; /* by anyone, even weakly: from BR_INCREFS until BR_DECREFS */
     bool refuses_oneway;
     binder_uintptr_t held_buffer; /* the driver gives no further oneway call until it is freed */
 
-    List retiring; /* or closing */
+    List retiring; /* or closing, or spares */
     uint64_t close_deadline;
 } KernelProxy;
 
@@ -124,22 +130,22 @@ uint64_t loans_expire(Kernel *kernel, uint64_t now);
 int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result);
 KernelProxy *proxy_find(const Kernel *kernel, uint64_t number);
 void proxy_close(KernelProxy *proxy);
-/* Has proxies_serve called for the open's work. */
-int proxy_listen(const KernelProxy *proxy);
+/* Has proxy_serve called for the open's work. */
+int proxy_listen(KernelProxy *proxy);
 /*
  * After the loop's thread has failed a call on the open. Leaving the open ends its wake-ups, and
  * older kernels give none for work that arrives while a failure is unread.
  */
-void proxy_listen_again(const KernelProxy *proxy);
+void proxy_listen_again(KernelProxy *proxy);
 void proxy_on_notice(KernelProxy *proxy, const DriverReturn *item);
 uint64_t proxies_recognise(const Kernel *kernel, uint32_t handle);
 void proxies_refuse_oneway(Kernel *kernel, uint64_t number, bool refuse);
 void proxies_retire(Kernel *kernel, uint64_t number);
-/* Closes the retired opens whose time is up, and gives the next such time. */
+/* Closes the retired and spare opens whose time is up, and gives the next such time. */
 uint64_t proxies_expire(Kernel *kernel, uint64_t now);
 void proxies_close_all(Kernel *kernel);
 
 /* A proxy's open has work. */
-void proxies_serve(Kernel *kernel, uint64_t number);
+void proxy_serve(KernelProxy *proxy);
 /* Goes on with whatever the worker has to read, if it is still a forwarder. */
 void forwarder_resume(Worker *worker);
