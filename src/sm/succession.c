@@ -68,6 +68,14 @@ static bm_object *read_object(bm_parcel *reply) {
     return bm_object_ref(parcel_resolve_object(reply, &flat, STABILITY_NONE));
 }
 
+static void on_store_death(void *userdata, bm_object *store) {
+    Succession *succession = userdata;
+    if (succession->store != store)
+        return;
+    bm_object_unref(store);
+    succession->store = NULL;
+}
+
 /* The request is the key, the object, or both. */
 static int call_store(const Succession *succession, StoreCode code, const ObjectKey *key,
                       const bm_object *object, bm_parcel **reply) {
@@ -83,6 +91,14 @@ static int call_store(const Succession *succession, StoreCode code, const Object
     return bm_transact(succession->store, code, request, reply, 0);
 }
 
+/* A store that has missed a change, as when its map was full, is filled anew like a new one. */
+static void change_store(Succession *succession, StoreCode code, const ObjectKey *key,
+                         const bm_object *object) {
+    const int r = call_store(succession, code, key, object, NULL);
+    if (r < 0 && r != BM_NAME_NOT_FOUND)
+        on_store_death(succession, succession->store);
+}
+
 int succession_strong_count(const Succession *succession, const bm_object *object) {
     if (!succession->needs_store)
         return object_strong_count(object);
@@ -96,14 +112,14 @@ int succession_identify(Succession *succession, bm_object *object, ObjectKey *ke
         return endpoint_identify(succession->endpoint, object_handle(object), key);
     succession->last_key.serial++;
     *key = succession->last_key;
-    call_store(succession, STORE_PUT, key, object, NULL);
+    change_store(succession, STORE_PUT, key, object);
     return 0;
 }
 
 void succession_forget(Succession *succession, const ObjectKey *key) {
     bm_object_unref(succession->recovered);
     succession->recovered = NULL;
-    call_store(succession, STORE_DROP, key, NULL, NULL);
+    change_store(succession, STORE_DROP, key, NULL);
 }
 
 static int recover_from_broker(Succession *succession, ObjectKey *key) {
@@ -136,14 +152,6 @@ int succession_recover(Succession *succession, ObjectKey *key, uint32_t *handle)
     return 0;
 }
 
-static void on_store_death(void *userdata, bm_object *store) {
-    Succession *succession = userdata;
-    if (succession->store != store)
-        return;
-    bm_object_unref(store);
-    succession->store = NULL;
-}
-
 static int find_store(Succession *succession) {
     AUTO_OBJECT bm_object *context = bm_context_object(succession->connection);
     AUTO_PARCEL bm_parcel *request = bm_parcel_new(succession->connection, NULL);
@@ -160,7 +168,9 @@ static int fill_store(Succession *succession) {
     restore(manager);
     TABLE_FOR_EACH (ref, manager->refs.by_handle, Ref, hh)
         if (ref->key.serial)
-            call_store(succession, STORE_PUT, &ref->key, ref->object, NULL);
+            change_store(succession, STORE_PUT, &ref->key, ref->object);
+    if (!succession->store)
+        return BM_FAILED_TRANSACTION;
     AUTO_PARCEL bm_parcel *request = bm_parcel_new(succession->connection, NULL);
     write_object(request, succession->receiver);
     write_object(request, succession->self);

@@ -160,11 +160,10 @@ void command_unwanted(char **words) {
     count_to(handle, 0, 3);
 }
 
-/* bulky NAME COUNT: oneway calls of 480 KiB to a service that is held up. So many must arrive. */
+/* bulky NAME: holds the service up, and sends it two oneway calls of 480 KiB. */
 void command_bulky(char **words) {
     static uint32_t numbers[(480 << 10) / 4];
     const uint32_t handle = probe_need(words[0]);
-    const uint32_t count = (uint32_t)strtoul(words[1], NULL, 10);
     const RawTransaction call =
         raw_plain_transaction(handle, CODE_COUNT, TF_ONE_WAY, numbers, sizeof numbers);
     CHECK(try_oneway(handle, CODE_BLOCK, 0, 4) == 0);
@@ -173,8 +172,12 @@ void command_bulky(char **words) {
             CHECK(r == -ECOMM);
     while (counters_of(handle).blocked == 0)
         usleep(1000);
-    probe_ask(handle, CODE_UNBLOCK, NULL, NULL, 0);
-    count_to(handle, count, count + 1);
+}
+
+/* count-on NAME COUNT: one more oneway call arrives, after so many others. */
+void command_count_on(char **words) {
+    const uint32_t count = (uint32_t)strtoul(words[1], NULL, 10);
+    count_to(probe_need(words[0]), count, count + 1);
 }
 
 typedef struct Crowd {

@@ -133,7 +133,8 @@ Command command_who, command_counters, command_hand, command_ask_kept, command_d
     command_alias;
 Command command_send_many, command_fetch_many;
 Command command_chain, command_flood, command_crowd, command_sizes, command_hang, command_steady,
-    command_interrupted, command_mix, command_backlog, command_unwanted, command_bulky;
+    command_interrupted, command_mix, command_backlog, command_unwanted, command_bulky,
+    command_count_on;
 Command command_streams, command_copies, command_refusals, command_gather, command_spill,
     command_converse, command_doomed_arrays;
 Command command_share, command_share_slowly, command_overfill, command_bequeath, command_raise;

@@ -61,9 +61,11 @@ case_large_pages_drop_only_the_calls_that_never_fit() {
     PROBE_MAP_SIZE=$((896 << 10)) serve tight alpha tight
     await_tag beta tight tight
     await_tag beta roomy roomy
-    probe beta bulky roomy 2
+    probe beta bulky roomy
+    await grep -q "size $((480 << 10)):" /sys/kernel/debug/binder/failed_transaction_log
+    probe beta unblock roomy , count-on roomy 2
     not log_has alpha 'does not fit its receiver'
-    probe beta bulky tight 0
+    probe beta bulky tight , unblock tight , count-on tight 0
     log_has alpha 'does not fit its receiver'
     stop_spawned roomy
     stop_spawned tight
@@ -111,6 +113,8 @@ case_many_proxies_come_and_go() {
     bridge=$(daemon_pid alpha bridge)
     probe beta send-many svc.alpha 150
     probe alpha fetch-many svc.beta 70
+    # These take over the opens of proxies that have just gone.
+    probe beta send-many svc.alpha 70 , send-many svc.alpha 70 , chain svc.alpha . svc.gamma
     await prints '^1$' count_opens "$bridge"
 }
 

@@ -60,6 +60,21 @@ case_a_lazy_service_hears_that_its_clients_have_gone() {
     await_log service 'clients 0'
 }
 
+# The calls would take all of the store's map, in which the next manager needs room to attach.
+case_waiting_calls_cannot_keep_the_next_manager_out() {
+    local manager
+    manager=$(daemon_pid solo servicemanager)
+    pause "${NODE_PID[solo]}"
+    kill -KILL "$manager"
+    await not grep -q "^proc $manager$" /sys/kernel/debug/binder/state
+    spawn filler solo "$STEADY" fill $((512 << 10))
+    await_log filler '^waiting$'
+    kill -CONT "${NODE_PID[solo]}"
+    await answers solo one
+    not log_has solo 'cannot take handle 0'
+    stop_all filler
+}
+
 case_the_store_is_filled_again() {
     kill_daemon solo handle-store
     answers solo one
@@ -86,5 +101,6 @@ steady finder solo find one
 run_cases case_no_look_up_notices_the_servicemanager_die \
     case_the_manager_knows_the_caller_and_not_the_store case_a_restart_loses_nothing \
     case_the_vendor_manager_dies case_the_hardware_manager_dies \
-    case_a_lazy_service_hears_that_its_clients_have_gone case_the_store_is_filled_again \
+    case_a_lazy_service_hears_that_its_clients_have_gone \
+    case_waiting_calls_cannot_keep_the_next_manager_out case_the_store_is_filled_again \
     case_a_stopped_node_names_what_it_has_lost

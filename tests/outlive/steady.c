@@ -8,7 +8,8 @@
  *                            then; "failed" and "died", after which it finds the name again
  *     steady find NAME       looks it up without pause: "found" now and then, "missing", "failed"
  *     steady notify NAME     "waiting", then "notified" for each notification
- *     steady handle NAME     "found as handle N", and ends
+ *     steady fill SIZE       calls handle 0 with all sizes up to that, and awaits no reply:
+ * "waiting" steady handle NAME     "found as handle N", and ends
  *
  * With STEADY_VENDOR set, it is a vendor's program on /dev/vndbinder.
  */
@@ -170,6 +171,24 @@ static void keep_calling(RawThread *thread, const char *name) {
     }
 }
 
+static void *send_zeros(void *size) {
+    static const uint8_t zeros[RAW_MAP_SIZE];
+    RawThread thread = {.fd = device.fd};
+    const RawTransaction call = raw_plain_transaction(0, 1, 0, zeros, *(const size_t *)size);
+    raw_put(&thread, BC_TRANSACTION, &call);
+    raw_flush(&thread);
+    return NULL;
+}
+
+static void fill(size_t size) {
+    for (size_t i = 0; size >= sizeof(uint64_t); size >>= i++ % 2) {
+        pthread_t sender;
+        if (pthread_create(&sender, NULL, send_zeros, &size) == 0)
+            pthread_join(sender, NULL);
+    }
+    puts("waiting");
+}
+
 int main(int argc, char **argv) {
     setvbuf(stdout, NULL, _IOLBF, 0);
     alarm(LIFE_SECONDS);
@@ -184,6 +203,8 @@ int main(int argc, char **argv) {
         keep_calling(&thread, argv[2]);
     } else if (strcmp(argv[1], "find") == 0) {
         keep_finding(&thread, argv[2]);
+    } else if (strcmp(argv[1], "fill") == 0) {
+        fill(strtoul(argv[2], NULL, 10));
     } else if (strcmp(argv[1], "handle") == 0) {
         uint32_t found = 0;
         return find(&thread, argv[2], &found) < 0 || printf("found as handle %u\n", found) < 0;

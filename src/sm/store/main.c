@@ -2,6 +2,7 @@
 #include "base/log.h"
 #include "base/table.h"
 #include "client/ipc/object.h"
+#include "client/ipc/parcel.h"
 #include "sm/handle-0/context-manager.h"
 #include "sm/handle-0/fd-closer.h"
 #include "sm/store/protocol.h"
@@ -20,18 +21,27 @@ typedef struct StoreKey {
 typedef struct StoredHandle {
     StoreKey key;
     bm_object *object;
-    unsigned attachment; /* during which it was last put */
+    uint64_t attachment; /* the number of the latest that has put it */
     UT_hash_handle hh;
 } StoredHandle;
 
 typedef struct Store {
     HandoffFacts facts;
-    bm_object *object;
     Relay relay;
-    atomic_uint attachment;
-    pthread_mutex_t lock; /* guards `handles` */
+    _Atomic uint64_t n_attachments;
+    pthread_mutex_t lock; /* guards the rest */
     StoredHandle *handles;
+    uint64_t serving; /* the number of the attachment that has the relayed calls */
 } Store;
+
+/*
+ * What a manager gets for STORE_ATTACH. Another thread may still be busy with a call of a manager
+ * that has died, and that must not undo the work of its successor.
+ */
+typedef struct Attachment {
+    Store *store;
+    uint64_t number;
+} Attachment;
 
 TABLE_DEFINE(stored_table, StoredHandle, key, hh)
 
@@ -51,10 +61,11 @@ static void drop(Store *store, StoredHandle *stored) {
     free(stored);
 }
 
-static int put(Store *store, StoreKey key, bm_object *object) {
+static int put(const Attachment *attachment, StoreKey key, bm_object *object) {
+    Store *store = attachment->store;
     StoredHandle *stored = object ? malloc(sizeof *stored) : NULL;
     if (stored)
-        *stored = (StoredHandle){.key = key, .object = object, .attachment = store->attachment};
+        *stored = (StoredHandle){.key = key, .object = object, .attachment = attachment->number};
     if (!stored || !stored_table_add(&store->handles, stored)) {
         log_error("cannot keep a handle: out of memory");
         free(stored);
@@ -64,15 +75,17 @@ static int put(Store *store, StoreKey key, bm_object *object) {
     return 0;
 }
 
-static int use_key(Store *store, uint32_t code, bm_parcel *request, bm_parcel *reply) {
+static int use_key(const Attachment *attachment, uint32_t code, bm_parcel *request,
+                   bm_parcel *reply) {
+    Store *store = attachment->store;
     StoreKey key;
     key.open = flat_read_i64(parcel_reader(request));
     key.serial = flat_read_i64(parcel_reader(request));
     StoredHandle *stored = stored_table_find(store->handles, key);
     if (!stored)
-        return code == STORE_PUT ? put(store, key, read_object(request)) : BM_NAME_NOT_FOUND;
+        return code == STORE_PUT ? put(attachment, key, read_object(request)) : BM_NAME_NOT_FOUND;
     if (code == STORE_PUT)
-        stored->attachment = store->attachment;
+        stored->attachment = MAX(stored->attachment, attachment->number);
     else if (code == STORE_GET)
         write_object(reply, stored->object);
     else
@@ -89,28 +102,32 @@ static int count_holders(bm_parcel *request, bm_parcel *reply) {
     return 0;
 }
 
-static int begin_serving(Store *store, bm_parcel *request) {
+static int begin_serving(const Attachment *attachment, bm_parcel *request) {
+    Store *store = attachment->store;
     RelayTarget target;
     target.receiver = read_object(request);
     target.self = read_object(request);
     if (!target.receiver || !target.self)
         return BM_BAD_VALUE;
     TABLE_FOR_EACH (stored, store->handles, StoredHandle, hh)
-        if (stored->attachment != store->attachment)
+        if (stored->attachment < attachment->number)
             drop(store, stored);
+    store->serving = attachment->number;
     relay_set_target(&store->relay, target);
     return 0;
 }
 
 /* Only a manager is ever given this object. */
 static int on_store_call(void *userdata, uint32_t code, bm_parcel *request, bm_parcel *reply) {
-    Store *store = userdata;
+    const Attachment *attachment = userdata;
+    Store *store = attachment->store;
     if (code < STORE_PUT || code > STORE_SERVE)
         return BM_UNKNOWN_TRANSACTION;
     pthread_mutex_lock(&store->lock);
-    const int r = code == STORE_COUNT   ? count_holders(request, reply)
-                  : code == STORE_SERVE ? begin_serving(store, request)
-                                        : use_key(store, code, request, reply);
+    const int r = attachment->number < store->serving ? BM_PERMISSION_DENIED
+                  : code == STORE_COUNT               ? count_holders(request, reply)
+                  : code == STORE_SERVE               ? begin_serving(attachment, request)
+                                                      : use_key(attachment, code, request, reply);
     pthread_mutex_unlock(&store->lock);
     return r;
 }
@@ -121,8 +138,18 @@ static int attach(Store *store, bm_parcel *request, bm_parcel *reply) {
     /* The next store would be that user's too, and the kernel would refuse it. */
     if (bm_caller_uid(request) != geteuid())
         return -EPERM;
-    store->attachment++;
-    write_object(reply, store->object);
+    Attachment *attachment = malloc(sizeof *attachment);
+    AUTO_OBJECT bm_object *object =
+        attachment ? bm_object_new(request->connection, "", on_store_call, attachment,
+                                   BM_OBJECT_RAW | BM_OBJECT_NO_FDS)
+                   : NULL;
+    if (!object) {
+        free(attachment);
+        return -ENOMEM;
+    }
+    *attachment = (Attachment){store, ++store->n_attachments};
+    bm_object_on_destroy(object, free);
+    bm_parcel_write_object(reply, object);
     return 0;
 }
 
@@ -151,12 +178,10 @@ int main(void) {
         _exit(EXIT_FAILURE);
     }
     fd_closer_attach(connection);
-    store.object =
-        bm_object_new(connection, "", on_store_call, &store, BM_OBJECT_RAW | BM_OBJECT_NO_FDS);
     bm_object *context_object = bm_object_new(connection, "", on_context_call, &store,
                                               BM_OBJECT_RAW | BM_OBJECT_WANTS_LABEL);
     relay_init(&store.relay, context_object);
-    const int r = store.object && context_object ? context_manager_take(context_object) : -ENOMEM;
+    const int r = context_object ? context_manager_take(context_object) : -ENOMEM;
     if (r < 0) {
         context_manager_refuse(&handoff, r);
         _exit(EXIT_FAILURE);

@@ -12,8 +12,9 @@
 #include <stdint.h>
 
 /*
- * To handle 0, with the node's token. The reply is the store's own object. The manager then gets
- * what it wants, puts all that it holds, and sends STORE_SERVE. -EPERM: it is another user's.
+ * To handle 0, with the node's token. The reply begins with an object of the store's. The manager
+ * then gets what it wants, puts all that it holds, and sends STORE_SERVE. -EPERM: it is another
+ * user's.
  */
 enum {
     STORE_ATTACH = 0x00b20001

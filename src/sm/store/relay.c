@@ -1,12 +1,18 @@
 #include "sm/store/relay.h"
 #include "base/clock.h"
 #include "base/thread.h"
+#include "client/format/hidl.h"
 #include "client/ipc/object.h"
 #include "client/ipc/parcel.h"
 #include "sm/store/protocol.h"
 #include <string.h>
 
 #define SUCCESSOR_TIMEOUT (10 * NS_PER_SECOND)
+
+enum {
+    /* The largest request of a program to a manager, with its name and its label, is smaller. */
+    USUAL_CALL_SIZE = 1024
+};
 
 void relay_init(Relay *relay, bm_object *context_object) {
     *relay = (Relay){.context_object = context_object, .lock = PTHREAD_MUTEX_INITIALIZER};
@@ -107,15 +113,38 @@ static int transact(Relay *relay, uint32_t code, const bm_parcel *request, bm_pa
     return BM_FAILED_TRANSACTION;
 }
 
-int relay_call(Relay *relay, uint32_t code, const bm_parcel *request, bm_parcel *reply) {
+static size_t size_in_map(const bm_parcel *request) {
+    struct binder_transaction_data call = {0};
+    parcel_attach(request, &call);
+    return call.data_size + call.offsets_size + hidl_buffers_size(&call);
+}
+
+/*
+ * A call keeps its place in the receive map until it is answered. Room must be left for a new
+ * manager's calls, since the others may be waiting for it, and large calls must leave some too.
+ */
+static bool is_admitted(Relay *relay, size_t size) {
+    const unsigned n_calls = ++relay->n_calls;
+    const size_t n_bytes = relay->n_bytes += size;
+    return n_calls <= RELAY_MAX_CALLS &&
+           n_bytes <= (size > USUAL_CALL_SIZE ? DEVICE_MAP_SIZE / 4 : DEVICE_MAP_SIZE / 4 * 3);
+}
+
+static int relay_with_caller(Relay *relay, uint32_t code, const bm_parcel *request,
+                             bm_parcel *reply) {
     CLEANUP(flat_writer_deinit) FlatWriter writer = {0};
     write_with_caller(&writer, request);
     bm_parcel relayed;
     parcel_init(&relayed, request->connection, request->form);
     view_with_data(&relayed, request, writer.data.data, writer.data.size);
-    const int r = ++relay->n_calls > RELAY_MAX_CALLS
-                      ? BM_FAILED_TRANSACTION
-                      : writer.error ?: transact(relay, code, &relayed, reply);
+    return writer.error ?: transact(relay, code, &relayed, reply);
+}
+
+int relay_call(Relay *relay, uint32_t code, const bm_parcel *request, bm_parcel *reply) {
+    const size_t size = size_in_map(request);
+    const int r = is_admitted(relay, size) ? relay_with_caller(relay, code, request, reply)
+                                           : BM_FAILED_TRANSACTION;
     relay->n_calls--;
+    relay->n_bytes -= size;
     return r;
 }

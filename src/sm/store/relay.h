@@ -18,7 +18,8 @@ typedef struct RelayTarget {
 typedef struct Relay {
     bm_object *context_object;
     atomic_uint n_calls;
-    pthread_mutex_t lock; /* guards `target` */
+    atomic_size_t n_bytes; /* of the receive map, in those calls */
+    pthread_mutex_t lock;  /* guards `target` */
     pthread_cond_t replaced;
     RelayTarget target; /* the latest, which may be dead; all NULL before the first */
 } Relay;
