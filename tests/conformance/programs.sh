@@ -79,5 +79,15 @@ case_locked_memory_with_the_library() {
     done
 }
 
+case_a_number_is_taken_while_the_driver_uses_it() {
+    [[ ${DRIVER:-} != kernel ]] || skip_case "the kernel's driver has no numbers" || return 0
+    write_node
+    start_nodes alpha
+    local way
+    for way in dup2 close close_range syscall; do
+        BINDERMESH_SPIN=0 bm alpha run "$BUILD_DIR/tests/conformance/taker" $way
+    done
+}
+
 run_cases case_{gcc,clang}_{address,thread}_sanitizer case_shifted_clocks \
-    case_locked_memory_with_the_library
+    case_locked_memory_with_the_library case_a_number_is_taken_while_the_driver_uses_it

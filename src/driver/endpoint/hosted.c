@@ -12,6 +12,12 @@ void endpoint_forget_map(Endpoint *endpoint) {
     endpoint_leave(endpoint, cancel_state);
 }
 
+void endpoint_leave_lost_copies(Endpoint *endpoint) {
+    const int cancel_state = endpoint_enter(endpoint);
+    wait_leave_lost_copies(&endpoint->waits);
+    endpoint_leave(endpoint, cancel_state);
+}
+
 void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock) {
     const int cancel_state = endpoint_enter(endpoint);
     endpoint->nonblock = nonblock;

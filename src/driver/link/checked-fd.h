@@ -21,3 +21,11 @@ bool checked_fd_is_ours(const CheckedFd *fd);
 void checked_fd_close(CheckedFd *fd);
 /* Moves it to the upper half of the numbers that select takes. False: none is free from there. */
 bool checked_fd_move_high(CheckedFd *fd);
+
+/* Whether checked_fd_move_high has left a file at one of these numbers. It makes no system call. */
+bool checked_fd_is_listed(unsigned first, unsigned last);
+/*
+ * For a thread that is about to close or replace these numbers. From now on they fail the check.
+ * True: one was ours, and another thread may have checked it and not yet used it.
+ */
+bool checked_fd_give_up(unsigned first, unsigned last);

@@ -113,10 +113,12 @@ INTERPOSED int dup(int fd) {
 }
 
 INTERPOSED int dup2(int fd, int copy) {
+    device_replacing(fd, copy);
     return duplicated(fd, REAL(dup2)(fd, copy));
 }
 
 INTERPOSED int dup3(int fd, int copy, int flags) {
+    device_replacing(fd, copy);
     return duplicated(fd, REAL(dup3)(fd, copy, flags));
 }
 

@@ -2,6 +2,7 @@
 
 #include "base/macros.h"
 #include "base/paths.h"
+#include "driver/link/checked-fd.h"
 #include "driver/link/table-worker.h"
 #include "driver/preload/device.h"
 #include <fcntl.h>
@@ -306,7 +307,28 @@ void device_duplicated(int original, int copy) {
     errno = saved_errno;
 }
 
+/* So that no thread which has just checked one of these numbers goes on to use another file. */
+static void give_up_copies(unsigned first, unsigned last) {
+    if (LIKELY(!checked_fd_is_listed(first, last)) || is_ignored || atomic_load(&owner) != getpid())
+        return;
+    const int saved_errno = errno;
+    if (checked_fd_give_up(first, last)) {
+        pthread_mutex_lock(&registry);
+        for (Device *device = atomic_load(&devices); device; device = device->next)
+            if (is_live(device))
+                endpoint_leave_lost_copies(device->endpoint);
+        pthread_mutex_unlock(&registry);
+    }
+    errno = saved_errno;
+}
+
+void device_replacing(int original, int copy) {
+    if (original != copy)
+        give_up_copies((unsigned)copy, (unsigned)copy);
+}
+
 void device_closing(unsigned first, unsigned last) {
+    give_up_copies(first, last);
     for (unsigned fd = first; fd <= last && fd < CHUNKS * CHUNK_SIZE; fd++) {
         if (!entry_find((int)fd))
             fd |= CHUNK_SIZE - 1;

@@ -50,5 +50,7 @@ void device_mark_watcher(int epoll_fd, Device *device);
 void device_duplicated(int original, int copy);
 /* `copy` is new, and may be a duplicate of any descriptor. */
 void device_recognise(int copy);
+/* A duplicate of `original` is about to be put at the number `copy`. */
+void device_replacing(int original, int copy);
 /* The descriptors from `first` to `last` are being closed. */
 void device_closing(unsigned first, unsigned last);

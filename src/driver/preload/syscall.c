@@ -53,6 +53,8 @@ static bool is_device(int fd) {
 }
 
 static long duplicate(long number, const long *arguments) {
+    if (number != SYS_dup)
+        device_replacing(INT(0), INT(1));
     const long copy = pass_on(number, arguments);
     if (copy >= 0)
         device_duplicated(INT(0), (int)copy);
@@ -102,7 +104,6 @@ static long route(long number, const long *arguments) {
         BY_PATH(listxattr, listxattr(POINTER(0), POINTER(1), SIZE(2)));
         BY_PATH(llistxattr, llistxattr(POINTER(0), POINTER(1), SIZE(2)));
         BY_FD(fcntl, fcntl(INT(0), INT(1), POINTER(2)));
-        BY_FD(close, close(INT(0)));
         ROUTE(ioctl, is_device(INT(0)) || device_check(INT(0)), ioctl(INT(0), SIZE(1), POINTER(2)));
         ROUTE(epoll_ctl, device_check(INT(2)), epoll_ctl(INT(0), INT(1), INT(2), POINTER(3)));
         ROUTE(ppoll, polls_device(POINTER(0), SIZE(1)),
@@ -138,6 +139,9 @@ static long route(long number, const long *arguments) {
     case SYS_dup:
     case SYS_dup3:
         return duplicate(number, arguments);
+    case SYS_close:
+        device_closing((unsigned)INT(0), (unsigned)INT(0));
+        return pass_on(number, arguments);
     case SYS_close_range:
         if (!(INT(2) & CLOSE_RANGE_CLOEXEC))
             device_closing((unsigned)INT(0), (unsigned)INT(1));

@@ -11,6 +11,7 @@
 
 enum {
     EVENTS_AT_ONCE = 32,
+    LEAVING_PAUSE_US = 100,
     LOOKS_PER_SPIN = 16,
     BACKGROUND_STACK = 256 << 10,
 };
@@ -268,6 +269,7 @@ void wait_collect(Waits *waits) {
 static int sleep_in_slot(Waits *waits, Waiter *waiter, SleepSlot *slot, int timeout) {
     struct epoll_event events[EVENTS_AT_ONCE];
     slot->occupied = true;
+    slot->sleeper = pthread_self();
     waiter->slot = slot;
     unlock_and_wake(waits);
     /* The number is checked last of all, so that the program has no time to take it. */
@@ -278,6 +280,24 @@ static int sleep_in_slot(Waits *waits, Waiter *waiter, SleepSlot *slot, int time
     waiter->slot = NULL;
     handle_events(waits, events, count);
     return MIN(count, 0);
+}
+
+/*
+ * Any other use of a copy holds our lock or the table's from the check on. Nobody can tell whether
+ * a sleeper has reached the kernel yet, so it is woken. A signal handler may hold it up for ever.
+ */
+void wait_leave_lost_copies(Waits *waits) {
+    const uint64_t deadline = clock_now() + NS_PER_SECOND;
+    for (size_t i = 0; i < SLEEP_SLOT_BACKGROUND; i++) {
+        const SleepSlot *slot = &waits->slots[i];
+        while (private_table_borrow(waits->table, slot->epoll) < 0 && slot->occupied &&
+               !pthread_equal(slot->sleeper, pthread_self()) && clock_now() < deadline) {
+            wake_soon(waits, (Wake){.wake_fd = slot->wake_fd});
+            wait_unlock(waits);
+            usleep(LEAVING_PAUSE_US);
+            wait_lock(waits);
+        }
+    }
 }
 
 static int sleep_on_futex(Waits *waits, Waiter *waiter) {

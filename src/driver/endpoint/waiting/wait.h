@@ -37,6 +37,7 @@ typedef struct SleepSlot {
     int epoll;
     int wake_fd; /* a socket, for waking it from inside the process */
     bool occupied;
+    pthread_t sleeper; /* while it is occupied */
 } SleepSlot;
 
 typedef enum WaitKind {
@@ -140,6 +141,8 @@ void wait_unwatch_fd(Waits *waits, int fd);
 void wait_wake_background(Waits *waits);
 /* For a number of the program's. */
 bool wait_owns_fd(const Waits *waits, int fd);
+/* After checked_fd_give_up: waits until no thread can still use such a number. It may unlock. */
+void wait_leave_lost_copies(Waits *waits);
 
 static inline void wait_lock(Waits *waits) {
     pthread_mutex_lock(&waits->lock);
