@@ -196,7 +196,8 @@ void command_send_many(char **words) {
     call.target.handle = service;
     call.code = CODE_UNBLOCK;
     call.flags = TF_ONE_WAY;
-    CHECK(probe_try(&call, NULL) == 0);
+    /* The acknowledgements of the driver's notices may still be queued. */
+    CHECK(probe_try(&call, NULL) == 0 && raw_flush(probe_thread()) == 0);
     await_holds(0, 0);
 }
 

@@ -69,7 +69,29 @@ case_run_leads_to_a_device_elsewhere() {
     bm alpha run test /dev/binder -ef /dev/binderfs/binder
 }
 
+# It follows the case above, which has taken /dev/binder away.
+case_binderfs_is_found_wherever_it_is_mounted() {
+    grep -qw binder /proc/filesystems || skip_case "this kernel has no binderfs" || return 0
+    stop_nodes alpha
+    rm -r /dev/binderfs /dev/vndbinder
+    mkdir /dev/elsewhere
+    mount -t binder -o stats=global binder /dev/elsewhere
+    conf_unset alpha node device
+    conf_unset alpha 'service manager'
+    conf_set alpha node driver kernel
+    conf_set alpha node vndbinder yes
+    expect 1 'cannot open /dev/elsewhere/binder.*chmod' daemon alpha
+    chmod 666 /dev/elsewhere/*binder
+    dmesg --clear
+    start_nodes alpha
+    assert_equal "$(readlink "$WORK/run/alpha/device")" /dev/elsewhere/binder
+    await echoes alpha demo.echo
+    expect 0 '^context vndbinder$' bm alpha debug state
+    bm alpha run test /dev/binder -ef /dev/elsewhere/binder
+    assert_kernel_log_is_empty
+}
+
 cluster_create alpha beta
 run_cases case_device_that_the_bridge_cannot_open case_auto_takes_the_kernels \
     case_keeps_a_context_manager case_takes_over_from_a_killed_node \
-    case_run_leads_to_a_device_elsewhere
+    case_run_leads_to_a_device_elsewhere case_binderfs_is_found_wherever_it_is_mounted

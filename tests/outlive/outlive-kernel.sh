@@ -62,14 +62,15 @@ case_a_lazy_service_hears_that_its_clients_have_gone() {
 
 # The calls would take all of the store's map, in which the next manager needs room to attach.
 case_waiting_calls_cannot_keep_the_next_manager_out() {
-    local manager
+    local manager supervisor
     manager=$(daemon_pid solo servicemanager)
-    pause "${NODE_PID[solo]}"
+    supervisor=$(awk '/^PPid:/ { print $2 }' "/proc/$manager/status")
+    pause "$supervisor"
     kill -KILL "$manager"
     await not grep -q "^proc $manager$" /sys/kernel/debug/binder/state
     spawn filler solo "$STEADY" fill $((512 << 10))
     await_log filler '^waiting$'
-    kill -CONT "${NODE_PID[solo]}"
+    kill -CONT "$supervisor"
     await answers solo one
     not log_has solo 'cannot take handle 0'
     stop_all filler
