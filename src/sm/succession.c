@@ -57,17 +57,6 @@ void succession_note_death(Succession *succession) {
         journal_close(&succession->manager->registrations.journal);
 }
 
-static void write_object(bm_parcel *request, const bm_object *object) {
-    const struct flat_binder_object flat = object_flatten(object);
-    flat_write_object(parcel_writer(request), &flat);
-}
-
-/* Returns a new reference, or NULL. */
-static bm_object *read_object(bm_parcel *reply) {
-    const struct flat_binder_object flat = flat_read_object(parcel_reader(reply));
-    return bm_object_ref(parcel_resolve_object(reply, &flat, STABILITY_NONE));
-}
-
 static void on_store_death(void *userdata, bm_object *store) {
     Succession *succession = userdata;
     if (succession->store != store)
@@ -87,7 +76,7 @@ static int call_store(const Succession *succession, StoreCode code, const Object
         flat_write_i64(parcel_writer(request), (int64_t)key->serial);
     }
     if (object)
-        write_object(request, object);
+        parcel_write_bare_object(request, object);
     return bm_transact(succession->store, code, request, reply, 0);
 }
 
@@ -137,7 +126,7 @@ static int recover_from_store(Succession *succession, const ObjectKey *key) {
     const int r = call_store(succession, STORE_GET, key, NULL, &reply);
     if (r < 0)
         return r == BM_NAME_NOT_FOUND ? -ESTALE : -ENOENT;
-    succession->recovered = read_object(reply);
+    succession->recovered = bm_object_ref(parcel_read_bare_object(reply));
     return 0;
 }
 
@@ -159,7 +148,7 @@ static int find_store(Succession *succession) {
     flat_write_raw(parcel_writer(request), succession->manager->facts.token, BRIDGE_TOKEN_SIZE);
     const int r = bm_transact(context, STORE_ATTACH, request, &reply, 0);
     if (r == 0)
-        succession->store = read_object(reply);
+        succession->store = bm_object_ref(parcel_read_bare_object(reply));
     return r ?: bm_link_to_death(succession->store, on_store_death, succession);
 }
 
@@ -172,8 +161,8 @@ static int fill_store(Succession *succession) {
     if (!succession->store)
         return BM_FAILED_TRANSACTION;
     AUTO_PARCEL bm_parcel *request = bm_parcel_new(succession->connection, NULL);
-    write_object(request, succession->receiver);
-    write_object(request, succession->self);
+    parcel_write_bare_object(request, succession->receiver);
+    parcel_write_bare_object(request, succession->self);
     return bm_transact(succession->store, STORE_SERVE, request, NULL, 0);
 }
 

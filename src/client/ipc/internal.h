@@ -61,6 +61,10 @@ bm_parcel *parcel_new_in_form(bm_connection *connection, const FlatForm *form,
 bm_object *parcel_resolve_object(bm_parcel *parcel, const struct flat_binder_object *flat,
                                  Stability level);
 
+/* An object with no stability word. The writer keeps it alive, and the reader borrows it. */
+void parcel_write_bare_object(bm_parcel *parcel, const bm_object *object);
+bm_object *parcel_read_bare_object(bm_parcel *parcel);
+
 /* Such as "illegal state", or NULL for an unknown code. */
 const char *exception_name(int32_t exception);
 /* Puts the exception that was read from a reply in bm_last_error. Returns BM_EXCEPTION. */

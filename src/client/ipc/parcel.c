@@ -313,3 +313,13 @@ const char *bm_caller_label(const bm_parcel *request) {
 bool bm_caller_waits(const bm_parcel *request) {
     return request && request->caller.waits;
 }
+
+void parcel_write_bare_object(bm_parcel *parcel, const bm_object *object) {
+    const struct flat_binder_object flat = object_flatten(object);
+    flat_write_object(parcel_writer(parcel), &flat);
+}
+
+bm_object *parcel_read_bare_object(bm_parcel *parcel) {
+    const struct flat_binder_object flat = flat_read_object(parcel_reader(parcel));
+    return parcel_resolve_object(parcel, &flat, STABILITY_NONE);
+}

@@ -45,16 +45,6 @@ typedef struct Attachment {
 
 TABLE_DEFINE(stored_table, StoredHandle, key, hh)
 
-static bm_object *read_object(bm_parcel *request) {
-    const struct flat_binder_object flat = flat_read_object(parcel_reader(request));
-    return parcel_resolve_object(request, &flat, STABILITY_NONE);
-}
-
-static void write_object(bm_parcel *reply, const bm_object *object) {
-    const struct flat_binder_object flat = object_flatten(object);
-    flat_write_object(parcel_writer(reply), &flat);
-}
-
 static void drop(Store *store, StoredHandle *stored) {
     stored_table_remove(&store->handles, stored);
     bm_object_unref(stored->object);
@@ -83,18 +73,19 @@ static int use_key(const Attachment *attachment, uint32_t code, bm_parcel *reque
     key.serial = flat_read_i64(parcel_reader(request));
     StoredHandle *stored = stored_table_find(store->handles, key);
     if (!stored)
-        return code == STORE_PUT ? put(attachment, key, read_object(request)) : BM_NAME_NOT_FOUND;
+        return code == STORE_PUT ? put(attachment, key, parcel_read_bare_object(request))
+                                 : BM_NAME_NOT_FOUND;
     if (code == STORE_PUT)
         stored->attachment = MAX(stored->attachment, attachment->number);
     else if (code == STORE_GET)
-        write_object(reply, stored->object);
+        parcel_write_bare_object(reply, stored->object);
     else
         drop(store, stored);
     return 0;
 }
 
 static int count_holders(bm_parcel *request, bm_parcel *reply) {
-    const bm_object *object = read_object(request);
+    const bm_object *object = parcel_read_bare_object(request);
     const int count = object ? object_strong_count(object) : BM_BAD_VALUE;
     if (count < 0)
         return count;
@@ -105,8 +96,8 @@ static int count_holders(bm_parcel *request, bm_parcel *reply) {
 static int begin_serving(const Attachment *attachment, bm_parcel *request) {
     Store *store = attachment->store;
     RelayTarget target;
-    target.receiver = read_object(request);
-    target.self = read_object(request);
+    target.receiver = parcel_read_bare_object(request);
+    target.self = parcel_read_bare_object(request);
     if (!target.receiver || !target.self)
         return BM_BAD_VALUE;
     TABLE_FOR_EACH (stored, store->handles, StoredHandle, hh)
