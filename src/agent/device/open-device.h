@@ -14,7 +14,7 @@
 #include "base/buffer.h"
 #include "base/list.h"
 #include "driver/binderfs/name.h"
-#include "driver/endpoint/hosted.h"
+#include "driver/endpoint/device-file.h"
 #include "driver/link/program.h"
 #include <pthread.h>
 

@@ -1,6 +1,6 @@
 #include "client/device/device.h"
 #include "base/macros.h"
-#include "driver/endpoint/hosted.h"
+#include "driver/endpoint/device-file.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>

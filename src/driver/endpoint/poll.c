@@ -1,6 +1,6 @@
 /* What a poll of the device does before and after it waits. */
+#include "driver/endpoint/device-file.h"
 #include "driver/endpoint/endpoint-state.h"
-#include "driver/endpoint/hosted.h"
 #include "driver/endpoint/threads/poll-level.h"
 
 int endpoint_fd(Endpoint *endpoint) {

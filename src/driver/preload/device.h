@@ -10,7 +10,7 @@
  */
 #pragma once
 
-#include "driver/endpoint/hosted.h"
+#include "driver/endpoint/device-file.h"
 #include "driver/preload/name.h"
 #include <stdatomic.h>
 

@@ -1,4 +1,4 @@
-#include "driver/endpoint/hosted.h"
+#include "driver/endpoint/device-file.h"
 #include "base/clock.h"
 #include "driver/endpoint/calls/send.h"
 #include "driver/endpoint/endpoint-state.h"
