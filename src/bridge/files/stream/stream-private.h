@@ -72,6 +72,14 @@ static inline bool stream_is_own(const Stream *stream) {
     return !shared_fd_was_offered_here(&stream->base);
 }
 
+static inline bool stream_offers_by_peeking(const Stream *stream) {
+    return stream->is_peeking && !stream_is_own(stream);
+}
+
+static inline bool stream_writes_to_peers_file(const Stream *stream) {
+    return stream->ends_in_file && stream_is_own(stream);
+}
+
 static inline size_t stream_room(const Stream *stream) {
     return stream->send_window - (size_t)MIN(stream->sent - stream->credited, stream->send_window);
 }
@@ -83,3 +91,11 @@ static inline bool stream_may_send(const Stream *stream) {
 static inline size_t stream_pending_size(const Stream *stream) {
     return stream->pending.size - stream->pending_start;
 }
+
+/* In streams.c: */
+Stream *stream_find(const Peer *peer, uint64_t number);
+/* Ends each function that changes a stream, which may be gone afterwards. */
+void stream_update(Stream *stream);
+void stream_write_some(Stream *stream);
+void stream_start_stall(Stream *stream);
+void stream_pass_mark(Stream *stream);

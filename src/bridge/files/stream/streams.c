@@ -1,5 +1,4 @@
 #include "base/clock.h"
-#include "base/log.h"
 #include "bridge/blocking/blocking-guard.h"
 #include "bridge/files/open-file.h"
 #include "bridge/files/stream/peek.h"
@@ -38,7 +37,7 @@ size_t streams_count(const Peer *peer) {
     return peer_streams(peer)->n_streams;
 }
 
-static Stream *stream_find(const Peer *peer, uint64_t number) {
+Stream *stream_find(const Peer *peer, uint64_t number) {
     SharedFd *base = shared_fd_find(peer, number, &ops);
     return base ? CONTAINER_OF(base, Stream, base) : NULL;
 }
@@ -71,15 +70,7 @@ static bool reports_reads(const Stream *stream) {
     return stream->is_peeking && stream_is_own(stream);
 }
 
-static bool offers_by_peeking(const Stream *stream) {
-    return stream->is_peeking && !stream_is_own(stream);
-}
-
-static bool writes_to_peers_file(const Stream *stream) {
-    return stream->ends_in_file && stream_is_own(stream);
-}
-
-static void start_stall(Stream *stream) {
+void stream_start_stall(Stream *stream) {
     loop_timer_set(&stream->stall,
                    MIN(stream->stall.deadline, stream->base.peer->shared->now + STALL_NS));
 }
@@ -91,10 +82,10 @@ static void watch_for_stall(Stream *stream, bool has_written) {
     if (has_written)
         loop_timer_stop(&stream->stall);
     if (stream_has_output(stream))
-        start_stall(stream);
+        stream_start_stall(stream);
 }
 
-static void write_some(Stream *stream) {
+void stream_write_some(Stream *stream) {
     const uint64_t before = stream->written;
     if (reports_reads(stream))
         peek_report(stream);
@@ -124,7 +115,7 @@ static int update_watch(Stream *stream) {
         return 0;
     }
     /* Bytes that were only looked at keep the descriptor readable. */
-    const uint32_t trigger = offers_by_peeking(stream) ? EPOLLET : 0;
+    const uint32_t trigger = stream_offers_by_peeking(stream) ? EPOLLET : 0;
     if (stream->watch.loop)
         return loop_watch_change(&stream->watch, events | trigger);
     return loop_watch_start(&stream->watch, stream->base.peer->shared->loop, stream->fd,
@@ -135,7 +126,7 @@ static void update_look(Stream *stream) {
     const uint64_t first = stream_is_own(stream) ? FIRST_LOOK_NS : LAST_LOOK_NS;
     stream->look_interval = MAX(stream->look_interval, first);
     shared_fd_set_synced(
-        &stream->base, stream->fault || writes_to_peers_file(stream) ||
+        &stream->base, stream->fault || stream_writes_to_peers_file(stream) ||
                            (stream_is_own(stream) ? peek_has_unread(stream) : stream->is_peeking));
     if (stream->fault)
         loop_timer_set(&stream->look, MIN(stream->look.deadline,
@@ -145,8 +136,7 @@ static void update_look(Stream *stream) {
                                           stream->base.peer->shared->now + stream->look_interval));
 }
 
-/* Ends each function that changes a stream, which may be gone afterwards. */
-static void stream_update(Stream *stream) {
+void stream_update(Stream *stream) {
     Peer *peer = stream->base.peer;
     /* Files and /dev/null cannot be watched. They give nothing to read. */
     const bool has_failed = stream->is_pollable && update_watch(stream) < 0;
@@ -158,7 +148,7 @@ static void stream_update(Stream *stream) {
         waiter_wait(&stream->for_room, &peer->waiters);
     update_look(stream);
     if (!stream->is_reading && !stream->is_writing && stream->credited == stream->sent &&
-        !offers_by_peeking(stream) && !stream->awaits_end && !stream->fault)
+        !stream_offers_by_peeking(stream) && !stream->awaits_end && !stream->fault)
         stream_free(stream);
 }
 
@@ -170,9 +160,9 @@ static void on_ready(LoopWatch *watch, uint32_t events) {
     if (stream->is_writing && is_broken && !stream->is_draining)
         stream_stop_writing(stream);
     else if (stream->is_writing && (events & EPOLLOUT))
-        write_some(stream);
+        stream_write_some(stream);
     if (stream_may_send(stream) && (is_broken || (events & EPOLLIN))) {
-        if (offers_by_peeking(stream))
+        if (stream_offers_by_peeking(stream))
             peek_offer(stream);
         else
             stream_read_some(stream);
@@ -186,7 +176,7 @@ static void on_room(Waiter *waiter) {
 
 static void on_written(Waiter *waiter) {
     Stream *stream = CONTAINER_OF(waiter, Stream, for_job);
-    write_some(stream);
+    stream_write_some(stream);
     stream_update(stream);
 }
 
@@ -195,10 +185,10 @@ static void on_look(LoopTimer *timer) {
     stream->look_interval = MIN(2 * stream->look_interval, LAST_LOOK_NS);
     if (stream->fault && !shared_fd_has_known_holder(&stream->base))
         stream->fault = NULL;
-    if (offers_by_peeking(stream))
+    if (stream_offers_by_peeking(stream))
         peek_offer(stream);
     else if (stream_is_own(stream) && stream->is_writing)
-        write_some(stream);
+        stream_write_some(stream);
     peek_review_end(stream);
     stream_update(stream);
 }
@@ -220,9 +210,9 @@ static void sync_file(Stream *stream, SyncRequest *request) {
 
 static void on_sync(SharedFd *base, SyncRequest *request) {
     Stream *stream = CONTAINER_OF(base, Stream, base);
-    if (writes_to_peers_file(stream))
+    if (stream_writes_to_peers_file(stream))
         sync_file(stream, request);
-    else if (offers_by_peeking(stream))
+    else if (stream_offers_by_peeking(stream))
         peek_offer(stream);
     else
         peek_report(stream);
@@ -245,7 +235,7 @@ static void on_cut(SharedFd *base) {
 
 static const SharedFdOps ops = {on_sync, on_cut};
 
-static void pass_mark(Stream *stream) {
+void stream_pass_mark(Stream *stream) {
     stream->mark = 0;
     waiters_resume(&stream->mark_waiters);
 }
@@ -254,7 +244,7 @@ static void on_stall(LoopTimer *timer) {
     Stream *stream = CONTAINER_OF(timer, Stream, stall);
     Peer *peer = stream->base.peer;
     if (!peer_can(peer, ABILITY_DESCRIPTORS))
-        pass_mark(stream);
+        stream_pass_mark(stream);
     else if (stream_has_output(stream))
         PEER_SEND_NUMBERS(peer, MESSAGE_STREAM_CREDIT, shared_fd_number(&stream->base), 0);
 }
@@ -418,120 +408,7 @@ bool stream_wait_for_mark(Peer *peer, uint64_t number, Waiter *waiter) {
     if (!stream || stream->credited >= stream->mark || stream->is_stalled)
         return false;
     if (!peer_can(peer, ABILITY_DESCRIPTORS))
-        start_stall(stream);
+        stream_start_stall(stream);
     waiter_wait(waiter, &stream->mark_waiters);
     return true;
-}
-
-void streams_on_data(Peer *peer, WireReader *fields) {
-    Stream *stream = stream_find(peer, shared_fd_read_number(fields));
-    const WireBytes bytes = wire_get_bin(fields);
-    if (wire_error(fields) || !stream || !stream->is_writing)
-        return;
-    /* Packets are never cut to fit. */
-    const size_t excess = stream->has_packets ? 2 * CHUNK_SIZE + MAX_PACKET_SIZE : 0;
-    if (stream->has_ended || stream->unwritten + bytes.size > stream->receive_window + excess) {
-        wire_fail(fields, "a stream runs past its end or its window");
-        return;
-    }
-    if (buffer_append(&stream->pending, bytes.data, bytes.size) < 0)
-        memory_exhausted();
-    stream->unwritten += bytes.size;
-    write_some(stream);
-    stream_update(stream);
-}
-
-void streams_on_credit(Peer *peer, WireReader *fields) {
-    Stream *stream = stream_find(peer, shared_fd_read_number(fields));
-    const uint64_t size = wire_get_u64(fields);
-    const uint64_t window = wire_left(fields) ? wire_get_u64(fields) : 0;
-    if (wire_error(fields) || !stream)
-        return;
-    if (size > stream->sent - stream->credited) {
-        wire_fail(fields, "a stream is credited with more than was sent");
-        return;
-    }
-    stream->credited += size;
-    stream->is_stalled = size == 0 && !stream->ends_in_file;
-    stream->send_window = MAX(stream->send_window, (size_t)MIN(window, stream->asked_window));
-    if (!peer_can(peer, ABILITY_DESCRIPTORS)) {
-        loop_timer_stop(&stream->stall);
-        if (stream->credited < stream->mark)
-            start_stall(stream);
-    }
-    if (stream->credited >= stream->mark || stream->is_stalled)
-        pass_mark(stream);
-    stream_update(stream);
-}
-
-void streams_on_want(Peer *peer, WireReader *fields) {
-    Stream *stream = stream_find(peer, shared_fd_read_number(fields));
-    const uint64_t window = wire_get_u64(fields);
-    if (!wire_error(fields) && stream)
-        stream->wanted_window = (size_t)MIN(window, MAX_STREAM_WINDOW);
-}
-
-void streams_on_end(Peer *peer, WireReader *fields) {
-    Stream *stream = stream_find(peer, shared_fd_read_number(fields));
-    const bool shuts_down = wire_get_bool(fields);
-    if (wire_error(fields) || !stream)
-        return;
-    stream->awaits_end = false;
-    stream->has_ended = true;
-    stream->shuts_down = shuts_down;
-    if (stream->is_writing)
-        write_some(stream);
-    stream_update(stream);
-}
-
-void streams_on_stop(Peer *peer, WireReader *fields) {
-    Stream *stream = stream_find(peer, shared_fd_read_number(fields));
-    if (wire_error(fields) || !stream)
-        return;
-    if (stream_is_own(stream) && S_ISSOCK(stream->type))
-        shutdown(stream->fd, SHUT_RD);
-    if (stream_is_own(stream) && stream->is_reading && peer_can(peer, ABILITY_DESCRIPTORS))
-        stream_send_end(peer, shared_fd_number(&stream->base), false);
-    if (writes_to_peers_file(stream) && stream->credited < stream->sent) {
-        stream->fault = "a file could not be written";
-        log_warning("a file of %s could not be written", peer->name);
-        /* Later writes fail at once. */
-        loop_watch_stop(&stream->watch);
-        fd_close(&stream->fd);
-    }
-    static LogLimit log_limit;
-    if (!stream_is_own(stream) && !stream->is_peeking && stream->credited < stream->sent &&
-        log_limit_allows(&log_limit, peer->shared->now))
-        log_warning(
-            "a reader on %s has stopped, and the bytes that were read ahead for it are lost",
-            peer->name);
-    stream->is_reading = false;
-    if (!stream_is_own(stream))
-        peek_finish(stream);
-    stream->credited = stream->sent;
-    pass_mark(stream);
-    stream_update(stream);
-}
-
-void streams_on_consumed(Peer *peer, WireReader *fields) {
-    Stream *stream = stream_find(peer, shared_fd_read_number(fields));
-    const uint64_t position = wire_get_u64(fields);
-    if (wire_error(fields) || !stream || !offers_by_peeking(stream))
-        return;
-    if (position > stream->sent) {
-        wire_fail(fields, "more of a stream was read than was sent");
-        return;
-    }
-    peek_consume(stream, position);
-    stream_update(stream);
-}
-
-void streams_on_drop(Peer *peer, WireReader *fields) {
-    Stream *stream = stream_find(peer, shared_fd_read_number(fields));
-    const uint64_t position = wire_get_u64(fields);
-    if (wire_error(fields) || !stream || !stream_is_own(stream) || !stream->is_writing)
-        return;
-    peek_drop(stream, position);
-    write_some(stream);
-    stream_update(stream);
 }
