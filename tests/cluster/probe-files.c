@@ -200,6 +200,10 @@ static void share_writable_files(void) {
     ASK(OP_WRITE_AT, 0, 2, 1, "\0E");
     show_file(empty);
 
+    const int unmoved = make_file("", O_WRONLY, NULL);
+    SEND(unmoved, OP_WRITE_AT, 0, 4, 2, "body");
+    show_file(unmoved);
+
     const int write_only = make_file("0123456789", O_WRONLY, NULL);
     SEND(write_only, OP_SEEK, 0, 8);
     SEND(write_only, OP_WRITE, 0, 5, 0, "\0bcde");
@@ -211,6 +215,23 @@ static void share_writable_files(void) {
     ASK(OP_WRITE, 0, 8, 0, "[theirs]");
     put(write_only, "[ours]");
     show_file(write_only);
+
+    /* The service writes the same again, after the caller has changed or emptied the file. */
+    for (int is_empty = 0; is_empty <= 1; is_empty++) {
+        const int reused = make_file(is_empty ? "" : "0123456789", O_WRONLY, NULL);
+        CHECK(lseek(reused, 1, SEEK_SET) == 1);
+        SEND(reused, OP_WRITE_AT, 0, 4, 0, "same");
+        CHECK(pwrite(reused, "XX", 2, 1) == 2);
+        ASK(OP_WRITE_AT, 0, 4, 0, "same");
+        show_file(reused);
+        CHECK(ftruncate(reused, 0) == 0);
+        ASK(OP_WRITE_AT, 0, 4, 0, "same");
+        show_file(reused);
+        CHECK(pwrite(reused, "grown", 5, 10) == 5);
+        ASK(OP_DESCRIBE);
+        ASK(OP_WRITE_AT, 0, 1, 12, "!");
+        show_file(reused);
+    }
 
     for (int access = O_WRONLY; access <= O_RDWR; access++) {
         const int log = make_file("start ", access | O_APPEND, NULL);
@@ -421,6 +442,7 @@ void command_share_slowly(char **words) {
     sigset_t go;
     int ends[2];
     int sockets[2];
+    int bytes[2];
     int writer;
     service = probe_need(words[0]);
     folder = words[1];
@@ -435,7 +457,13 @@ void command_share_slowly(char **words) {
     SEND(large, OP_NOTHING, 2);
     SEND(ends[0], OP_NOTHING, 3);
     SEND(sockets[1], OP_NOTHING, 4);
+    const int write_only = make_file("0123456789", O_WRONLY, NULL);
+    const int log = make_file("start ", O_WRONLY | O_APPEND, NULL);
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, bytes) == 0);
     SEND(event, OP_NOTHING, 5);
+    SEND(write_only, OP_NOTHING, 6);
+    SEND(log, OP_NOTHING, 7);
+    SEND(bytes[1], OP_NOTHING, 8);
     puts("shared");
     CHECK(sigwaitinfo(&go, NULL) == SIGUSR1);
 
@@ -443,6 +471,7 @@ void command_share_slowly(char **words) {
     pattern_write(writer, LARGE_SIZE);
     put(ends[1], "hello");
     put(sockets[0], "packet");
+    put(bytes[0], "head, body");
     CHECK(eventfd_write(event, 7) == 0);
     puts("changed");
     ASK(OP_POKE, 0, 1, 77, "x");
@@ -455,6 +484,12 @@ void command_share_slowly(char **words) {
     show_read(ends[0], 20);
     ASK(OP_READ, 4, 20);
     ASK(OP_READ, 5, 8);
+    ASK(OP_WRITE_AT, 6, 2, 3, "\0w");
+    show_file(write_only);
+    ASK(OP_WRITE, 7, 4, 0, "line");
+    show_file(log);
+    ASK(OP_READ, 8, 4);
+    show_read(bytes[1], 20);
     close_slots();
 }
 

@@ -4,7 +4,7 @@
 #include "cluster/probe.h"
 
 enum {
-    FILE_SLOTS = 8,
+    FILE_SLOTS = 9,
     HEAP_SIZE = 1 << 20,
 };
 

@@ -10,9 +10,17 @@ await_nothing_shared() {
     for node in "${NODES[@]}"; do await shares_nothing "$node"; done
 }
 
+# Neither root nor the bridge's user, where the test can arrange that.
+probe_as_other_user() {
+    local become=()
+    ((EUID != 0)) || ! setpriv --reuid 1234 true || become=(setpriv --reuid 1234 --regid 1234 --clear-groups)
+    on "$1" timeout "$WAIT_SECONDS" "$BUILD_DIR/bindermesh" run "${become[@]}" "$PROBE" "${@:2}"
+}
+
 case_a_remote_service_behaves_as_a_local_one() {
-    probe alpha share svc.alpha "$WORK" >"$WORK/local"
-    probe alpha share svc.beta "$WORK" >"$WORK/remote.log"
+    mkdir -m 1777 "$WORK/files"
+    probe_as_other_user alpha share svc.alpha "$WORK/files" >"$WORK/local"
+    probe_as_other_user alpha share svc.beta "$WORK/files" >"$WORK/remote.log"
     diff "$WORK/local" "$WORK/remote.log"
     await_nothing_shared
 }
@@ -48,7 +56,7 @@ case_a_write_that_cannot_reach_the_file_fails_its_call() {
 case_an_eventfd_lasts_as_long_as_any_process_holds_it() {
     local name
     for name in svc.alpha svc.beta; do
-        probe alpha bequeath "$name" >"$WORK/heir.log"
+        probe_as_other_user alpha bequeath "$name" >"$WORK/heir.log"
         # Once the one that was closed has been released, the bridge has looked for both.
         [[ $name == svc.alpha ]] || await prints '"eventfds":1,' held alpha
         probe alpha raise "$name"

@@ -1,7 +1,7 @@
 /*
  * Two bridges on the simulated network, with real descriptors. A client and a service write to a
- * file, a pipe and an eventfd at random while connections break, and each checks at every call and
- * reply that it sees all that the other did before.
+ * file, a pipe, a socket and an eventfd at random while connections break, and each checks at every
+ * call and reply that it sees all that the other did before. Every message for descriptors occurs.
  */
 #include "base/clock.h"
 #include "bridge/blocking/file-worker.h"
@@ -11,11 +11,13 @@
 #include <sched.h>
 #include <signal.h>
 #include <sys/eventfd.h>
+#include <sys/socket.h>
 
 enum {
     FILE_SIZE = 150000,
     ROUNDS = 25,
-    N_FDS = 3,
+    N_FDS = 5,
+    BULK_SIZE = 200000, /* enough for the stream to ask for a wider window */
 };
 
 /* The client owns the file's even bytes and the service the odd ones, so they share every page. */
@@ -24,19 +26,21 @@ typedef struct Side {
     int file;
     int pipe;
     int event;
+    int socket;
 } Side;
 
 static World *world;
 static Loop *loop;
-static Side client;
+static Side client = {.file = -1};
 static Side service;
 static uint8_t content[FILE_SIZE];
 static uint8_t n_piped;   /* each byte in the pipe is the count of those before it */
 static uint8_t n_unpiped; /* by either side */
+static size_t n_received; /* from the socket, by either side */
 static uint64_t n_events;
 static FakeThread *serving;
 static bool is_answered;
-static unsigned n_schedules = 4;
+static unsigned n_schedules = 3;
 
 static uint64_t below(uint64_t bound) {
     return network_random(world->network, bound);
@@ -52,11 +56,14 @@ static void require_writes_of(const Side *writer, const Side *reader) {
 static void *on_call(UNUSED FakeDriver *driver, FakeThread *thread, const FakeTransaction *call,
                      UNUSED uid_t uid) {
     const struct binder_transaction_data *data = &call->transaction_data;
+    if (data->offsets_size == sizeof(binder_size_t))
+        return serving = thread;
     if (data->offsets_size > 0) {
         struct binder_fd_object objects[N_FDS];
         memcpy(objects, (const void *)data->data.ptr.buffer, sizeof objects);
-        service =
-            (Side){1, dup((int)objects[0].fd), dup((int)objects[1].fd), dup((int)objects[2].fd)};
+        service = (Side){1, dup((int)objects[0].fd), dup((int)objects[1].fd),
+                         dup((int)objects[2].fd), dup((int)objects[3].fd)};
+        REQUIRE(write((int)objects[4].fd, "null", 4) == 4);
     }
     require_writes_of(&client, &service);
     eventfd_t count = 0;
@@ -67,7 +74,13 @@ static void *on_call(UNUSED FakeDriver *driver, FakeThread *thread, const FakeTr
 
 static void on_reply(UNUSED FakeDriver *driver, UNUSED void *tag, const FakeTransaction *reply) {
     REQUIRE(reply && !(reply->transaction_data.flags & TF_STATUS_CODE) && !reply->buffers_size);
-    require_writes_of(&service, &client);
+    if (client.file >= 0)
+        require_writes_of(&service, &client);
+    if (reply->transaction_data.offsets_size > 0) {
+        const struct binder_fd_object *pipe = (const void *)reply->transaction_data.data.ptr.buffer;
+        REQUIRE(file_cached_status((int)pipe->fd).stx_ino ==
+                file_cached_status(client.pipe).stx_ino);
+    }
     is_answered = true;
 }
 
@@ -110,6 +123,36 @@ static void write_to_pipe(int writer) {
         REQUIRE(write(writer, &n_piped, 1) == 1);
 }
 
+/* Each byte in the socket is the count of those before it too. */
+static void read_from_socket(const Side *side, size_t most) {
+    static uint8_t bytes[BULK_SIZE];
+    const ssize_t n = read(side->socket, bytes, most);
+    for (ssize_t i = 0; i < n; i++)
+        REQUIRE(bytes[i] == (uint8_t)n_received++);
+}
+
+static size_t fill_socket(int fd) {
+    static uint8_t bytes[BULK_SIZE];
+    for (size_t i = 0; i < sizeof bytes; i++)
+        bytes[i] = (uint8_t)i;
+    const ssize_t n = write(fd, bytes, sizeof bytes);
+    REQUIRE(n > 0);
+    return (size_t)n;
+}
+
+static void reply_perhaps_with_pipe(void) {
+    static const binder_size_t offset = 0;
+    struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD};
+    struct binder_transaction_data reply = {.sender_pid = getpid(),
+                                            .data.ptr = {(uintptr_t)&object, (uintptr_t)&offset}};
+    if (below(5) == 0) {
+        object.fd = (uint32_t)dup(service.pipe);
+        reply.data_size = sizeof object;
+        reply.offsets_size = sizeof offset;
+    }
+    fake_reply(serving, &reply);
+}
+
 /* The side that waits goes on writing, so that changes cross on the way. */
 static void run_round(struct binder_transaction_data *call, int writer) {
     write_to_file(&client);
@@ -126,7 +169,8 @@ static void run_round(struct binder_transaction_data *call, int writer) {
 
     write_to_file(&service);
     read_from_pipe(&service);
-    fake_reply(serving, &(struct binder_transaction_data){.sender_pid = getpid()});
+    read_from_socket(&service, below(BULK_SIZE / ROUNDS));
+    reply_perhaps_with_pipe();
     for (; !is_answered; take_turn())
         if (below(4) == 0)
             write_to_file(&client);
@@ -142,10 +186,34 @@ static size_t count_shared(void) {
     return count;
 }
 
+/* The search for holders skips this process, unless a parcel has named it as its sender. */
+static void send_eventfd_that_nobody_keeps(uint64_t proxy) {
+    static const binder_size_t offset = 0;
+    const size_t *count = &world->hosts[0].core.shared.alive[COUNTER_EVENTFDS];
+    const struct binder_fd_object object = {{BINDER_TYPE_FD}, .fd = (uint32_t)eventfd(0, 0)};
+    serving = NULL;
+    is_answered = false;
+    fake_call(
+        &world->hosts[0].driver, NULL,
+        &(struct binder_transaction_data){.target.ptr = proxy,
+                                          .sender_pid = getpid(),
+                                          .data_size = sizeof object,
+                                          .offsets_size = sizeof offset,
+                                          .data.ptr = {(uintptr_t)&object, (uintptr_t)&offset}},
+        world);
+    while (!serving)
+        take_turn();
+    REQUIRE(*count == 1);
+    fake_reply(serving, &(struct binder_transaction_data){.sender_pid = INT_MAX});
+    while (!is_answered || *count == 1)
+        take_turn();
+}
+
 static void close_side(Side *side) {
     fd_close(&side->file);
     fd_close(&side->pipe);
     fd_close(&side->event);
+    fd_close(&side->socket);
 }
 
 static uint64_t start_hosts(uint64_t seed) {
@@ -163,19 +231,26 @@ static uint64_t start_hosts(uint64_t seed) {
 }
 
 static void run_schedule(uint64_t seed) {
-    static const binder_size_t offsets[N_FDS] = {0, sizeof(struct binder_fd_object),
-                                                 2 * sizeof(struct binder_fd_object)};
+    binder_size_t offsets[N_FDS];
     const uint64_t proxy = start_hosts(seed);
+    send_eventfd_that_nobody_keeps(proxy);
     FILE *file = tmpfile();
     int ends[2];
     REQUIRE(file && ftruncate(fileno(file), FILE_SIZE) == 0 && pipe2(ends, O_NONBLOCK) == 0);
     memset(content, 0, sizeof content);
     n_piped = n_unpiped = 0;
-    client = (Side){0, dup(fileno(file)), ends[0], eventfd(0, EFD_NONBLOCK)};
-    const int fds[N_FDS] = {client.file, client.pipe, client.event};
+    n_received = 0;
+    int sockets[2];
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, sockets) == 0);
+    const size_t n_sent = fill_socket(sockets[1]);
+    client = (Side){0, dup(fileno(file)), ends[0], eventfd(0, EFD_NONBLOCK), sockets[0]};
+    AUTO_CLOSE int null = open("/dev/null", O_WRONLY);
+    const int fds[N_FDS] = {client.file, client.pipe, client.event, client.socket, null};
     struct binder_fd_object objects[N_FDS];
-    for (size_t i = 0; i < N_FDS; i++)
+    for (size_t i = 0; i < N_FDS; i++) {
         objects[i] = (struct binder_fd_object){{BINDER_TYPE_FD}, .fd = (uint32_t)dup(fds[i])};
+        offsets[i] = i * sizeof *objects;
+    }
     struct binder_transaction_data call = {.target.ptr = proxy,
                                            .sender_pid = getpid(),
                                            .data_size = sizeof objects,
@@ -187,8 +262,12 @@ static void run_schedule(uint64_t seed) {
     /* What the service writes last arrives without a call, and the rest of the pipe is left. */
     write_to_file(&service);
     close_side(&service);
-    while (count_shared() > 0)
+    while (count_shared() > 0) {
+        world_run(world, 20 * NS_PER_MS);
         take_turn();
+    }
+    read_from_socket(&client, BULK_SIZE);
+    REQUIRE(n_received == n_sent && close(sockets[1]) == 0);
     require_writes_of(&service, &client);
     require_writes_of(&client, &client);
     while (n_unpiped != n_piped)

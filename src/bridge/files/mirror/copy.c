@@ -16,6 +16,7 @@ typedef struct Copy {
     Buffer unapplied; /* changes that were sent */
     uint64_t cursor;
     uint64_t scan_end;
+    bool has_appended; /* which moves the original's offset, even if the receiver used pwrite */
 } Copy;
 
 typedef struct Scratch {
@@ -179,6 +180,7 @@ static bool scan_chunk(Copy *copy, Scratch *scratch) {
                               ? (Change){CHANGE_APPEND, position, .bytes = {scratch->own, size}}
                               : find_difference(scratch, size, position);
     changes_add(&file->outgoing, change);
+    copy->has_appended |= is_appended;
     file->size = MAX(file->size, change_end(&change));
     return open_file_write_at(copy->base, change.bytes.data, change.bytes.size,
                               (int64_t)change.position, 0);
@@ -214,9 +216,10 @@ static MirrorFault scan(Copy *copy) {
 
 static void send_offset(Copy *copy) {
     const off_t offset = lseek(copy->followed, 0, SEEK_CUR);
-    if (offset >= 0 && (uint64_t)offset != copy->file.offset)
+    if (offset >= 0 && ((uint64_t)offset != copy->file.offset || copy->has_appended))
         changes_add(&copy->file.outgoing,
                     (Change){.kind = CHANGE_SEEK, .position = (uint64_t)offset});
+    copy->has_appended = false;
     fd_close(&copy->followed);
 }
 

@@ -142,9 +142,7 @@ void mirror_unref(Mirror **reference) {
 
 bool mirror_is_watched(const Mirror *mirror) {
     const MirrorFile *file = mirror->file;
-    return mirror_is_original(mirror)
-               ? file->mode != STREAM_WRITABLE && !original_is_immutable(file)
-               : file->takes_writes;
+    return mirror_is_original(mirror) ? !original_is_immutable(file) : file->takes_writes;
 }
 
 static void want_scan(Mirror *mirror, uint64_t moment) {
@@ -285,7 +283,7 @@ static bool can_carry(const Mirror *mirror, int fd, StreamMode mode) {
     /* Going back as the original would give more rights than a narrower open of the copy has. */
     if (!mirror_is_original(mirror))
         return mode == file->mode && !original_is_immutable(file);
-    /* A copy for writing only is not told of others' writes, so each parcel gets a new one. */
+    /* A copy for writing only may lack others' output, so each parcel gets a new one. */
     return (mode != STREAM_WRITABLE || mirror->n_attached == 0) &&
            open_file_is_same(fd, file->fd) && fcntl(fd, F_GET_SEALS) == file->seals;
 }

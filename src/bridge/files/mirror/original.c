@@ -28,7 +28,8 @@ typedef struct Original {
     MirrorFile file;
     uid_t sender;
     bool has_begun;
-    int reader; /* `file.fd`; if that is for writing only, another open, or -1 for an empty file */
+    int reader; /* `file.fd`; if that is for writing only, another open; or -1 if it was empty and
+                   may not be read */
     uint32_t file_system; /* its type */
     uint64_t seed;
     uint64_t zeros_hash;
@@ -37,7 +38,7 @@ typedef struct Original {
     struct statx status; /* when the last scan began */
     bool is_settled;     /* any change since then shows in the status */
     uint64_t unapplied;  /* the cost of what the copy had yet to apply, as of the incoming change */
-    bool is_displaced;   /* bytes were appended elsewhere than the copy has them */
+    bool is_displaced;   /* others write at the offset too, so the copy's no longer applies */
 } Original;
 
 static uint64_t hash_block(const Original *original, const uint8_t *block) {
@@ -105,7 +106,7 @@ static MirrorFault begin_mirroring(Original *original) {
     if (file->mode != STREAM_WRITABLE)
         original->reader = file->fd;
     else if (!open_file_has_storage(file->fd) ||
-             (status.st_size > 0 && (original->reader = open_for_reading(original, &status)) < 0))
+             ((original->reader = open_for_reading(original, &status)) < 0 && status.st_size > 0))
         return FAULT_ONLY_A_STREAM;
     if ((uint64_t)status.st_size > MAX_FILE_SIZE)
         return FAULT_TOO_LARGE;
@@ -172,9 +173,12 @@ static bool will_show_changes(const Original *original) {
 static bool begin_scan(Original *original) {
     struct statx status = {0};
     original->cursor = 0;
-    original->file.offset = current_offset(original);
-    if (read_status(original->file.fd, 0, &status) && original->is_settled &&
-        have_same_stamps(&status, &original->status))
+    const bool has_status = read_status(original->file.fd, 0, &status);
+    const uint64_t offset = current_offset(original);
+    original->is_displaced |= original->file.mode == STREAM_WRITABLE && original->status.stx_mask &&
+                              offset != original->file.offset;
+    original->file.offset = offset;
+    if (has_status && original->is_settled && have_same_stamps(&status, &original->status))
         return false;
     original->status = status;
     original->is_settled = !has_fresh_stamp(&status) && will_show_changes(original);
@@ -205,14 +209,26 @@ static void scan_chunk(Original *original, const uint8_t *chunk, size_t size) {
     original->cursor += size;
 }
 
+/*
+ * What the sender writes at the end of a file for writing only stays out of the copy. The
+ * receiver's offset then stays at the copy's end, and its output overwrites nothing.
+ */
+static size_t next_chunk_size(const Original *original) {
+    const MirrorFile *file = &original->file;
+    if (file->mode != STREAM_WRITABLE || file->offset < original->status.stx_size)
+        return CHANGE_MAX_SIZE;
+    return (size_t)MIN(file->size - MIN(original->cursor, file->size), CHANGE_MAX_SIZE);
+}
+
 /* Reads to the end and not to the stated size, which is 0 for the files of /proc. */
 static void scan(Original *original, uint8_t *scratch) {
     MirrorFile *file = &original->file;
     file->has_scanned = file->starts_scan && (!begin_scan(original) || original->reader < 0);
     const uint64_t first = original->cursor;
     while (!file->has_scanned && mirror_file_may_scan(file, original->cursor - first)) {
-        const ssize_t n =
-            open_file_read_at(original->reader, scratch, CHANGE_MAX_SIZE, original->cursor);
+        const size_t size = next_chunk_size(original);
+        const ssize_t n = open_file_read_at(original->reader, scratch, size, original->cursor);
+        memset(scratch + size, 0, ALIGN_UP(size, HASH_BLOCK_SIZE) - size);
         if (n < 0 || original->cursor + (size_t)n > MAX_FILE_SIZE) {
             file->fault = n < 0 ? FAULT_UNREADABLE : FAULT_TOO_LARGE;
             return;
