@@ -122,6 +122,8 @@ static void take_route(const char *route, const StallingFs *mounts, char *status
         send_array(open_file(mounts, NO_ACCESS), TF_ONE_WAY);
     } else if (strcmp(route, "stream") == 0) {
         send_file(open_file(mounts, O_WRONLY | O_APPEND), TF_ONE_WAY);
+    } else if (strcmp(route, "append") == 0) {
+        send_file(open_file(mounts, O_WRONLY | O_APPEND), 0);
     } else if (strcmp(route, "copy") == 0) {
         send_file(open_file(mounts, O_RDONLY), TF_ONE_WAY);
         send_count(0);

@@ -27,11 +27,15 @@ case_a_file_in_an_array() { survives array; }
 case_a_file_that_crosses_as_a_stream() { survives stream; }
 case_a_file_on_the_status_socket() { survives status; }
 
-case_a_copy_that_hangs_lets_later_oneway_calls_pass() {
+# Both take ten seconds, so they run side by side.
+case_a_copy_or_a_write_that_hangs_fails_its_call() {
+    spawn append alpha "$BUILD_DIR/bindermesh" run "$SENDER" append svc.beta none
     send_by copy counter
     await_counters beta counter 'counted=1$'
     log_has alpha 'file system does not answer'
     stop_spawned copy TERM
+    await_log append '^sent$'
+    stop_spawned append TERM
 }
 
 case_one_user_gets_only_so_many_threads() {
@@ -80,6 +84,6 @@ await_tag alpha svc.beta beta-svc
 await_tag alpha counter counter
 run_cases case_a_file_in_a_refused_or_dropped_parcel case_a_file_in_an_array \
     case_a_file_that_crosses_as_a_stream case_a_file_on_the_status_socket \
-    case_a_copy_that_hangs_lets_later_oneway_calls_pass case_one_user_gets_only_so_many_threads \
+    case_a_copy_or_a_write_that_hangs_fails_its_call case_one_user_gets_only_so_many_threads \
     case_one_user_gets_only_so_many_descriptors case_the_node_restarts_while_files_hang \
     case_a_bridge_that_crashes_while_files_hang_frees_its_port
