@@ -34,7 +34,8 @@ static void append_descriptor(InnerParcel *parcel, const uint8_t *number, binder
     struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD, .cookie = data_size};
     memcpy(&object.fd, number, sizeof object.fd);
     append(&parcel->data, zeros, ALIGN_UP(parcel->data.size, 8) - parcel->data.size);
-    append(&parcel->offsets, &(binder_size_t){parcel->data.size}, sizeof(binder_size_t));
+    const binder_size_t offset = parcel->data.size;
+    append(&parcel->offsets, &offset, sizeof offset);
     append(&parcel->data, &object, sizeof object);
 }
 

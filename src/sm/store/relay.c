@@ -125,7 +125,7 @@ static size_t size_in_map(const bm_parcel *request) {
  */
 static bool is_admitted(Relay *relay, size_t size) {
     const unsigned n_calls = ++relay->n_calls;
-    const size_t n_bytes = relay->n_bytes += size;
+    const size_t n_bytes = atomic_fetch_add(&relay->n_bytes, size) + size;
     return n_calls <= RELAY_MAX_CALLS &&
            n_bytes <= (size > USUAL_CALL_SIZE ? DEVICE_MAP_SIZE / 4 : DEVICE_MAP_SIZE / 4 * 3);
 }
