@@ -121,13 +121,13 @@ void world_run(World *world, uint64_t duration_ns);
 /* Runs until nothing is on its way. Calls that are being served stay so. */
 void world_settle(World *world);
 /* Answers all calls, lets go of everything, and requires that nothing is left anywhere. */
-void world_finish(World *world);
+void world_finish(World *first);
 
 bool world_has_open_claims(const World *world);
 
 void host_start(Host *host);
 void host_stop(Host *host, bool clean);
-void host_restrict(Host *host, bool is_restricted);
+void host_restrict(Host *any, bool is_restricted);
 
 Holding host_make_thing(Host *host);
 void thing_kill(World *world, uint32_t thing);

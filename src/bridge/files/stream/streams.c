@@ -276,7 +276,8 @@ static Stream *stream_new(Peer *peer, uint64_t number, int fd, uid_t sender, Des
 
 bool streams_have_room(const Peer *peer, uint64_t quota, size_t count) {
     const StreamQuota *own = INDEX_FIND(&peer_streams(peer)->quotas, quota, StreamQuota, by_number);
-    return pool_has_room(MAX_PEER_STREAMS, streams_count(peer), own ? own->n_streams : 0, count);
+    return pool_has_room(MAX_PEER_STREAMS, CONTEXTS_TOTAL(each, peer, streams_count(each)),
+                         own ? own->n_streams : 0, count);
 }
 
 /*
@@ -344,7 +345,8 @@ void stream_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
         return;
     int ends[2];
     /* Both sides may fill the pool at the same time. */
-    if (!arrival->has_room || streams_count(peer) >= 2 * (size_t)MAX_PEER_STREAMS ||
+    if (!arrival->has_room ||
+        CONTEXTS_TOTAL(each, peer, streams_count(each)) >= 2 * (size_t)MAX_PEER_STREAMS ||
         make_ends(ends, kind) < 0) {
         refuse(peer, number);
         return;
