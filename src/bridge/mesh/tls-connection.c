@@ -31,7 +31,7 @@ static int send_ciphertext(TlsConnection *connection) {
 
 static void leave_handshakes(TlsConnection *connection) {
     if (list_is_linked(&connection->entry)) {
-        connection->mesh->node.n_unauthenticated--;
+        connection->mesh->node.n_handshakes -= connection->serial != 0;
         connection->mesh->n_handshakes -= !connection->dialled;
     }
     list_unlink(&connection->entry);
@@ -160,6 +160,7 @@ static void on_connected(TcpHandler *handler) {
     TlsConnection *connection = CONTAINER_OF(handler, TlsConnection, handler);
     Mesh *mesh = connection->mesh;
     connection->serial = ++mesh->n_connections;
+    mesh->node.n_handshakes++;
     if (connection->dialled)
         peer_machine_await_handshake(&connection->peer->machine, loop_now(mesh->loop));
     loop_timer_set(&connection->timer, loop_now(mesh->loop) + HANDSHAKE_SECONDS * NS_PER_SECOND);
@@ -188,7 +189,6 @@ static TlsConnection *tls_connection_new(Mesh *mesh, List *list) {
     connection->started_at = loop_now(mesh->loop);
     loop_timer_init(&connection->timer, mesh->loop, on_timeout);
     list_append(list, &connection->entry);
-    mesh->node.n_unauthenticated++;
     return connection;
 }
 

@@ -19,6 +19,7 @@ static void make_room(PeerMachine *peer) {
 
 void connection_attach(Connection *connection, PeerMachine *peer, uint64_t serial, uint64_t now) {
     make_room(peer);
+    peer->node->attached_at = now;
     *connection = (Connection){.peer = peer, .serial = serial, .attached_at = now};
     list_append(&peer->connections, &connection->entry);
     const HelloFrame hello = {PROTOCOL_VERSION, PROTOCOL_OLDEST_VERSION, peer->node->incarnation,

@@ -5,7 +5,7 @@
 #define FIRST_BACK_OFF (20 * NS_PER_MS)
 #define LAST_BACK_OFF (4 * NS_PER_SECOND)
 #define DIAL_TIMEOUT (3 * NS_PER_SECOND)
-#define YIELD_STEP (100 * NS_PER_MS)
+#define PUT_OFF_STEP (100 * NS_PER_MS)
 
 static void wake_for_session(Session *session) {
     PeerMachine *peer = CONTAINER_OF(session, PeerMachine, session);
@@ -42,7 +42,7 @@ void peer_machine_configure(PeerMachine *peer, PeerSettings settings, uint64_t n
     peer->settings = settings;
     peer->back_off = 0;
     peer_machine_probe(peer);
-    peer->yields_until = 0;
+    peer->is_probed = false;
 }
 
 void peer_machine_probe(PeerMachine *peer) {
@@ -50,7 +50,7 @@ void peer_machine_probe(PeerMachine *peer) {
         heartbeat_ask(&peer->chosen->heartbeat);
     if (!has_opening_connection(peer))
         peer->dial_at = 0;
-    peer->yields_until = 1; /* long past */
+    peer->is_probed = peer->state != PEER_CONNECTED;
     peer->node->wake(peer->node, peer);
 }
 
@@ -62,7 +62,7 @@ static void set_state(PeerMachine *peer, PeerState state) {
     const PeerState before = peer->state;
     peer->state = state;
     if (state == PEER_CONNECTED)
-        peer->yields_until = 0;
+        peer->put_off_since = 0;
     if (state != before)
         peer->node->changed(peer->node, peer, before);
 }
@@ -194,25 +194,34 @@ void peer_machine_schedule_redial(PeerMachine *peer, uint64_t now) {
 }
 
 /*
- * When many nodes start together, handshakes take so long that each pair would dial both ways, and
- * do the work twice. So a busy follower gives the leader time to dial. The time is limited, since
- * the leader may have no address for it, and strangers can keep handshakes unfinished.
+ * If many nodes started all their handshakes together, those would time out together, and each pair
+ * would dial both ways. So a busy node puts its dials off, and a follower does so sooner than its
+ * leader. Strangers can keep handshakes unfinished, so that lasts only while some succeed.
  */
-static bool yields_to_leader(PeerMachine *peer, uint64_t now) {
-    if (peer->leads || peer->session.is_up || peer->node->n_unauthenticated < BUSY_HANDSHAKES)
+static bool puts_off_dial(PeerMachine *peer, uint64_t now) {
+    LocalNode *node = peer->node;
+    if (now >= node->dials_counted_at + PUT_OFF_STEP) {
+        node->dials_counted_at = now;
+        node->n_recent_dials = 0;
+    }
+    const size_t limit = peer->leads ? 2 * BUSY_HANDSHAKES : BUSY_HANDSHAKES;
+    if (peer->is_probed || peer->session.is_up || node->n_handshakes + node->n_recent_dials < limit)
         return false;
-    if (peer->yields_until == 0)
-        peer->yields_until = now + HANDSHAKE_SECONDS * NS_PER_SECOND;
-    return now < peer->yields_until;
+    if (peer->put_off_since == 0)
+        peer->put_off_since = now;
+    return now < MAX(peer->put_off_since, node->attached_at) + HANDSHAKE_SECONDS * NS_PER_SECOND;
 }
 
 bool peer_machine_take_dial(PeerMachine *peer, uint64_t now) {
     if (now < dial_deadline(peer))
         return false;
-    if (yields_to_leader(peer, now)) {
-        peer->dial_at = now + YIELD_STEP;
+    if (puts_off_dial(peer, now)) {
+        peer->dial_at = now + PUT_OFF_STEP;
         return false;
     }
+    peer->node->n_recent_dials++;
+    peer->put_off_since = 0;
+    peer->is_probed = false;
     peer->dial_at = now + dial_timeout(peer);
     return true;
 }

@@ -22,7 +22,7 @@
 enum {
     HANDSHAKE_SECONDS = 10,   /* for TLS, and again for the greeting */
     PEER_MAX_CONNECTIONS = 8, /* a further one closes the oldest that is not chosen */
-    BUSY_HANDSHAKES = 4,      /* with so many unfinished, a follower lets the leader dial */
+    BUSY_HANDSHAKES = 4,      /* with so many unfinished, a follower puts off its dials */
 };
 
 typedef struct PeerMachine PeerMachine;
@@ -46,8 +46,13 @@ struct LocalNode {
     void (*failed)(LocalNode *node, PeerMachine *peer, const Fault *fault);
     void (*changed)(LocalNode *node, PeerMachine *peer, PeerState before);
 
-    Abilities abilities;      /* the same for as long as the incarnation lasts */
-    size_t n_unauthenticated; /* connections that have yet to finish TLS, dialled or accepted */
+    Abilities abilities; /* the same for as long as the incarnation lasts */
+
+    /* How busy the node is with handshakes. The mesh keeps the first. */
+    size_t n_handshakes; /* TCP connections, dialled or accepted, that have yet to finish TLS */
+    size_t n_recent_dials;
+    uint64_t dials_counted_at;
+    uint64_t attached_at; /* when one last succeeded */
 };
 
 typedef struct PeerSettings {
@@ -96,7 +101,8 @@ struct PeerMachine {
 
     uint64_t dial_at;
     uint64_t back_off;
-    uint64_t yields_until; /* see yields_to_leader; 0 while no dial is put off */
+    uint64_t put_off_since; /* 0 while no dial is put off */
+    bool is_probed;         /* so the next dial must not be */
 
     uint64_t round_trip; /* 0: not measured */
     uint64_t n_connections;

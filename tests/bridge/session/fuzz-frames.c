@@ -150,7 +150,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     if (size == 0)
         return 0;
     Target target = {.handler = {on_up, on_message, on_drained, on_down}, .now = NS_PER_SECOND};
-    target.host = (LocalNode){"b", 1, 0, &target.handler, on_wake, on_failed, on_changed, 0, 0};
+    target.host =
+        (LocalNode){"b", 1, 0, &target.handler, on_wake, on_failed, .changed = on_changed};
     peer_machine_init(&target.peer, &target.host, data[0] & 1 ? "a" : "c",
                       (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
     for (size_t at = 1; at + 2 <= size; at += 2 + (size_t)data[at + 1])

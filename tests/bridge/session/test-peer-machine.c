@@ -72,7 +72,7 @@ static int setup(UNUSED void **state) {
     memset(&t, 0, sizeof t);
     t.now = NS_PER_SECOND;
     t.handler = (SessionHandler){on_up_or_down, on_message, on_drained, on_up_or_down};
-    t.host = (LocalNode){"b", 0x0102, 0, &t.handler, on_wake, on_failed, on_changed, 0, 0};
+    t.host = (LocalNode){"b", 0x0102, 0, &t.handler, on_wake, on_failed, .changed = on_changed};
     peer_machine_init(&t.peer, &t.host, "a",
                       (PeerSettings){NS_PER_SECOND, 10 * NS_PER_SECOND, true});
     return 0;
@@ -249,7 +249,7 @@ static void test_a_slow_handshake_gets_its_time_and_no_rival(UNUSED void **state
 }
 
 static void test_a_busy_follower_lets_the_leader_dial_for_a_limited_time(UNUSED void **state) {
-    t.host.n_unauthenticated = BUSY_HANDSHAKES;
+    t.host.n_handshakes = BUSY_HANDSHAKES;
     const uint64_t start = t.now;
     while (!peer_machine_take_dial(&t.peer, t.now) && t.now < 60 * NS_PER_SECOND)
         t.now = peer_machine_deadline(&t.peer);
@@ -257,16 +257,22 @@ static void test_a_busy_follower_lets_the_leader_dial_for_a_limited_time(UNUSED 
 
     peer_machine_configure(&t.peer, t.peer.settings, t.now);
     assert_false(peer_machine_take_dial(&t.peer, t.now));
-    t.host.n_unauthenticated--;
+    t.host.n_handshakes--;
     assert_true(peer_machine_take_dial(&t.peer, t.now = peer_machine_deadline(&t.peer)));
 
-    t.host.n_unauthenticated++;
+    t.host.n_handshakes++;
     peer_machine_probe(&t.peer);
     assert_true(peer_machine_take_dial(&t.peer, t.now));
 
-    PeerMachine follower;
-    peer_machine_init(&follower, &t.host, "c", t.peer.settings);
-    assert_true(peer_machine_take_dial(&follower, t.now));
+    /* A leader dials more, but not without limit. */
+    t.now += NS_PER_SECOND;
+    unsigned n_dials = 0;
+    for (unsigned i = 0; i < 3 * BUSY_HANDSHAKES; i++) {
+        PeerMachine follower;
+        peer_machine_init(&follower, &t.host, "c", t.peer.settings);
+        n_dials += peer_machine_take_dial(&follower, t.now);
+    }
+    assert_int_equal(n_dials, BUSY_HANDSHAKES);
 }
 
 static void test_idle_connections_give_way_but_the_chosen_one_stays(UNUSED void **state) {
