@@ -18,6 +18,9 @@ typedef struct Forwarder {
     binder_uintptr_t oneway_buffer; /* or else the oneway call that it is passing on */
 } Forwarder;
 
+/* Of all contexts, since they share the process's descriptors. */
+static size_t n_opens;
+
 KernelProxy *proxy_find(const Kernel *kernel, uint64_t number) {
     return INDEX_FIND(&kernel->proxies, number, KernelProxy, by_number);
 }
@@ -48,6 +51,7 @@ void proxy_close(KernelProxy *proxy) {
         index_remove(&proxy->kernel->proxies, &proxy->by_number);
     epoll_ctl(proxy->kernel->base.fd, EPOLL_CTL_DEL, proxy->device.fd, NULL);
     device_close(&proxy->device);
+    n_opens--;
     free(proxy);
 }
 
@@ -68,7 +72,7 @@ int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
         index_add(&kernel->proxies, &(*result)->by_number, number);
         return 0;
     }
-    if (index_count(&kernel->proxies) >= (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
+    if (n_opens >= (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
         return -EMFILE;
     Device device;
     const int r = device_open(&device, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK);
@@ -77,6 +81,7 @@ int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
     KernelProxy *proxy = memory_zeroed(sizeof *proxy);
     proxy->kernel = kernel;
     proxy->device = device;
+    n_opens++;
     list_init(&proxy->forwarders);
     list_init(&proxy->of_loans);
     list_init(&proxy->retiring);
