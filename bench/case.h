@@ -31,6 +31,7 @@ typedef struct Side {
     bool serves_on_kernel; /* for IPC_REMOTE: the service's node is on the kernel's driver */
     const char *worker;    /* for binder, if not the one on the raw ABI */
     bool is_intercepted;   /* its clients are */
+    uint32_t rest_seconds; /* after each turn, so that the next finds nothing left from this one */
 } Side;
 
 typedef enum Goal {

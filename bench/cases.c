@@ -9,6 +9,9 @@
 #define DIRECT {.label = "bindermesh, direct", .ipc = IPC_REMOTE, .transport = "direct"}
 #define INTERCEPTED {.label = "bindermesh, intercepted", .ipc = IPC_LOCAL, .is_intercepted = true}
 #define KERNEL {.label = "kernel binder", .ipc = IPC_KERNEL}
+#define TO_KERNEL(rest) {.label = "to the kernel's driver", .ipc = IPC_REMOTE, \
+                         .serves_on_kernel = true, .rest_seconds = (rest)}
+#define TO_OURS {.label = "to ours", .ipc = IPC_REMOTE}
 #define UNIX {.label = "Unix socket", .ipc = IPC_UNIX}
 #define UNIX_EPOLL {.label = "Unix socket, epoll", .ipc = IPC_UNIX, .threads = 1}
 #define TLS {.label = "TLS on TCP", .ipc = IPC_TLS}
@@ -31,9 +34,9 @@ const Case cases[] = {
     {"kernel-64k", "Local, 64 KiB, in the QEMU guest", .in_guest = true,
      COMPARE({LOCAL, KERNEL}, OP_ECHO, 65536, .goal = GOAL_FASTER, .target = 1)},
     {"kernel-binders", "1,000 binders to another node, in the QEMU guest", .in_guest = true,
-     COMPARE({{.label = "to the kernel's driver", .ipc = IPC_REMOTE, .serves_on_kernel = true},
-              {.label = "to ours", .ipc = IPC_REMOTE}},
-             OP_GIVE_MANY, 64, .goal = GOAL_TIME, .target = 5)},
+     COMPARE({TO_KERNEL(3), TO_OURS}, OP_GIVE_MANY, 64, .goal = GOAL_TIME, .target = 5)},
+    {"kernel-binders-warm", "1,000 binders just after 1,000 have gone", .in_guest = true,
+     COMPARE({TO_KERNEL(0), TO_OURS}, OP_GIVE_MANY, 64, .goal = GOAL_TIME, .target = 5)},
     {"local-clients", "Local, 64 B, 16 client processes",
      COMPARE({LOCAL, UNIX, UNIX_EPOLL}, OP_ECHO, 64, .clients = 16, .goal = GOAL_RATE, .target = 3)},
     {"local-dbus", "Local, 64 B, against D-Bus",

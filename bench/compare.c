@@ -135,6 +135,7 @@ static void take_turn(Contender *contender, const Settings *settings, Tally *tal
         tally->wall_ns = MAX(tally->wall_ns, outcome->finished - order->start);
         histogram_merge(&tally->times, &outcome->times);
     }
+    sleep(contender->side->rest_seconds);
     tally->cpu_ns = group_cpu_ns(&contender->group) - cpu_before;
 }
 
