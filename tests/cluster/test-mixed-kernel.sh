@@ -64,9 +64,9 @@ case_large_pages_drop_only_the_calls_that_never_fit() {
     probe beta bulky roomy
     await grep -q "size $((480 << 10)):" /sys/kernel/debug/binder/failed_transaction_log
     probe beta unblock roomy , count-on roomy 2
-    not log_has alpha 'does not fit its receiver'
+    not log_has alpha 'to roomy from beta failed'
     probe beta bulky tight , unblock tight , count-on tight 0
-    log_has alpha 'does not fit its receiver'
+    await_log alpha 'to tight from beta failed: .*does not fit its receiver'
     stop_spawned roomy
     stop_spawned tight
 }
