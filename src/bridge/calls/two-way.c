@@ -85,7 +85,7 @@ static void call_free(Call *call) {
 
 /* Follows putting the call's waiter in a list. */
 static Failure keep_waiting(Call *call, Peer *peer, Parcel *parcel) {
-    if (!pool_has_room(MAX_WAITING_SIZE, call->calls->shared->waiting_size,
+    if (!pool_has_room(MAX_WAITING_SIZE, CONTEXTS_TOTAL(each, peer->shared, each->waiting_size),
                        peer->quota->waiting_size, parcel->size)) {
         waiter_cancel(&call->waiter);
         parcel_stop_waiting(parcel);
@@ -277,7 +277,7 @@ static Failure call_thread(Call *call) {
 
 static Failure call_peer(Call *call, const Route *route) {
     Peer *peer = route->peer;
-    if (index_count(&peer_calls(peer)->calls_out) >= MAX_PEER_CALLS)
+    if (CONTEXTS_TOTAL(each, peer, index_count(&peer_calls(each)->calls_out)) >= MAX_PEER_CALLS)
         return (Failure){FAILURE_REFUSED, "too many calls to the peer are in flight"};
     if (is_kept_back(peer, &call->request))
         return wait_for_session(call, peer, &call->request);
@@ -325,7 +325,7 @@ static void call_start(Call *call, Failure failure) {
 
 static Failure charge(Call *call, Peer *payer) {
     call->payer = peer_ref(payer);
-    if (!pool_has_room(MAX_CALLS, call->calls->shared->alive[COUNTER_CALLS],
+    if (!pool_has_room(MAX_CALLS, CONTEXTS_TOTAL(each, payer->shared, each->alive[COUNTER_CALLS]),
                        payer->quota->n_calls++, 0))
         return (Failure){FAILURE_REFUSED, "too many calls are in flight"};
     return (Failure){0};
@@ -356,8 +356,9 @@ void calls_from_driver(Calls *calls, BinderThread *thread,
 static Failure admit_remote(Call *call) {
     if (!call->grant)
         return failure_no_target;
-    if (!pool_has_room(MAX_PEER_CALLS, peer_calls(call->from)->n_calls_in, call->grant->n_calls - 1,
-                       0))
+    if (!pool_has_room(MAX_PEER_CALLS,
+                       CONTEXTS_TOTAL(each, call->from, peer_calls(each)->n_calls_in),
+                       call->grant->n_calls - 1, 0))
         return (Failure){FAILURE_REFUSED, "too many calls to the object are in flight"};
     if (call->envelope.hops > MAX_HOPS)
         return (Failure){FAILURE_REFUSED, "the call has passed too many relays"};
