@@ -84,7 +84,7 @@ case_a_number_is_taken_while_the_driver_uses_it() {
     write_node
     start_nodes alpha
     local way
-    for way in dup2 close close_range syscall; do
+    for way in dup2 close close_range syscall handler; do
         BINDERMESH_SPIN=0 bm alpha run "$BUILD_DIR/tests/conformance/taker" $way
     done
 }

@@ -12,9 +12,13 @@ void endpoint_forget_map(Endpoint *endpoint) {
     endpoint_leave(endpoint, cancel_state);
 }
 
-void endpoint_leave_lost_copies(Endpoint *endpoint) {
-    const int cancel_state = endpoint_enter(endpoint);
-    wait_leave_lost_copies(&endpoint->waits);
+void endpoint_leave_lost_copies(Endpoint *endpoint, const struct timespec *deadline) {
+    Waits *waits = &endpoint->waits;
+    if (!private_table_await_uses(waits->table, deadline) ||
+        pthread_mutex_timedlock(&waits->lock, deadline) != 0)
+        return;
+    const int cancel_state = cancel_disable();
+    wait_leave_lost_copies(waits);
     endpoint_leave(endpoint, cancel_state);
 }
 

@@ -16,8 +16,11 @@ int endpoint_map_at(Endpoint *endpoint, size_t size, void *hint, int flags, cons
 void endpoint_forget_map(Endpoint *endpoint);
 
 void endpoint_set_nonblock(Endpoint *endpoint, bool nonblock);
-/* After checked_fd_give_up: returns once no thread can still use such a number. */
-void endpoint_leave_lost_copies(Endpoint *endpoint);
+/*
+ * After checked_fd_give_up: returns once no thread can still use such a number.
+ * It waits for a lock only until the deadline, which is on CLOCK_REALTIME.
+ */
+void endpoint_leave_lost_copies(Endpoint *endpoint, const struct timespec *deadline);
 
 /* As endpoint_fd, but true to its word only inside the two calls below. */
 int endpoint_level_fd(const Endpoint *endpoint);

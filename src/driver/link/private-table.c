@@ -221,6 +221,12 @@ static int borrow(PrivateTable *table, int fd, bool is_required) {
     return r;
 }
 
+bool private_table_await_uses(PrivateTable *table, const struct timespec *deadline) {
+    return private_table_is_current(table) ||
+           (pthread_mutex_timedlock(&table->lock, deadline) == 0 &&
+            pthread_mutex_unlock(&table->lock) == 0);
+}
+
 int private_table_borrow(PrivateTable *table, int fd) {
     return borrow(table, fd, false);
 }

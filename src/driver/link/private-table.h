@@ -19,6 +19,7 @@
 #include <errno.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <time.h>
 
 typedef struct PrivateTable PrivateTable;
 
@@ -70,5 +71,9 @@ void private_table_close_copies(PrivateTable *table, int spared);
  */
 int private_table_copy_in(PrivateTable *table, int *fds, size_t count);
 int private_table_move_out(PrivateTable *table, int *fds, size_t count);
+/* Waits for the uses of copies that have begun. False if the deadline, on CLOCK_REALTIME, passes.
+ */
+bool private_table_await_uses(PrivateTable *table, const struct timespec *deadline);
+
 /* As safe_close, for numbers in the table. */
 void private_table_close(PrivateTable *table, const int *fds, size_t count);

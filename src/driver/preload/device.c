@@ -312,11 +312,14 @@ static void give_up_copies(unsigned first, unsigned last) {
     if (LIKELY(!checked_fd_is_listed(first, last)) || is_ignored || atomic_load(&owner) != getpid())
         return;
     const int saved_errno = errno;
-    if (checked_fd_give_up(first, last)) {
-        pthread_mutex_lock(&registry);
+    /* Whoever holds a lock may be stopped, or be the very thread whose signal handler this is. */
+    struct timespec deadline;
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec++;
+    if (checked_fd_give_up(first, last) && pthread_mutex_timedlock(&registry, &deadline) == 0) {
         for (Device *device = atomic_load(&devices); device; device = device->next)
             if (is_live(device))
-                endpoint_leave_lost_copies(device->endpoint);
+                endpoint_leave_lost_copies(device->endpoint, &deadline);
         pthread_mutex_unlock(&registry);
     }
     errno = saved_errno;

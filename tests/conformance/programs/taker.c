@@ -1,10 +1,12 @@
 /*
  * taker WAY: a second thread takes over a number of the driver's at the worst moment. It runs under
- * the preload library, whose calls of `send` come here.
+ * the preload library, whose calls of `send` come here. With "handler", a signal handler of the
+ * thread that is using the number closes it.
  */
 #include "conformance/raw.h"
 #include <fcntl.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -27,6 +29,7 @@ static _Thread_local bool is_armed;
 static pthread_t taker;
 static _Atomic pid_t other_tid;
 static atomic_bool is_taken;
+static int number_in_use;
 
 static void check(bool holds, const char *condition) {
     if (holds)
@@ -56,6 +59,11 @@ static void *run_taker(void *number) {
     return NULL;
 }
 
+static void on_signal(int signal) {
+    (void)signal;
+    is_taken = close(number_in_use) == 0;
+}
+
 static bool other_thread_is_in(long call) {
     char path[64];
     char line[32] = "";
@@ -69,11 +77,15 @@ static bool other_thread_is_in(long call) {
 // NOLINTNEXTLINE(readability-inconsistent-declaration-parameter-name)
 __attribute__((visibility("default"))) ssize_t send(int fd, const void *bytes, size_t size,
                                                     int flags) {
-    static int number;
-    if (is_armed) {
+    if (is_armed && strcmp(way, "handler") == 0) {
         is_armed = false;
-        number = fd;
-        CHECK(pthread_create(&taker, NULL, run_taker, &number) == 0);
+        number_in_use = fd;
+        signal(SIGUSR1, on_signal);
+        CHECK(raise(SIGUSR1) == 0 && is_taken);
+    } else if (is_armed) {
+        is_armed = false;
+        number_in_use = fd;
+        CHECK(pthread_create(&taker, NULL, run_taker, &number_in_use) == 0);
         while (!is_taken && !other_thread_is_in(SYS_futex))
             usleep(1000);
     }
@@ -102,7 +114,8 @@ static void take_during_a_doorbell(void) {
     /* The servicemanager needs one only while it sleeps. */
     for (is_armed = true; is_armed; usleep(1000))
         ping();
-    pthread_join(taker, NULL);
+    if (strcmp(way, "handler") != 0)
+        pthread_join(taker, NULL);
     CHECK(recv(own_pair[1], &byte, 1, MSG_DONTWAIT) < 0);
 }
 

@@ -290,8 +290,8 @@ void wait_leave_lost_copies(Waits *waits) {
     const uint64_t deadline = clock_now() + NS_PER_SECOND;
     for (size_t i = 0; i < SLEEP_SLOT_BACKGROUND; i++) {
         const SleepSlot *slot = &waits->slots[i];
-        while (private_table_borrow(waits->table, slot->epoll) < 0 && slot->occupied &&
-               !pthread_equal(slot->sleeper, pthread_self()) && clock_now() < deadline) {
+        while (slot->occupied && !pthread_equal(slot->sleeper, pthread_self()) &&
+               private_table_borrow(waits->table, slot->epoll) < 0 && clock_now() < deadline) {
             wake_soon(waits, (Wake){.wake_fd = slot->wake_fd});
             wait_unlock(waits);
             usleep(LEAVING_PAUSE_US);
