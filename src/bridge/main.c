@@ -75,7 +75,7 @@ static bool takes_descriptors(uid_t sender) {
 
 /* Before any thread starts, so that each inherits the blocked signal. */
 static int prepare_process(Daemon *daemon) {
-    static const CloseQuota quota = {takes_descriptors, guarded_receive};
+    static const CloseQuota quota = {takes_descriptors, guarded_close, guarded_receive};
     fd_limit_raise();
     safe_close_delegate(close_unwanted);
     safe_close_quota = &quota;

@@ -181,6 +181,7 @@ typedef struct FdBatch {
     int *fds;
     size_t count;
     bool in_table;
+    uid_t sender;
 } FdBatch;
 
 static int send_batch(int socket, const int *fds, size_t count) {
@@ -210,40 +211,9 @@ int link_send_fds(Link *link, const int *fds, size_t count) {
     return r < 0 ? r : private_table_run(link->table, forward_batch, &batch);
 }
 
-static int receive_batch(int socket, void *argument) {
-    FdBatch *batch = argument;
-    const int next = skip_doorbells(socket, batch->link);
-    if (next != 1)
-        return file_is_lost(next) ? next : -EBADMSG;
-    uint8_t carrier = 0;
-    const int got = (int)link_socket_receive(socket, &carrier, 1, batch->fds, batch->count);
-    batch->in_table = private_table_is_current(batch->link->table);
-    if (needs_draining(batch->link))
-        skip_doorbells(socket, batch->link);
-    return got == 1 ? 0 : got == -EMFILE || file_is_lost(got) ? got : -EBADMSG;
-}
-
-int link_fetch_fds(Link *link, int *fds, size_t count, bool *in_table) {
-    FdBatch batch = {.link = link, .count = count};
-    batch.fds = fds;
-    const int r = private_table_use(link->table, link->socket, receive_batch, &batch);
-    *in_table = batch.in_table;
-    return r;
-}
-
-int link_receive_fds(Link *link, int *fds, size_t count) {
-    bool in_table;
-    return link_fetch_fds(link, fds, count, &in_table);
-}
-
-void link_socket_init(int socket) {
-    /* Otherwise a read skips an out-of-band byte, and closes its descriptors on this thread. */
-    const int on = 1;
-    setsockopt(socket, SOL_SOCKET, SO_OOBINLINE, &on, sizeof on);
-}
-
-ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size_t count) {
-    if (count == 0 && !safe_close_has_room(UNWANTED_SENDER))
+static ssize_t receive_from(uid_t sender, int socket, void *bytes, size_t size, int *fds,
+                            size_t count) {
+    if (count == 0 && !safe_close_has_room(sender))
         return safe_close_quota->receive_bytes(socket, bytes, size);
     /* There is room for all, since any that the kernel dropped would be closed on this thread. */
     int received[SOCKET_MAX_FDS];
@@ -254,8 +224,44 @@ ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size
             fds[i] = received[i];
         return got;
     }
-    safe_close(received, n_received);
+    safe_close_from(sender, received, n_received);
     return got < 0 ? got : -EBADMSG;
+}
+
+static int receive_batch(int socket, void *argument) {
+    FdBatch *batch = argument;
+    const int next = skip_doorbells(socket, batch->link);
+    if (next != 1)
+        return file_is_lost(next) ? next : -EBADMSG;
+    uint8_t carrier = 0;
+    const int got = (int)receive_from(batch->sender, socket, &carrier, 1, batch->fds, batch->count);
+    batch->in_table = private_table_is_current(batch->link->table);
+    if (needs_draining(batch->link))
+        skip_doorbells(socket, batch->link);
+    return got == 1 ? 0 : got == -EMFILE || file_is_lost(got) ? got : -EBADMSG;
+}
+
+int link_fetch_fds(Link *link, uid_t sender, int *fds, size_t count, bool *in_table) {
+    FdBatch batch = {.link = link, .count = count, .sender = sender};
+    batch.fds = fds;
+    const int r = private_table_use(link->table, link->socket, receive_batch, &batch);
+    *in_table = batch.in_table;
+    return r;
+}
+
+int link_receive_fds(Link *link, int *fds, size_t count) {
+    bool in_table;
+    return link_fetch_fds(link, UNWANTED_SENDER, fds, count, &in_table);
+}
+
+void link_socket_init(int socket) {
+    /* Otherwise a read skips an out-of-band byte, and closes its descriptors on this thread. */
+    const int on = 1;
+    setsockopt(socket, SOL_SOCKET, SO_OOBINLINE, &on, sizeof on);
+}
+
+ssize_t link_socket_receive(int socket, void *bytes, size_t size, int *fds, size_t count) {
+    return receive_from(UNWANTED_SENDER, socket, bytes, size, fds, count);
 }
 
 void link_socket_close(int *socket) {

@@ -98,9 +98,9 @@ void link_shut_down(const Link *link);
 int link_send_fds(Link *link, const int *fds, size_t count);
 /*
  * As link_receive_fds, for any thread. `*in_table` says whether the numbers are the table's or the
- * calling thread's.
+ * calling thread's. Unexpected ones are charged to `sender`.
  */
-int link_fetch_fds(Link *link, int *fds, size_t count, bool *in_table);
+int link_fetch_fds(Link *link, uid_t sender, int *fds, size_t count, bool *in_table);
 
 /* These two are for a thread in the link's table. This one is true if a carrier is next. */
 bool link_skip_doorbells(Link *link);

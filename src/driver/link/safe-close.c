@@ -58,3 +58,12 @@ void safe_close(const int *fds, size_t count) {
     }
     pthread_barrier_destroy(&barrier);
 }
+
+void safe_close_from(uid_t sender, const int *fds, size_t count) {
+    if (!safe_close_quota) {
+        safe_close(fds, count);
+        return;
+    }
+    for (size_t i = 0; i < count; i++)
+        safe_close_quota->close(&(int){fds[i]}, sender);
+}

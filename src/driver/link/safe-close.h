@@ -27,12 +27,16 @@ bool safe_close_is_delegated(void);
  */
 typedef struct CloseQuota {
     bool (*has_room)(uid_t sender);
+    void (*close)(int *fd, uid_t sender);
     /* As recv, which has the kernel drop the descriptors. It must not wait for them to close. */
     ssize_t (*receive_bytes)(int socket, void *bytes, size_t size);
 } CloseQuota;
 
 /* NULL unless the daemon has set it, before it started a thread. */
 extern const CloseQuota *safe_close_quota;
+
+/* As safe_close. If there is a quota, those that hang are charged to the sender. */
+void safe_close_from(uid_t sender, const int *fds, size_t count);
 
 static inline bool safe_close_has_room(uid_t sender) {
     return !safe_close_quota || safe_close_quota->has_room(sender);

@@ -1,5 +1,7 @@
 /* Order and completeness among several senders, mixed load, and the broker's absence. */
+#include "base/fd.h"
 #include "driver/lib/service.h"
+#include "driver/link/safe-close.h"
 #include <errno.h>
 #include <pthread.h>
 #include <signal.h>
@@ -144,6 +146,48 @@ static void calls_of_different_senders_keep_their_causal_order(UNUSED void **sta
     AWAIT(site.board->notes == RELAYED_NOTES);
 }
 
+static bool has_room(uid_t sender) {
+    site.board->ready += sender == geteuid();
+    return true;
+}
+
+static void close_uncharged(int fd) {
+    close(fd);
+}
+
+static void close_charged(int *fd, uid_t sender) {
+    site.board->count += sender == geteuid();
+    fd_close(fd);
+}
+
+static void *call_without_reading(UNUSED void *argument) {
+    RawThread thread = client_new_thread();
+    RawParcel parcel = {0};
+    raw_add_fd(&parcel, STDERR_FILENO);
+    const RawTransaction call = raw_transaction(0, SERVICE_ECHO, TF_ACCEPT_FDS, &parcel);
+    assert_true(raw_put(&thread, BC_TRANSACTION, &call) == 0 && raw_flush(&thread) == 0);
+    return NULL;
+}
+
+static void leave_a_descriptor_unread(UNUSED uintptr_t argument) {
+    static const CloseQuota quota = {.has_room = has_room, .close = close_charged};
+    safe_close_delegate(close_uncharged);
+    safe_close_quota = &quota;
+    RawThread thread = client_open();
+    pthread_t caller;
+    client_echo(&thread, 0, 8);
+    assert_int_equal(pthread_create(&caller, NULL, call_without_reading, NULL), 0);
+    pthread_join(caller, NULL);
+    while (site.board->ready == 0)
+        client_echo(&thread, 0, 8);
+    client_close();
+}
+
+static void descriptors_that_nobody_takes_are_charged_to_their_sender(UNUSED void **state) {
+    actor_finish(actor_start(leave_a_descriptor_unread, 0));
+    assert_int_equal(site.board->count, 1);
+}
+
 static void do_something(RawThread *thread, uint32_t choice, Numbered *note) {
     switch (choice % 8) {
     case 0:
@@ -230,6 +274,7 @@ int main(int argc, char **argv) {
         TEST(a_call_that_waits_for_the_broker_ends_with_it),
         TEST(senders_that_overshoot_the_allowance_together_lose_nothing),
         TEST(calls_of_different_senders_keep_their_causal_order),
+        TEST(descriptors_that_nobody_takes_are_charged_to_their_sender),
         TEST(threads_of_several_processes_do_everything_at_once),
         cmocka_unit_test_setup_teardown(they_do_so_without_spinning_too, set_up_without_spinning,
                                         site_stop),

@@ -3,29 +3,31 @@
 #include "driver/link/safe-close.h"
 #include <errno.h>
 
-static void close_numbers(PrivateTable *table, bool are_private, const int *numbers, size_t count) {
-    if (are_private)
+static void close_numbers(PrivateTable *table, bool are_private, uid_t sender, const int *numbers,
+                          size_t count) {
+    if (are_private && table)
         private_table_close(table, numbers, count);
     else if (count > 0)
-        safe_close(numbers, count);
+        safe_close_from(sender, numbers, count);
 }
 
 /* `fds` may be NULL to close them. */
 static int fetch(PeerProcess *peer, size_t count, ReceivedFd *fds, size_t *kept) {
     Waits *waits = peer->peers->waits;
-    const bool is_refused = count > 0 && !safe_close_has_room(fds ? peer->uid : UNWANTED_SENDER);
+    const bool is_refused = count > 0 && !safe_close_has_room(peer->uid);
     int result = 0;
     for (size_t left = count; left > 0 && result != -EBADMSG;) {
         int batch[SOCKET_MAX_FDS];
         bool are_private;
         const size_t size = MIN(left, SOCKET_MAX_FDS);
-        const int fetched = link_fetch_fds(&peer->link, batch, is_refused ? 0 : size, &are_private);
+        const int fetched =
+            link_fetch_fds(&peer->link, peer->uid, batch, is_refused ? 0 : size, &are_private);
         const int r = is_refused ? -EMFILE : fetched;
         waits->presence_is_spent = true; /* doorbell bytes came off the socket too */
         for (size_t i = 0; i < size && r == 0 && fds; i++)
             fds[(*kept)++] = (ReceivedFd){.number = batch[i], .is_private = are_private};
         if (r == 0 && !fds)
-            close_numbers(waits->table, are_private, batch, size);
+            close_numbers(waits->table, are_private, peer->uid, batch, size);
         result = r < 0 ? r : result;
         left -= size;
     }
@@ -36,6 +38,7 @@ int incoming_fds_fetch(Transaction *transaction) {
     Calls *calls = transaction->calls;
     const size_t count = transaction->message.fd_count;
     transaction->fds = malloc(count * sizeof *transaction->fds);
+    transaction->fds_sender = transaction->from->uid;
     const int r = fetch(transaction->from, count, transaction->fds, &transaction->fd_count);
     if (!private_table_is_current(calls->waits->table))
         list_append(&calls->exposed, &transaction->in_exposed);
@@ -133,7 +136,10 @@ void incoming_fds_free(Transaction *transaction) {
             calls->waits->program->calls->close_fd(calls->waits->program,
                                                    transaction->fds[i].number);
     int numbers[MAX_QUEUED_FDS];
-    close_numbers(calls->waits->table, true, numbers, list_numbers(transaction, true, numbers));
-    close_numbers(calls->waits->table, false, numbers, list_numbers(transaction, false, numbers));
+    const uid_t sender = transaction->fds_sender;
+    close_numbers(calls->waits->table, true, sender, numbers,
+                  list_numbers(transaction, true, numbers));
+    close_numbers(calls->waits->table, false, sender, numbers,
+                  list_numbers(transaction, false, numbers));
     free(transaction->fds);
 }

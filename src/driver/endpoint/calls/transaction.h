@@ -37,6 +37,7 @@ struct Transaction {
     Delivery *delivery;
     ReceivedFd *fds;
     size_t fd_count;
+    uid_t fds_sender; /* `from` may go before they do */
     List in_exposed;
 
     /* These go with the answer. */
