@@ -55,10 +55,15 @@ bool account_is_available(const Account *account) {
            is_mapped("/proc/self/gid_map", account->gid);
 }
 
-int account_drop_capabilities(void) {
+int account_drop_capabilities(uint32_t kept) {
     for (unsigned long capability = 0; prctl(PR_CAPBSET_DROP, capability) == 0; capability++)
         continue;
     struct __user_cap_header_struct header = {.version = _LINUX_CAPABILITY_VERSION_3};
-    const struct __user_cap_data_struct none[_LINUX_CAPABILITY_U32S_3] = {0};
-    return syscall(SYS_capset, &header, none) < 0 ? -errno : 0;
+    struct __user_cap_data_struct present[_LINUX_CAPABILITY_U32S_3] = {0};
+    if (kept != 0 && syscall(SYS_capget, &header, present) < 0)
+        return -errno;
+    kept &= present[0].permitted;
+    const struct __user_cap_data_struct left[_LINUX_CAPABILITY_U32S_3] = {
+        {.effective = kept, .permitted = kept}};
+    return syscall(SYS_capset, &header, left) < 0 ? -errno : 0;
 }

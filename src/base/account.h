@@ -2,6 +2,7 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stdint.h>
 #include <sys/types.h>
 
 typedef struct Account {
@@ -19,5 +20,8 @@ int account_become(const Account *account);
 /* Whether its uid and gid exist in this user name space, and its groups can be set there. */
 bool account_is_available(const Account *account);
 
-/* Gives up every capability, in such a way that root does not get them back by an exec. */
-int account_drop_capabilities(void);
+/*
+ * Gives up every capability but those in the mask. Root does not get them back by an exec, if it
+ * had CAP_SETPCAP or has set no_new_privs.
+ */
+int account_drop_capabilities(uint32_t kept);

@@ -144,7 +144,7 @@ int handoff_start(Handoff *handoff) {
     if (r == 0 && handoff->facts.become.is_set)
         r = account_become(&handoff->facts.become);
     if (r == 0 && handoff->facts.drops_capabilities && geteuid() == 0)
-        r = account_drop_capabilities();
+        r = account_drop_capabilities(0);
     if (r < 0) {
         log_error("cannot start: %s", r == -EAGAIN ? "the settings are unusable" : strerror(-r));
         handoff_deinit(handoff);

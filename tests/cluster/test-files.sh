@@ -17,6 +17,35 @@ probe_as_other_user() {
     on "$1" timeout "$WAIT_SECONDS" "$BUILD_DIR/bindermesh" run "${become[@]}" "$PROBE" "${@:2}"
 }
 
+# With the capabilities that systemd would leave it, where the test can arrange that.
+start_as_the_unit_does() {
+    local kept
+    kept=$(sed -n 's/^CapabilityBoundingSet=//p' "$SOURCE_DIR/conf/bindermesh.service.in")
+    kept=${kept//CAP_/,+}
+    kept=-all${kept// /}
+    if ((EUID != 0)) || ! setpriv --bounding-set "${kept,,}" true; then
+        start_nodes "$1"
+        return
+    fi
+    IS_CONFINED=1
+    cluster_exec "$1" setpriv --bounding-set "${kept,,}" "$BUILD_DIR/bindermeshd" >>"$WORK/$1.log" 2>&1 &
+    NODE_PID[$1]=$!
+    await_log "$1" ' is ready, on the '
+}
+
+case_the_inspector_has_only_what_it_needs() {
+    [[ -n ${IS_CONFINED:-} ]] || skip_case "only root's node has an inspector" || return 0
+    local inspector
+    inspector=$(pgrep -x -P "$(daemon_pid alpha bridge)" bindermesh-insp)
+    expect 0 '^CapPrm:.0*c0$' grep CapPrm "/proc/$inspector/status" # CAP_SETUID and CAP_SETGID
+    expect 0 '^NoNewPrivs:.1$' grep NoNewPrivs "/proc/$inspector/status"
+    await prints '^0$' echo_descriptors "$inspector"
+    kill_daemon alpha bridge
+    await not is_running "$inspector"
+}
+
+echo_descriptors() { find "/proc/$1/fd" -mindepth 1 -printf '%f\n' | xargs; }
+
 case_a_remote_service_behaves_as_a_local_one() {
     mkdir -m 1777 "$WORK/files"
     probe_as_other_user alpha share svc.alpha "$WORK/files" >"$WORK/local"
@@ -77,10 +106,12 @@ cluster_create alpha beta gamma
 conf_unset alpha 'peer gamma'
 conf_unset gamma 'peer alpha'
 conf_set all mesh timeout 120s
-start_nodes alpha beta gamma
+start_as_the_unit_does alpha
+start_nodes beta gamma
 serve_on alpha beta gamma
 await_mesh alpha beta
 await_mesh beta gamma
 run_cases case_a_remote_service_behaves_as_a_local_one case_a_cut_connection_changes_nothing \
     case_a_write_that_cannot_reach_the_file_fails_its_call \
-    case_an_eventfd_lasts_as_long_as_any_process_holds_it case_a_relay_changes_nothing
+    case_an_eventfd_lasts_as_long_as_any_process_holds_it case_a_relay_changes_nothing \
+    case_the_inspector_has_only_what_it_needs

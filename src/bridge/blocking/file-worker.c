@@ -9,6 +9,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdatomic.h>
+#include <stdio.h>
 #include <sys/eventfd.h>
 #include <sys/sysmacros.h>
 #include <sys/vfs.h>
@@ -23,6 +24,7 @@ enum {
     THREADS_PER_SENDER = 16,
     THREADS_PER_FILE_SYSTEM = 4, /* of those */
     READ_SIZE = 64 << 10,
+    FUSE_HANDLE_TYPE = 0x81, /* XFS has it too, but has a block device */
 };
 
 /* Exists while it has threads or jobs. Its threads end when nothing is ready. */
@@ -118,6 +120,23 @@ static void read_file(FileJob *job) {
     result->position = position > 0 ? (uint64_t)position : 0;
     result->error = read_to_end(result->fd, &result->bytes, job->limit);
     fd_close(&result->fd);
+}
+
+/* A server can turn file handles off, and the list of connections need not be mounted. */
+bool file_is_known_as_fuse(int fd) {
+    const struct statx status = file_cached_status(fd);
+    if (status.stx_dev_major != 0 || fcntl(fd, F_GET_SEALS) >= 0)
+        return false;
+    union {
+        struct file_handle handle;
+        uint8_t room[sizeof(struct file_handle) + MAX_HANDLE_SZ];
+    } name = {.handle.handle_bytes = MAX_HANDLE_SZ};
+    int mount;
+    if (name_to_handle_at(fd, "", &name.handle, &mount, AT_EMPTY_PATH) == 0)
+        return name.handle.handle_type == FUSE_HANDLE_TYPE;
+    char path[64];
+    snprintf(path, sizeof path, "/sys/fs/fuse/connections/%u", status.stx_dev_minor);
+    return access(path, F_OK) == 0;
 }
 
 bool file_is_on_fuse(int fd) {

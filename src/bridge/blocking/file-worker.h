@@ -47,6 +47,8 @@ bool file_workers_have_room(uid_t uid);
 struct statx file_cached_status(int fd);
 /* Whether a descriptor of this type must be left to a job. */
 bool file_type_may_hang(mode_t type);
+/* It does not ask the file system. False if the kernel does not tell. */
+bool file_is_known_as_fuse(int fd);
 /* For a job's thread, since it asks the file system. True if that does not tell. */
 bool file_is_on_fuse(int fd);
 

@@ -49,6 +49,8 @@ static bool is_shared_memory(int fd) {
 
 static const char *classify_file(const Peer *peer, int fd, DescriptorKind *kind) {
     const bool has_mirrors = peer_can(peer, ABILITY_DESCRIPTORS);
+    if (has_mirrors && (kind->mode & STREAM_WRITABLE) && file_is_known_as_fuse(fd))
+        kind->flags |= DESCRIPTOR_FUSE;
     /* A stream keeps the order among all who append to a file. */
     if (kind->mode == STREAM_WRITABLE && (!has_mirrors || (kind->flags & DESCRIPTOR_APPEND)))
         return NULL;

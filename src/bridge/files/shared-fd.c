@@ -52,6 +52,8 @@ static bool may_be_same(Sender holder, Sender sender) {
 }
 
 static bool may_hold(const SharedFd *shared_fd, Sender sender) {
+    if (shared_fd->is_on_fuse)
+        return shared_fd_is_known_to(shared_fd, sender);
     return shared_fd->n_unknown_holders > 0 || may_be_same(shared_fd->holder, sender);
 }
 

@@ -48,6 +48,7 @@ struct SharedFd {
     List synced;
     Sender holder; /* with a pid of 0, any process of that user; or anyone, for UNKNOWN_SENDER */
     bool is_holder_known;
+    bool is_on_fuse; /* the peer's file is, so it must not hold up those who only might have it */
     size_t
         n_unknown_holders; /* parcels that have brought it, and whose receivers have not answered */
 };

@@ -79,6 +79,7 @@ typedef enum DescriptorFlags {
     DESCRIPTOR_SEMAPHORE = 1 << 4, /* of an eventfd */
     DESCRIPTOR_NEW = 1 << 5,       /* likewise */
     DESCRIPTOR_FILE = 1 << 6,      /* a stream that is written to a file */
+    DESCRIPTOR_FUSE = 1 << 7,      /* a file whose answers any user may hold back */
 } DescriptorFlags;
 
 /* Of a mirrored file. */

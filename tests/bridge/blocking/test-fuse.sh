@@ -24,8 +24,14 @@ count_threads() { awk '$1 == "Threads:" { print $2 }' "/proc/$(daemon_pid alpha 
 
 case_a_file_in_a_refused_or_dropped_parcel() { survives refused; }
 case_a_file_in_an_array() { survives array; }
-case_a_file_that_crosses_as_a_stream() { survives stream; }
 case_a_file_on_the_status_socket() { survives status; }
+
+# Other calls are answered while the write still hangs.
+case_a_file_that_crosses_as_a_stream() {
+    send_by stream
+    not log_has beta 'could not be written'
+    stop_spawned stream TERM
+}
 
 # Both take ten seconds, so they run side by side.
 case_a_copy_or_a_write_that_hangs_fails_its_call() {

@@ -4,9 +4,12 @@
 #include "bridge/files/mirror/change.h"
 #include "bridge/files/open-file.h"
 #include "bridge/lib/script.h"
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
+#include <sys/xattr.h>
 #include <time.h>
 
 enum {
@@ -305,6 +308,79 @@ static void a_reply_waits_for_a_file_and_for_a_pipe_that_is_read(UNUSED void **s
     assert_failure("a file could not be written");
 }
 
+static void a_file_on_fuse_holds_up_only_its_own_call(UNUSED void **state) {
+    const DescriptorFlags flags = DESCRIPTOR_APPEND | DESCRIPTOR_FILE | DESCRIPTOR_FUSE;
+    struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD};
+    const uint64_t proxy = import_proxy(first, own_object(1));
+    SAY(first, MESSAGE_ATTACH_STREAM, 1, PEERS_NUMBER, STREAM_WRITABLE, flags);
+    stage->keeps_fd = true;
+    say_parcel(
+        first, MESSAGE_ONEWAY,
+        (Request){OPEN_SLOT, .attached = 1, .bytes = &object, sizeof object, .n_offsets = 1});
+    assert_int_equal(write(stage->kept_fd, "text", 4), 4);
+    fd_close(&stage->kept_fd);
+    calling_pid = OTHER_PID;
+    call_with_bytes(proxy, 0, 8);
+    assert_int_equal(first->counts[MESSAGE_CALL], 1);
+
+    write_and_reply(PEERS_NUMBER + 2, flags);
+    assert_int_equal(first->counts[MESSAGE_REPLY], 0);
+    SAY(first, MESSAGE_STREAM_STOP, PEERS_NUMBER + 2);
+    assert_failure("a file could not be written");
+}
+
+/* Everyone may read the file, except for that user. */
+static bool shut_out(int fd, uid_t uid) {
+    const uint32_t no_id = (uint32_t)ACL_UNDEFINED_ID;
+    const struct {
+        struct posix_acl_xattr_header header;
+        struct posix_acl_xattr_entry entries[5];
+    } list = {{htole32(POSIX_ACL_XATTR_VERSION)},
+              {{htole16(ACL_USER_OBJ), htole16(ACL_READ), no_id},
+               {htole16(ACL_USER), 0, htole32(uid)},
+               {htole16(ACL_GROUP_OBJ), htole16(ACL_READ), no_id},
+               {htole16(ACL_MASK), htole16(ACL_READ), no_id},
+               {htole16(ACL_OTHER), htole16(ACL_READ), no_id}}};
+    return fsetxattr(fd, "system.posix_acl_access", &list, sizeof list, 0) == 0;
+}
+
+static void a_file_for_writing_is_read_only_if_its_sender_could(UNUSED void **state) {
+    static const struct {
+        const char *name;
+        mode_t mode;
+        bool is_owner;
+        bool is_shut_out;
+        bool is_read;
+    } cases[] = {
+        {"file", 0600, .is_owner = true, .is_read = true},
+        {"file", 0644, .is_read = true},
+        {"file", 0200, .is_owner = true},
+        {"file", 0662, .is_read = false},
+        {"file", 0626, .is_read = false},
+        {COPY_NAME, 0622, .is_read = false},
+        {"file", 0644, .is_shut_out = true},
+    };
+    for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
+        AUTO_CLOSE int file = memfd_create(cases[i].name, 0);
+        assert_int_equal(write(file, "secret", 6), 6);
+        AUTO_CLOSE int fd = fd_reopen(file, O_WRONLY);
+        assert_int_equal(fchmod(file, cases[i].mode), 0);
+        calling_uid = geteuid() + !cases[i].is_owner;
+        if (cases[i].is_shut_out && !shut_out(file, calling_uid)) {
+            print_message("one case is left out, since tmpfs takes no such ACL here\n");
+            continue;
+        }
+        call_with_fd(import_proxy(first, own_object(1)), 0, fd_take(&fd));
+        while (first->counts[MESSAGE_MIRROR_CHANGE] + first->counts[MESSAGE_ATTACH_STREAM] == 0) {
+            usleep(1000);
+            stage_run_loop(stage);
+        }
+        assert_int_equal(first->counts[MESSAGE_MIRROR_CHANGE] > 0, cases[i].is_read);
+        stage_reconnect(first);
+    }
+    calling_uid = 0;
+}
+
 static void a_socket_never_gives_bytes_twice_in_silence(UNUSED void **state) {
     struct binder_fd_object object = {.hdr.type = BINDER_TYPE_FD};
     char text[4] = "";
@@ -389,6 +465,8 @@ int main(void) {
         STAGED(a_revoked_file_cannot_be_kept_by_sending_it_back),
         STAGED(a_window_grows_only_as_its_stream_is_read),
         STAGED(a_reply_waits_for_a_file_and_for_a_pipe_that_is_read),
+        STAGED(a_file_on_fuse_holds_up_only_its_own_call),
+        STAGED(a_file_for_writing_is_read_only_if_its_sender_could),
         STAGED(a_socket_never_gives_bytes_twice_in_silence),
         STAGED(a_full_pipe_is_reported_as_stalled),
         STAGED(a_peer_of_the_first_release_gets_only_what_it_knows),

@@ -10,6 +10,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/prctl.h>
+#include <sys/socket.h>
 
 enum {
     TEXT_SIZE = 512,
@@ -52,6 +53,9 @@ static bool search_process(HolderSearch *search, const char *process) {
     static const char eventfd_name[] = "anon_inode:[eventfd]";
     char path[PATH_SIZE];
     snprintf(path, sizeof path, "/proc/%s/fd", process);
+    struct stat status;
+    if (search->is_in_inspector && stat(path, &status) == 0)
+        inspector_act_as_owner(&status);
     DIR *fds = opendir(path);
     bool is_visible = fds;
     for (const struct dirent *entry; is_visible && (entry = readdir(fds));) {
@@ -94,12 +98,16 @@ static void search_known_holder(HolderSearch *search, pid_t pid) {
     }
 }
 
-/* Our own user's daemons cannot be seen either, so they count only if no holder is known by pid. */
+/*
+ * The bridge's user and the inspector's always have daemons that cannot be seen, so their processes
+ * count only if no holder is known by pid.
+ */
 static void assume_holder(HolderSearch *search, uid_t uid) {
+    const bool has_daemons = uid == geteuid() || uid == search->bridge_uid;
     for (size_t i = 0; i < search->n_queries; i++) {
         HolderQuery *query = &search->queries[i];
         query->is_held |= query->pid == 0 ? query->uid == uid || query->uid == UNKNOWN_SENDER
-                                          : query->uid == uid && uid != geteuid();
+                                          : query->uid == uid && !has_daemons;
     }
 }
 
@@ -145,6 +153,11 @@ void holder_search_serve(int socket) {
         return;
     AUTO_FREE HolderSearch *search = holder_search_new(count);
     const size_t size = count * sizeof *search->queries;
+    struct ucred bridge;
+    if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &bridge, &(socklen_t){sizeof bridge}) < 0)
+        return;
+    search->bridge_uid = bridge.uid;
+    search->is_in_inspector = true;
     search->n_queries = count;
     if (!receive_all(socket, search->bridge_name, sizeof search->bridge_name) ||
         !receive_all(socket, search->queries, size))
@@ -174,6 +187,7 @@ static void release(FileTask *task) {
 HolderSearch *holder_search_new(size_t capacity) {
     HolderSearch *search = memory_zeroed(sizeof *search + capacity * sizeof *search->queries);
     search->task = (FileTask){run, release};
+    search->bridge_uid = geteuid();
     prctl(PR_GET_NAME, search->bridge_name);
     return search;
 }

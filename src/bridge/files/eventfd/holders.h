@@ -28,6 +28,8 @@ typedef struct HolderQuery {
 typedef struct HolderSearch {
     FileTask task;        /* sets each `is_held`, and reorders the queries */
     char bridge_name[16]; /* its helper processes share this, and its descriptors */
+    uid_t bridge_uid;
+    bool is_in_inspector;
     size_t n_queries;
     HolderQuery queries[];
 } HolderSearch;

@@ -278,22 +278,22 @@ static Mirror *mirror_new(Peer *peer, uint64_t number, MirrorFile *file, uid_t s
     return mirror;
 }
 
-static bool can_carry(const Mirror *mirror, int fd, StreamMode mode) {
+static bool can_carry(const Mirror *mirror, int fd, StreamMode mode, uid_t sender) {
     const MirrorFile *file = mirror->file;
     /* Going back as the original would give more rights than a narrower open of the copy has. */
     if (!mirror_is_original(mirror))
         return mode == file->mode && !original_is_immutable(file);
     /* A copy for writing only may lack others' output, so each parcel gets a new one. */
-    return (mode != STREAM_WRITABLE || mirror->n_attached == 0) &&
+    return (mode != STREAM_WRITABLE || (mirror->n_attached == 0 && mirror->sender == sender)) &&
            open_file_is_same(fd, file->fd) && fcntl(fd, F_GET_SEALS) == file->seals;
 }
 
-static Mirror *find_carrier(const Peer *peer, int fd, StreamMode mode) {
+static Mirror *find_carrier(const Peer *peer, int fd, StreamMode mode, uid_t sender) {
     const struct statx status = file_cached_status(fd);
     const dev_t device = makedev(status.stx_dev_major, status.stx_dev_minor);
     LIST_FOR_EACH (mirror, &peer_mirrors(peer)->live, Mirror, entry)
         if (mirror->inode == status.stx_ino && mirror->device == device &&
-            can_carry(mirror, fd, mode))
+            can_carry(mirror, fd, mode, sender))
             return mirror;
     return NULL;
 }
@@ -314,7 +314,7 @@ static Mirror *open_mirror(Peer *peer, int fd, StreamMode mode, uid_t sender) {
 }
 
 Mirror *mirror_offer(Peer *peer, int fd, StreamMode mode, Sender sender) {
-    Mirror *mirror = find_carrier(peer, fd, mode);
+    Mirror *mirror = find_carrier(peer, fd, mode, sender.uid);
     if (!mirror && !(mirror = open_mirror(peer, fd, mode, sender.uid)))
         return NULL;
     mirror->must_scan = true;
@@ -372,6 +372,7 @@ Mirror *mirror_accept(Peer *peer, WireReader *fields, Arrival *arrival) {
     }
     mirror->n_attached++;
     mirror->base.n_unknown_holders++;
+    mirror->base.is_on_fuse = flags & DESCRIPTOR_FUSE;
     if (arrival->has_room)
         arrival->fd = lend(mirror, arrival->parcel, flags, offset);
     mirror->hold_interval = LAST_HOLD_CHECK_NS;

@@ -3,9 +3,11 @@
 #include "bridge/files/descriptor-kind.h"
 #include "bridge/files/inspector.h"
 #include "bridge/files/open-file.h"
+#include <errno.h>
 #include <linux/magic.h>
 #include <sys/uio.h>
 #include <sys/vfs.h>
+#include <sys/xattr.h>
 #include <time.h>
 #define XXH_INLINE_ALL
 #include <xxhash.h>
@@ -74,22 +76,35 @@ static uint64_t current_offset(const Original *original) {
     return offset > 0 ? (uint64_t)offset : 0;
 }
 
+/* An access control list can shut out a user or a group whatever the mode says. */
+static bool is_readable_by_all(int fd, const struct stat *status) {
+    const mode_t readable = S_IRUSR | S_IRGRP | S_IROTH;
+    return (status->st_mode & readable) == readable &&
+           fgetxattr(fd, "system.posix_acl_access", NULL, 0) < 0 &&
+           (errno == ENODATA || errno == EOPNOTSUPP);
+}
+
+/* The name alone proves nothing, since a mount can give it to any file. */
+static bool is_relayed_copy(const Original *original, const struct stat *status) {
+    return original->sender == UNKNOWN_SENDER && status->st_uid == geteuid() &&
+           original->file.seals >= 0 && open_file_has_name(original->file.fd, "/memfd:" COPY_NAME);
+}
+
 /*
  * The copy needs the content, or a write of zeros could not be told from no write. The sender must
- * be able to read it anyway.
+ * be able to read it anyway. Its groups and capabilities are not known, so they count for nothing.
  */
 static int open_for_reading(const Original *original, const struct stat *status) {
-    const uid_t sender = original->sender;
+    const int fd = original->file.fd;
     const bool is_log =
         status->st_size > MAX_LOG_SIZE && current_offset(original) == (uint64_t)status->st_size;
-    const mode_t readable = S_IRUSR | S_IRGRP | S_IROTH;
-    const bool may_read = sender == 0 || sender == status->st_uid ||
-                          (status->st_mode & readable) == readable ||
-                          open_file_has_name(original->file.fd, "/memfd:" COPY_NAME);
+    const bool may_read = (original->sender == status->st_uid && (status->st_mode & S_IRUSR)) ||
+                          is_readable_by_all(fd, status) || is_relayed_copy(original, status);
     if (!may_read || is_log || (uint64_t)status->st_size > MAX_FILE_SIZE)
         return -1;
-    const int reader = fd_reopen(original->file.fd, O_RDONLY);
-    return reader >= 0 ? reader : inspector_open_for_reading(original->file.fd);
+    const int reader = fd_reopen(fd, O_RDONLY);
+    return reader >= 0 || original->sender != status->st_uid ? MAX(reader, -1)
+                                                             : inspector_open_for_reading(fd);
 }
 
 static uint32_t file_system_type(int fd) {

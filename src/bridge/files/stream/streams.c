@@ -261,6 +261,7 @@ static Stream *stream_new(Peer *peer, uint64_t number, int fd, uid_t sender, Des
     stream->has_packets = kind.flags & DESCRIPTOR_PACKETS;
     stream->is_peeking = kind.flags & DESCRIPTOR_PEEKED;
     stream->ends_in_file = (kind.flags & DESCRIPTOR_FILE) && kind.mode == STREAM_WRITABLE;
+    stream->base.is_on_fuse = stream_writes_to_peers_file(stream) && (kind.flags & DESCRIPTOR_FUSE);
     stream->is_pollable =
         S_ISFIFO(stream->type) || S_ISSOCK(stream->type) || (S_ISCHR(stream->type) && isatty(fd));
     stream->is_reading = kind.mode & (stream_is_own(stream) ? STREAM_WRITABLE : STREAM_READABLE);
@@ -293,15 +294,15 @@ static uint64_t inode_key(int fd) {
                : 0;
 }
 
-/* Whether it is the pipe that this node has made for another node's file. */
-static bool leads_to_file(Shared *shared, int fd) {
+/* What is known of the file, if this is the pipe that this node has made for another node's. */
+static DescriptorFlags flags_of_file_behind(Shared *shared, int fd) {
     const uint64_t key = inode_key(fd);
     INDEX_FOR_EACH (peer, &shared->peers, Peer, by_name) {
         const Stream *stream = INDEX_FIND(&peer_streams(peer)->handed_on, key, Stream, by_inode);
-        if (stream)
-            return stream->ends_in_file;
+        if (stream && stream->ends_in_file)
+            return DESCRIPTOR_FILE | (stream->base.is_on_fuse ? DESCRIPTOR_FUSE : 0);
     }
-    return false;
+    return 0;
 }
 
 uint64_t stream_offer(Peer *peer, uint64_t parcel, uint64_t quota, int fd, uid_t sender,
@@ -315,7 +316,7 @@ uint64_t stream_offer(Peer *peer, uint64_t parcel, uint64_t quota, int fd, uid_t
     const mode_t type = file_cached_status(fd).stx_mode;
     if (peer_can(peer, ABILITY_DESCRIPTORS))
         kind.flags |= (peek_is_possible(type, kind.mode) ? DESCRIPTOR_PEEKED : 0) |
-                      (S_ISREG(type) || leads_to_file(peer->shared, fd) ? DESCRIPTOR_FILE : 0);
+                      (S_ISREG(type) ? DESCRIPTOR_FILE : flags_of_file_behind(peer->shared, fd));
     const uint64_t number = shared_fd_next_number(peer);
     PEER_SEND_NUMBERS(peer, MESSAGE_ATTACH_STREAM, parcel, number, kind.mode, kind.flags);
     Stream *stream = stream_new(peer, number, fd, sender, kind);
