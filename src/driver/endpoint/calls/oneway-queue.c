@@ -145,6 +145,8 @@ static void prefetch(const void *object, size_t size) {
     for (size_t at = 0; at < size; at += RING_ALIGNMENT)
         __builtin_prefetch((const uint8_t *)object + at);
     __builtin_prefetch((const uint8_t *)object + size - 1);
+    /* GCC takes a function that only prefetches for one without effect, and drops its calls. */
+    __asm__ volatile("");
 }
 
 /* A long queue has left the cache, so the calls that are next are fetched in stages. */
