@@ -11,8 +11,8 @@ AM_CPPFLAGS = -D_GNU_SOURCE -I$(top_srcdir)/include -I$(top_srcdir)/src -I$(top_
 	$(ZMQ_CFLAGS) $(MSGPACK_CFLAGS) $(OPENSSL_CFLAGS) $(INIH_CFLAGS) $(JANSSON_CFLAGS) \
 	$(SECCOMP_CFLAGS) $(CMOCKA_CFLAGS)
 AM_CFLAGS = -std=gnu11 -pthread -fPIC -fvisibility=hidden -fstack-protector-strong $(WARNINGS) \
-	$(SANITIZE)
-AM_LDFLAGS = -pthread $(SANITIZE)
+	$(SANITIZE) $(LTO_CFLAGS)
+AM_LDFLAGS = -pthread $(SANITIZE) $(WITHOUT_LTO)
 
 # libtool takes longer than the compiler and the linker, so it makes only the two shared libraries.
 # They take in plain archives, as the programs do.

@@ -74,5 +74,22 @@ AC_ARG_ENABLE([fuzzers],
 AS_IF([test "$enable_fuzzers" = yes], [SANITIZE="$SANITIZE -fsanitize=fuzzer-no-link"])
 AM_CONDITIONAL([FUZZERS], [test "$enable_fuzzers" = yes])
 
+dnl The objects also hold ordinary code, so that the many test programs can link without the optimiser.
+AC_ARG_ENABLE([lto], [AS_HELP_STRING([--disable-lto], [do not optimise the bridge and the libraries at link time])])
+AS_IF([test "$enable_lto" != no && test -z "$SANITIZE"],
+    [AC_MSG_CHECKING([for link-time optimisation with fat objects])
+     saved_CFLAGS=$CFLAGS
+     CFLAGS="$CFLAGS -Werror -flto=auto -ffat-lto-objects -fno-plt"
+     AC_LINK_IFELSE([AC_LANG_PROGRAM([[#ifdef __clang__
+#error
+#endif]])], [enable_lto=yes
+         LTO_CFLAGS='-flto -ffat-lto-objects -fno-plt' WITH_LTO=-flto=auto WITHOUT_LTO=-fno-lto],
+         [enable_lto=no])
+     CFLAGS=$saved_CFLAGS
+     AC_MSG_RESULT([$enable_lto])])
+AC_SUBST([LTO_CFLAGS])
+AC_SUBST([WITH_LTO])
+AC_SUBST([WITHOUT_LTO])
+
 AC_CONFIG_FILES([Makefile])
 AC_OUTPUT
