@@ -6,6 +6,8 @@
 
 static const uint64_t spin_limit = 80 * NS_PER_US;
 static const uint64_t yield_after = 20 * NS_PER_US;
+/* A call to a near host that has to wake both bridges and the service. */
+static const uint64_t relayed_spin_limit = 250 * NS_PER_US;
 /* A round trip to a near host. Whoever brings the answer may be waiting for this very core. */
 static const uint64_t remote_spin_limit = 500 * NS_PER_US;
 static const uint64_t idle_yield = 4 * NS_PER_US;
@@ -46,7 +48,9 @@ void spin_begin(Spin *spin, SpinHistory *history, bool allowed, int peer_cpu) {
     *spin = (Spin){
         .start = now,
         .now = now,
-        .limit = history->is_remote ? remote_spin_limit : spin_limit,
+        .limit = is_local             ? spin_limit
+                 : history->is_remote ? remote_spin_limit
+                                      : relayed_spin_limit,
         .yield_after = is_local ? yield_after : 0,
         .shares_core = is_local && peer_cpu == sched_getcpu(),
         .has_rivals = now < history->rivals_until,

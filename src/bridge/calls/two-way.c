@@ -56,6 +56,12 @@ size_t calls_count_in_flight(const Peer *peer) {
     return index_count(&peer_calls(peer)->calls_out) + peer_calls(peer)->n_calls_in;
 }
 
+/* The latest event counts, so that one call that blocks for long does not decide every wait. */
+static void expect_reply(const Calls *calls, bool expects) {
+    if (calls->shared->loop)
+        loop_expect_reply(calls->shared->loop, expects);
+}
+
 static Call *call_new(Calls *calls, Object *target, const Envelope *envelope) {
     Call *call = shared_allocate(calls->shared, COUNTER_CALLS, sizeof *call);
     call->calls = calls;
@@ -65,6 +71,7 @@ static Call *call_new(Calls *calls, Object *target, const Envelope *envelope) {
     call->caller_uid = envelope->uid;
     list_init(&call->waiter.entry);
     object_hold(target, true);
+    expect_reply(calls, true);
     return call;
 }
 
@@ -80,6 +87,7 @@ static void call_free(Call *call) {
     parcel_deinit(&call->request);
     parcel_deinit(&call->reply);
     object_drop(call->target, true);
+    expect_reply(call->calls, false);
     shared_release(call->calls->shared, COUNTER_CALLS, call);
 }
 

@@ -7,7 +7,7 @@ enum {
     MAX_EVENTS = 64,
     /*
      * A lone call makes a few short waits and then a long one, through which a spin would be
-     * wasted. So the loop spins only after this many short waits in a row.
+     * wasted. So the loop spins for a next call only after this many short waits in a row.
      */
     BURST_WAITS = 4,
     /* A descriptor is tried without epoll once it has been the only ready one so often in a row. */
@@ -35,9 +35,12 @@ struct Loop {
 
     bool may_spin;
     bool moved_calls; /* in this turn */
-    Spin spin;        /* the wait since the last turn that did */
-    SpinHistory history;
-    unsigned short_waits; /* in a row, up to BURST_WAITS */
+    bool expects_reply;
+    Spin spin;            /* the wait since the last turn that moved calls */
+    SpinHistory *history; /* of that wait: one of the two below */
+    SpinHistory call_history;
+    SpinHistory reply_history;
+    unsigned short_waits; /* for a call, in a row, up to BURST_WAITS */
 };
 
 int loop_new(Loop **loop) {
@@ -49,7 +52,8 @@ int loop_new(Loop **loop) {
         return -ENOMEM;
     made->epoll_fd = fd_take(&epoll_fd);
     made->now = clock_now();
-    made->history.is_remote = true;
+    made->call_history.is_remote = made->reply_history.is_remote = true;
+    made->history = &made->call_history;
     list_init(&made->timers);
     list_init(&made->tasks);
     list_init(&made->hooks);
@@ -84,6 +88,10 @@ bool loop_is_spinning(const Loop *loop) {
 
 void loop_expect_more(Loop *loop) {
     loop->moved_calls = true;
+}
+
+void loop_expect_reply(Loop *loop, bool expects) {
+    loop->expects_reply = expects;
 }
 
 int loop_watch_start(LoopWatch *watch, Loop *loop, int fd, uint32_t events,
@@ -235,9 +243,12 @@ static void begin_wait(Loop *loop) {
     loop->moved_calls = false;
     if (!loop->may_spin)
         return;
-    const bool was_short = spin_end(&loop->spin, &loop->history);
-    loop->short_waits = was_short ? MIN(loop->short_waits + 1, BURST_WAITS) : 0;
-    spin_begin(&loop->spin, &loop->history, loop->short_waits == BURST_WAITS, -1);
+    const bool was_short = spin_end(&loop->spin, loop->history);
+    if (loop->history == &loop->call_history)
+        loop->short_waits = was_short ? MIN(loop->short_waits + 1, BURST_WAITS) : 0;
+    loop->history = loop->expects_reply ? &loop->reply_history : &loop->call_history;
+    spin_begin(&loop->spin, loop->history, loop->expects_reply || loop->short_waits == BURST_WAITS,
+               -1);
 }
 
 static int guess_events(Loop *loop) {

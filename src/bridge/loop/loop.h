@@ -1,7 +1,8 @@
 /*
  * The bridge's one event loop. A turn handles ready descriptors, polls the hooks, fires due timers
  * and then runs the deferred tasks. After a sleep, the hooks' work and its tasks also come first.
- * While calls follow each other closely, the loop spins between turns, as base/spin.h decides.
+ * While calls follow each other closely or a reply is due, the loop spins between turns, as
+ * base/spin.h decides.
  *
  * Watches, timers, tasks and hooks are embedded in their owners, whom callbacks find with
  * CONTAINER_OF. A callback may stop or free any of them, its own included; a hook only its own.
@@ -71,6 +72,9 @@ void loop_allow_spinning(Loop *loop);
 bool loop_is_spinning(const Loop *loop);
 /* This turn moved a call, so more is likely to follow soon. A hook's `poll` implies it. */
 void loop_expect_more(Loop *loop);
+/* Whether the next wait is for a reply. Those are spun through even for a lone call, if they are
+ * short. */
+void loop_expect_reply(Loop *loop, bool expects);
 
 /* Level-triggered; `events` are epoll's. Stop a watch before closing its descriptor. */
 int loop_watch_start(LoopWatch *watch, Loop *loop, int fd, uint32_t events,

@@ -123,6 +123,13 @@ static void test_spinning_starts_when_it_pays_and_stops_when_not(UNUSED void **s
     assert_int_equal(count_spins(10, NS_PER_MS), 0);
 }
 
+static void test_a_lone_call_spins_for_its_reply(UNUSED void **state) {
+    loop_allow_spinning(loop);
+    assert_int_equal(count_spins(1, 0), 0);
+    loop_expect_reply(loop, true);
+    assert_true(count_spins(1, 0) > 0);
+}
+
 static void test_spinning_must_be_allowed(UNUSED void **state) {
     assert_int_equal(count_spins(200, 0), 0);
 }
@@ -184,6 +191,7 @@ int main(void) {
                                         teardown),
         cmocka_unit_test_setup_teardown(test_spinning_starts_when_it_pays_and_stops_when_not, setup,
                                         teardown),
+        cmocka_unit_test_setup_teardown(test_a_lone_call_spins_for_its_reply, setup, teardown),
         cmocka_unit_test_setup_teardown(test_spinning_must_be_allowed, setup, teardown),
         cmocka_unit_test_setup_teardown(
             test_a_busy_watch_is_tried_without_epoll_and_starves_no_other, setup, teardown),
