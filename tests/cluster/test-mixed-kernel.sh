@@ -83,12 +83,18 @@ case_the_kernel_has_the_proxies() {
     stop_spawned holder
 }
 
+count_opens() {
+    find "/proc/$1/fd" -lname /dev/binder 2>/dev/null | wc -l
+}
+
 case_a_silent_manager_holds_up_only_new_proxies() {
     local manager
     manager=$(daemon_pid alpha servicemanager)
     spawn_probe client beta mourn svc.alpha
     await_log client '^watching$'
     probe beta echo svc.alpha
+    # A new proxy that finds a spare open does not need the servicemanager.
+    await prints '^1$' count_opens "$(daemon_pid alpha bridge)"
     kill -STOP "$manager"
     serve late beta late
     spawn_probe giver beta hand late svc.alpha 1
@@ -101,10 +107,6 @@ case_a_silent_manager_holds_up_only_new_proxies() {
     stop_spawned giver
     stop_spawned client
     stop_spawned late
-}
-
-count_opens() {
-    find "/proc/$1/fd" -lname /dev/binder 2>/dev/null | wc -l
 }
 
 # A call, a oneway call and a reply bring several batches each. The kernel is slow to close more.
