@@ -53,11 +53,10 @@ static void call_names(Stage *stage, Core *core, FakeDriver *driver) {
 /* The servicemanager answers a demand, or else reports on the name that both peers may have. */
 static void answer_demand(Stage *stage, bool is_registered) {
     const struct flat_binder_object flat = fake_handle_object(OPEN_HANDLE, true);
-    char name[SERVICE_NAME_SIZE] = "open";
-    bool is_start_only;
-    directory_take_demand(&stage->core.directory, name, &is_start_only);
+    Demand demand = {.name = "open"};
+    directory_take_demand(&stage->core.directory, &demand);
     directory_set_local(
-        &stage->core.directory, name,
+        &stage->core.directory, demand.name,
         &(Service){.object = is_registered ? object_from_flat(&stage->core.objects, &flat) : NULL});
 }
 

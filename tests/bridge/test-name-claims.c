@@ -52,12 +52,12 @@ static Reference last_claimed(const Session *session) {
     return reference;
 }
 
-static void assert_demanded(bool wants_start_only) {
-    char name[SERVICE_NAME_SIZE];
-    bool is_start_only;
-    assert_true(directory_take_demand(&stage->core.directory, name, &is_start_only));
-    assert_string_equal(name, "open");
-    assert_int_equal(is_start_only, wants_start_only);
+static Demand assert_demanded(bool wants_start_only) {
+    Demand demand;
+    assert_true(directory_take_demand(&stage->core.directory, &demand));
+    assert_string_equal(demand.name, "open");
+    assert_int_equal(!demand.wants_object, wants_start_only);
+    return demand;
 }
 
 static void an_export_is_held_strongly_only_while_it_is_claimed(UNUSED void **state) {
@@ -89,18 +89,18 @@ static void a_peer_claims_and_starts_only_what_is_exported_to_it(UNUSED void **s
     BEGIN(1, MESSAGE_NAME_START);
     wire_put_string(&writer, "open");
     say(first);
-    assert_demanded(true);
+    assert_true(assert_demanded(true).may_start);
 }
 
 static void a_claim_that_crosses_an_exit_gets_the_next_instance(UNUSED void **state) {
     claim(first, "open");
-    assert_demanded(false);
+    assert_true(assert_demanded(false).may_start);
     register_open(0);
-    assert_demanded(false);
+    assert_true(assert_demanded(false).may_start);
     register_open(SECRET_HANDLE);
     assert_int_equal(last_claimed(first).kind, REFERENCE_GRANTED);
     /* The servicemanager must learn that this instance has a client, however soon that leaves. */
-    assert_demanded(false);
+    assert_false(assert_demanded(false).may_start);
     register_open(SECRET_HANDLE);
     assert_true(list_is_empty(&stage->core.directory.demands));
 
@@ -116,7 +116,7 @@ static void a_claim_that_crosses_an_exit_gets_the_next_instance(UNUSED void **st
 static void a_peer_of_the_first_release_is_granted_the_object(UNUSED void **state) {
     stage->peers_claim_names = false;
     stage_reconnect(first);
-    assert_demanded(false);
+    assert_false(assert_demanded(false).may_start);
     register_open(OPEN_HANDLE);
     assert_int_equal(last_named(first).kind, REFERENCE_GRANTED);
     assert_int_equal(first->last[MESSAGE_NAME_OFFER].size + first->last[MESSAGE_NAME_DECLARE].size,

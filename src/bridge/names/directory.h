@@ -21,6 +21,13 @@ typedef struct Service {
     bool allow_isolated;
 } Service;
 
+/* What the servicemanager is asked to do with a local name, for a peer. */
+typedef struct Demand {
+    char name[SERVICE_NAME_SIZE];
+    bool may_start;    /* the service, if it is not running */
+    bool wants_object; /* which tells a lazy service that it has a client */
+} Demand;
+
 typedef enum NameChangeKind {
     NAME_REGISTERED, /* without an object, the servicemanager must ask for a loan of one */
     NAME_GONE,
@@ -66,8 +73,7 @@ void directory_reload(Directory *directory, const Config *earlier);
 bool directory_is_exported(const Directory *directory, const char *name);
 /* A local name has come, or with a NULL object has gone. A demand is answered in the same way. */
 void directory_set_local(Directory *directory, const char *name, const Service *service);
-/* The next name that a peer wants started, and unless `is_start_only` wants the object of. */
-bool directory_take_demand(Directory *directory, char name[SERVICE_NAME_SIZE], bool *is_start_only);
+bool directory_take_demand(Directory *directory, Demand *taken);
 /* Refuses the claims whose service has not come in time. */
 void directory_expire_claims(Directory *directory);
 uint64_t directory_deadline(const Directory *directory);

@@ -229,14 +229,16 @@ void directory_set_local(Directory *directory, const char *name, const Service *
         set_service(export, service);
 }
 
-bool directory_take_demand(Directory *directory, char name[SERVICE_NAME_SIZE],
-                           bool *is_start_only) {
+bool directory_take_demand(Directory *directory, Demand *taken) {
     Export *export = LIST_POP(&directory->demands, Export, demand);
     if (!export)
         return false;
-    memcpy(name, export->name, strlen(export->name) + 1);
-    *is_start_only = list_is_empty(&export->claims) && !export->owes_grants && !export->owes_demand;
-    export->was_demanded = !*is_start_only;
+    const bool has_claims = !list_is_empty(&export->claims);
+    memcpy(taken->name, export->name, strlen(export->name) + 1);
+    /* The service may have ended unbeknown to us. Unless somebody waits for it, it stays ended. */
+    taken->may_start = has_claims || !export->service.object;
+    taken->wants_object = has_claims || export->owes_grants || export->owes_demand;
+    export->was_demanded = taken->wants_object;
     export->owes_demand = false;
     collect(export);
     return true;

@@ -116,10 +116,11 @@ static void write_change(OwnManagerSync *own, FlatWriter *writer, const NameChan
 static uint32_t write_demands(OwnManagerSync *own, FlatWriter *writer) {
     const uint32_t code = private_write_demand(writer, own->token);
     NameRecord record = {0};
-    bool is_start_only;
-    while (writer->data.size < BATCH_SIZE &&
-           directory_take_demand(own->directory, record.name, &is_start_only)) {
-        record.flags = is_start_only ? RECORD_DECLARATION : RECORD_LOAN;
+    Demand demand;
+    while (writer->data.size < BATCH_SIZE && directory_take_demand(own->directory, &demand)) {
+        memcpy(record.name, demand.name, strlen(demand.name) + 1);
+        record.flags =
+            (demand.may_start ? RECORD_DECLARATION : 0) | (demand.wants_object ? RECORD_LOAN : 0);
         name_record_write(writer, &record);
     }
     return code;

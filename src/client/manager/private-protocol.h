@@ -142,7 +142,8 @@ void unrestored_name_write(FlatWriter *writer, const UnrestoredName *name);
 bool unrestored_name_read(FlatReader *reader, UnrestoredName *name);
 
 /*
- * Records follow, each for a name that a peer wants. Its service is started if it is declared and
- * not registered. With RECORD_LOAN the feed brings the name and its binder again.
+ * Records follow, each for a name that a peer wants. With RECORD_DECLARATION its service is started
+ * if it is declared and not registered. With RECORD_LOAN the feed brings the name and its binder
+ * again.
  */
 uint32_t private_write_demand(FlatWriter *writer, const uint8_t token[BRIDGE_TOKEN_SIZE]);

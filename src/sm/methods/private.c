@@ -175,7 +175,8 @@ static int demand(Call *call, FlatReader *reader) {
     const Registry *registry = &manager->registry;
     for (NameRecord record; name_record_read(reader, &record);) {
         Offer *offer = registry_find_offer(registry, record.name, registry->self.name);
-        if (!offer && config_find_provider(manager->config, manager->facts.domain, record.name))
+        if (!offer && (record.flags & RECORD_DECLARATION) &&
+            config_find_provider(manager->config, manager->facts.domain, record.name))
             platform_start_service(manager->platform, record.name);
         if (offer && (record.flags & RECORD_LOAN)) {
             lazy_promise(manager, offer);

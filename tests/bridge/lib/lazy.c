@@ -51,14 +51,14 @@ void lazy_announce(Host *host) {
     directory_set_local(&host->core.directory, name_of(host), &service);
 }
 
-bool lazy_answer_demand(Host *host, const char *name, bool is_start_only) {
+bool lazy_answer_demand(Host *host, const Demand *demand) {
     World *world = host->world;
-    if (strcmp(name, name_of(host)) != 0)
+    if (strcmp(demand->name, name_of(host)) != 0)
         return false;
     REQUIRE(lazy_provided_name(host->index, world->domain) && !host->is_restricted);
     /* Each look-up is heard of once at most, however often its message is sent. */
-    REQUIRE(!is_start_only || world->n_lazy_look_ups[host->index]-- > 0);
-    if (!is_running(host)) {
+    REQUIRE(demand->wants_object || world->n_lazy_look_ups[host->index]-- > 0);
+    if (demand->may_start && !is_running(host)) {
         REQUIRE(world->n_things + 1 < FAKE_HANDLES);
         host->lazy_thing = ++world->n_things;
         world->things[host->lazy_thing].host = host;

@@ -11,7 +11,7 @@ const char *lazy_provided_name(unsigned host, Domain domain);
 
 /* These two return false if the name is another. */
 bool lazy_take_change(Host *host, const NameChange *change);
-bool lazy_answer_demand(Host *host, const char *name, bool is_start_only);
+bool lazy_answer_demand(Host *host, const Demand *demand);
 /* As a servicemanager does after a reload. */
 void lazy_announce(Host *host);
 

@@ -280,12 +280,11 @@ bool world_has_open_claims(const World *world) {
 
 /* As a servicemanager does. */
 static bool answer_demands(Host *host) {
-    char name[SERVICE_NAME_SIZE];
-    bool is_start_only;
+    Demand demand;
     bool found = false;
-    for (; directory_take_demand(&host->core.directory, name, &is_start_only); found = true)
-        if (!lazy_answer_demand(host, name, is_start_only))
-            announce_name(host, name_number(host, name));
+    for (; directory_take_demand(&host->core.directory, &demand); found = true)
+        if (!lazy_answer_demand(host, &demand))
+            announce_name(host, name_number(host, demand.name));
     return found;
 }
 
