@@ -113,6 +113,18 @@ static void a_claim_that_crosses_an_exit_gets_the_next_instance(UNUSED void **st
     assert_int_equal(last_claimed(first).kind, REFERENCE_DEAD);
 }
 
+static void
+a_death_restarts_a_claimed_service_only_once_the_manager_reports_it(UNUSED void **state) {
+    claim(first, "open");
+    assert_demanded(false);
+    fake_kill(&stage->driver, OPEN_HANDLE);
+    stage_poll(stage);
+    assert_int_equal(first->last[MESSAGE_CLAIMED].size, 0);
+    assert_true(list_is_empty(&stage->core.directory.demands));
+    register_open(0);
+    assert_true(assert_demanded(false).may_start);
+}
+
 static void a_peer_of_the_first_release_is_granted_the_object(UNUSED void **state) {
     stage->peers_claim_names = false;
     stage_reconnect(first);
@@ -228,6 +240,7 @@ int main(void) {
         CLAIMING(an_export_is_held_strongly_only_while_it_is_claimed),
         CLAIMING(a_peer_claims_and_starts_only_what_is_exported_to_it),
         CLAIMING(a_claim_that_crosses_an_exit_gets_the_next_instance),
+        CLAIMING(a_death_restarts_a_claimed_service_only_once_the_manager_reports_it),
         CLAIMING(a_peer_of_the_first_release_is_granted_the_object),
         CLAIMING(withdrawing_an_unclaimed_export_changes_the_key),
         CLAIMING(a_proxy_follows_its_name_unless_another_name_has_given_it_too),

@@ -165,7 +165,7 @@ static void collect(Export *export) {
         export_free(export);
 }
 
-static void set_service(Export *export, const Service *service) {
+static void set_service(Export *export, const Service *service, bool may_demand) {
     const Directory *directory = export->directory;
     const bool is_news = !service_equals(&export->service, service);
     const bool is_same = service->object && service->object == export->service.object;
@@ -179,7 +179,7 @@ static void set_service(Export *export, const Service *service) {
         end_claims(export);
     if (list_is_empty(&export->claims) && !export->owes_demand)
         list_unlink(&export->demand);
-    else
+    else if (may_demand)
         demand(export);
     if (is_news || export->owes_grants)
         tell_peers(export);
@@ -190,7 +190,8 @@ static void on_object_changed(Waiter *waiter) {
     Export *export = CONTAINER_OF(waiter, Export, for_object);
     Object *object = export->service.object;
     if (object->is_dead) {
-        set_service(export, &(Service){0});
+        /* The servicemanager's answer to the last demand may still bring this object. */
+        set_service(export, &(Service){0}, false);
         return;
     }
     waiter_wait(waiter, &object->exports);
@@ -226,7 +227,7 @@ void directory_set_local(Directory *directory, const char *name, const Service *
     if (!export && service->object && directory_is_exported(directory, name))
         export = export_new(directory, name);
     if (export)
-        set_service(export, service);
+        set_service(export, service, true);
 }
 
 bool directory_take_demand(Directory *directory, Demand *taken) {
@@ -235,7 +236,7 @@ bool directory_take_demand(Directory *directory, Demand *taken) {
         return false;
     const bool has_claims = !list_is_empty(&export->claims);
     memcpy(taken->name, export->name, strlen(export->name) + 1);
-    /* The service may have ended unbeknown to us. Unless somebody waits for it, it stays ended. */
+    /* The service may have just ended. Unless somebody waits for it, it must stay ended. */
     taken->may_start = has_claims || !export->service.object;
     taken->wants_object = has_claims || export->owes_grants || export->owes_demand;
     export->was_demanded = taken->wants_object;
