@@ -40,7 +40,7 @@ static size_t n_received; /* from the socket, by either side */
 static uint64_t n_events;
 static FakeThread *serving;
 static bool is_answered;
-static unsigned n_schedules = 3;
+static unsigned n_schedules = 4;
 
 static uint64_t below(uint64_t bound) {
     return network_random(world->network, bound);

@@ -301,22 +301,18 @@ static void rewriting_during_delivery_gets_nothing_past_the_checks(UNUSED void *
     bystander_check();
 }
 
-/* A seal refuses with EPERM, and a descriptor that is open only for reading with the other two. */
-static bool is_refused(long result) {
-    return result < 0 && (errno == EPERM || errno == EINVAL || errno == EBADF);
-}
-
-static void assert_fixed_size(int fd) {
+static void assert_fixed_size(int fd, int error) {
     const off_t size = lseek(fd, 0, SEEK_END);
     assert_true(size > 0);
-    assert_true(is_refused(ftruncate(fd, 0)));
-    assert_true(is_refused(ftruncate(fd, 2 * size)));
-    assert_true(is_refused(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE)));
+    assert_true(ftruncate(fd, 0) < 0 && errno == error);
+    assert_true(ftruncate(fd, 2 * size) < 0 && errno == error);
+    assert_true(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) < 0 && errno == EPERM);
 }
 
-static void assert_read_only(int fd, const Presence *mapped) {
-    assert_fixed_size(fd);
-    assert_true(is_refused(pwrite(fd, "x", 1, 0)));
+/* What is not sealed is open only for reading. */
+static void assert_read_only(int fd, const Presence *mapped, bool is_sealed) {
+    assert_fixed_size(fd, is_sealed ? EPERM : EINVAL);
+    assert_true(pwrite(fd, "x", 1, 0) < 0 && errno == (is_sealed ? EPERM : EBADF));
     assert_true(mmap(NULL, PRESENCE_SIZE, PROT_WRITE, MAP_SHARED, fd, 0) == MAP_FAILED);
     assert_true(mprotect((void *)mapped, PRESENCE_SIZE, PROT_READ | PROT_WRITE) < 0);
     assert_true(fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, PRESENCE_SIZE) < 0);
@@ -324,10 +320,10 @@ static void assert_read_only(int fd, const Presence *mapped) {
 
 static void shared_memory_cannot_be_pulled_away(UNUSED void **state) {
     Rogue *rogue = rogue_open_linked();
-    assert_fixed_size(rogue->link_memory);
-    assert_fixed_size(rogue->broker_memory);
-    assert_read_only(rogue->link_presence, rogue->link.presence);
-    assert_read_only(rogue->broker_presence, rogue->broker.presence);
+    assert_fixed_size(rogue->link_memory, EPERM);
+    assert_fixed_size(rogue->broker_memory, EPERM);
+    assert_read_only(rogue->link_presence, rogue->link.presence, true);
+    assert_read_only(rogue->broker_presence, rogue->broker.presence, false);
 
     rogue_ask_who(rogue);
     const int hole = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
