@@ -431,7 +431,7 @@ void oneway_on_taken(Peer *peer, WireReader *fields) {
         wire_fail(fields, "it takes oneway calls that were not sent");
     if (wire_error(fields))
         return;
-    bool was_full = peer_sent(peer) >= ONEWAY_PEER_WINDOW;
+    const bool was_full = peer_sent(peer) >= ONEWAY_PEER_WINDOW;
     peer_oneway(peer)->sent -= cost;
     if (route) {
         Object *object = route->object;
@@ -443,11 +443,12 @@ void oneway_on_taken(Peer *peer, WireReader *fields) {
             object_touch(object);
         queue_run(queue);
     }
+    if (!was_full)
+        return;
     /* The other contexts go first, since this one may fill the window again. */
-    for (Peer *each = peer; was_full; was_full = each != peer) {
-        each = each->next_context;
+    for (Peer *each = peer->next_context; each != peer; each = each->next_context)
         waiters_resume(&each->waiters);
-    }
+    waiters_resume(&peer->waiters);
 }
 
 /* What ended sessions left behind is still delivered, unless it has piled up. */

@@ -1,4 +1,5 @@
 /* The proxies' opens and their forwarders. kernel.h has the design. */
+#include "base/fd.h"
 #include "base/log.h"
 #include "bridge/drivers/kernel-inner-parcel.h"
 #include "bridge/drivers/kernel.h"
@@ -72,7 +73,7 @@ int proxy_open(Kernel *kernel, uint64_t number, KernelProxy **result) {
         index_add(&kernel->proxies, &(*result)->by_number, number);
         return 0;
     }
-    if (n_opens >= (size_t)MIN(MAX_KERNEL_PROXIES, sysconf(_SC_OPEN_MAX) / 2))
+    if (n_opens >= (size_t)MIN(MAX_KERNEL_PROXIES, fd_limit() / 2))
         return -EMFILE;
     Device device;
     const int r = device_open(&device, &kernel->address, DEVICE_MAP_SIZE, ENDPOINT_NONBLOCK);

@@ -1,4 +1,5 @@
 #include "bridge/parcels/parcel.h"
+#include "base/fd.h"
 #include "bridge/blocking/blocking-guard.h"
 
 typedef union FlatObject {
@@ -17,7 +18,7 @@ typedef struct Extent {
 
 bool parcel_charge_descriptor(Parcel *parcel, Peer *payer) {
     Shared *shared = payer->shared;
-    const size_t pool = (size_t)MIN(MAX_WAITING_FDS, sysconf(_SC_OPEN_MAX) / 2);
+    const size_t pool = (size_t)MIN(MAX_WAITING_FDS, fd_limit() / 2);
     if (parcel->n_charged == MAX_PARCEL_FDS ||
         !pool_has_room(pool, CONTEXTS_TOTAL(each, shared, each->n_waiting_fds),
                        payer->quota->n_waiting_fds, 1))

@@ -23,7 +23,7 @@ void interrupter_wake_all(void) {
 
 static void sleep_unless_woken(uint32_t seen, uint64_t wake_at) {
     const int ms = clock_timeout_ms(wake_at, clock_now());
-    const struct timespec delay = {ms / 1000, ms % 1000 * (long)NS_PER_MS};
+    const struct timespec delay = timespec_of((uint64_t)MAX(ms, 0) * NS_PER_MS);
     syscall(SYS_futex, &wake_count, FUTEX_WAIT_PRIVATE, seen, ms < 0 ? NULL : &delay);
 }
 

@@ -19,9 +19,8 @@ static int serve_until_stopped(bm_connection *connection, uint32_t enter_command
     /* No ioctl lies between this check and the wait, so none can use up bm_stop's flush. */
     int r = 0;
     while (r == 0 && !connection->stopping)
-        r = limit.cancellation && bm_is_cancelled(limit.cancellation)
-                ? BM_CANCELLED
-                : conversation_serve(&conversation, true);
+        r = bm_is_cancelled(limit.cancellation) ? BM_CANCELLED
+                                                : conversation_serve(&conversation, true);
     if (r == BM_CANCELLED)
         bm_stop(connection);
     conversation_put(&conversation, BC_EXIT_LOOPER, NULL);

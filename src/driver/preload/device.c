@@ -1,5 +1,6 @@
 #include "driver/preload/real.h"
 
+#include "base/clock.h"
 #include "base/macros.h"
 #include "base/paths.h"
 #include "driver/link/checked-fd.h"
@@ -313,9 +314,7 @@ static void give_up_copies(unsigned first, unsigned last) {
         return;
     const int saved_errno = errno;
     /* Whoever holds a lock may be stopped, or be the very thread whose signal handler this is. */
-    struct timespec deadline;
-    clock_gettime(CLOCK_REALTIME, &deadline);
-    deadline.tv_sec++;
+    const struct timespec deadline = timespec_of(clock_ns(CLOCK_REALTIME) + NS_PER_SECOND);
     if (checked_fd_give_up(first, last) && pthread_mutex_timedlock(&registry, &deadline) == 0) {
         for (Device *device = atomic_load(&devices); device; device = device->next)
             if (is_live(device))

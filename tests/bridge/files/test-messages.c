@@ -1,4 +1,5 @@
 /* What the bridge sends for descriptors, and what it does with a peer's messages about them. */
+#include "base/clock.h"
 #include "base/fd.h"
 #include "bridge/files/descriptor-kind.h"
 #include "bridge/files/mirror/change.h"
@@ -10,7 +11,6 @@
 #include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/xattr.h>
-#include <time.h>
 
 enum {
     PAGE_BYTES = 4096,
@@ -133,13 +133,10 @@ static void copies_cannot_fill_the_hosts_memory(UNUSED void **state) {
 /* A change within the clock tick of the last one is looked for anyway. */
 static void await_next_tick(int fd) {
     struct stat status;
-    struct timespec now;
     assert_int_equal(fstat(fd, &status), 0);
     do {
         usleep(1000);
-        clock_gettime(CLOCK_REALTIME_COARSE, &now);
-    } while (now.tv_sec == status.st_ctim.tv_sec ? now.tv_nsec <= status.st_ctim.tv_nsec
-                                                 : now.tv_sec < status.st_ctim.tv_sec);
+    } while (clock_ns(CLOCK_REALTIME_COARSE) <= timespec_ns(status.st_ctim));
 }
 
 static volatile uint8_t *map_for_writing(int fd) {

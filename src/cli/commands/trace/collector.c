@@ -1,11 +1,11 @@
 #include "cli/commands/trace/collector.h"
+#include "base/file.h"
+#include "base/procfs.h"
 #include "base/socket.h"
 #include "base/thread.h"
 #include "driver/link/hello.h"
 #include <errno.h>
-#include <fcntl.h>
 #include <poll.h>
-#include <stdio.h>
 #include <sys/socket.h>
 
 enum {
@@ -70,11 +70,9 @@ static void source_end(Collector *collector, TraceSource *source) {
 }
 
 static void read_program_name(TraceSource *source) {
-    char path[32];
-    snprintf(path, sizeof path, "/proc/%d/comm", source->identity.pid);
-    AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
-    const ssize_t size = fd < 0 ? 0 : read(fd, source->program, sizeof source->program);
-    if (size > 0)
+    const ssize_t size = file_read_head(procfs_path(source->identity.pid, "comm").text,
+                                        source->program, sizeof source->program);
+    if (size > 0 && source->program[size - 1] == '\n')
         source->program[size - 1] = '\0';
 }
 

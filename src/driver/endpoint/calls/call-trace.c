@@ -62,8 +62,8 @@ void trace_detach(Calls *calls, uint32_t slot) {
     if (!calls->tracing || slot >= MAX_TRACERS)
         return;
     trace_ring_deinit(&calls->tracing->sinks[slot].ring);
-    FOR_EACH_SINK(sink, calls->tracing)
-    return;
+    FOR_EACH_SINK (sink, calls->tracing)
+        return;
     free(calls->tracing);
     calls->tracing = NULL;
 }
@@ -87,13 +87,13 @@ static uint16_t bytes_to_keep(uint32_t call_flags, uint64_t size) {
 static CallTrace *trace_new(Calls *calls, const TracedCall *call, const void *request,
                             uid_t callers_owner) {
     bool is_wanted = false;
-    FOR_EACH_SINK(sink, calls->tracing)
-    is_wanted |= wants(sink, call, callers_owner);
+    FOR_EACH_SINK (sink, calls->tracing)
+        is_wanted |= wants(sink, call, callers_owner);
     CallTrace *trace = is_wanted ? malloc(sizeof *trace + call->request_kept) : NULL;
     if (!trace) {
-        FOR_EACH_SINK(sink, calls->tracing)
-        if (wants(sink, call, callers_owner))
-            trace_ring_count_loss(&sink->ring);
+        FOR_EACH_SINK (sink, calls->tracing)
+            if (wants(sink, call, callers_owner))
+                trace_ring_count_loss(&sink->ring);
         return NULL;
     }
     *trace = (CallTrace){.calls = calls, .callers_owner = callers_owner, .call = *call};
@@ -171,8 +171,8 @@ static void trace_end(CallTrace *trace, TraceOutcome outcome, const uint8_t *rep
     if (trace && trace->calls->tracing) {
         trace->call.outcome = (uint16_t)outcome;
         trace->call.duration = clock_now() - trace->started_at;
-        FOR_EACH_SINK(sink, trace->calls->tracing)
-        write_record(trace, sink, reply);
+        FOR_EACH_SINK (sink, trace->calls->tracing)
+            write_record(trace, sink, reply);
     }
     free(trace);
 }
